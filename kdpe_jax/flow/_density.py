@@ -1,0 +1,94 @@
+"""The law of (X, A, Y) on a quadrature grid."""
+
+from collections.abc import Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ._precision import require_float64
+
+
+@final
+class Density(eqx.Module):
+    """Probability masses on a grid: p(x, a, y) = weights(x) propensity(a|x) outcome(y|a, x).
+
+    Attributes:
+        covariates: The nodes of X: the sample's rows, or a quadrature rule's nodes.
+        weights: The mass of each node of X. Average over rows with these.
+        propensity: P(A = a | x), arms in the order of `levels`.
+        outcome: P(Y = y | a, x) at each of the `outcome_nodes`.
+        outcome_nodes: The values of Y that carry mass, in increasing order.
+        observed: P(Y is observed | a, x), or None if it always is.
+        levels: The treatment's labels. The first is the reference. Default 0, 1, ...
+        names: The names of the columns of `covariates`.
+    """
+
+    covariates: Float[Array, "rows columns"]
+    weights: Float[Array, " rows"]
+    propensity: Float[Array, "rows arms"]
+    outcome: Float[Array, "rows arms nodes"]
+    outcome_nodes: Float[Array, " nodes"]
+    observed: Float[Array, "rows arms"] | None = None
+    levels: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __check_init__(self) -> None:
+        require_float64(self)
+
+    @property
+    def outcome_mean(self) -> Float[Array, "*batch rows arms"]:
+        """E[Y | a, x]."""
+        if self.outcome_nodes.ndim == 1:
+            return self.outcome @ self.outcome_nodes
+        return jnp.einsum("...ian,...n->...ia", self.outcome, self.outcome_nodes)
+
+    @property
+    def masses(self) -> Float[Array, "*batch rows arms nodes"]:
+        """The joint mass of every atom (x, a, y)."""
+        return (self.weights[..., None] * self.propensity)[..., None] * self.outcome
+
+    def arm(self, level: Any) -> int:
+        """The position of a treatment level along the arm axis."""
+        levels = self.levels or tuple(range(self.propensity.shape[-1]))
+        if level not in levels:
+            raise ValueError(f"The treatment has no level {level!r}. Use one of {list(levels)}.")
+        return levels.index(level)
+
+    def covariate(self, name: str) -> Float[Array, " rows"]:
+        """One column in its own units. A level of a categorical column is `"column=level"`."""
+        if name not in self.names:
+            raise ValueError(f"There is no covariate {name!r}. Use one of {list(self.names)}.")
+        return self.covariates[:, self.names.index(name)]
+
+    def distribution(self, level: Any) -> Float[Array, " nodes"]:
+        """The masses, at `outcome_nodes`, of the outcome had everyone received `level`."""
+        return self.weights @ self.outcome[:, self.arm(level)]
+
+    def mean(self, level: Any) -> Float[Array, ""]:
+        """The mean outcome had everyone received `level`."""
+        return self.weights @ self.outcome_mean[:, self.arm(level)]
+
+    def quantile(self, level: Any, q: ArrayLike) -> Float[Array, "..."]:
+        """A quantile of a continuous outcome had everyone received `level`.
+
+        Half of each node's mass is spread evenly to either side, as far as the next node.
+        """
+        masses = self.distribution(level)
+        return jnp.interp(
+            jnp.asarray(q, float), jnp.cumsum(masses) - masses / 2, self.outcome_nodes
+        )
+
+
+def log_mass(mass: Array) -> Array:
+    """A logarithm that stays finite, with a finite gradient, where a mass has underflowed."""
+    return jnp.log(jnp.maximum(mass, 1e-150))
+
+
+def bounded(masses: Array, bound: float) -> Array:
+    """Raise masses to at least `bound`, at the others' expense. With two nodes this is clipping."""
+    if bound == 0:
+        return masses
+    spare = jnp.maximum(masses - bound, 0)
+    return bound + spare * (1 - masses.shape[-1] * bound) / spare.sum(axis=-1, keepdims=True)

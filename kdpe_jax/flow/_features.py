@@ -1,0 +1,93 @@
+"""Low-rank features f with K(x, x') = f(x) . f(x'), by a Nystrom approximation."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._kernels import AbstractKernel, pairwise
+from ._linalg import eigenpairs, whitener
+
+_CANDIDATES = 2048
+_JITTER = 1e-12
+
+
+@final
+class FeatureMap(eqx.Module):
+    """The kernel's leading eigenfunctions under the points' law, each times its root eigenvalue.
+
+    Landmarks, twice the rank in number, come from a randomly pivoted Cholesky factorisation.
+    Their span is then cut to its leading eigenfunctions, so that the first k features are
+    themselves the best map of rank k.
+    """
+
+    kernel: AbstractKernel
+    landmarks: Float[Array, "landmarks d"]
+    projection: Float[Array, "landmarks rank"]
+    spectrum: Float[Array, " rank"]
+
+    def __init__(self, kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> None:
+        if rank < 1:
+            raise ValueError(f"rank must be at least 1; got {rank}.")
+        if len(points) > max(_CANDIDATES, 4 * rank):
+            rows = _systematic(weights, max(_CANDIDATES, 4 * rank))
+            points, weights = points[rows], jnp.ones(len(rows))
+        weights = weights / weights.sum()
+        landmarks = points
+        if len(points) > 2 * rank:
+            landmarks = points[_pivots(*_constant((kernel, points, weights)), 2 * rank)]
+        gram = pairwise(kernel, landmarks, landmarks)
+        whiten = whitener(gram + _JITTER * jnp.diag(gram).max() * jnp.eye(len(gram)))
+        features = kernel.gram(points, landmarks) @ whiten
+        self.spectrum, vectors = _leading(features.T @ (weights[:, None] * features), rank)
+        self.kernel, self.landmarks, self.projection = kernel, landmarks, whiten @ vectors
+
+    def __call__(self, points: Float[Array, "points d"]) -> Float[Array, "points rank"]:
+        return self.kernel.gram(points, self.landmarks) @ self.projection
+
+
+def _constant(tree: tuple[AbstractKernel, Array, Array]) -> tuple[AbstractKernel, Array, Array]:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def _systematic(weights: Array, count: int) -> Int[Array, " count"]:
+    """One row from each of `count` strata of equal weight."""
+    # The offsets vary so that a table with periodic rows is not sampled in step with them.
+    targets = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    total = jnp.cumsum(weights)
+    return jnp.searchsorted(total, targets * total[-1])
+
+
+def _pivots(kernel: AbstractKernel, points: Array, weights: Array, count: int) -> Array:
+    """Draw each pivot in proportion to the variance left; greedy pivots would chase outliers."""
+    diagonal = jax.vmap(kernel)(points, points)
+    floor = _JITTER * diagonal.max()
+    draws = jnp.asarray(np.random.default_rng(0).random(count))
+
+    def add(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        factor, left = carry
+        total = jnp.cumsum(weights * jnp.maximum(left, 1e-3 * floor))
+        pivot = jnp.sum(total < draws[k] * total[-1])
+        column = jax.vmap(kernel, (0, None))(points, points[pivot]) - factor[:, pivot] @ factor
+        column = column / jnp.sqrt(jnp.maximum(left[pivot], 0) + floor)
+        return (factor.at[k].set(column), left - column**2), pivot
+
+    start = (jnp.zeros((count, len(points))), diagonal)
+    return jax.lax.scan(add, start, jnp.arange(count))[1]
+
+
+def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """Leading eigenvalues, and a basis of their eigenspace that can be differentiated.
+
+    The derivative of `eigh` divides by gaps inside the space, where rotations change nothing.
+    Only the first-order coupling to the discarded space is needed.
+    """
+    values, vectors = eigenpairs(matrix)
+    change = matrix - jax.lax.stop_gradient(matrix)
+    kept, rest = vectors[:, :rank], vectors[:, rank:]
+    gap = values[None, :rank] - values[rank:, None]
+    gap = jnp.where(gap > _JITTER * values[0], gap, jnp.inf)
+    return values[:rank], kept + rest @ (rest.T @ change @ kept / gap)

@@ -1,0 +1,136 @@
+"""A wrapper that lets diffrax's events see the score and the previous step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast, final
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ._base import AbstractFlow, Coefficients
+from ._stopping import AbstractRule, Step
+
+
+class Slack(NamedTuple):
+    """Multiples of the tolerance: `least` for the step that takes the score under `goal`, and
+    before that the ratio of the score to `goal`, up to `most`.
+    """
+
+    goal: Float[Array, ""]
+    least: Float[Array, ""]
+    most: float
+
+
+class State(NamedTuple):
+    """The coefficients, and what was read off them. diffrax carries floats only."""
+
+    coefficients: Coefficients
+    score: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    fired: Float[Array, " rules"]
+
+
+class LastStep(NamedTuple):
+    """The last accepted step, in which the event is located afterwards."""
+
+    inner: PyTree
+    measures: PyTree
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    score0: Float[Array, ""]
+    dense: PyTree
+
+
+def read(
+    flow: AbstractFlow,
+    rules: tuple[AbstractRule, ...],
+    current: Coefficients,
+    previous: Coefficients,
+    before: PyTree | None,
+) -> tuple[State, PyTree]:
+    """Evaluate the field once, for the trace and for every rule."""
+    field = flow.field(current)
+    step = Step(flow, current, previous, field, jnp.array(before is None))
+    now = tuple(rule.measure(step) for rule in rules)
+    now = jax.lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, float), now))
+    if before is None:
+        before = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now)
+    fired = jnp.stack([r.fires(n, b) for r, n, b in zip(rules, now, before, strict=True)])
+    return State(current, field.score, field.log_likelihood, fired.astype(float)), now
+
+
+def is_finite(state: State) -> Bool[Array, ""]:
+    return jnp.isfinite(state.score) & jnp.all(jnp.isfinite(state.coefficients))
+
+
+def _velocity(t: Any, y: Any, flow: Any) -> Any:
+    if isinstance(y, State):  # diffrax checks the term's shape against the whole state.
+        return jax.tree.map(jnp.zeros_like, y)
+    return flow.field(y).velocity
+
+
+def flow_term() -> diffrax.ODETerm:
+    return diffrax.ODETerm(_velocity)
+
+
+@final
+class Monitored(diffrax.AbstractWrappedSolver):
+    """Steps the coefficients with `solver`, then refreshes the rest of the `State`."""
+
+    solver: diffrax.AbstractSolver
+    rules: tuple[AbstractRule, ...]
+    measures: PyTree
+    slack: Slack | None
+
+    @property
+    def term_structure(self) -> Any:
+        return diffrax.AbstractTerm
+
+    @property
+    def interpolation_cls(self) -> Callable[..., Any]:  # pyright: ignore
+        return diffrax.LocalLinearInterpolation
+
+    # diffrax takes a wrapper for what it wraps, and sets these two through it.
+    @property
+    def root_finder(self) -> Any:
+        return cast(Any, self.solver).root_finder
+
+    @property
+    def scan_kind(self) -> Any:
+        return cast(Any, self.solver).scan_kind
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> LastStep:
+        inner = self.solver.init(terms, t0, t1, y0.coefficients, args)
+        step = eqx.filter_eval_shape(
+            self.solver.step, terms, t0, t1, y0.coefficients, args, inner, False
+        )
+        dense = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), step[2])
+        return LastStep(inner, self.measures, t0, t1, y0.score, dense)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[State, State | None, dict[str, Any], LastStep, diffrax.RESULTS]:
+        moved, error, dense, inner, result = self.solver.step(
+            terms, t0, t1, y0.coefficients, args, solver_state.inner, made_jump
+        )
+        y1, measures = read(args, self.rules, moved, y0.coefficients, solver_state.measures)
+        if error is not None and self.slack is not None:
+            goal, least, most = self.slack
+            distance = jnp.minimum(y0.score, y1.score) / jnp.maximum(goal, 1e-300)
+            slack = jnp.where(distance > 1, jnp.minimum(distance, most), least)
+            error = error / jax.lax.stop_gradient(slack)
+        if error is not None:
+            error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error)
+        last = LastStep(inner, measures, t0, t1, y0.score, dense)
+        return y1, error, {"y0": y0, "y1": y1}, last, result

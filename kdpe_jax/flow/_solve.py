@@ -1,0 +1,176 @@
+"""Integrate a flow until a stopping rule fires."""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ._base import LARGE_ROWS, AbstractFlow
+from ._event import locate
+from ._monitor import Monitored, Slack, State, flow_term, is_finite, read
+from ._precision import require_float64
+from ._rosenbrock import Rosenbrock
+from ._solution import RESULTS, Solution, Trace
+from ._stopping import AbstractRule, ScoreBelow
+
+# The fastest direction of a kernel with unit diagonal relaxes in a time of this order.
+_FIRST_STEP = 10.0
+
+
+class _Problem(NamedTuple):
+    flow: AbstractFlow
+    stop: AbstractRule
+    solver: diffrax.AbstractSolver
+    tolerance: ArrayLike
+    step: float | None
+    max_steps: int
+    max_time: float
+
+
+@eqx.filter_jit
+def solve(
+    flow: AbstractFlow,
+    *,
+    stop: AbstractRule | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: ArrayLike = 1e-2,
+    step: float | None = None,
+    max_steps: int = 256,
+    max_time: float = math.inf,
+) -> Solution:
+    """Follow a flow from its initial density. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    Failure is reported in `Solution.result`, never raised.
+
+    Args:
+        flow: A `ConditionalFlow` or a `ProjectionFlow`.
+        stop: When to stop. Default `ScoreBelow()`.
+        solver: Any diffrax ODE solver. The flow is stiff, and the default is a Rosenbrock
+            method that uses the flow's own Jacobian.
+        tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients.
+        step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
+        max_steps: The most steps to take, rejected ones included.
+        max_time: The time at which to stop in any case.
+    """
+    require_float64(flow.initial)
+    stop = ScoreBelow() if stop is None else stop
+    solver = Rosenbrock() if solver is None else solver
+    if not isinstance(stop, AbstractRule):
+        raise TypeError(f"stop must be a stopping rule, such as ScoreBelow(1e-8); got {stop!r}.")
+    if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"{type(solver).__name__} has no error estimate: give it a fixed `step`.")
+    if max_steps < 1 or not max_time > 0 or (step is not None and not step > 0):
+        raise ValueError("max_steps, max_time and step must be positive.")
+    end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
+    names = tuple(rule.name for rule in stop.alternatives())
+    return Solution(density=flow.density(end["coefficients"]), rules=names, **end)
+
+
+@eqx.filter_custom_jvp
+def _integrate(problem: _Problem) -> dict[str, Any]:
+    return _run(problem, diffrax.ForwardMode())
+
+
+@_integrate.def_jvp
+def _integrate_jvp(primals: Any, tangents: Any) -> Any:
+    # DirectAdjoint's loop serves both modes of differentiation but is slow to compile, so a
+    # solve that is not differentiated runs a plain while loop.
+    return eqx.filter_jvp(lambda p: _run(p, diffrax.DirectAdjoint()), primals, tangents)
+
+
+def _stopped(t: Any, y: Any, args: Any, **kwargs: Any) -> Array:
+    return jnp.any(y.fired > 0) | ~is_finite(y)
+
+
+def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
+    flow, stop, solver, tolerance, step, max_steps, max_time = problem
+    rules = stop.alternatives()
+    start, measures = read(flow, rules, flow.origin(), flow.origin(), None)
+    out = diffrax.diffeqsolve(
+        flow_term(),
+        Monitored(solver, rules, measures, _slack(problem)),
+        t0=0.0,
+        t1=max_time,
+        dt0=min(_FIRST_STEP if step is None else step, max_time),
+        y0=start,
+        args=flow,
+        saveat=diffrax.SaveAt(
+            subs=(diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(t0=True, steps=True)),
+            solver_state=True,
+        ),
+        stepsize_controller=_controller(problem),
+        event=diffrax.Event(_stopped),
+        max_steps=max_steps,
+        adjoint=adjoint,
+        throw=False,
+    )
+    assert out.ts is not None and out.ys is not None
+    # A flow that is over at the start never enters the loop.
+    at_once = _stopped(0.0, start, flow)
+    end: State = jax.tree.map(lambda a, b: jnp.where(at_once, a, b[0]), start, out.ys[0])
+    time = jnp.where(at_once, 0.0, out.ts[0][0])
+    fired = (end.fired > 0) & is_finite(end)
+    accepted = jnp.where(at_once, 0, out.stats["num_accepted_steps"])
+    for index, rule in enumerate(rules):
+        if isinstance(rule, ScoreBelow) and step is None:
+            crossed = fired[index] & ~at_once
+            target = rule.level(flow.sample), jax.lax.stop_gradient(tolerance)
+            time, end = locate(flow, solver, out.solver_state, *target, crossed, time, end)
+
+    result = RESULTS.max_time_reached
+    for condition, cause in (
+        (time < max_time, RESULTS.max_steps_reached),
+        (fired.any(), RESULTS.converged),
+        (fired.any() & at_once, RESULTS.already_converged),
+        (~is_finite(end) | jnp.isnan(time), RESULTS.not_finite),
+    ):
+        result = RESULTS.where(condition, cause, result)
+
+    def column(saved: Array, last: Array) -> Array:
+        reached = (jnp.arange(len(saved)) <= accepted).reshape(-1, *[1] * last.ndim)
+        return jnp.where(reached, saved.at[accepted].set(last), jnp.nan)
+
+    path = out.ys[1]
+    trace = jax.tree.map(
+        column,
+        Trace(out.ts[1], path.score, path.log_likelihood, path.coefficients),
+        Trace(time, end.score, end.log_likelihood, end.coefficients),
+    )
+    return {
+        "coefficients": end.coefficients,
+        "time": time,
+        "score": end.score,
+        "result": result,
+        "steps": jnp.where(at_once, 0, out.stats["num_steps"]),
+        "trace": jax.lax.stop_gradient(trace),
+        "fired": fired,
+    }
+
+
+def _slack(problem: _Problem) -> Slack | None:
+    """How the default solver's tolerance varies on the way to a known final score."""
+    flow, stop = problem.flow, problem.stop
+    if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
+        return None
+    # The event's gradient rests on the slope of the last step's interpolant, which is two orders
+    # less accurate than the step. So a tight solve shortens the step that crosses.
+    least = jnp.where(problem.tolerance < 1e-3, 1e-3, 1.0)
+    # Far above the threshold, the directions in motion will be fully solved before the end, and
+    # their errors with them. A small sample's flow bends too much to rely on that.
+    rough = len(flow.sample.weights) > LARGE_ROWS and problem.max_time == math.inf
+    return Slack(jax.lax.stop_gradient(stop.level(flow.sample)), least, 30.0 if rough else 1.0)
+
+
+def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
+    if problem.step is not None:
+        return diffrax.ConstantStepSize()
+    # Coefficients of the directions still being solved at the default event are about
+    # n^(-1/4) in size. Faster directions are smaller, and their errors die out by then.
+    flow = problem.flow
+    scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / flow.information())
+    tolerance = jax.lax.stop_gradient(problem.tolerance)
+    return diffrax.PIDController(rtol=tolerance, atol=tolerance * scale)

@@ -1,0 +1,176 @@
+"""Stopping rules, as values that combine with `|` and `&`."""
+
+import abc
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ._base import AbstractFlow, Coefficients, Field
+from ._sample import Sample
+
+
+class Step(NamedTuple):
+    """What a rule sees after each step of the solver. At the start, `previous` is `current`."""
+
+    flow: AbstractFlow
+    current: Coefficients
+    previous: Coefficients
+    field: Field
+    first: Bool[Array, ""]
+
+    def change(self) -> Float[Array, " rows"]:
+        """The step's change in log p at each observation: infinite at the start."""
+        change = self.flow.log_ratio(self.current) - self.flow.log_ratio(self.previous)
+        return jnp.where(self.first, jnp.inf, change)
+
+    def mean(self, values: Float[Array, " rows"]) -> Float[Array, ""]:
+        """The sample mean, P_n."""
+        weights = self.flow.sample.weights
+        return weights @ jnp.where(weights > 0, values, 0)
+
+
+class AbstractRule(eqx.Module):
+    """When to stop. Subclass it and write `measure` and `fires`."""
+
+    @abc.abstractmethod
+    def measure(self, step: Step) -> PyTree:
+        """The quantities that the rule watches."""
+
+    @abc.abstractmethod
+    def fires(self, now: PyTree, before: PyTree) -> Bool[Array, ""]:
+        """Whether to stop, given this step's measure and the last (infinite at the start)."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def alternatives(self) -> tuple["AbstractRule", ...]:
+        """The rules joined by `|`."""
+        return (self,)
+
+    def __or__(self, other: "AbstractRule") -> "AbstractRule":
+        return _Any(self.alternatives() + other.alternatives())
+
+    def __and__(self, other: "AbstractRule") -> "AbstractRule":
+        return _All((self, other))
+
+
+@final
+class ScoreBelow(AbstractRule):
+    """The default: P_n D(p_t) <= `threshold`, which is 0.01 / n^2 unless given.
+
+    With an adaptive solver the crossing is located within the step, and differentiated.
+    """
+
+    threshold: ArrayLike | None = None
+
+    def level(self, sample: Sample) -> Float[Array, ""]:
+        if self.threshold is None:
+            return 0.01 / sample.size**2
+        return jnp.asarray(self.threshold, float)
+
+    def measure(self, step: Step) -> Array:
+        return step.field.score - self.level(step.flow.sample)
+
+    def fires(self, now: Array, before: Array) -> Array:
+        return now <= 0
+
+
+def _plateau(now: Array, before: Array, tolerance: ArrayLike) -> Array:
+    return (now <= tolerance) | (jnp.abs(now - before) <= 0.1 * tolerance)
+
+
+@final
+class DensityPlateau(AbstractRule):
+    """SC1: the mean squared step in log p is under `tolerance`, or moves by under a tenth of it."""
+
+    tolerance: float = 1e-8
+
+    def measure(self, step: Step) -> Array:
+        return step.mean(step.change() ** 2)
+
+    def fires(self, now: Array, before: Array) -> Array:
+        return _plateau(now, before, self.tolerance)
+
+
+@final
+class ScorePlateau(AbstractRule):
+    """SC2: the score is under `tolerance`, or moves by under a tenth of it."""
+
+    tolerance: float = 1e-8
+
+    def measure(self, step: Step) -> Array:
+        return jnp.abs(step.field.score)
+
+    def fires(self, now: Array, before: Array) -> Array:
+        return _plateau(now, before, self.tolerance)
+
+
+@final
+class VanishingDirection(AbstractRule):
+    """SC3: |D(p)|^2 / n, in the kernel's norm, is under `tolerance`."""
+
+    tolerance: float = 1e-8
+
+    def measure(self, step: Step) -> Array:
+        return jnp.sum(step.field.velocity**2) / step.flow.sample.size
+
+    def fires(self, now: Array, before: Array) -> Array:
+        return now <= self.tolerance
+
+
+@final
+class VarianceDominated(AbstractRule):
+    """SC4: the mean squared step in log p is under `tolerance`; or its mean squared distance
+    from the start has passed 1 / n while a step adds under `gain` to the log-likelihood.
+    """
+
+    tolerance: float = 1e-8
+    gain: float = eqx.field(default=1e-8, kw_only=True)
+
+    def measure(self, step: Step) -> Array:
+        change = step.change()
+        distance = step.mean(step.flow.log_ratio(step.current) ** 2) * step.flow.sample.size
+        return jnp.stack([step.mean(change**2), distance, jnp.abs(step.mean(change))])
+
+    def fires(self, now: Array, before: Array) -> Array:
+        return (now[0] <= self.tolerance) | ((now[1] >= 1) & (now[2] <= self.gain))
+
+
+class _AbstractCombination(AbstractRule):
+    rules: eqx.AbstractVar[tuple[AbstractRule, ...]]
+
+    def measure(self, step: Step) -> tuple:
+        return tuple(rule.measure(step) for rule in self.rules)
+
+    def each(self, now: PyTree, before: PyTree) -> Bool[Array, " rules"]:
+        return jnp.stack([r.fires(n, b) for r, n, b in zip(self.rules, now, before, strict=True)])
+
+
+@final
+class _Any(_AbstractCombination):
+    rules: tuple[AbstractRule, ...]
+
+    def fires(self, now: PyTree, before: PyTree) -> Array:
+        return self.each(now, before).any()
+
+    @property
+    def name(self) -> str:
+        return f"({' | '.join(rule.name for rule in self.rules)})"
+
+    def alternatives(self) -> tuple[AbstractRule, ...]:
+        return self.rules
+
+
+@final
+class _All(_AbstractCombination):
+    rules: tuple[AbstractRule, ...]
+
+    def fires(self, now: PyTree, before: PyTree) -> Array:
+        return self.each(now, before).all()
+
+    @property
+    def name(self) -> str:
+        return " & ".join(rule.name for rule in self.rules)

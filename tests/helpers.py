@@ -1,0 +1,75 @@
+"""Small problems with known answers, shared by the tests."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import kdpe_jax as kdpe
+from kdpe_jax import flow
+
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+
+
+def problem(x, a, y, propensity, mean, **options):
+    sample = flow.Sample(x, a, y)
+    return flow.initial_density(sample, propensity=propensity, outcome_mean=mean, **options), sample
+
+
+def reference_problem():
+    s = {name: np.array(values) for name, values in REFERENCE["sample"].items()}
+    propensity = np.column_stack([1 - s["propensity"], s["propensity"]])
+    return problem(s["x"][:, None], s["a"], s["y"], propensity, s["outcome_mean_by_arm"])
+
+
+def arrays(seed, n=60, arms=2, continuous=False):
+    """Covariates, treatment, outcome and a deliberately poor initial fit."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2))
+    a = np.argmax(np.arange(arms) * x[:, :1] * 0.5 + rng.gumbel(size=(n, arms)), axis=1)
+    a[:arms] = np.arange(arms)
+    signal = 0.5 * a + x[:, 0] - 0.5 * x[:, 1] ** 2
+    y = signal + rng.normal(size=n) if continuous else (rng.random(n) < expit(signal)) * 1.0
+    mean = expit(0.3 * x[:, :1] + 0.1 * np.arange(arms))
+    return x, a, y, rng.dirichlet(np.full(arms, 30.0), n), mean
+
+
+def study(seed=0, n=250, binary=False):
+    """A confounded table. With a continuous outcome the effect is 1 + x2, so the ATE is 1."""
+    rng = np.random.default_rng(seed)
+    x1, x2 = rng.normal(size=(2, n))
+    a = (rng.random(n) < expit(0.7 * x1)) * 1
+    signal = a * (1 + x2) + x1
+    y = (rng.random(n) < expit(signal - 0.5)) * 1 if binary else signal + rng.normal(size=n)
+    return pd.DataFrame({"x1": x1, "x2": x2, "a": a, "y": y})
+
+
+def quick_fit(table, *, binary=False, quiet=False, **options):
+    """`fit` with GLMs and one rank, so that the tests share a few compiled programs."""
+    defaults = {"treatment": "a", "outcome": "y", "rank": 16, "progress": False}
+    if "outcome_predictions" not in options:
+        defaults["outcome_learner"] = LogisticRegression() if binary else LinearRegression()
+    if "propensity" not in options:
+        defaults["treatment_learner"] = LogisticRegression()
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", UserWarning)
+        return kdpe.fit(table, **defaults | options)
+
+
+def ate(fit):
+    return fit.summary(kdpe.ATE()).iloc[0]
+
+
+def assert_calibrated(rows, truth, se_ratio=(0.75, 1.35)):
+    """Over replicates: no bias beyond Monte Carlo error, and standard errors near the spread."""
+    values, errors = np.array([[row.value, row.se] for row in rows]).T
+    spread = values.std(ddof=1)
+    assert abs(values.mean() - truth) < 3.5 * spread / np.sqrt(len(values)) + 0.1 * spread
+    assert se_ratio[0] < errors.mean() / spread < se_ratio[1]
+    assert np.mean(np.abs(values - truth) < 1.96 * errors) >= 0.85
