@@ -1,0 +1,186 @@
+"""Run the flow of every factor of a density."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..flow import (
+    AbstractKernel,
+    AbstractRule,
+    ConditionalFlow,
+    Density,
+    Gaussian,
+    Outcome,
+    Sample,
+    ScoreBelow,
+    Solution,
+    solve,
+)
+from ..flow._design import Design
+from ..flow._factors import AbstractFactor, factors_of
+from ..flow._features import FeatureMap
+from ._sensitivity import horizon, residuals, sensitivity
+
+BANDWIDTH = 1.4
+RANK = 128
+
+
+class FactorFit(NamedTuple):
+    """One factor's flow, and what its standard errors need. `solution.density` is dropped."""
+
+    factor: AbstractFactor
+    solution: Solution
+    nodes: Float[Array, "nodes response"]
+    sensitivity: Float[Array, "groups features features"]
+    residuals: Float[Array, "rows response"]
+
+
+@final
+class Debiased(eqx.Module):
+    """The density after every factor's flow, from which `influence` reads any estimand.
+
+    Attributes:
+        density: The debiased density.
+        sample: The observations.
+    """
+
+    density: Density
+    sample: Sample
+    _design: Design
+    _fits: tuple[FactorFit, ...]
+
+    @property
+    def solutions(self) -> dict[str, Solution]:
+        """How each flow went: "outcome", "propensity" and, if there is one, "missingness"."""
+        return {
+            fit.factor.name: dataclasses.replace(fit.solution, density=self.density)
+            for fit in self._fits
+        }
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        return jnp.stack([fit.solution.converged for fit in self._fits]).all(axis=0)
+
+    @property
+    def rank(self) -> int:
+        """The number of covariate features."""
+        return self._design.rank
+
+    @property
+    def trace_error(self) -> Float[Array, ""]:
+        """The share of the kernel's trace that they leave out."""
+        return self._design.trace_error
+
+
+def default_kernel(sample: Sample, bandwidth: ArrayLike = BANDWIDTH) -> Gaussian:
+    """exp(-mean_j (u_j - u'_j)^2 / (2 bandwidth_j^2)) on the sample's standardised columns u."""
+    centred = sample.covariates - (sample.weights @ sample.covariates)[None]
+    variance = sample.weights @ centred**2
+    varies = variance > 1e-24 * (sample.weights @ sample.covariates**2)
+    scale = jnp.sqrt(jnp.where(varies, variance, 1) * jnp.maximum(varies.sum(), 1).astype(float))
+    return Gaussian(scale * jnp.asarray(bandwidth, float))
+
+
+def debias(
+    initial: Density,
+    sample: Sample,
+    *,
+    kernel: AbstractKernel | None = None,
+    outcome: Outcome | None = None,
+    rank: int = RANK,
+    **options: Any,
+) -> Debiased:
+    """Run the conditional flow of the outcome, the propensity and any missingness.
+
+    Args:
+        initial: A density with X on the sample's rows.
+        sample: The observations.
+        kernel: A kernel on the covariates. Default `default_kernel(sample)`.
+        outcome: The outcome's features. The default, y alone, debiases functions of means only.
+        rank: The number of covariate features.
+        **options: Passed to `kdpe_jax.flow.solve`: `stop`, `solver`, `tolerance` and the rest.
+    """
+    kernel = default_kernel(sample) if kernel is None else kernel
+    design = make_design(sample, kernel, arms=initial.propensity.shape[1], rank=rank)
+    return run_flows(initial, sample, design, factors_of(initial, outcome), options)
+
+
+make_design = eqx.filter_jit(Design.from_kernel)
+
+
+def run_flows(
+    initial: Density,
+    sample: Sample,
+    design: Design,
+    factors: Sequence[AbstractFactor],
+    options: dict[str, Any],
+    *,
+    clustered: bool = False,
+    solutions: Mapping[str, Solution] | None = None,
+) -> Debiased:
+    """`debias` on given features. Factors named in `solutions` are not solved again."""
+    # The flows see the covariates through the design alone. Leaving the columns and labels out
+    # lets tables of any width share one compiled program.
+    bare = dataclasses.replace(initial, covariates=initial.covariates[:, :0], levels=None, names=())
+    rows = eqx.tree_at(lambda s: s.covariates, sample, sample.covariates[:, :0])
+    density, fits = initial, []
+    for factor in factors:
+        solution = (solutions or {}).get(factor.name)
+        if solution is None:
+            solution = _solve(bare, rows, design, factor, options)
+        masses, *parts = _read(
+            bare, rows, design, factor, solution.coefficients, solution.time, clustered
+        )
+        density = factor.replace(density, masses)
+        fits.append(FactorFit(factor, solution, *parts))
+    return Debiased(density, sample, design, tuple(fits))
+
+
+@eqx.filter_jit
+def _solve(
+    initial: Density, sample: Sample, design: Design, factor: AbstractFactor, options: dict
+) -> Solution:
+    solution = solve(ConditionalFlow(initial, sample, design, factor=factor), **options)
+    return eqx.tree_at(lambda s: s.density, solution, None)
+
+
+@eqx.filter_jit
+def _read(
+    initial: Density,
+    sample: Sample,
+    design: Design,
+    factor: AbstractFactor,
+    coefficients: Array,
+    time: Array,
+    clustered: bool,
+) -> tuple[Array, Array, Array, Array]:
+    flow = ConditionalFlow(initial, sample, design, factor=factor)
+    matrix = sensitivity(flow, coefficients, horizon(flow, time))
+    # A cluster's rows pull the fit together, which a row's own leverage does not undo. The
+    # initial residuals, cross-fitted by cluster, are free of that pull.
+    at, leverage = (flow.origin(), None) if clustered else (coefficients, matrix)
+    masses = factor.masses(flow.density(coefficients))
+    return masses, flow.nodes, matrix, residuals(flow, at, leverage)
+
+
+@eqx.filter_jit
+def _spectrum(sample: Sample, kernel: AbstractKernel) -> Array:
+    return FeatureMap(kernel, sample.covariates, sample.weights, RANK).spectrum
+
+
+def reachable_rank(sample: Sample, kernel: AbstractKernel, stop: AbstractRule | None) -> int:
+    """The smallest of a few ranks that holds every direction that the flow can move in.
+
+    A direction of eigenvalue e adds about e^2 / n to the score, so the event comes before those
+    with e^2 << n threshold have started to move.
+    """
+    stop = ScoreBelow() if stop is None else stop
+    if not isinstance(stop, ScoreBelow):
+        return RANK
+    smallest = 2e-3 * jnp.sqrt(sample.size * stop.level(sample))
+    needed = int(jnp.sum(~(_spectrum(sample, kernel) < smallest)))
+    return next(rank for rank in (16, 32, 64, RANK) if rank >= needed)

@@ -1,0 +1,161 @@
+"""Built-in estimands. Each is a function of the density and nothing else."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import ClassVar, final
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..flow import Density
+
+Estimand = Callable[[Density], Array]
+
+
+class AbstractEstimand(eqx.Module):
+    log_scale: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, density: Density) -> Float[Array, ""]: ...
+
+
+class AbstractContrast(AbstractEstimand):
+    treated: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    control: Hashable = eqx.field(static=True, default=None, kw_only=True)
+
+    def arms(self, density: Density) -> tuple[Hashable, Hashable]:
+        """The two levels compared. With two arms, naming one implies the other."""
+        levels = density.levels or tuple(range(density.propensity.shape[1]))
+        treated, control = self.treated, self.control
+        for level in (treated, control):
+            if level is not None:
+                density.arm(level)
+        if treated is None and len(levels) > 2:
+            raise ValueError(
+                f"The treatment has {len(levels)} levels, so say which to compare: "
+                f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r})."
+            )
+        if treated is None:
+            treated = levels[0] if control == levels[1] else levels[1]
+        if control is None:
+            control = levels[1] if len(levels) == 2 and treated == levels[0] else levels[0]
+        if treated == control:
+            raise ValueError(
+                f"treated and control are both {treated!r}: name two different levels."
+            )
+        return treated, control
+
+    def means(self, density: Density, among: Hashable = None) -> tuple[Array, Array]:
+        """The two mean outcomes, over everyone or over those who received `among`."""
+        weights = density.weights
+        if among is not None:
+            weights = weights * density.propensity[:, density.arm(among)]
+        means = weights @ density.outcome_mean / weights.sum()
+        treated, control = self.arms(density)
+        return means[density.arm(treated)], means[density.arm(control)]
+
+
+@final
+class ArmMean(AbstractEstimand):
+    """E[Y(level)]: the mean outcome had everyone received `level`."""
+
+    level: Hashable = eqx.field(static=True)
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        return density.mean(self.level)
+
+
+@final
+class ATE(AbstractContrast):
+    """The average treatment effect, E[Y(treated)] - E[Y(control)].
+
+    As in every contrast, `control` defaults to the reference level, and with two arms `treated`
+    defaults to the other.
+    """
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.means(density)
+        return treated - control
+
+
+@final
+class RiskRatio(AbstractContrast):
+    """E[Y(treated)] / E[Y(control)], with its interval on the log scale."""
+
+    log_scale: ClassVar[bool] = True
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.means(density)
+        return treated / control
+
+
+@final
+class OddsRatio(AbstractContrast):
+    """The marginal odds ratio of a binary outcome, with its interval on the log scale."""
+
+    log_scale: ClassVar[bool] = True
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.means(density)
+        return treated * (1 - control) / (control * (1 - treated))
+
+
+@final
+class ATT(AbstractContrast):
+    """The average effect among the treated, E[Y(treated) - Y(control) | A = treated]."""
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.means(density, among=self.arms(density)[0])
+        return treated - control
+
+
+@final
+class ATC(AbstractContrast):
+    """The average effect among the controls, E[Y(treated) - Y(control) | A = control]."""
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.means(density, among=self.arms(density)[1])
+        return treated - control
+
+
+@final
+class QuantileEffect(AbstractContrast):
+    """The `q`-quantile of Y(treated) minus that of Y(control), for a continuous outcome."""
+
+    q: float = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.q < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1; got {self.q}.")
+
+    def __call__(self, density: Density) -> Float[Array, ""]:
+        treated, control = self.arms(density)
+        return density.quantile(treated, self.q) - density.quantile(control, self.q)
+
+
+def label(estimand: Estimand) -> str:
+    """A built-in estimand's class name, with any arguments given; a function's own name."""
+    if not isinstance(estimand, AbstractEstimand):
+        return getattr(estimand, "__name__", type(estimand).__name__)
+    fields = sorted(dataclasses.fields(estimand), key=lambda field: bool(field.kw_only))
+    values = [(field, getattr(estimand, field.name)) for field in fields]
+    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v is not None]
+    return type(estimand).__name__ + (f"({', '.join(given)})" if given else "")
+
+
+def on_log_scale(estimand: Estimand) -> bool:
+    return isinstance(estimand, AbstractEstimand) and estimand.log_scale
+
+
+def require_estimand(estimand: object) -> None:
+    if isinstance(estimand, type):
+        raise TypeError(f"Pass an estimand, not its class: {estimand.__name__}(), with brackets.")
+    if not callable(estimand):
+        raise TypeError(
+            f"An estimand is a function of the density, such as kdpe.ATE(); got {estimand!r}."
+        )
+
+
+def is_function_of_means(estimand: Estimand) -> bool:
+    return isinstance(estimand, AbstractEstimand) and not isinstance(estimand, QuantileEffect)

@@ -1,0 +1,95 @@
+"""Held-out losses of a bandwidth, differentiable through the solve and its event."""
+
+import abc
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..flow import AbstractKernel, AbstractRule, ConditionalFlow, Density, Sample, Solution, solve
+from ._debias import default_kernel
+from ._estimands import ATE, Estimand
+from ._influence import coefficient_gradient, differentiate
+from ._sensitivity import sensitivity
+
+# At this tolerance gradients agree with central differences to better than 1e-3.
+TOLERANCE = 1e-5
+
+
+class _AbstractHeldOut(eqx.Module):
+    """Runs the outcome flow on each half of the rows and scores it on the other."""
+
+    initial: Density
+    sample: Sample
+    halves: Int[ArrayLike, " rows"] | None = eqx.field(default=None, kw_only=True)
+    kernel: Callable[[Sample, Array], AbstractKernel] = eqx.field(
+        default=default_kernel, kw_only=True
+    )
+    stop: AbstractRule | None = eqx.field(default=None, kw_only=True)
+    rank: int = eqx.field(static=True, default=32, kw_only=True)
+
+    @abc.abstractmethod
+    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array: ...
+
+    def __call__(self, bandwidth: Array) -> Float[Array, ""]:
+        sample = self.sample
+        flow = ConditionalFlow(self.initial, sample, self.kernel(sample, bandwidth), rank=self.rank)
+        halves = self.halves
+        if halves is None:
+            halves = np.random.default_rng(0).permutation(len(sample.weights))
+        halves = jnp.asarray(halves) % 2
+
+        def held_out(half: Array) -> Array:
+            train = flow.reweighted(jnp.where(halves != half, sample.weights, 0))
+            test = flow.reweighted(jnp.where(halves == half, sample.weights, 0))
+            end = solve(train, stop=self.stop, tolerance=TOLERANCE, max_steps=1024)
+            return jnp.where(end.converged, self.score(train, test, end), jnp.nan)
+
+        return jax.vmap(held_out)(jnp.arange(2)).mean()
+
+
+@final
+class HeldOutLikelihood(_AbstractHeldOut):
+    """Minus the log-likelihood that the outcome flow gains on rows it has not seen.
+
+    Args:
+        initial: A density with X on the sample's rows.
+        sample: The observations.
+        halves: An integer for each row; even and odd form the two halves. Default random.
+        kernel: Makes the kernel from the sample and a bandwidth. Default `default_kernel`.
+        stop: The flow's stopping rule.
+        rank: The number of covariate features.
+    """
+
+    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array:
+        return -test.field(end.coefficients).log_likelihood
+
+
+@final
+class HeldOutRiesz(_AbstractHeldOut):
+    """E[w^2] - 2 dPsi[w] of the flow's weights w for `estimand`, on rows it has not seen.
+
+    Up to a constant this is the squared distance from w to the efficient influence function,
+    which bounds the bias. Other arguments are those of `HeldOutLikelihood`.
+    """
+
+    estimand: Estimand = eqx.field(default=ATE(), kw_only=True)
+
+    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array:
+        # Both terms use the initial density, so that every bandwidth is judged in one norm.
+        def slope(flow: ConditionalFlow) -> Array:
+            density = eqx.tree_at(lambda d: d.weights, self.initial, flow.sample.weights)
+
+            def one(gradient: Array) -> Array:
+                by_row = coefficient_gradient(flow.factor, flow.nodes, density, gradient)
+                return flow.design.project(by_row, flow.rank).reshape(end.coefficients.shape)
+
+            return jax.vmap(one, out_axes=-1)(differentiate(self.estimand, density)[1])
+
+        weights = sensitivity(train, end.coefficients, end.time) @ slope(train)
+        information = test.moments(test.origin())[2]
+        return jnp.vdot(weights, information @ weights - 2 * slope(test))

@@ -1,0 +1,61 @@
+"""How the end of a flow responds to its data: the source of the standard errors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..flow import ConditionalFlow
+from ..flow._base import Coefficients
+from ..flow._conditional import Tilted
+from ..flow._design import times
+from ..flow._linalg import inverse
+
+_DOUBLINGS = 6
+# The learner also puts noise into directions that the flow stopped short of. Reading the weights
+# no earlier than this time, in units of n, takes those in (see "Standard errors" in the docs).
+_HORIZON = 100.0
+
+
+def sensitivity(
+    flow: ConditionalFlow, coefficients: Coefficients, time: Array
+) -> Float[Array, "groups features features"]:
+    """M = d theta / d m at `time`, for the flow linearised at `coefficients`.
+
+    M' = C (1 - I M) with M(0) = 0, so M(2t) = 2 M(t) - M(t) I M(t). One implicit Euler step and
+    a few doublings solve it without inverting I, which is singular in practice.
+    """
+    _, second, information = flow.moments(coefficients)
+    step = time / 2**_DOUBLINGS * second
+    matrix = inverse(jnp.eye(step.shape[-1])[None] + step @ information) @ step
+    return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, m: 2 * m - m @ information @ m, matrix)
+
+
+def horizon(flow: ConditionalFlow, time: Array) -> Array:
+    """The time at which the weights behind the standard error are read."""
+    return jnp.maximum(time, _HORIZON * flow.sample.size / flow.information())
+
+
+def residuals(
+    flow: ConditionalFlow, coefficients: Coefficients, matrix: Array | None
+) -> Float[Array, "rows response"]:
+    """Each row's weighted residual, undoing the pull of the row's own leverage H under `matrix`.
+
+    This is the HC2 correction (1 - H)^(-1/2), cut at its second-order term so that a row which
+    fits itself exactly cannot blow it up.
+    """
+
+    def each(block: Tilted) -> tuple[None, Array]:
+        residual = block.residual
+        if matrix is not None:
+            width = len(residual)
+            own = matrix[block.group].reshape(width, flow.rank, width, flow.rank)
+            spread = times(own.swapaxes(1, 3).reshape(-1, flow.rank), block.features.T)
+            spread = spread.reshape(width, flow.rank, width, -1)
+            spread = (spread * block.features.T.astype(float)[None, :, None]).sum(axis=1)
+            leverage = (block.covariance[:, :, None] * spread[None]).sum(axis=1)
+            leverage = leverage * block.weights[None, None]
+            once = (leverage * residual[None]).sum(axis=1)
+            residual = residual + once / 2 + 3 * (leverage * once[None]).sum(axis=1) / 8
+        return None, residual.T * block.weights[:, None]
+
+    return flow.design.scatter(flow.over_blocks(coefficients, each)[1])

@@ -1,0 +1,102 @@
+"""Gradient descent on bandwidths."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float
+from tqdm import tqdm
+
+from ..flow._precision import require_float64
+from ._debias import BANDWIDTH
+
+
+class Tuning(NamedTuple):
+    """A tuner's history: each bandwidth tried, and its loss."""
+
+    bandwidths: Float[Array, "steps *shape"]
+    losses: Float[Array, " steps"]
+
+    @property
+    def bandwidth(self) -> Float[Array, "*shape"]:
+        """The bandwidth with the lowest loss."""
+        return self.bandwidths[jnp.nanargmin(self.losses)]
+
+
+@eqx.filter_jit
+def _value(loss: Callable[[Array], Array], log_bandwidth: Array) -> Array:
+    return loss(jnp.exp(log_bandwidth))
+
+
+@eqx.filter_jit
+def _value_and_gradient(
+    loss: Callable[[Array], Array], log_bandwidth: Array
+) -> tuple[Array, Array]:
+    def of_log(x: Array) -> tuple[Array, Array]:
+        value = loss(jnp.exp(x))
+        return value, value
+
+    # Forward mode compiles and runs faster for one bandwidth, and reverse mode for many.
+    mode = jax.jacfwd if log_bandwidth.size == 1 else jax.jacrev
+    gradient, value = mode(of_log, has_aux=True)(log_bandwidth)
+    return value, gradient
+
+
+def tune(
+    loss: Callable[[Array], Array],
+    bandwidth: ArrayLike = BANDWIDTH,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 12,
+    screen: bool = True,
+    progress: bool = True,
+) -> Tuning:
+    """Minimise a loss over the logarithm of one bandwidth, or of an array of them.
+
+    Args:
+        loss: A differentiable function of the bandwidth, such as `HeldOutRiesz(initial, sample)`.
+        bandwidth: Where to start. Its shape decides how many bandwidths are tuned.
+        optimizer: An optax optimizer. Default `optax.adam(0.15)`.
+        steps: The number of gradient steps.
+        screen: With several bandwidths, first try each one narrow and the rest wide, and descend
+            from the best of these and `bandwidth`. A wide kernel cannot see a wavy effect, so
+            the gradient alone may never point to it.
+        progress: Show a progress bar on stderr.
+    """
+    require_float64(bandwidth)
+    position = jnp.log(jnp.asarray(bandwidth, float))
+    if steps < 1 or not jnp.all(jnp.isfinite(position)):
+        raise ValueError("steps must be at least 1, and every bandwidth positive and finite.")
+    optimizer = optax.adam(0.15) if optimizer is None else optimizer
+    state = optimizer.init(position)
+    tried, losses = [], []
+
+    def best() -> Array:
+        return tried[int(jnp.nanargmin(jnp.stack(losses)))]
+
+    if screen and position.size > 1:
+        narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
+        shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
+        tried += [position, *(position + shift for shift in shifts)]
+        starts = tqdm(tried, desc="Screening", disable=not progress, leave=False)
+        losses += [jax.block_until_ready(_value(loss, start)) for start in starts]
+        position = best()
+    for _ in tqdm(range(steps), desc="Tuning", disable=not progress, leave=False):
+        value, gradient = _value_and_gradient(loss, position)
+        tried.append(position)
+        losses.append(value)
+        if jnp.isfinite(value) and jnp.all(jnp.isfinite(gradient)):
+            update, state = optimizer.update(gradient, state, position)
+            position = position + jnp.asarray(update)
+        elif jnp.all(position == best()) or not jnp.isfinite(jnp.stack(losses)).any():
+            raise ValueError(
+                "The loss or its gradient is not finite at the best bandwidth so far. Check that the "
+                "flow converges there, or start from another bandwidth."
+            )
+        else:
+            position = (position + best()) / 2
+    return Tuning(jnp.exp(jnp.stack(tried)), jnp.stack(losses))
