@@ -1,0 +1,79 @@
+"""From checked data to the JAX layer's arrays, padded so that tables share compiled programs.
+
+Call these inside `jax.enable_x64`.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..flow import Density, Sample, initial_density
+from ._data import Data
+from ._predictions import Predictions
+from ._shape import outcome_law
+
+
+def padded_size(rows: int) -> int:
+    """A power of two for small tables, where compiling costs most; finer steps for large ones."""
+    power = 1 << max(8, (rows - 1).bit_length())
+    step = power if rows <= 4096 else power // 8 if rows <= 65536 else power // 16
+    return -(-rows // step) * step
+
+
+def pad(values: np.ndarray, zeros: bool = False) -> np.ndarray:
+    """Add rows up to the padded size: copies of the last, or zeros."""
+    widths = [(0, padded_size(len(values)) - len(values))] + [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, widths) if zeros else np.pad(values, widths, mode="edge")
+
+
+def make_sample(data: Data, covariates: np.ndarray | None = None) -> Sample:
+    """Without `covariates` the sample has none, as suits flows whose features are made."""
+    covariates = np.zeros((data.rows, 0)) if covariates is None else covariates
+    arrays = pad(covariates), pad(data.treatment), pad(data.outcome)
+    return _sample(*arrays, weights=pad(data.weights, zeros=True))
+
+
+@jax.jit
+def _sample(*arrays: jax.Array, weights: jax.Array) -> Sample:
+    return Sample(*arrays, weights=weights)
+
+
+def make_initial(data: Data, sample: Sample, predictions: Predictions, shape: bool) -> Density:
+    """The density for means or, with `shape`, the one for every other functional."""
+    propensity = pad(predictions.propensity)
+    observed = None if predictions.observed is None else pad(predictions.observed)
+    if data.two_values:
+        low, high = data.two_values
+        share = (predictions.outcome - low) / (high - low)
+        nodes, masses = np.array([low, high]), np.stack([1 - share, share], axis=-1)
+    elif shape:
+        nodes, masses = outcome_law(data, predictions.outcome)
+    else:
+        # Means do not depend on the number of nodes, so a large table saves memory with few.
+        return eqx.filter_jit(initial_density)(
+            sample,
+            propensity=propensity,
+            outcome_mean=pad(predictions.outcome),
+            nodes=32 if data.rows <= 20_000 else 16,
+            observed=observed,
+        )
+    arrays = jax.tree.map(jnp.asarray, (propensity, pad(masses), nodes, observed))
+    return Density(sample.covariates, sample.weights, *arrays)
+
+
+def as_users_see(density: Density, data: Data) -> Density:
+    """The density without its padding, and with the table's own columns and labels."""
+    rows, observed = data.rows, density.observed
+    return dataclasses.replace(
+        density,
+        covariates=data.covariates.values,
+        weights=density.weights[:rows],
+        propensity=density.propensity[:rows],
+        outcome=density.outcome[:rows],
+        observed=None if observed is None else observed[:rows],
+        levels=data.levels,
+        names=tuple(column.name for column in data.covariates.columns),
+    )

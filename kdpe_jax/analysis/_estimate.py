@@ -1,0 +1,109 @@
+"""An estimate with its uncertainty."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate:
+    """What `Fit.estimate` returns. Numbers are floats, or arrays if the estimand returns one.
+
+    Attributes:
+        name: The estimand's label.
+        value: The estimate.
+        covariance: The joint covariance of its entries, flattened.
+        level: The confidence level of the intervals.
+        converged: Whether every flow behind it met its stopping rule.
+        score_solved: Whether its efficient score is within 1.5 standard errors of zero.
+        warnings: Reasons for doubt, in words.
+        draws: The bootstrap's replicates, if it came from one.
+    """
+
+    name: str
+    value: Any
+    covariance: np.ndarray
+    level: float
+    converged: bool
+    score_solved: bool
+    warnings: tuple[str, ...]
+    draws: np.ndarray | None = None
+    _names: tuple[str, ...]
+    _log_scale: np.ndarray
+    _freedom: float = field(default=np.inf)
+
+    @property
+    def se(self) -> Any:
+        """The standard error, on the estimate's own scale even for a ratio."""
+        return self._shaped(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def ci(self) -> tuple[Any, Any]:
+        """The interval (low, high) of each entry: Wald's, or a bootstrap's percentiles."""
+        if self.draws is None:
+            return self._interval(float(stats.t.ppf((1 + self.level) / 2, self._freedom)))
+        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
+        low, high = np.quantile(self.draws.reshape(len(self.draws), -1), tails, axis=0)
+        return self._shaped(low), self._shaped(high)
+
+    @property
+    def simultaneous_ci(self) -> tuple[Any, Any]:
+        """Intervals that cover all entries at once, from the law of their largest statistic."""
+        se = np.ravel(self.se)
+        varies = se > 0
+        if varies.sum() < 2 or not np.isfinite(self.covariance).all():
+            return self.ci
+        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
+        rng, count = np.random.default_rng(0), 100_000
+        draws = rng.multivariate_normal(
+            np.zeros(len(correlation)), correlation, count, method="eigh", check_valid="ignore"
+        )
+        largest = np.abs(draws).max(axis=1)
+        if np.isfinite(self._freedom):
+            largest /= np.sqrt(rng.chisquare(self._freedom, count) / self._freedom)
+        pointwise = stats.t.ppf((1 + self.level) / 2, self._freedom)
+        return self._interval(float(max(np.quantile(largest, self.level), pointwise)))
+
+    @property
+    def p_value(self) -> Any:
+        """The two-sided p-value against 0, or against 1 for a ratio."""
+        centre, spread = self._working_scale()
+        statistic = np.abs(centre) / np.where(spread > 0, spread, np.nan)
+        return self._shaped(2 * stats.t.sf(statistic, self._freedom))
+
+    def _working_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        value, log = np.ravel(self.value), self._log_scale
+        ratio = np.where(log, value, 1)
+        return np.where(log, np.log(ratio), value), np.ravel(self.se) / ratio
+
+    def _interval(self, multiple: float) -> tuple[Any, Any]:
+        centre, spread = self._working_scale()
+        ends = np.stack([centre - multiple * spread, centre + multiple * spread])
+        with np.errstate(over="ignore"):
+            low, high = np.where(self._log_scale, np.exp(ends), ends)
+        return self._shaped(low), self._shaped(high)
+
+    def _shaped(self, flat: np.ndarray) -> Any:
+        return float(flat[0]) if np.ndim(self.value) == 0 else flat.reshape(np.shape(self.value))
+
+    def _rows(self) -> list[dict[str, Any]]:
+        columns = {"value": self.value, "se": self.se, "low": self.ci[0], "high": self.ci[1]}
+        columns["p_value"] = self.p_value
+        flags = {"converged": self.converged, "score_solved": self.score_solved}
+        return [
+            {"estimand": name}
+            | {key: float(np.ravel(values)[k]) for key, values in columns.items()}
+            | flags
+            | {"warnings": " ".join(self.warnings)}
+            for k, name in enumerate(self._names)
+        ]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{row['estimand']}: {row['value']:.4g} (SE {row['se']:.3g}; "
+            f"{100 * self.level:g}% interval {row['low']:.4g} to {row['high']:.4g})"
+            for row in self._rows()
+        ]
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])

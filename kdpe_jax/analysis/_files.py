@@ -1,0 +1,92 @@
+"""Archives of JSON and arrays, with no pickle, written whole or not at all."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    path = Path(path).expanduser().resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "it is a folder" if path.is_dir() else "its folder does not exist"
+        raise ValueError(f"Cannot write {str(path)!r}: {cause}. Give a file in an existing folder.")
+    return path
+
+
+@contextlib.contextmanager
+def atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is complete and on the disk."""
+    path = require_writable(path)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            if path.exists():
+                partial.chmod(path.stat().st_mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    header: dict[str, Any],
+    arrays: dict[str, Any],
+) -> None:
+    present = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+    header = {"format": kind, "version": version, "arrays": sorted(present), **header}
+    with atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, array in present.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+class NewerFormatError(ValueError):
+    pass
+
+
+@contextlib.contextmanager
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The header and arrays. A fault in them, even one met in the block, is reported as damage."""
+    name = repr(os.fspath(path))
+    faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read("header.json"))
+                if header["format"] != kind:
+                    raise ValueError(f"it holds a {header['format']}")
+                if header["version"] > version:
+                    raise NewerFormatError(
+                        f"{name} has format version {header['version']}, from a newer kdpe_jax; "
+                        f"this one reads up to version {version}. Upgrade kdpe_jax."
+                    )
+                if damaged := archive.testzip():
+                    raise ValueError(f"{damaged} fails its checksum")
+                arrays = {
+                    array: np.load(archive.open(f"{array}.npy"), allow_pickle=False)
+                    for array in header["arrays"]
+                }
+            yield header, arrays
+        except NewerFormatError:
+            raise
+        except (*faults, LookupError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} is damaged or is not a {kind} ({error}). Restore it from a copy, or make "
+                "it again."
+            ) from error

@@ -1,0 +1,186 @@
+"""The entry point for tables."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..flow import AbstractKernel, AbstractRule, ScoreBelow
+from ..inference._debias import make_design, reachable_rank
+from . import _limits
+from ._arrays import make_sample
+from ._data import Data, read_data
+from ._frames import Columns
+from ._kernel import TableKernel, check_bandwidth, tune_bandwidth
+from ._predictions import Learners, check_outcome_predictions, check_propensity
+from ._result import Fit
+from ._settings import Settings, require_count
+from ._split import Split
+
+
+def fit(
+    table: Any,
+    *,
+    treatment: Hashable,
+    outcome: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: Any = None,
+    treatment_learner: Any = None,
+    outcome_predictions: Any = None,
+    propensity: Any = None,
+    folds: int = 5,
+    repeats: int = 1,
+    bandwidth: Any = None,
+    kernel: AbstractKernel | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Fit one debiased distribution, from which any smooth effect can be read.
+
+    Args:
+        table: A pandas, polars or Arrow table, or a mapping of names to arrays.
+        treatment: The column of treatment levels. The first in sorted order, or a categorical's
+            first category, is the reference.
+        outcome: A numeric or two-level column. Missing values are taken as missing at random.
+        covariates: The columns to adjust for. Default: every column with no other role.
+        weights: A column of sampling weights.
+        cluster: A column whose groups are the independent units, for folds and variances.
+        outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
+            covariates followed by an indicator of each level but the reference. Default: a Super
+            Learner.
+        treatment_learner: The same for the treatment, and for whether the outcome is missing.
+        outcome_predictions: In place of a learner, the outcome's mean as rows by levels.
+        propensity: In place of a learner, probabilities as rows by levels. With two levels, the
+            second's will do: an array, a column's name, or one number for a randomised trial.
+        folds: The number of cross-fitting folds. With 1, learners predict their own rows.
+        repeats: How many random splits into folds to average over.
+        bandwidth: Of the default Gaussian kernel, in standard deviations: a number (default 1.4),
+            one for each covariate (a list, or a mapping by name), or "tune".
+        kernel: In place of the default, a `kdpe.flow` kernel on the standardised columns.
+        rank: The number of kernel features. Default: as many as the flow can use, up to 128.
+        stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
+        max_steps: The most solver steps for each flow.
+        seed: Fixes the folds and every learner that has no seed of its own.
+        progress: Show a bar on stderr when the work takes more than a few seconds.
+    """
+    for name, value, least in (("folds", folds, 1), ("repeats", repeats, 1), ("seed", seed, 0)):
+        require_count(name, value, least)
+    require_count("max_steps", max_steps, 1)
+    _refuse_both("kernel", kernel, "bandwidth", bandwidth)
+    _refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
+    if kernel is not None and not isinstance(kernel, AbstractKernel):
+        raise TypeError(f"kernel must be a kernel such as kdpe.flow.Gaussian(2.0); got {kernel!r}.")
+    options = {"stop": _rule(stop), "max_steps": int(max_steps)}
+
+    columns = Columns(table)
+    roles = {"treatment": treatment, "outcome": outcome}
+    optional = {"weights": weights, "cluster": cluster}
+    optional["propensity"] = propensity if isinstance(propensity, str) else None
+    data = read_data(
+        columns, roles | {k: v for k, v in optional.items() if v is not None}, covariates
+    )
+    if rank is not None:
+        require_count("rank", rank, 1)
+        _limits.require_within(rank, _limits.RANK, "features", "Lower rank.")
+        _limits.require_within(
+            rank * data.rows, _limits.FEATURE_CELLS, "feature cells", "Lower rank."
+        )
+    if data.observed.all():
+        _refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
+    if outcome_predictions is not None:
+        outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
+    if propensity is not None:
+        given = columns[propensity] if isinstance(propensity, str) else propensity
+        propensity = check_propensity(given, columns, data)
+    learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity, folds)
+    data = dataclasses.replace(data, cautions=data.cautions + _doubts(learners, data))
+    widths = check_bandwidth(bandwidth, data) if kernel is None else None
+
+    rng = np.random.default_rng(seed)
+    tasks = len(learners.tasks(data, np.ones(data.rows, int)))
+    bar = tqdm(
+        total=repeats * (tasks * folds + 1),
+        desc="Fitting",
+        disable=not progress,
+        delay=3,
+        leave=False,
+    )
+    with bar:
+        predictions = [learners.predict(data, rng, tick=bar.update) for _ in range(repeats)]
+        with jax.enable_x64(True):
+            tuning = None
+            if widths is not None and isinstance(bandwidth, str):
+                tuning = tune_bandwidth(
+                    data, predictions[0], widths, options["stop"], rng, progress
+                )
+                widths = np.asarray(tuning.bandwidth)
+            sample = make_sample(data, data.covariates.standardised(data.weights))
+            if widths is not None:
+                kernel = TableKernel(data)(sample, widths)
+            assert kernel is not None
+            rank = reachable_rank(sample, kernel, options["stop"]) if rank is None else int(rank)
+            design = make_design(sample, kernel, arms=len(data.levels), rank=rank)
+            del sample
+            splits = []
+            for own in predictions:
+                splits.append(jax.block_until_ready(Split(data, own, design, options)))
+                bar.update()
+    history = None if tuning is None else np.column_stack([tuning.losses, tuning.bandwidths])
+    result = Fit(splits, Settings(learners, int(folds), int(seed), widths, history))
+    for text in result.warnings:
+        warnings.warn(text, stacklevel=2)
+    return result
+
+
+def _refuse_both(first: str, one: Any, second: str, other: Any) -> None:
+    if one is not None and other is not None:
+        raise ValueError(
+            f"Both {first} and {second} were given, and one would be ignored. Pass one."
+        )
+
+
+def _rule(stop: Any) -> AbstractRule:
+    if stop is None:
+        return ScoreBelow()
+    if isinstance(stop, AbstractRule):
+        return stop
+    if isinstance(stop, numbers.Real) and not isinstance(stop, bool) and float(stop) >= 0:
+        return ScoreBelow(np.asarray(stop, float))
+    raise ValueError(f"stop must be a score of 0 or more, or a rule from kdpe.flow; got {stop!r}.")
+
+
+def _doubts(learners: Learners, data: Data) -> tuple[str, ...]:
+    """Supplied predictions that are legal but look mistaken."""
+    doubts, rows, seen = [], np.arange(data.rows), data.observed
+    order = f"Its columns must follow the levels {list(data.levels)}"
+    if learners.propensity is not None:
+        shares = np.bincount(data.treatment) / data.rows
+        gain = np.log(learners.propensity[rows, data.treatment] / shares[data.treatment])
+        mirrored = np.log(
+            learners.propensity[:, ::-1][rows, data.treatment] / shares[data.treatment]
+        )
+        lead = mirrored - gain
+        if lead.mean() > 4 * lead.std() / np.sqrt(data.rows) > 0:
+            doubts.append(
+                f"propensity fits the treatment better in reverse. {order}, and a single column "
+                f"is the probability of {data.levels[1]!r}."
+            )
+    if learners.outcome_predictions is not None:
+        y = data.outcome[seen]
+        error = np.mean((y - learners.outcome_predictions[rows, data.treatment][seen]) ** 2)
+        if error > 3 * y.var():
+            doubts.append(
+                f"outcome_predictions fit {data.roles['outcome']!r} far worse than its mean does. "
+                f"{order}, on the outcome's own scale and in the table's row order."
+            )
+    return tuple(doubts)

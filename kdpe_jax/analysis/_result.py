@@ -1,0 +1,242 @@
+"""The object that `fit` returns."""
+
+import functools
+import os
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..flow import Density
+from ..inference._estimands import ATE, RiskRatio
+from . import _diagnostics, _report, _storage, _subgroups
+from ._bootstrap import resample
+from ._estimate import Estimate
+from ._reading import as_list, default_estimands, read_estimate
+from ._settings import Settings, require_count
+from ._split import Split
+from ._trace import trace_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A debiased distribution, made by `kdpe.fit` or `kdpe.load`. Print it for the report.
+
+    With repeated cross-fitting, estimates average over the splits, while `density` and the
+    diagnostics describe the first.
+    """
+
+    def __init__(self, splits: Sequence[Split], settings: Settings) -> None:
+        self._splits, self._settings, self._data = list(splits), settings, splits[0].data
+
+    @property
+    def converged(self) -> bool:
+        """Whether every flow met its stopping rule."""
+        return all(split.means.converged for split in self._splits)
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about the fit as a whole. Each `Estimate` adds its own."""
+        with jax.enable_x64(True):
+            failures = [text for s in self._splits for text in _diagnostics.failures(s.means)]
+            overlap = _diagnostics.poor_overlap(self._splits[0])
+        thin = _diagnostics.thin_data(self._data)
+        return tuple(dict.fromkeys([*failures, *self._data.cautions, *thin, *overlap]))
+
+    @property
+    def density(self) -> Density:
+        """The debiased density. For a continuous outcome, only its means are meaningful."""
+        with jax.enable_x64(True):
+            return self._splits[0].density
+
+    @property
+    def bandwidth(self) -> dict[str, float] | None:
+        """Each covariate's bandwidth, or None if a `kernel` was given."""
+        values = self._settings.bandwidth
+        sources = self._data.covariates.sources
+        return None if values is None else dict(zip(sources, values.tolist(), strict=False))
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """After `bandwidth="tune"`, a row a step: the loss, then each covariate's bandwidth."""
+        history, names = self._settings.tuning, ["loss", *self._data.covariates.sources]
+        if history is None:
+            return None
+        return pd.DataFrame(history[:, : len(names)], columns=pd.Index(names)).rename_axis("step")
+
+    def estimate(self, estimand: Any, *, level: float = 0.95) -> Estimate:
+        """Read off an estimand, or a list of them jointly.
+
+        Args:
+            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` and
+                returns a number or an array, written with `jax.numpy`.
+            level: The confidence level.
+        """
+        return _announce(self._estimate(estimand, level))
+
+    def _estimate(self, estimand: Any, level: float) -> Estimate:
+        with jax.enable_x64(True):
+            return read_estimate(self._splits, estimand, level)
+
+    def summary(
+        self, estimands: Any = None, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """One row an estimand: by default, the usual effects and each arm's mean.
+
+        With `by`, a covariate's name, there are such rows for each of its values.
+        """
+        if by is not None:
+            tables = {
+                value: self._subgroup(rows, f"{by} = {value}").summary(estimands, level=level)
+                for value, rows in _subgroups.groups(self._data, by)
+            }
+            return pd.concat(tables, names=[by])
+        rows = [row for estimate in self._estimates(estimands, level) for row in estimate._rows()]
+        return pd.DataFrame(rows).set_index("estimand")
+
+    def _estimates(self, estimands: Any, level: float) -> list[Estimate]:
+        if estimands is None:
+            with jax.enable_x64(True):
+                estimands = default_estimands(self._splits[0])
+        return [self._estimate(estimand, level) for estimand in as_list(estimands)]
+
+    def subgroup(self, where: Any) -> "Fit":
+        """The fit within a subgroup, whose flows solve that subgroup's own scores.
+
+        Args:
+            where: A condition on the covariates in `DataFrame.query`'s language, such as
+                `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
+                It must not depend on the treatment or on anything that follows it.
+        """
+        result = self._subgroup(where, where if isinstance(where, str) else "of chosen rows")
+        for text in result.warnings:
+            warnings.warn(text, stacklevel=2)
+        return result
+
+    def _subgroup(self, where: Any, name: str) -> "Fit":
+        data = _subgroups.restrict(self._data, where, name)
+        with jax.enable_x64(True):
+            splits = [Split(data, s.predictions, s.design, s.options) for s in self._splits]
+        name = " and ".join(filter(None, [self._settings.subgroup, name]))
+        return Fit(splits, self._settings._replace(subgroup=name))
+
+    def bootstrap(
+        self,
+        estimand: Any,
+        *,
+        replicates: int = 200,
+        refit: bool = False,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Estimate:
+        """`estimate`, with its spread and percentile interval from resampling rows or clusters.
+
+        Each replicate runs the flows again. With `refit` it trains the learners again too,
+        which takes as long as that many fits but takes in all of their noise.
+        """
+        require_count("replicates", replicates, 2)
+        require_count("seed", seed, 0)
+        learners = self._settings.learners
+        if refit and (learners is None or learners.outcome_predictions is not None):
+            raise ValueError(
+                "refit=True needs the learners, and this fit was given predictions or was loaded "
+                "without them. Call kdpe.fit with learners, or pass refit=False."
+            )
+        estimate, learners = self._estimate(estimand, level), learners if refit else None
+        with jax.enable_x64(True):
+            work = (self._splits, learners, replicates, seed, progress)
+            return _announce(resample(estimate, as_list(estimand), *work))
+
+    def e_value(
+        self, *, treated: Hashable = None, control: Hashable = None, level: float = 0.95
+    ) -> _diagnostics.EValue:
+        """The risk ratio with both treatment and outcome that an unmeasured confounder would
+        need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
+
+        For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
+        """
+        data = self._data
+        if data.binary:
+            ratio = self.estimate(RiskRatio(treated=treated, control=control), level=level)
+            return _diagnostics.e_value(ratio.value, *ratio.ci)
+        effect = self.estimate(ATE(treated=treated, control=control), level=level)
+        spread = np.sqrt(np.cov(data.outcome[data.observed], aweights=data.weights[data.observed]))
+        return _diagnostics.e_value(*np.exp(0.91 * np.array([effect.value, *effect.ci]) / spread))
+
+    def overlap(self) -> pd.DataFrame:
+        """A row an arm: its size, its effective sample size under the flow's weights, the range
+        of its propensity, and the share of all rows that are hardly ever seen in it.
+        """
+        with jax.enable_x64(True):
+            return _diagnostics.overlap_table(self._splits[0], self._arm_weights)
+
+    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
+        """Each covariate's standardised mean difference, before and after the flow's weights."""
+        one, other = ATE(treated=treated, control=control).arms(self.density)
+        arms = self.density.arm(one), self.density.arm(other)
+        return _diagnostics.balance_table(self._data, self._arm_weights, arms)
+
+    @functools.cached_property
+    def _arm_weights(self) -> np.ndarray:
+        with jax.enable_x64(True):
+            return _diagnostics.arm_weights(self._splits[0])
+
+    def learners(self) -> pd.DataFrame:
+        """Each learner's held-out mean squared error and its weight in the stack."""
+        scores = self._splits[0].predictions.scores
+        rows = [(factor, *score) for factor, own in scores.items() for score in own]
+        columns = pd.Index(["factor", "learner", "loss", "weight"])
+        return pd.DataFrame(rows, columns=columns).set_index(["factor", "learner"])
+
+    def trace(self, estimand: Any = None) -> pd.DataFrame:
+        """The outcome flow step by step: time, score, log-likelihood gained, and an estimate.
+
+        The default estimand is the ATE of the second level against the reference.
+        """
+        with jax.enable_x64(True):
+            return trace_table(self._splits[0], estimand)
+
+    def plot(
+        self, kind: Literal["effects", "overlap", "balance", "learners", "flow"] = "effects"
+    ) -> "Figure":
+        """A matplotlib figure: a forest plot of `summary`, or one of the diagnostics."""
+        from ._plots import draw
+
+        return draw(self, kind)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, rows included, to one file that `kdpe.load` reads."""
+        with jax.enable_x64(True):
+            _storage.write(path, self._splits, self._settings)
+
+    @functools.cached_property
+    def _default_report(self) -> _report.Report:
+        return self._report(0.95)
+
+    def _report(self, level: float) -> _report.Report:
+        estimates = self._estimates(None, level)
+        return _report.build(self._splits, self._settings, estimates, self.warnings)
+
+    def __repr__(self) -> str:
+        return self._default_report.text()
+
+    def _repr_html_(self) -> str:
+        return self._default_report.html()
+
+
+def _announce(estimate: Estimate) -> Estimate:
+    for text in estimate.warnings:
+        warnings.warn(text, stacklevel=3)
+    return estimate
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`. It answers new estimands; the file holds no code."""
+    with jax.enable_x64(True):
+        return Fit(*_storage.read(path))

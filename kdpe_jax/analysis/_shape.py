@@ -1,0 +1,80 @@
+"""An initial law of a continuous outcome that follows its shape, not only its mean."""
+
+import numpy as np
+
+from ._data import Data
+
+# An outcome with at most this many values sits on them, and has no smooth quantiles.
+MOST_LEVELS = 12
+
+
+def outcome_law(data: Data, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and masses as (rows, arms, nodes).
+
+    A row's law is that of the outcomes in its arm whose predicted means are near its own, which
+    carries over skew, atoms and a changing spread.
+    """
+    usable = data.observed & (data.weights > 0)
+    nodes, atoms = _nodes(data.outcome[usable], data.weights[usable])
+    edges = (nodes[1:] + nodes[:-1]) / 2
+    laws = []
+    for arm in range(len(data.levels)):
+        donors = usable & (data.treatment == arm)
+        y, weights = data.outcome[donors], data.weights[donors]
+        laws.append(_arm_law(y, weights, mean[donors, arm], mean[:, arm], edges, atoms))
+    tied = nodes[:, None] == nodes[None]
+    masses = np.stack(laws, axis=1) @ (tied / tied.sum(axis=1, keepdims=True)) + 1e-6 / len(nodes)
+    return nodes, masses / masses.sum(axis=-1, keepdims=True)
+
+
+def _nodes(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Quantiles, closer in the tails. An atom fills several, so quantiles inside it are exact."""
+    levels = np.unique(y)
+    if len(levels) <= MOST_LEVELS:
+        return levels, True
+    # A quantile's standard error divides by the density between two nodes, so each gap needs
+    # enough rows to estimate that.
+    even = np.linspace(0, 1, int(np.clip(8 * round(0.3 * len(y) ** (1 / 3)), 16, 48)))
+    shares = np.clip(0.3 * even + 0.7 * np.sin(np.pi / 2 * even) ** 2, 0, 1)
+    nodes = np.quantile(y, shares, weights=weights, method="inverted_cdf")
+    return nodes, bool(np.any(np.diff(nodes) == 0))
+
+
+def _arm_law(
+    y: np.ndarray,
+    weights: np.ndarray,
+    fitted: np.ndarray,
+    mean: np.ndarray,
+    edges: np.ndarray,
+    atoms: bool,
+) -> np.ndarray:
+    count = int(np.clip(0.7 * len(y) ** (1 / 3), 2, 30))
+    knots = np.unique(np.quantile(fitted, (np.arange(count) + 0.5) / count))
+    corners = np.eye(len(knots))
+    nearness = [weights * np.interp(fitted, knots, corner) + 1e-12 for corner in corners]
+
+    def spread(values: np.ndarray) -> float:
+        quartiles = [
+            np.quantile(values, [0.25, 0.75], weights=w, method="inverted_cdf") for w in nearness
+        ]
+        return float(np.sum(np.log(np.diff(quartiles) + 1e-300)))
+
+    # Sliding a neighbour's outcome by the gap between the two means sharpens the law when the
+    # noise is additive, but would smear an atom or a narrow peak.
+    slide = float(not atoms and spread(y - fitted) < spread(y))
+    below = np.zeros((len(mean), len(edges)))
+    for corner, near in zip(corners, nearness, strict=True):
+        share = np.interp(mean, knots, corner)
+        rows = share > 0
+        points = edges - slide * mean[rows, None]
+        below[rows] += share[rows, None] * _cdf(y - slide * fitted, near, points)
+    # One donor's worth of the arm's overall law leaves the flow some mass to move everywhere.
+    prior = len(knots) / (len(knots) + len(y))
+    below = (1 - prior) * below + prior * _cdf(y, weights, edges)
+    return np.maximum(np.diff(below, prepend=0, append=1), 0)
+
+
+def _cdf(values: np.ndarray, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    total = np.append(0, np.cumsum(weights[order])) / weights.sum()
+    return total[np.searchsorted(values[order], points, side="right")]

@@ -1,0 +1,160 @@
+"""The saved form of a fit. docs/files.md describes it; a change needs a new version."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import flow
+from ..flow import RESULTS, AbstractRule, Density, ScoreBelow, Solution
+from ..flow._design import Design
+from ..flow._solution import Trace
+from ._arrays import make_sample, pad
+from ._covariates import Column, Covariates
+from ._crossfit import Score
+from ._data import Data
+from ._files import read_archive, write_archive
+from ._predictions import Learners, Predictions
+from ._settings import Settings
+from ._split import Split
+
+_KIND, _VERSION = "kdpe_jax fit", 1
+_RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
+_RULES = ("ScoreBelow", "DensityPlateau", "ScorePlateau", "VanishingDirection", "VarianceDominated")
+_OTHER_RULE = (
+    "The stopping rule could not be saved, so flows run after loading (for subgroups, quantiles "
+    "and the bootstrap) use the default one."
+)
+
+
+def write(path: str | os.PathLike[str], splits: Sequence[Split], settings: Settings) -> None:
+    data, design, options = splits[0].data, splits[0].design, splits[0].options
+    learners = settings.learners
+    arrays = {
+        "covariates": data.covariates.values,
+        "treatment": data.treatment,
+        "outcome": data.outcome,
+        "weights": data.weights,
+        "clusters": data.clusters,
+        "features": np.asarray(design.scatter(design.features))[: data.rows],
+        "trace_error": design.trace_error,
+        "bandwidth": settings.bandwidth,
+        "tuning": settings.tuning,
+    }
+    header = {
+        "roles": data.roles,
+        "columns": [column._asdict() for column in data.covariates.columns],
+        "levels": data.levels,
+        "events": data.events,
+        "notes": data.notes,
+        "cautions": data.cautions,
+        "folds": settings.folds,
+        "seed": settings.seed,
+        "subgroup": settings.subgroup,
+        "default_learners": learners is not None and learners.are_default,
+        "stop": [_describe_rule(rule) for rule in options["stop"].alternatives()],
+        "max_steps": options["max_steps"],
+        "splits": [_describe_split(split, f"split{k}", arrays) for k, split in enumerate(splits)],
+    }
+    write_archive(path, _KIND, _VERSION, header, arrays)
+
+
+def _describe_rule(rule: AbstractRule) -> dict[str, Any] | None:
+    if rule.name not in _RULES or type(rule) is not getattr(flow, rule.name):
+        return None
+    values = {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
+    return {"name": rule.name} | {k: None if v is None else float(v) for k, v in values.items()}
+
+
+def _describe_split(split: Split, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    predictions, flows = split.predictions, {}
+    own = {
+        "outcome_mean": predictions.outcome,
+        "propensity": predictions.propensity,
+        "observed": predictions.observed,
+        "outcome_nodes": split.initial.outcome_nodes,
+        "outcome_masses": np.asarray(split.initial.outcome)[: split.data.rows],
+    }
+    for name, solution in split.means.solutions.items():
+        reached = ~np.isnan(np.asarray(solution.trace.time))
+        for part, values in solution.trace._asdict().items():
+            own[f"{name}/{part}"] = np.asarray(values)[reached]
+        flows[name] = {
+            "result": next(r for r in _RESULTS if solution.result == getattr(RESULTS, r)),
+            "steps": int(solution.steps),
+            "rules": solution.rules,
+            "fired": np.asarray(solution.fired).tolist(),
+        }
+    arrays |= {f"{prefix}/{name}": values for name, values in own.items()}
+    return {"scores": predictions.scores, "flows": flows}
+
+
+def read(path: str | os.PathLike[str]) -> tuple[list[Split], Settings]:
+    with read_archive(path, _KIND, _VERSION) as (header, arrays):
+        stop = _rule(header["stop"])
+        columns = tuple(Column(**column) for column in header["columns"])
+        data = Data(
+            roles=header["roles"],
+            covariates=Covariates(arrays["covariates"], columns),
+            treatment=arrays["treatment"],
+            levels=tuple(header["levels"]),
+            outcome=arrays["outcome"],
+            events=header["events"] and tuple(header["events"]),
+            weights=arrays["weights"],
+            clusters=arrays.get("clusters"),
+            notes=tuple(header["notes"]) + ((_OTHER_RULE,) if stop is None else ()),
+            cautions=tuple(header["cautions"]),
+        )
+        features, error = jnp.asarray(pad(arrays["features"])), jnp.asarray(arrays["trace_error"])
+        design = Design.from_features(make_sample(data), features, len(data.levels), error)
+        options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
+        splits = []
+        for k, described in enumerate(header["splits"]):
+            own = {name.removeprefix(f"split{k}/"): values for name, values in arrays.items()}
+            splits.append(_split(data, design, options, described, own))
+        learners = Learners(folds=header["folds"]) if header["default_learners"] else None
+        tuned = arrays.get("bandwidth"), arrays.get("tuning")
+        return splits, Settings(
+            learners, header["folds"], header["seed"], *tuned, header["subgroup"]
+        )
+
+
+def _rule(described: list[dict[str, Any] | None]) -> AbstractRule | None:
+    rule = None
+    for one in described:
+        if one is None or one["name"] not in _RULES:
+            return None
+        own = getattr(flow, one["name"])(**{k: v for k, v in one.items() if k != "name"})
+        rule = own if rule is None else rule | own
+    return rule
+
+
+def _split(
+    data: Data, design: Design, options: dict[str, Any], described: dict, arrays: dict[str, Any]
+) -> Split:
+    scores = {name: [Score(*row) for row in rows] for name, rows in described["scores"].items()}
+    observed = arrays.get("observed")
+    predictions = Predictions(arrays["outcome_mean"], arrays["propensity"], observed, scores)
+    sample = make_sample(data)
+    masses = (pad(predictions.propensity), pad(arrays["outcome_masses"]), arrays["outcome_nodes"])
+    masses = jax.tree.map(jnp.asarray, (*masses, None if observed is None else pad(observed)))
+    initial = Density(sample.covariates, sample.weights, *masses)
+    solutions = {}
+    for name, ended in described["flows"].items():
+        trace = Trace(*(jnp.asarray(arrays[f"{name}/{part}"]) for part in Trace._fields))
+        solutions[name] = Solution(
+            density=initial,
+            coefficients=trace.coefficients[-1],
+            time=trace.time[-1],
+            score=trace.score[-1],
+            result=getattr(RESULTS, _RESULTS[_RESULTS.index(ended["result"])]),
+            steps=jnp.asarray(ended["steps"]),
+            trace=trace,
+            fired=jnp.asarray(ended["fired"]),
+            rules=tuple(ended["rules"]),
+        )
+    return Split(data, predictions, design, options, initial=initial, solutions=solutions)

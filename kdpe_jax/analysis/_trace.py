@@ -1,0 +1,44 @@
+"""An estimate along the outcome flow."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from ..flow import ConditionalFlow, Density, Outcome, Sample
+from ..flow._design import Design
+from ..flow._factors import SHAPE
+from ..inference._estimands import ATE, label, require_estimand
+from ._arrays import as_users_see, make_initial
+from ._split import Split
+
+
+def trace_table(split: Split, estimand: Any) -> pd.DataFrame:
+    estimand = ATE(treated=split.data.levels[1]) if estimand is None else estimand
+    require_estimand(estimand)
+    reading = split.read(estimand)
+    if reading.value.ndim:
+        raise ValueError(f"A trace needs an estimand that is one number; {label(estimand)} is not.")
+    debiased, initial, factor = split.means, split.initial, Outcome()
+    if reading.shape:
+        initial = make_initial(split.data, split.sample, split.predictions, shape=True)
+        debiased, factor = split.shape, SHAPE
+    trace = jax.tree.map(np.asarray, debiased.solutions["outcome"].trace)
+    reached = ~np.isnan(trace.time)
+    values = []
+    for coefficients in trace.coefficients[reached]:
+        masses = _masses(initial, split.sample, split.design, factor, coefficients)
+        density = as_users_see(factor.replace(debiased.density, masses), split.data)
+        values.append(float(estimand(density)))
+    columns = {name: getattr(trace, name)[reached] for name in ("time", "score", "log_likelihood")}
+    flags = {"estimate": values, "converged": reading.converged}
+    return pd.DataFrame(columns | flags).rename_axis("step")
+
+
+@eqx.filter_jit
+def _masses(
+    initial: Density, sample: Sample, design: Design, factor: Outcome, coefficients: jax.Array
+) -> jax.Array:
+    return ConditionalFlow(initial, sample, design, factor=factor).density(coefficients).outcome
