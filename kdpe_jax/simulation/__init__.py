@@ -1,0 +1,1 @@
+"""Simulation studies. Public names are in `kdpe_jax`, `.dgps`, `.baselines` and `.learners`."""

@@ -1,0 +1,106 @@
+"""A study's chunks on disk, so that it can resume. docs/files.md describes the folder."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from ..analysis._files import NewerFormatError, read_archive, write_archive
+from ._chunk import Chunk, Plan
+
+_VERSION = 1
+_SETTINGS, _CHUNK = "kdpe_jax study", "kdpe_jax study chunk"
+_ARRAYS = ("indices", "value", "se", "converged")
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str], plan: Plan, probe: np.ndarray) -> None:
+        """`probe` holds numbers computed from the process, which tell two alike in name apart."""
+        self.path = Path(path).expanduser()
+        self.path.mkdir(parents=True, exist_ok=True)
+        settings = {name: describe(value) for name, value in plan._asdict().items()}
+        settings["dgp"] = plan.dgp.name
+        marker = self.path / "settings.zip"
+        if not marker.exists():
+            if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
+                raise ValueError(f"The folder {str(path)!r} holds other files. Give an empty one.")
+            write_archive(marker, _SETTINGS, _VERSION, {"settings": settings}, {"probe": probe})
+        with read_archive(marker, _SETTINGS, _VERSION) as (header, arrays):
+            saved, old = dict(header["settings"]), arrays["probe"]
+        changed = [name for name in settings if saved.get(name) != settings[name]]
+        if not changed and not (old.shape == probe.shape and np.allclose(old, probe, 1e-9, 1e-12)):
+            changed = ["dgp or estimands"]
+        if changed:
+            raise ValueError(
+                f"The folder {str(path)!r} was made with other settings ({', '.join(changed)}). "
+                "Give a new folder, or the settings it was made with."
+            )
+
+    def load(self) -> list[Chunk]:
+        chunks = []
+        for file in sorted(self.path.glob("chunk-*.zip")):
+            try:
+                with read_archive(file, _CHUNK, _VERSION) as (header, arrays):
+                    errors = {int(index): text for index, text in header["errors"].items()}
+                    chunks.append(Chunk(**{name: arrays[name] for name in _ARRAYS}, errors=errors))
+            except NewerFormatError:
+                raise
+            except ValueError:
+                warnings.warn(f"{file} is damaged, so its replicates are run again.", stacklevel=3)
+        return chunks
+
+    def save(self, chunk: Chunk) -> None:
+        file = self.path / f"chunk-{chunk.indices[0]:08d}-{chunk.indices[-1]:08d}.zip"
+        arrays = {name: getattr(chunk, name) for name in _ARRAYS}
+        write_archive(file, _CHUNK, _VERSION, {"errors": chunk.errors}, arrays)
+
+
+def describe(value: Any, depth: int = 0) -> Any:
+    """JSON that is the same for equal settings in any process. Defaults are left out, so that
+    an argument added in a later release does not disown older folders.
+    """
+    inner = functools.partial(describe, depth=depth + 1)
+    if depth > 20 or value is None or isinstance(value, bool | int | str):
+        return None if depth > 20 else value
+    if isinstance(value, float):
+        return repr(float(value))
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return hashlib.sha256(repr(np.asarray(value).tolist()).encode()).hexdigest()
+    if isinstance(value, Mapping):
+        return [[str(key), inner(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, BaseEstimator):
+        return [type(value).__name__, inner(_without_defaults(value, value.get_params(deep=False)))]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        return [type(value).__name__, inner(_without_defaults(value, fields))]
+    if isinstance(value, functools.partial):
+        return inner([value.func, value.args, value.keywords])
+    if inspect.isfunction(value):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        numbers = [c for c in value.__code__.co_consts if isinstance(c, int | float)]
+        return inner(
+            [value.__qualname__, value.__code__.co_names, numbers, cells, value.__defaults__]
+        )
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+
+
+def _without_defaults(owner: Any, values: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(type(owner).__init__).parameters
+
+    def is_default(name: str, value: Any) -> bool:
+        default = parameters[name].default if name in parameters else None
+        return value is default or (isinstance(value, int | float | str) and value == default)
+
+    return {name: value for name, value in values.items() if not is_default(name, value)}

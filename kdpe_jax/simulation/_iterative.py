@@ -1,0 +1,101 @@
+"""Iterative KDPE, after Cho et al. (ICML 2024)."""
+
+from collections.abc import Sequence
+from typing import ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..flow import AbstractKernel, Density, ProjectionFlow, Sample
+from ..flow._density import bounded
+from ..flow._linalg import inverse
+from ..inference._estimands import Estimand
+from ._method import AbstractMethod, Estimates, plug_in
+from ._ulfs import paper_kernel
+
+_NEWTON_STEPS = 30
+
+
+@final
+class IterativeKDPE(AbstractMethod):
+    """Repeated maximum likelihood tilts p (1 + h), labelled "kdpe", for a binary outcome.
+
+    Each h has mean zero under the current law and maximises sum log(1 + h(O_i)) - penalty |h|^2
+    with probabilities in [bound, 1 - bound]. Only the outcome's law is updated, in both arms of
+    every row, until its mean squared change is under `tolerance`.
+    """
+
+    name: ClassVar[str] = "kdpe"
+    penalty: float = eqx.field(default=0.0, kw_only=True)
+    bound: float = eqx.field(default=1e-3, kw_only=True)
+    tolerance: float = eqx.field(default=1e-3, kw_only=True)
+    max_steps: int = eqx.field(default=100, kw_only=True)
+    kernel: AbstractKernel = eqx.field(default_factory=paper_kernel, kw_only=True)
+    rank: int = eqx.field(default=40, kw_only=True)
+
+    def __call__(
+        self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        if len(initial.outcome_nodes) != 2:
+            raise ValueError("IterativeKDPE needs a binary outcome.")
+        flow = ProjectionFlow(initial, sample, self.kernel, rank=self.rank)
+        rank = flow.at_rows.shape[1]
+
+        def with_outcome(masses: Array) -> Density:
+            # A little inside the bound, where the next barrier problem can start.
+            return eqx.tree_at(lambda d: d.outcome, initial, bounded(masses, 1.01 * self.bound))
+
+        def update(state: tuple[Density, Array, Array]) -> tuple[Density, Array, Array]:
+            density, _, steps = state
+            centring = jax.vmap(lambda vector: flow.centre(density, vector))(jnp.eye(rank))
+            atoms = flow.at_atoms.reshape(-1, rank) @ centring
+            counts = sample.weights * sample.size
+            h = self._best_tilt(flow.at_rows @ centring, counts, atoms, density.outcome.ravel())
+            masses = density.outcome * (1 + h.reshape(density.outcome.shape))
+            moved = with_outcome(masses / masses.sum(axis=-1, keepdims=True))
+            return moved, jnp.mean((moved.outcome - density.outcome) ** 2), steps + 1
+
+        density, change, _ = jax.lax.while_loop(
+            lambda state: (state[1] > self.tolerance) & (state[2] < self.max_steps),
+            update,
+            (with_outcome(initial.outcome), jnp.array(jnp.inf), jnp.array(0)),
+        )
+        return plug_in(density, sample, estimands, change <= self.tolerance)
+
+    def _best_tilt(
+        self,
+        rows: Float[Array, "rows rank"],
+        counts: Float[Array, " rows"],
+        atoms: Float[Array, "atoms rank"],
+        masses: Float[Array, " atoms"],
+    ) -> Float[Array, " atoms"]:
+        """h at the atoms, by Newton's method on a logarithmic barrier that fades."""
+        low, high = self.bound / masses - 1, (1 - self.bound) / masses - 1
+        # The floor is the precision of the features, below which a direction is rounding error.
+        ridge = 2 * max(self.penalty, 1e-9)
+        lengths = 0.5 ** jnp.arange(12.0)
+
+        def newton(beta: Array, barrier: Array) -> tuple[Array, None]:
+            seen, h = 1 + rows @ beta, atoms @ beta
+            pull = 1 / (h - low) - 1 / (high - h)
+            stiffness = 1 / (h - low) ** 2 + 1 / (high - h) ** 2
+            gradient = (counts / seen) @ rows + barrier * pull @ atoms - ridge * beta
+            hessian = rows.T @ ((counts / seen**2)[:, None] * rows) + ridge * jnp.eye(len(beta))
+            hessian += barrier * atoms.T @ (stiffness[:, None] * atoms)
+            direction = inverse(hessian) @ gradient
+            on_rows, on_atoms = rows @ direction, atoms @ direction
+            room = jnp.where(on_atoms > 0, high - h, h - low) / jnp.abs(on_atoms)
+            steps = jnp.append(lengths * jnp.minimum(1, 0.95 * room.min()), 0.0)
+
+            def objective(step: Array) -> Array:
+                moved = h + step * on_atoms
+                walls = jnp.log((moved - low) * (high - moved)).sum()
+                size = jnp.sum((beta + step * direction) ** 2)
+                return counts @ jnp.log(seen + step * on_rows) + barrier * walls - ridge * size / 2
+
+            return beta + steps[jnp.nanargmax(jax.vmap(objective)(steps))] * direction, None
+
+        barriers = jnp.geomspace(1e-1, 1e-5, _NEWTON_STEPS)
+        return atoms @ jax.lax.scan(newton, jnp.zeros(rows.shape[1]), barriers)[0]

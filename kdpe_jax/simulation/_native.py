@@ -1,0 +1,91 @@
+"""Initial fits in pure JAX, so that a whole study stays on the device."""
+
+import abc
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..flow import Sample
+from ..flow._density import bounded
+from ..flow._linalg import eigenpairs
+
+
+class AbstractLearner(eqx.Module):
+    """An initial fit that works under `jit` and `vmap`. Subclass it and write `__call__`."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, sample: Sample, arms: int
+    ) -> tuple[Float[Array, "rows arms"], Float[Array, "rows arms"]]:
+        """The outcome's mean and the propensity, each predicted without the row's own values."""
+
+
+@final
+class SplineRidge(AbstractLearner):
+    """Ridge regression on additive splines, cross-fitted by leaving out one row at a time.
+
+    Each covariate gets a line and `knots` cubic B-splines. The outcome's model is shared by the
+    arms, with a more heavily penalised curve for each. The penalty minimises the leave-one-out
+    error, which has a closed form. It suits a few covariates with no strong interactions.
+    """
+
+    knots: int = eqx.field(static=True, default=12, kw_only=True)
+
+    def __call__(self, sample: Sample, arms: int) -> tuple[Array, Array]:
+        basis, rows = self._basis(sample), jnp.arange(len(sample.weights))
+        weights = sample.weights * sample.size
+        # Large columns are all but unpenalised.
+        level = jnp.full((len(basis), 1), 30.0)
+        own = jnp.concatenate([level, 0.3 * basis], axis=1)
+        by_arm = (jnp.eye(arms)[None, :, :, None] * own[:, None, None]).reshape(
+            len(basis), arms, -1
+        )
+        design = jnp.concatenate([jnp.repeat(basis[:, None], arms, axis=1), by_arm], axis=2)
+        counted = weights * sample.observed
+        mean = _leave_one_out(
+            design[rows, sample.treatment], design, sample.outcome[:, None], counted
+        )
+        design = jnp.concatenate([level, basis], axis=1)
+        chance = _leave_one_out(
+            design, design[:, None], jax.nn.one_hot(sample.treatment, arms), weights
+        )
+        binary = jnp.all((sample.outcome == 0) | (sample.outcome == 1))
+        mean = jnp.where(binary, jnp.clip(mean[..., 0], 0.01, 0.99), mean[..., 0])
+        return mean, bounded(chance[:, 0], 0.01)
+
+    def _basis(self, sample: Sample) -> Float[Array, "rows features"]:
+        x = sample.covariates - (sample.weights @ sample.covariates)[None]
+        x = x / jnp.sqrt(jnp.maximum(sample.weights @ x**2, 1e-300))[None]
+        place = (jnp.clip(x, -2, 2) + 2) * (self.knots - 1) / 4
+        gap = jnp.abs(place[..., None] - jnp.arange(self.knots, dtype=float)[None, None])
+        splines = (jnp.maximum(2 - gap, 0) ** 3 - 4 * jnp.maximum(1 - gap, 0) ** 3) / 4
+        return jnp.concatenate([2 * x, splines.reshape(len(x), -1)], axis=1)
+
+
+def _leave_one_out(
+    design: Float[Array, "rows features"],
+    queries: Float[Array, "rows points features"],
+    targets: Float[Array, "rows targets"],
+    weights: Float[Array, " rows"],
+) -> Float[Array, "rows points targets"]:
+    """Each row's queries, predicted by the ridge regression on all the other rows."""
+    centre = (weights @ targets / weights.sum())[None]
+    values, vectors = eigenpairs(design.T @ (weights[:, None] * design))
+    design, queries = design @ vectors, queries @ vectors
+    moments = design.T @ (weights[:, None] * (targets - centre))
+
+    def held_out(penalty: Array) -> tuple[Array, Array]:
+        solved = design / (values + penalty)[None]
+        leverage = weights * (solved * design).sum(axis=1)
+        return solved, (targets - centre - solved @ moments) / (1 - leverage)[:, None]
+
+    penalties = jnp.geomspace(0.1, 1e4, 11)
+    errors = jax.vmap(lambda penalty: (weights @ held_out(penalty)[1] ** 2).sum())(penalties)
+    penalty = penalties[jnp.argmin(errors)]
+    solved, residual = held_out(penalty)
+    pull = weights[:, None] * (queries * solved[:, None]).sum(axis=-1)
+    fitted = queries @ (moments / (values + penalty)[:, None])
+    return centre[None] + fitted - pull[..., None] * residual[:, None]

@@ -1,0 +1,151 @@
+"""The entry point for simulation studies."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..analysis._settings import require_count
+from ..inference._estimands import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
+from ._chunk import Plan, chunk_size, run_chunk
+from ._cluster import run_on_cluster
+from ._dgp import DGP, draw_replicates, true_density
+from ._folder import Folder
+from ._method import AbstractMethod
+from ._native import AbstractLearner
+from ._scikit import ScikitLearn
+from ._study import Study
+from ._targeted import AIPW, TMLE, PlugIn
+from ._ulfs import ULFS
+
+
+def simulate(
+    dgp: DGP,
+    *,
+    n: int,
+    replicates: int = 500,
+    seed: int = 0,
+    methods: Iterable[AbstractMethod] | Mapping[str, AbstractMethod] | None = None,
+    estimands: Iterable[Estimand] | Mapping[str, Estimand] | None = None,
+    learner: AbstractLearner | ScikitLearn | None = None,
+    chunk: int | None = None,
+    jobs: int | None = None,
+    client: Any = None,
+    folder: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Study:
+    """Run a Monte Carlo study. A replicate's result depends on `seed` and its index alone.
+
+    Args:
+        dgp: A process from `kdpe.dgps`, or your own `kdpe.dgps.DGP`.
+        n: The rows in each replicate.
+        replicates: How many samples to draw.
+        seed: Fixes the samples, the folds and the learners.
+        methods: Estimators from `kdpe.baselines`, as a list or a mapping from labels. They share
+            one initial fit. Default: the flow, the plug-in, AIPW and TMLE.
+        estimands: Functions of the density that return one number, as a list or a mapping.
+            Default: the ATE and, for a binary outcome, the risk and odds ratios.
+        learner: The initial fit, from `kdpe.learners`. Default: the Super Learner of `kdpe.fit`.
+        chunk: How many replicates run at once, shared among the local devices. Default: as many
+            as their memory holds.
+        jobs: The processes for scikit-learn fits. Default: one a core.
+        client: A `dask.distributed.Client`, to spread the chunks over a cluster.
+        folder: Save each chunk here, and skip the replicates that it already holds.
+        progress: Show a progress bar on stderr.
+    """
+    if not isinstance(dgp, DGP):
+        raise TypeError(
+            f"dgp must be a process such as kdpe.dgps.DGP1(), with brackets; got {dgp!r}."
+        )
+    for name, value, least in (("n", n, 10), ("replicates", replicates, 1), ("seed", seed, 0)):
+        require_count(name, value, least)
+    for name, value in (("chunk", chunk), ("jobs", jobs)):
+        require_count(name, 1 if value is None else value, 1)
+    learner = ScikitLearn() if learner is None else learner
+    if not isinstance(learner, AbstractLearner | ScikitLearn):
+        raise TypeError(
+            "learner must come from kdpe.learners. For scikit-learn estimators pass "
+            f"ScikitLearn(outcome_learner=..., treatment_learner=...); got {learner!r}."
+        )
+    methods = (ULFS(), PlugIn(), AIPW(), TMLE()) if methods is None else methods
+    methods = _labelled("methods", methods, _method_name)
+
+    with jax.enable_x64(True):
+        density = true_density(dgp)
+        arms = density.propensity.shape[1]
+        estimands = _default_estimands(dgp, arms) if estimands is None else estimands
+        estimands = _labelled("estimands", estimands, _estimand_name)
+        truth = {name: _scalar(name, estimand(density)) for name, estimand in estimands.items()}
+        plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
+        size = min(chunk or chunk_size(plan, density.covariates.shape[1]), replicates)
+        pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
+        pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)
+        probe = np.append(
+            [np.mean(np.square(x)) for x in jax.device_get(jax.tree.leaves(pilot))],
+            list(truth.values()),
+        )
+        saved = None if folder is None else Folder(folder, plan, probe)
+        plan = plan._replace(methods={k: m._sized_for(pilot) for k, m in methods.items()})
+    del density
+
+    chunks = [] if saved is None else saved.load()
+    left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
+    batches = [left[start : start + size] for start in range(0, len(left), size)]
+    if client is None:
+        results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
+    else:
+        results = run_on_cluster(client, plan, batches, size)
+    done = replicates - len(left)
+    with tqdm(total=replicates, initial=done, desc=dgp.name, disable=not progress) as bar:
+        for result in results:
+            if saved is not None:
+                saved.save(result)
+            chunks.append(result)
+            bar.update(len(result.indices))
+    study = Study(plan, chunks, truth, replicates)
+    if trouble := study._trouble():
+        warnings.warn(" ".join(trouble), stacklevel=2)
+    return study
+
+
+def _default_estimands(dgp: DGP, arms: int) -> list[Estimand]:
+    kinds = (ATE, RiskRatio, OddsRatio) if dgp.noise is None else (ATE,)
+    treated = [None] if arms == 2 else range(1, arms)
+    return [kind(treated=level) for level in treated for kind in kinds]
+
+
+def _method_name(method: Any) -> str:
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(
+            f"methods must hold estimators such as kdpe.baselines.TMLE(); got {method!r}."
+        )
+    return method.name
+
+
+def _estimand_name(estimand: Any) -> str:
+    require_estimand(estimand)
+    return label(estimand)
+
+
+def _labelled(argument: str, items: Any, name: Callable[[Any], str]) -> dict[str, Any]:
+    if isinstance(items, Mapping):
+        pairs = [(str(key), item) for key, item in items.items() if name(item)]
+    else:
+        listed = isinstance(items, Iterable) and not isinstance(items, str)
+        pairs = [(name(item), item) for item in (items if listed else [items])]
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise ValueError(
+            f"{argument} needs at least one entry, each with its own label; got "
+            f"{[key for key, _ in pairs]}. Pass a mapping from labels to tell them apart."
+        )
+    return dict(pairs)
+
+
+def _scalar(name: str, value: Any) -> float:
+    if np.size(value) != 1 or not np.isfinite(value).all():
+        raise ValueError(f"In a study each estimand must be one finite number; {name} is {value}.")
+    return float(np.reshape(value, ()))
