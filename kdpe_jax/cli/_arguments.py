@@ -1,0 +1,111 @@
+"""The command line's grammar."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import baselines, dgps, learners
+
+DGPS = {name: getattr(dgps, name) for name in ("DGP1", "DGP2", "KangSchafer", "TwentyCovariates")}
+METHODS = {
+    method.name: method
+    for method in (
+        baselines.ULFS,
+        baselines.PaperULFS,
+        baselines.IterativeKDPE,
+        baselines.TMLE,
+        baselines.OneStepTMLE,
+        baselines.AIPW,
+        baselines.PlugIn,
+    )
+}
+LEARNERS = {
+    "super-learner": learners.ScikitLearn,
+    "splines": learners.SplineRidge,
+    "paper": learners.paper_super_learner,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when another flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"kdpe: error: {message} (see {self.prog} --help)\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _methods(text: str) -> list[Any]:
+    if unknown := [name for name in _names(text) if name not in METHODS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(METHODS)}")
+    return [METHODS[name]() for name in _names(text)]
+
+
+def _bandwidth(text: str) -> Any:
+    try:
+        values = text if text == "tune" else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give numbers, or the word tune") from None
+    return values[0] if len(values) == 1 else values
+
+
+def _level(text: str) -> float:
+    if not text.replace(".", "", 1).isdigit() or not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError("give a number between 0 and 1, such as 0.95")
+    return float(text)
+
+
+def _separator(text: str) -> str:
+    text = "\t" if text in ("tab", "\\t") else text
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("give one character, or the word tab")
+    return text
+
+
+def _dgp(text: str) -> str:
+    return next((name for name in DGPS if name.lower() == text.lower().replace("-", "")), text)
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="estimate effects from a file")
+    add = fit.add_argument
+    add("file", type=Path, help="a CSV, TSV, Parquet, Excel or Stata file")
+    add("--treatment", required=True, metavar="COLUMN")
+    add("--outcome", required=True, metavar="COLUMN")
+    add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
+    add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
+    add("--reference", metavar="LEVEL", help="the treatment's reference; default: first in order")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="the independent units")
+    add("--folds", type=int, default=5, help="cross-fitting folds (default 5)")
+    add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
+    add("--bandwidth", type=_bandwidth, help="a number, one a covariate, or tune (default 1.4)")
+    add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
+    add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
+    add = fit.add_argument_group("only if the file is ambiguous").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--separator", type=_separator, help="one character, or tab")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--sheet", help="the name of an Excel sheet")
+
+    simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
+    add = simulate.add_argument
+    add("--dgp", type=_dgp, choices=list(DGPS), default="DGP1")
+    add("--n", type=int, default=300, help="rows in a replicate (default 300)")
+    add("--replicates", type=int, default=500, help="default 500")
+    add("--methods", type=_methods, metavar="A,B", help=f"from {', '.join(METHODS)}")
+    add("--learner", choices=list(LEARNERS), default="super-learner")
+    add("--folder", type=Path, help="save chunks here, and resume from them")
+
+    example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
+    for command in (fit, simulate, example):
+        command.add_argument("--seed", type=int, default=0, help="default 0")
+        command.add_argument("--json", action="store_true", help="print JSON")
+    return main
