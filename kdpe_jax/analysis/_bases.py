@@ -141,7 +141,7 @@ def _forward(
     pool -= span @ (span.T @ pool)
     norm = np.linalg.norm(pool, axis=0)
     pool /= np.where(norm > 1e-6, norm, np.inf)
-    penalty = 1.6 * np.log(len(candidates) + 3) if penalty is None else penalty
+    price = 1.6 * np.log(len(candidates) + 3) if penalty is None else penalty
     chosen: set[int] = set()
     for target in (y - span @ (span.T @ y)).T:
         total = target @ target
@@ -153,7 +153,7 @@ def _forward(
         if path.size == 0:
             continue
         left_over = np.maximum(1 - (target @ pool) @ path / np.sqrt(total), 1e-12)
-        cost = (n - len(kept)) * np.log(left_over) + penalty * np.arange(1, path.shape[1] + 1)
+        cost = (n - len(kept)) * np.log(left_over) + price * np.arange(1, path.shape[1] + 1)
         if cost.min() < 0:
             chosen.update(np.flatnonzero(path[:, cost.argmin()]).tolist())
     return [candidates[i] for i in sorted(chosen)]

@@ -108,7 +108,7 @@ def encode(
             middle = 0.0 if missing.all() else np.median(content[~missing])
             identity = np.where(missing, middle, content)
             own = [(Column(name, "number"), identity)]
-        categorical = isinstance(content, Levels) and len(own) + missing.any() > 2
+        categorical = isinstance(content, Levels) and len(own) + int(missing.any()) > 2
         used = _is_new(name, identity, categorical, seen, notes)
         for k, (column, values) in enumerate(own):
             # Of two levels, the second's indicator says it all.

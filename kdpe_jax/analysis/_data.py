@@ -108,7 +108,7 @@ def _covariate_names(
         table.require(name, role)
     if covariates is None:
         covariates = [name for name in table.names if name not in roles.values()]
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    names: list[Hashable] = [covariates] if isinstance(covariates, str) else list(covariates)
     if isinstance(covariates, set | frozenset):
         names.sort(key=str)  # A set's order changes from run to run.
     for name in names:
@@ -157,7 +157,7 @@ def _treatment(given: pd.Series) -> Levels:
     levels = _labels(column, "treatment")
     if len(levels.labels) < 2:
         raise ValueError(
-            f"The treatment {name!r} has a single level, {levels.labels[0]!r}. An effect needs "
+            f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect needs "
             "rows from at least two."
         )
     cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."

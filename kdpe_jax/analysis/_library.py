@@ -57,7 +57,7 @@ class BasisGLM(BaseEstimator):
                 warnings.simplefilter("ignore", category)
             self.expand_ = self.basis(x, target)
             design = self.expand_(x)
-            ridge = RidgeCV(alphas=_PENALTIES, gcv_mode="auto").fit(design, target, weight)
+            ridge: Any = RidgeCV(alphas=_PENALTIES).fit(design, target, weight)
             self.model_: Any = ridge
             if self.classify:
                 curvature = max(
@@ -139,7 +139,7 @@ class ByArm(BaseEstimator):
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Any]:
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
-    boosting = HistGradientBoostingClassifier if classify else HistGradientBoostingRegressor
+    boosting: Any = HistGradientBoostingClassifier if classify else HistGradientBoostingRegressor
     if rows > _LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
         strong = boosting(learning_rate=0.15, max_iter=300, n_iter_no_change=5, early_stopping=True)

@@ -167,7 +167,8 @@ def _numbers(given: Any, argument: str, table: Columns, data: Data) -> np.ndarra
                 "Reindex it like the table, or pass an array in the table's order."
             )
     if isinstance(given, pd.DataFrame) and set(given.columns) == set(data.levels):
-        given = given.iloc[:, [list(given.columns).index(level) for level in data.levels]]
+        names: list[Any] = list(given.columns)
+        given = given.iloc[:, [names.index(level) for level in data.levels]]
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -129,7 +129,7 @@ def _decimal_mark(
         point, comma = numbers["."], numbers[","]
         if (point is None) != (comma is None):
             only.setdefault("." if comma is None else ",", column)
-        elif point is not None and not point.equals(comma):
+        elif point is not None and comma is not None and not point.equals(comma):
             either = column
     if len(only) == 2:
         raise ValueError(

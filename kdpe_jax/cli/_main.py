@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def console() -> None:
     """The `kdpe` command owns its process, so unlike the library it may change settings."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kdpe_jax"
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,13 +1,20 @@
 """The law of (X, A, Y) on a quadrature grid."""
 
 from collections.abc import Hashable
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._precision import require_float64
+
+# A density shown to users holds NumPy arrays, which need no JAX setting.
+if TYPE_CHECKING:
+    Values = Array
+else:
+    Values = Array | np.ndarray
 
 
 @final
@@ -25,12 +32,12 @@ class Density(eqx.Module):
         names: The names of the columns of `covariates`.
     """
 
-    covariates: Float[Array, "rows columns"]
-    weights: Float[Array, " rows"]
-    propensity: Float[Array, "rows arms"]
-    outcome: Float[Array, "rows arms nodes"]
-    outcome_nodes: Float[Array, " nodes"]
-    observed: Float[Array, "rows arms"] | None = None
+    covariates: Float[Values, "rows columns"]
+    weights: Float[Values, " rows"]
+    propensity: Float[Values, "rows arms"]
+    outcome: Float[Values, "rows arms nodes"]
+    outcome_nodes: Float[Values, " nodes"]
+    observed: Float[Values, "rows arms"] | None = None
     levels: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -38,14 +45,14 @@ class Density(eqx.Module):
         require_float64(self)
 
     @property
-    def outcome_mean(self) -> Float[Array, "*batch rows arms"]:
+    def outcome_mean(self) -> Float[Values, "*batch rows arms"]:
         """E[Y | a, x]."""
         if self.outcome_nodes.ndim == 1:
             return self.outcome @ self.outcome_nodes
         return jnp.einsum("...ian,...n->...ia", self.outcome, self.outcome_nodes)
 
     @property
-    def masses(self) -> Float[Array, "*batch rows arms nodes"]:
+    def masses(self) -> Float[Values, "*batch rows arms nodes"]:
         """The joint mass of every atom (x, a, y)."""
         return (self.weights[..., None] * self.propensity)[..., None] * self.outcome
 
@@ -56,21 +63,21 @@ class Density(eqx.Module):
             raise ValueError(f"The treatment has no level {level!r}. Use one of {list(levels)}.")
         return levels.index(level)
 
-    def covariate(self, name: str) -> Float[Array, " rows"]:
+    def covariate(self, name: str) -> Float[Values, " rows"]:
         """One column in its own units. A level of a categorical column is `"column=level"`."""
         if name not in self.names:
             raise ValueError(f"There is no covariate {name!r}. Use one of {list(self.names)}.")
         return self.covariates[:, self.names.index(name)]
 
-    def distribution(self, level: Any) -> Float[Array, " nodes"]:
+    def distribution(self, level: Any) -> Float[Values, " nodes"]:
         """The masses, at `outcome_nodes`, of the outcome had everyone received `level`."""
         return self.weights @ self.outcome[:, self.arm(level)]
 
-    def mean(self, level: Any) -> Float[Array, ""]:
+    def mean(self, level: Any) -> Any:
         """The mean outcome had everyone received `level`."""
         return self.weights @ self.outcome_mean[:, self.arm(level)]
 
-    def quantile(self, level: Any, q: ArrayLike) -> Float[Array, "..."]:
+    def quantile(self, level: Any, q: ArrayLike) -> Float[Values, "..."]:
         """A quantile of a continuous outcome had everyone received `level`.
 
         Half of each node's mass is spread evenly to either side, as far as the next node.

@@ -10,7 +10,7 @@ import numpy as np
 from equinox import AbstractClassVar
 from jaxtyping import Array, Bool, Float, Int
 
-from ._density import Density
+from ._density import Density, Values
 from ._linalg import whitener
 from ._sample import Sample
 
@@ -96,7 +96,7 @@ class Outcome(AbstractFactor):
         weights = jnp.where(total > 0, tied / jnp.where(total > 0, total, 1), between)
         return jnp.where(sample.observed[:, None], weights, 0)
 
-    def reach(self, density: Density) -> Array:
+    def reach(self, density: Density) -> Values:
         return density.propensity * (1 if density.observed is None else density.observed)
 
     def on_grid(self, values: Array) -> Array:

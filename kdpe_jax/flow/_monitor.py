@@ -55,9 +55,8 @@ def read(
     step = Step(flow, current, previous, field, jnp.array(before is None))
     now = tuple(rule.measure(step) for rule in rules)
     now = jax.lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, float), now))
-    if before is None:
-        before = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now)
-    fired = jnp.stack([r.fires(n, b) for r, n, b in zip(rules, now, before, strict=True)])
+    last: Any = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now) if before is None else before
+    fired = jnp.stack([r.fires(n, b) for r, n, b in zip(rules, now, last, strict=True)])
     return State(current, field.score, field.log_likelihood, fired.astype(float)), now
 
 

@@ -25,7 +25,7 @@ class _Problem(NamedTuple):
     flow: AbstractFlow
     stop: AbstractRule
     solver: diffrax.AbstractSolver
-    tolerance: ArrayLike
+    tolerance: Array
     step: float | None
     max_steps: int
     max_time: float
@@ -65,6 +65,7 @@ def solve(
         raise ValueError(f"{type(solver).__name__} has no error estimate: give it a fixed `step`.")
     if max_steps < 1 or not max_time > 0 or (step is not None and not step > 0):
         raise ValueError("max_steps, max_time and step must be positive.")
+    tolerance = jax.lax.stop_gradient(jnp.asarray(tolerance, float))
     end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
     names = tuple(rule.name for rule in stop.alternatives())
     return Solution(density=flow.density(end["coefficients"]), rules=names, **end)
@@ -118,7 +119,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     for index, rule in enumerate(rules):
         if isinstance(rule, ScoreBelow) and step is None:
             crossed = fired[index] & ~at_once
-            target = rule.level(flow.sample), jax.lax.stop_gradient(tolerance)
+            target = rule.level(flow.sample), tolerance
             time, end = locate(flow, solver, out.solver_state, *target, crossed, time, end)
 
     result = RESULTS.max_time_reached
@@ -172,5 +173,4 @@ def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
     # n^(-1/4) in size. Faster directions are smaller, and their errors die out by then.
     flow = problem.flow
     scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / flow.information())
-    tolerance = jax.lax.stop_gradient(problem.tolerance)
-    return diffrax.PIDController(rtol=tolerance, atol=tolerance * scale)
+    return diffrax.PIDController(rtol=problem.tolerance, atol=problem.tolerance * scale)

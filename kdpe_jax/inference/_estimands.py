@@ -26,7 +26,7 @@ class AbstractContrast(AbstractEstimand):
 
     def arms(self, density: Density) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
-        levels = density.levels or tuple(range(density.propensity.shape[1]))
+        levels: list[Hashable] = list(density.levels or range(density.propensity.shape[1]))
         treated, control = self.treated, self.control
         for level in (treated, control):
             if level is not None:

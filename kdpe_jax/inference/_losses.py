@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..flow import AbstractKernel, AbstractRule, ConditionalFlow, Density, Sample, Solution, solve
 from ._debias import default_kernel
 from ._estimands import ATE, Estimand
-from ._influence import coefficient_gradient, differentiate
+from ._influence import Gradient, coefficient_gradient, differentiate
 from ._sensitivity import sensitivity
 
 # At this tolerance gradients agree with central differences to better than 1e-3.
@@ -84,7 +84,7 @@ class HeldOutRiesz(_AbstractHeldOut):
         def slope(flow: ConditionalFlow) -> Array:
             density = eqx.tree_at(lambda d: d.weights, self.initial, flow.sample.weights)
 
-            def one(gradient: Array) -> Array:
+            def one(gradient: Gradient) -> Array:
                 by_row = coefficient_gradient(flow.factor, flow.nodes, density, gradient)
                 return flow.design.project(by_row, flow.rank).reshape(end.coefficients.shape)
 

@@ -94,8 +94,8 @@ def tune(
             position = position + jnp.asarray(update)
         elif jnp.all(position == best()) or not jnp.isfinite(jnp.stack(losses)).any():
             raise ValueError(
-                "The loss or its gradient is not finite at the best bandwidth so far. Check that the "
-                "flow converges there, or start from another bandwidth."
+                "The loss or its gradient is not finite at the best bandwidth so far. Check that "
+                "the flow converges there, or start from another bandwidth."
             )
         else:
             position = (position + best()) / 2

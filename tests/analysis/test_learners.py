@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression
+
+from kdpe_jax.analysis._adjust import adjust
+from kdpe_jax.analysis._crossfit import Task, assign_folds, cross_fit
+from kdpe_jax.analysis._library import default_library
+
+
+def task(x, y, arms, classes=0):
+    return Task("learner", x, y, classes, arms, 2, np.ones(len(y)), np.ones(len(y), int))
+
+
+@given(seed=st.integers(0, 1000), size=st.integers(1, 4))
+def test_folds_are_stratified_and_keep_clusters_whole(seed, size):
+    rng = np.random.default_rng(seed)
+    units = np.arange(200) // size
+    strata = rng.choice(3, 200, p=[0.8, 0.15, 0.05])[units]
+    fold = assign_folds(strata, units, 5, rng)
+    assert all(len(set(fold[units == unit])) == 1 for unit in set(units))
+    for stratum in set(strata):
+        first = np.unique(units[strata == stratum]) * size
+        assert np.ptp(np.bincount(fold[first], minlength=5)) <= 1
+
+
+@pytest.mark.parametrize("rows", [600, 40_000])
+def test_default_library_finds_curves_and_products(rows):
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(600, 6)), rng.integers(2, size=600)
+    base = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
+    truth = np.column_stack([base, base + 1 + x[:, 3]])
+    y = truth[np.arange(600), a] + 0.3 * rng.normal(size=600)
+    library = default_library(rows, 0, indicators=1)
+    mean, _ = cross_fit(library, task(x, y, a), np.arange(600) % 3, 0)
+    assert np.mean((mean[..., 0] - truth) ** 2) < 0.1 * base.var()
+
+
+def test_the_stack_weights_the_better_learner():
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(200, 1)), rng.integers(2, size=200)
+    library = {"mean": DummyRegressor(), "line": LinearRegression()}
+    _, (mean, line, stack) = cross_fit(library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0)
+    assert line.weight == pytest.approx(1, abs=1e-6) and mean.loss > 3 and stack.loss < 1e-10
+
+
+def test_the_last_step_removes_what_varies_with_the_propensity():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 1))
+    chance = expit(x[:, 0])
+    a = (rng.random(4000) < chance) * 1
+    y = a + 2 * x[:, 0]
+    propensity = np.column_stack([1 - chance, chance])
+    mean = adjust(np.zeros((4000, 2)), propensity, task(x, y, a), np.arange(4000) % 5)
+    np.testing.assert_allclose(mean, 2 * x + np.arange(2), atol=0.02)

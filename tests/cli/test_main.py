@@ -1,0 +1,59 @@
+import json
+
+import pytest
+
+import kdpe_jax as kdpe
+from kdpe_jax.cli._main import main
+from tests.helpers import study
+
+ROLES = ["--treatment", "a", "--outcome", "y"]
+
+
+@pytest.fixture
+def file(tmp_path):
+    table = study().assign(a=lambda t: t["a"].map({0: "placebo", 1: "drug"}))
+    table.to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    return str(tmp_path / "data.csv")
+
+
+def test_fit_prints_the_librarys_answer_as_json(file, tmp_path, capsys):
+    saved = str(tmp_path / "fit.kdpe")
+    assert main(["fit", file, *ROLES, "--reference", "placebo", "--json", "--save", saved]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    expected = kdpe.fit(study(), treatment="a", outcome="y", progress=False).estimate(kdpe.ATE())
+    own = printed["estimates"]["ATE"]
+    assert [own["value"], own["se"], *own["ci"]] == pytest.approx(
+        [expected.value, expected.se, *expected.ci]
+    )
+    assert printed["converged"] and printed["levels"] == ["placebo", "drug"]
+    assert kdpe.load(saved).estimate(kdpe.ATE()).value == pytest.approx(expected.value)
+
+
+def test_errors_are_one_line(file, capsys):
+    for arguments, message in [
+        (["nowhere.csv", *ROLES], "Cannot open nowhere.csv"),
+        ([file, *ROLES, "--covariates", "x1,x3"], "no column 'x3'"),
+        ([file, *ROLES, "--reference", "none"], "not a level of 'a'"),
+        ([file, *ROLES, "--save", file], "would overwrite the data"),
+    ]:
+        assert main(["fit", *arguments]) == 1
+        out, error = capsys.readouterr()
+        assert not out and error.count("\n") == 1 and message in error
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", file])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_simulate(capsys):
+    options = ["--n", "100", "--replicates", "4", "--learner", "splines", "--methods", "aipw"]
+    assert main(["simulate", *options, "--json"]) == 0
+    out, error = capsys.readouterr()
+    first = json.loads(out)["summary"][0]
+    assert (first["method"], first["estimand"], first["converged"]) == ("aipw", "ATE", 4)
+    assert "4/4" in error
+
+
+def test_the_example_agrees_with_hernan_and_robins(capsys):
+    assert main(["example", "--json"]) == 0
+    effect = json.loads(capsys.readouterr().out)["estimates"]["ATE"]
+    assert 2.9 < effect["value"] < 4.0 and 0.42 < effect["se"] < 0.60

@@ -1,0 +1,23 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+IMPORT = """
+import sys, jax, kdpe_jax
+from jax._src import xla_bridge
+assert not xla_bridge.backends_are_initialized()
+assert not jax.config.jax_enable_x64
+assert not {"matplotlib", "xgboost", "distributed", "polars"} & set(sys.modules)
+"""
+
+
+def test_importing_starts_no_backend_and_loads_no_extra():
+    result = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_only_one_module_calls_lapack_through_jax():
+    package = Path(__file__).parents[1] / "kdpe_jax"
+    call = re.compile(r"(jnp|jax\.scipy|lax)\.linalg(?!\.norm)")
+    assert [p.name for p in package.rglob("*.py") if call.search(p.read_text())] == ["_linalg.py"]
