@@ -140,6 +140,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     a = parser.parse_args()
     available = {"IHDP": 100, "ACIC": len(list((a.data / "acic2016").glob("zymu_*.csv")))}
+    available["TwentyCovariates"] = 250  # Its learners are the slowest by far.
     cache = a.out / "accuracy"
     run = joblib.Memory(cache, verbose=0).cache(estimates)
 

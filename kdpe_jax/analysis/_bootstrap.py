@@ -47,7 +47,7 @@ def resample(
         rng = np.random.default_rng([seed, index])
         copies = _copies(data, rng)
         drawn = dataclasses.replace(data, weights=data.weights * copies)
-        whole = all(len(drawn.arm_outcomes(arm)) > 1 for arm in range(len(data.levels)))
+        whole = min(drawn.arm_units()) > 1
         predictions = splits[index % len(splits)].predictions
         if not whole:
             drawn = data

@@ -63,6 +63,16 @@ class Data:
         """The independent unit that each row belongs to."""
         return np.arange(self.rows) if self.clusters is None else self.clusters
 
+    @property
+    def unit_count(self) -> int:
+        return len(np.unique(self.units[self.weights > 0]))
+
+    def arm_units(self) -> list[int]:
+        """How many independent units have an observed outcome in each arm."""
+        usable = self.observed & (self.weights > 0)
+        arms = range(len(self.levels))
+        return [len(np.unique(self.units[usable & (self.treatment == arm)])) for arm in arms]
+
     def arm_outcomes(self, arm: int) -> np.ndarray:
         return self.outcome[(self.treatment == arm) & self.observed & (self.weights > 0)]
 
@@ -157,8 +167,8 @@ def _treatment(given: pd.Series) -> Levels:
     levels = _labels(column, "treatment")
     if len(levels.labels) < 2:
         raise ValueError(
-            f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect needs "
-            "rows from at least two."
+            f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
+            "needs rows from at least two."
         )
     cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."
     _limits.require_within(cells, _limits.ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
@@ -210,9 +220,7 @@ def _clusters(given: pd.Series) -> np.ndarray:
 
 def require_every_arm(data: Data, where: str = "") -> None:
     """Each arm needs two independent outcomes: one to learn from while the other is held out."""
-    usable = data.observed & (data.weights > 0)
-    for arm, level in enumerate(data.levels):
-        count = len(np.unique(data.units[usable & (data.treatment == arm)]))
+    for level, count in zip(data.levels, data.arm_units(), strict=True):
         if count < 2:
             unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
             raise ValueError(

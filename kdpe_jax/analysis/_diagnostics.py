@@ -18,7 +18,7 @@ from ._split import Split
 # row. Being relative, this does not take a rare but randomised treatment for poor overlap.
 _POOR_RATIO = 0.05
 POOR_SHARE = 0.025
-_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS = 20, 5, 30
+_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS = 20, 5, 15
 
 
 class EValue(NamedTuple):
@@ -55,10 +55,9 @@ def thin_data(data: Data) -> list[str]:
         elif data.binary and (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) < _FEW_EVENTS:
             kind = "events" if rarer == seen.sum() else "non-events"
             cautions.append(f"{where} {rarer} {kind} of {outcome!r}, so its intervals are rough.")
-    count = len(np.unique(data.units[data.weights > 0]))
-    if data.clusters is not None and count < _FEW_CLUSTERS:
+    if data.clusters is not None and (fewest := min(data.arm_units())) < _FEW_CLUSTERS:
         cautions.append(
-            f"There are only {count} clusters of {data.roles['cluster']!r}, so intervals are rough."
+            f"An arm has only {fewest} clusters of {data.roles['cluster']!r}: intervals are rough."
         )
     if data.two_values and not data.binary:
         low, high = data.two_values

@@ -100,7 +100,7 @@ def fit(
     if outcome_predictions is not None:
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
-        given = columns[propensity] if isinstance(propensity, str) else propensity
+        given = columns[propensity].to_numpy() if isinstance(propensity, str) else propensity
         propensity = check_propensity(given, columns, data)
     learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity, folds)
     data = dataclasses.replace(data, cautions=data.cautions + _doubts(learners, data))
@@ -136,7 +136,9 @@ def fit(
                 splits.append(jax.block_until_ready(Split(data, own, design, options)))
                 bar.update()
     history = None if tuning is None else np.column_stack([tuning.losses, tuning.bandwidths])
-    result = Fit(splits, Settings(learners, int(folds), int(seed), widths, history))
+    result = Fit(
+        splits, Settings(learners, int(folds), int(seed), widths, history, None, columns.index)
+    )
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result

@@ -78,3 +78,16 @@ def _common_length(table: Mapping) -> int:
         told = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise ValueError(f"The columns must all have one length, but {told}.")
     return next(iter(lengths), 0)
+
+
+def require_same_rows(given: Any, index: pd.Index | None, what: str) -> None:
+    """Rows are matched by position. Refuse a pandas object whose labels suggest another order."""
+    if index is None or not isinstance(given, pd.Series | pd.DataFrame) or len(given) != len(index):
+        return
+    # Plain 0, 1, 2, ... labels mean positions, unless the table has them in another order.
+    plain = given.index.equals(pd.RangeIndex(len(given))) and not given.index.isin(index).all()
+    if not (plain or given.index.equals(index)):
+        raise ValueError(
+            f"{what} has a different index from the table, so their rows may not match. Reindex "
+            "it like the table, or pass an array in the table's order."
+        )

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from ._adjust import adjust
 from ._crossfit import Score, Task, as_library, assign_folds, cross_fit
 from ._data import Data
-from ._frames import Columns
+from ._frames import Columns, require_same_rows
 from ._library import default_library
 from ._values import first_row
 
@@ -159,13 +159,7 @@ def check_propensity(given: Any, table: Columns, data: Data) -> np.ndarray:
 
 
 def _numbers(given: Any, argument: str, table: Columns, data: Data) -> np.ndarray:
-    if isinstance(given, pd.Series | pd.DataFrame) and table.index is not None:
-        by_position = given.index.equals(pd.RangeIndex(len(given)))
-        if len(given) == data.rows and not by_position and not given.index.equals(table.index):
-            raise ValueError(
-                f"{argument} has a different index from the table, so their rows may not match. "
-                "Reindex it like the table, or pass an array in the table's order."
-            )
+    require_same_rows(given, table.index, argument)
     if isinstance(given, pd.DataFrame) and set(given.columns) == set(data.levels):
         names: list[Any] = list(given.columns)
         given = given.iloc[:, [names.index(level) for level in data.levels]]

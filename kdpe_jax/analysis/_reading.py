@@ -15,6 +15,7 @@ from ..inference._estimands import (
     OddsRatio,
     QuantileEffect,
     RiskRatio,
+    is_function_of_means,
     label,
     on_log_scale,
     require_estimand,
@@ -51,7 +52,7 @@ def read_estimate(splits: Sequence[Split], estimands: Any, level: float) -> Esti
         logs += [on_log_scale(estimand)] * size
         ratio = _score_ratio(own, data)
         solved &= bool(ratio <= UNSOLVED)
-        cautions += _cautions(name, own, splits, ratio)
+        cautions += _cautions(estimand, own, splits, ratio)
         readings.append(own)
 
     by_split = list(zip(*readings, strict=True))
@@ -73,7 +74,7 @@ def read_estimate(splits: Sequence[Split], estimands: Any, level: float) -> Esti
         warnings=tuple(dict.fromkeys(cautions)),
         _names=tuple(names),
         _log_scale=np.array(logs),
-        _freedom=np.inf if data.clusters is None else _cluster_count(data) - 1,
+        _freedom=np.inf if data.clusters is None else min(data.arm_units()) - 1,
     )
 
 
@@ -108,15 +109,11 @@ def undefined(estimand: Estimand, split: Split) -> str | None:
     return None
 
 
-def _cluster_count(data: Data) -> int:
-    return len(np.unique(data.units[data.weights > 0]))
-
-
 def _covariance(contributions: np.ndarray, data: Data) -> np.ndarray:
     if data.clusters is None:
         return contributions @ contributions.T
     sums = np.array([np.bincount(data.clusters, row) for row in contributions])
-    return sums @ sums.T * _cluster_count(data) / (_cluster_count(data) - 1)
+    return sums @ sums.T * data.unit_count / (data.unit_count - 1)
 
 
 def _score_ratio(readings: list[Reading], data: Data) -> float:
@@ -127,9 +124,9 @@ def _score_ratio(readings: list[Reading], data: Data) -> float:
 
 
 def _cautions(
-    name: str, readings: list[Reading], splits: Sequence[Split], ratio: float
+    estimand: Estimand, readings: list[Reading], splits: Sequence[Split], ratio: float
 ) -> list[str]:
-    cautions, share = [], 0.0
+    name, cautions, share = label(estimand), [], 0.0
     for reading, split in zip(readings, splits, strict=True):
         cautions += failures(split.shape if reading.shape else split.means)
         total = np.maximum(reading.reliance.sum(axis=(1, 2)), 1e-300)
@@ -144,11 +141,16 @@ def _cautions(
             "density (a constant, a rounding or a quantile among tied values). Its interval is "
             "not valid."
         )
-    elif "weights" not in first.moved_by:
+    elif "weights" not in first.moved_by and not is_function_of_means(estimand):
         cautions.append(
             f"{name} does not use density.weights, so it ignores any sampling weights or "
             "subgroup, and its interval treats the covariates as fixed. Average over rows with "
             "density.weights."
+        )
+    if first.jumps:
+        cautions.append(
+            f"{name} cuts the outcome between two nodes of its grid, an error that its interval "
+            "leaves out. For a threshold use density.cdf, or make the outcome binary."
         )
     if ratio > UNSOLVED:
         cautions.append(

@@ -105,9 +105,7 @@ def _study(data: Data) -> list[str]:
     if "weights" in data.roles:
         rows += f", weighted by {data.roles['weights']}"
     if data.clusters is not None:
-        rows += (
-            f", in {len(np.unique(data.clusters[counted])):,} clusters of {data.roles['cluster']}"
-        )
+        rows += f", in {data.unit_count:,} clusters of {data.roles['cluster']}"
     outcome = "Outcome: continuous."
     if data.binary:
         reference, event = data.events or (0, 1)

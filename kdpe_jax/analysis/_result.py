@@ -15,6 +15,7 @@ from ..inference._estimands import ATE, RiskRatio
 from . import _diagnostics, _report, _storage, _subgroups
 from ._bootstrap import resample
 from ._estimate import Estimate
+from ._frames import require_same_rows
 from ._reading import as_list, default_estimands, read_estimate
 from ._settings import Settings, require_count
 from ._split import Split
@@ -91,10 +92,13 @@ class Fit:
         With `by`, a covariate's name, there are such rows for each of its values.
         """
         if by is not None:
-            tables = {
-                value: self._subgroup(rows, f"{by} = {value}").summary(estimands, level=level)
-                for value, rows in _subgroups.groups(self._data, by)
-            }
+            tables = {}
+            for value, members in _subgroups.groups(self._data, by):
+                part = self._subgroup(members, f"{by} = {value}")
+                table = part.summary(estimands, level=level)
+                thin = _diagnostics.thin_data(part._data)
+                table["warnings"] = [" ".join([own, *thin]).strip() for own in table["warnings"]]
+                tables[value] = table
             return pd.concat(tables, names=[by])
         rows = [row for estimate in self._estimates(estimands, level) for row in estimate._rows()]
         return pd.DataFrame(rows).set_index("estimand")
@@ -113,6 +117,7 @@ class Fit:
                 `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
                 It must not depend on the treatment or on anything that follows it.
         """
+        require_same_rows(where, self._settings.index, "The subgroup")
         result = self._subgroup(where, where if isinstance(where, str) else "of chosen rows")
         for text in result.warnings:
             warnings.warn(text, stacklevel=2)
@@ -147,6 +152,11 @@ class Fit:
             raise ValueError(
                 "refit=True needs the learners, and this fit was given predictions or was loaded "
                 "without them. Call kdpe.fit with learners, or pass refit=False."
+            )
+        if refit and self._settings.subgroup:
+            raise ValueError(
+                "refit=True is not available in a subgroup, whose learners were trained on every "
+                "row. Call kdpe.fit on the subgroup's rows, or pass refit=False."
             )
         estimate, learners = self._estimate(estimand, level), learners if refit else None
         with jax.enable_x64(True):

@@ -4,17 +4,20 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ._predictions import Learners
 
 
 class Settings(NamedTuple):
-    """
+    """The choices behind a fit.
+
     Attributes:
         learners: None if they cannot be run again, as a user's own cannot after loading.
         bandwidth: One a covariate, or None under a user's kernel.
         tuning: A row for each step of the tuner: the loss, then the bandwidths.
         subgroup: The condition that picked the rows, if one did.
+        index: That of a pandas table, to check masks against. It is not saved.
     """
 
     learners: Learners | None
@@ -23,6 +26,7 @@ class Settings(NamedTuple):
     bandwidth: np.ndarray | None
     tuning: np.ndarray | None
     subgroup: str | None = None
+    index: pd.Index | None = None
 
 
 def require_count(name: str, value: Any, least: int) -> None:

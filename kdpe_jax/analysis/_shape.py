@@ -15,7 +15,8 @@ def outcome_law(data: Data, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     carries over skew, atoms and a changing spread.
     """
     usable = data.observed & (data.weights > 0)
-    nodes, atoms = _nodes(data.outcome[usable], data.weights[usable])
+    nodes = outcome_nodes(data)
+    atoms = len(nodes) <= MOST_LEVELS or bool(np.any(np.diff(nodes) == 0))
     edges = (nodes[1:] + nodes[:-1]) / 2
     laws = []
     for arm in range(len(data.levels)):
@@ -27,17 +28,49 @@ def outcome_law(data: Data, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nodes, masses / masses.sum(axis=-1, keepdims=True)
 
 
-def _nodes(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Quantiles, closer in the tails. An atom fills several, so quantiles inside it are exact."""
-    levels = np.unique(y)
-    if len(levels) <= MOST_LEVELS:
-        return levels, True
+def outcome_nodes(data: Data) -> np.ndarray:
+    """Observed values, at quantiles that are closer in the tails.
+
+    An atom fills several nodes, so that quantiles inside it are exact.
+    """
+    usable = data.observed & (data.weights > 0)
+    y, arms, weights = data.outcome[usable], data.treatment[usable], data.weights[usable]
+    values, position = np.unique(y, return_inverse=True)
+    if len(values) <= MOST_LEVELS:
+        return values
+    # Every arm counts alike, however rare.
+    masses = np.bincount(position, weights / np.bincount(arms, weights)[arms])
     # A quantile's standard error divides by the density between two nodes, so each gap needs
     # enough rows to estimate that.
-    even = np.linspace(0, 1, int(np.clip(8 * round(0.3 * len(y) ** (1 / 3)), 16, 48)))
+    count = int(np.clip(8 * round(0.3 * len(y) ** (1 / 3)), 16, 48))
+    even = np.linspace(0, 1, count)
     shares = np.clip(0.3 * even + 0.7 * np.sin(np.pi / 2 * even) ** 2, 0, 1)
-    nodes = np.quantile(y, shares, weights=weights, method="inverted_cdf")
-    return nodes, bool(np.any(np.diff(nodes) == 0))
+    chosen = np.quantile(np.arange(len(values)), shares, weights=masses, method="inverted_cdf")
+    chosen = chosen.astype(int)
+    # An atom's neighbours are nodes too, so that no other value is rounded onto it.
+    atoms = chosen[1:][np.diff(chosen) == 0]
+    beside = np.setdiff1d(np.clip([atoms - 1, atoms + 1], 0, len(values) - 1), chosen)
+    chosen = np.sort(np.append(chosen, beside))
+    while len(chosen) < (2 * count if len(atoms) else count) + 8:
+        # The rest go where interpolation would add most to the variance.
+        squares = np.interp(values, values[chosen], (values[chosen] - values[0]) ** 2)
+        error = masses * (squares - (values - values[0]) ** 2)
+        error[chosen] = 0
+        gap = np.searchsorted(chosen, np.arange(len(values)))
+        worst = np.flatnonzero(gap == np.bincount(gap, error).argmax())
+        if not error[worst].max() > 0:
+            break
+        chosen = np.sort(np.append(chosen, worst[(error[worst] / masses[worst]).argmax()]))
+    return values[chosen]
+
+
+def other_shape(data: Data, mean: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A quite different law with the same means, on the outcome's own values and two far `ends`."""
+    inner = np.unique(outcome_nodes(data))
+    upper = (mean - 0.1 * inner.mean() - 0.9 * ends[0]) / (ends[1] - ends[0])
+    masses = np.full((*mean.shape, len(inner) + 2), 0.1 / len(inner))
+    masses[..., 0], masses[..., -1] = 0.9 - upper, upper
+    return np.array([ends[0], *inner, ends[1]]), masses
 
 
 def _arm_law(

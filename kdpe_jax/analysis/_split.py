@@ -3,6 +3,7 @@
 Call these inside `jax.enable_x64`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,11 +17,12 @@ from ..flow._design import Design
 from ..flow._factors import SHAPE, factors_of
 from ..inference import Debiased
 from ..inference._debias import run_flows
-from ..inference._estimands import Estimand, label
+from ..inference._estimands import Estimand, QuantileEffect, is_function_of_means, label
 from ..inference._influence import Gradient, contributions, differentiate
 from ._arrays import as_users_see, make_initial, make_sample
 from ._data import Data
 from ._predictions import Predictions
+from ._shape import other_shape
 
 
 class Reading(NamedTuple):
@@ -30,6 +32,7 @@ class Reading(NamedTuple):
         reliance: How much each entry depends on the outcome's law in each row and arm.
         moved_by: The factors, and "weights", that it depends on.
         shape: Whether it was read from the density for functionals beyond means.
+        jumps: Whether it has a step between two nodes that have observations between them.
     """
 
     value: np.ndarray
@@ -38,6 +41,7 @@ class Reading(NamedTuple):
     reliance: np.ndarray
     moved_by: frozenset[str]
     shape: bool
+    jumps: bool
     converged: bool
 
 
@@ -94,30 +98,53 @@ class Split:
                 "jax.numpy in place of numpy, math or float()."
             ) from error
 
+    def _needs_shape(self, estimand: Estimand, value: Any) -> bool:
+        """A function of means has the same value under any law with those means."""
+        if self.data.two_values or is_function_of_means(estimand):
+            return False
+        if isinstance(estimand, QuantileEffect):
+            return True
+        density = self.density
+        ends = np.asarray(density.outcome_nodes)[[0, -1]]
+        nodes, masses = other_shape(self.data, np.asarray(density.outcome_mean), ends)
+        other = dataclasses.replace(density, outcome=masses, outcome_nodes=nodes)
+        other = estimand(jax.tree.map(jnp.asarray, other))
+        return not np.allclose(
+            jnp.asarray(other), value, rtol=1e-9, atol=1e-12 * np.abs(value).max()
+        )
+
     def read(self, estimand: Estimand) -> Reading:
         debiased = self.means
         value, gradient = self.gradient(estimand, debiased)
-        reliance, moved, linear = _inspect(gradient)
-        shape = not self.data.two_values and not (linear and any(moved.values()))
-        if shape:
+        if shape := self._needs_shape(estimand, value):
             debiased = self.shape
             value, gradient = self.gradient(estimand, debiased)
-            reliance, moved, _ = _inspect(gradient)
+        reliance, moved = _inspect(gradient)
         parts = (*contributions(debiased, gradient), reliance)
         flow, efficient, reliance = (np.asarray(part)[:, : self.data.rows] for part in parts)
-        moved_by = frozenset(name for name, moves in moved.items() if moves)
-        converged = bool(debiased.converged)
-        return Reading(np.asarray(value), flow, efficient, reliance, moved_by, shape, converged)
+        return Reading(
+            value=np.asarray(value),
+            contributions=flow,
+            efficient=efficient,
+            reliance=reliance,
+            moved_by=frozenset(name for name, moves in moved.items() if moves),
+            shape=shape,
+            jumps=shape and self._jumps(gradient),
+            converged=bool(debiased.converged),
+        )
+
+    def _jumps(self, gradient: Gradient) -> bool:
+        nodes = np.asarray(self.shape.density.outcome_nodes)
+        steps = np.abs(np.diff(np.asarray(gradient.factors["outcome"].sum(axis=1))))
+        beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
+        alone = steps > 1e9 * (beside[..., :-2] + beside[..., 2:])
+        between = self.data.outcome[self.data.observed & ~np.isin(self.data.outcome, nodes)]
+        gaps = np.searchsorted(nodes, between).clip(1, len(nodes) - 1) - 1
+        return bool(alone[..., np.unique(gaps)].any())
 
 
 @jax.jit
-def _inspect(gradient: Gradient) -> tuple[jax.Array, dict[str, jax.Array], jax.Array]:
-    """An estimand is a function of means just when its gradient is linear along the even nodes."""
-    slope = gradient.factors["outcome"]
-    reliance = jnp.ptp(slope, axis=-1)
-    bend = jnp.abs(jnp.diff(slope, 2)).max(axis=(1, 2, 3), initial=0)
-    linear = jnp.all(bend <= 1e-9 * reliance.max(axis=(1, 2)) + 1e-13 * jnp.abs(slope).max())
-    moved = jax.tree.map(
-        lambda g: jnp.any(g != 0), {"weights": gradient.weights, **gradient.factors}
-    )
-    return reliance, moved, linear
+def _inspect(gradient: Gradient) -> tuple[jax.Array, dict[str, jax.Array]]:
+    masses = {"weights": gradient.weights, **gradient.factors}
+    moved = jax.tree.map(lambda slope: jnp.any(slope != 0), masses)
+    return jnp.ptp(gradient.factors["outcome"], axis=-1), moved

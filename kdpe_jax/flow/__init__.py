@@ -15,6 +15,7 @@ from ._stopping import (
     DensityPlateau,
     ScoreBelow,
     ScorePlateau,
+    Step,
     VanishingDirection,
     VarianceDominated,
 )
@@ -36,6 +37,7 @@ __all__ = [
     "ScoreBelow",
     "ScorePlateau",
     "Solution",
+    "Step",
     "VanishingDirection",
     "VarianceDominated",
     "gauss_legendre",

@@ -13,8 +13,10 @@ from ._precision import require_float64
 # A density shown to users holds NumPy arrays, which need no JAX setting.
 if TYPE_CHECKING:
     Values = Array
+    Scalar = Array
 else:
     Values = Array | np.ndarray
+    Scalar = Float[Array, ""] | np.floating
 
 
 @final
@@ -73,9 +75,20 @@ class Density(eqx.Module):
         """The masses, at `outcome_nodes`, of the outcome had everyone received `level`."""
         return self.weights @ self.outcome[:, self.arm(level)]
 
-    def mean(self, level: Any) -> Any:
+    def mean(self, level: Any) -> Scalar:
         """The mean outcome had everyone received `level`."""
         return self.weights @ self.outcome_mean[:, self.arm(level)]
+
+    def cdf(self, level: Any, y: ArrayLike) -> Float[Values, "..."]:
+        """P(Y <= y) for a continuous outcome had everyone received `level`: undoes `quantile`.
+
+        For a discrete outcome, sum `distribution` over the nodes instead.
+        """
+        masses, nodes = self.distribution(level), self.outcome_nodes
+        below = jnp.cumsum(masses) - masses / 2
+        # At an atom, which fills several nodes, the function takes its value from the right.
+        below = jnp.where(jnp.diff(nodes, prepend=-jnp.inf) == 0, jnp.cumsum(masses), below)
+        return jnp.interp(jnp.asarray(y, float), nodes, below, left=0.0, right=1.0)
 
     def quantile(self, level: Any, q: ArrayLike) -> Float[Values, "..."]:
         """A quantile of a continuous outcome had everyone received `level`.

@@ -109,10 +109,13 @@ SHAPE = Outcome(gaussians=8)
 def _shape_features(values: Array, mass: Array, nodes: Array, gaussians: int) -> Array:
     # Tied nodes stand for an atom, and share the middle of their places.
     place = jnp.searchsorted(nodes, nodes) + jnp.searchsorted(nodes, nodes, "right")
-    place = jnp.interp(values, nodes, place.astype(float) / (2 * len(nodes)))
+    place = place.astype(float) / (2 * len(nodes))
     centres = (jnp.arange(gaussians, dtype=float) + 0.5) / gaussians
     bumps = jnp.exp(-0.5 * (gaussians * (place[:, None] - centres[None])) ** 2)
-    features = jnp.column_stack([values, (values - mass @ values) ** 2, bumps])
+    at_nodes = jnp.column_stack([nodes, (nodes - mass @ values) ** 2, bumps])
+    # Interpolating keeps the sample's moments among those that masses on the nodes can have.
+    # Otherwise the score may have no zero for the flow to reach.
+    features = jax.vmap(jnp.interp, (None, None, 1), 1)(values, nodes, at_nodes)
     features = features - (mass @ features)[None]
     spread = jnp.sqrt(mass @ features**2)
     features = features / jnp.where(spread > 0, spread, 1)[None]

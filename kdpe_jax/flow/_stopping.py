@@ -8,17 +8,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ._base import AbstractFlow, Coefficients, Field
+from ._density import Density
 from ._sample import Sample
 
 
 class Step(NamedTuple):
-    """What a rule sees after each step of the solver. At the start, `previous` is `current`."""
+    """What a rule sees after each step of the solver.
+
+    A rule may rely on `score`, `density`, `change` and `mean`; the fields are the solver's.
+    """
 
     flow: AbstractFlow
     current: Coefficients
     previous: Coefficients
     field: Field
     first: Bool[Array, ""]
+
+    @property
+    def score(self) -> Float[Array, ""]:
+        """P_n D at the current density."""
+        return self.field.score
+
+    @property
+    def density(self) -> Density:
+        """The current density."""
+        return self.flow.density(self.current)
 
     def change(self) -> Float[Array, " rows"]:
         """The step's change in log p at each observation: infinite at the start."""
@@ -72,7 +86,7 @@ class ScoreBelow(AbstractRule):
         return jnp.asarray(self.threshold, float)
 
     def measure(self, step: Step) -> Array:
-        return step.field.score - self.level(step.flow.sample)
+        return step.score - self.level(step.flow.sample)
 
     def fires(self, now: Array, before: Array) -> Array:
         return now <= 0
@@ -102,7 +116,7 @@ class ScorePlateau(AbstractRule):
     tolerance: float = 1e-8
 
     def measure(self, step: Step) -> Array:
-        return jnp.abs(step.field.score)
+        return jnp.abs(step.score)
 
     def fires(self, now: Array, before: Array) -> Array:
         return _plateau(now, before, self.tolerance)

@@ -6,9 +6,10 @@ from collections.abc import Callable, Hashable
 from typing import ClassVar, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..flow import Density
+from ..flow._density import Scalar
 
 Estimand = Callable[[Density], Array]
 
@@ -17,7 +18,7 @@ class AbstractEstimand(eqx.Module):
     log_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, density: Density) -> Float[Array, ""]: ...
+    def __call__(self, density: Density) -> Scalar: ...
 
 
 class AbstractContrast(AbstractEstimand):
@@ -46,7 +47,7 @@ class AbstractContrast(AbstractEstimand):
             )
         return treated, control
 
-    def means(self, density: Density, among: Hashable = None) -> tuple[Array, Array]:
+    def means(self, density: Density, among: Hashable = None) -> tuple[Scalar, Scalar]:
         """The two mean outcomes, over everyone or over those who received `among`."""
         weights = density.weights
         if among is not None:
@@ -62,7 +63,7 @@ class ArmMean(AbstractEstimand):
 
     level: Hashable = eqx.field(static=True)
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         return density.mean(self.level)
 
 
@@ -74,7 +75,7 @@ class ATE(AbstractContrast):
     defaults to the other.
     """
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density)
         return treated - control
 
@@ -85,7 +86,7 @@ class RiskRatio(AbstractContrast):
 
     log_scale: ClassVar[bool] = True
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density)
         return treated / control
 
@@ -96,7 +97,7 @@ class OddsRatio(AbstractContrast):
 
     log_scale: ClassVar[bool] = True
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density)
         return treated * (1 - control) / (control * (1 - treated))
 
@@ -105,7 +106,7 @@ class OddsRatio(AbstractContrast):
 class ATT(AbstractContrast):
     """The average effect among the treated, E[Y(treated) - Y(control) | A = treated]."""
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density, among=self.arms(density)[0])
         return treated - control
 
@@ -114,7 +115,7 @@ class ATT(AbstractContrast):
 class ATC(AbstractContrast):
     """The average effect among the controls, E[Y(treated) - Y(control) | A = control]."""
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density, among=self.arms(density)[1])
         return treated - control
 
@@ -129,7 +130,7 @@ class QuantileEffect(AbstractContrast):
         if not 0 < self.q < 1:
             raise ValueError(f"q must lie strictly between 0 and 1; got {self.q}.")
 
-    def __call__(self, density: Density) -> Float[Array, ""]:
+    def __call__(self, density: Density) -> Scalar:
         treated, control = self.arms(density)
         return density.quantile(treated, self.q) - density.quantile(control, self.q)
 

@@ -1,7 +1,8 @@
 """A data-generating process, and its true values."""
 
+import contextlib
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.stats import qmc
 
 from ..flow import Density, Sample
-from ..inference._estimands import Estimand
+from ..inference._estimands import Estimand, OddsRatio, QuantileEffect, label
 
 
 @final
@@ -40,6 +41,21 @@ class DGP(eqx.Module):
     observe: Callable[[Array], Any] | None = eqx.field(default=None, kw_only=True)
     name: str = eqx.field(default="DGP", kw_only=True)
 
+    def _check_indices(self) -> None:
+        # JAX clamps an index that is out of range, where NumPy raises.
+        with jax.enable_x64(True), contextlib.suppress(AttributeError, TypeError):
+            try:
+                x = np.atleast_1d(self.covariates(cast(Array, np.full(self.dimension, 0.5))))
+                for function in filter(None, (self.propensity, self.observe)):
+                    function(cast(Array, x))
+                self.outcome_mean(cast(Array, x), jnp.zeros(()))
+            except IndexError as error:
+                raise ValueError(
+                    f"A function of {self.name} reads past the end of its argument ({error}). "
+                    f"`covariates` gets `dimension` uniforms, now {self.dimension}, and the others "
+                    "get what it returns."
+                ) from None
+
     def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
         x = jnp.atleast_1d(jnp.asarray(self.covariates(uniforms), float))
         chance = jnp.ravel(jnp.asarray(self.propensity(x), float))
@@ -60,6 +76,7 @@ class DGP(eqx.Module):
 
     def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """One replicate of `simulate`, with the columns x1, x2, ..., a and y."""
+        self._check_indices()
         with jax.enable_x64(True):
             sample = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
             x, a, y = (
@@ -71,6 +88,7 @@ class DGP(eqx.Module):
 
     def truth(self, estimand: Estimand) -> float:
         """The true value: by Gauss-Legendre quadrature up to dimension 2, then by Sobol points."""
+        require_defined(self, estimand)
         with jax.enable_x64(True):
             return float(estimand(true_density(self)))
 
@@ -87,11 +105,25 @@ def draw_replicates(dgp: DGP, n: int, seed: Any, indices: Any) -> Sample:
 
 @eqx.filter_jit
 def _rows(dgp: DGP, uniforms: Any) -> tuple[Array, Array, Array]:
-    return jax.vmap(dgp._row)(uniforms)
+    try:
+        return jax.vmap(dgp._row)(uniforms)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"Write the functions of {dgp.name} with jax.numpy, and jnp.where in place of `if`."
+        ) from error
+
+
+def require_defined(dgp: DGP, estimand: Estimand) -> None:
+    if isinstance(estimand, QuantileEffect if dgp.noise is None else OddsRatio):
+        kind = "binary" if dgp.noise is None else "continuous"
+        raise ValueError(
+            f"{label(estimand)} is not defined for {dgp.name}, whose outcome is {kind}."
+        )
 
 
 def true_density(dgp: DGP) -> Density:
     """The law on a fine grid, in NumPy arrays. Call it inside `jax.enable_x64`."""
+    dgp._check_indices()
     points, weights = _quadrature(dgp.dimension, 20 if dgp.noise is None else 16)
     x, chance, means = (np.asarray(part) for part in _rows(dgp, points))
     if not (np.isfinite(x).all() and np.isfinite(means).all()):

@@ -13,7 +13,7 @@ from ..analysis._settings import require_count
 from ..inference._estimands import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
 from ._chunk import Plan, chunk_size, run_chunk
 from ._cluster import run_on_cluster
-from ._dgp import DGP, draw_replicates, true_density
+from ._dgp import DGP, draw_replicates, require_defined, true_density
 from ._folder import Folder
 from ._method import AbstractMethod
 from ._native import AbstractLearner
@@ -79,6 +79,8 @@ def simulate(
         arms = density.propensity.shape[1]
         estimands = _default_estimands(dgp, arms) if estimands is None else estimands
         estimands = _labelled("estimands", estimands, _estimand_name)
+        for estimand in estimands.values():
+            require_defined(dgp, estimand)
         truth = {name: _scalar(name, estimand(density)) for name, estimand in estimands.items()}
         plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
         size = min(chunk or chunk_size(plan, density.covariates.shape[1]), replicates)

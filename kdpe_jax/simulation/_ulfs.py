@@ -38,6 +38,9 @@ def paper_kernel() -> Gaussian:
 class ULFS(AbstractMethod):
     """The default flow and standard errors of `kdpe.fit`, labelled "ulfs-kdpe".
 
+    With a continuous outcome, quantiles and users' functions get the flow with features of the
+    outcome's shape. Here it starts from a normal law, where `fit` starts from a histogram.
+
     Args:
         bandwidth: Of `default_kernel`.
         stop: The stopping rule.
@@ -60,13 +63,17 @@ class ULFS(AbstractMethod):
     ) -> Estimates:
         kernel, arms = default_kernel(sample, self.bandwidth), initial.propensity.shape[1]
         design = make_design(sample, kernel, arms=arms, rank=self.rank or RANK)
-        means = len(initial.outcome_nodes) == 2 or all(map(is_function_of_means, estimands))
-        factors = factors_of(initial, Outcome() if means else SHAPE)
-        if not _reads_other_factors(stacked(estimands), initial):
-            factors = factors[:1]
-        debiased = run_flows(initial, sample, design, factors, {"stop": self.stop})
-        read = influence(debiased, stacked(estimands))
-        return Estimates(read.value, read.se, jnp.broadcast_to(debiased.converged, read.se.shape))
+        binary, parts = len(initial.outcome_nodes) == 2, {}
+        features = [Outcome() if binary or is_function_of_means(e) else SHAPE for e in estimands]
+        for outcome in dict.fromkeys(features):
+            own = [k for k, needed in enumerate(features) if needed == outcome]
+            together, factors = stacked([estimands[k] for k in own]), factors_of(initial, outcome)
+            if not _reads_other_factors(together, initial):
+                factors = factors[:1]
+            debiased = run_flows(initial, sample, design, factors, {"stop": self.stop})
+            read = influence(debiased, together)
+            parts |= {k: (read.value[j], read.se[j], debiased.converged) for j, k in enumerate(own)}
+        return Estimates(*map(jnp.stack, zip(*(parts[k] for k in sorted(parts)), strict=True)))
 
 
 def _reads_other_factors(estimand: Estimand, density: Density) -> bool:

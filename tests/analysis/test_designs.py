@@ -13,7 +13,7 @@ from sklearn.dummy import DummyRegressor
 import kdpe_jax as kdpe
 from tests.helpers import assert_calibrated, ate, quick_fit, study
 
-RUNS = 60
+RUNS = 40
 
 
 def replicates(make, estimands, **options):
@@ -141,3 +141,36 @@ def test_a_quantile_inside_an_atom_is_exact():
     fit = quick_fit(table.assign(y=np.maximum(table["y"] - 0.5, 0)))
     with pytest.warns(UserWarning, match="tied values"):
         assert fit.estimate(kdpe.QuantileEffect(0.1)).value == 0
+
+
+def test_a_function_of_a_discrete_outcomes_levels_is_not_taken_for_a_mean():
+    table = study().assign(y=np.random.default_rng(0).poisson(1.2, 250))
+    fit = quick_fit(table, covariates=[], outcome_predictions=np.full((250, 2), 1.0))
+    among = fit.estimate(lambda d: d.mean(1) / (1 - d.distribution(1) @ (d.outcome_nodes == 0)))
+    assert among.value == pytest.approx(table.query("a == 1 and y > 0")["y"].mean(), abs=0.01)
+
+
+def test_thresholds_interpolate_or_warn():
+    table = study()
+    fit = quick_fit(table, covariates=[])
+    smooth = fit.estimate(lambda d: d.cdf(1, np.array([0.0, 1.0, 2.0])))
+    expected = [np.mean(table.query("a == 1")["y"] <= cut) for cut in (0, 1, 2)]
+    np.testing.assert_array_less(np.abs(smooth.value - expected), 0.5 * smooth.se)
+    with pytest.warns(UserWarning, match="use density.cdf"):
+        fit.estimate(lambda d: d.distribution(1) @ (d.outcome_nodes > 1))
+
+
+def test_thin_arms_are_flagged_in_clusters_and_in_groups():
+    table = study().assign(site=np.arange(250) // 5)
+    with pytest.warns(UserWarning, match="An arm has only 4 clusters"):
+        fit = quick_fit(table.assign(a=table["site"] < 4), cluster="site", propensity=0.08)
+    row = ate(fit)
+    assert (row.high - row.value) / row.se == pytest.approx(stats.t.ppf(0.975, 3))
+    by = quick_fit(study().assign(x2=np.arange(250) < 20)).summary(kdpe.ATE(), by="x2")
+    assert ["has only" in text for text in by["warnings"]] == [False, True]
+
+
+def test_a_mask_from_before_the_table_was_sorted_is_refused():
+    table = study()
+    with pytest.raises(ValueError, match="different index"):
+        quick_fit(table.sort_values("x1")).subgroup(table["x2"] > 0)

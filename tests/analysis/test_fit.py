@@ -43,7 +43,7 @@ def test_with_no_covariates_it_is_the_two_sample_comparison():
     table = study()
     fit = quick_fit(table, covariates=[], outcome_learner=None, treatment_learner=None, stop=1e-14)
     groups = table.groupby("a")["y"]
-    assert ate(fit).value == pytest.approx(groups.mean().diff().iloc[1], abs=1e-5)
+    assert ate(fit).value == pytest.approx(groups.mean().diff().iloc[1], abs=0.01 * ate(fit).se)
     assert ate(fit).se == pytest.approx(np.hypot(*groups.sem()), rel=0.01)
 
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 STEP, N = 1.5, 12
 
 
-def dense_history(initial, sample, steps):
+def dense_history(initial, sample, steps, step=STEP):
     """What each rule watches, at every Euler step with the law of X held fixed."""
     x, a, y = np.asarray(sample.covariates[:, 0]), np.asarray(sample.treatment), sample.outcome
     atoms = np.array([(xi, ai, yi) for xi in x for ai in (0, 1) for yi in (0, 1)])
@@ -41,7 +41,7 @@ def dense_history(initial, sample, steps):
                 "influence": abs(score) * np.sqrt(N),
             }
         )
-        p = (p * np.exp(STEP * direction)).reshape(N, 4)
+        p = (p * np.exp(step * direction)).reshape(N, 4)
         p = (p / p.sum(axis=1, keepdims=True) / N).ravel()
     return rows
 
@@ -60,22 +60,18 @@ CASES = [
             now["change"] <= 1e-9 or (now["distance"] >= 1 / N and now["gain"] <= 4e-4)
         ),
     ),
-    (
-        InfluenceSolved(ATE()),
-        lambda now, old: old["influence"] <= now["influence"] <= 1,
-    ),
 ]
 
 
-def euler(stop, **options):
+def euler(stop, step=STEP, **options):
     initial, sample = reference_problem()
     kernel = flow.Gaussian(0.5**0.5)
     f = flow.ProjectionFlow(initial, sample, kernel, hold_covariates=True, **options)
-    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=STEP, max_steps=600)
+    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=step, max_steps=600)
 
 
-def first_step(*conditions):
-    rows = dense_history(*reference_problem(), 600)
+def first_step(*conditions, step=STEP):
+    rows = dense_history(*reference_problem(), 600, step)
     return next(k for k in range(1, 600) if all(met(rows[k], rows[k - 1]) for met in conditions))
 
 
@@ -84,6 +80,17 @@ def test_each_rule_stops_where_the_dense_loop_does(rule, condition):
     end = euler(rule)
     assert end.steps == first_step(condition) > 2
     assert end.rule == type(rule).__name__ and end.result == flow.RESULTS.converged
+
+
+def test_influence_rule_waits_for_the_score_to_stop_falling():
+    """With a small step it falls for good on these rows; a large one overshoots."""
+
+    def turned(now, old):
+        return old["influence"] <= now["influence"] <= 1
+
+    assert not euler(InfluenceSolved(ATE())).converged
+    end = euler(InfluenceSolved(ATE()), step=400.0)
+    assert end.steps == first_step(turned, step=400.0) and end.rule == "InfluenceSolved"
 
 
 def test_rules_combine_and_the_one_that_fired_is_named():

@@ -117,3 +117,15 @@ def test_the_papers_learner_does_not_depend_on_the_number_of_processes():
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         kdpe.simulate(dgps.DGP1(), **{"n": 50} | options)
+
+
+def test_mistakes_in_a_process_are_named():
+    parts = {"covariates": lambda u: u, "propensity": lambda x: 0.5}
+    with pytest.raises(ValueError, match="`dimension` uniforms, now 1"):
+        dgps.DGP(**parts, outcome_mean=lambda x, a: a * x[0] * x[1]).truth(kdpe.ATE())
+    with pytest.raises(TypeError, match="jnp.where"):
+        dgps.DGP(**parts, outcome_mean=lambda x, a: 0.6 if a else 0.4).truth(kdpe.ATE())
+    with pytest.raises(ValueError, match="give `noise`"):
+        dgps.DGP(**parts, outcome_mean=lambda x, a: a + x).truth(kdpe.ATE())
+    with pytest.raises(ValueError, match="outcome is binary"):
+        dgps.DGP1().truth(kdpe.QuantileEffect(0.5))
