@@ -1,0 +1,32 @@
+site_name: kdpe_jax
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - analysis.md
+  - files.md
+  - method.md
+  - extending.md
+  - tuning.md
+  - simulation.md
+  - migrating.md
+  - benchmarks.md
+  - paper.md
+  - architecture.md
+  - api.md
+markdown_extensions:
+  - pymdownx.superfences
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            heading_level: 3
+            filters: ["!^_", "^__call__$"]
