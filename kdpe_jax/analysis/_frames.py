@@ -35,7 +35,10 @@ class Columns:
         if not isinstance(name, Hashable) or isinstance(name, pd.Series):
             raise TypeError(f"{role} must be a column's name; got a {type(name).__name__}.")
         if name not in self.names:
-            close = difflib.get_close_matches(str(name), [str(n) for n in self.names], n=1)
+            folded = {str(n).casefold(): n for n in self.names}
+            close = [
+                folded[n] for n in difflib.get_close_matches(str(name).casefold(), folded, n=1)
+            ]
             shown = ", ".join(repr(n) for n in self.names[:12]) + ", ..." * (len(self.names) > 12)
             remedy = f"Did you mean {close[0]!r}?" if close else f"Its columns are {shown}."
             raise ValueError(f"The table has no column {name!r}, given as {role}. {remedy}")

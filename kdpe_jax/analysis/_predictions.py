@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from ._adjust import adjust
 from ._crossfit import Score, Task, as_library, assign_folds, cross_fit
 from ._data import Data
 from ._frames import Columns, require_same_rows
@@ -102,12 +101,7 @@ class Learners:
         if propensity is None:
             propensity = np.maximum(learned["propensity"][:, 0], margin)
         if outcome is None:
-            outcome = learned["outcome"][..., -1]
-            if self.outcome_learner is None:
-                outcome = adjust(
-                    outcome, propensity, tasks["outcome"][0], fold if self.folds > 1 else None
-                )
-            outcome = low + (high - low) * outcome
+            outcome = low + (high - low) * learned["outcome"][..., -1]
         if data.two_values:
             outcome = np.clip(outcome, low + margin * (high - low), high - margin * (high - low))
         if "missingness" in learned:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 _DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}(?:[ T].*)?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?: .*)?"
-_FORMATTED = r"[-+(]?[$€£]?\s?[-+]?\d[\d.,' \u00a0]*\s?[%€)]?"
+_FORMATTED = r"[-+(]?[$€£]?\s?[-+]?\d[\d.,' \u00a0]*\s?[-%€)]?"
 
 
 class Levels(NamedTuple):

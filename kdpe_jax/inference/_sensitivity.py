@@ -11,9 +11,9 @@ from ..flow._design import times
 from ..flow._linalg import inverse
 
 _DOUBLINGS = 6
-# The learner also puts noise into directions that the flow stopped short of. Reading the weights
-# no earlier than this time, in units of n, takes those in (see "Standard errors" in the docs).
-_HORIZON = 100.0
+# The learner also puts noise into directions that the flow stopped short of. The weights take
+# those in if they are read at this multiple of the flow's time, and at this many times n at least.
+_LATER, _EARLIEST = 5.0, 100.0
 
 
 def sensitivity(
@@ -32,7 +32,7 @@ def sensitivity(
 
 def horizon(flow: ConditionalFlow, time: Array) -> Array:
     """The time at which the weights behind the standard error are read."""
-    return jnp.maximum(time, _HORIZON * flow.sample.size / flow.information())
+    return jnp.maximum(_LATER * time, _EARLIEST * flow.sample.size / flow.information())
 
 
 def residuals(

@@ -15,7 +15,7 @@ from ..inference._estimands import Estimand
 from ._method import AbstractMethod, Estimates, plug_in
 from ._ulfs import paper_kernel
 
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 16
 
 
 @final
@@ -41,7 +41,12 @@ class IterativeKDPE(AbstractMethod):
         if len(initial.outcome_nodes) != 2:
             raise ValueError("IterativeKDPE needs a binary outcome.")
         flow = ProjectionFlow(initial, sample, self.kernel, rank=self.rank)
-        rank = flow.at_rows.shape[1]
+        # Replicates differ tenfold in iterations, and a batch would wait for its slowest.
+        density, converged = jax.custom_batching.sequential_vmap(self._iterate)(flow)
+        return plug_in(density, sample, estimands, converged)
+
+    def _iterate(self, flow: ProjectionFlow) -> tuple[Density, Array]:
+        initial, sample, rank = flow.initial, flow.sample, flow.at_rows.shape[1]
 
         def with_outcome(masses: Array) -> Density:
             # A little inside the bound, where the next barrier problem can start.
@@ -62,7 +67,7 @@ class IterativeKDPE(AbstractMethod):
             update,
             (with_outcome(initial.outcome), jnp.array(jnp.inf), jnp.array(0)),
         )
-        return plug_in(density, sample, estimands, change <= self.tolerance)
+        return density, change <= self.tolerance
 
     def _best_tilt(
         self,
@@ -75,7 +80,7 @@ class IterativeKDPE(AbstractMethod):
         low, high = self.bound / masses - 1, (1 - self.bound) / masses - 1
         # The floor is the precision of the features, below which a direction is rounding error.
         ridge = 2 * max(self.penalty, 1e-9)
-        lengths = 0.5 ** jnp.arange(12.0)
+        lengths = 0.25 ** jnp.arange(3.0)
 
         def newton(beta: Array, barrier: Array) -> tuple[Array, None]:
             seen, h = 1 + rows @ beta, atoms @ beta

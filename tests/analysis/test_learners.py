@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
-from kdpe_jax.analysis._adjust import adjust
 from kdpe_jax.analysis._crossfit import Task, assign_folds, cross_fit
 from kdpe_jax.analysis._library import default_library
 
@@ -45,14 +43,3 @@ def test_the_stack_weights_the_better_learner():
     library = {"mean": DummyRegressor(), "line": LinearRegression()}
     _, (mean, line, stack) = cross_fit(library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0)
     assert line.weight == pytest.approx(1, abs=1e-6) and mean.loss > 3 and stack.loss < 1e-10
-
-
-def test_the_last_step_removes_what_varies_with_the_propensity():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(4000, 1))
-    chance = expit(x[:, 0])
-    a = (rng.random(4000) < chance) * 1
-    y = a + 2 * x[:, 0]
-    propensity = np.column_stack([1 - chance, chance])
-    mean = adjust(np.zeros((4000, 2)), propensity, task(x, y, a), np.arange(4000) % 5)
-    np.testing.assert_allclose(mean, 2 * x + np.arange(2), atol=0.02)
