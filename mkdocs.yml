@@ -28,5 +28,8 @@ plugins:
             show_source: false
             show_bases: false
             members_order: source
+            docstring_options:  # An equinox module's fields are its arguments.
+              warn_unknown_params: false
+              warn_missing_types: false
             heading_level: 3
             filters: ["!^_", "^__call__$"]

@@ -73,6 +73,8 @@ def figure(studies: dict, methods: list[str], path: Path) -> None:
 
 def run(replicates: int, out: Path) -> None:
     options = {"n": N, "replicates": replicates, "methods": METHODS}
+    # Small chunks stay in a CPU's cache, and do not wait for the slowest of many replicates.
+    options["chunk"] = 2 * jax.local_device_count()
     options["learner"] = kdpe.learners.paper_super_learner()
     studies = {
         dgp: kdpe.simulate(dgp, folder=out / f"paper-{dgp.name}", **options)

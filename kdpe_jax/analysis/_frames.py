@@ -13,7 +13,7 @@ class Columns:
     """A table whose columns are converted when asked for, so unused ones cost nothing."""
 
     def __init__(self, table: Any) -> None:
-        self.names: list[Hashable]
+        self.names: list[Any]
         self.index = table.index if isinstance(table, pd.DataFrame) else None
         if isinstance(table, pd.DataFrame):
             self.names, self.rows = list(table.columns), len(table)

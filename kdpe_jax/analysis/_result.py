@@ -117,7 +117,7 @@ class Fit:
                 `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
                 It must not depend on the treatment or on anything that follows it.
         """
-        require_same_rows(where, self._settings.index, "The subgroup")
+        require_same_rows(where, self._settings.row_labels, "The subgroup")
         result = self._subgroup(where, where if isinstance(where, str) else "of chosen rows")
         for text in result.warnings:
             warnings.warn(text, stacklevel=2)

@@ -17,7 +17,7 @@ class Settings(NamedTuple):
         bandwidth: One a covariate, or None under a user's kernel.
         tuning: A row for each step of the tuner: the loss, then the bandwidths.
         subgroup: The condition that picked the rows, if one did.
-        index: That of a pandas table, to check masks against. It is not saved.
+        row_labels: The index of a pandas table, to check masks against. It is not saved.
     """
 
     learners: Learners | None
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     bandwidth: np.ndarray | None
     tuning: np.ndarray | None
     subgroup: str | None = None
-    index: pd.Index | None = None
+    row_labels: pd.Index | None = None
 
 
 def require_count(name: str, value: Any, least: int) -> None:
