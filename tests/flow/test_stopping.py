@@ -2,6 +2,7 @@
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 STEP, N = 1.5, 12
 
 
-def dense_history(initial, sample, steps, step=STEP):
+def dense_history(initial, sample, steps):
     """What each rule watches, at every Euler step with the law of X held fixed."""
     x, a, y = np.asarray(sample.covariates[:, 0]), np.asarray(sample.treatment), sample.outcome
     atoms = np.array([(xi, ai, yi) for xi in x for ai in (0, 1) for yi in (0, 1)])
@@ -41,7 +42,7 @@ def dense_history(initial, sample, steps, step=STEP):
                 "influence": abs(score) * np.sqrt(N),
             }
         )
-        p = (p * np.exp(step * direction)).reshape(N, 4)
+        p = (p * np.exp(STEP * direction)).reshape(N, 4)
         p = (p / p.sum(axis=1, keepdims=True) / N).ravel()
     return rows
 
@@ -63,15 +64,15 @@ CASES = [
 ]
 
 
-def euler(stop, step=STEP, **options):
+def euler(stop, **options):
     initial, sample = reference_problem()
     kernel = flow.Gaussian(0.5**0.5)
     f = flow.ProjectionFlow(initial, sample, kernel, hold_covariates=True, **options)
-    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=step, max_steps=600)
+    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=STEP, max_steps=600)
 
 
-def first_step(*conditions, step=STEP):
-    rows = dense_history(*reference_problem(), 600, step)
+def first_step(*conditions):
+    rows = dense_history(*reference_problem(), 600)
     return next(k for k in range(1, 600) if all(met(rows[k], rows[k - 1]) for met in conditions))
 
 
@@ -82,15 +83,23 @@ def test_each_rule_stops_where_the_dense_loop_does(rule, condition):
     assert end.rule == type(rule).__name__ and end.result == flow.RESULTS.converged
 
 
-def test_influence_rule_waits_for_the_score_to_stop_falling():
-    """With a small step it falls for good on these rows; a large one overshoots."""
+class Influence(flow.AbstractRule):
+    """SC5's measure against a threshold. On these rows it never turns, so SC5 itself runs on."""
 
-    def turned(now, old):
-        return old["influence"] <= now["influence"] <= 1
+    def measure(self, step):
+        return InfluenceSolved(ATE()).measure(step)
 
-    assert not euler(InfluenceSolved(ATE())).converged
-    end = euler(InfluenceSolved(ATE()), step=400.0)
-    assert end.steps == first_step(turned, step=400.0) and end.rule == "InfluenceSolved"
+    def fires(self, now, before):
+        return now <= 0.5
+
+
+def test_influence_rule_watches_the_efficient_score_until_it_turns():
+    assert euler(Influence()).steps == first_step(lambda now, old: now["influence"] <= 0.5) > 2
+    fired = [
+        InfluenceSolved(ATE()).fires(*jnp.array(pair))
+        for pair in ((0.5, 0.4), (0.5, 0.6), (2.0, 1.5))
+    ]
+    assert fired == [True, False, False]
 
 
 def test_rules_combine_and_the_one_that_fired_is_named():
