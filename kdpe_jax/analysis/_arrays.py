@@ -1,6 +1,6 @@
 """From checked data to the JAX layer's arrays, padded so that tables share compiled programs.
 
-Call these inside `jax.enable_x64`.
+Call these inside `computing()`.
 """
 
 import dataclasses

@@ -19,6 +19,7 @@ from ._frames import Columns
 from ._kernel import TableKernel, check_bandwidth, tune_bandwidth
 from ._predictions import Learners, check_outcome_predictions, check_propensity
 from ._result import Fit
+from ._runtime import computing
 from ._settings import Settings, require_count
 from ._split import Split
 
@@ -117,7 +118,7 @@ def fit(
     )
     with bar:
         predictions = [learners.predict(data, rng, tick=bar.update) for _ in range(repeats)]
-        with jax.enable_x64(True):
+        with computing():
             tuning = None
             if widths is not None and isinstance(bandwidth, str):
                 tuning = tune_bandwidth(

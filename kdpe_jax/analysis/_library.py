@@ -12,13 +12,13 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
+from ..flow._base import LARGE_ROWS
 from . import _bases
 
 # The GLMs have a few hundred parameters at most, which this many rows pin down.
 _GLM_ROWS = 20_000
 _PENALTIES = np.logspace(-2, 4.5, 14)
 _SMALLEST_ARM = 20
-_LARGE_ROWS = 30_000
 
 
 class BasisGLM(BaseEstimator):
@@ -140,7 +140,7 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, An
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
     boosting: Any = HistGradientBoostingClassifier if classify else HistGradientBoostingRegressor
-    if rows > _LARGE_ROWS:
+    if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
         strong = boosting(learning_rate=0.15, max_iter=300, n_iter_no_change=5, early_stopping=True)
         return {"stepwise": BasisGLM(_bases.stepwise, classify), "boosting": strong}

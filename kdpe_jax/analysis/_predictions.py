@@ -1,21 +1,19 @@
 """The initial fit: each factor's predictions, learned or supplied."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
+from ..flow._base import LARGE_ROWS
 from ._crossfit import Score, Task, as_library, assign_folds, cross_fit
 from ._data import Data
 from ._frames import Columns, require_same_rows
 from ._library import default_library
+from ._runtime import thread_pools
 from ._values import first_row
-
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 class Predictions(NamedTuple):
@@ -88,9 +86,11 @@ class Learners:
         fold = assign_folds(strata, data.units, folds, rng)
         seed = int(rng.integers(2**31))
         learned, scores = {}, {}
-        # The learners' matrices are narrow, and threads of the BLAS only get in each other's way.
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            for name, (task, _) in tasks.items():
+        for name, (task, learner) in tasks.items():
+            # On narrow matrices threads of the BLAS only get in each other's way. So do boosting's
+            # on a small table, tenfold when the machine has other work.
+            small = learner is None and data.rows <= LARGE_ROWS
+            with thread_pools().limit(limits=1, user_api=None if small else "blas"):
                 learned[name], scores[name] = cross_fit(
                     libraries[name], task, fold, seed, refit=self.folds == 1, tick=tick
                 )

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,6 +16,7 @@ from ._bootstrap import resample
 from ._estimate import Estimate
 from ._frames import require_same_rows
 from ._reading import as_list, default_estimands, read_estimate
+from ._runtime import computing
 from ._settings import Settings, require_count
 from ._split import Split
 from ._trace import trace_table
@@ -43,7 +43,7 @@ class Fit:
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Doubts about the fit as a whole. Each `Estimate` adds its own."""
-        with jax.enable_x64(True):
+        with computing():
             failures = [text for s in self._splits for text in _diagnostics.failures(s.means)]
             overlap = _diagnostics.poor_overlap(self._splits[0])
         thin = _diagnostics.thin_data(self._data)
@@ -52,7 +52,7 @@ class Fit:
     @property
     def density(self) -> Density:
         """The debiased density. For a continuous outcome, only its means are meaningful."""
-        with jax.enable_x64(True):
+        with computing():
             return self._splits[0].density
 
     @property
@@ -81,7 +81,7 @@ class Fit:
         return _announce(self._estimate(estimand, level))
 
     def _estimate(self, estimand: Any, level: float) -> Estimate:
-        with jax.enable_x64(True):
+        with computing():
             return read_estimate(self._splits, estimand, level)
 
     def summary(
@@ -105,7 +105,7 @@ class Fit:
 
     def _estimates(self, estimands: Any, level: float) -> list[Estimate]:
         if estimands is None:
-            with jax.enable_x64(True):
+            with computing():
                 estimands = default_estimands(self._splits[0])
         return [self._estimate(estimand, level) for estimand in as_list(estimands)]
 
@@ -125,7 +125,7 @@ class Fit:
 
     def _subgroup(self, where: Any, name: str) -> "Fit":
         data = _subgroups.restrict(self._data, where, name)
-        with jax.enable_x64(True):
+        with computing():
             splits = [Split(data, s.predictions, s.design, s.options) for s in self._splits]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))
         return Fit(splits, self._settings._replace(subgroup=name))
@@ -159,7 +159,7 @@ class Fit:
                 "row. Call kdpe.fit on the subgroup's rows, or pass refit=False."
             )
         estimate, learners = self._estimate(estimand, level), learners if refit else None
-        with jax.enable_x64(True):
+        with computing():
             work = (self._splits, learners, replicates, seed, progress)
             return _announce(resample(estimate, as_list(estimand), *work))
 
@@ -183,7 +183,7 @@ class Fit:
         """A row an arm: its size, its effective sample size under the flow's weights, the range
         of its propensity, and the share of all rows that are hardly ever seen in it.
         """
-        with jax.enable_x64(True):
+        with computing():
             return _diagnostics.overlap_table(self._splits[0], self._arm_weights)
 
     def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
@@ -194,7 +194,7 @@ class Fit:
 
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
-        with jax.enable_x64(True):
+        with computing():
             return _diagnostics.arm_weights(self._splits[0])
 
     def learners(self) -> pd.DataFrame:
@@ -209,7 +209,7 @@ class Fit:
 
         The default estimand is the ATE of the second level against the reference.
         """
-        with jax.enable_x64(True):
+        with computing():
             return trace_table(self._splits[0], estimand)
 
     def plot(
@@ -222,7 +222,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, rows included, to one file that `kdpe.load` reads."""
-        with jax.enable_x64(True):
+        with computing():
             _storage.write(path, self._splits, self._settings)
 
     @functools.cached_property
@@ -248,5 +248,5 @@ def _announce(estimate: Estimate) -> Estimate:
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit written by `Fit.save`. It answers new estimands; the file holds no code."""
-    with jax.enable_x64(True):
+    with computing():
         return Fit(*_storage.read(path))

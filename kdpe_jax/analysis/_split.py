@@ -1,6 +1,6 @@
 """The flows that follow one cross-fit, and what estimands read off them.
 
-Call these inside `jax.enable_x64`.
+Call these inside `computing()`.
 """
 
 import dataclasses

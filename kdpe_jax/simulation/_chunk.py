@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from ..analysis._runtime import computing
 from ..flow import Sample, initial_density
 from ..inference._estimands import Estimand
 from ._dgp import DGP, column_names, draw_replicates
@@ -61,7 +62,7 @@ def run_chunk(plan: Plan, indices: np.ndarray, size: int, jobs: int) -> Chunk:
     """Run these replicates. They are padded to `size`, so that every chunk has one shape."""
     devices = min(jax.local_device_count(), size)
     padded = np.pad(indices, (0, -(-size // devices) * devices - len(indices)), mode="edge")
-    with jax.enable_x64(True):
+    with computing():
         sample = draw_replicates(plan.dgp, plan.n, np.asarray(plan.seed), padded)
         if isinstance(plan.learner, ScikitLearn):
             *fit, errors = predict_replicates(
