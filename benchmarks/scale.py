@@ -183,6 +183,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--parts", nargs="+", default=["binary", "continuous", "study", "cache"])
+    parser.add_argument("--peers", nargs="+", choices=["splines", "boosting"], default=["splines"])
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     a = parser.parse_args()
     if a.measure:
@@ -207,15 +208,10 @@ def main() -> None:
             )
     if "study" in a.parts:
         table = pd.DataFrame(
-            [
-                {"method": m, **apart(study, m, a.replicates)}
-                for m in ("ours", "splines", "boosting")
-            ]
+            [{"method": m, **apart(study, m, a.replicates)} for m in ("ours", *a.peers)]
         )
         table["/ ours"] = table["seconds"] / table["seconds"][0]
-        report(
-            "A study of DGP1, against DoubleML with two learners", table, a.out / "scale-study.csv"
-        )
+        report("A study of DGP1, against DoubleML", table, a.out / "scale-study.csv")
     if "cache" in a.parts:
         import causaldata
 
