@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr
-from sklearn.linear_model import orthogonal_mp
 from sklearn.metrics.pairwise import rbf_kernel
+
+from ._search import search
 
 Expansion = Callable[[np.ndarray], np.ndarray]
 
 _SMOOTH_COLUMNS = 30
-_PAIRED_COLUMNS = 30
+_SEARCH_COLUMNS = 150
 _SEARCH_ROWS = 6000
-_SPLIT_COLUMNS = 8
 _LANDMARKS = 150
 
 
@@ -67,96 +67,25 @@ def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
 
 
 def stepwise(x: np.ndarray, y: np.ndarray) -> Expansion:
-    """Main terms, and the curves, steps and products that forward selection finds."""
-    return _search(x, y, keep_main_terms=True)
+    """Main terms, and the curves, steps and products that a stepwise search finds."""
+    found = _searched(x, y, free_main_terms=True)
+    return lambda z: np.hstack([z, found(z)])
 
 
 def sparse(x: np.ndarray, y: np.ndarray) -> Expansion:
     """As `stepwise`, but a main term has to earn its place too."""
-    return _search(x, y, keep_main_terms=False)
+    return _searched(x, y, free_main_terms=False)
 
 
-def _search(x: np.ndarray, y: np.ndarray, keep_main_terms: bool) -> Expansion:
+def _searched(x: np.ndarray, y: np.ndarray, free_main_terms: bool) -> Expansion:
     stride = -(-len(x) // _SEARCH_ROWS)
-    x, y = x[::stride], y[::stride]
-    width = x.shape[1]
-    columns = _strongest(x, y, _continuous(x), 2 * _SMOOTH_COLUMNS)
-    knots = np.quantile(x[:, columns], [0.1, 0.3, 0.5, 0.7, 0.9], axis=0)
-    low, high = np.quantile(x, [0.002, 0.998], axis=0)
-
-    def atoms(z: np.ndarray) -> np.ndarray:
-        # Powers and products stay within the training range: they extrapolate badly.
-        inside = np.clip(z, low, high)
-        smooth = inside[:, columns]
-        hinges = [np.maximum(smooth - knot, 0) for knot in knots]
-        steps = [smooth > knot for knot in knots]
-        return np.hstack([np.ones((len(z), 1)), z, inside, smooth**2, *hinges, *steps])
-
-    table = atoms(x)
-    centre = table.mean(axis=0) * (np.arange(table.shape[1]) > 0)
-    table -= centre
-    main = [(0, 1 + j) for j in range(width)]
-    paired = 1 + width + _strongest(x, y, np.arange(width), _PAIRED_COLUMNS)
-    singles = [(0, j) for j in range(1 + 2 * width, table.shape[1])]
-    pairs = [(i, j) for i in paired for j in paired if i < j]
-    # A slope may differ on the two sides of another column's median.
-    medians = 1 + 2 * width + 8 * len(columns) + np.arange(min(len(columns), _SPLIT_COLUMNS))
-    pairs += [(i, j) for i in paired[:_SPLIT_COLUMNS] for j in medians]
-    if keep_main_terms:
-        terms = main + _forward(table, y, main, singles + pairs)
-    else:
-        terms = _forward(table, y, [], main, penalty=3.0)
-        terms += _forward(table, y, terms, singles + pairs)
-    # A second round lets the leading terms interact with the curves already found.
-    found = {j for i, j in terms if i == 0 and j > 2 * width}
-    partners = found | set(paired[:10]) | {2 * width}
-    products = {(min(i, j), max(i, j)) for i in found for j in partners if i != j}
-    products |= {(j, 2 * width) for j in range(1 + width, 2 * width)}
-    terms += _forward(table, y, terms, sorted(products - set(terms)))
-    spread = _products(table, terms).std(axis=0)
-    spread[spread == 0] = 1
-    return lambda z: _products(atoms(z) - centre, terms) / spread
-
-
-def _products(table: np.ndarray, terms: list[tuple[int, int]]) -> np.ndarray:
-    left, right = np.array(terms or [(0, 0)]).T
-    return table[:, left] * table[:, right]
-
-
-def _forward(
-    table: np.ndarray,
-    y: np.ndarray,
-    kept: list[tuple[int, int]],
-    candidates: list[tuple[int, int]],
-    penalty: float | None = None,
-) -> list[tuple[int, int]]:
-    """Matching pursuit beyond the kept terms, cut by the risk inflation criterion."""
-    n = len(table)
-    room = min(len(candidates), (n - len(kept)) // 15, 40)
-    if room < 1:
-        return []
-    left, values, _ = np.linalg.svd(_products(table, [(0, 0), *kept]), full_matrices=False)
-    span = left[:, values > 1e-8 * values[0]]
-    pool = _products(table, candidates)
-    pool -= span @ (span.T @ pool)
-    norm = np.linalg.norm(pool, axis=0)
-    pool /= np.where(norm > 1e-6, norm, np.inf)
-    price = 1.6 * np.log(len(candidates) + 3) if penalty is None else penalty
-    chosen: set[int] = set()
-    for target in (y - span @ (span.T @ y)).T:
-        total = target @ target
-        if total < 1e-12:
-            continue
-        path = np.asarray(
-            orthogonal_mp(pool, target / np.sqrt(total), n_nonzero_coefs=room, return_path=True)
-        ).reshape(len(candidates), -1)
-        if path.size == 0:
-            continue
-        left_over = np.maximum(1 - (target @ pool) @ path / np.sqrt(total), 1e-12)
-        cost = (n - len(kept)) * np.log(left_over) + price * np.arange(1, path.shape[1] + 1)
-        if cost.min() < 0:
-            chosen.update(np.flatnonzero(path[:, cost.argmin()]).tolist())
-    return [candidates[i] for i in sorted(chosen)]
+    x, y, last = x[::stride], y[::stride], x.shape[1] - 1
+    room = min(_SEARCH_COLUMNS, len(x) // 3)
+    columns = np.union1d(_strongest(x, y, np.arange(last), room), [last])
+    x = x[:, columns]
+    curved = np.sort(_strongest(x, y, _continuous(x), _SMOOTH_COLUMNS))
+    found = search(x, y, curved, free_main_terms)
+    return lambda z: found(z[:, columns])
 
 
 def _continuous(x: np.ndarray) -> np.ndarray:

@@ -44,6 +44,8 @@ class BasisGLM(BaseEstimator):
         indicator = ((x == 0) | (x == 1)).all(axis=0)
         self.scale_[indicator | (self.scale_ == 0)] = 0.5
         x = (x - self.centre_) / self.scale_
+        # The stack cannot see how far a model extrapolates in the arm that a row did not get.
+        self.reach_ = x.min(axis=0) - np.ptp(x, axis=0), x.max(axis=0) + np.ptp(x, axis=0)
         self.unskew_ = _bases.unskewed(x)
         x = self.unskew_(x)
         if self.classify:
@@ -78,7 +80,8 @@ class BasisGLM(BaseEstimator):
         return self._apply(self.model_.predict_proba, x)
 
     def _apply(self, method: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-        pieces = np.array_split((x - self.centre_) / self.scale_, -(-len(x) // 4096))
+        x = np.clip((x - self.centre_) / self.scale_, *self.reach_)
+        pieces = np.array_split(x, -(-len(x) // 4096))
         return np.concatenate([method(self.expand_(self.unskew_(piece))) for piece in pieces])
 
 

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
+from kdpe_jax.analysis import _bases
 from kdpe_jax.analysis._crossfit import Task, assign_folds, cross_fit
-from kdpe_jax.analysis._library import default_library
+from kdpe_jax.analysis._library import BasisGLM, default_library
 
 
 def task(x, y, arms, classes=0):
@@ -43,3 +44,21 @@ def test_the_stack_weights_the_better_learner():
     library = {"mean": DummyRegressor(), "line": LinearRegression()}
     _, (mean, line, stack) = cross_fit(library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0)
     assert line.weight == pytest.approx(1, abs=1e-6) and mean.loss > 3 and stack.loss < 1e-10
+
+
+def test_the_search_finds_a_threshold_and_a_triple_product_among_many_columns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 40))
+    truth = 2 * (x[:, 0] > 0.9) + x[:, 1] + x[:, 1] * x[:, 2] * (1 + (x[:, 3] > 0))
+    y = truth + 0.5 * rng.normal(size=3000)
+    model = BasisGLM(_bases.sparse, classify=False).fit(x[:2000], y[:2000])
+    assert np.mean((model.predict(x[2000:]) - truth[2000:]) ** 2) < 0.02 * truth.var()
+
+
+@pytest.mark.parametrize("name", ["linear", "additive", "stepwise", "sparse", "radial"])
+def test_no_candidate_explodes_on_a_row_unlike_any_it_has_seen(name):
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=(500, 4))
+    y = x[:, 0] * x[:, 1] + x[:, 2] + rng.normal(size=500)
+    model = BasisGLM(getattr(_bases, name), classify=False).fit(x, y)
+    assert np.abs(model.predict(np.full((1, 4), 1e4))) < 10 * np.ptp(y)
