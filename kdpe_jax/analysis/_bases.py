@@ -66,25 +66,29 @@ def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
     return lambda z: 3 * rbf_kernel(z * scale, landmarks, gamma=0.125) @ whiten
 
 
-def stepwise(x: np.ndarray, y: np.ndarray) -> Expansion:
-    """Main terms, and the curves, steps and products that a stepwise search finds."""
-    found = _searched(x, y, free_main_terms=True)
+def stepwise(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
+    """Main terms, and the curves, steps and products that a stepwise search finds.
+
+    The last `indicators` columns code the arm.
+    """
+    found = _searched(x, y, indicators, free_main_terms=True)
     return lambda z: np.hstack([z, found(z)])
 
 
-def sparse(x: np.ndarray, y: np.ndarray) -> Expansion:
+def sparse(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
     """As `stepwise`, but a main term has to earn its place too."""
-    return _searched(x, y, free_main_terms=False)
+    return _searched(x, y, indicators, free_main_terms=False)
 
 
-def _searched(x: np.ndarray, y: np.ndarray, free_main_terms: bool) -> Expansion:
+def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bool) -> Expansion:
     stride = -(-len(x) // _SEARCH_ROWS)
-    x, y, last = x[::stride], y[::stride], x.shape[1] - 1
-    room = min(_SEARCH_COLUMNS, len(x) // 3)
-    columns = np.union1d(_strongest(x, y, np.arange(last), room), [last])
+    x, y = x[::stride], y[::stride]
+    covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
+    room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
+    columns = np.union1d(_strongest(x, y, covariates, room), arms)
     x = x[:, columns]
     curved = np.sort(_strongest(x, y, _continuous(x), _SMOOTH_COLUMNS))
-    found = search(x, y, curved, free_main_terms)
+    found = search(x, y, curved, indicators, free_main_terms)
     return lambda z: found(z[:, columns])
 
 

@@ -1,5 +1,6 @@
 """The candidates of the default Super Learner."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -143,16 +144,20 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, An
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
     boosting: Any = HistGradientBoostingClassifier if classify else HistGradientBoostingRegressor
+    stepwise, sparse = (
+        BasisGLM(functools.partial(basis, indicators=indicators), classify)
+        for basis in (_bases.stepwise, _bases.sparse)
+    )
     if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
         strong = boosting(learning_rate=0.15, max_iter=300, n_iter_no_change=5, early_stopping=True)
-        return {"stepwise": BasisGLM(_bases.stepwise, classify), "boosting": strong}
+        return {"stepwise": stepwise, "boosting": strong}
     small = rows < 2000
     library: dict[str, Any] = {
         "linear": BasisGLM(_bases.linear, classify),
         "splines": BasisGLM(_bases.additive, classify),
-        "stepwise": BasisGLM(_bases.stepwise, classify),
-        "sparse": BasisGLM(_bases.sparse, classify),
+        "stepwise": stepwise,
+        "sparse": sparse,
         "radial": BasisGLM(_bases.radial, classify),
         "boosting": boosting(
             max_iter=40 if small else 150,
@@ -164,6 +169,7 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, An
         ),
     }
     if indicators:
-        for name in ("linear", "radial", "sparse"):
-            library[f"{name} by arm"] = ByArm(library[name], indicators, classify)
+        for basis in (_bases.linear, _bases.radial, _bases.sparse):
+            own = ByArm(BasisGLM(basis, classify), indicators, classify)
+            library[f"{basis.__name__} by arm"] = own
     return library

@@ -37,34 +37,40 @@ class _Atoms(NamedTuple):
 
 
 def search(
-    x: np.ndarray, y: np.ndarray, continuous: np.ndarray, free_main_terms: bool
+    x: np.ndarray, y: np.ndarray, continuous: np.ndarray, indicators: int, free_main_terms: bool
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The terms that predict the columns of `y`, as a function of standardised rows like `x`.
 
-    With `free_main_terms` the columns of `x` are adjusted for throughout, and left out of the
-    result. The last column, which in an outcome's model codes the arm, is tried as a factor
-    however many there are.
+    The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
+    adjusted for throughout, and left out of the result.
     """
     atoms, width = _atoms(x, continuous), x.shape[1]
     table = atoms(x)
     centre = table.mean(axis=1, keepdims=True)
     table -= centre
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
-    terms = _grow(table, atoms, width, (y - y.mean(axis=0)).T, main)
+    arms = range(width - indicators, width)
+    terms = _grow(table, atoms, arms, (y - y.mean(axis=0)).T, main)
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
     values = _products(table, terms)
     low, high, spread = values.min(axis=1), values.max(axis=1), values.std(axis=1)
+    # Powers and products are held to their range here: two rare atoms that never met can give a
+    # new row a thousand times any product seen. Lines go on, into places where an arm is absent.
+    straight = [_is_straight(term, atoms, arms) for term in terms]
+    low[straight], high[straight] = -np.inf, np.inf
     atoms, centre = _Atoms(*(part[used] for part in atoms)), centre[used]
     terms = [tuple(used.index(atom) for atom in term) for term in terms]
 
     def expand(z: np.ndarray) -> np.ndarray:
-        # Two rare atoms that never met in training can give a new row a product a thousand times
-        # any that the model has seen.
         inside = np.clip(_products(atoms(z) - centre, terms).T, low, high)
         return inside / np.where(spread > 0, spread, 1)
 
     return expand
+
+
+def _is_straight(term: Term, atoms: _Atoms, arms: range) -> bool:
+    return [atoms.kind[atom] for atom in term if atom not in arms] in ([_LINE], [_HINGE])
 
 
 def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
@@ -89,19 +95,19 @@ def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
 
 
 def _grow(
-    table: np.ndarray, atoms: _Atoms, width: int, targets: np.ndarray, main: list[Term]
+    table: np.ndarray, atoms: _Atoms, arms: range, targets: np.ndarray, main: list[Term]
 ) -> list[Term]:
     """Each round shortlists relatives of the terms found so far, and selects among them."""
     rough = table.astype(np.float32)
     terms, residual = [], targets
-    always = [(j,) for j in range(0 if width <= _ALL_PAIRS else width - 1, width)]
+    always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
         parents = {(), *always} | {term for term in terms if len(term) < _DEGREE}
         parents |= {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
         parents |= {(int(atoms.column[atom]),) for term in terms for atom in term}
         pool = _shortlist(rough, atoms, sorted(parents), residual) | _neighbours(atoms, terms)
         pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
-        price = np.array([0 if term in main else _price(term, width) for term in pool])
+        price = np.array([0 if term in main else _price(term, arms) for term in pool])
         most = len(main) + min((table.shape[1] - len(main)) // 12, _MOST_TERMS)
         chosen, residual = _select(_products(table, pool), targets, len(terms), price, most)
         terms, before = [term for term, kept in zip(pool, chosen, strict=True) if kept], terms
@@ -110,13 +116,15 @@ def _grow(
     return terms
 
 
-def _price(term: Term, width: int) -> float:
+def _price(term: Term, arms: range) -> float:
     """The F statistic that a term needs, which grows with the number of terms of its form.
 
     This is the risk inflation criterion, eased for terms in one column, which are often real.
+    The arm is no extra factor: a missed modifier of the effect biases it wherever overlap is poor.
     """
+    term, width = tuple(atom for atom in term if atom not in arms), arms.stop
     curves = sum(atom >= width for atom in term)
-    if len(term) == 1:
+    if len(term) <= 1:
         return 1.6 * math.log(8 * width + 3) if curves else max(3.0, math.log(width))
     return 2 * math.log(width ** len(term) * 30**curves / math.factorial(len(term)) + 3)
 

@@ -62,3 +62,13 @@ def test_no_candidate_explodes_on_a_row_unlike_any_it_has_seen(name):
     y = x[:, 0] * x[:, 1] + x[:, 2] + rng.normal(size=500)
     model = BasisGLM(getattr(_bases, name), classify=False).fit(x, y)
     assert np.abs(model.predict(np.full((1, 4), 1e4))) < 10 * np.ptp(y)
+
+
+def test_a_line_carries_on_where_an_arm_is_absent():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, size=(1000, 3))
+    a = (rng.random(1000) < 0.5) & (x[:, 0] < 0.2)
+    y = a * 2 * x[:, 0] + x[:, 1] + 0.1 * rng.normal(size=1000)
+    for name in ("sparse", "sparse by arm"):
+        model = default_library(1000, 0, indicators=1)[name].fit(np.column_stack([x, a]), y)
+        assert model.predict(np.array([[0.9, 0, 0, 1]])) == pytest.approx(1.8, abs=0.1)
