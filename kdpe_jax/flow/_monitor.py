@@ -14,13 +14,19 @@ from ._stopping import AbstractRule, Step
 
 
 class Slack(NamedTuple):
-    """Multiples of the tolerance: `least` for the step that takes the score under `goal`, and
-    before that the ratio of the score to `goal`, up to `most`.
+    """Multiples of the tolerance, by how far the score is above `goal`.
+
+    They fall from `most` to `least` on the way down, and the step that crosses has `last`.
     """
 
     goal: Float[Array, ""]
-    least: Float[Array, ""]
     most: float
+    least: float
+    last: Float[Array, ""]
+
+    def at(self, score: Float[Array, ""]) -> Float[Array, ""]:
+        distance = score / jnp.maximum(self.goal, 1e-300)
+        return jnp.where(distance > 1, jnp.clip(distance / 30, self.least, self.most), self.last)
 
 
 class State(NamedTuple):
@@ -125,10 +131,7 @@ class Monitored(diffrax.AbstractWrappedSolver):
         )
         y1, measures = read(args, self.rules, moved, y0.coefficients, solver_state.measures)
         if error is not None and self.slack is not None:
-            goal, least, most = self.slack
-            distance = jnp.minimum(y0.score, y1.score) / jnp.maximum(goal, 1e-300)
-            slack = jnp.where(distance > 1, jnp.minimum(distance, most), least)
-            error = error / jax.lax.stop_gradient(slack)
+            error = error / jax.lax.stop_gradient(self.slack.at(jnp.minimum(y0.score, y1.score)))
         if error is not None:
             error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error)
         last = LastStep(inner, measures, t0, t1, y0.score, dense)

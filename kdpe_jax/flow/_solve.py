@@ -157,13 +157,15 @@ def _slack(problem: _Problem) -> Slack | None:
     flow, stop = problem.flow, problem.stop
     if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
         return None
+    # Far above the threshold, the directions in motion will be fully solved before the end, and
+    # their errors with them. Near it, errors add to the score and delay the event, which costs
+    # more standard errors the larger the sample.
+    large = len(flow.sample.weights) > LARGE_ROWS and problem.max_time == math.inf
+    most, least = (30.0, 0.1) if large else (1.0, 1.0)
     # The event's gradient rests on the slope of the last step's interpolant, which is two orders
     # less accurate than the step. So a tight solve shortens the step that crosses.
-    least = jnp.where(problem.tolerance < 1e-3, 1e-3, 1.0)
-    # Far above the threshold, the directions in motion will be fully solved before the end, and
-    # their errors with them. A small sample's flow bends too much to rely on that.
-    rough = len(flow.sample.weights) > LARGE_ROWS and problem.max_time == math.inf
-    return Slack(jax.lax.stop_gradient(stop.level(flow.sample)), least, 30.0 if rough else 1.0)
+    last = jnp.where(problem.tolerance < 1e-3, 1e-3, least)
+    return Slack(jax.lax.stop_gradient(stop.level(flow.sample)), most, least, last)
 
 
 def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
