@@ -5,15 +5,17 @@ Call these inside `computing()`.
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..flow import Density, Sample, initial_density
+from ..flow._compile import compiled
 from ._data import Data
 from ._predictions import Predictions
 from ._shape import outcome_law
+
+_initial_density = compiled(initial_density)
 
 
 def padded_size(rows: int) -> int:
@@ -36,7 +38,7 @@ def make_sample(data: Data, covariates: np.ndarray | None = None) -> Sample:
     return _sample(*arrays, weights=pad(data.weights, zeros=True))
 
 
-@jax.jit
+@compiled
 def _sample(*arrays: jax.Array, weights: jax.Array) -> Sample:
     return Sample(*arrays, weights=weights)
 
@@ -53,7 +55,7 @@ def make_initial(data: Data, sample: Sample, predictions: Predictions, shape: bo
         nodes, masses = outcome_law(data, predictions.outcome)
     else:
         # Means do not depend on the number of nodes, so a large table saves memory with few.
-        return eqx.filter_jit(initial_density)(
+        return _initial_density(
             sample,
             propensity=propensity,
             outcome_mean=pad(predictions.outcome),

@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..flow import ConditionalFlow, Density, Sample, ScoreBelow, solve
+from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE, AbstractFactor, factors_of
 from ..inference._estimands import Estimand
@@ -86,7 +87,7 @@ def _copies(data: Data, rng: np.random.Generator) -> np.ndarray:
     return np.bincount(drawn, minlength=data.units.max() + 1)[data.units]
 
 
-@eqx.filter_jit
+@compiled
 def _flows(
     initial: Density,
     sample: Sample,

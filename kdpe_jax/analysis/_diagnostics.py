@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from ..flow import RESULTS, Outcome
+from ..flow._compile import compiled
 from ..inference import Debiased
 from ..inference._estimands import ArmMean
 from ..inference._influence import Gradient, flow_weights
@@ -98,7 +98,7 @@ def arm_weights(split: Split) -> np.ndarray:
     return np.array(shares)
 
 
-@eqx.filter_jit
+@compiled
 def _outcome_weights(debiased: Debiased, gradient: Gradient) -> jax.Array:
     first = jax.tree.map(lambda entries: entries[0], gradient)
     fit, density = debiased._fits[0], debiased.density

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..flow import Density, Outcome, Solution
+from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE, factors_of
 from ..inference import Debiased
@@ -143,7 +144,7 @@ class Split:
         return bool(alone[..., np.unique(gaps)].any())
 
 
-@jax.jit
+@compiled
 def _inspect(gradient: Gradient) -> tuple[jax.Array, dict[str, jax.Array]]:
     masses = {"weights": gradient.weights, **gradient.factors}
     moved = jax.tree.map(lambda slope: jnp.any(slope != 0), masses)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 
 from ..flow import ConditionalFlow, Density, Outcome, Sample
+from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE
 from ..inference._estimands import ATE, label, require_estimand
@@ -37,7 +37,7 @@ def trace_table(split: Split, estimand: Any) -> pd.DataFrame:
     return pd.DataFrame(columns | flags).rename_axis("step")
 
 
-@eqx.filter_jit
+@compiled
 def _masses(
     initial: Density, sample: Sample, design: Design, factor: Outcome, coefficients: jax.Array
 ) -> jax.Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._base import LARGE_ROWS, AbstractFlow
+from ._compile import compiled
 from ._event import locate
 from ._monitor import Monitored, Slack, State, flow_term, is_finite, read
 from ._precision import require_float64
@@ -31,7 +32,7 @@ class _Problem(NamedTuple):
     max_time: float
 
 
-@eqx.filter_jit
+@compiled
 def solve(
     flow: AbstractFlow,
     *,

@@ -20,6 +20,7 @@ from ..flow import (
     Solution,
     solve,
 )
+from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import AbstractFactor, factors_of
 from ..flow._features import FeatureMap
@@ -109,7 +110,7 @@ def debias(
     return run_flows(initial, sample, design, factors_of(initial, outcome), options)
 
 
-make_design = eqx.filter_jit(Design.from_kernel)
+make_design = compiled(Design.from_kernel)
 
 
 def run_flows(
@@ -140,7 +141,7 @@ def run_flows(
     return Debiased(density, sample, design, tuple(fits))
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     initial: Density, sample: Sample, design: Design, factor: AbstractFactor, options: dict
 ) -> Solution:
@@ -148,7 +149,7 @@ def _solve(
     return eqx.tree_at(lambda s: s.density, solution, None)
 
 
-@eqx.filter_jit
+@compiled
 def _read(
     initial: Density,
     sample: Sample,
@@ -167,7 +168,7 @@ def _read(
     return masses, flow.nodes, matrix, residuals(flow, at, leverage)
 
 
-@eqx.filter_jit
+@compiled
 def _spectrum(sample: Sample, kernel: AbstractKernel) -> Array:
     return FeatureMap(kernel, sample.covariates, sample.weights, RANK).spectrum
 

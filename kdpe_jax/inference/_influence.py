@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..flow import Density, Sample
+from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import AbstractFactor, factors_of
 from ._debias import Debiased, FactorFit
@@ -121,7 +122,7 @@ def flow_weights(
     return design.evaluate(solved)[jnp.arange(len(sample.weights)), fit.factor.group(sample)]
 
 
-@eqx.filter_jit
+@compiled
 def contributions(debiased: Debiased, gradient: Gradient) -> tuple[Array, Array]:
     """The two arrays of an `Influence`. One compiled program serves every estimand."""
     density, sample = debiased.density, debiased.sample

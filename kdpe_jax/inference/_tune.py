@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
 
+from ..flow._compile import compiled
 from ..flow._precision import require_float64
 from ._debias import BANDWIDTH
 
@@ -27,12 +27,12 @@ class Tuning(NamedTuple):
         return self.bandwidths[jnp.nanargmin(self.losses)]
 
 
-@eqx.filter_jit
+@compiled
 def _value(loss: Callable[[Array], Array], log_bandwidth: Array) -> Array:
     return loss(jnp.exp(log_bandwidth))
 
 
-@eqx.filter_jit
+@compiled
 def _value_and_gradient(
     loss: Callable[[Array], Array], log_bandwidth: Array
 ) -> tuple[Array, Array]:

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..analysis._runtime import computing
 from ..flow import Sample, initial_density
+from ..flow._compile import compiled
 from ..inference._estimands import Estimand
 from ._dgp import DGP, column_names, draw_replicates
 from ._method import AbstractMethod, Estimates
@@ -93,7 +93,7 @@ def _estimate(shared: tuple, sample: Sample, mean: jax.Array, chance: jax.Array)
     return method(initial, sample, estimands)
 
 
-@eqx.filter_jit
+@compiled
 def _batched(function: Callable[..., Any], devices: int, shared: Any, *batch: Any) -> Any:
     mapped = jax.vmap(lambda *row: function(shared, *row))
     if devices == 1:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.stats import qmc
 
 from ..flow import Density, Sample
+from ..flow._compile import compiled
 from ..inference._estimands import Estimand, OddsRatio, QuantileEffect, label
 
 
@@ -97,13 +98,13 @@ def column_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{j + 1}" for j in range(count))
 
 
-@eqx.filter_jit
+@compiled
 def draw_replicates(dgp: DGP, n: int, seed: Any, indices: Any) -> Sample:
     """Each replicate depends on the seed and its own index, and on nothing else."""
     return jax.vmap(lambda i: dgp.draw(jax.random.fold_in(jax.random.key(seed), i), n))(indices)
 
 
-@eqx.filter_jit
+@compiled
 def _rows(dgp: DGP, uniforms: Any) -> tuple[Array, Array, Array]:
     try:
         return jax.vmap(dgp._row)(uniforms)

@@ -21,13 +21,14 @@ from ..flow import (
     Sample,
     solve,
 )
+from ..flow._compile import compiled
 from ..flow._factors import SHAPE, factors_of
 from ..inference import default_kernel, influence
 from ..inference._debias import BANDWIDTH, RANK, make_design, reachable_rank, run_flows
 from ..inference._estimands import Estimand, is_function_of_means
 from ._method import AbstractMethod, Estimates, plug_in, stacked
 
-_default_kernel = eqx.filter_jit(default_kernel)
+_default_kernel = compiled(default_kernel)
 
 
 def paper_kernel() -> Gaussian:
