@@ -40,7 +40,7 @@ def write(path: str | os.PathLike[str], splits: Sequence[Split], settings: Setti
         "outcome": data.outcome,
         "weights": data.weights,
         "clusters": data.clusters,
-        "features": np.asarray(design.scatter(design.features))[: data.rows],
+        "features": np.asarray(design.scatter(design.features.mT))[: data.rows],
         "trace_error": design.trace_error,
         "bandwidth": settings.bandwidth,
         "tuning": settings.tuning,

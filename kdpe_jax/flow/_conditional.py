@@ -32,7 +32,7 @@ class Block(NamedTuple):
 class Tilted(NamedTuple):
     """A block under given coefficients."""
 
-    features: Float[Array, "size rank"]
+    features: Float[Array, "rank size"]
     weights: Float[Array, " size"]
     residual: Float[Array, "response size"]
     covariance: Float[Array, "response response size"]
@@ -141,10 +141,10 @@ class ConditionalFlow(AbstractFlow):
 
     def _evaluate(self, coefficients: Coefficients, features: Array, group: Array) -> Array:
         """Each response feature's multiplier in a block: a function of x, response by size."""
-        return times(coefficients[group].reshape(-1, self.rank), features.T)
+        return times(coefficients[group].reshape(-1, self.rank), features)
 
     def _tilt(self, coefficients: Coefficients, features: Array, block: Block) -> Tilted:
-        features = features[:, : self.rank]
+        features = features[: self.rank]
         tilt = self._evaluate(coefficients, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
         peak = jax.lax.stop_gradient(logits.max(axis=0))
@@ -171,9 +171,10 @@ class ConditionalFlow(AbstractFlow):
 
         def each(b: Tilted) -> PyTree:
             outer = b.residual[:, None] * b.residual[None]
-            return (_mean(b, b.residual), _gram(b, outer), _gram(b, b.covariance)), None
+            return (_mean(b, b.residual), _grams(b, jnp.stack([outer, b.covariance]))), None
 
-        return self.over_blocks(coefficients, each)[0]
+        mean, grams = self.over_blocks(coefficients, each)[0]
+        return mean, grams[:, 0], grams[:, 1]
 
     def linearise(self, coefficients: Coefficients) -> tuple[Coefficients, Array]:
         # The term left out, (dC / dtheta) m, is small beside C I and vanishes with the score.
@@ -209,13 +210,13 @@ class ConditionalFlow(AbstractFlow):
 
 
 def _mean(block: Tilted, values: Float[Array, "response size"]) -> Array:
-    return times(values * block.weights[None], block.features).reshape(-1)
+    return times(values * block.weights[None], block.features.T).reshape(-1)
 
 
-def _gram(block: Tilted, values: Float[Array, "response response size"]) -> Array:
-    """The weighted sum over rows of values (x) f f', as one matrix."""
-    response, (size, rank), features = len(values), block.features.shape, block.features
-    weighted = (values * block.weights[None, None]).astype(features.dtype).reshape(-1, size)
-    scaled = (weighted.T[:, :, None] * features[:, None]).reshape(size, -1)
-    gram = times(scaled.T, features)
-    return gram.reshape(response, response, rank, rank).swapaxes(1, 2).reshape(response * rank, -1)
+def _grams(block: Tilted, values: Float[Array, "count response response size"]) -> Array:
+    """For each of `values`, the weighted sum over rows of it (x) f f', as one matrix."""
+    (count, response), (rank, size) = values.shape[:2], block.features.shape
+    weighted = (values.reshape(-1, size) * block.weights[None]).astype(block.features.dtype)
+    grams = times((weighted[:, None] * block.features[None]).reshape(-1, size), block.features.T)
+    grams = grams.reshape(count, response, response, rank, rank).swapaxes(2, 3)
+    return grams.reshape(count, response * rank, -1)

@@ -21,7 +21,8 @@ class Design(eqx.Module):
     """The features of a sample's covariates, shared by the flows of all its factors.
 
     Rows are sorted by arm and each arm is padded to whole blocks. A block then meets one arm's
-    coefficients only, and shapes do not depend on the arms' sizes, as `vmap` requires.
+    coefficients only, and shapes do not depend on the arms' sizes, as `vmap` requires. Rows
+    come last, which speeds the Gram matrices.
 
     Attributes:
         rows: The row in each slot, or the number of rows in an empty slot.
@@ -29,7 +30,7 @@ class Design(eqx.Module):
         trace_error: The share of the kernel's trace that the features leave out.
     """
 
-    features: Float[Array, "blocks size rank"]
+    features: Float[Array, "blocks rank size"]
     arms: Int[Array, " blocks"]
     rows: Int[Array, "blocks size"]
     slots: Int[Array, " rows"]
@@ -47,7 +48,7 @@ class Design(eqx.Module):
         def block(members: Array) -> tuple[Array, Array]:
             features = feature_map(sample.covariates.at[members].get(mode="clip"))
             weights = sample.weights.at[members].get(mode="fill", fill_value=0)
-            return features.astype(dtype), weights @ (features**2).sum(axis=1)
+            return features.T.astype(dtype), weights @ (features**2).sum(axis=1)
 
         features, kept = jax.lax.map(block, rows)
         trace = sample.weights @ jax.vmap(kernel)(sample.covariates, sample.covariates)
@@ -58,23 +59,23 @@ class Design(eqx.Module):
         cls, sample: Sample, features: Array, arms: int, trace_error: Array
     ) -> "Design":
         block_arms, rows, slots = _layout(sample.treatment, arms)
-        return cls(features.at[rows].get(mode="clip"), block_arms, rows, slots, trace_error)
+        return cls(features.at[rows].get(mode="clip").mT, block_arms, rows, slots, trace_error)
 
     @property
     def rank(self) -> int:
-        return self.features.shape[-1]
+        return self.features.shape[-2]
 
     def evaluate(self, coefficients: Float[Array, "*shape leading"]) -> Float[Array, "rows *shape"]:
         """Combinations of the leading features, at every row."""
         *shape, leading = coefficients.shape
         # Padding the coefficients costs nothing, where slicing the features would copy them.
         flat = jnp.pad(coefficients.reshape(-1, leading), ((0, 0), (0, self.rank - leading)))
-        return self.scatter(times(flat, self.features.mT).mT).reshape(-1, *shape)
+        return self.scatter(times(flat, self.features).mT).reshape(-1, *shape)
 
     def project(self, values: Float[Array, "rows *shape"], leading: int) -> Array:
         """Sum the leading features against `values`: the transpose of `evaluate`."""
         flat = self.gather(values).reshape(*self.rows.shape, -1)
-        sums = times(flat.mT, self.features).sum(axis=0)
+        sums = times(flat.mT, self.features.mT).sum(axis=0)
         return sums[:, :leading].reshape(*values.shape[1:], leading)
 
     def gather(self, by_row: Array) -> Array:

@@ -49,9 +49,9 @@ def residuals(
         if matrix is not None:
             width = len(residual)
             own = matrix[block.group].reshape(width, flow.rank, width, flow.rank)
-            spread = times(own.swapaxes(1, 3).reshape(-1, flow.rank), block.features.T)
+            spread = times(own.swapaxes(1, 3).reshape(-1, flow.rank), block.features)
             spread = spread.reshape(width, flow.rank, width, -1)
-            spread = (spread * block.features.T.astype(float)[None, :, None]).sum(axis=1)
+            spread = (spread * block.features.astype(float)[None, :, None]).sum(axis=1)
             leverage = (block.covariance[:, :, None] * spread[None]).sum(axis=1)
             leverage = leverage * block.weights[None, None]
             once = (leverage * residual[None]).sum(axis=1)
