@@ -70,7 +70,9 @@ class Design(eqx.Module):
         *shape, leading = coefficients.shape
         # Padding the coefficients costs nothing, where slicing the features would copy them.
         flat = jnp.pad(coefficients.reshape(-1, leading), ((0, 0), (0, self.rank - leading)))
-        return self.scatter(times(flat, self.features).mT).reshape(-1, *shape)
+        # So would one product over all the blocks.
+        values = jax.lax.map(lambda block: times(flat, block), self.features)
+        return self.scatter(values.mT).reshape(-1, *shape)
 
     def project(self, values: Float[Array, "rows *shape"], leading: int) -> Array:
         """Sum the leading features against `values`: the transpose of `evaluate`."""
