@@ -33,16 +33,20 @@ from ._common import arguments, cache_in, compile_clock, doubleml, report, timed
 from .studies import NHEFS
 
 ROLES = {"treatment": "a", "outcome": "y", "progress": False}
+PARTS = ["binary", "continuous", "shortcuts", "study", "cache"]
+PEERS = ["splines", "boosting"]
 
 
-def large_table(n: int, continuous: bool) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """Ten normal covariates, and predictions that miss part of the confounding."""
+def large_table(
+    n: int, continuous: bool, fitted: float = 0.9
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Ten normal covariates, and predictions with about this share of the confounding."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 10))
     seen = 0.6 * x[:, 0] + 0.4 * x[:, 1] * x[:, 2] + 0.15 * x[:, 4:].sum(axis=1)
     index = seen + 0.3 * np.sin(x[:, 3])
     a = (rng.random(n) < expit(0.8 * index)) * 1
-    mean = 0.9 * seen[:, None] + np.array([0, 0.4])
+    mean = fitted * seen[:, None] + np.array([0, 0.4])
     if continuous:
         y = index + 0.5 * a + rng.normal(size=n)
     else:
@@ -51,12 +55,20 @@ def large_table(n: int, continuous: bool) -> tuple[pd.DataFrame, dict[str, np.nd
     return table, {"outcome_predictions": mean, "propensity": expit(0.7 * seen)}
 
 
+def repeats(n: int) -> int:
+    """Short timings vary most."""
+    return 3 if n <= 200_000 else 1
+
+
 def peer(n: int, continuous: bool) -> dict[str, float]:
     table = large_table(n, continuous)[0]
     outcome = HistGradientBoostingRegressor() if continuous else HistGradientBoostingClassifier()
     import doubleml as _  # noqa: F401  (its import is not part of the fit)
 
-    return {"seconds": timed(lambda: doubleml(table, outcome, HistGradientBoostingClassifier()))[1]}
+    def run() -> None:
+        doubleml(table, outcome, HistGradientBoostingClassifier())
+
+    return {"seconds": np.median([timed(run)[1] for _ in range(repeats(n))])}
 
 
 def ours(n: int, continuous: bool, learners: bool) -> dict[str, float]:
@@ -67,7 +79,7 @@ def ours(n: int, continuous: bool, learners: bool) -> dict[str, float]:
         steps = sum(int(s.steps) for s in fit._splits[0].means.solutions.values())
         return fit.estimate(kdpe.ATE()).value, steps, fit.converged
 
-    (value, steps, converged), seconds, compiling = warm(run, repeats=1)
+    (value, steps, converged), seconds, compiling = warm(run, repeats(n))
     return {
         "seconds": seconds,
         "compile": compiling,
@@ -77,9 +89,9 @@ def ours(n: int, continuous: bool, learners: bool) -> dict[str, float]:
     }
 
 
-def shortcuts(n: int, continuous: bool) -> dict[str, float]:
-    """The default against double-precision features, an even tolerance and 1e-4."""
-    table, given = large_table(n, continuous)
+def shortcuts(n: int, continuous: bool, fitted: float) -> dict[str, float]:
+    """The default's error, in standard errors, against double precision and an even 3e-4."""
+    table, given = large_table(n, continuous, fitted)
     estimate = kdpe.fit(table, **ROLES, **given).estimate(kdpe.ATE())
     with jax.enable_x64(True):
         fit = kdpe.fit(table, **ROLES, **given, stop=1.0)._splits[0]
@@ -88,7 +100,7 @@ def shortcuts(n: int, continuous: bool) -> dict[str, float]:
             sample, kdpe.inference.default_kernel(sample), arms=2, rank=128, exact=True
         )
         exact = kdpe.flow.ConditionalFlow(fit.initial, fit.sample, design)
-        tight = kdpe.flow.solve(exact, tolerance=1e-4, max_time=1e30)
+        tight = kdpe.flow.solve(exact, tolerance=3e-4, max_time=1e30)
         assert tight.converged
         return {"error": abs(float(kdpe.ATE()(tight.density)) - estimate.value) / estimate.se}
 
@@ -123,6 +135,7 @@ def study(method: str, replicates: int) -> dict[str, float]:
         }
         result, seconds = timed(lambda: kdpe.simulate(dgp, **options))
         values = result.estimates["value"].to_numpy()
+        again = timed(lambda: kdpe.simulate(dgp, **options, seed=1))[1]
     else:
         learner = {
             "splines": make_pipeline(SplineTransformer(10), LogisticRegression()),
@@ -131,10 +144,12 @@ def study(method: str, replicates: int) -> dict[str, float]:
         tables = [dgp.table(300, replicate=k) for k in range(replicates)]
         np.random.seed(0)
         values, seconds = timed(lambda: [doubleml(t, learner, learner).coef[0] for t in tables])
+        again = seconds
     squares = (np.array(values) - dgp.truth(kdpe.ATE())) ** 2
     rmse = np.sqrt(squares.mean())
     return {
         "seconds": seconds,
+        "once compiled": again,
         "rmse": rmse,
         "rmse_mcse": squares.std() / (2 * rmse * replicates**0.5),
     }
@@ -171,8 +186,6 @@ def large_fits(sizes: list[int], continuous: bool) -> pd.DataFrame:
             own["/ DoubleML"] = own["seconds"] / theirs["seconds"]
             if not learners:
                 own["/ machine's limit"] = own["seconds"] / limit(n, int(own["steps"]), rates)
-            if not learners and n == sizes[0]:
-                own["error / SE"] = apart(shortcuts, n, continuous)["error"]
             rows.append({"n": n, "what": "whole fit" if learners else "flows and SE", **own})
     print("\nMatrix products, GFLOP/s:", {kind: round(rate / 1e9) for kind, rate in rates.items()})
     return pd.DataFrame(rows)
@@ -182,8 +195,8 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--parts", nargs="+", default=["binary", "continuous", "study", "cache"])
-    parser.add_argument("--peers", nargs="+", choices=["splines", "boosting"], default=["splines"])
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     a = parser.parse_args()
     if a.measure:
@@ -206,11 +219,19 @@ def main() -> None:
                 "Growth from the fewest rows to the most:",
                 (flows.iloc[-1] / flows.iloc[0]).round(1).to_dict(),
             )
+    if "shortcuts" in a.parts:
+        table = pd.DataFrame(
+            {"n": a.rows[0], "continuous": continuous, "fitted": fitted}
+            | apart(shortcuts, a.rows[0], continuous, fitted)
+            for continuous, fitted in ((False, 0.9), (False, 0.3), (True, 0.9))
+        )
+        report("Standard errors from a tight solve", table, a.out / "scale-shortcuts.csv")
     if "study" in a.parts:
         table = pd.DataFrame(
             [{"method": m, **apart(study, m, a.replicates)} for m in ("ours", *a.peers)]
         )
         table["/ ours"] = table["seconds"] / table["seconds"][0]
+        table["/ ours once compiled"] = table["seconds"] / table["once compiled"][0]
         report("A study of DGP1, against DoubleML", table, a.out / "scale-study.csv")
     if "cache" in a.parts:
         import causaldata
