@@ -16,6 +16,7 @@ import pandas as pd
 
 import kdpe_jax as kdpe
 from kdpe_jax.analysis._data import read_data
+from kdpe_jax.analysis._estimate import wald_interval
 from kdpe_jax.analysis._frames import Columns
 from kdpe_jax.analysis._predictions import Learners
 from kdpe_jax.inference._estimands import label
@@ -86,8 +87,7 @@ def _peers(table: pd.DataFrame, mean: np.ndarray, chance: np.ndarray, problem: s
     rows = []
     for method, result in results.items():
         for estimand, value, se, converged in zip(targets, *result, strict=False):
-            margin = 1.959964 * se * np.array([-1, 1])
-            low, high = value * np.exp(margin / value) if estimand.log_scale else value + margin
+            low, high = wald_interval(value, se, estimand.log_scale)
             numbers = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
             rows.append({"method": method, "estimand": label(estimand), **numbers})
     return rows

@@ -16,6 +16,7 @@ from sklearn.linear_model import LinearRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
+from kdpe_jax.analysis._estimate import wald_interval
 from kdpe_jax.inference._tune import _value, _value_and_gradient
 from kdpe_jax.simulation._study import summarise
 
@@ -60,7 +61,8 @@ def replicate(index: int) -> list[dict]:
             debiased = inference.debias(initial, sample, kernel=kernel)
             read = inference.influence(debiased, kdpe.ATE())
             value, se = float(read.value[0]), float(read.se[0])
-            row |= {"value": value, "se": se, "low": value - 1.96 * se, "high": value + 1.96 * se}
+            low, high = wald_interval(value, se, False)
+            row |= {"value": value, "se": se, "low": low, "high": high}
             row |= {
                 "converged": bool(debiased.converged),
                 "found": widths[0] < widths[1:].min() / 2,

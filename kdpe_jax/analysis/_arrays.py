@@ -45,8 +45,6 @@ def _sample(*arrays: jax.Array, weights: jax.Array) -> Sample:
 
 def make_initial(data: Data, sample: Sample, predictions: Predictions, shape: bool) -> Density:
     """The density for means or, with `shape`, the one for every other functional."""
-    propensity = pad(predictions.propensity)
-    observed = None if predictions.observed is None else pad(predictions.observed)
     if data.two_values:
         low, high = data.two_values
         share = (predictions.outcome - low) / (high - low)
@@ -57,13 +55,24 @@ def make_initial(data: Data, sample: Sample, predictions: Predictions, shape: bo
         # Means do not depend on the number of nodes, so a large table saves memory with few.
         return _initial_density(
             sample,
-            propensity=propensity,
+            propensity=pad(predictions.propensity),
             outcome_mean=pad(predictions.outcome),
             nodes=32 if data.rows <= 20_000 else 16,
-            observed=observed,
+            observed=_observed(predictions),
         )
-    arrays = jax.tree.map(jnp.asarray, (propensity, pad(masses), nodes, observed))
-    return Density(sample.covariates, sample.weights, *arrays)
+    return padded_density(sample, predictions, nodes, masses)
+
+
+def padded_density(
+    sample: Sample, predictions: Predictions, nodes: np.ndarray, masses: np.ndarray
+) -> Density:
+    """The predictions' density, with this law of the outcome."""
+    arrays = pad(predictions.propensity), pad(masses), nodes, _observed(predictions)
+    return Density(sample.covariates, sample.weights, *jax.tree.map(jnp.asarray, arrays))
+
+
+def _observed(predictions: Predictions) -> np.ndarray | None:
+    return None if predictions.observed is None else pad(predictions.observed)
 
 
 def as_users_see(density: Density, data: Data) -> Density:

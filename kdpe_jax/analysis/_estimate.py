@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+_Z_95 = float(stats.norm.ppf(0.975))
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimate:
@@ -69,20 +71,13 @@ class Estimate:
     @property
     def p_value(self) -> Any:
         """The two-sided p-value against 0, or against 1 for a ratio."""
-        centre, spread = self._working_scale()
+        centre, spread = _working_scale(np.ravel(self.value), np.ravel(self.se), self._log_scale)
         statistic = np.abs(centre) / np.where(spread > 0, spread, np.nan)
         return self._shaped(2 * stats.t.sf(statistic, self._freedom))
 
-    def _working_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        value, log = np.ravel(self.value), self._log_scale
-        ratio = np.where(log, value, 1)
-        return np.where(log, np.log(ratio), value), np.ravel(self.se) / ratio
-
     def _interval(self, multiple: float) -> tuple[Any, Any]:
-        centre, spread = self._working_scale()
-        ends = np.stack([centre - multiple * spread, centre + multiple * spread])
-        with np.errstate(over="ignore"):
-            low, high = np.where(self._log_scale, np.exp(ends), ends)
+        value, se = np.ravel(self.value), np.ravel(self.se)
+        low, high = wald_interval(value, se, self._log_scale, multiple)
         return self._shaped(low), self._shaped(high)
 
     def _shaped(self, flat: np.ndarray) -> Any:
@@ -107,3 +102,16 @@ class Estimate:
             for row in self._rows()
         ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def wald_interval(value: Any, se: Any, log_scale: Any, multiple: float = _Z_95) -> np.ndarray:
+    """The ends `multiple` standard errors away, measured on the log scale where asked."""
+    centre, spread = _working_scale(value, se, log_scale)
+    ends = np.stack([centre - multiple * spread, centre + multiple * spread])
+    with np.errstate(over="ignore"):
+        return np.where(log_scale, np.exp(ends), ends)
+
+
+def _working_scale(value: Any, se: Any, log_scale: Any) -> tuple[np.ndarray, np.ndarray]:
+    ratio = np.where(log_scale, value, 1)
+    return np.where(log_scale, np.log(ratio), value), se / ratio

@@ -5,15 +5,14 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import flow
-from ..flow import RESULTS, AbstractRule, Density, ScoreBelow, Solution
+from ..flow import RESULTS, AbstractRule, ScoreBelow, Solution
 from ..flow._design import Design
 from ..flow._solution import Trace
-from ._arrays import make_sample, pad
+from ._arrays import make_sample, pad, padded_density
 from ._covariates import Column, Covariates
 from ._crossfit import Score
 from ._data import Data
@@ -139,10 +138,8 @@ def _split(
     scores = {name: [Score(*row) for row in rows] for name, rows in described["scores"].items()}
     observed = arrays.get("observed")
     predictions = Predictions(arrays["outcome_mean"], arrays["propensity"], observed, scores)
-    sample = make_sample(data)
-    masses = (pad(predictions.propensity), pad(arrays["outcome_masses"]), arrays["outcome_nodes"])
-    masses = jax.tree.map(jnp.asarray, (*masses, None if observed is None else pad(observed)))
-    initial = Density(sample.covariates, sample.weights, *masses)
+    law = arrays["outcome_nodes"], arrays["outcome_masses"]
+    initial = padded_density(make_sample(data), predictions, *law)
     solutions = {}
     for name, ended in described["flows"].items():
         trace = Trace(*(jnp.asarray(arrays[f"{name}/{part}"]) for part in Trace._fields))

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
+from ..analysis._estimate import wald_interval
 from ..inference._estimands import on_log_scale
 from ._chunk import Chunk, Plan
 
@@ -31,11 +31,8 @@ class Study:
         )
         value = np.where(np.isfinite(value), value, np.nan)
         log = np.array([on_log_scale(estimand) for estimand in plan.estimands.values()])
-        margin = norm.ppf(0.975) * se
         with np.errstate(all="ignore"):
-            low, high = (
-                np.where(log, value * np.exp(m / value), value + m) for m in (-margin, margin)
-            )
+            low, high = wald_interval(value, se, log)
         columns = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
         index = pd.MultiIndex.from_product(
             [range(replicates), list(plan.methods), list(plan.estimands)],
