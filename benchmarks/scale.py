@@ -5,6 +5,7 @@ Each measurement has a process of its own, so that its peak memory and compilati
 
 import argparse
 import contextlib
+import importlib
 import json
 import resource
 import subprocess
@@ -63,7 +64,7 @@ def repeats(n: int) -> int:
 def peer(n: int, continuous: bool) -> dict[str, float]:
     table = large_table(n, continuous)[0]
     outcome = HistGradientBoostingRegressor() if continuous else HistGradientBoostingClassifier()
-    import doubleml as _  # noqa: F401  (its import is not part of the fit)
+    importlib.import_module("doubleml")  # Its import is not part of the fit.
 
     def run() -> None:
         doubleml(table, outcome, HistGradientBoostingClassifier())
@@ -142,6 +143,7 @@ def study(method: str, replicates: int) -> dict[str, float]:
             "boosting": HistGradientBoostingClassifier(max_iter=40, max_leaf_nodes=4),
         }[method]
         tables = [dgp.table(300, replicate=k) for k in range(replicates)]
+        importlib.import_module("doubleml")
         np.random.seed(0)
         values, seconds = timed(lambda: [doubleml(t, learner, learner).coef[0] for t in tables])
         again = seconds

@@ -39,7 +39,7 @@ def make_sample(data: Data, covariates: np.ndarray | None = None) -> Sample:
 
 
 @compiled
-def _sample(*arrays: jax.Array, weights: jax.Array) -> Sample:
+def _sample(*arrays: np.ndarray, weights: np.ndarray) -> Sample:
     return Sample(*arrays, weights=weights)
 
 

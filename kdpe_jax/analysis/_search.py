@@ -189,5 +189,5 @@ def _select(
         merit = drop if drop.max() > 0 else add
         if merit.max() <= 0:
             break
-        sweep(merit.argmax(keepdims=True))
+        sweep(np.array([merit.argmax()]))
     return chosen, targets - gram[count:, :count][:, chosen] @ values[chosen]
