@@ -16,6 +16,13 @@ _SEARCH_ROWS = 6000
 _LANDMARKS = 150
 
 
+def at_most(count: int, rows: np.ndarray) -> np.ndarray:
+    """A fixed random subset. Even steps could meet one arm only, in a table of matched pairs."""
+    if len(rows) <= count:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+
+
 def unskewed(x: np.ndarray) -> Expansion:
     """The columns, after the normal scores of the skewed ones: a logarithm's stand-in."""
     columns = _continuous(x)
@@ -81,8 +88,8 @@ def sparse(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
 
 
 def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bool) -> Expansion:
-    stride = -(-len(x) // _SEARCH_ROWS)
-    x, y = x[::stride], y[::stride]
+    rows = at_most(_SEARCH_ROWS, np.arange(len(x)))
+    x, y = x[rows], y[rows]
     covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
     room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
     columns = np.union1d(_strongest(x, y, covariates, room), arms)
@@ -93,7 +100,7 @@ def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bo
 
 
 def _continuous(x: np.ndarray) -> np.ndarray:
-    return np.flatnonzero((np.diff(np.sort(x[:2000], axis=0), axis=0) > 0).sum(axis=0) >= 4)
+    return np.flatnonzero((np.diff(np.sort(x, axis=0), axis=0) > 0).sum(axis=0) >= 4)
 
 
 def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -43,17 +43,17 @@ class BasisGLM(BaseEstimator):
         self.centre_, self.scale_ = x.mean(axis=0), x.std(axis=0)
         # A rare indicator must not escape the penalty by being blown up to unit variance.
         indicator = ((x == 0) | (x == 1)).all(axis=0)
-        self.scale_[indicator | (self.scale_ == 0)] = 0.5
+        self.scale_[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
         x = (x - self.centre_) / self.scale_
         # The stack cannot see how far a model extrapolates in the arm that a row did not get.
-        self.reach_ = x.min(axis=0) - np.ptp(x, axis=0), x.max(axis=0) + np.ptp(x, axis=0)
+        self.reach_ = _widened(x)
         self.unskew_ = _bases.unskewed(x)
         x = self.unskew_(x)
         if self.classify:
             self.classes_ = np.unique(y)
             target = (y[:, None] == self.classes_[1:]).astype(float)
         else:
-            target = y[:, None]
+            target, self.range_ = y[:, None], _widened(y)
         with warnings.catch_warnings():
             # A candidate that fits badly is given no weight by the stack.
             for category in (ConvergenceWarning, LinAlgWarning, RuntimeWarning):
@@ -75,7 +75,8 @@ class BasisGLM(BaseEstimator):
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(self.model_.predict, x).reshape(-1)
+        values = self._apply(self.model_.predict, x).reshape(-1)
+        return values if self.classify else np.clip(values, *self.range_)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self.model_.predict_proba, x)
@@ -86,15 +87,20 @@ class BasisGLM(BaseEstimator):
         return np.concatenate([method(self.expand_(self.unskew_(piece))) for piece in pieces])
 
 
+def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = values.min(axis=0), values.max(axis=0)
+    return 2 * low - high, 2 * high - low
+
+
 def _thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced rows, with rare classes kept whole, and the weights that undo it."""
+    """Some of the rows, with rare classes kept whole, and the weights that undo it."""
     strata = y if classify else np.zeros(len(y))
     classes = np.unique(strata)
     rows, inflation = [], []
     for value in classes:
         members = np.flatnonzero(strata == value)
-        stride = -(-len(members) * len(classes) // _GLM_ROWS) if len(y) > _GLM_ROWS else 1
-        rows.append(members[::stride])
+        room = _GLM_ROWS // len(classes) if len(y) > _GLM_ROWS else len(y)
+        rows.append(_bases.at_most(room, members))
         inflation.append(np.full(len(rows[-1]), len(members) / len(rows[-1])))
     order = np.argsort(np.concatenate(rows))
     return np.concatenate(rows)[order], np.concatenate(inflation)[order]

@@ -15,6 +15,7 @@ _ALL_PAIRS = 32
 _ROUNDS = 8
 _SHORTLIST = 150
 _MOST_TERMS = 120
+_RARE = 0.1
 
 
 class _Atoms(NamedTuple):
@@ -50,7 +51,7 @@ def search(
     table -= centre
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
     arms = range(width - indicators, width)
-    terms = _grow(table, atoms, arms, (y - y.mean(axis=0)).T, main)
+    terms = _grow(table, atoms, arms, y.T, main)
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
     values = _products(table, terms)
@@ -99,6 +100,7 @@ def _grow(
 ) -> list[Term]:
     """Each round shortlists relatives of the terms found so far, and selects among them."""
     rough = table.astype(np.float32)
+    rare, targets = _has_rare_class(targets), targets - targets.mean(axis=1, keepdims=True)
     terms, residual = [], targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
@@ -109,11 +111,24 @@ def _grow(
         pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
         price = np.array([0 if term in main else _price(term, arms) for term in pool])
         most = len(main) + min((table.shape[1] - len(main)) // 12, _MOST_TERMS)
-        chosen, residual = _select(_products(table, pool), targets, len(terms), price, most)
+        values = _products(table, pool)
+        values -= values.mean(axis=1, keepdims=True)
+        values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-6)
+        if rare:
+            # A term that sits on one or two events has a huge F statistic by chance. Its price
+            # rises by the ratio of its sandwich variance to the one that the statistic assumes.
+            squares = (residual**2).sum(axis=0)
+            price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-300), 1)
+        chosen, residual = _select(values, targets, len(terms), price, most)
         terms, before = [term for term, kept in zip(pool, chosen, strict=True) if kept], terms
         if terms == before:
             break
     return terms
+
+
+def _has_rare_class(targets: np.ndarray) -> bool:
+    shares = np.append(targets.mean(axis=1), 1 - targets.mean(axis=1).sum())
+    return bool(np.isin(targets, (0, 1)).all() and shares.min() < _RARE)
 
 
 def _price(term: Term, arms: range) -> float:
@@ -159,13 +174,11 @@ def _neighbours(atoms: _Atoms, terms: list[Term]) -> set[Term]:
 def _select(
     values: np.ndarray, targets: np.ndarray, start: int, price: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Add and drop rows of `values`, from the first `start`, by their F statistics' `price`.
+    """Add and drop the centred unit rows of `values`, from the first `start`, at these prices.
 
     Returns which are kept, and the residual. The Gram matrix is updated by the sweep operator.
     """
     count, n = values.shape
-    values = values - values.mean(axis=1, keepdims=True)
-    values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-6)
     joined = np.vstack([values, targets])
     gram, chosen = joined @ joined.T, np.zeros(count, bool)
     floor = 1e-12 * np.sum(targets**2) + 1e-300

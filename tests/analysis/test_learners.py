@@ -61,7 +61,7 @@ def test_no_candidate_explodes_on_a_row_unlike_any_it_has_seen(name):
     x = rng.lognormal(size=(500, 4))
     y = x[:, 0] * x[:, 1] + x[:, 2] + rng.normal(size=500)
     model = BasisGLM(getattr(_bases, name), classify=False).fit(x, y)
-    assert np.abs(model.predict(np.full((1, 4), 1e4))) < 10 * np.ptp(y)
+    assert np.abs(model.predict(np.full((1, 4), 1e4))) < 3 * np.ptp(y)
 
 
 def test_a_line_carries_on_where_an_arm_is_absent():
@@ -72,3 +72,29 @@ def test_a_line_carries_on_where_an_arm_is_absent():
     for name in ("sparse", "sparse by arm"):
         model = default_library(1000, 0, indicators=1)[name].fit(np.column_stack([x, a]), y)
         assert model.predict(np.array([[0.9, 0, 0, 1]])) == pytest.approx(1.8, abs=0.1)
+
+
+def test_a_few_chance_events_do_not_become_a_certain_risk():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(2800, 6)), (rng.random(800) < 0.02) * 1
+        model = BasisGLM(_bases.stepwise, classify=True).fit(x[:800], y)
+        assert model.predict_proba(x[800:])[:, 1].max() < 0.25
+
+
+def test_a_real_curve_in_a_rare_risk_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 6))
+    y = (rng.random(4000) < np.where(np.abs(x[:, 0]) > 1.3, 0.15, 0.01)) * 1
+    new = np.outer([-2, 0, 2], np.eye(6)[0])
+    risk = BasisGLM(_bases.sparse, classify=True).fit(x, y).predict_proba(new)[:, 1]
+    assert min(risk[0], risk[2]) > 4 * risk[1]
+
+
+def test_the_order_of_rows_hides_neither_an_arm_nor_a_curve():
+    rng, n = np.random.default_rng(0), 40_000
+    x, a = np.sort(rng.exponential(size=n) * (rng.random(n) < 0.5)), np.arange(n) % 2
+    truth = 2 * np.sin(2 * x) + a * (2 + x)
+    design = np.column_stack([x, a])
+    model = default_library(n, 0, indicators=1)["stepwise"].fit(design, truth + rng.normal(size=n))
+    assert np.mean((model.predict(design) - truth) ** 2) < 0.02 * truth.var()
