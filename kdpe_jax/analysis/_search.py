@@ -9,7 +9,8 @@ import numpy as np
 # The atoms in a product, in increasing order. The empty product is the constant.
 Term = tuple[int, ...]
 
-_LINE, _SQUARE, _CUBE, _HINGE, _STEP = range(5)
+# A half is the step at the median. Like a line it has no knot to choose, so it costs less.
+_LINE, _HALF, _SQUARE, _CUBE, _HINGE, _STEP = range(6)
 _DEGREE = 3
 _ALL_PAIRS = 32
 _ROUNDS = 8
@@ -28,6 +29,7 @@ class _Atoms(NamedTuple):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = x.T[self.column] - self.knot[:, None]
         for kind, function in (
+            (_HALF, lambda v: v > 0),
             (_SQUARE, np.square),
             (_CUBE, lambda v: v * v * v),
             (_HINGE, lambda v: np.maximum(v, 0)),
@@ -80,7 +82,7 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
     hinges = np.linspace(0, 1, 2 * min(count, 11) + 1)[1::2]
     steps = np.linspace(0, 1, 2 * count + 1)[1::2]
     for j in continuous:
-        rows += [(j, _SQUARE, 0.0), (j, _CUBE, 0.0)]
+        rows += [(j, _HALF, np.median(x[:, j])), (j, _SQUARE, 0.0), (j, _CUBE, 0.0)]
         for kind, shares in ((_HINGE, hinges), (_STEP, steps)):
             knots = np.unique(np.quantile(x[:, j], shares, method="lower"))
             rows += [(j, kind, knot) for knot in knots[knots < x[:, j].max()]]
@@ -109,7 +111,7 @@ def _grow(
         parents |= {(int(atoms.column[atom]),) for term in terms for atom in term}
         pool = _shortlist(rough, atoms, sorted(parents), residual) | _neighbours(atoms, terms)
         pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
-        price = np.array([0 if term in main else _price(term, arms) for term in pool])
+        price = np.array([0 if term in main else _price(term, atoms, arms) for term in pool])
         most = len(main) + min((table.shape[1] - len(main)) // 12, _MOST_TERMS)
         values = _products(table, pool)
         values -= values.mean(axis=1, keepdims=True)
@@ -131,17 +133,17 @@ def _has_rare_class(targets: np.ndarray) -> bool:
     return bool(np.isin(targets, (0, 1)).all() and shares.min() < _RARE)
 
 
-def _price(term: Term, arms: range) -> float:
+def _price(term: Term, atoms: _Atoms, arms: range) -> float:
     """The F statistic that a term needs, which grows with the number of terms of its form.
 
     This is the risk inflation criterion, eased for terms in one column, which are often real.
     The arm is no extra factor: a missed modifier of the effect biases it wherever overlap is poor.
     """
-    term, width = tuple(atom for atom in term if atom not in arms), arms.stop
-    curves = sum(atom >= width for atom in term)
-    if len(term) <= 1:
-        return 1.6 * math.log(8 * width + 3) if curves else max(3.0, math.log(width))
-    return 2 * math.log(width ** len(term) * 30**curves / math.factorial(len(term)) + 3)
+    kinds, width = [atoms.kind[atom] for atom in term if atom not in arms], arms.stop
+    if len(kinds) <= 1:
+        return 1.6 * math.log(8 * width + 3) if any(kinds) else max(3.0, math.log(width))
+    forms = math.prod(width * {_LINE: 1, _HALF: 2}.get(kind, 30) for kind in kinds)
+    return 2 * math.log(forms / math.factorial(len(kinds)) + 3)
 
 
 def _shortlist(
@@ -153,9 +155,9 @@ def _shortlist(
     score = sum(((factors * row) @ table.T) ** 2 for row in residual)
     score = score / (factors**2 @ (table**2).T + 1e-3)
     parent, atom = np.unravel_index(np.argsort(-score, axis=None, kind="stable"), score.shape)
-    # A column's atoms are much alike, so each parent takes its line, best curve and best step.
-    kind = np.digitize(atoms.kind[atom], [_SQUARE, _STEP])
-    family = 3 * (parent * len(table) + atoms.column[atom]) + kind
+    # A column's atoms are much alike, so each parent takes its line, half, best curve and best step.
+    kind = np.digitize(atoms.kind[atom], [_HALF, _SQUARE, _STEP])
+    family = 4 * (parent * len(table) + atoms.column[atom]) + kind
     best = np.sort(np.unique(family, return_index=True)[1])[:_SHORTLIST]
     return {tuple(sorted((*parents[parent[k]], int(atom[k])))) for k in best}
 
