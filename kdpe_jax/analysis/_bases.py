@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr
+from sklearn.linear_model import RidgeCV
 from sklearn.metrics.pairwise import rbf_kernel
 
 from ._search import search
@@ -71,6 +72,27 @@ def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
     keep = values > 1e-8 * values[-1]
     whiten = vectors[:, keep] / np.sqrt(values[keep])
     return lambda z: 3 * rbf_kernel(z * scale, landmarks, gamma=0.125) @ whiten
+
+
+def index(x: np.ndarray, y: np.ndarray) -> Expansion:
+    """A cubic in one linear index, which stands in for a link, fitted by Gauss-Newton steps."""
+    ridge = RidgeCV(np.logspace(-1, 3, 5), fit_intercept=False)
+    ones, target = np.ones(len(x)), (y[:, 0] - y.mean()) / (y.std() or 1)
+    slopes, curve = np.zeros(x.shape[1]), np.polynomial.Polynomial([0, 1])
+    for _ in range(5):
+        score = x @ slopes
+        steepness = curve.deriv()(score)
+        design = np.column_stack([steepness[:, None] * x, steepness, ones])
+        slopes = np.asarray(ridge.fit(design, target - curve(score) + steepness * score).coef_)[:-2]
+        if len(np.unique((x @ slopes).round(9))) < 10:
+            return linear(x, y)
+        curve = np.polynomial.Polynomial.fit(x @ slopes, target, 3)
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        inside = np.clip(z @ slopes, *curve.domain)
+        return (curve(inside) + curve.deriv()(inside) * (z @ slopes - inside))[:, None]
+
+    return expand
 
 
 def stepwise(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:

@@ -175,7 +175,8 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, An
         ),
     }
     if indicators:
-        for basis in (_bases.linear, _bases.radial, _bases.sparse):
+        bases = [_bases.linear, _bases.radial, _bases.sparse]
+        for basis in bases if classify else [*bases, _bases.index]:
             own = ByArm(BasisGLM(basis, classify), indicators, classify)
             library[f"{basis.__name__} by arm"] = own
     return library

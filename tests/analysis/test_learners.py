@@ -55,7 +55,7 @@ def test_the_search_finds_a_threshold_and_a_triple_product_among_many_columns():
     assert np.mean((model.predict(x[2000:]) - truth[2000:]) ** 2) < 0.02 * truth.var()
 
 
-@pytest.mark.parametrize("name", ["linear", "additive", "stepwise", "sparse", "radial"])
+@pytest.mark.parametrize("name", ["linear", "additive", "stepwise", "sparse", "radial", "index"])
 def test_no_candidate_explodes_on_a_row_unlike_any_it_has_seen(name):
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=(500, 4))
@@ -98,3 +98,12 @@ def test_the_order_of_rows_hides_neither_an_arm_nor_a_curve():
     design = np.column_stack([x, a])
     model = default_library(n, 0, indicators=1)["stepwise"].fit(design, truth + rng.normal(size=n))
     assert np.mean((model.predict(design) - truth) ** 2) < 0.02 * truth.var()
+
+
+def test_the_index_model_finds_a_log_link_in_any_units():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 12))
+    truth = 1e6 * (100 + np.exp(x @ np.linspace(0, 0.25, 12)))
+    y = truth + 2e5 * rng.normal(size=1000)
+    model = BasisGLM(_bases.index, classify=False).fit(x[:500], y[:500])
+    assert np.mean((model.predict(x[500:]) - truth[500:]) ** 2) < 0.02 * truth.var()
