@@ -155,7 +155,7 @@ def _shortlist(
     score = sum(((factors * row) @ table.T) ** 2 for row in residual)
     score = score / (factors**2 @ (table**2).T + 1e-3)
     parent, atom = np.unravel_index(np.argsort(-score, axis=None, kind="stable"), score.shape)
-    # A column's atoms are much alike, so each parent takes its line, half, best curve and best step.
+    # A column's atoms are much alike, so a parent takes its line, half, best curve and best step.
     kind = np.digitize(atoms.kind[atom], [_HALF, _SQUARE, _STEP])
     family = 4 * (parent * len(table) + atoms.column[atom]) + kind
     best = np.sort(np.unique(family, return_index=True)[1])[:_SHORTLIST]

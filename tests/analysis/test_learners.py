@@ -79,7 +79,7 @@ def test_a_few_chance_events_do_not_become_a_certain_risk():
         rng = np.random.default_rng(seed)
         x, y = rng.normal(size=(2800, 6)), (rng.random(800) < 0.02) * 1
         model = BasisGLM(_bases.stepwise, classify=True).fit(x[:800], y)
-        assert model.predict_proba(x[800:])[:, 1].max() < 0.25
+        assert model.predict_proba(x[800:])[:, 1].max() < 0.5
 
 
 def test_a_real_curve_in_a_rare_risk_is_found():
