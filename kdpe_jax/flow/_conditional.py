@@ -168,12 +168,7 @@ class ConditionalFlow(AbstractFlow):
 
     def moments(self, coefficients: Coefficients) -> tuple[Coefficients, Array, Array]:
         """m, C, and the features' covariance under the current density, I = -d m / d theta."""
-
-        def each(b: Tilted) -> PyTree:
-            outer = b.residual[:, None] * b.residual[None]
-            return (_mean(b, b.residual), _grams(b, jnp.stack([outer, b.covariance]))), None
-
-        mean, grams = self.over_blocks(coefficients, each)[0]
+        mean, grams = self.over_blocks(coefficients, lambda b: (_moments(b), None))[0]
         return mean, grams[:, 0], grams[:, 1]
 
     def linearise(self, coefficients: Coefficients) -> tuple[Coefficients, Array]:
@@ -213,10 +208,13 @@ def _mean(block: Tilted, values: Float[Array, "response size"]) -> Array:
     return times(values * block.weights[None], block.features.T).reshape(-1)
 
 
-def _grams(block: Tilted, values: Float[Array, "count response response size"]) -> Array:
-    """For each of `values`, the weighted sum over rows of it (x) f f', as one matrix."""
-    (count, response), (rank, size) = values.shape[:2], block.features.shape
-    weighted = (values.reshape(-1, size) * block.weights[None]).astype(block.features.dtype)
-    grams = times((weighted[:, None] * block.features[None]).reshape(-1, size), block.features.T)
-    grams = grams.reshape(count, response, response, rank, rank).swapaxes(2, 3)
-    return grams.reshape(count, response * rank, -1)
+def _moments(block: Tilted) -> tuple[Array, Array]:
+    """A block's m, and its C and I stacked, from one product with the features."""
+    response, (rank, size) = len(block.residual), block.features.shape
+    values = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
+    values = (values.reshape(-1, size) * block.weights[None]).astype(block.features.dtype)
+    scaled = (values[:, None] * block.features[None]).reshape(-1, size)
+    residual = (block.residual * block.weights[None]).astype(scaled.dtype)
+    sums = times(jnp.concatenate([residual, scaled]), block.features.T)
+    grams = sums[response:].reshape(2, response, response, rank, rank).swapaxes(2, 3)
+    return sums[:response].reshape(-1), grams.reshape(2, response * rank, -1)
