@@ -135,7 +135,7 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = arguments(__doc__, data=True)
     parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--tuned", type=int, default=20, help="replicates for the tuned fit")
+    parser.add_argument("--tuned", type=int, default=10, help="replicates for the tuned fit")
     parser.add_argument("--sweep", type=int, default=100, help="replicates for other settings")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     a = parser.parse_args()
