@@ -198,7 +198,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS[:1])
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     a = parser.parse_args()
     if a.measure:
