@@ -89,7 +89,7 @@ def index(x: np.ndarray, y: np.ndarray) -> Expansion:
         curve = np.polynomial.Polynomial.fit(x @ slopes, target, 3)
 
     def expand(z: np.ndarray) -> np.ndarray:
-        inside = np.clip(z @ slopes, *curve.domain)
+        inside = np.clip(z @ slopes, curve.domain[0], curve.domain[1])
         return (curve(inside) + curve.deriv()(inside) * (z @ slopes - inside))[:, None]
 
     return expand
