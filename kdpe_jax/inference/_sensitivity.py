@@ -1,5 +1,7 @@
 """How the end of a flow responds to its data: the source of the standard errors."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -47,15 +49,19 @@ def residuals(
     def each(block: Tilted) -> tuple[None, Array]:
         residual = block.residual
         if matrix is not None:
-            width = len(residual)
-            own = matrix[block.group].reshape(width, flow.rank, width, flow.rank)
-            spread = times(own.swapaxes(1, 3).reshape(-1, flow.rank), block.features)
-            spread = spread.reshape(width, flow.rank, width, -1)
-            spread = (spread * block.features.astype(float)[None, :, None]).sum(axis=1)
-            leverage = (block.covariance[:, :, None] * spread[None]).sum(axis=1)
-            leverage = leverage * block.weights[None, None]
-            once = (leverage * residual[None]).sum(axis=1)
-            residual = residual + once / 2 + 3 * (leverage * once[None]).sum(axis=1) / 8
+            pull = functools.partial(_pull, block, matrix[block.group])
+            if len(residual) == 1:
+                pull = functools.partial(jnp.multiply, pull(jnp.ones_like(residual)))
+            once = pull(residual)
+            residual = residual + once / 2 + 3 * pull(once) / 8
         return None, residual.T * block.weights[:, None]
 
     return flow.design.scatter(flow.over_blocks(coefficients, each)[1])
+
+
+def _pull(block: Tilted, matrix: Array, values: Float[Array, "response size"]) -> Array:
+    """H times `values`, in each row."""
+    features = values.astype(block.features.dtype)[:, None] * block.features[None]
+    moved = times(matrix, features.reshape(len(matrix), -1)).reshape(features.shape)
+    tilt = (moved * block.features.astype(float)[None]).sum(axis=1)
+    return (block.covariance * tilt[None]).sum(axis=1) * block.weights[None]
