@@ -151,20 +151,22 @@ class ConditionalFlow(AbstractFlow):
         masses = jnp.exp(logits - peak[None])
         total = masses.sum(axis=0)
         masses = masses / total[None]
-        mean = (self.nodes[:, :, None] * masses[:, None]).sum(axis=0)
-        centred = self.nodes[:, :, None] - mean[None]
-        covariance = (masses[:, None, None] * centred[:, :, None] * centred[:, None]).sum(axis=0)
+        mean, covariance = _over_nodes(self.nodes, masses)
         log_ratio = (tilt * block.response).sum(axis=0) - peak - jnp.log(total)
         residual = block.response - mean
         return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
     def field(self, coefficients: Coefficients) -> Field:
         b = self._all_blocks(coefficients)
-        member = jax.nn.one_hot(b.group, len(coefficients)).T
-        mean = member @ jax.vmap(_mean)(b, b.residual)
+        mean = _means(b, b.residual, len(coefficients))
         alpha = jax.vmap(self._evaluate, (None, 0, 0))(mean, b.features, b.group) * b.residual
-        velocity = member @ jax.vmap(_mean)(b, b.residual * alpha.sum(axis=1, keepdims=True))
+        velocity = _means(b, b.residual * alpha.sum(axis=1, keepdims=True), len(coefficients))
         return Field(velocity, jnp.vdot(mean, velocity), jnp.vdot(b.weights, b.log_ratio))
+
+    def mean(self, coefficients: Coefficients) -> Coefficients:
+        """m, at half the cost of the field."""
+        b = self._all_blocks(coefficients)
+        return _means(b, b.residual, len(coefficients))
 
     def moments(self, coefficients: Coefficients) -> tuple[Coefficients, Array, Array]:
         """m, C, and the features' covariance under the current density, I = -d m / d theta."""
@@ -204,8 +206,22 @@ class ConditionalFlow(AbstractFlow):
         return self.factor.on_grid(values - mean)
 
 
-def _mean(block: Tilted, values: Float[Array, "response size"]) -> Array:
-    return times(values * block.weights[None], block.features.T).reshape(-1)
+def _over_nodes(
+    nodes: Float[Array, "nodes response"], masses: Float[Array, "nodes size"]
+) -> tuple[Array, Array]:
+    """The response's mean and covariance in each row."""
+    if nodes.shape[1] == 1:
+        mean = (nodes * masses).sum(axis=0, keepdims=True)
+        return mean, (masses * (nodes - mean) ** 2).sum(axis=0)[None, None]
+    # Raw moments are matrix products. They lose no digits here, as these features are centred.
+    mean, squares = nodes.T @ masses, nodes.T[:, None] * nodes.T[None]
+    return mean, jnp.tensordot(squares, masses, axes=1) - mean[:, None] * mean[None]
+
+
+def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:
+    """Each group's weighted sum of `values` times the features."""
+    sums = times(values * blocks.weights[:, None], blocks.features.mT)
+    return jax.nn.one_hot(blocks.group, groups).T @ sums.reshape(len(sums), -1)
 
 
 def _moments(block: Tilted) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._base import AbstractFlow
+from ._exponential import Exponential, settle
 from ._monitor import LastStep, State
 
 _MOST_ITERATIONS = 40
@@ -26,12 +27,14 @@ def locate(
     solver: diffrax.AbstractSolver,
     last: Any,
     threshold: Array,
-    tolerance: ArrayLike,
+    precision: ArrayLike,
     crossed: Array,
     time: Array,
     end: State,
 ) -> tuple[Array, State]:
     """The time and state of the crossing if `crossed`, and otherwise `time` and `end`.
+
+    `precision` is the relative error allowed in the score.
 
     diffrax's own root finding is not used. Bisection takes some thirty evaluations of the field
     where a bracketed secant on the log score takes five, and it raises under `vmap` when a
@@ -41,7 +44,10 @@ def locate(
     path = solver.interpolation_cls(t0=last.t0, t1=last.t1, **last.dense)
 
     def at(share: Array) -> Array:
-        return path.evaluate(last.t0 + share * (last.t1 - last.t0))
+        t = last.t0 + share * (last.t1 - last.t0)
+        if isinstance(solver, Exponential):
+            return settle(flow, path, t, threshold)[0].evaluate(t)
+        return path.evaluate(t)
 
     def log_gap(score: Array) -> Array:
         return jnp.log(jnp.maximum(score, 1e-100) / jnp.maximum(threshold, 1e-100))
@@ -51,7 +57,7 @@ def locate(
 
     def secant(function: Any, guess: Array) -> Array:
         def unfinished(b: _Bracket) -> Array:
-            wide = (jnp.abs(b.new_gap) > 1e-3 * tolerance) & (jnp.abs(b.new - b.old) > 1e-13)
+            wide = (jnp.abs(b.new_gap) > precision) & (jnp.abs(b.new - b.old) > 1e-13)
             return crossed & wide & (b.iterations < _MOST_ITERATIONS)
 
         def narrow(b: _Bracket) -> _Bracket:
@@ -68,7 +74,8 @@ def locate(
         return jax.lax.while_loop(unfinished, narrow, start).new
 
     share = jax.lax.custom_root(gap, jnp.ones(()), secant, lambda linear, y: y / linear(1.0))
-    field = flow.field(at(share))
-    found = State(at(share), field.score, field.log_likelihood, end.fired)
+    point = at(share)
+    field = flow.field(point)
+    found = State(point, field.score, field.log_likelihood, end.fired)
     located = (last.t0 + share * (last.t1 - last.t0), found)
     return jax.tree.map(lambda a, b: jnp.where(crossed, a, b), located, (time, end))

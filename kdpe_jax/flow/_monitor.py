@@ -13,20 +13,11 @@ from ._base import AbstractFlow, Coefficients
 from ._stopping import AbstractRule, Step
 
 
-class Slack(NamedTuple):
-    """Multiples of the tolerance, by how far the score is above `goal`.
-
-    They fall from `most` to `least` on the way down, and the step that crosses has `last`.
-    """
+class Crossing(NamedTuple):
+    """The step that takes the score below `goal` is held to this `share` of the tolerance."""
 
     goal: Float[Array, ""]
-    most: float
-    least: float
-    last: Float[Array, ""]
-
-    def at(self, score: Float[Array, ""]) -> Float[Array, ""]:
-        distance = score / jnp.maximum(self.goal, 1e-300)
-        return jnp.where(distance > 1, jnp.clip(distance / 30, self.least, self.most), self.last)
+    share: Float[Array, ""]
 
 
 class State(NamedTuple):
@@ -87,7 +78,7 @@ class Monitored(diffrax.AbstractWrappedSolver):
     solver: diffrax.AbstractSolver
     rules: tuple[AbstractRule, ...]
     measures: PyTree
-    slack: Slack | None
+    crossing: Crossing | None
 
     @property
     def term_structure(self) -> Any:
@@ -130,8 +121,8 @@ class Monitored(diffrax.AbstractWrappedSolver):
             terms, t0, t1, y0.coefficients, args, solver_state.inner, made_jump
         )
         y1, measures = read(args, self.rules, moved, y0.coefficients, solver_state.measures)
-        if error is not None and self.slack is not None:
-            error = error / jax.lax.stop_gradient(self.slack.at(jnp.minimum(y0.score, y1.score)))
+        if error is not None and self.crossing is not None:
+            error = error / jnp.where(y1.score > self.crossing.goal, 1, self.crossing.share)
         if error is not None:
             error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error)
         last = LastStep(inner, measures, t0, t1, y0.score, dense)

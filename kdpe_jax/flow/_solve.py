@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ._base import LARGE_ROWS, AbstractFlow
+from ._base import AbstractFlow
 from ._compile import compiled
+from ._conditional import ConditionalFlow
 from ._event import locate
-from ._monitor import Monitored, Slack, State, flow_term, is_finite, read
+from ._exponential import Exponential
+from ._monitor import Crossing, Monitored, State, flow_term, is_finite, read
 from ._precision import require_float64
 from ._rosenbrock import Rosenbrock
 from ._solution import RESULTS, Solution, Trace
@@ -20,6 +22,10 @@ from ._stopping import AbstractRule, ScoreBelow
 
 # The fastest direction of a kernel with unit diagonal relaxes in a time of this order.
 _FIRST_STEP = 10.0
+# Up to here the two solvers take as long, and the Rosenbrock method compiles sooner.
+_EXPONENTIAL_ROWS = 2048
+# The exponential solver's bound on a step's error, and the precision of its event.
+_EXPONENTIAL_TOLERANCE, _EXPONENTIAL_PRECISION = 0.2, 1e-3
 
 
 class _Problem(NamedTuple):
@@ -38,7 +44,7 @@ def solve(
     *,
     stop: AbstractRule | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    tolerance: ArrayLike = 1e-2,
+    tolerance: ArrayLike | None = None,
     step: float | None = None,
     max_steps: int = 256,
     max_time: float = math.inf,
@@ -50,26 +56,35 @@ def solve(
     Args:
         flow: A `ConditionalFlow` or a `ProjectionFlow`.
         stop: When to stop. Default `ScoreBelow()`.
-        solver: Any diffrax ODE solver. The flow is stiff, and the default is a Rosenbrock
-            method that uses the flow's own Jacobian.
-        tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients.
+        solver: Any diffrax ODE solver. The flow is stiff, and the defaults use its own Jacobian.
+        tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients. By
+            default, steps aim at an estimate within 0.01 standard errors of the exact flow's.
         step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
         max_steps: The most steps to take, rejected ones included.
         max_time: The time at which to stop in any case.
     """
     require_float64(flow.initial)
     stop = ScoreBelow() if stop is None else stop
-    solver = Rosenbrock() if solver is None else solver
     if not isinstance(stop, AbstractRule):
         raise TypeError(f"stop must be a stopping rule, such as ScoreBelow(1e-8); got {stop!r}.")
-    if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+    if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver | None):
         raise ValueError(f"{type(solver).__name__} has no error estimate: give it a fixed `step`.")
     if max_steps < 1 or not max_time > 0 or (step is not None and not step > 0):
         raise ValueError("max_steps, max_time and step must be positive.")
-    tolerance = jax.lax.stop_gradient(jnp.asarray(tolerance, float))
+    if solver is None:
+        plain = tolerance is None and step is None and max_time == math.inf
+        solver = _default_solver(flow, stop) if plain else Rosenbrock()
+    tolerance = jax.lax.stop_gradient(jnp.asarray(1e-2 if tolerance is None else tolerance, float))
     end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
     names = tuple(rule.name for rule in stop.alternatives())
     return Solution(density=flow.density(end["coefficients"]), rules=names, **end)
+
+
+def _default_solver(flow: AbstractFlow, stop: AbstractRule) -> diffrax.AbstractSolver:
+    large = len(flow.sample.weights) > _EXPONENTIAL_ROWS
+    if large and isinstance(flow, ConditionalFlow) and isinstance(stop, ScoreBelow):
+        return Exponential(jax.lax.stop_gradient(stop.level(flow.sample)))
+    return Rosenbrock()
 
 
 @eqx.filter_custom_jvp
@@ -81,7 +96,12 @@ def _integrate(problem: _Problem) -> dict[str, Any]:
 def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     # DirectAdjoint's loop serves both modes of differentiation but is slow to compile, so a
     # solve that is not differentiated runs a plain while loop.
-    return eqx.filter_jvp(lambda p: _run(p, diffrax.DirectAdjoint()), primals, tangents)
+    def run(problem: _Problem) -> dict[str, Any]:
+        if isinstance(problem.solver, Exponential):
+            problem = problem._replace(solver=Rosenbrock())
+        return _run(problem, diffrax.DirectAdjoint())
+
+    return eqx.filter_jvp(run, primals, tangents)
 
 
 def _stopped(t: Any, y: Any, args: Any, **kwargs: Any) -> Array:
@@ -94,7 +114,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     start, measures = read(flow, rules, flow.origin(), flow.origin(), None)
     out = diffrax.diffeqsolve(
         flow_term(),
-        Monitored(solver, rules, measures, _slack(problem)),
+        Monitored(solver, rules, measures, _crossing(problem)),
         t0=0.0,
         t1=max_time,
         dt0=min(_FIRST_STEP if step is None else step, max_time),
@@ -120,7 +140,8 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     for index, rule in enumerate(rules):
         if isinstance(rule, ScoreBelow) and step is None:
             crossed = fired[index] & ~at_once
-            target = rule.level(flow.sample), tolerance
+            rough = isinstance(solver, Exponential)
+            target = rule.level(flow.sample), _EXPONENTIAL_PRECISION if rough else 1e-3 * tolerance
             time, end = locate(flow, solver, out.solver_state, *target, crossed, time, end)
 
     result = RESULTS.max_time_reached
@@ -153,25 +174,21 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     }
 
 
-def _slack(problem: _Problem) -> Slack | None:
-    """How the default solver's tolerance varies on the way to a known final score."""
+def _crossing(problem: _Problem) -> Crossing | None:
     flow, stop = problem.flow, problem.stop
     if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
         return None
-    # Far above the threshold, the directions in motion will be fully solved before the end, and
-    # their errors with them. Near it, errors add to the score and delay the event, which costs
-    # more standard errors the larger the sample.
-    large = len(flow.sample.weights) > LARGE_ROWS and problem.max_time == math.inf
-    most, least = (30.0, 0.1) if large else (1.0, 1.0)
     # The event's gradient rests on the slope of the last step's interpolant, which is two orders
     # less accurate than the step. So a tight solve shortens the step that crosses.
-    last = jnp.where(problem.tolerance < 1e-3, 1e-3, least)
-    return Slack(jax.lax.stop_gradient(stop.level(flow.sample)), most, least, last)
+    share = jnp.where(problem.tolerance < 1e-3, 1e-3, 1.0)
+    return Crossing(jax.lax.stop_gradient(stop.level(flow.sample)), share)
 
 
 def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
     if problem.step is not None:
         return diffrax.ConstantStepSize()
+    if isinstance(problem.solver, Exponential):
+        return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE)
     # Coefficients of the directions still being solved at the default event are about
     # n^(-1/4) in size. Faster directions are smaller, and their errors die out by then.
     flow = problem.flow

@@ -4,7 +4,6 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from scipy.special import expit
 
 from kdpe_jax import ATE, flow
 from kdpe_jax.inference import default_kernel
@@ -94,17 +93,3 @@ def test_misuse_is_named():
     assert np.isfinite(f.field(f.origin()).score)
     miscoded = build(x, a + 1, y, propensity, mean)
     assert np.isnan(miscoded.field(f.origin()).score)
-
-
-def test_a_large_samples_loose_steps_do_not_delay_the_event():
-    """The fit is poor, so the estimate is still moving when the flow stops."""
-    n, rng = 32_000, np.random.default_rng(2)
-    x = rng.normal(size=(n, 4))
-    u = x[:, 0] + 0.5 * np.sin(2 * x[:, 2]) + 0.3 * x[:, 1]
-    a = (rng.random(n) < expit(u - 1)) * 1
-    y = (rng.random(n) < expit(u + 0.5 * a)) * 1.0
-    initial, sample = problem(x, a, y, np.full((n, 2), 0.5), expit(0.3 * u[:, None] + [0, 0.5]))
-    f = flow.ConditionalFlow(initial, sample, default_kernel(sample), rank=48)
-    usual, tight = (flow.solve(f, tolerance=np.array(tolerance)) for tolerance in (1e-2, 2e-4))
-    assert tight.converged and abs(usual.time / tight.time - 1) < 0.01
-    assert abs(ATE()(usual.density) - ATE()(tight.density)) < 0.01 / np.sqrt(n)

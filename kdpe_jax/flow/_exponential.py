@@ -1,0 +1,155 @@
+"""A solver for large samples, whose cost is passes over the rows and whose flow is nearly linear.
+
+With C and I held fixed and m linear in theta, theta' = C m has a closed form. A step takes C and I
+at its midpoint, and solves that linear flow with m exact at its end. This is of order 2, and
+exact for a linear flow however long the step.
+
+C multiplies m and is never differenced against a Jacobian, so a stale C changes each rate by its
+own relative error. In a Rosenbrock step, that error is multiplied by the condition number.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, final
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._base import Coefficients
+from ._conditional import ConditionalFlow
+from ._linalg import eigenpairs
+
+_MOST_PASSES = 8
+# How far the score's root may be from the linear flow's, before one last correction.
+_SETTLED = 0.03
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@final
+class _LinearFlow(diffrax.AbstractLocalInterpolation):
+    """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates."""
+
+    t0: Any
+    t1: Any
+    y0: Coefficients
+    drive: Coefficients
+    information: Float[Array, "groups features features"]
+    modes: Float[Array, "groups features features"]
+    rates: Coefficients
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Coefficients:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        return self.y0 + self.response(self.drive, t0 - self.t0)
+
+    def response(self, drive: Coefficients, time: Array) -> Coefficients:
+        rates = jnp.maximum(self.rates, 1e-200)
+        return _apply(self.modes, -jnp.expm1(-rates * time) / rates * _apply(self.modes.mT, drive))
+
+    def score(self, t: Array) -> Float[Array, ""]:
+        left = jnp.exp(-self.rates * (t - self.t0)) * _apply(self.modes.mT, self.drive)
+        return jnp.vdot(left, left)
+
+    def through(self, point: Coefficients, mean: Coefficients) -> "_LinearFlow":
+        """The same flow, with m = `mean` at `point`."""
+        drive = mean + _apply(self.information, point - self.y0)
+        return eqx.tree_at(lambda f: f.drive, self, drive)
+
+    def length(self, change: Coefficients) -> Float[Array, ""]:
+        """The root mean square change in log p, in units of the residuals' spread."""
+        square = jnp.abs(jnp.vdot(change, _apply(self.information, change)))
+        # Residuals that are smaller than the density expects make standard errors smaller too.
+        expected = jnp.trace(self.information, axis1=1, axis2=2).sum()
+        return jnp.sqrt(square * jnp.clip(expected / jnp.vdot(self.modes, self.modes), 1, 25))
+
+
+def _linearised(
+    flow: ConditionalFlow, t0: Any, t1: Any, y0: Coefficients, point: Coefficients
+) -> _LinearFlow:
+    mean, second, information = flow.moments(point)
+    # Neither matrix need have full rank, so Cholesky factors will not do.
+    values, vectors = jax.vmap(eigenpairs)(second)
+    root = vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None]
+    rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
+    linear = _LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
+    return linear.through(point, mean)
+
+
+class _Pass(NamedTuple):
+    linear: _LinearFlow
+    excess: Float[Array, ""]
+    before: Float[Array, ""]
+    count: Array
+
+
+def settle(
+    flow: ConditionalFlow, linear: _LinearFlow, t: Array, goal: Array
+) -> tuple[_LinearFlow, Bool[Array, ""]]:
+    """Correct the drive until m is exact at time t, and say whether that was reached.
+
+    What is left in the fast directions adds to the score, and would put off the event.
+    """
+    pull = linear.modes.mT @ linear.information
+    rounding = jnp.finfo(flow.design.features.dtype).eps
+
+    def correct(last: _Pass) -> _Pass:
+        point = last.linear.evaluate(t)
+        new = last.linear.through(point, flow.mean(point))
+        change = jnp.linalg.norm(_apply(new.modes.mT, new.drive - last.linear.drive))
+        allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
+        allowed += rounding * jnp.linalg.norm(pull * point[:, None])
+        return _Pass(new, change / allowed, last.excess, last.count + 1)
+
+    def unsettled(last: _Pass) -> Array:
+        gaining = (last.count < 2) | (last.excess < last.before)
+        return (last.excess > 1) & gaining & (last.count < _MOST_PASSES)
+
+    far = jnp.array(jnp.inf)
+    end = jax.lax.while_loop(unsettled, correct, _Pass(linear, far, far, jnp.array(0)))
+    return end.linear, end.excess <= 1
+
+
+@final
+class Exponential(diffrax.AbstractAdaptiveSolver):
+    """It expects a `ConditionalFlow` as `args`, and cannot be differentiated.
+
+    Its error is in standard errors: it bounds the effect on any estimand, and is seldom reached.
+
+    Attributes:
+        goal: The score at which the flow will stop.
+    """
+
+    goal: Float[Array, ""]
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., _LinearFlow]] = _LinearFlow
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> _LinearFlow:
+        return _linearised(args, t0, t0, y0, y0)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], _LinearFlow, diffrax.RESULTS]:
+        linear = _linearised(args, t0, t1, y0, solver_state.evaluate((t0 + t1) / 2))
+        linear, settled = settle(args, linear, t1, self.goal)
+        y1 = linear.evaluate(t1)
+        # The error is the gap to the last step's flow, less what a step as long would then damp.
+        error = y1 - solver_state.evaluate(t1)
+        error -= linear.response(_apply(linear.information, error), t1 - t0)
+        # Most of an error made far from the event is damped later still.
+        distance = jnp.maximum(linear.score(t1) / jnp.maximum(self.goal, 1e-300), 1)
+        size = linear.length(error) * jnp.sqrt(args.sample.size) / distance**0.25
+        error = jnp.full_like(y1, jnp.where(settled, size, jnp.inf))
+        dense = {name: value for name, value in vars(linear).items() if name not in ("t0", "t1")}
+        return y1, error, dense, linear, diffrax.RESULTS.successful

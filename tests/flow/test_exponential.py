@@ -1,0 +1,102 @@
+"""The default solver above 2,048 rows, against the Rosenbrock method at a tight tolerance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from kdpe_jax import ATE, flow
+from kdpe_jax.flow._exponential import Exponential
+from kdpe_jax.inference import default_kernel
+from tests.helpers import arrays, problem
+
+pytestmark = pytest.mark.usefixtures("x64")
+ROWS = 2_500
+
+
+@jax.jit
+def build(x, a, y, mean):
+    initial, sample = problem(x, a, y, np.full(mean.shape, 0.5), mean)
+    return flow.ConditionalFlow(initial, sample, default_kernel(sample), rank=32)
+
+
+def confounded(n):
+    """The fit is poor, so the estimate is still moving when the flow stops."""
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(n, 4))
+    u = x[:, 0] + 0.5 * np.sin(2 * x[:, 2]) + 0.3 * x[:, 1]
+    a = (rng.random(n) < expit(u - 1)) * 1
+    y = (rng.random(n) < expit(u + 0.5 * a)) * 1.0
+    return {"x": x, "a": a, "y": y, "mean": expit(0.3 * u[:, None] + [0, 0.5])}
+
+
+CHANGES = {
+    "poor fit": lambda d: {},
+    "reversed fit": lambda d: {"mean": 1 - d["mean"]},
+    "risks far too small": lambda d: {"mean": 1e-3 * d["mean"]},
+    "separated outcome": lambda d: {"y": (d["x"][:, 1] > 0) * 1.0},
+    "arm with no events": lambda d: {"y": d["y"] * d["a"]},
+    "eight distinct rows": lambda d: {"x": (d["x"][:, [0, 1, 2, 2]] > 0) * 1.0},
+}
+
+
+def assert_near_a_tight_solve(f):
+    usual, tight = flow.solve(f), flow.solve(f, tolerance=5e-5, max_steps=512)
+    assert usual.converged and tight.converged and usual.steps < tight.steps / 2
+    assert abs(usual.score / tight.score - 1) < 5e-3
+    assert np.all(np.diff(usual.trace.log_likelihood[np.isfinite(usual.trace.time)]) > 0)
+    # This is below the ATE's standard error in each case.
+    floor = 0.5 / np.sqrt(len(f.sample.weights))
+    assert abs(ATE()(usual.density) - ATE()(tight.density)) < 0.01 * floor
+
+
+@pytest.mark.parametrize("case", CHANGES)
+def test_the_estimate_is_within_a_hundredth_of_a_standard_error(case):
+    data = confounded(ROWS)
+    assert_near_a_tight_solve(build(**data | CHANGES[case](data)))
+
+
+def test_long_steps_in_single_precision_do_not_delay_the_event():
+    f = build(**confounded(32_000))
+    assert f.design.features.dtype == np.float32
+    assert_near_a_tight_solve(f)
+
+
+def test_the_method_has_order_two():
+    x, a, y, _, mean = arrays(0)
+    f, never = build(x, a, y, mean), flow.ScoreBelow(0.0)
+    exact = flow.solve(f, stop=never, step=0.05, max_time=4.0).coefficients
+    ends = [
+        flow.solve(f, stop=never, solver=Exponential(jnp.zeros(())), step=h, max_time=4.0)
+        for h in (0.5, 0.25)
+    ]
+    coarse, fine = (np.abs(end.coefficients - exact).max() for end in ends)
+    assert 3.5 < coarse / fine < 4.5
+
+
+def test_endings_are_distinct_within_one_batch():
+    data = confounded(ROWS)
+
+    def run(x, threshold):
+        return flow.solve(build(**data | {"x": x}), stop=flow.ScoreBelow(threshold), max_steps=30)
+
+    x = np.stack([data["x"]] * 4)
+    x[3, 3, 0] = np.nan
+    ends = jax.jit(jax.vmap(run))(x, np.array([1e-7, 1.0, 0.0, 1e-7]))
+    names = ["converged", "already_converged", "max_steps_reached", "not_finite"]
+    for k, name in enumerate(names):
+        assert (ends.result == getattr(flow.RESULTS, name))[k]
+    assert ends.score[0] == pytest.approx(1e-7, rel=1e-3)
+
+
+def test_a_default_solve_can_still_be_differentiated():
+    data = confounded(ROWS)
+
+    @jax.jit
+    def effect(shift):
+        f = build(**data | {"mean": data["mean"] + shift * np.array([[0, 1]])})
+        return ATE()(flow.solve(f, stop=flow.ScoreBelow(1e-4)).density)
+
+    slope = (effect(0.01) - effect(-0.01)) / 0.02
+    assert abs(jax.jacfwd(effect)(0.0) / slope - 1) < 0.1
