@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ._compile import compiled
 from ._kernels import AbstractKernel, pairwise
 from ._linalg import eigenpairs, whitener
 
@@ -27,26 +28,44 @@ class FeatureMap(eqx.Module):
     kernel: AbstractKernel
     landmarks: Float[Array, "landmarks d"]
     projection: Float[Array, "landmarks rank"]
-    spectrum: Float[Array, " rank"]
 
     def __init__(self, kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> None:
         if rank < 1:
             raise ValueError(f"rank must be at least 1; got {rank}.")
-        if len(points) > max(_CANDIDATES, 4 * rank):
-            rows = _systematic(weights, max(_CANDIDATES, 4 * rank))
-            points, weights = points[rows], jnp.ones(len(rows))
-        weights = weights / weights.sum()
+        points, weights = _candidates(points, weights, rank)
         landmarks = points
         if len(points) > 2 * rank:
-            landmarks = points[_pivots(*_constant((kernel, points, weights)), 2 * rank)]
+            landmarks = points[_cholesky(*_constant((kernel, points, weights)), 2 * rank)[1]]
         gram = pairwise(kernel, landmarks, landmarks)
         whiten = whitener(gram + _JITTER * jnp.diag(gram).max() * jnp.eye(len(gram)))
         features = kernel.gram(points, landmarks) @ whiten
-        self.spectrum, vectors = _leading(features.T @ (weights[:, None] * features), rank)
+        vectors = _leading(features.T @ (weights[:, None] * features), rank)
         self.kernel, self.landmarks, self.projection = kernel, landmarks, whiten @ vectors
 
     def __call__(self, points: Float[Array, "points d"]) -> Float[Array, "points rank"]:
         return self.kernel.gram(points, self.landmarks) @ self.projection
+
+
+def spectrum(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> np.ndarray:
+    """The eigenvalues behind a `FeatureMap`, found on the host to save compiling the map."""
+    gram = np.asarray(_factor_gram(kernel, points, weights, rank))
+    return (
+        np.linalg.eigvalsh(gram)[::-1][:rank] if np.isfinite(gram).all() else np.full(rank, np.nan)
+    )
+
+
+@compiled
+def _factor_gram(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> Array:
+    points, weights = _candidates(points, weights, rank)
+    factor = _cholesky(kernel, points, weights, 2 * rank)[0]
+    return (factor * weights[None]) @ factor.T
+
+
+def _candidates(points: Array, weights: Array, rank: int) -> tuple[Array, Array]:
+    if len(points) > max(_CANDIDATES, 4 * rank):
+        rows = _systematic(weights, max(_CANDIDATES, 4 * rank))
+        points, weights = points[rows], jnp.ones(len(rows))
+    return points, weights / weights.sum()
 
 
 def _constant(tree: tuple[AbstractKernel, Array, Array]) -> tuple[AbstractKernel, Array, Array]:
@@ -61,8 +80,13 @@ def _systematic(weights: Array, count: int) -> Int[Array, " count"]:
     return jnp.searchsorted(total, targets * total[-1])
 
 
-def _pivots(kernel: AbstractKernel, points: Array, weights: Array, count: int) -> Array:
-    """Draw each pivot in proportion to the variance left; greedy pivots would chase outliers."""
+def _cholesky(
+    kernel: AbstractKernel, points: Array, weights: Array, count: int
+) -> tuple[Float[Array, "count points"], Int[Array, " count"]]:
+    """A partial factor of the Gram matrix, and its pivots.
+
+    Each is drawn in proportion to the variance left; greedy pivots would chase outliers.
+    """
     diagonal = jax.vmap(kernel)(points, points)
     floor = _JITTER * diagonal.max()
     draws = jnp.asarray(np.random.default_rng(0).random(count))
@@ -76,11 +100,12 @@ def _pivots(kernel: AbstractKernel, points: Array, weights: Array, count: int) -
         return (factor.at[k].set(column), left - column**2), pivot
 
     start = (jnp.zeros((count, len(points))), diagonal)
-    return jax.lax.scan(add, start, jnp.arange(count))[1]
+    (factor, _), pivots = jax.lax.scan(add, start, jnp.arange(count))
+    return factor, pivots
 
 
-def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
-    """Leading eigenvalues, and a basis of their eigenspace that can be differentiated.
+def _leading(matrix: Array, rank: int) -> Array:
+    """A basis of the leading eigenspace that can be differentiated.
 
     The derivative of `eigh` divides by gaps inside the space, where rotations change nothing.
     Only the first-order coupling to the discarded space is needed.
@@ -90,4 +115,4 @@ def _leading(matrix: Array, rank: int) -> tuple[Array, Array]:
     kept, rest = vectors[:, :rank], vectors[:, rank:]
     gap = values[None, :rank] - values[rank:, None]
     gap = jnp.where(gap > _JITTER * values[0], gap, jnp.inf)
-    return values[:rank], kept + rest @ (rest.T @ change @ kept / gap)
+    return kept + rest @ (rest.T @ change @ kept / gap)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..flow import (
@@ -23,7 +24,7 @@ from ..flow import (
 from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import AbstractFactor, factors_of
-from ..flow._features import FeatureMap
+from ..flow._features import spectrum
 from ._sensitivity import horizon, residuals, sensitivity
 
 BANDWIDTH = 1.4
@@ -168,20 +169,18 @@ def _read(
     return masses, flow.nodes, matrix, residuals(flow, at, leverage)
 
 
-@compiled
-def _spectrum(sample: Sample, kernel: AbstractKernel) -> Array:
-    return FeatureMap(kernel, sample.covariates, sample.weights, RANK).spectrum
+_level = compiled(ScoreBelow.level)
 
 
 def reachable_rank(sample: Sample, kernel: AbstractKernel, stop: AbstractRule | None) -> int:
     """The smallest of a few ranks that holds every direction that the flow can move in.
 
-    A direction of eigenvalue e adds about e^2 / n to the score, so the event comes before those
-    with e^2 << n threshold have started to move.
+    However poor the fit, a direction of eigenvalue e adds at most about e^2 to the score. So the
+    event comes before those with e^2 << threshold have started to move.
     """
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, ScoreBelow):
         return RANK
-    smallest = 2e-3 * jnp.sqrt(sample.size * stop.level(sample))
-    needed = int(jnp.sum(~(_spectrum(sample, kernel) < smallest)))
+    smallest = 0.03 * np.sqrt(_level(stop, sample))
+    needed = np.sum(~(spectrum(kernel, sample.covariates, sample.weights, RANK) < smallest))
     return next(rank for rank in (16, 32, 64, RANK) if rank >= needed)
