@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from equinox import AbstractVar
 from jaxtyping import Array, Float
 
+from ._compile import compiled
 from ._density import Density
 from ._sample import Sample
 
@@ -69,7 +70,7 @@ class AbstractFlow(eqx.Module):
         return jnp.ones(())
 
 
-@eqx.filter_jit
+@compiled
 def vector_field(flow: AbstractFlow) -> Float[Array, "grid arms nodes"]:
     """F(p) = p D(p): how fast the mass of each atom (x, a, y) changes, at `flow.initial`.
 

@@ -156,6 +156,8 @@ class ConditionalFlow(AbstractFlow):
         residual = block.response - mean
         return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
+    # A solve calls these in many places, and `jit` traces each once.
+    @eqx.filter_jit
     def field(self, coefficients: Coefficients) -> Field:
         b = self._all_blocks(coefficients)
         mean = _means(b, b.residual, len(coefficients))
@@ -163,11 +165,13 @@ class ConditionalFlow(AbstractFlow):
         velocity = _means(b, b.residual * alpha.sum(axis=1, keepdims=True), len(coefficients))
         return Field(velocity, jnp.vdot(mean, velocity), jnp.vdot(b.weights, b.log_ratio))
 
+    @eqx.filter_jit
     def mean(self, coefficients: Coefficients) -> Coefficients:
         """m, at half the cost of the field."""
         b = self._all_blocks(coefficients)
         return _means(b, b.residual, len(coefficients))
 
+    @eqx.filter_jit
     def moments(self, coefficients: Coefficients) -> tuple[Coefficients, Array, Array]:
         """m, C, and the features' covariance under the current density, I = -d m / d theta."""
         mean, grams = self.over_blocks(coefficients, lambda b: (_moments(b), None))[0]

@@ -1,8 +1,9 @@
 """A data-generating process, and its true values."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, cast, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -44,12 +45,16 @@ class DGP(eqx.Module):
 
     def _check_indices(self) -> None:
         # JAX clamps an index that is out of range, where NumPy raises.
+        def shape(function: Callable[[Any], Any], given: np.ndarray) -> tuple[int, ...]:
+            return jax.eval_shape(lambda: jnp.atleast_1d(jnp.asarray(function(given)))).shape
+
+        middle = functools.partial(np.full, fill_value=0.5)
         with jax.enable_x64(True), contextlib.suppress(AttributeError, TypeError):
             try:
-                x = np.atleast_1d(self.covariates(cast(Array, np.full(self.dimension, 0.5))))
+                x = middle(shape(self.covariates, middle(self.dimension)))
                 for function in filter(None, (self.propensity, self.observe)):
-                    function(cast(Array, x))
-                self.outcome_mean(cast(Array, x), jnp.zeros(()))
+                    shape(function, x)
+                shape(lambda x: self.outcome_mean(x, jnp.zeros(())), x)
             except IndexError as error:
                 raise ValueError(
                     f"A function of {self.name} reads past the end of its argument ({error}). "

@@ -6,6 +6,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..flow import Sample
@@ -77,15 +78,13 @@ def _leave_one_out(
     design, queries = design @ vectors, queries @ vectors
     moments = design.T @ (weights[:, None] * (targets - centre))
 
-    def held_out(penalty: Array) -> tuple[Array, Array]:
-        solved = design / (values + penalty)[None]
-        leverage = weights * (solved * design).sum(axis=1)
-        return solved, (targets - centre - solved @ moments) / (1 - leverage)[:, None]
-
-    penalties = jnp.geomspace(0.1, 1e4, 11)
-    errors = jax.vmap(lambda penalty: (weights @ held_out(penalty)[1] ** 2).sum())(penalties)
-    penalty = penalties[jnp.argmin(errors)]
-    solved, residual = held_out(penalty)
-    pull = weights[:, None] * (queries * solved[:, None]).sum(axis=-1)
-    fitted = queries @ (moments / (values + penalty)[:, None])
-    return centre[None] + fitted - pull[..., None] * residual[:, None]
+    # Every penalty is tried in two matrix products.
+    shrink = 1 / (values[:, None] + np.geomspace(0.1, 1e4, 11)[None])
+    leverage = weights[:, None] * (design**2 @ shrink)
+    coefficients = shrink[..., None] * moments[:, None]
+    residuals = (targets - centre)[:, None] - jnp.tensordot(design, coefficients, axes=1)
+    residuals = residuals / (1 - leverage)[..., None]
+    best = jnp.argmin(weights @ (residuals**2).sum(axis=-1))
+    pull = weights[:, None] * ((queries * design[:, None]) @ shrink[:, best])
+    fitted = queries @ coefficients[:, best]
+    return centre[None] + fitted - pull[..., None] * residuals[:, best, None]
