@@ -6,6 +6,7 @@ Each measurement has a process of its own, so that its peak memory and compilati
 import argparse
 import contextlib
 import importlib
+import itertools
 import json
 import resource
 import subprocess
@@ -24,6 +25,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
+from threadpoolctl import threadpool_limits
 
 import kdpe_jax as kdpe
 from kdpe_jax.analysis._arrays import make_sample
@@ -91,7 +93,7 @@ def ours(n: int, continuous: bool, learners: bool) -> dict[str, float]:
 
 
 def shortcuts(n: int, continuous: bool, fitted: float) -> dict[str, float]:
-    """The default's error, in standard errors, against double precision and an even 3e-4."""
+    """The default's error, in standard errors, against double precision at tolerance 1e-4."""
     table, given = large_table(n, continuous, fitted)
     estimate = kdpe.fit(table, **ROLES, **given).estimate(kdpe.ATE())
     with jax.enable_x64(True):
@@ -101,7 +103,7 @@ def shortcuts(n: int, continuous: bool, fitted: float) -> dict[str, float]:
             sample, kdpe.inference.default_kernel(sample), arms=2, rank=128, exact=True
         )
         exact = kdpe.flow.ConditionalFlow(fit.initial, fit.sample, design)
-        tight = kdpe.flow.solve(exact, tolerance=3e-4, max_time=1e30)
+        tight = kdpe.flow.solve(exact, tolerance=1e-4, max_steps=1024)
         assert tight.converged
         return {"error": abs(float(kdpe.ATE()(tight.density)) - estimate.value) / estimate.se}
 
@@ -119,8 +121,9 @@ def matrix_rates() -> dict[str, float]:
 def limit(n: int, steps: int, rates: dict[str, float], rank: int = 128) -> float:
     """Seconds for the flows' matrix products alone, at the measured rates."""
     features = 2 * n * 2 * rank * (10 + rank)
-    # A step has two Gram matrices and four fields of four products; a flow ends with three Grams.
-    flows = steps * (4 * n * rank**2 + 32 * n * rank) + 2 * 6 * n * rank**2
+    # A step has two Gram matrices and about eight products with a vector. Each of the two flows
+    # has five more Gram matrices, at its start and for its standard errors.
+    flows = steps * (4 * n * rank**2 + 16 * n * rank) + 2 * 10 * n * rank**2
     return features / rates["float64"] + flows / rates["float32"]
 
 
@@ -145,7 +148,9 @@ def study(method: str, replicates: int) -> dict[str, float]:
         tables = [dgp.table(300, replicate=k) for k in range(replicates)]
         importlib.import_module("doubleml")
         np.random.seed(0)
-        values, seconds = timed(lambda: [doubleml(t, learner, learner).coef[0] for t in tables])
+        # On tables this small the peer is fastest with one thread.
+        with threadpool_limits(1):
+            values, seconds = timed(lambda: [doubleml(t, learner, learner).coef[0] for t in tables])
         again = seconds
     squares = (np.array(values) - dgp.truth(kdpe.ATE())) ** 2
     rmse = np.sqrt(squares.mean())
@@ -198,7 +203,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS[:1])
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     a = parser.parse_args()
     if a.measure:
@@ -222,10 +227,12 @@ def main() -> None:
                 (flows.iloc[-1] / flows.iloc[0]).round(1).to_dict(),
             )
     if "shortcuts" in a.parts:
+        cases = list(itertools.product(a.rows[:1], (False, True), (0.9, 0.3)))
+        cases += itertools.product(a.rows[1:], [False], [0.3])
         table = pd.DataFrame(
-            {"n": a.rows[0], "continuous": continuous, "fitted": fitted}
-            | apart(shortcuts, a.rows[0], continuous, fitted)
-            for continuous, fitted in ((False, 0.9), (False, 0.3), (True, 0.9))
+            {"n": n, "continuous": continuous, "fitted": fitted}
+            | apart(shortcuts, n, continuous, fitted)
+            for n, continuous, fitted in cases
         )
         report("Standard errors from a tight solve", table, a.out / "scale-shortcuts.csv")
     if "study" in a.parts:

@@ -197,5 +197,5 @@ def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error():
         kernel = kdpe.inference.default_kernel(sample)
         design = make_design(sample, kernel, arms=2, rank=16, exact=True)
         exact = kdpe.flow.ConditionalFlow(initial, sample, design)
-        tight = kdpe.flow.solve(exact, tolerance=1e-5, max_time=1e30)
+        tight = kdpe.flow.solve(exact, tolerance=1e-5)
         assert tight.converged and abs(kdpe.ATE()(tight.density) - row.value) < 0.01 * row.se
