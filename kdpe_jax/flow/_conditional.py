@@ -217,7 +217,7 @@ def _over_nodes(
     if nodes.shape[1] == 1:
         mean = (nodes * masses).sum(axis=0, keepdims=True)
         return mean, (masses * (nodes - mean) ** 2).sum(axis=0)[None, None]
-    # Raw moments are matrix products. They lose no digits here, as these features are centred.
+    # Raw moments are matrix products. They lose digits only if the initial fit is all but perfect.
     mean, squares = nodes.T @ masses, nodes.T[:, None] * nodes.T[None]
     return mean, jnp.tensordot(squares, masses, axes=1) - mean[:, None] * mean[None]
 

@@ -74,7 +74,7 @@ def _linearised(
     mean, second, information = flow.moments(point)
     # Neither matrix need have full rank, so Cholesky factors will not do.
     values, vectors = jax.vmap(eigenpairs)(second)
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None]
+    root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
     rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
     linear = _LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
     return linear.through(point, mean)
@@ -118,7 +118,7 @@ def settle(
 class Exponential(diffrax.AbstractAdaptiveSolver):
     """It expects a `ConditionalFlow` as `args`, and cannot be differentiated.
 
-    Its error is in standard errors: it bounds the effect on any estimand, and is seldom reached.
+    Its error is a cautious estimate of a step's effect on an estimand, in standard errors.
 
     Attributes:
         goal: The score at which the flow will stop.

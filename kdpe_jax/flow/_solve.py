@@ -58,7 +58,8 @@ def solve(
         stop: When to stop. Default `ScoreBelow()`.
         solver: Any diffrax ODE solver. The flow is stiff, and the defaults use its own Jacobian.
         tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients. By
-            default, steps aim at an estimate within 0.01 standard errors of the exact flow's.
+            default, steps aim at an estimate within 0.01 standard errors of the exact flow's,
+            and may differ under differentiation.
         step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
         max_steps: The most steps to take, rejected ones included.
         max_time: The time at which to stop in any case.
@@ -191,6 +192,8 @@ def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
         return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE)
     # Coefficients of the directions still being solved at the default event are about
     # n^(-1/4) in size. Faster directions are smaller, and their errors die out by then.
+    # An overconfident fit starts with little information, but the flow brings it near 1.
     flow = problem.flow
-    scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / flow.information())
+    information = jnp.maximum(flow.information(), 1)
+    scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / information)
     return diffrax.PIDController(rtol=problem.tolerance, atol=problem.tolerance * scale)
