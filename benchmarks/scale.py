@@ -122,8 +122,8 @@ def limit(n: int, steps: int, rates: dict[str, float], rank: int = 128) -> float
     """Seconds for the flows' matrix products alone, at the measured rates."""
     features = 2 * n * 2 * rank * (10 + rank)
     # A step has two Gram matrices and about eight products with a vector. Each of the two flows
-    # has five more Gram matrices, at its start and for its standard errors.
-    flows = steps * (4 * n * rank**2 + 16 * n * rank) + 2 * 10 * n * rank**2
+    # has three more Gram matrices, for its standard errors.
+    flows = steps * (4 * n * rank**2 + 16 * n * rank) + 2 * 6 * n * rank**2
     return features / rates["float64"] + flows / rates["float32"]
 
 

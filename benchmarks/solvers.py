@@ -30,7 +30,8 @@ def solvers() -> pd.DataFrame:
     tight = flow.solve(problem, solver=diffrax.Kvaerno5(), tolerance=1e-8, max_steps=4096)
     rows = []
     for name, solver, tolerance, most in (
-        ("default", None, 1e-2, 256),
+        ("default", None, None, 256),
+        ("Rosenbrock", None, 1e-2, 256),
         ("Kvaerno5", diffrax.Kvaerno5(), 1e-2, 256),
         ("Kvaerno5", diffrax.Kvaerno5(), 1e-5, 256),
         ("Tsit5", diffrax.Tsit5(), 1e-2, 50_000),

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._base import AbstractFlow
-from ._exponential import Exponential, settle
+from ._conditional import ConditionalFlow
+from ._exponential import LinearFlow, settle
 from ._monitor import LastStep, State
 
 _MOST_ITERATIONS = 40
@@ -45,7 +46,7 @@ def locate(
 
     def at(share: Array) -> Array:
         t = last.t0 + share * (last.t1 - last.t0)
-        if isinstance(solver, Exponential):
+        if isinstance(path, LinearFlow) and isinstance(flow, ConditionalFlow):
             return settle(flow, path, t, threshold)[0].evaluate(t)
         return path.evaluate(t)
 
@@ -57,7 +58,10 @@ def locate(
 
     def secant(function: Any, guess: Array) -> Array:
         def unfinished(b: _Bracket) -> Array:
-            wide = (jnp.abs(b.new_gap) > precision) & (jnp.abs(b.new - b.old) > 1e-13)
+            # Rounding can make the score jump, so a narrow bracket ends the search too.
+            wide = (jnp.abs(b.new_gap) > precision) & (
+                jnp.abs(b.new - b.old) > 0.01 * precision * b.new
+            )
             return crossed & wide & (b.iterations < _MOST_ITERATIONS)
 
         def narrow(b: _Bracket) -> _Bracket:

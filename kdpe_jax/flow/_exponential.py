@@ -1,4 +1,4 @@
-"""A solver for large samples, whose cost is passes over the rows and whose flow is nearly linear.
+"""The default solver of a conditional flow, which is stiff but nearly linear.
 
 With C and I held fixed and m linear in theta, theta' = C m has a closed form. A step takes C and I
 at its midpoint, and solves that linear flow with m exact at its end. This is of order 2, and
@@ -31,7 +31,7 @@ def _apply(matrices: Array, vectors: Array) -> Array:
 
 
 @final
-class _LinearFlow(diffrax.AbstractLocalInterpolation):
+class LinearFlow(diffrax.AbstractLocalInterpolation):
     """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates."""
 
     t0: Any
@@ -55,7 +55,7 @@ class _LinearFlow(diffrax.AbstractLocalInterpolation):
         left = jnp.exp(-self.rates * (t - self.t0)) * _apply(self.modes.mT, self.drive)
         return jnp.vdot(left, left)
 
-    def through(self, point: Coefficients, mean: Coefficients) -> "_LinearFlow":
+    def through(self, point: Coefficients, mean: Coefficients) -> "LinearFlow":
         """The same flow, with m = `mean` at `point`."""
         drive = mean + _apply(self.information, point - self.y0)
         return eqx.tree_at(lambda f: f.drive, self, drive)
@@ -70,26 +70,26 @@ class _LinearFlow(diffrax.AbstractLocalInterpolation):
 
 def _linearised(
     flow: ConditionalFlow, t0: Any, t1: Any, y0: Coefficients, point: Coefficients
-) -> _LinearFlow:
+) -> LinearFlow:
     mean, second, information = flow.moments(point)
     # Neither matrix need have full rank, so Cholesky factors will not do.
     values, vectors = jax.vmap(eigenpairs)(second)
     root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
     rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
-    linear = _LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
+    linear = LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
     return linear.through(point, mean)
 
 
 class _Pass(NamedTuple):
-    linear: _LinearFlow
+    linear: LinearFlow
     excess: Float[Array, ""]
     before: Float[Array, ""]
-    count: Array
+    passes: Array
 
 
 def settle(
-    flow: ConditionalFlow, linear: _LinearFlow, t: Array, goal: Array
-) -> tuple[_LinearFlow, Bool[Array, ""]]:
+    flow: ConditionalFlow, linear: LinearFlow, t: Array, goal: Array
+) -> tuple[LinearFlow, Bool[Array, ""]]:
     """Correct the drive until m is exact at time t, and say whether that was reached.
 
     What is left in the fast directions adds to the score, and would put off the event.
@@ -103,11 +103,11 @@ def settle(
         change = jnp.linalg.norm(_apply(new.modes.mT, new.drive - last.linear.drive))
         allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
         allowed += rounding * jnp.linalg.norm(pull * point[:, None])
-        return _Pass(new, change / allowed, last.excess, last.count + 1)
+        return _Pass(new, change / allowed, last.excess, last.passes + 1)
 
     def unsettled(last: _Pass) -> Array:
-        gaining = (last.count < 2) | (last.excess < last.before)
-        return (last.excess > 1) & gaining & (last.count < _MOST_PASSES)
+        gaining = (last.passes < 2) | (last.excess < last.before)
+        return (last.excess > 1) & gaining & (last.passes < _MOST_PASSES)
 
     far = jnp.array(jnp.inf)
     end = jax.lax.while_loop(unsettled, correct, _Pass(linear, far, far, jnp.array(0)))
@@ -127,20 +127,22 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     goal: Float[Array, ""]
 
     term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable[..., _LinearFlow]] = _LinearFlow
+    interpolation_cls: ClassVar[Callable[..., LinearFlow]] = LinearFlow
 
     def order(self, terms: Any) -> int:
         return 2
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> _LinearFlow:
-        return _linearised(args, t0, t0, y0, y0)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> LinearFlow:
+        # A flow at rest stands in for the last step, so all of the first counts as its error.
+        zeros, matrices = jnp.zeros_like(y0), jnp.zeros((*y0.shape, y0.shape[1]))
+        return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], _LinearFlow, diffrax.RESULTS]:
+    ) -> tuple[Any, Any, dict[str, Any], LinearFlow, diffrax.RESULTS]:
         linear = _linearised(args, t0, t1, y0, solver_state.evaluate((t0 + t1) / 2))
         linear, settled = settle(args, linear, t1, self.goal)
         y1 = linear.evaluate(t1)

@@ -22,10 +22,8 @@ from ._stopping import AbstractRule, ScoreBelow
 
 # The fastest direction of a kernel with unit diagonal relaxes in a time of this order.
 _FIRST_STEP = 10.0
-# Up to here the two solvers take as long, and the Rosenbrock method compiles sooner.
-_EXPONENTIAL_ROWS = 2048
 # The exponential solver's bound on a step's error, and the precision of its event.
-_EXPONENTIAL_TOLERANCE, _EXPONENTIAL_PRECISION = 0.2, 1e-3
+_EXPONENTIAL_TOLERANCE, _EXPONENTIAL_PRECISION = 0.2, 1e-4
 
 
 class _Problem(NamedTuple):
@@ -57,9 +55,10 @@ def solve(
         flow: A `ConditionalFlow` or a `ProjectionFlow`.
         stop: When to stop. Default `ScoreBelow()`.
         solver: Any diffrax ODE solver. The flow is stiff, and the defaults use its own Jacobian.
-        tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients. By
-            default, steps aim at an estimate within 0.01 standard errors of the exact flow's,
-            and may differ under differentiation.
+        tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients. The
+            default is 1e-2, except for a `ConditionalFlow` that only `ScoreBelow` ends. Its steps
+            aim at an estimate within 0.01 standard errors of the exact flow's, and it is
+            differentiated at 1e-4.
         step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
         max_steps: The most steps to take, rejected ones included.
         max_time: The time at which to stop in any case.
@@ -73,19 +72,14 @@ def solve(
     if max_steps < 1 or not max_time > 0 or (step is not None and not step > 0):
         raise ValueError("max_steps, max_time and step must be positive.")
     if solver is None:
+        solver = Rosenbrock()
         plain = tolerance is None and step is None and max_time == math.inf
-        solver = _default_solver(flow, stop) if plain else Rosenbrock()
+        if plain and isinstance(flow, ConditionalFlow) and isinstance(stop, ScoreBelow):
+            solver = Exponential(jax.lax.stop_gradient(stop.level(flow.sample)))
     tolerance = jax.lax.stop_gradient(jnp.asarray(1e-2 if tolerance is None else tolerance, float))
     end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
     names = tuple(rule.name for rule in stop.alternatives())
     return Solution(density=flow.density(end["coefficients"]), rules=names, **end)
-
-
-def _default_solver(flow: AbstractFlow, stop: AbstractRule) -> diffrax.AbstractSolver:
-    large = len(flow.sample.weights) > _EXPONENTIAL_ROWS
-    if large and isinstance(flow, ConditionalFlow) and isinstance(stop, ScoreBelow):
-        return Exponential(jax.lax.stop_gradient(stop.level(flow.sample)))
-    return Rosenbrock()
 
 
 @eqx.filter_custom_jvp
@@ -99,7 +93,7 @@ def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     # solve that is not differentiated runs a plain while loop.
     def run(problem: _Problem) -> dict[str, Any]:
         if isinstance(problem.solver, Exponential):
-            problem = problem._replace(solver=Rosenbrock())
+            problem = problem._replace(solver=Rosenbrock(), tolerance=jnp.array(1e-4))
         return _run(problem, diffrax.DirectAdjoint())
 
     return eqx.filter_jvp(run, primals, tangents)

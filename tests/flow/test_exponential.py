@@ -1,4 +1,4 @@
-"""The default solver above 2,048 rows, against the Rosenbrock method at a tight tolerance."""
+"""The default solver, against the Rosenbrock method at a tight tolerance."""
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,8 @@ def confounded(n):
 CHANGES = {
     "poor fit": lambda d: {},
     "reversed fit": lambda d: {"mean": 1 - d["mean"]},
-    "risks far too small": lambda d: {"mean": 1e-3 * d["mean"]},
+    "risks far too small": lambda d: {"mean": 1e-6 * d["mean"]},
+    "overconfident fit": lambda d: {"mean": np.where(d["mean"] > 0.5, 0.99, 0.01)},
     "separated outcome": lambda d: {"y": (d["x"][:, 1] > 0) * 1.0},
     "arm with no events": lambda d: {"y": d["y"] * d["a"]},
     "eight distinct rows": lambda d: {"x": (d["x"][:, [0, 1, 2, 2]] > 0) * 1.0},
@@ -75,19 +76,14 @@ def test_the_method_has_order_two():
     assert 3.5 < coarse / fine < 4.5
 
 
-def test_endings_are_distinct_within_one_batch():
+def test_a_flow_that_is_never_stopped_stays_at_its_solution():
     data = confounded(ROWS)
-
-    def run(x, threshold):
-        return flow.solve(build(**data | {"x": x}), stop=flow.ScoreBelow(threshold), max_steps=30)
-
-    x = np.stack([data["x"]] * 4)
-    x[3, 3, 0] = np.nan
-    ends = jax.jit(jax.vmap(run))(x, np.array([1e-7, 1.0, 0.0, 1e-7]))
-    names = ["converged", "already_converged", "max_steps_reached", "not_finite"]
-    for k, name in enumerate(names):
-        assert (ends.result == getattr(flow.RESULTS, name))[k]
-    assert ends.score[0] == pytest.approx(1e-7, rel=1e-3)
+    end = flow.solve(
+        build(**data | {"x": 0 * data["x"], "mean": np.full((ROWS, 2), 0.5)}),
+        stop=flow.ScoreBelow(0.0),
+    )
+    means = [data["y"][data["a"] == arm].mean() for arm in (0, 1)]
+    np.testing.assert_allclose(end.density.outcome_mean[0], means, rtol=1e-9)
 
 
 def test_a_default_solve_can_still_be_differentiated():
@@ -99,4 +95,4 @@ def test_a_default_solve_can_still_be_differentiated():
         return ATE()(flow.solve(f, stop=flow.ScoreBelow(1e-4)).density)
 
     slope = (effect(0.01) - effect(-0.01)) / 0.02
-    assert abs(jax.jacfwd(effect)(0.0) / slope - 1) < 0.1
+    assert abs(jax.jacfwd(effect)(0.0) / slope - 1) < 0.02

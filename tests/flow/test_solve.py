@@ -18,12 +18,13 @@ def build(*data):
     return flow.ConditionalFlow(initial, sample, default_kernel(sample), rank=16)
 
 
-def test_endings_are_distinct_within_one_batch():
+@pytest.mark.parametrize(("tolerance", "precision"), [(None, 1e-4), (1e-2, 1e-5)])
+def test_endings_are_distinct_within_one_batch(tolerance, precision):
     x, a, y, propensity, mean = arrays(0)
 
     def run(x, threshold):
         f = build(x, a, y, propensity, mean)
-        return flow.solve(f, stop=flow.ScoreBelow(threshold), max_steps=14)
+        return flow.solve(f, stop=flow.ScoreBelow(threshold), tolerance=tolerance, max_steps=14)
 
     spoilt = x.copy()
     spoilt[3, 0] = np.nan
@@ -32,7 +33,7 @@ def test_endings_are_distinct_within_one_batch():
     for k, name in enumerate(names):
         assert (ends.result == getattr(flow.RESULTS, name))[k]
     np.testing.assert_array_equal(ends.converged, [True, True, False, False])
-    assert ends.score[0] == pytest.approx(1e-4, rel=1e-5)
+    assert ends.score[0] == pytest.approx(1e-4, rel=precision)
     assert ends.time[1] == 0 and np.isnan(ends.trace.time[1, 1:]).all()
     np.testing.assert_allclose(ends.density.outcome_mean[1], mean, atol=1e-14)
 
@@ -55,6 +56,13 @@ def test_rosenbrock_has_order_three_with_its_inexact_jacobian():
     ]
     ratio = np.abs(ends[0] - ends[1]).max() / np.abs(ends[1] - ends[2]).max()
     assert 6.5 < ratio < 9.5
+
+
+def test_rosenbrock_steps_gain_likelihood_from_an_overconfident_fit():
+    for seed in range(4):
+        x, a, y, propensity, mean = arrays(seed, n=400)
+        end = flow.solve(build(x, a, y, propensity, 1e-6 * mean), tolerance=1e-2)
+        assert end.converged and np.nanmin(np.diff(end.trace.log_likelihood)) > 0
 
 
 def test_no_matrix_of_rows_by_rows_is_formed():
