@@ -166,7 +166,7 @@ class ConditionalFlow(AbstractFlow):
         return Field(velocity, jnp.vdot(mean, velocity), jnp.vdot(b.weights, b.log_ratio))
 
     @eqx.filter_jit
-    def mean(self, coefficients: Coefficients) -> Coefficients:
+    def mean_features(self, coefficients: Coefficients) -> Coefficients:
         """m, at half the cost of the field."""
         b = self._all_blocks(coefficients)
         return _means(b, b.residual, len(coefficients))

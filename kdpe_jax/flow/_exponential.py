@@ -99,7 +99,7 @@ def settle(
 
     def correct(last: _Pass) -> _Pass:
         point = last.linear.evaluate(t)
-        new = last.linear.through(point, flow.mean(point))
+        new = last.linear.through(point, flow.mean_features(point))
         change = jnp.linalg.norm(_apply(new.modes.mT, new.drive - last.linear.drive))
         allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
         allowed += rounding * jnp.linalg.norm(pull * point[:, None])
