@@ -180,7 +180,7 @@ class ConditionalFlow(AbstractFlow):
     def linearise(self, coefficients: Coefficients) -> tuple[Coefficients, Array]:
         # The term left out, (dC / dtheta) m, is small beside C I and vanishes with the score.
         mean, second, information = self.moments(coefficients)
-        return (second @ mean[..., None])[..., 0], -second @ information
+        return jnp.matvec(second, mean), -second @ information
 
     def information(self) -> Float[Array, ""]:
         b = self._all_blocks(self.origin())

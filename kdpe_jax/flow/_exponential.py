@@ -26,10 +26,6 @@ _MOST_PASSES = 8
 _SETTLED = 0.03
 
 
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
 @final
 class LinearFlow(diffrax.AbstractLocalInterpolation):
     """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates."""
@@ -49,20 +45,21 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
 
     def response(self, drive: Coefficients, time: Array) -> Coefficients:
         rates = jnp.maximum(self.rates, 1e-200)
-        return _apply(self.modes, -jnp.expm1(-rates * time) / rates * _apply(self.modes.mT, drive))
+        moved = -jnp.expm1(-rates * time) / rates * jnp.matvec(self.modes.mT, drive)
+        return jnp.matvec(self.modes, moved)
 
     def score(self, t: Array) -> Float[Array, ""]:
-        left = jnp.exp(-self.rates * (t - self.t0)) * _apply(self.modes.mT, self.drive)
+        left = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
         return jnp.vdot(left, left)
 
     def through(self, point: Coefficients, mean: Coefficients) -> "LinearFlow":
         """The same flow, with m = `mean` at `point`."""
-        drive = mean + _apply(self.information, point - self.y0)
+        drive = mean + jnp.matvec(self.information, point - self.y0)
         return eqx.tree_at(lambda f: f.drive, self, drive)
 
     def length(self, change: Coefficients) -> Float[Array, ""]:
         """The root mean square change in log p, in units of the residuals' spread."""
-        square = jnp.abs(jnp.vdot(change, _apply(self.information, change)))
+        square = jnp.abs(jnp.vdot(change, jnp.matvec(self.information, change)))
         # Residuals that are smaller than the density expects make standard errors smaller too.
         expected = jnp.trace(self.information, axis1=1, axis2=2).sum()
         return jnp.sqrt(square * jnp.clip(expected / jnp.vdot(self.modes, self.modes), 1, 25))
@@ -100,7 +97,7 @@ def settle(
     def correct(last: _Pass) -> _Pass:
         point = last.linear.evaluate(t)
         new = last.linear.through(point, flow.mean_features(point))
-        change = jnp.linalg.norm(_apply(new.modes.mT, new.drive - last.linear.drive))
+        change = jnp.linalg.norm(jnp.matvec(new.modes.mT, new.drive - last.linear.drive))
         allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
         allowed += rounding * jnp.linalg.norm(pull * point[:, None])
         return _Pass(new, change / allowed, last.excess, last.passes + 1)
@@ -148,7 +145,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         y1 = linear.evaluate(t1)
         # The error is the gap to the last step's flow, less what a step as long would then damp.
         error = y1 - solver_state.evaluate(t1)
-        error -= linear.response(_apply(linear.information, error), t1 - t0)
+        error -= linear.response(jnp.matvec(linear.information, error), t1 - t0)
         # Most of an error made far from the event is damped later still.
         distance = jnp.maximum(linear.score(t1) / jnp.maximum(self.goal, 1e-300), 1)
         size = linear.length(error) * jnp.sqrt(args.sample.size) / distance**0.25

@@ -86,7 +86,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         implicit = inverse(jnp.eye(y0.shape[1])[None] - h * _GAMMA * jacobian)
 
         def solve(right: Array) -> Array:
-            return (implicit @ right[..., None])[..., 0]
+            return jnp.matvec(implicit, right)
 
         def combine(weights: Any, stages: Array) -> Array:
             return jnp.tensordot(jnp.asarray(weights), stages, axes=1)
