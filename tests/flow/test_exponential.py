@@ -50,6 +50,7 @@ def assert_near_a_tight_solve(f):
     # This is below the ATE's standard error in each case.
     floor = 0.5 / np.sqrt(len(f.sample.weights))
     assert abs(ATE()(usual.density) - ATE()(tight.density)) < 0.01 * floor
+    return usual, tight
 
 
 @pytest.mark.parametrize("case", CHANGES)
@@ -61,7 +62,8 @@ def test_the_estimate_is_within_a_hundredth_of_a_standard_error(case):
 def test_long_steps_in_single_precision_do_not_delay_the_event():
     f = build(**confounded(32_000))
     assert f.design.features.dtype == np.float32
-    assert_near_a_tight_solve(f)
+    usual, tight = assert_near_a_tight_solve(f)
+    assert abs(usual.time / tight.time - 1) < 0.01
 
 
 def test_the_method_has_order_two():
