@@ -1,0 +1,49 @@
+"""Write a format version's fixtures: `python -m tests.data.make FOLDER`.
+
+Run it once, with the commit that introduces the version, and never again for that folder.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import kdpe_jax as kdpe
+from tests.data.views import views
+from tests.helpers import quick_fit, study
+
+STUDY = {
+    "n": 60,
+    "chunk": 2,
+    "methods": [kdpe.baselines.ULFS(), kdpe.baselines.AIPW()],
+    "estimands": [kdpe.ATE()],
+    "learner": kdpe.learners.SplineRidge(),
+    "progress": False,
+}
+
+
+def fits():
+    rng, table = np.random.default_rng(5), study(5, n=120)
+    arm = np.argmax(0.6 * np.outer(table["x1"], [0, 1, -1]) + rng.gumbel(size=(120, 3)), axis=1)
+    three = table.assign(a=np.array(["none", "low", "high"])[arm], y=table["y"] + arm)
+    lost = table.assign(y=table["y"].where(rng.random(120) < 0.8), site=np.arange(120) // 3)
+    return {
+        "arms": quick_fit(three),
+        "binary": quick_fit(study(6, 120, binary=True), binary=True),
+        "repeats": quick_fit(lost, cluster="site", repeats=2),
+        "quantile": quick_fit(table.assign(w=1 + np.arange(120) % 3), weights="w"),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    for name, fit in fits().items():
+        fit.save(folder / f"{name}.kdpe")
+        views(fit, name).to_csv(folder / f"{name}.csv")
+    kdpe.simulate(kdpe.dgps.DGP1(), replicates=4, folder=folder / "study", **STUDY)
+    # What extending the folder must give.
+    longer = kdpe.simulate(kdpe.dgps.DGP1(), replicates=6, **STUDY)
+    longer.estimates.to_csv(folder / "study.csv", index=False)
