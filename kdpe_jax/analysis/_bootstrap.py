@@ -15,6 +15,7 @@ from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE, AbstractFactor, factors_of
 from ..inference._estimands import Estimand
+from ..inference._learned import designs_for
 from ._arrays import as_users_see, make_initial, make_sample
 from ._data import Data
 from ._estimate import Estimate
@@ -39,12 +40,17 @@ def resample(
     shape = any(reading.shape for reading in readings)
     moved = frozenset().union(*(reading.moved_by for reading in readings))
     factors = [f for f in factors_of(first.initial, SHAPE if shape else None) if f.name in moved]
-    options = dict(first.options)
+    options = dict(first.recipe.options)
     if isinstance(options["stop"], ScoreBelow):
         # Resampling halves the effective size that the default threshold would be taken from.
         options["stop"] = ScoreBelow(options["stop"].level(first.sample))
 
-    def draw(index: int) -> tuple[Density, Sample, bool]:
+    # Resampling cannot draw an event that was not seen. Without refitting it also misses the
+    # learners' noise wherever the flow does not reach, so that is added to first order.
+    allowance = np.vstack([reading.allowance for reading in readings])
+    unseen = [_unseen(split, estimands) for split in splits] if learners is None else []
+
+    def draw(index: int) -> tuple[tuple[Density, Sample, dict], bool, np.ndarray]:
         rng = np.random.default_rng([seed, index])
         copies = _copies(data, rng)
         drawn = dataclasses.replace(data, weights=data.weights * copies)
@@ -57,7 +63,15 @@ def resample(
         sample = make_sample(drawn)
         # The outcome's grid comes from the original rows, so that all replicates have one shape.
         initial = make_initial(data, first.sample, predictions, shape)
-        return eqx.tree_at(lambda d: d.weights, initial, sample.weights), sample, whole
+        designs = splits[index % len(splits)].designs
+        if learners is not None:
+            designs = designs_for(first.recipe.design, initial, first.sample, first.recipe.weights)
+        learned = {name: design.learned for name, design in designs.items()}
+        problem = eqx.tree_at(lambda d: d.weights, initial, sample.weights), sample, learned
+        shift = allowance @ rng.normal(size=allowance.shape[1])
+        if learners is None:
+            shift += unseen[index % len(splits)] @ (copies - 1)
+        return problem, whole, shift
 
     def evaluate(density: Density) -> jax.Array:
         seen = as_users_see(density, data)
@@ -70,15 +84,29 @@ def resample(
     ) as bar:
         for start in range(0, replicates, size):
             batch = [draw(index) for index in range(start, start + size)]
-            initial, sample, whole = jax.tree.map(lambda *x: np.stack(x), *batch)
-            densities, converged = _flows(initial, sample, first.design, factors, options)
+            (initial, sample, learned), whole, shifts = jax.tree.map(lambda *x: np.stack(x), *batch)
+            densities, converged = _flows(initial, sample, learned, first.designs, factors, options)
             for k in range(min(size, replicates - start)):
                 if whole[k] and converged[k]:
-                    draws.append(evaluate(jax.tree.map(lambda x, k=k: x[k], densities)))
+                    value = evaluate(jax.tree.map(lambda x, k=k: x[k], densities))
+                    draws.append(_shifted(np.asarray(value), shifts[k], estimate))
                 bar.update()
     return _summarise(
         estimate, np.array(draws).reshape(len(draws), len(estimate._names)), replicates
     )
+
+
+def _unseen(split: Split, estimands: list[Estimand]) -> np.ndarray:
+    """The part of each row's error that running the flows again leaves out."""
+    readings = [(estimand, split.read(estimand)) for estimand in estimands]
+    return np.vstack([r.contributions - split.rerun_contributions(e, r.shape) for e, r in readings])
+
+
+def _shifted(value: np.ndarray, shift: np.ndarray, estimate: Estimate) -> np.ndarray:
+    """A ratio moves on the log scale, and so stays positive."""
+    ratio = estimate._log_scale
+    relative = np.where(ratio, shift, 0) / np.where(ratio, np.ravel(estimate.value), 1)
+    return np.where(ratio, value * np.exp(relative), value + shift)
 
 
 def _copies(data: Data, rng: np.random.Generator) -> np.ndarray:
@@ -91,18 +119,20 @@ def _copies(data: Data, rng: np.random.Generator) -> np.ndarray:
 def _flows(
     initial: Density,
     sample: Sample,
-    design: Design,
+    learned: dict[str, jax.Array | None],
+    designs: dict[str, Design],
     factors: list[AbstractFactor],
     options: dict[str, Any],
 ) -> tuple[Density, jax.Array]:
-    def one(density: Density, sample: Sample) -> tuple[Density, jax.Array]:
+    def one(density: Density, sample: Sample, learned: dict) -> tuple[Density, jax.Array]:
         converged = jnp.array(True)
         for factor in factors:
+            design = dataclasses.replace(designs[factor.name], learned=learned[factor.name])
             solution = solve(ConditionalFlow(density, sample, design, factor=factor), **options)
             density, converged = solution.density, converged & solution.converged
         return density, converged
 
-    return jax.vmap(one)(initial, sample)
+    return jax.vmap(one)(initial, sample, learned)
 
 
 def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estimate:

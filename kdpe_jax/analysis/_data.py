@@ -67,6 +67,22 @@ class Data:
     def unit_count(self) -> int:
         return len(np.unique(self.units[self.weights > 0]))
 
+    @property
+    def design_effect(self) -> float:
+        """By how much clusters inflate the variance of an arm's mean outcome, and at least 1.
+
+        A subgroup whose outcomes do not vary takes the whole table's.
+        """
+        if self.clusters is None:
+            return 1.0
+        for rows in (self.observed & (self.weights > 0), self.observed):
+            arm, y = self.treatment[rows], self.outcome[rows]
+            residual = y - np.bincount(arm, y)[arm] / np.bincount(arm)[arm]
+            sums = np.bincount(self.clusters[rows] * len(self.levels) + arm, residual)
+            if residual @ residual > 1e-20 * (y @ y):
+                return max(float(sums @ sums / (residual @ residual)), 1.0)
+        return 1.0
+
     def arm_units(self) -> list[int]:
         """How many independent units have an observed outcome in each arm."""
         usable = self.observed & (self.weights > 0)

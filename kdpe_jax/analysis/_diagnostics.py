@@ -44,17 +44,21 @@ def failures(debiased: Debiased) -> list[str]:
     ]
 
 
+def thin_arm(data: Data, arm: int) -> list[str]:
+    seen, outcome = data.arm_outcomes(arm), data.roles["outcome"]
+    where = f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has"
+    if len(seen) < _FEW_ROWS:
+        return [f"{where} only {len(seen)} observed outcomes, so its intervals are rough."]
+    if data.binary and (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) < _FEW_EVENTS:
+        kind = ("event" if rarer == seen.sum() else "non-event") + "s" * (rarer != 1)
+        count = f"only {rarer}" if rarer else "no"
+        return [f"{where} {count} {kind} of {outcome!r}, so its intervals are rough."]
+    return []
+
+
 def thin_data(data: Data) -> list[str]:
-    cautions = []
-    treatment, outcome = data.roles["treatment"], data.roles["outcome"]
-    for arm, level in enumerate(data.levels):
-        seen = data.arm_outcomes(arm)
-        where = f"Level {level!r} of {treatment!r} has only"
-        if len(seen) < _FEW_ROWS:
-            cautions.append(f"{where} {len(seen)} observed outcomes, so its intervals are rough.")
-        elif data.binary and (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) < _FEW_EVENTS:
-            kind = "events" if rarer == seen.sum() else "non-events"
-            cautions.append(f"{where} {rarer} {kind} of {outcome!r}, so its intervals are rough.")
+    cautions = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
+    outcome = data.roles["outcome"]
     if data.clusters is not None and (fewest := min(data.arm_units())) < _FEW_CLUSTERS:
         cautions.append(
             f"An arm has only {fewest} clusters of {data.roles['cluster']!r}: intervals are rough."
@@ -91,7 +95,7 @@ def arm_weights(split: Split) -> np.ndarray:
     debiased, data = split.means, split.data
     shares = []
     for arm, level in enumerate(data.levels):
-        _, gradient = split.gradient(ArmMean(level), debiased)
+        _, gradient = split.gradient(ArmMean(level), debiased.density)
         weights = np.asarray(_outcome_weights(debiased, gradient))[: data.rows]
         weights = weights * data.weights * data.observed * (data.treatment == arm)
         shares.append(weights / weights.sum())
@@ -102,7 +106,7 @@ def arm_weights(split: Split) -> np.ndarray:
 def _outcome_weights(debiased: Debiased, gradient: Gradient) -> jax.Array:
     first = jax.tree.map(lambda entries: entries[0], gradient)
     fit, density = debiased._fits[0], debiased.density
-    return flow_weights(fit, debiased._design, density, debiased.sample, first)[:, 0]
+    return flow_weights(fit, density, debiased.sample, first)[:, 0]
 
 
 def overlap_table(split: Split, weights: np.ndarray) -> pd.DataFrame:

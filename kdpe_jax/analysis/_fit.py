@@ -3,8 +3,8 @@
 import dataclasses
 import numbers
 import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,16 +12,33 @@ from tqdm import tqdm
 
 from ..flow import AbstractKernel, AbstractRule, ScoreBelow
 from ..inference._debias import make_design, reachable_rank
+from ..inference._learned import KernelWeights, read_weights
 from . import _limits
 from ._arrays import make_sample
 from ._data import Data, read_data
 from ._frames import Columns
-from ._kernel import TableKernel, check_bandwidth, tune_bandwidth
-from ._predictions import Learners, check_outcome_predictions, check_propensity
+from ._kernel import TableKernel, check_bandwidth
+from ._predictions import Learners, Predictions, check_outcome_predictions, check_propensity
 from ._result import Fit
 from ._runtime import computing
 from ._settings import Settings, require_count
-from ._split import Split
+from ._split import Recipe, Split
+from ._tuning import tune_kernel
+
+_NOT_TUNED = (
+    "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
+)
+
+
+class Request(NamedTuple):
+    """The checked arguments of `fit` that shape its flows. `bandwidth` is None under a `kernel`."""
+
+    bandwidth: np.ndarray | None
+    kernel: AbstractKernel | None
+    weights: KernelWeights
+    rank: int | None
+    options: dict[str, Any]
+    tune: bool
 
 
 def fit(
@@ -40,6 +57,7 @@ def fit(
     repeats: int = 1,
     bandwidth: Any = None,
     kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
     rank: int | None = None,
     stop: AbstractRule | float | None = None,
     max_steps: int = 256,
@@ -66,9 +84,13 @@ def fit(
         folds: The number of cross-fitting folds. With 1, learners predict their own rows.
         repeats: How many random splits into folds to average over.
         bandwidth: Of the default Gaussian kernel, in standard deviations: a number (default 1.4),
-            one for each covariate (a list, or a mapping by name), or "tune".
-        kernel: In place of the default, a `kdpe.flow` kernel on the standardised columns.
-        rank: The number of kernel features. Default: as many as the flow can use, up to 128.
+            one for each covariate (a list, or a mapping by name), or "tune", which also sets the
+            `kernel_weights`.
+        kernel: In place of the Gaussian, a `kdpe.flow` kernel on the standardised columns.
+        kernel_weights: The weights of the outcome kernel's parts, by name: "constant" (default
+            1), "covariates" (0.16), "log_odds" (0.25) and "inverse_probability" (0.015). With the
+            last at 0, the estimate is not doubly robust.
+        rank: The number of covariate features. Default: as many as the flow can use, up to 128.
         stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
         max_steps: The most solver steps for each flow.
         seed: Fixes the folds and every learner that has no seed of its own.
@@ -82,6 +104,7 @@ def fit(
     if kernel is not None and not isinstance(kernel, AbstractKernel):
         raise TypeError(f"kernel must be a kernel such as kdpe.flow.Gaussian(2.0); got {kernel!r}.")
     options = {"stop": _rule(stop), "max_steps": int(max_steps)}
+    parts = read_weights(kernel_weights)
 
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome}
@@ -118,31 +141,47 @@ def fit(
     )
     with bar:
         predictions = [learners.predict(data, rng, tick=bar.update) for _ in range(repeats)]
-        with computing():
-            tuning = None
-            if widths is not None and isinstance(bandwidth, str):
-                tuning = tune_bandwidth(
-                    data, predictions[0], widths, options["stop"], rng, progress
-                )
-                widths = np.asarray(tuning.bandwidth)
-            sample = make_sample(data, data.covariates.standardised(data.weights))
-            if widths is not None:
-                kernel = TableKernel(data)(sample, widths)
-            assert kernel is not None
-            rank = reachable_rank(sample, kernel, options["stop"]) if rank is None else int(rank)
-            design = make_design(sample, kernel, arms=len(data.levels), rank=rank)
-            del sample
-            splits = []
-            for own in predictions:
-                splits.append(jax.block_until_ready(Split(data, own, design, options)))
-                bar.update()
-    history = None if tuning is None else np.column_stack([tuning.losses, tuning.bandwidths])
-    result = Fit(
-        splits, Settings(learners, int(folds), int(seed), widths, history, None, columns.index)
-    )
+        request = Request(widths, kernel, parts, rank, options, tune=isinstance(bandwidth, str))
+        settings = Settings(learners, int(folds), int(seed), widths, None, None, columns.index)
+        result = fit_predictions(data, predictions, request, settings, rng, bar)
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
+
+
+def fit_predictions(
+    data: Data,
+    predictions: list[Predictions],
+    request: Request,
+    settings: Settings,
+    rng: np.random.Generator,
+    bar: tqdm,
+) -> Fit:
+    """Everything that follows the learners: the kernel, and each repeat's flows."""
+    widths, kernel, weights, rank, options, tune = request
+    improved = False
+    with computing():
+        if tune and widths is not None:
+            start = widths, weights, options["stop"]
+            widths, weights, history, improved = tune_kernel(
+                data, predictions[0], *start, rng, not bar.disable
+            )
+            settings = settings._replace(bandwidth=widths, tuning=history)
+            data = dataclasses.replace(data, notes=data.notes + (() if improved else (_NOT_TUNED,)))
+        sample = make_sample(data, data.covariates.standardised(data.weights))
+        if widths is not None:
+            kernel = TableKernel(data)(sample, widths)
+        assert kernel is not None
+        if rank is None:
+            rank = reachable_rank(sample, kernel, options["stop"], weights)
+        design = make_design(sample, kernel, arms=len(data.levels), rank=int(rank))
+        del sample
+        splits = []
+        for own in predictions:
+            splits.append(Split(data, own, Recipe(design, weights, options, improved)))
+            jax.block_until_ready(splits[-1].means)
+            bar.update()
+    return Fit(splits, settings)
 
 
 def _refuse_both(first: str, one: Any, second: str, other: Any) -> None:

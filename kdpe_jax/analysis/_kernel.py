@@ -1,24 +1,16 @@
 """The kernel that `fit` uses, from its `kernel` and `bandwidth` arguments."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..flow import AbstractRule, Gaussian, Sample
-from ..inference import HeldOutLikelihood, Tuning, tune
+from ..flow import Gaussian, Sample
 from ..inference._debias import BANDWIDTH
-from ._arrays import make_initial, make_sample, pad
-from ._crossfit import assign_folds
 from ._data import Data
-from ._predictions import Predictions
-
-_TUNING_ROWS = 16_384
 
 
 class TableKernel(eqx.Module):
@@ -55,30 +47,3 @@ def check_bandwidth(bandwidth: Any, data: Data) -> np.ndarray:
             f"covariates; got {bandwidth!r}."
         )
     return np.broadcast_to(values, max(len(sources), 1)).copy()
-
-
-def tune_bandwidth(
-    data: Data,
-    predictions: Predictions,
-    start: np.ndarray,
-    stop: AbstractRule,
-    rng: np.random.Generator,
-    progress: bool,
-) -> Tuning:
-    """Tune one bandwidth a covariate, on a random part of a large table."""
-    coordinates, kernel = data.covariates.standardised(data.weights), TableKernel(data)
-    halves = assign_folds(data.treatment, data.units, 2, rng)
-    if data.rows > _TUNING_ROWS:
-        rows = rng.choice(data.rows, _TUNING_ROWS, replace=False)
-        coordinates, halves = coordinates[rows], halves[rows]
-        data = dataclasses.replace(
-            data,
-            treatment=data.treatment[rows],
-            outcome=data.outcome[rows],
-            weights=data.weights[rows],
-        )
-        predictions = Predictions(predictions.outcome[rows], predictions.propensity[rows], None, {})
-    sample = make_sample(data, coordinates)
-    initial = make_initial(data, sample, predictions, shape=False)
-    loss = HeldOutLikelihood(initial, sample, halves=pad(halves), kernel=kernel, stop=stop)
-    return tune(loss, jnp.asarray(start), progress=progress)

@@ -1,12 +1,17 @@
 """Figures of a fit. matplotlib is imported only when one is drawn."""
 
+import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..inference._estimands import AbstractContrast, Estimand, label, on_log_scale
 from ._extras import require_extra
+from ._reading import one_number
+from ._runtime import computing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,16 +22,17 @@ _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
 _MOST_COVARIATES = 40
 
 
-def draw(fit: "Fit", kind: str) -> "Figure":
-    kinds = {
-        "effects": _effects,
-        "overlap": _overlap,
-        "balance": _balance,
-        "learners": _learners,
-        "flow": _flow,
-    }
-    if kind not in kinds:
-        raise ValueError(f"kind must be one of {list(kinds)}; got {kind!r}.")
+def draw(fit: "Fit", kind: str, estimand: Any) -> "Figure":
+    of_estimand = {"compare": _compare, "flow": _flow}
+    kinds = {"effects": _effects, "overlap": _overlap, "balance": _balance, "learners": _learners}
+    if kind in of_estimand:
+        with computing():
+            estimand = one_number(estimand, fit._splits[0], "This plot")
+        kinds = {kind: functools.partial(of_estimand[kind], estimand=estimand)}
+    elif kind not in kinds:
+        raise ValueError(f"kind must be one of {[*kinds, *of_estimand]}; got {kind!r}.")
+    elif estimand is not None:
+        raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
     pyplot = require_extra("matplotlib.pyplot", "plot")
     figure = pyplot.figure(layout="constrained")
     try:
@@ -43,13 +49,13 @@ def draw(fit: "Fit", kind: str) -> "Figure":
     return figure
 
 
-def _plain(label: Any) -> str:
+def _plain(text: Any) -> str:
     """A user's label, kept from being read as mathematics."""
-    return str(label).replace("$", r"\$")
+    return str(text).replace("$", r"\$")
 
 
 def _rows(axes: Any, labels: Iterable[Any]) -> np.ndarray:
-    names = [_plain(label) for label in labels]
+    names = [_plain(text) for text in labels]
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.5, -0.5)
     return np.arange(len(names))
@@ -61,26 +67,56 @@ def _effects(fit: "Fit", figure: "Figure") -> None:
     figure.set_size_inches(7, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
     grid = figure.subplots(len(panels), squeeze=False, height_ratios=[len(own) for own in panels])
     for axes, own in zip(grid[:, 0], panels, strict=True):
+        table = pd.DataFrame([e._rows()[0] for e in own]).set_index("estimand")
         ratio = bool(own[0]._log_scale[0])
-        rows = _rows(axes, [e.name + " (see warnings)" * bool(e.warnings) for e in own])
-        for row, e in zip(rows, own, strict=True):
-            colour = _ORANGE if e.warnings else _BLUE
-            axes.plot(e.ci, [row, row], e.value, row, "o", color=colour)
-            text = (
-                "{:.4g} ({:.4g} to {:.4g})" if abs(e.value) >= 100 else "{:.3g} ({:.3g} to {:.3g})"
-            )
-            place = axes.get_yaxis_transform()
-            axes.text(1.02, row, text.format(e.value, *e.ci), va="center", transform=place)
+        _forest(axes, table, [_ORANGE if e.warnings else _BLUE for e in own])
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-        if ratio:
-            axes.set_xscale("log")
-            low, high = axes.get_xlim()
-            ticks = sorted(
-                {1.0, *(float(f"{tick:.2g}") for tick in np.geomspace(low, high, 7)[2:-2])}
-            )
-            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-            axes.minorticks_off()
-        axes.set_xlabel(f"{'Ratio' if ratio else 'Difference'}, with 95% interval")
+        _label_scale(axes, ratio, "Ratio" if ratio else "Difference")
+
+
+def _compare(fit: "Fit", figure: "Figure", estimand: Estimand) -> None:
+    table, ratio = fit.compare(estimand), on_log_scale(estimand)
+    figure.set_size_inches(7, 3.1)
+    axes = figure.subplots()
+    colours = [_BLUE, "black", "black", _GREY, _GREY]
+    _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
+    if isinstance(estimand, AbstractContrast):
+        axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
+    _label_scale(axes, ratio, _describe(fit, estimand))
+
+
+def _describe(fit: "Fit", estimand: Estimand) -> str:
+    if not isinstance(estimand, AbstractContrast):
+        return _plain(label(estimand))
+    treated, control = estimand.arms(fit.density)
+    kind = label(dataclasses.replace(estimand, treated=None, control=None))
+    return _plain(f"{kind}, {treated} against {control}")
+
+
+def _forest(axes: Any, table: pd.DataFrame, colours: list[str]) -> None:
+    flags = np.where(table["warnings"] != "", " (see warnings)", "")
+    rows = _rows(axes, [f"{name}{flag}" for name, flag in zip(table.index, flags, strict=True)])
+    numbers = table[["value", "low", "high"]].to_numpy()
+    for row, (value, *ends), colour in zip(rows, numbers, colours, strict=True):
+        axes.plot(ends, [row, row], value, row, "o", color=colour)
+        text = "{:.4g} ({:.4g} to {:.4g})" if abs(value) >= 100 else "{:.3g} ({:.3g} to {:.3g})"
+        place = axes.get_yaxis_transform()
+        axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
+
+
+def _label_scale(axes: Any, ratio: bool, name: str) -> None:
+    if ratio:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        # Evenly spaced on the axis, and one of them at 1.
+        gap = np.log(high / low) / 5
+        steps = np.arange(np.ceil(np.log(low) / gap), np.log(high) / gap)
+        ticks = sorted(
+            {float(f"{tick:.{2 if gap > 0.15 else 3}g}") for tick in np.exp(gap * steps)}
+        )
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+    axes.set_xlabel(f"{name}, with 95% interval")
 
 
 def _overlap(fit: "Fit", figure: "Figure") -> None:
@@ -131,12 +167,12 @@ def _learners(fit: "Fit", figure: "Figure") -> None:
         axes.set_xlabel(f"Held-out mean squared error: {factor}")
 
 
-def _flow(fit: "Fit", figure: "Figure") -> None:
-    trace = fit.trace()
+def _flow(fit: "Fit", figure: "Figure", estimand: Estimand) -> None:
+    trace = fit.trace(estimand)
     figure.set_size_inches(7, 4.5)
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(trace["time"], trace["estimate"], ".-", color=_BLUE)
-    top.set_ylabel(_plain(f"ATE, {fit._data.levels[1]} against {fit._data.levels[0]}"))
+    top.set_ylabel(_describe(fit, estimand))
     bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
     bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")
     bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))

@@ -24,6 +24,11 @@ class Predictions(NamedTuple):
     observed: np.ndarray | None
     scores: dict[str, list[Score]]
 
+    @property
+    def reach(self) -> np.ndarray:
+        """The probability of being in an arm with the outcome observed."""
+        return self.propensity * (1 if self.observed is None else self.observed)
+
 
 @dataclass(frozen=True)
 class Learners:
@@ -94,6 +99,9 @@ class Learners:
                 learned[name], scores[name] = cross_fit(
                     libraries[name], task, fold, seed, refit=self.folds == 1, tick=tick
                 )
+            if name != "outcome" and not data.covariates.used:
+                # Only the fold is left to vary with, and the flow would adjust for that.
+                learned[name][:] = learned[name].mean(axis=0)
         # A tilt cannot move a probability of exactly 0 or 1.
         margin = min(1e-3, 0.05 / data.rows)
         low, high = data.two_values or (0, 1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inference._learned import KernelWeights
 from ._data import Data
 from ._estimate import Estimate
 from ._settings import Settings
@@ -94,6 +95,18 @@ def build(
         title += f", in the subgroup {settings.subgroup}"
     own = [text for estimate in estimates for text in estimate.warnings]
     notes = [_initial_fit(splits, settings), _flows(splits), *data.notes]
+    _, weights, _, tuned = splits[0].recipe
+    if weights is not None and (tuned or weights != KernelWeights()):
+        listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
+        robust = (
+            "" if weights.inverse_probability else " With the last at 0 it is not doubly robust."
+        )
+        notes.insert(2, f"Kernel{', tuned' * tuned}: {listed}.{robust}")
+    if weights is None:
+        notes.append(
+            "This fit was made by kdpe_jax 0.1, and keeps that release's numbers. They are not "
+            "doubly robust, and their intervals may be too short: fit the table again."
+        )
     return Report(title, _study(data), estimates, notes, list(dict.fromkeys([*warnings, *own])))
 
 

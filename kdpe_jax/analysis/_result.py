@@ -11,11 +11,13 @@ import pandas as pd
 
 from ..flow import Density
 from ..inference._estimands import ATE, RiskRatio
+from ..inference._learned import KernelWeights
 from . import _diagnostics, _report, _storage, _subgroups
 from ._bootstrap import resample
+from ._compare import compare
 from ._estimate import Estimate
 from ._frames import require_same_rows
-from ._reading import as_list, default_estimands, read_estimate
+from ._reading import as_list, default_estimands, one_number, read_estimate
 from ._runtime import computing
 from ._settings import Settings, require_count
 from ._split import Split
@@ -63,12 +65,24 @@ class Fit:
         return None if values is None else dict(zip(sources, values.tolist(), strict=False))
 
     @property
+    def kernel_weights(self) -> dict[str, float]:
+        """The weights of the outcome kernel's parts, as `kdpe.fit` takes them."""
+        weights = self._splits[0].recipe.weights or KernelWeights(0.0, 1.0, 0.0, 0.0)
+        return {name: float(weight) for name, weight in weights._asdict().items()}
+
+    @property
     def tuning(self) -> pd.DataFrame | None:
-        """After `bandwidth="tune"`, a row a step: the loss, then each covariate's bandwidth."""
+        """After `bandwidth="tune"`, a row for each kernel tried: the loss, each covariate's
+        bandwidth, then the kernel's weights.
+        """
         history, names = self._settings.tuning, ["loss", *self._data.covariates.sources]
         if history is None:
             return None
-        return pd.DataFrame(history[:, : len(names)], columns=pd.Index(names)).rename_axis("step")
+        table = pd.DataFrame(history[:, : len(names)], columns=pd.Index(names))
+        if self._splits[0].recipe.weights is not None:
+            parts = [f"weight of {name}" for name in KernelWeights._fields]
+            table[parts] = history[:, -len(parts) :]
+        return table.rename_axis("step")
 
     def estimate(self, estimand: Any, *, level: float = 0.95) -> Estimate:
         """Read off an estimand, or a list of them jointly.
@@ -97,7 +111,10 @@ class Fit:
                 part = self._subgroup(members, f"{by} = {value}")
                 table = part.summary(estimands, level=level)
                 thin = _diagnostics.thin_data(part._data)
-                table["warnings"] = [" ".join([own, *thin]).strip() for own in table["warnings"]]
+                table["warnings"] = [
+                    " ".join([own, *(text for text in thin if text not in own)]).strip()
+                    for own in table["warnings"]
+                ]
                 tables[value] = table
             return pd.concat(tables, names=[by])
         rows = [row for estimate in self._estimates(estimands, level) for row in estimate._rows()]
@@ -108,6 +125,64 @@ class Fit:
             with computing():
                 estimands = default_estimands(self._splits[0])
         return [self._estimate(estimand, level) for estimand in as_list(estimands)]
+
+    def compare(
+        self, estimand: Any = None, *, level: float = 0.95, clip: float = 0.01
+    ) -> pd.DataFrame:
+        """One estimand by five methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in" and
+        "unadjusted". They share this fit's predictions, weights and clusters.
+
+        The last two are yardsticks, whose intervals ignore their bias.
+
+        Args:
+            estimand: Any that is one number. Default: the ATE of the second level against the
+                reference.
+            level: The confidence level.
+            clip: The least probability that TMLE and AIPW divide by.
+        """
+        with computing():
+            estimand = one_number(estimand, self._splits[0], "A comparison")
+            return compare(self._splits, estimand, self._estimate(estimand, level), clip)
+
+    def predictions(self, *, repeat: int = 0) -> pd.DataFrame:
+        """The learners' cross-fitted predictions, before the flow, in the table's row order.
+
+        Under "outcome", "propensity" and, if outcomes are missing, "observed", there is a column
+        for each level. `kdpe.fit` takes the first two back.
+
+        Args:
+            repeat: Which split into folds, counting from 0.
+        """
+        require_count("repeat", repeat, 0)
+        if repeat >= len(self._splits):
+            raise ValueError(f"repeat must be below this fit's repeats, {len(self._splits)}.")
+        levels, (rows, index) = pd.Index(self._data.levels), self._shown_rows()
+        parts = self._splits[repeat].predictions._asdict().items()
+        tables = {
+            k: pd.DataFrame(v[rows], index, levels) for k, v in parts if isinstance(v, np.ndarray)
+        }
+        return pd.concat(tables, axis=1, names=[None, self._data.roles["treatment"]])
+
+    def influence(self, estimand: Any = None) -> pd.Series:
+        """Each row's influence value, in the table's row order, for an estimand as in `compare`.
+
+        The estimate's error is about their mean, so its standard error is the root of their sum
+        of squares, over the number of rows. They include any weights, and average over repeats.
+        With clusters, sum within each first. The reported error is larger where an arm has few
+        events, and with repeats.
+        """
+        with computing():
+            estimand = one_number(estimand, self._splits[0], "influence")
+            name = _announce(self._estimate(estimand, 0.95)).name
+            values = np.mean([s.read(estimand).contributions[0] for s in self._splits], axis=0)
+        rows, index = self._shown_rows()
+        return pd.Series(len(rows) * values[rows], index, name=name)
+
+    def _shown_rows(self) -> tuple[np.ndarray, pd.Index]:
+        """The positions and labels of the table's rows, or of a subgroup's."""
+        labels = self._settings.row_labels
+        rows = np.flatnonzero((self._data.weights > 0) | (not self._settings.subgroup))
+        return rows, pd.Index(rows) if labels is None else labels.take(rows)
 
     def subgroup(self, where: Any) -> "Fit":
         """The fit within a subgroup, whose flows solve that subgroup's own scores.
@@ -126,7 +201,7 @@ class Fit:
     def _subgroup(self, where: Any, name: str) -> "Fit":
         data = _subgroups.restrict(self._data, where, name)
         with computing():
-            splits = [Split(data, s.predictions, s.design, s.options) for s in self._splits]
+            splits = [Split(data, s.predictions, s.recipe) for s in self._splits]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))
         return Fit(splits, self._settings._replace(subgroup=name))
 
@@ -143,7 +218,8 @@ class Fit:
         """`estimate`, with its spread and percentile interval from resampling rows or clusters.
 
         Each replicate runs the flows again. With `refit` it trains the learners again too,
-        which takes as long as that many fits but takes in all of their noise.
+        which takes as long as that many fits but takes in all of their noise. Without
+        it, the learners' noise is added to first order.
         """
         require_count("replicates", replicates, 2)
         require_count("seed", seed, 0)
@@ -210,15 +286,21 @@ class Fit:
         The default estimand is the ATE of the second level against the reference.
         """
         with computing():
-            return trace_table(self._splits[0], estimand)
+            return trace_table(self._splits[0], one_number(estimand, self._splits[0], "A trace"))
 
     def plot(
-        self, kind: Literal["effects", "overlap", "balance", "learners", "flow"] = "effects"
+        self,
+        kind: Literal["effects", "compare", "overlap", "balance", "learners", "flow"] = "effects",
+        *,
+        estimand: Any = None,
     ) -> "Figure":
-        """A matplotlib figure: a forest plot of `summary`, or one of the diagnostics."""
+        """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
+
+        "compare" and "flow" take an `estimand`.
+        """
         from ._plots import draw
 
-        return draw(self, kind)
+        return draw(self, kind, estimand)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, rows included, to one file that `kdpe.load` reads."""

@@ -15,7 +15,8 @@ class Settings(NamedTuple):
     Attributes:
         learners: None if they cannot be run again, as a user's own cannot after loading.
         bandwidth: One a covariate, or None under a user's kernel.
-        tuning: A row for each step of the tuner: the loss, then the bandwidths.
+        tuning: A row for each step of the tuner: the loss, the bandwidths, then the kernel's
+            weights (which 0.1 did not have).
         subgroup: The condition that picked the rows, if one did.
         row_labels: The index of a pandas table, to check masks against. It is not saved.
     """

@@ -17,11 +17,13 @@ from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE, factors_of
 from ..inference import Debiased
-from ..inference._debias import run_flows
+from ..inference._debias import Errors, run_flows
 from ..inference._estimands import Estimand, QuantileEffect, is_function_of_means, label
-from ..inference._influence import Gradient, contributions, differentiate
+from ..inference._influence import Gradient, differentiate, error_terms
+from ..inference._learned import KernelWeights, designs_for
 from ._arrays import as_users_see, make_initial, make_sample
 from ._data import Data
+from ._patterns import WeightError, weight_error
 from ._predictions import Predictions
 from ._shape import other_shape
 
@@ -39,6 +41,8 @@ class Reading(NamedTuple):
     value: np.ndarray
     contributions: np.ndarray
     efficient: np.ndarray
+    allowance: np.ndarray
+    from_outcome: np.ndarray
     reliance: np.ndarray
     moved_by: frozenset[str]
     shape: bool
@@ -46,53 +50,85 @@ class Reading(NamedTuple):
     converged: bool
 
 
+class Recipe(NamedTuple):
+    """What all of a fit's flows share.
+
+    Attributes:
+        design: The covariates' features.
+        weights: Of the outcome kernel's parts. None in a fit saved by 0.1, which had only one.
+        options: For `solve`.
+        tuned: Whether the kernel was chosen on these rows.
+    """
+
+    design: Design
+    weights: KernelWeights | None
+    options: dict[str, Any]
+    tuned: bool = False
+
+
 class Split:
     def __init__(
         self,
         data: Data,
         predictions: Predictions,
-        design: Design,
-        options: dict[str, Any],
+        recipe: Recipe,
         *,
         initial: Density | None = None,
         solutions: Mapping[str, Solution] | None = None,
     ) -> None:
-        self.data, self.predictions, self.design, self.options = data, predictions, design, options
+        self.data, self.predictions, self.recipe = data, predictions, recipe
         self.sample = make_sample(data)
         if initial is None:
             initial = make_initial(data, self.sample, predictions, shape=False)
         self.initial = initial
-        self.means = self._run(initial, None, solutions)
+        self.designs = designs_for(recipe.design, initial, self.sample, recipe.weights)
+        # A cluster's rows pull the fit together, and a tuned kernel was picked to fit these rows.
+        # A row's own leverage undoes neither, but the cross-fitted residuals are free of both.
+        self._errors: Errors = "final" if data.clusters is None and not recipe.tuned else "initial"
+        self.means = self._run(initial, None, solutions, self._errors)
 
     def _run(
-        self, initial: Density, outcome: Outcome | None, solutions: Mapping[str, Solution] | None
+        self,
+        initial: Density,
+        outcome: Outcome | None,
+        solutions: Mapping[str, Solution] | None,
+        errors: Errors,
     ) -> Debiased:
-        clustered = self.data.clusters is not None
-        return run_flows(
-            initial,
-            self.sample,
-            self.design,
-            factors_of(initial, outcome),
-            self.options,
-            clustered=clustered,
-            solutions=solutions,
-        )
+        problem = initial, self.sample, self.designs, factors_of(initial, outcome)
+        options, clump = self.recipe.options, self.data.design_effect
+        return run_flows(*problem, options, errors=errors, clump=clump, solutions=solutions)
+
+    @functools.cached_property
+    def shape_initial(self) -> Density:
+        """The initial fit for functionals beyond means."""
+        return make_initial(self.data, self.sample, self.predictions, shape=True)
 
     @functools.cached_property
     def shape(self) -> Debiased:
         """The flow with features of the outcome's whole shape, run when first needed."""
-        initial = make_initial(self.data, self.sample, self.predictions, shape=True)
         kept = {f.factor.name: f.solution for f in self.means._fits if f.factor.name != "outcome"}
-        return self._run(initial, SHAPE, kept)
+        return self._run(self.shape_initial, SHAPE, kept, self._errors)
+
+    def rerun_contributions(self, estimand: Estimand, shape: bool) -> np.ndarray:
+        """Each row's part of the error that running the flows again would show, to first order."""
+        solutions = {f.factor.name: f.solution for f in (self.shape if shape else self.means)._fits}
+        start = (self.shape_initial, SHAPE) if shape else (self.initial, None)
+        plain = self._run(*start, solutions, "rerun")
+        terms = error_terms(plain, self.gradient(estimand, plain.density)[1])
+        return np.asarray(terms.contributions)[:, : self.data.rows]
+
+    @functools.cached_property
+    def weight_error(self) -> WeightError:
+        return weight_error(self.data, self.predictions.reach)
 
     @functools.cached_property
     def density(self) -> Density:
         """The density for means as users see it, in NumPy arrays that need no JAX setting."""
         return as_users_see(jax.tree.map(np.asarray, self.means.density), self.data)
 
-    def gradient(self, estimand: Estimand, debiased: Debiased) -> tuple[Any, Gradient]:
+    def gradient(self, estimand: Estimand, density: Density) -> tuple[Any, Gradient]:
         try:
-            return differentiate(lambda d: estimand(as_users_see(d, self.data)), debiased.density)
+            return differentiate(lambda d: estimand(as_users_see(d, self.data)), density)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"The estimand {label(estimand)} cannot be differentiated. Write it with "
@@ -116,18 +152,19 @@ class Split:
 
     def read(self, estimand: Estimand) -> Reading:
         debiased = self.means
-        value, gradient = self.gradient(estimand, debiased)
+        value, gradient = self.gradient(estimand, debiased.density)
         if shape := self._needs_shape(estimand, value):
             debiased = self.shape
-            value, gradient = self.gradient(estimand, debiased)
+            value, gradient = self.gradient(estimand, debiased.density)
         reliance, moved = _inspect(gradient)
-        parts = (*contributions(debiased, gradient), reliance)
-        flow, efficient, reliance = (np.asarray(part)[:, : self.data.rows] for part in parts)
+        terms, rows = jax.device_get(error_terms(debiased, gradient)), self.data.rows
         return Reading(
             value=np.asarray(value),
-            contributions=flow,
-            efficient=efficient,
-            reliance=reliance,
+            contributions=np.asarray(terms.contributions)[:, :rows],
+            efficient=np.asarray(terms.efficient)[:, :rows],
+            allowance=np.asarray(terms.allowance),
+            from_outcome=np.asarray(terms.from_outcome)[:, :rows],
+            reliance=np.asarray(reliance)[:, :rows],
             moved_by=frozenset(name for name, moves in moved.items() if moves),
             shape=shape,
             jumps=shape and self._jumps(gradient),

@@ -12,6 +12,7 @@ from .. import flow
 from ..flow import RESULTS, AbstractRule, ScoreBelow, Solution
 from ..flow._design import Design
 from ..flow._solution import Trace
+from ..inference._learned import KernelWeights
 from ._arrays import make_sample, pad, padded_density
 from ._covariates import Column, Covariates
 from ._crossfit import Score
@@ -19,9 +20,9 @@ from ._data import Data
 from ._files import read_archive, write_archive
 from ._predictions import Learners, Predictions
 from ._settings import Settings
-from ._split import Split
+from ._split import Recipe, Split
 
-_KIND, _VERSION = "kdpe_jax fit", 1
+_KIND, _VERSION = "kdpe_jax fit", 2
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = ("ScoreBelow", "DensityPlateau", "ScorePlateau", "VanishingDirection", "VarianceDominated")
 _OTHER_RULE = (
@@ -31,7 +32,7 @@ _OTHER_RULE = (
 
 
 def write(path: str | os.PathLike[str], splits: Sequence[Split], settings: Settings) -> None:
-    data, design, options = splits[0].data, splits[0].design, splits[0].options
+    data, (design, weights, options, tuned) = splits[0].data, splits[0].recipe
     learners = settings.learners
     arrays = {
         "covariates": data.covariates.values,
@@ -56,6 +57,8 @@ def write(path: str | os.PathLike[str], splits: Sequence[Split], settings: Setti
         "subgroup": settings.subgroup,
         "default_learners": learners is not None and learners.are_default,
         "stop": [_describe_rule(rule) for rule in options["stop"].alternatives()],
+        "kernel_weights": weights and {k: float(v) for k, v in weights._asdict().items()},
+        "tuned": tuned,
         "max_steps": options["max_steps"],
         "splits": [_describe_split(split, f"split{k}", arrays) for k, split in enumerate(splits)],
     }
@@ -111,10 +114,13 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Split], Settings]:
         features, error = jnp.asarray(pad(arrays["features"])), jnp.asarray(arrays["trace_error"])
         design = Design.from_features(make_sample(data), features, len(data.levels), error)
         options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
-        splits = []
+        recipe, splits = Recipe(design, None, options), []
+        if header["version"] > 1 and header["kernel_weights"] is not None:
+            weights = KernelWeights(**header["kernel_weights"])
+            recipe = Recipe(design, weights, options, header["tuned"])
         for k, described in enumerate(header["splits"]):
             own = {name.removeprefix(f"split{k}/"): values for name, values in arrays.items()}
-            splits.append(_split(data, design, options, described, own))
+            splits.append(_split(data, recipe, described, own))
         learners = Learners(folds=header["folds"]) if header["default_learners"] else None
         tuned = arrays.get("bandwidth"), arrays.get("tuning")
         return splits, Settings(
@@ -132,9 +138,7 @@ def _rule(described: list[dict[str, Any] | None]) -> AbstractRule | None:
     return rule
 
 
-def _split(
-    data: Data, design: Design, options: dict[str, Any], described: dict, arrays: dict[str, Any]
-) -> Split:
+def _split(data: Data, recipe: Recipe, described: dict, arrays: dict[str, Any]) -> Split:
     scores = {name: [Score(*row) for row in rows] for name, rows in described["scores"].items()}
     observed = arrays.get("observed")
     predictions = Predictions(arrays["outcome_mean"], arrays["propensity"], observed, scores)
@@ -154,4 +158,4 @@ def _split(
             fired=jnp.asarray(ended["fired"]),
             rules=tuple(ended["rules"]),
         )
-    return Split(data, predictions, design, options, initial=initial, solutions=solutions)
+    return Split(data, predictions, recipe, initial=initial, solutions=solutions)

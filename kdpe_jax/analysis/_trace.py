@@ -1,7 +1,5 @@
 """An estimate along the outcome flow."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,26 +8,21 @@ from ..flow import ConditionalFlow, Density, Outcome, Sample
 from ..flow._compile import compiled
 from ..flow._design import Design
 from ..flow._factors import SHAPE
-from ..inference._estimands import ATE, label, require_estimand
-from ._arrays import as_users_see, make_initial
+from ..inference._estimands import Estimand
+from ._arrays import as_users_see
 from ._split import Split
 
 
-def trace_table(split: Split, estimand: Any) -> pd.DataFrame:
-    estimand = ATE(treated=split.data.levels[1]) if estimand is None else estimand
-    require_estimand(estimand)
+def trace_table(split: Split, estimand: Estimand) -> pd.DataFrame:
     reading = split.read(estimand)
-    if reading.value.ndim:
-        raise ValueError(f"A trace needs an estimand that is one number; {label(estimand)} is not.")
     debiased, initial, factor = split.means, split.initial, Outcome()
     if reading.shape:
-        initial = make_initial(split.data, split.sample, split.predictions, shape=True)
-        debiased, factor = split.shape, SHAPE
+        debiased, initial, factor = split.shape, split.shape_initial, SHAPE
     trace = jax.tree.map(np.asarray, debiased.solutions["outcome"].trace)
     reached = ~np.isnan(trace.time)
     values = []
     for coefficients in trace.coefficients[reached]:
-        masses = _masses(initial, split.sample, split.design, factor, coefficients)
+        masses = _masses(initial, split.sample, split.designs["outcome"], factor, coefficients)
         density = as_users_see(factor.replace(debiased.density, masses), split.data)
         values.append(float(estimand(density)))
     columns = {name: getattr(trace, name)[reached] for name in ("time", "score", "log_likelihood")}

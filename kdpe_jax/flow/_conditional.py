@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ._base import AbstractFlow, Coefficients, Field
 from ._density import Density, log_mass
-from ._design import Design, times
+from ._design import Design, Features, times
 from ._factors import AbstractFactor, Outcome
 from ._kernels import AbstractKernel
 from ._precision import require_float64
@@ -27,12 +27,13 @@ class Block(NamedTuple):
     weights: Float[Array, "*blocks size"]
     log_masses: Float[Array, "*blocks nodes size"]
     response: Float[Array, "*blocks response size"]
+    learned: Float[Array, "*blocks learned size"]
 
 
 class Tilted(NamedTuple):
     """A block under given coefficients."""
 
-    features: Float[Array, "rank size"]
+    features: Features
     weights: Float[Array, " size"]
     residual: Float[Array, "response size"]
     covariance: Float[Array, "response response size"]
@@ -99,12 +100,14 @@ class ConditionalFlow(AbstractFlow):
         self.initial, self.sample, self.factor, self.design = initial, sample, factor, design
         self.nodes = response.at_nodes / scale
         width = self.nodes.shape[1]
-        self.rank = min(design.rank, max(_MOST_FEATURES // width, 1)) if width > 1 else design.rank
+        leading = min(design.rank, max(_MOST_FEATURES // width, 1)) if width > 1 else design.rank
+        self.rank = design.learned_count + leading
         self.blocks = Block(
             group=design.arms if factor.by_arm else jnp.zeros_like(design.arms),
             weights=design.gather(weights),
             log_masses=jax.nn.log_softmax(design.gather(log_mass(masses))).mT,
             response=design.gather(response.at_rows / scale).mT,
+            learned=design.learned_blocks(factor.group(sample)),
         )
 
     def origin(self) -> Coefficients:
@@ -139,12 +142,13 @@ class ConditionalFlow(AbstractFlow):
     def _all_blocks(self, coefficients: Coefficients) -> Tilted:
         return jax.vmap(self._tilt, (None, 0, 0))(coefficients, self.design.features, self.blocks)
 
-    def _evaluate(self, coefficients: Coefficients, features: Array, group: Array) -> Array:
+    def _evaluate(self, coefficients: Coefficients, features: Features, group: Array) -> Array:
         """Each response feature's multiplier in a block: a function of x, response by size."""
-        return times(coefficients[group].reshape(-1, self.rank), features)
+        return features.combine(coefficients[group].reshape(-1, self.rank))
 
-    def _tilt(self, coefficients: Coefficients, features: Array, block: Block) -> Tilted:
-        features = features[: self.rank]
+    def _tilt(self, coefficients: Coefficients, shared: Array, block: Block) -> Tilted:
+        leading = shared[: self.rank - len(block.learned)]
+        features = Features(block.learned, leading, jnp.asarray(self.design.scale))
         tilt = self._evaluate(coefficients, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
         peak = jax.lax.stop_gradient(logits.max(axis=0))
@@ -224,17 +228,18 @@ def _over_nodes(
 
 def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:
     """Each group's weighted sum of `values` times the features."""
-    sums = times(values * blocks.weights[:, None], blocks.features.mT)
+    sums = blocks.features.project(values * blocks.weights[:, None])
     return jax.nn.one_hot(blocks.group, groups).T @ sums.reshape(len(sums), -1)
 
 
 def _moments(block: Tilted) -> tuple[Array, Array]:
     """A block's m, and its C and I stacked, from one product with the features."""
-    response, (rank, size) = len(block.residual), block.features.shape
+    features = block.features.joined()
+    response, (rank, size) = len(block.residual), features.shape
     values = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
-    values = (values.reshape(-1, size) * block.weights[None]).astype(block.features.dtype)
-    scaled = (values[:, None] * block.features[None]).reshape(-1, size)
+    values = (values.reshape(-1, size) * block.weights[None]).astype(features.dtype)
+    scaled = (values[:, None] * features[None]).reshape(-1, size)
     residual = (block.residual * block.weights[None]).astype(scaled.dtype)
-    sums = times(jnp.concatenate([residual, scaled]), block.features.T)
+    sums = times(jnp.concatenate([residual, scaled]), features.T)
     grams = sums[response:].reshape(2, response, response, rank, rank).swapaxes(2, 3)
     return sums[:response].reshape(-1), grams.reshape(2, response * rank, -1)

@@ -1,6 +1,7 @@
 """Covariate features, laid out in blocks of rows that share an arm."""
 
-from typing import final
+import dataclasses
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -16,9 +17,38 @@ from ._sample import Sample
 _BLOCK_ROWS = 1024
 
 
+class Features(NamedTuple):
+    """The learned features of some blocks, followed by `scale` times the covariates'.
+
+    The two are kept apart so that every flow and repeat shares one copy of the covariates'.
+    """
+
+    learned: Float[Array, "*blocks learned size"]
+    covariates: Float[Array, "*blocks leading size"]
+    scale: Float[Array, "*blocks"]
+
+    def combine(self, coefficients: Array) -> Float[Array, "*blocks response size"]:
+        """Linear combinations of the features, in each row."""
+        count = self.learned.shape[-2]
+        values = times(coefficients[..., count:] * self.scale[..., None, None], self.covariates)
+        return values + times(coefficients[..., :count], self.learned) if count else values
+
+    def project(self, values: Float[Array, "*blocks response size"]) -> Array:
+        """Sums over rows of `values` times each feature: the transpose of `combine`."""
+        sums = times(values, self.covariates.mT) * self.scale[..., None, None]
+        if self.learned.shape[-2]:
+            return jnp.concatenate([times(values, self.learned.mT), sums], axis=-1)
+        return sums
+
+    def joined(self) -> Float[Array, "*blocks features size"]:
+        """A copy in one array, for work on a single block."""
+        scale = self.scale[..., None, None].astype(self.covariates.dtype)
+        return jnp.concatenate([self.learned, scale * self.covariates], axis=-2)
+
+
 @final
 class Design(eqx.Module):
-    """The features of a sample's covariates, shared by the flows of all its factors.
+    """The features of a flow: the covariates', which all flows share, and a few learned ones.
 
     Rows are sorted by arm and each arm is padded to whole blocks. A block then meets one arm's
     coefficients only, and shapes do not depend on the arms' sizes, as `vmap` requires. Rows
@@ -28,6 +58,8 @@ class Design(eqx.Module):
         rows: The row in each slot, or the number of rows in an empty slot.
         slots: The slot of each row, counting through the blocks.
         trace_error: The share of the kernel's trace that the features leave out.
+        learned: Functions of x made from the initial fit. Each group has its own.
+        scale: What the covariates' features are multiplied by.
     """
 
     features: Float[Array, "blocks rank size"]
@@ -35,6 +67,8 @@ class Design(eqx.Module):
     rows: Int[Array, "blocks size"]
     slots: Int[Array, " rows"]
     trace_error: Float[Array, ""]
+    learned: Float[Array, "rows groups learned"] | None = None
+    scale: Float[Array, ""] | float = 1.0
 
     @classmethod
     def from_kernel(
@@ -61,24 +95,52 @@ class Design(eqx.Module):
         block_arms, rows, slots = _layout(sample.treatment, arms)
         return cls(features.at[rows].get(mode="clip").mT, block_arms, rows, slots, trace_error)
 
+    def with_learned(self, learned: Array, scale: Array | float) -> "Design":
+        return dataclasses.replace(self, learned=learned, scale=scale)
+
+    @property
+    def learned_count(self) -> int:
+        return 0 if self.learned is None else self.learned.shape[-1]
+
     @property
     def rank(self) -> int:
+        """The number of the covariates' features."""
         return self.features.shape[-2]
 
-    def evaluate(self, coefficients: Float[Array, "*shape leading"]) -> Float[Array, "rows *shape"]:
-        """Combinations of the leading features, at every row."""
-        *shape, leading = coefficients.shape
+    def evaluate(
+        self, coefficients: Float[Array, "groups response features"]
+    ) -> Float[Array, "rows groups response"]:
+        """Each group's combinations of the leading features, at every row."""
+        *shape, features = coefficients.shape
+        count = self.learned_count
+        flat = self.scale * coefficients.reshape(-1, features)[:, count:]
         # Padding the coefficients costs nothing, where slicing the features would copy them.
-        flat = jnp.pad(coefficients.reshape(-1, leading), ((0, 0), (0, self.rank - leading)))
+        flat = jnp.pad(flat, ((0, 0), (0, count + self.rank - features)))
         # So would one product over all the blocks.
         values = jax.lax.map(lambda block: times(flat, block), self.features)
-        return self.scatter(values.mT).reshape(-1, *shape)
+        values = self.scatter(values.mT).reshape(-1, *shape)
+        if self.learned is None:
+            return values
+        return values + (self.learned[:, :, None] * coefficients[None, ..., :count]).sum(axis=-1)
 
-    def project(self, values: Float[Array, "rows *shape"], leading: int) -> Array:
-        """Sum the leading features against `values`: the transpose of `evaluate`."""
+    def project(
+        self, values: Float[Array, "rows groups response"], features: int
+    ) -> Float[Array, "groups response features"]:
+        """Sum the leading `features` against `values`: the transpose of `evaluate`."""
+        leading = features - self.learned_count
         flat = self.gather(values).reshape(*self.rows.shape, -1)
-        sums = times(flat.mT, self.features.mT).sum(axis=0)
-        return sums[:, :leading].reshape(*values.shape[1:], leading)
+        sums = self.scale * times(flat.mT, self.features.mT).sum(axis=0)
+        sums = sums[:, :leading].reshape(*values.shape[1:], leading)
+        if self.learned is None:
+            return sums
+        return jnp.concatenate([jnp.einsum("igr,igk->grk", values, self.learned), sums], axis=-1)
+
+    def learned_blocks(self, group: Int[Array, " rows"]) -> Float[Array, "blocks learned size"]:
+        """Each row's learned features in the group where it was observed."""
+        if self.learned is None:
+            return self.features[:, :0]
+        seen = self.learned[jnp.arange(len(group)), group]
+        return self.gather(seen.astype(self.features.dtype)).mT
 
     def gather(self, by_row: Array) -> Array:
         """Lay rows out in blocks, with zeros in the empty slots."""

@@ -69,12 +69,18 @@ def _linearised(
     flow: ConditionalFlow, t0: Any, t1: Any, y0: Coefficients, point: Coefficients
 ) -> LinearFlow:
     mean, second, information = flow.moments(point)
+    return linear_flow(t0, t1, y0, mean, second, information).through(point, mean)
+
+
+def linear_flow(
+    t0: Any, t1: Any, y0: Coefficients, mean: Coefficients, second: Array, information: Array
+) -> LinearFlow:
+    """The flow with these m, C and I at `y0`."""
     # Neither matrix need have full rank, so Cholesky factors will not do.
     values, vectors = jax.vmap(eigenpairs)(second)
     root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
     rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
-    linear = LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
-    return linear.through(point, mean)
+    return LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
 
 
 class _Pass(NamedTuple):

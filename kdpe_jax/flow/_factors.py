@@ -124,6 +124,10 @@ def _shape_features(values: Array, mass: Array, nodes: Array, gaussians: int) ->
     return features @ whitener(correlation + 0.01 * jnp.eye(len(correlation)))
 
 
+def arm_contrasts(arms: int) -> Float[Array, "arms contrasts"]:
+    return jnp.asarray(np.linalg.qr(np.eye(arms)[:, 1:] - 1 / arms)[0])
+
+
 @final
 class Propensity(AbstractFactor):
     """e(a | x), with orthonormal contrasts of the arms, so that their order does not matter."""
@@ -138,8 +142,7 @@ class Propensity(AbstractFactor):
         return eqx.tree_at(lambda d: d.propensity, density, masses[:, 0])
 
     def response(self, density: Density, sample: Sample) -> Response:
-        arms = density.propensity.shape[1]
-        contrasts = jnp.asarray(np.linalg.qr(np.eye(arms)[:, 1:] - 1 / arms)[0])
+        contrasts = arm_contrasts(density.propensity.shape[1])
         return Response(contrasts, contrasts[sample.treatment], jnp.ones_like(sample.observed))
 
     def locate(self, density: Density, sample: Sample) -> Array:

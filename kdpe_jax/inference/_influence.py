@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..flow import Density, Sample
 from ..flow._compile import compiled
-from ..flow._design import Design
 from ..flow._factors import AbstractFactor, factors_of
 from ._debias import Debiased, FactorFit
 from ._estimands import Estimand
@@ -35,24 +34,26 @@ class Influence(eqx.Module):
         contributions: Each row's part of the error, by the flow's own weights. Sum them within
             clusters for a cluster-robust variance.
         efficient: Each row's part of P_n phi, where phi is the efficient influence function.
+        allowance: One more term of the error for each arm, which is 0 unless it has few events.
     """
 
     value: Float[Array, " k"]
     contributions: Float[Array, "k rows"]
     efficient: Float[Array, "k rows"]
+    allowance: Float[Array, "k arms"]
 
     @property
     def covariance(self) -> Float[Array, "*batch k k"]:
-        return self.contributions @ self.contributions.mT
+        return self.contributions @ self.contributions.mT + self.allowance @ self.allowance.mT
 
     @property
     def se(self) -> Float[Array, "*batch k"]:
-        return jnp.linalg.norm(self.contributions, axis=-1)
+        return jnp.linalg.norm(jnp.concatenate([self.contributions, self.allowance], -1), axis=-1)
 
     @property
     def score_solved(self) -> Bool[Array, "*batch k"]:
         """Whether |P_n phi| is within 1.5 of its own standard errors."""
-        spread = jnp.linalg.norm(self.efficient, axis=-1)
+        spread = jnp.linalg.norm(jnp.concatenate([self.efficient, self.allowance], -1), axis=-1)
         return jnp.abs(self.efficient.sum(axis=-1)) <= UNSOLVED * spread
 
 
@@ -112,28 +113,43 @@ def _covariate_term(density: Density, gradient: Gradient) -> Array:
 
 
 def flow_weights(
-    fit: FactorFit, design: Design, density: Density, sample: Sample, gradient: Gradient
+    fit: FactorFit, density: Density, sample: Sample, gradient: Gradient
 ) -> Float[Array, "rows response"]:
     """What a unit of each row's residual adds to one entry: f(O_i) . M grad_theta Psi."""
-    width = fit.nodes.shape[1]
+    design, width = fit.design, fit.nodes.shape[1]
     slope = coefficient_gradient(fit.factor, fit.nodes, density, gradient)
     slope = design.project(slope, fit.sensitivity.shape[-1] // width)
     solved = (fit.sensitivity @ slope.reshape(len(slope), -1, 1)).reshape(slope.shape)
     return design.evaluate(solved)[jnp.arange(len(sample.weights)), fit.factor.group(sample)]
 
 
-@compiled
-def contributions(debiased: Debiased, gradient: Gradient) -> tuple[Array, Array]:
-    """The two arrays of an `Influence`. One compiled program serves every estimand."""
-    density, sample = debiased.density, debiased.sample
+class Terms(NamedTuple):
+    """The arrays of an `Influence`, and what each outcome's final residual counts for."""
 
-    def one(gradient: Gradient) -> tuple[Array, Array]:
+    contributions: Float[Array, "*k rows"]
+    efficient: Float[Array, "*k rows"]
+    allowance: Float[Array, "*k arms"]
+    from_outcome: Float[Array, "*k rows"]
+
+
+@compiled
+def error_terms(debiased: Debiased, gradient: Gradient) -> Terms:
+    """One compiled program serves every estimand."""
+    density, sample, few = debiased.density, debiased.sample, debiased._few_events
+
+    def one(gradient: Gradient) -> Terms:
+        weights = [flow_weights(fit, density, sample, gradient) for fit in debiased._fits]
         total = sample.weights * _covariate_term(density, gradient)
-        for fit in debiased._fits:
-            weights = flow_weights(fit, debiased._design, density, sample, gradient)
-            part = (weights * fit.residuals).sum(axis=1)
+        for fit, own in zip(debiased._fits, weights, strict=True):
+            part = (own * fit.residuals).sum(axis=1)
             total += part - sample.weights * part.sum()
-        return total, sample.weights * efficient_influence(density, sample, gradient)
+        allowance = jnp.zeros(density.propensity.shape[1])
+        if few is not None:
+            allowance = few.allowance(density.outcome_nodes, gradient.factors["outcome"])
+        efficient = sample.weights * efficient_influence(density, sample, gradient)
+        return Terms(
+            total, efficient, allowance, (weights[0] * debiased._fits[0].leftover).sum(axis=1)
+        )
 
     return jax.lax.map(one, gradient)
 
@@ -141,4 +157,5 @@ def contributions(debiased: Debiased, gradient: Gradient) -> tuple[Array, Array]
 def influence(debiased: Debiased, estimand: Estimand) -> Influence:
     """Read any differentiable function of the density, scalar or array, with its error."""
     value, gradient = differentiate(estimand, debiased.density)
-    return Influence(value.reshape(-1), *contributions(debiased, gradient))
+    terms = error_terms(debiased, gradient)
+    return Influence(value.reshape(-1), terms.contributions, terms.efficient, terms.allowance)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 from tqdm import tqdm
@@ -33,8 +34,8 @@ def _value(loss: Callable[[Array], Array], log_bandwidth: Array) -> Array:
 
 
 @compiled
-def _value_and_gradient(
-    loss: Callable[[Array], Array], log_bandwidth: Array
+def value_and_gradient(
+    loss: Callable[[Array], Array], log_bandwidth: Array | np.ndarray
 ) -> tuple[Array, Array]:
     def of_log(x: Array) -> tuple[Array, Array]:
         value = loss(jnp.exp(x))
@@ -72,31 +73,41 @@ def tune(
     if steps < 1 or not jnp.all(jnp.isfinite(position)):
         raise ValueError("steps must be at least 1, and every bandwidth positive and finite.")
     optimizer = optax.adam(0.15) if optimizer is None else optimizer
-    state = optimizer.init(position)
-    tried, losses = [], []
+    if not (screen and position.size > 1):
+        return descend(loss, position, optimizer, steps, progress)
+    narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
+    shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
+    tried = jnp.stack([position, *(position + shift for shift in shifts)])
+    starts = tqdm(tried, desc="Screening", disable=not progress, leave=False)
+    losses = jnp.stack([jax.block_until_ready(_value(loss, start)) for start in starts])
+    path = descend(loss, tried[jnp.nanargmin(losses)], optimizer, steps, progress)
+    return Tuning(
+        jnp.concatenate([jnp.exp(tried), path.bandwidths]), jnp.append(losses, path.losses)
+    )
 
-    def best() -> Array:
-        return tried[int(jnp.nanargmin(jnp.stack(losses)))]
 
-    if screen and position.size > 1:
-        narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
-        shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
-        tried += [position, *(position + shift for shift in shifts)]
-        starts = tqdm(tried, desc="Screening", disable=not progress, leave=False)
-        losses += [jax.block_until_ready(_value(loss, start)) for start in starts]
-        position = best()
+def descend(
+    loss: Callable[[Array], Array],
+    start: ArrayLike,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    progress: bool,
+) -> Tuning:
+    """Step from `start`, a logarithm, and back towards the best point wherever the loss fails."""
+    position = jnp.asarray(start)
+    state, tried, losses = optimizer.init(position), [], []
     for _ in tqdm(range(steps), desc="Tuning", disable=not progress, leave=False):
-        value, gradient = _value_and_gradient(loss, position)
-        tried.append(position)
-        losses.append(value)
-        if jnp.isfinite(value) and jnp.all(jnp.isfinite(gradient)):
+        value, gradient = value_and_gradient(loss, position)
+        tried.append(np.asarray(position))
+        losses.append(float(value))
+        if np.isfinite(value) and np.isfinite(gradient).all():
             update, state = optimizer.update(gradient, state, position)
             position = position + jnp.asarray(update)
-        elif jnp.all(position == best()) or not jnp.isfinite(jnp.stack(losses)).any():
+        elif np.isfinite(losses).any() and np.any(position != tried[np.nanargmin(losses)]):
+            position = (position + tried[np.nanargmin(losses)]) / 2
+        else:
             raise ValueError(
                 "The loss or its gradient is not finite at the best bandwidth so far. Check that "
                 "the flow converges there, or start from another bandwidth."
             )
-        else:
-            position = (position + best()) / 2
-    return Tuning(jnp.exp(jnp.stack(tried)), jnp.stack(losses))
+    return Tuning(jnp.asarray(np.exp(tried)), jnp.asarray(losses))

@@ -17,8 +17,10 @@ from sklearn.base import BaseEstimator
 
 from ..analysis._files import NewerFormatError, read_archive, write_archive
 from ._chunk import Chunk, Plan
+from ._method import DEFAULTS
 
-_VERSION = 1
+# Version 2 records the defaults, and so keeps an older release from adding to the folder.
+_VERSION, _CHUNK_VERSION = 2, 1
 _SETTINGS, _CHUNK = "kdpe_jax study", "kdpe_jax study chunk"
 _ARRAYS = ("indices", "value", "se", "converged")
 
@@ -34,9 +36,11 @@ class Folder:
         if not marker.exists():
             if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
                 raise ValueError(f"The folder {str(path)!r} holds other files. Give an empty one.")
-            write_archive(marker, _SETTINGS, _VERSION, {"settings": settings}, {"probe": probe})
+            header = {"settings": settings, "defaults": DEFAULTS}
+            write_archive(marker, _SETTINGS, _VERSION, header, {"probe": probe})
         with read_archive(marker, _SETTINGS, _VERSION) as (header, arrays):
             saved, old = dict(header["settings"]), arrays["probe"]
+            self.defaults: int = header["defaults"] if header["version"] > 1 else 1
         changed = [name for name in settings if saved.get(name) != settings[name]]
         if not changed and not (old.shape == probe.shape and np.allclose(old, probe, 1e-9, 1e-12)):
             changed = ["dgp or estimands"]
@@ -50,7 +54,7 @@ class Folder:
         chunks = []
         for file in sorted(self.path.glob("chunk-*.zip")):
             try:
-                with read_archive(file, _CHUNK, _VERSION) as (header, arrays):
+                with read_archive(file, _CHUNK, _CHUNK_VERSION) as (header, arrays):
                     errors = {int(index): text for index, text in header["errors"].items()}
                     chunks.append(Chunk(**{name: arrays[name] for name in _ARRAYS}, errors=errors))
             except NewerFormatError:
@@ -62,7 +66,7 @@ class Folder:
     def save(self, chunk: Chunk) -> None:
         file = self.path / f"chunk-{chunk.indices[0]:08d}-{chunk.indices[-1]:08d}.zip"
         arrays = {name: getattr(chunk, name) for name in _ARRAYS}
-        write_archive(file, _CHUNK, _VERSION, {"errors": chunk.errors}, arrays)
+        write_archive(file, _CHUNK, _CHUNK_VERSION, {"errors": chunk.errors}, arrays)
 
 
 def describe(value: Any, depth: int = 0) -> Any:

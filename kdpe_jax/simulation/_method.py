@@ -11,8 +11,12 @@ from equinox import AbstractClassVar
 from jaxtyping import Array, Bool, Float
 
 from ..flow import Density, Sample
-from ..inference._estimands import Estimand
+from ..inference._estimands import Estimand, is_function_of_means, label, on_log_scale
 from ..inference._influence import differentiate, efficient_influence
+
+# Raised whenever a built-in method's default gives other numbers; study folders record it.
+# Under 1 the flow's kernel was on the covariates alone. 2 added the learned features.
+DEFAULTS = 2
 
 
 class Estimates(NamedTuple):
@@ -38,20 +42,68 @@ class AbstractMethod(eqx.Module):
         """Settle any size that depends on data, once for a whole study."""
         return self
 
+    def _as_of(self, defaults: int) -> Self:
+        """This method as it ran under an earlier value of `DEFAULTS`."""
+        return self
+
 
 def stacked(estimands: Sequence[Estimand]) -> Estimand:
     return lambda density: jnp.stack([jnp.reshape(e(density), ()) for e in estimands])
+
+
+def require_size(
+    method: AbstractMethod, sample: Sample, rows: int, columns: int | None = None
+) -> None:
+    for what, count, most in zip(
+        ("rows", "columns"), sample.covariates.shape, (rows, columns), strict=True
+    ):
+        if most is not None and count > most:
+            raise ValueError(
+                f"{type(method).__name__} takes up to {most:,} {what}, and the sample has "
+                f"{count:,}. Leave it out of `methods`, or use a smaller sample."
+            )
+
+
+def require_means(method: AbstractMethod, initial: Density, estimands: Sequence[Estimand]) -> None:
+    for estimand in estimands:
+        if len(initial.outcome_nodes) > 2 and not is_function_of_means(estimand):
+            raise ValueError(
+                f"{type(method).__name__} fits only the outcome's mean, so for a continuous "
+                f"outcome it takes the built-in contrasts of means, and not {label(estimand)}."
+            )
+
+
+def _mean_and_error(phi: Array, sample: Sample) -> tuple[Array, Array]:
+    mean = phi @ sample.weights
+    variance = (phi - mean[:, None]) ** 2 @ sample.weights**2
+    return mean, jnp.sqrt(variance * sample.size / (sample.size - 1))
+
+
+def efficient(
+    density: Density, sample: Sample, estimands: Sequence[Estimand]
+) -> tuple[Array, Array]:
+    """The plug-in values, and each one's efficient influence function at the rows."""
+    value, gradient = differentiate(stacked(estimands), density)
+    return value, jax.vmap(lambda entry: efficient_influence(density, sample, entry))(gradient)
 
 
 def wald(
     density: Density, sample: Sample, estimands: Sequence[Estimand]
 ) -> tuple[Array, Array, Array]:
     """The plug-in values, P_n phi, and the standard errors of the efficient influence function."""
-    value, gradient = differentiate(stacked(estimands), density)
-    phi = jax.vmap(lambda entry: efficient_influence(density, sample, entry))(gradient)
-    mean = phi @ sample.weights
-    variance = (phi - mean[:, None]) ** 2 @ sample.weights**2
-    return value, mean, jnp.sqrt(variance * sample.size / (sample.size - 1))
+    value, phi = efficient(density, sample, estimands)
+    return value, *_mean_and_error(phi, sample)
+
+
+def one_step(
+    value: Array, phi: Array, sample: Sample, estimands: Sequence[Estimand], converged: Array | bool
+) -> Estimates:
+    """The plug-in plus P_n phi. Ratios are corrected on the log scale."""
+    correction, se = _mean_and_error(phi, sample)
+    log = jnp.array([on_log_scale(estimand) for estimand in estimands])
+    factor = jnp.where(log, jnp.exp(correction / value), 1)
+    value = jnp.where(log, value * factor, value + correction)
+    return Estimates(value, se * factor, jnp.broadcast_to(converged, value.shape))
 
 
 def plug_in(

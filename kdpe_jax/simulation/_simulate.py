@@ -15,7 +15,7 @@ from ._chunk import Plan, chunk_size, run_chunk
 from ._cluster import run_on_cluster
 from ._dgp import DGP, draw_replicates, require_defined, true_density
 from ._folder import Folder
-from ._method import AbstractMethod
+from ._method import DEFAULTS, AbstractMethod
 from ._native import AbstractLearner
 from ._scikit import ScikitLearn
 from ._study import Study
@@ -91,12 +91,17 @@ def simulate(
             list(truth.values()),
         )
         saved = None if folder is None else Folder(folder, plan, probe)
-        plan = plan._replace(methods={k: m._sized_for(pilot) for k, m in methods.items()})
+        defaults = DEFAULTS if saved is None else saved.defaults
+        sized = {name: m._as_of(defaults)._sized_for(pilot) for name, m in methods.items()}
+        plan = plan._replace(methods=sized)
     del density
 
     chunks = [] if saved is None else saved.load()
     left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
     batches = [left[start : start + size] for start in range(0, len(left), size)]
+    notes = _outdated(methods) if defaults < DEFAULTS else []
+    if notes and len(left):
+        warnings.warn(" ".join(notes), stacklevel=2)
     if client is None:
         results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
     else:
@@ -108,10 +113,27 @@ def simulate(
                 saved.save(result)
             chunks.append(result)
             bar.update(len(result.indices))
-    study = Study(plan, chunks, truth, replicates)
+    study = Study(plan, chunks, truth, replicates, notes)
     if trouble := study._trouble():
         warnings.warn(" ".join(trouble), stacklevel=2)
     return study
+
+
+def _outdated(methods: dict[str, AbstractMethod]) -> list[str]:
+    """What a folder made under earlier defaults means for each method."""
+    notes = []
+    for name, method in methods.items():
+        if isinstance(method, ULFS):
+            notes.append(
+                f"The folder was made by kdpe_jax 0.1, so all of its replicates of {name!r} use "
+                "that release's flow, which is not doubly robust. For today's, give a new folder."
+            )
+        elif not type(method).__module__.startswith("kdpe_jax."):
+            notes.append(
+                f"The folder was made by kdpe_jax 0.1. If {name!r} calls ULFS or debias, "
+                "new replicates use another estimator than the old: give a new folder."
+            )
+    return notes
 
 
 def _default_estimands(dgp: DGP, arms: int) -> list[Estimand]:

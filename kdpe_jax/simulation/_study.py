@@ -21,7 +21,12 @@ class Study:
     """
 
     def __init__(
-        self, plan: Plan, chunks: list[Chunk], truth: dict[str, float], replicates: int
+        self,
+        plan: Plan,
+        chunks: list[Chunk],
+        truth: dict[str, float],
+        replicates: int,
+        notes: list[str],
     ) -> None:
         indices, first = np.unique(np.concatenate([c.indices for c in chunks]), return_index=True)
         rows = first[indices < replicates]
@@ -41,7 +46,7 @@ class Study:
         self.estimates = pd.DataFrame(
             {k: v.ravel() for k, v in columns.items()}, index
         ).reset_index()
-        self.truth = truth
+        self.truth, self._notes = truth, notes
         self.errors = {i: text for c in chunks for i, text in c.errors.items() if i < replicates}
         self._title = (
             f"{plan.dgp.name}: {replicates:,} replicates of n = {plan.n:,}, seed {plan.seed}"
@@ -60,7 +65,7 @@ class Study:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(index=False, float_format="{:.4f}".format)
-        return "\n".join([self._title, table, *self._trouble()])
+        return "\n".join([self._title, table, *self._notes, *self._trouble()])
 
     def _trouble(self) -> list[str]:
         failed = self.estimates["replicate"][self.estimates["value"].isna()]

@@ -1,7 +1,7 @@
 """The flow as a method of a study: our default, and the paper's algorithm."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self, final
 
 import diffrax
@@ -26,7 +26,8 @@ from ..flow._factors import SHAPE, factors_of
 from ..inference import default_kernel, influence
 from ..inference._debias import BANDWIDTH, RANK, make_design, reachable_rank, run_flows
 from ..inference._estimands import Estimand, is_function_of_means
-from ._method import AbstractMethod, Estimates, plug_in, stacked
+from ..inference._learned import designs_for, read_weights
+from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
 
 _default_kernel = compiled(default_kernel)
 
@@ -46,17 +47,24 @@ class ULFS(AbstractMethod):
         bandwidth: Of `default_kernel`.
         stop: The stopping rule.
         rank: The number of features. In a study the default is chosen on its first replicate.
+        kernel_weights: The weights of the outcome kernel's parts, as in `kdpe.fit`.
     """
 
     name: ClassVar[str] = "ulfs-kdpe"
     bandwidth: ArrayLike = eqx.field(default=BANDWIDTH, kw_only=True)
     stop: AbstractRule | None = eqx.field(default=None, kw_only=True)
     rank: int | None = eqx.field(default=None, kw_only=True)
+    kernel_weights: Mapping[str, ArrayLike] | None = eqx.field(default=None, kw_only=True)
+    _defaults: int = eqx.field(static=True, default=DEFAULTS, kw_only=True, repr=False)
+
+    def _as_of(self, defaults: int) -> Self:
+        return dataclasses.replace(self, _defaults=defaults)
 
     def _sized_for(self, pilot: Sample) -> Self:
         if self.rank is not None:
             return self
-        rank = reachable_rank(pilot, _default_kernel(pilot, self.bandwidth), self.stop)
+        kernel = _default_kernel(pilot, self.bandwidth)
+        rank = reachable_rank(pilot, kernel, self.stop, read_weights(self.kernel_weights))
         return dataclasses.replace(self, rank=rank)
 
     def __call__(
@@ -64,6 +72,8 @@ class ULFS(AbstractMethod):
     ) -> Estimates:
         kernel, arms = default_kernel(sample, self.bandwidth), initial.propensity.shape[1]
         design = make_design(sample, kernel, arms=arms, rank=self.rank or RANK)
+        weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
+        designs = designs_for(design, initial, sample, weights)
         binary, parts = len(initial.outcome_nodes) == 2, {}
         features = [Outcome() if binary or is_function_of_means(e) else SHAPE for e in estimands]
         for outcome in dict.fromkeys(features):
@@ -71,7 +81,7 @@ class ULFS(AbstractMethod):
             together, factors = stacked([estimands[k] for k in own]), factors_of(initial, outcome)
             if not _reads_other_factors(together, initial):
                 factors = factors[:1]
-            debiased = run_flows(initial, sample, design, factors, {"stop": self.stop})
+            debiased = run_flows(initial, sample, designs, factors, {"stop": self.stop})
             read = influence(debiased, together)
             parts |= {k: (read.value[j], read.se[j], debiased.converged) for j, k in enumerate(own)}
         return Estimates(*map(jnp.stack, zip(*(parts[k] for k in sorted(parts)), strict=True)))

@@ -53,7 +53,7 @@ def test_the_trace_ends_at_the_estimate(fit):
     assert trace["score"].iloc[-1] == pytest.approx(0.01 / 250**2, rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["effects", "overlap", "balance", "learners", "flow"])
+@pytest.mark.parametrize("kind", ["effects", "overlap", "balance", "learners", "flow", "compare"])
 def test_plots_keep_labels_as_text(fit, kind):
     figure = fit.plot(kind)
     figure.canvas.draw()  # Raises if a label is taken for mathematics.

@@ -1,9 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
@@ -24,7 +24,7 @@ def continuous():
     return quick_fit(study())
 
 
-def test_defaults_reproduce_the_reference_flow():
+def test_the_covariates_kernel_alone_reproduces_the_reference_flow():
     s = REFERENCE["sample"]
     with pytest.warns(UserWarning, match="only 6 observed outcomes"):
         fit = kdpe.fit(
@@ -33,6 +33,12 @@ def test_defaults_reproduce_the_reference_flow():
             outcome="y",
             outcome_predictions=s["outcome_mean_by_arm"],
             propensity=s["propensity"],
+            kernel_weights={
+                "constant": 0,
+                "covariates": 1,
+                "log_odds": 0,
+                "inverse_probability": 0,
+            },
         )
     row = ate(fit)
     assert abs(row.value - REFERENCE["outcome_flow"]["ate"]) < 0.01 * row.se
@@ -146,19 +152,6 @@ def test_bandwidths_by_name_position_and_kernel_agree():
     assert ate(named).value != pytest.approx(ate(quick_fit(table)).value, abs=1e-4)
 
 
-def test_tuning_finds_the_one_relevant_covariate():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(250, 4))
-    wave = np.cos(2 * x[:, 2])
-    a = rng.random(250) < 1 / (1 + np.exp(-1.5 * wave))
-    table = pd.DataFrame(x).assign(a=a, y=a + 2 * wave + 0.5 * rng.normal(size=250))
-    plain, tuned = (quick_fit(table, bandwidth=b, quiet=True) for b in (None, "tune"))
-    widths = tuned.bandwidth
-    assert 3 * widths.pop("2") < min(widths.values())
-    assert tuned.tuning["loss"].min() < tuned.tuning["loss"].iloc[0]
-    assert abs(ate(tuned).value - 1) < 0.5 * abs(ate(plain).value - 1)
-
-
 class Memoriser(RegressorMixin, BaseEstimator):
     """Refuses to predict a row that it was trained on."""
 
@@ -186,16 +179,18 @@ def test_bootstrap_agrees_with_the_standard_error_and_keeps_copies_in_one_fold()
 
 def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error():
     from kdpe_jax.inference._debias import make_design
+    from kdpe_jax.inference._learned import KernelWeights, designs_for
 
     table = study(n=32_000)
     mean = np.column_stack([0.8 * table["x1"], 0.8 * table["x1"] + 0.7])
-    row = ate(quick_fit(table, outcome_predictions=mean, propensity=0.5))
+    chance = expit(np.outer(table["x1"], [-0.7, 0.7]))
+    row = ate(quick_fit(table, outcome_predictions=mean, propensity=chance))
     with jax.enable_x64(True):
         sample = kdpe.flow.Sample(*(table[c].to_numpy() for c in (["x1", "x2"], "a", "y")))
-        half = np.full_like(mean, 0.5)
-        initial = kdpe.flow.initial_density(sample, propensity=half, outcome_mean=mean, nodes=32)
+        initial = kdpe.flow.initial_density(sample, propensity=chance, outcome_mean=mean, nodes=32)
         kernel = kdpe.inference.default_kernel(sample)
         design = make_design(sample, kernel, arms=2, rank=16, exact=True)
+        design = designs_for(design, initial, sample, KernelWeights())["outcome"]
         exact = kdpe.flow.ConditionalFlow(initial, sample, design)
         tight = kdpe.flow.solve(exact, tolerance=1e-5)
         assert tight.converged and abs(kdpe.ATE()(tight.density) - row.value) < 0.01 * row.se

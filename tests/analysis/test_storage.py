@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
+from tests.data.views import views
 from tests.helpers import DATA, ate, quick_fit, study
 
 VERSION_1 = DATA / "fit-v1.kdpe"
@@ -13,16 +14,25 @@ VERSION_1 = DATA / "fit-v1.kdpe"
 
 def test_a_loaded_fit_answers_new_estimands(tmp_path):
     table = study().assign(w=1 + np.arange(250) % 2, x2=lambda t: np.where(t["x2"] > 0, "u", "d"))
-    fit = quick_fit(table.assign(a=table["a"] == 1), weights="w", repeats=2, stop=1e-7)
+    fit = quick_fit(
+        table.assign(a=table["a"] == 1),
+        weights="w",
+        repeats=2,
+        stop=1e-7,
+        kernel_weights={"log_odds": 0.5},
+    )
     fit.save(tmp_path / "fit")
     kdpe.load(tmp_path / "fit").save(tmp_path / "again")
     loaded = kdpe.load(tmp_path / "again")
     assert str(loaded) == str(fit) and loaded.bandwidth == fit.bandwidth
+    assert loaded.kernel_weights == fit.kernel_weights and fit.kernel_weights["log_odds"] == 0.5
     for view in (
         lambda f: f.summary([kdpe.QuantileEffect(0.3), kdpe.ATT()]),
         lambda f: f.summary(kdpe.ATE(), by="x2"),
         kdpe.Fit.learners,
         kdpe.Fit.trace,
+        kdpe.Fit.compare,
+        kdpe.Fit.predictions,
     ):
         pd.testing.assert_frame_equal(view(loaded), view(fit), rtol=1e-9)
 
@@ -34,6 +44,20 @@ def test_version_1_still_opens():
     assert "missing in" in str(fit) and "clusters of site" in str(fit)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("v*/*.kdpe")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_every_version_keeps_its_numbers_even_when_saved_again(path, tmp_path):
+    version, name = path.parent.name, path.stem
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=["view", "estimand"])
+    first = kdpe.load(path)
+    first.save(tmp_path / "again")
+    for fit in (first, kdpe.load(tmp_path / "again")):
+        pd.testing.assert_frame_equal(views(fit, name), expected, rtol=1e-6)
+        assert ("made by kdpe_jax 0.1" in str(fit)) == (version == "v1")
+
+
 def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
     whole, path = VERSION_1.read_bytes(), tmp_path / "fit"
     middle = whole.index(b"features.npy") + 500
@@ -43,8 +67,8 @@ def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
         with pytest.raises(ValueError, match="damaged or is not a kdpe_jax fit"):
             kdpe.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 2}))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 3}))
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         kdpe.load(path)
 
 

@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
 from tests.data.views import views
@@ -33,6 +34,9 @@ def fits():
         "binary": quick_fit(study(6, 120, binary=True), binary=True),
         "repeats": quick_fit(lost, cluster="site", repeats=2),
         "quantile": quick_fit(table.assign(w=1 + np.arange(120) % 3), weights="w"),
+        # Since version 2.
+        "tuned": quick_fit(study(7), bandwidth="tune", outcome_learner=DummyRegressor()),
+        "rare": quick_fit(table.assign(y=(table["y"] > 1.5) * 1), binary=True),
     }
 
 

@@ -5,6 +5,8 @@ import optax
 import pytest
 
 from kdpe_jax import ATE, flow, inference
+from kdpe_jax.inference._learned import KernelWeights
+from kdpe_jax.inference._linearised import held_out_loss
 from kdpe_jax.inference._losses import TOLERANCE
 from tests.helpers import arrays, problem
 
@@ -72,3 +74,40 @@ def test_tuner_backs_away_from_a_failing_loss():
     assert 1.7 < inference.tune(loss, 1.0, progress=False).bandwidth <= 2
     with pytest.raises(ValueError, match="not finite"):
         inference.tune(loss, 3.0, progress=False)
+
+
+def test_the_closed_form_loss_follows_the_solved_flow_and_has_its_gradient():
+    initial, sample = problem(*arrays(2, n=200, continuous=True), nodes=32)
+    halves, stop = jnp.arange(200) % 2, flow.ScoreBelow(1e-6)
+
+    def closed(logs, learned=1.0):
+        values = jnp.exp(logs)
+        weights = KernelWeights(learned, values[2], *(learned * values[3:]))
+        kernel, rows = inference.default_kernel(sample, values[:2]), jnp.arange(32)
+        return held_out_loss(
+            initial, sample, kernel, weights, landmarks=rows, halves=halves, stop=stop
+        )
+
+    at, loss = np.log([*WIDTHS, 1.0, 0.3, 0.1]), jax.jit(closed)
+    expected = differences(lambda logs: loss(logs, 1.0), at, step=0.02)
+    assert np.abs(jax.jit(jax.grad(closed))(at) - expected).max() < 0.05 * np.linalg.norm(expected)
+    solved = inference.HeldOutLikelihood(initial, sample, halves=halves, stop=stop)
+    assert loss(at, 0.0) == pytest.approx(
+        float(jax.jit(lambda: solved(jnp.asarray(WIDTHS)))()), rel=0.05
+    )
+
+
+def test_debias_has_a_gradient_in_the_kernels_weights_even_with_a_part_off():
+    data = problem(*arrays(3, n=100))
+
+    def effect(values):
+        names = ("covariates", "log_odds", "inverse_probability")
+        weights = dict(zip(names, values, strict=True))
+        return ATE()(
+            inference.debias(*data, rank=8, kernel_weights=weights, tolerance=TOLERANCE).density
+        )
+
+    at, both = np.array([0.5, 0.3, 0.0]), jax.jit(lambda w, v: jax.jvp(effect, (w,), (v,)))
+    gradient = np.array([both(at, v)[1] for v in np.eye(3)])
+    assert gradient[2] == 0
+    assert_close(gradient[:2], differences(lambda w: both(np.append(w, 0), at)[0], at[:2]))

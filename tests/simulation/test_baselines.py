@@ -78,9 +78,12 @@ def test_a_step_of_iterative_kdpe_matches_a_dense_optimiser():
 def test_the_default_method_is_the_flow_of_fit():
     table = study()
     x, a, y = (table[c].to_numpy() for c in (["x1", "x2"], "a", "y"))
-    mean, half = np.column_stack([x[:, 0], x[:, 0] + 1]), np.full((250, 2), 0.5)
-    fit = quick_fit(table, outcome_predictions=mean, propensity=half)
-    result = run(baselines.ULFS(rank=16), [kdpe.ATE(), kdpe.ATT()], (x, a, y, half, mean), nodes=48)
+    mean, chance = np.column_stack([x[:, 0], x[:, 0] + 1]), expit(np.outer(x[:, 0], [-0.7, 0.7]))
+    given = {"rank": 16, "kernel_weights": {"inverse_probability": 1.0}}
+    fit = quick_fit(table, outcome_predictions=mean, propensity=chance, **given)
+    result = run(
+        baselines.ULFS(**given), [kdpe.ATE(), kdpe.ATT()], (x, a, y, chance, mean), nodes=48
+    )
     rows = [ate(fit), fit.summary(kdpe.ATT()).iloc[0]]
     np.testing.assert_allclose(result.value, [row.value for row in rows], atol=1e-3)
     np.testing.assert_allclose(result.se, [row.se for row in rows], rtol=5e-3)

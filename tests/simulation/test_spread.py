@@ -1,6 +1,7 @@
 """Studies on a cluster of worker processes, and studies that are killed."""
 
 import dataclasses
+import json
 import os
 import shutil
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import zipfile
 
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from distributed import Client, LocalCluster
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, dgps, learners
 from kdpe_jax.simulation import _simulate
+from tests.data.make import STUDY
 from tests.helpers import DATA
 
 OPTIONS = {
@@ -100,3 +103,26 @@ def test_a_version_1_folder_resumes_and_refuses_other_settings(local, tmp_path):
         kdpe.simulate(namesake, **options)
     with pytest.raises(ValueError, match="holds other files"):
         kdpe.simulate(dgps.DGP1(), **options | {"folder": tmp_path})
+
+
+def test_an_old_folder_is_extended_by_the_estimator_that_made_it(tmp_path):
+    folder = shutil.copytree(DATA / "v1" / "study", tmp_path / "old")
+    expected = pd.read_csv(DATA / "v1" / "study.csv")
+    opened = kdpe.simulate(dgps.DGP1(), replicates=4, folder=folder, **STUDY)
+    pd.testing.assert_frame_equal(opened.estimates, expected.head(8))
+    with pytest.warns(UserWarning, match="made by kdpe_jax 0.1.*not doubly robust"):
+        longer = kdpe.simulate(dgps.DGP1(), replicates=6, folder=folder, **STUDY)
+    pd.testing.assert_frame_equal(longer.estimates, expected, rtol=1e-6)
+    assert "made by kdpe_jax 0.1" in repr(opened)
+
+    folder = shutil.copytree(DATA / "v2" / "study", tmp_path / "second")
+    second = kdpe.simulate(dgps.DGP1(), replicates=6, folder=folder, **STUDY)
+    pd.testing.assert_frame_equal(
+        second.estimates, pd.read_csv(DATA / "v2" / "study.csv"), rtol=1e-6
+    )
+
+    today = kdpe.simulate(dgps.DGP1(), replicates=6, folder=tmp_path / "new", **STUDY)
+    moved = (today.estimates["value"] - expected["value"]).abs() > 1e-6
+    assert moved.tolist() == (expected["method"] == "ulfs-kdpe").tolist()
+    with zipfile.ZipFile(tmp_path / "new" / "settings.zip") as archive:
+        assert json.loads(archive.read("header.json"))["defaults"] == 2

@@ -1,0 +1,78 @@
+"""What an interval must allow for when an arm has seen few events, or none.
+
+A variance made of residuals is near 0 there, though no events in m rows leaves a risk of 3.7 / m
+in the exact 95% interval. So the variance counts some events that might have been seen.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..flow import Density, Outcome, Sample
+from ..flow._compile import compiled
+
+# 1.96 sqrt(3.5) is the exact upper limit of a count of 0. They fade out by this many events.
+_IMAGINED, _ENOUGH = 3.5, 20
+
+
+class FewEvents(NamedTuple):
+    """By arm. An event is any outcome other than a lowest or highest value that most rows have.
+
+    Attributes:
+        usual: That value.
+        event: A typical event's value, going by those of all arms.
+        share: The root of the number of imagined events, times each one's share of the arm.
+    """
+
+    usual: Float[Array, " arms"]
+    event: Float[Array, " arms"]
+    share: Float[Array, " arms"]
+
+    def allowance(self, nodes: Array, slope: Float[Array, "rows arms nodes"]) -> Array:
+        """Each arm's added error, for an estimand with this `slope` in the outcome's masses."""
+        at, total = jax.vmap(jnp.interp, (0, None, 0)), slope.sum(axis=0)
+        return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
+
+
+@compiled
+def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
+    """`clump` is how many events come together: 1 unless the rows are clustered."""
+    y, weights = sample.outcome, sample.weights * sample.observed
+
+    def of_arm(arm: Array, reach: Array) -> FewEvents:
+        members = (sample.treatment == arm) & (weights > 0)
+        lowest, highest = (
+            y.min(where=members, initial=jnp.inf),
+            y.max(where=members, initial=-jnp.inf),
+        )
+        ends = jnp.stack([lowest, highest])
+        others = (members[None] & (y[None] != ends[:, None])).sum(axis=1).astype(float)
+        usual, events, rows = ends[others.argmin()], others.min(), members.sum().astype(float)
+        fading = jnp.maximum(1 - events / clump / _ENOUGH, 0) * jnp.maximum(
+            1 - 2 * events / rows, 0
+        )
+
+        # A subgroup with no events in any arm borrows their size from the rows outside it.
+        is_event = sample.observed & (y != usual)
+        donors = jnp.where(is_event, weights + 1e-30, 0)
+        mean, square = (donors @ (y - usual) ** k / (donors.sum() + 1e-300) for k in (1, 2))
+        event = usual + jnp.where(mean < 0, -1, 1) * jnp.sqrt(square)
+        event = jnp.where(is_event.any(), event, 1 - usual)
+
+        # Where events were oversampled, one that was not seen would have had their low weight.
+        own = jnp.where(members, weights, 0)
+        among_events = _typical(jnp.where(is_event, weights, 0))
+        sampled = jnp.where(among_events > 0, among_events / _typical(own), 1)
+        carried = own / (reach + 0.05 * sample.weights @ reach)
+        each = clump * sampled * _typical(carried) / carried.sum()
+        return FewEvents(usual, event, jnp.sqrt(_IMAGINED * fading) * each)
+
+    reach = Outcome().reach(initial)
+    return jax.lax.stop_gradient(jax.vmap(of_arm)(jnp.arange(reach.shape[1]), reach.T))
+
+
+def _typical(weights: Array) -> Array:
+    """The weight of a row drawn in proportion to its weight."""
+    return weights @ weights / (weights.sum() + 1e-300)
