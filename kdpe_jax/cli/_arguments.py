@@ -17,6 +17,10 @@ METHODS = {
         baselines.OneStepTMLE,
         baselines.AIPW,
         baselines.PlugIn,
+        baselines.AutoDML,
+        baselines.UndersmoothedHAL,
+        baselines.UndersmoothedHAR,
+        baselines.NumericalOneStep,
     )
 }
 LEARNERS = {

@@ -1,0 +1,160 @@
+"""One-step estimators that find their influence function with no derivation."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.stats import norm
+
+from ..flow import Density, Outcome, Sample
+from ..inference._estimands import Estimand
+from ..inference._influence import differentiate
+from ..inference._targeted import clipped
+from ._lasso import lasso
+from ._method import AbstractMethod, Estimates, one_step, require_means, require_size, stacked
+
+_FOLDS, _PRODUCT_COLUMNS = 5, 12
+
+
+@final
+class AutoDML(AbstractMethod):
+    """Automatic debiasing (Chernozhukov, Newey and Singh), labelled "auto-dml".
+
+    In place of an inverse propensity it weighs residuals by a lasso fit of the Riesz representer,
+    cross-fitted in five folds. Each arm's terms are the columns, their squares and, up to 12
+    columns, their products. For functions of means, up to 20,000 rows and 200 columns.
+
+    Args:
+        penalty: A multiple of the usual one, which is a normal quantile times each term's noise.
+    """
+
+    name: ClassVar[str] = "auto-dml"
+    penalty: float = eqx.field(default=1.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0 <= self.penalty < np.inf:
+            raise ValueError(f"penalty must be 0 or more; got {self.penalty}.")
+
+    def __call__(
+        self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        require_size(self, sample, 20_000, 200)
+        require_means(self, initial, estimands)
+        # Each row's own arm stands in for the propensity, which this method does not use.
+        received = jax.nn.one_hot(sample.treatment, initial.propensity.shape[1])
+        start = dataclasses.replace(initial, propensity=received)
+        value, gradient = differentiate(stacked(estimands), start)
+        # A function of means has a gradient that is linear in y. Its slope says how much each
+        # row's mean under each arm counts.
+        ends, nodes = gradient.factors["outcome"][..., jnp.array([0, -1])], initial.outcome_nodes
+        slope = (ends[..., 1] - ends[..., 0]) / (nodes[-1] - nodes[0])
+        slope = slope / jnp.where(sample.weights > 0, sample.weights, jnp.inf)[None, :, None]
+        terms, rows = _dictionary(sample), jnp.arange(len(sample.weights))
+
+        def weights_in(arm: Array) -> tuple[Array, Array]:
+            seen = ((sample.treatment == arm) & sample.observed).astype(float)
+            folds = jnp.arange(_FOLDS)[:, None] == rows[None] % _FOLDS
+            fitted, done = jax.lax.map(
+                lambda held: self._representer(terms, slope[..., arm], seen, sample.weights, held),
+                folds,
+            )
+            return fitted.sum(axis=0), done.all()
+
+        weights, done = jax.lax.map(weights_in, jnp.arange(slope.shape[-1]))
+        residual = sample.outcome - initial.outcome_mean[rows, sample.treatment]
+        phi = gradient.weights - (gradient.weights @ initial.weights)[:, None]
+        phi += weights.sum(axis=0) * residual[None]
+        return one_step(value, phi, sample, estimands, done.all())
+
+    def _representer(
+        self, terms: Array, slope: Array, seen: Array, weights: Array, held: Array
+    ) -> tuple[Float[Array, "estimands rows"], Array]:
+        """Minimise E[seen w^2 - 2 slope w] plus the penalty, and give w on the `held` rows."""
+        weights = jnp.where(held, 0, weights)
+        weights = weights / weights.sum()
+        gram, moments = (terms.T * (weights * seen)[None]) @ terms, slope * weights[None] @ terms
+        level = self.penalty * norm.isf(0.05 / len(gram)) * jnp.linalg.norm(weights)
+        # The constant is barely penalised. The noise is first that of a constant fit.
+        levels = jnp.full(len(gram), level).at[0].multiply(0.1)
+        fitted, done = moments[:, :1] / gram[0, 0] * seen[None], jnp.array(False)
+        for _ in range(2):
+            noise = jnp.sqrt((fitted - slope) ** 2 * weights[None] @ terms**2)
+            coefficients, done = lasso(gram, moments, levels[None] * noise)
+            fitted = coefficients @ terms.T * seen[None]
+        return jnp.where(held[None], fitted, 0), done
+
+
+def _dictionary(sample: Sample) -> Float[Array, "rows terms"]:
+    def standardised(x: Array) -> Array:
+        size = jnp.sqrt(sample.weights @ x**2)
+        x = x - (sample.weights @ x)[None]
+        spread = jnp.sqrt(sample.weights @ x**2)
+        return x / jnp.where(spread > 1e-9 * size, spread, jnp.inf)[None]
+
+    x = standardised(sample.covariates)
+    columns = np.arange(x.shape[1])
+    first, second = (
+        np.triu_indices(len(columns)) if len(columns) <= _PRODUCT_COLUMNS else (columns, columns)
+    )
+    return jnp.column_stack([jnp.ones(len(x)), x, standardised(x[:, first] * x[:, second])])
+
+
+@final
+class NumericalOneStep(AbstractMethod):
+    """A one-step estimator by finite differences, labelled "numerical-one-step".
+
+    A row's influence is the estimand's change when a little mass moves to that row. It needs no
+    derivative of the estimand, but two evaluations a row, so it takes up to 5,000 rows.
+
+    Args:
+        step: The mass moved, as a share of what the fit already gives that row and arm.
+        clip: The least propensity.
+    """
+
+    name: ClassVar[str] = "numerical-one-step"
+    step: float = eqx.field(default=1e-3, kw_only=True)
+    clip: float = eqx.field(default=0.01, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.step < 1:
+            raise ValueError(f"step must lie between 0 and 1, such as 1e-3; got {self.step}.")
+
+    def __call__(
+        self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        require_size(self, sample, 5_000)
+        start, evaluate = clipped(initial, self.clip), stacked(estimands)
+        reach, located = Outcome().reach(start), Outcome().locate(start, sample)
+
+        def influence(row: Array) -> Array:
+            mass = self.step * start.weights[row] * reach[row, sample.treatment[row]]
+            up, down = (_mixed(start, sample, located, row, m) for m in (mass, -mass))
+            return jnp.where(mass > 0, (evaluate(up) - evaluate(down)) / (2 * mass), 0)
+
+        phi = jax.lax.map(influence, jnp.arange(len(reach))).T
+        return one_step(evaluate(start), phi, sample, estimands, True)
+
+
+def _mixed(density: Density, sample: Sample, located: Array, row: Array, mass: Array) -> Density:
+    """(1 - mass) times the density, plus `mass` at one observation, factored again."""
+    arm, seen = sample.treatment[row], sample.observed[row].astype(float)
+    weights = (1 - mass) * density.weights
+    in_arms = weights[row] * density.propensity[row]
+    in_sight = in_arms[arm] * (1 if density.observed is None else density.observed[row, arm])
+    in_arms = in_arms.at[arm].add(mass)
+    law = (in_sight * density.outcome[row, arm] + mass * located[row]) / (in_sight + mass * seen)
+    observed = density.observed
+    if observed is not None:
+        observed = observed.at[row, arm].set((in_sight + mass * seen) / in_arms[arm])
+    return dataclasses.replace(
+        density,
+        weights=weights.at[row].add(mass),
+        propensity=density.propensity.at[row].set(in_arms / in_arms.sum()),
+        outcome=density.outcome.at[row, arm].set(law),
+        observed=observed,
+    )
