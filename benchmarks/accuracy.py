@@ -1,10 +1,14 @@
-"""Error and coverage on six problems, against TMLE, AIPW and DoubleML on the same predictions.
+"""The ATE's error and coverage on many problems, against other methods on the same predictions.
 
-Every replicate is kept in the output folder, so a run that is stopped resumes.
+Predictions and estimates are kept in the output folder, so a run that is stopped resumes. After a
+change to the flows pass --again, which keeps only the predictions.
 """
 
+import argparse
 import functools
+import shutil
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,156 +17,191 @@ import jax
 import joblib
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import kdpe_jax as kdpe
-from kdpe_jax.analysis._data import read_data
 from kdpe_jax.analysis._estimate import wald_interval
-from kdpe_jax.analysis._frames import Columns
-from kdpe_jax.analysis._predictions import Learners
-from kdpe_jax.inference._estimands import label
+from kdpe_jax.analysis._files import atomically
+from kdpe_jax.analysis._fit import Request, fit_predictions
+from kdpe_jax.analysis._kernel import check_bandwidth
+from kdpe_jax.analysis._predictions import Predictions
+from kdpe_jax.analysis._settings import Settings
+from kdpe_jax.inference._learned import read_weights
 from kdpe_jax.simulation._study import summarise
 
+from . import problems
 from ._common import arguments, doubleml, report, timed
+from .problems import BOTH_WRONG, CHOSEN_ON, PROBLEMS, SET_ASIDE, Replicate
 
-SIMULATED = {"DGP1": 300, "DGP2": 300, "KangSchafer": 1000, "TwentyCovariates": 1000}
-PROBLEMS = [*SIMULATED, "IHDP", "ACIC"]
-ROLES = {"treatment": "a", "outcome": "y"}
-BASELINES = (kdpe.baselines.TMLE(), kdpe.baselines.AIPW(), kdpe.baselines.PlugIn())
-
-
-def estimands(problem: str) -> list[Any]:
-    return [kdpe.ATE(), kdpe.RiskRatio(), kdpe.OddsRatio()][: 3 if problem in SIMULATED else 1]
+OURS = "ulfs-kdpe"
+GROUPS = {"chosen on": CHOSEN_ON, "set aside": SET_ASIDE, "both wrong": BOTH_WRONG}
+Rows = list[dict[str, Any]]
 
 
-@functools.cache
-def _truths(problem: str) -> list[float]:
-    return [getattr(kdpe.dgps, problem)().truth(estimand) for estimand in estimands(problem)]
+def _fit(drawn: Replicate, given: Predictions, tune: bool = False, **weights: float) -> kdpe.Fit:
+    """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
+    data, options = drawn.data, {"stop": kdpe.flow.ScoreBelow(), "max_steps": 256}
+    widths = check_bandwidth(None, data)
+    request = Request(widths, None, read_weights(weights), None, options, tune)
+    settings, rng = Settings(None, 5, 0, widths, None), np.random.default_rng(0)
+    return fit_predictions(data, [given], request, settings, rng, tqdm(disable=True))
 
 
-_read = functools.cache(pd.read_csv)
+def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:
+    return {"method": method, **estimate._rows()[0]}
 
 
-def replicate(problem: str, index: int, data: Path) -> tuple[pd.DataFrame, list[float]]:
-    """A table with the columns a and y, and the true values."""
-    if problem in SIMULATED:
-        return getattr(kdpe.dgps, problem)().table(SIMULATED[problem], replicate=index), _truths(
-            problem
-        )
-    if problem == "IHDP":
-        rows = _read(data / "ihdp.csv.gz").query(f"replicate == {index + 1}")
-        table = rows.filter(regex=r"^x\d").assign(a=rows["t"], y=rows["y"])
-    else:
-        rows = _read(sorted((data / "acic2016").glob("zymu_*.csv"))[index])
-        outcome = rows["y1"].where(rows["z"] == 1, rows["y0"])
-        table = _read(data / "acic2016" / "x.csv").assign(a=rows["z"], y=outcome)
-    return table.reset_index(drop=True), [float((rows["mu1"] - rows["mu0"]).mean())]
+def default(drawn: Replicate, given: Predictions, **weights: float) -> Rows:
+    return _fit(drawn, given, **weights).compare().reset_index().to_dict("records")
 
 
-def predictions(problem: str, index: int, data: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The default learners' predictions, as `kdpe.fit(table, seed=index)` makes them."""
-    study = read_data(Columns(replicate(problem, index, data)[0]), ROLES, None)
-    return Learners().predict(study, np.random.default_rng(index))[:2]
-
-
-@eqx.filter_jit
-def _baselines(
-    a: Any, y: Any, mean: Any, chance: Any, targets: list[Any], nodes: int | None
-) -> Any:
-    sample = kdpe.flow.Sample(y[:, None], a, y)
-    initial = kdpe.flow.initial_density(sample, propensity=chance, outcome_mean=mean, nodes=nodes)
-    return {method.name: method(initial, sample, targets) for method in BASELINES}
-
-
-def _peers(table: pd.DataFrame, mean: np.ndarray, chance: np.ndarray, problem: str) -> list[dict]:
-    from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
-
-    a, y, targets = table["a"].to_numpy(), table["y"].to_numpy(float), estimands(problem)
-    with jax.enable_x64(True):
-        nodes = None if problem in SIMULATED else 48
-        results = jax.device_get(_baselines(a, y, mean, chance, targets, nodes))
-    given = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": chance[:, 1:]}}
-    bare = table[["a", "y"]].assign(x=0.0)
-    peer = doubleml(bare, DMLDummyRegressor(), DMLDummyClassifier(), external_predictions=given)
-    results["DoubleML"] = (peer.coef, peer.se, [True])
+def tuned(drawn: Replicate, given: Predictions) -> Rows:
     rows = []
-    for method, result in results.items():
-        for estimand, value, se, converged in zip(targets, *result, strict=False):
-            low, high = wald_interval(value, se, estimand.log_scale)
-            numbers = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
-            rows.append({"method": method, "estimand": label(estimand), **numbers})
+    for method, tune in ((OURS, False), ("tuned", True)):
+        estimate, seconds = timed(lambda t=tune: _fit(drawn, given, t).estimate(kdpe.ATE()))
+        rows.append(_row(method, estimate) | {"seconds": seconds})
     return rows
 
 
-def estimates(problem: str, index: int, data: Path, variant: str, cache: Path) -> pd.DataFrame:
-    """`variant` is "peers", "default", or an argument of `fit` such as "bandwidth=tune"."""
-    table, truths = replicate(problem, index, data)
-    mean, chance = joblib.Memory(cache, verbose=0).cache(predictions)(problem, index, data)
-    with warnings.catch_warnings(action="ignore"):
-        if variant == "peers":
-            rows = pd.DataFrame(_peers(table, mean, chance, problem))
-        else:
-            options = {"outcome_predictions": mean, "propensity": chance, "progress": False}
-            name, _, value = variant.partition("=")
-            if name == "bandwidth":
-                options[name] = value if value == "tune" else float(value)
-            elif name == "stop":
-                options[name] = float(value) / len(table) ** 2
-            fit, seconds = timed(lambda: kdpe.fit(table, **ROLES, **options))
-            rows = fit.summary(estimands(problem)).reset_index()
-            rows = rows.assign(method=variant, seconds=seconds)
-    truth = dict(zip(map(label, estimands(problem)), truths, strict=True))
-    return rows.assign(problem=problem, replicate=index, truth=rows["estimand"].map(truth))
+def bootstrap(drawn: Replicate, given: Predictions) -> Rows:
+    fit = _fit(drawn, given)
+    resampled = fit.bootstrap(kdpe.ATE(), replicates=100, progress=False)
+    return [_row(OURS, fit.estimate(kdpe.ATE())), _row("bootstrap", resampled)]
 
 
-def summary(rows: pd.DataFrame) -> pd.DataFrame:
-    lines = []
-    for (problem, estimand, method), own in rows.groupby(
-        ["problem", "estimand", "method"], sort=False
-    ):
-        error = (own["value"] - own["truth"]).abs()
-        line = {"problem": problem, "estimand": estimand, "method": method, "runs": len(own)}
+@eqx.filter_jit
+def _baseline(method: Any, x: Any, a: Any, y: Any, given: Predictions, nodes: int | None) -> Any:
+    sample = kdpe.flow.Sample(x, a, y)
+    fitted = {"propensity": given.propensity, "observed": given.observed}
+    initial = kdpe.flow.initial_density(sample, outcome_mean=given.outcome, nodes=nodes, **fitted)
+    return method(initial, sample, [kdpe.ATE()])
+
+
+def rivals(drawn: Replicate, given: Predictions) -> Rows:
+    """The paper's other rivals, on the problems that are within all of their size limits."""
+    data, b = drawn.data, kdpe.baselines
+    rows = [row for row in default(drawn, given) if row["method"] in (OURS, "aipw")]
+    arrays = data.covariates.matrix(), data.treatment, data.outcome
+    for method in (b.AutoDML(), b.UndersmoothedHAL(), b.UndersmoothedHAR(), b.NumericalOneStep()):
+        if data.rows <= 2000 and arrays[0].shape[1] <= 30:
+            with jax.enable_x64(True):
+                found = _baseline(method, *arrays, given, None if data.binary else 32)
+            value, se, converged = (part[0] for part in jax.device_get(found))
+            low, high = wald_interval(value, se, False)
+            numbers = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
+            rows.append({"method": method.name, **numbers, "warnings": ""})
+    return rows
+
+
+def peer(drawn: Replicate, given: Predictions) -> Rows:
+    """DoubleML, which takes no missing outcomes, as a check of our AIPW."""
+    from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
+
+    rows = [row for row in default(drawn, given) if row["method"] == "aipw"]
+    if given.observed is None:
+        mean, chance = given.outcome, given.propensity
+        theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": chance[:, 1:]}}
+        bare, learners = (
+            drawn.table[["a", "y"]].assign(x=0.0),
+            (DMLDummyRegressor, DMLDummyClassifier),
+        )
+        fitted = doubleml(bare, *(kind() for kind in learners), external_predictions=theirs)
+        rows[0]["gap"] = abs(fitted.coef[0] - rows[0]["value"]) / rows[0]["se"]
+    return rows
+
+
+def _estimates(
+    part: Callable[..., Rows], name: str, runs: int, data: Path, out: Path, folder: Path
+) -> pd.DataFrame:
+    tables = []
+    for index in range(runs):
+        path = folder / f"{name}-{index}.csv"
+        if not path.exists():
+            drawn = problems.replicate(name, index, data)
+            given = problems.predictions(name, index, data, out / "predictions")
+            with warnings.catch_warnings(action="ignore"), atomically(path) as file:
+                pd.DataFrame(part(drawn, given)).assign(truth=drawn.truth).to_csv(file, index=False)
+        tables.append(pd.read_csv(path).assign(problem=name, replicate=index))
+    return pd.concat(tables)
+
+
+def summary(rows: pd.DataFrame, against: str) -> pd.DataFrame:
+    """A row for each problem and method. `ratio` is its RMSE over that of `against`."""
+    lines, texts = [], rows["warnings"].fillna("").astype(str)
+    rows = rows.assign(error=rows["value"] - rows["truth"], warns=texts != "")
+    rows["warns of bias"] = texts.str.contains("biased")
+    for (problem, method), own in rows.groupby(["problem", "method"], sort=False):
+        other = rows.query("problem == @problem and method == @against")
+        squares = [part["error"].to_numpy() ** 2 for part in (own, other)]
+        ratio = np.sqrt(squares[0].mean() / squares[1].mean())
+        # The methods share their replicates, so the ratio's error comes from paired differences.
+        paired = pd.Series(squares[0] / squares[0].mean() - squares[1] / squares[1].mean())
+        line = {"group": next(key for key, group in GROUPS.items() if problem in group)}
+        line |= {"problem": problem, "method": method, "runs": len(own)}
         line |= summarise(own, own["truth"].to_numpy())
-        line |= {
-            "se/sd": line["mean_se"] / line["sd"],
-            "mae": error.mean(),
-            "mae_mcse": error.sem(),
-        }
-        line |= {"unsolved": (own["score_solved"] == False).mean()}  # noqa: E712
-        lines.append(line | {"seconds": own["seconds"].median()})
-    return pd.DataFrame(lines).drop(columns=["mean_se", "sd_mcse"])
+        line |= {"ratio": ratio, "ratio_mcse": ratio * paired.sem() / 2}
+        line |= {"se/sd": line["mean_se"] / line["sd"]}
+        line |= own[["warns", "warns of bias"]].mean().to_dict()
+        lines.append(line | own.filter(["seconds"]).median().to_dict())
+    return pd.DataFrame(lines).drop(columns=["mean_se", "sd", "sd_mcse", "bias_mcse"])
+
+
+def overall(table: pd.DataFrame) -> pd.DataFrame:
+    """Over problems: the geometric mean and the worst of the ratios, and the mean coverage."""
+    lines, counted = [], table[table["group"] != "both wrong"]
+    for (group, method), own in pd.concat([counted, counted.assign(group="all")]).groupby(
+        ["group", "method"], sort=False
+    ):
+        ratio = np.exp(np.log(own["ratio"]).mean())
+        error = ratio * np.linalg.norm(own["ratio_mcse"] / own["ratio"]) / len(own)
+        line = {"group": group, "method": method, "problems": len(own), "ratio": ratio}
+        line |= {"ratio_mcse": error, "worst": own["ratio"].max()}
+        line |= {"coverage": own["coverage"].mean(), "lowest": own["coverage"].min()}
+        lines.append(line | {"coverage_mcse": np.linalg.norm(own["coverage_mcse"]) / len(own)})
+    return pd.DataFrame(lines)
+
+
+def _weight(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    return name, float(value)
+
+
+def _options() -> argparse.Namespace:
+    parser = arguments(__doc__, data=True)
+    parts = ["default", "tuned", "bootstrap", "rivals", "peer"]
+    parser.add_argument("--part", choices=parts, default="default")
+    parser.add_argument("--replicates", type=int, default=500, help="the most for any problem")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--weights", nargs="+", type=_weight, default=[], metavar="PART=WEIGHT")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--again", action="store_true", help="discard the kept estimates")
+    options = parser.parse_args()
+    if options.weights and options.part != "default":
+        parser.error("--weights goes with --part default only")
+    return options
 
 
 def main() -> None:
-    parser = arguments(__doc__, data=True)
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--tuned", type=int, default=10, help="replicates for the tuned fit")
-    parser.add_argument("--sweep", type=int, default=100, help="replicates for other settings")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
-    a = parser.parse_args()
-    available = {"IHDP": 100, "ACIC": len(list((a.data / "acic2016").glob("zymu_*.csv")))}
-    available["TwentyCovariates"] = 250  # Its learners are the slowest by far.
-    cache = a.out / "accuracy"
-    run = joblib.Memory(cache, verbose=0).cache(estimates)
-
-    def collect(count: int, variants: list[str]) -> pd.DataFrame:
-        work = [
-            joblib.delayed(run)(problem, index, a.data, variant, cache)
-            for problem in a.problems
-            for variant in variants
-            for index in range(min(count, available.get(problem, count)))
-        ]
-        return pd.concat(joblib.Parallel(-1, verbose=1)(work))
-
-    sweep = ["bandwidth=1", "bandwidth=2", "stop=0.1", "stop=0.001"]
-    for title, name, count, variants in (
-        ("The default against its peers", "accuracy", a.replicates, ["default", "peers"]),
-        ("Other settings; stop is in units of 1 / n^2", "sweep", a.sweep, ["default", *sweep]),
-        ("The tuned fit, on the first replicates", "tuned", a.tuned, ["default", "bandwidth=tune"]),
-    ):
-        if count:
-            table = summary(collect(count, variants))
-            shown = table if name == "accuracy" else table[table["estimand"] == "ATE"]
-            report(title, shown, a.out / f"{name}.csv")
+    a = _options()
+    name = "-".join([a.part, *(f"{part}={weight:g}" for part, weight in a.weights)])
+    folder = a.out / "estimates" / name
+    if a.again:
+        shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    part = functools.partial(globals()[a.part], **dict(a.weights))
+    work = [
+        joblib.delayed(_estimates)(
+            part, p, min(a.replicates, PROBLEMS[p].runs), a.data, a.out, folder
+        )
+        for p in a.problems
+    ]
+    rows = pd.concat(joblib.Parallel(a.jobs, verbose=1)(work))
+    if a.part == "peer":
+        print(f"DoubleML is within {rows['gap'].max():.1g} standard errors of our AIPW.")
+        return
+    table = summary(rows, OURS if a.part in ("tuned", "bootstrap") else "aipw")
+    report("By problem", table, a.out / f"accuracy-{name}.csv")
+    report("Overall", overall(table), a.out / f"accuracy-{name}-overall.csv")
 
 
 if __name__ == "__main__":

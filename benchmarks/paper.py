@@ -31,7 +31,6 @@ METHODS = {
     "KDPE": baselines.IterativeKDPE(),
     "TMLE": baselines.TMLE(),
     "One-step TMLE": baselines.OneStepTMLE(),
-    "Our default flow": baselines.ULFS(),
 }
 FIRST = ["SC1, 100 steps", "KDPE", "TMLE", "One-step TMLE"]
 SECOND = [f"{name}, 200 steps" for name in RULES]
@@ -93,7 +92,7 @@ def run(replicates: int, out: Path) -> None:
         "rmse",
         "rmse_mcse",
     ]
-    for number, methods in ((1, [*FIRST, "Our default flow"]), (2, SECOND)):
+    for number, methods in ((1, FIRST), (2, SECOND)):
         rows = table[table["method"].isin(methods)].sort_values(["dgp", "estimand"], kind="stable")
         report(f"Table {number}", rows[columns], out / f"paper-table{number}.csv")
     stepped = table[table["method"].str.endswith("steps")]

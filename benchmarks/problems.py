@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.analysis._data import Data, read_data
@@ -60,9 +60,9 @@ def _chained(rng: Rng, n: int, columns: int, correlation: float) -> np.ndarray:
 def nie_a(rng: Rng, n: int) -> Law:
     """Nie and Wager's set-up A: a hard baseline, and a propensity that shares its product."""
     x = rng.random((12, n))
-    wave = np.sin(np.pi * x[0] * x[1])
-    middle, half = wave + 2 * (x[2] - 0.5) ** 2 + x[3] + x[4] / 2, (x[0] + x[1]) / 4
-    return Law(x.T, wave.clip(0.1, 0.9), middle - half, middle + half)
+    ripple = np.sin(np.pi * x[0] * x[1])
+    middle, half = ripple + 2 * (x[2] - 0.5) ** 2 + x[3] + x[4] / 2, (x[0] + x[1]) / 4
+    return Law(x.T, ripple.clip(0.1, 0.9), middle - half, middle + half)
 
 
 def nie_c(rng: Rng, n: int) -> Law:
@@ -142,6 +142,13 @@ def scarce(rng: Rng, n: int) -> Law:
     need = 0.7 * x[0] + 0.5 * np.maximum(x[1], 0) * (x[2] > 0) - 0.3 * x[3]
     base = np.exp(0.5 * need) + np.abs(x[1]) + 0.5 * x[4]
     return Law(x.T, expit(need - 2.4), base, base + 1 + 0.6 * need)
+
+
+def wave(rng: Rng, n: int) -> Law:
+    """One covariate in ten confounds, through a cosine."""
+    x = rng.normal(size=(10, n))
+    base = 1.5 * np.cos(2 * x[0])
+    return Law(x.T, expit(base), base, base + 1)
 
 
 def trial(rng: Rng, n: int) -> Law:
@@ -232,38 +239,52 @@ class Problem(NamedTuple):
     rows: int
     runs: int
     outcome_learner: Any = None
+    treatment_learner: Any = None
     known_propensity: bool = False
 
 
 CHOSEN_ON = {
-    "DGP1": Problem("DGP1", 300, 300),
-    "DGP2": Problem("DGP2", 300, 300),
-    "KangSchafer": Problem("KangSchafer", 1000, 60),
-    "TwentyCovariates": Problem("TwentyCovariates", 1000, 60),
-    "IHDP": Problem("IHDP", 747, 60),
+    "DGP1": Problem("DGP1", 300, 500),
+    "DGP2": Problem("DGP2", 300, 500),
+    "KangSchafer": Problem("KangSchafer", 1000, 100),
+    "TwentyCovariates": Problem("TwentyCovariates", 1000, 100),
+    "IHDP": Problem("IHDP", 747, 100),
     "ACIC": Problem("ACIC", 4802, 5),
-    "nie_a": Problem(nie_a, 1000, 60),
-    "nie_c": Problem(nie_c, 500, 60),
-    "edge": Problem(edge, 1500, 60),
+    "nie_a": Problem(nie_a, 1000, 100),
+    "nie_c": Problem(nie_c, 500, 100),
+    "edge": Problem(edge, 1500, 100),
     "big": Problem(big, 40_000, 20),
-    "weak": Problem(weak, 2000, 60, LinearRegression()),
-    "instruments": Problem(instruments, 1000, 60),
-    "claims": Problem(claims, 1500, 40),
-    "costs": Problem(costs, 1000, 60),
-    "dropout": Problem(dropout, 1000, 60),
-    "scarce": Problem(scarce, 1500, 60),
+    "weak": Problem(weak, 2000, 100, LinearRegression()),
+    "instruments": Problem(instruments, 1000, 100),
+    "claims": Problem(claims, 1500, 100),
+    "costs": Problem(costs, 1000, 100),
+    "dropout": Problem(dropout, 1000, 100),
+    "scarce": Problem(scarce, 1500, 100),
 }
 SET_ASIDE = {
-    "trial": Problem(trial, 400, 60, known_propensity=True),
-    "prognosis": Problem(prognosis, 500, 60),
-    "hundred": Problem(hundred, 500, 40),
-    "curved": Problem(curved, 1000, 60),
-    "registry": Problem(registry, 8000, 30),
-    "cancer": Problem(cancer, 1000, 60),
-    "stays": Problem(stays, 1500, 60),
-    "friedman": Problem(friedman, 1500, 60, LinearRegression()),
+    "trial": Problem(trial, 400, 150, known_propensity=True),
+    "prognosis": Problem(prognosis, 500, 150),
+    "hundred": Problem(hundred, 500, 100),
+    "curved": Problem(curved, 1000, 150),
+    "registry": Problem(registry, 8000, 60),
+    "cancer": Problem(cancer, 1000, 150),
+    "stays": Problem(stays, 1500, 150),
+    "friedman": Problem(friedman, 1500, 150, LinearRegression()),
 }
-PROBLEMS = CHOSEN_ON | SET_ASIDE
+_LINEAR, _LOGISTIC = LinearRegression(), LogisticRegression(max_iter=1000)
+# With main terms for both learners no doubly robust method is consistent, so these stay out of
+# the averages. They try the warnings and the tuner. The last three were set aside.
+BOTH_WRONG = {
+    "TwentyCovariates-glm": Problem("TwentyCovariates", 1000, 50, _LOGISTIC, _LOGISTIC),
+    "nie_a-glm": Problem(nie_a, 1000, 50, _LINEAR, _LOGISTIC),
+    "edge-glm": Problem(edge, 1500, 50, _LOGISTIC, _LOGISTIC),
+    "weak-glm": Problem(weak, 2000, 50, _LINEAR, _LOGISTIC),
+    "wave-glm": Problem(wave, 500, 50, _LINEAR, _LOGISTIC),
+    "prognosis-glm": Problem(prognosis, 500, 50, _LINEAR, _LOGISTIC),
+    "stays-glm": Problem(stays, 1500, 50, _LINEAR, _LOGISTIC),
+    "friedman-glm": Problem(friedman, 1500, 50, _LINEAR, _LOGISTIC),
+}
+PROBLEMS = CHOSEN_ON | SET_ASIDE | BOTH_WRONG
 
 
 class Replicate(NamedTuple):
@@ -303,7 +324,7 @@ def _public(name: str, index: int, folder: Path) -> Replicate:
 
 def replicate(name: str, index: int, folder: Path) -> Replicate:
     """Each problem has seeds of its own. `folder` holds the public data."""
-    source, n, _, _, known = PROBLEMS[name]
+    source, n, *_, known = PROBLEMS[name]
     if source in ("IHDP", "ACIC"):
         return _public(name, index, folder)
     if isinstance(source, str):
@@ -324,7 +345,10 @@ def predictions(name: str, index: int, folder: Path, cache: Path) -> Predictions
     path = cache / name / f"{index}.npz"
     if not path.exists():
         drawn = replicate(name, index, folder)
-        learners = Learners(PROBLEMS[name].outcome_learner, propensity=drawn.propensity)
+        problem = PROBLEMS[name]
+        learners = Learners(
+            problem.outcome_learner, problem.treatment_learner, propensity=drawn.propensity
+        )
         made = learners.predict(drawn.data, np.random.default_rng(index))._asdict()
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomically(path) as file:

@@ -31,6 +31,7 @@ import kdpe_jax as kdpe
 from kdpe_jax.analysis._arrays import make_sample
 from kdpe_jax.cli._main import console
 from kdpe_jax.inference._debias import make_design
+from kdpe_jax.inference._learned import designs_for
 
 from ._common import arguments, cache_in, compile_clock, doubleml, report, timed, warm
 from .studies import NHEFS
@@ -102,6 +103,7 @@ def shortcuts(n: int, continuous: bool, fitted: float) -> dict[str, float]:
         design = make_design(
             sample, kdpe.inference.default_kernel(sample), arms=2, rank=128, exact=True
         )
+        design = designs_for(design, fit.initial, fit.sample, fit.recipe.weights)["outcome"]
         exact = kdpe.flow.ConditionalFlow(fit.initial, fit.sample, design)
         tight = kdpe.flow.solve(exact, tolerance=1e-4, max_steps=1024)
         assert tight.converged

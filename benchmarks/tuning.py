@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
 from kdpe_jax.analysis._estimate import wald_interval
-from kdpe_jax.inference._tune import _value, _value_and_gradient
+from kdpe_jax.inference._tune import _value, value_and_gradient
 from kdpe_jax.simulation._study import summarise
 
 from ._common import arguments, report, timed
@@ -34,7 +34,7 @@ LOSSES = {"likelihood": inference.HeldOutLikelihood, "Riesz": inference.HeldOutR
 
 def gradient_error(loss: object, at: jax.Array) -> float:
     """Against central differences along the gradient's own direction, relative to its size."""
-    gradient = _value_and_gradient(loss, at)[1]
+    gradient = value_and_gradient(loss, at)[1]
     size = jnp.linalg.norm(gradient)
     step = 1e-5 * gradient / size
     return float(abs((_value(loss, at + step) - _value(loss, at - step)) / 2e-5 / size - 1))
