@@ -12,12 +12,45 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ._base import AbstractFlow, Coefficients
 from ._stopping import AbstractRule, Step
 
+# The most that a step's estimated error may change the score by, as a share of it.
+_SCORE_SHARE = 0.05
+
 
 class Crossing(NamedTuple):
     """The step that takes the score below `goal` is held to this `share` of the tolerance."""
 
     goal: Float[Array, ""]
     share: Float[Array, ""]
+
+
+class ScoreGuard(NamedTuple):
+    """Refuses a step whose error shows in the score, which is what the stopping rules watch.
+
+    A small error in a fast direction is large in the score. It would die out later, but until
+    then it puts off the event, and the slow directions run on. `unit` is the controller's
+    absolute tolerance, and scores below `floor` count as that.
+    """
+
+    floor: Float[Array, ""]
+    unit: Float[Array, ""]
+
+    def error(self, flow: AbstractFlow, end: "State", error: Coefficients) -> Float[Array, ""]:
+        flow, end, error = jax.tree.map(_frozen, (flow, end, error))
+        gap = flow.field(end.coefficients - error).score - end.score
+        return self.unit * gap / (_SCORE_SHARE * jnp.maximum(end.score, self.floor))
+
+
+def _frozen(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
+
+
+def error_norm(error: Any) -> Float[Array, ""]:
+    """The root mean square, unless the score's error is worse."""
+    score = jnp.zeros(())
+    if isinstance(error, State):  # An implicit solver borrows this norm for its own iterations.
+        error, score = error._replace(score=score), error.score
+    squares = jnp.mean(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(error)]) ** 2)
+    return jnp.maximum(jnp.sqrt(jax.lax.stop_gradient(squares)), jnp.abs(score))
 
 
 class State(NamedTuple):
@@ -79,6 +112,7 @@ class Monitored(diffrax.AbstractWrappedSolver):
     rules: tuple[AbstractRule, ...]
     measures: PyTree
     crossing: Crossing | None
+    guard: ScoreGuard | None
 
     @property
     def term_structure(self) -> Any:
@@ -121,9 +155,12 @@ class Monitored(diffrax.AbstractWrappedSolver):
             terms, t0, t1, y0.coefficients, args, solver_state.inner, made_jump
         )
         y1, measures = read(args, self.rules, moved, y0.coefficients, solver_state.measures)
+        score = jnp.zeros(())
+        if error is not None and self.guard is not None:
+            score = self.guard.error(args, y1, error)
         if error is not None and self.crossing is not None:
             error = error / jnp.where(y1.score > self.crossing.goal, 1, self.crossing.share)
         if error is not None:
-            error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error)
+            error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error, score=score)
         last = LastStep(inner, measures, t0, t1, y0.score, dense)
         return y1, error, {"y0": y0, "y1": y1}, last, result

@@ -14,7 +14,7 @@ from ._compile import compiled
 from ._conditional import ConditionalFlow
 from ._event import locate
 from ._exponential import Exponential
-from ._monitor import Crossing, Monitored, State, flow_term, is_finite, read
+from ._monitor import Crossing, Monitored, ScoreGuard, State, error_norm, flow_term, is_finite, read
 from ._precision import require_float64
 from ._rosenbrock import Rosenbrock
 from ._solution import RESULTS, Solution, Trace
@@ -58,7 +58,7 @@ def solve(
         tolerance: The relative error allowed in a step. Use 1e-5 or less for gradients. The
             default is 1e-2, except for a `ConditionalFlow` that only `ScoreBelow` ends. Its steps
             aim at an estimate within 0.01 standard errors of the exact flow's, and it is
-            differentiated at 1e-4.
+            differentiated at 1e-4. At any tolerance, a step may not misjudge the score by over 5%.
         step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
         max_steps: The most steps to take, rejected ones included.
         max_time: The time at which to stop in any case.
@@ -109,7 +109,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     start, measures = read(flow, rules, flow.origin(), flow.origin(), None)
     out = diffrax.diffeqsolve(
         flow_term(),
-        Monitored(solver, rules, measures, _crossing(problem)),
+        Monitored(solver, rules, measures, _crossing(problem), _guard(problem)),
         t0=0.0,
         t1=max_time,
         dt0=min(_FIRST_STEP if step is None else step, max_time),
@@ -179,15 +179,26 @@ def _crossing(problem: _Problem) -> Crossing | None:
     return Crossing(jax.lax.stop_gradient(stop.level(flow.sample)), share)
 
 
+def _guard(problem: _Problem) -> ScoreGuard | None:
+    if problem.step is not None or isinstance(problem.solver, Exponential):
+        return None
+    floor = jax.lax.stop_gradient(ScoreBelow().level(problem.flow.sample))
+    return ScoreGuard(floor, _absolute_tolerance(problem))
+
+
 def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
     if problem.step is not None:
         return diffrax.ConstantStepSize()
     if isinstance(problem.solver, Exponential):
         return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE)
+    return diffrax.PIDController(problem.tolerance, _absolute_tolerance(problem), norm=error_norm)
+
+
+def _absolute_tolerance(problem: _Problem) -> Array:
     # Coefficients of the directions still being solved at the default event are about
     # n^(-1/4) in size. Faster directions are smaller, and their errors die out by then.
     # An overconfident fit starts with little information, but the flow brings it near 1.
     flow = problem.flow
     information = jnp.maximum(flow.information(), 1)
     scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / information)
-    return diffrax.PIDController(rtol=problem.tolerance, atol=problem.tolerance * scale)
+    return problem.tolerance * scale

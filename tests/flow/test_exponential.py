@@ -53,6 +53,15 @@ def assert_near_a_tight_solve(f):
     return usual, tight
 
 
+def test_a_loose_rosenbrock_solve_is_not_late_for_its_event():
+    """Unguarded, errors in the fast directions put it off by a third, and cost 0.3 errors."""
+    data = confounded(50_000)
+    f = build(**data | CHANGES["reversed fit"](data))
+    usual, loose = flow.solve(f), flow.solve(f, tolerance=1e-2)
+    assert loose.converged and abs(loose.time / usual.time - 1) < 0.05
+    assert abs(ATE()(usual.density) - ATE()(loose.density)) < 0.03 / np.sqrt(50_000)
+
+
 @pytest.mark.parametrize("case", CHANGES)
 def test_the_estimate_is_within_a_hundredth_of_a_standard_error(case):
     data = confounded(ROWS)
