@@ -1,9 +1,30 @@
+import atexit
+import gc
 import os
+import shutil
+import subprocess
+import sys
+import tempfile
 
 # Sharded studies need several devices, and JAX reads this once, when its backend starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests are small and spend their time compiling, which optimisation only lengthens.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+    )
+    # XLA ends the process if it has retired a flag.
+    start = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(start, capture_output=True).returncode:
+        os.environ["XLA_FLAGS"] = ""
+# The workers, and the processes that they start, share what they compile for this run only.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+# Tracing makes millions of objects that live on, and each full collection visits them all.
+gc.set_threshold(100_000, 50, 100)
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
