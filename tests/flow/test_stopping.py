@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 STEP, N = 1.5, 12
 
 
-def dense_history(initial, sample, steps):
+def dense_history(initial, sample, steps, step=STEP):
     """What each rule watches, at every Euler step with the law of X held fixed."""
     x, a, y = np.asarray(sample.covariates[:, 0]), np.asarray(sample.treatment), sample.outcome
     atoms = np.array([(xi, ai, yi) for xi in x for ai in (0, 1) for yi in (0, 1)])
@@ -42,7 +42,7 @@ def dense_history(initial, sample, steps):
                 "influence": abs(score) * np.sqrt(N),
             }
         )
-        p = (p * np.exp(STEP * direction)).reshape(N, 4)
+        p = (p * np.exp(step * direction)).reshape(N, 4)
         p = (p / p.sum(axis=1, keepdims=True) / N).ravel()
     return rows
 
@@ -64,11 +64,11 @@ CASES = [
 ]
 
 
-def euler(stop, **options):
+def euler(stop, step=STEP, **options):
     initial, sample = reference_problem()
     kernel = flow.Gaussian(0.5**0.5)
     f = flow.ProjectionFlow(initial, sample, kernel, hold_covariates=True, **options)
-    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=STEP, max_steps=600)
+    return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=step, max_steps=600)
 
 
 def first_step(*conditions):
@@ -100,6 +100,13 @@ def test_influence_rule_watches_the_efficient_score_until_it_turns():
         for pair in ((0.5, 0.4), (0.5, 0.6), (2.0, 1.5))
     ]
     assert fired == [True, False, False]
+
+
+def test_influence_rule_ends_a_solve_at_the_step_that_overshoots():
+    sizes = [row["influence"] for row in dense_history(*reference_problem(), 6, step=100.0)]
+    turn = next(k for k in range(1, 6) if sizes[k - 1] <= sizes[k] <= 1.5)
+    end = euler(InfluenceSolved(ATE(), tolerance=1.5), step=100.0)
+    assert end.steps == turn > 2 and end.rule == "InfluenceSolved" and end.converged
 
 
 def test_rules_combine_and_the_one_that_fired_is_named():
