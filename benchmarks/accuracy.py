@@ -38,7 +38,9 @@ GROUPS = {"chosen on": CHOSEN_ON, "set aside": SET_ASIDE, "both wrong": BOTH_WRO
 Rows = list[dict[str, Any]]
 
 
-def _fit(drawn: Replicate, given: Predictions, tune: bool = False, **weights: float) -> kdpe.Fit:
+def fit_given(
+    drawn: Replicate, given: Predictions, tune: bool = False, **weights: float
+) -> kdpe.Fit:
     """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
     data, options = drawn.data, {"stop": kdpe.flow.ScoreBelow(), "max_steps": 256}
     widths = check_bandwidth(None, data)
@@ -52,19 +54,19 @@ def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:
 
 
 def default(drawn: Replicate, given: Predictions, **weights: float) -> Rows:
-    return _fit(drawn, given, **weights).compare().reset_index().to_dict("records")
+    return fit_given(drawn, given, **weights).compare().reset_index().to_dict("records")
 
 
 def tuned(drawn: Replicate, given: Predictions) -> Rows:
     rows = []
     for method, tune in ((OURS, False), ("tuned", True)):
-        estimate, seconds = timed(lambda t=tune: _fit(drawn, given, t).estimate(kdpe.ATE()))
+        estimate, seconds = timed(lambda t=tune: fit_given(drawn, given, t).estimate(kdpe.ATE()))
         rows.append(_row(method, estimate) | {"seconds": seconds})
     return rows
 
 
 def bootstrap(drawn: Replicate, given: Predictions) -> Rows:
-    fit = _fit(drawn, given)
+    fit = fit_given(drawn, given)
     resampled = fit.bootstrap(kdpe.ATE(), replicates=100, progress=False)
     return [_row(OURS, fit.estimate(kdpe.ATE())), _row("bootstrap", resampled)]
 

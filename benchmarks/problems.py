@@ -322,9 +322,10 @@ def _public(name: str, index: int, folder: Path) -> Replicate:
     return Replicate(table.reset_index(drop=True), float((rows["mu1"] - rows["mu0"]).mean()))
 
 
-def replicate(name: str, index: int, folder: Path) -> Replicate:
+def replicate(name: str, index: int, folder: Path, rows: int | None = None) -> Replicate:
     """Each problem has seeds of its own. `folder` holds the public data."""
-    source, n, *_, known = PROBLEMS[name]
+    source, usual, *_, known = PROBLEMS[name]
+    n = rows or usual
     if source in ("IHDP", "ACIC"):
         return _public(name, index, folder)
     if isinstance(source, str):

@@ -1,6 +1,14 @@
 """Debiased causal estimation by an ODE on densities (ULFS-KDPE)."""
 
 from . import baselines, dgps, flow, inference, learners
+from ._support._warnings import (
+    BiasWarning,
+    ConvergenceWarning,
+    InputWarning,
+    IntervalWarning,
+    KDPEWarning,
+    OverlapWarning,
+)
 from .analysis._estimate import Estimate
 from .analysis._fit import fit
 from .analysis._result import Fit, load
@@ -13,9 +21,15 @@ __all__ = [
     "ATE",
     "ATT",
     "ArmMean",
+    "BiasWarning",
+    "ConvergenceWarning",
     "Estimate",
     "Fit",
+    "InputWarning",
+    "IntervalWarning",
+    "KDPEWarning",
     "OddsRatio",
+    "OverlapWarning",
     "QuantileEffect",
     "RiskRatio",
     "Study",

@@ -62,6 +62,11 @@ def quick_fit(table, *, binary=False, quiet=False, **options):
         return kdpe.fit(table, **defaults | options)
 
 
+def quiet_subgroup(fit, where):
+    with warnings.catch_warnings(action="ignore", category=kdpe.KDPEWarning):
+        return fit.subgroup(where)
+
+
 def ate(fit):
     return fit.summary(kdpe.ATE()).iloc[0]
 

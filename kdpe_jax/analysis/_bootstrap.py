@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
+from .._support._progress import COMPILING, progress_bar
+from .._support._warnings import Caution, ConvergenceWarning
 from ..flow import ConditionalFlow, Density, Sample, ScoreBelow, solve
 from ..flow._compile import compiled
 from ..flow._design import Design
@@ -59,7 +60,7 @@ def resample(
         if not whole:
             drawn = data
         elif learners is not None:
-            predictions = learners.predict(data, rng, copies=copies)
+            predictions = learners.predict(data, rng, repeat=index % len(splits), copies=copies)
         sample = make_sample(drawn)
         # The outcome's grid comes from the original rows, so that all replicates have one shape.
         initial = make_initial(data, first.sample, predictions, shape)
@@ -79,9 +80,7 @@ def resample(
 
     size = int(np.clip(_BATCH_ROWS // data.rows, 1, _BATCH))
     draws = []
-    with tqdm(
-        total=replicates, desc="Bootstrap", disable=not progress, delay=2, leave=False
-    ) as bar:
+    with progress_bar("Bootstrap", replicates, progress, postfix=COMPILING) as bar:
         for start in range(0, replicates, size):
             batch = [draw(index) for index in range(start, start + size)]
             (initial, sample, learned), whole, shifts = jax.tree.map(lambda *x: np.stack(x), *batch)
@@ -92,7 +91,7 @@ def resample(
                     draws.append(_shifted(np.asarray(value), shifts[k], estimate))
                 bar.update()
     return _summarise(
-        estimate, np.array(draws).reshape(len(draws), len(estimate._names)), replicates
+        estimate, np.array(draws).reshape(len(draws), len(estimate._entries)), replicates
     )
 
 
@@ -142,7 +141,8 @@ def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estima
     if len(draws) < 2:
         raise ValueError(f"{failed} of {replicates} bootstrap replicates failed: {cause}.")
     if failed:
-        cautions += (f"{failed} of {replicates} bootstrap replicates were left out: {cause}.",)
+        text = f"{failed} of {replicates} bootstrap replicates were left out: {cause}."
+        cautions += (Caution(text, ConvergenceWarning),)
     return dataclasses.replace(
         estimate,
         covariance=np.atleast_2d(np.cov(draws, rowvar=False)),

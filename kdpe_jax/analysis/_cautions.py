@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inference._estimands import Estimand, is_function_of_means, label
+from .._support._warnings import BiasWarning, Caution, IntervalWarning, OverlapWarning
+from ..inference._estimands import Estimand, bounds_of, is_function_of_means, label
 from ..inference._influence import UNSOLVED
 from ._data import Data
 from ._diagnostics import POOR_SHARE, failures, thin_arm, unsupported
@@ -64,7 +65,22 @@ def _bias_caution(
             f"The flow left the score of {name} unsolved ({ratio:.1f} standard errors from zero), "
             f"so it may be biased.{'' if sentences else remedy}"
         )
-    return [" ".join(sentences)] if sentences else []
+    return [Caution(" ".join(sentences), BiasWarning)] if sentences else []
+
+
+def _out_of_range(estimand: Estimand, readings: list[Reading], data: Data) -> list[str]:
+    low, high = bounds_of(estimand, np.nanmin(data.outcome), np.nanmax(data.outcome))
+    value = np.mean([reading.value for reading in readings])
+    # An arm whose outcomes all lie at one end of the range has its mean there, give or take.
+    slack = 0.1 * (high - low)
+    if low - slack <= value <= high + slack:
+        return []
+    text = (
+        f"{label(estimand)} is {value:.4g}, yet the values of {data.roles['outcome']!r} allow only "
+        f"{low:.4g} to {high:.4g}, so it rests on a learner's extrapolation. Check the overlap, "
+        "and the covariates for stray values."
+    )
+    return [Caution(text, BiasWarning)]
 
 
 def cautions_for(
@@ -78,13 +94,15 @@ def cautions_for(
         share += np.max(poor / total) / len(splits)
     first = readings[0]
     if not (np.isfinite(first.value).all() and np.isfinite(first.contributions).all()):
-        return [*cautions, f"{name} or its derivative is not finite at the fitted density."]
+        text = f"{name} or its derivative is not finite at the fitted density."
+        return [*cautions, Caution(text, IntervalWarning)]
     if not first.contributions.any(axis=1).all():
-        cautions.append(
+        text = (
             f"{name} has a standard error of 0, because it does not vary smoothly with the "
             "density (a constant, a rounding or a quantile among tied values). Its interval is "
             "not valid."
         )
+        cautions.append(Caution(text, IntervalWarning))
     elif "weights" not in first.moved_by and not is_function_of_means(estimand):
         cautions.append(
             f"{name} does not use density.weights, so it ignores any sampling weights or "
@@ -92,16 +110,19 @@ def cautions_for(
             "density.weights."
         )
     if first.jumps:
-        cautions.append(
+        text = (
             f"{name} cuts the outcome between two nodes of its grid, an error that its interval "
             "leaves out. For a threshold use density.cdf, or make the outcome binary."
         )
+        cautions.append(Caution(text, BiasWarning))
+    cautions += _out_of_range(estimand, readings, splits[0].data)
     cautions += _bias_caution(name, readings, splits, ratio)
     for arm in np.flatnonzero(first.allowance.any(axis=0)):
         cautions += thin_arm(splits[0].data, int(arm))
     if share > POOR_SHARE:
-        cautions.append(
+        text = (
             f"Poor overlap: {name} rests on extrapolation, for {share:.0%} of its weight falls "
             "where the arm in question is hardly ever seen."
         )
+        cautions.append(Caution(text, OverlapWarning))
     return cautions

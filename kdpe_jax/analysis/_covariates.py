@@ -2,16 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from . import _limits
-from ._frames import Columns
-from ._values import Levels, as_levels, as_numbers, near_twins, tidy
+from ._values import Levels, as_levels, as_numbers, merged_codes, near_twins, tidy
 
 _IDENTIFIER = re.compile(
     r"(^|[\W_])(id|uid|seqn|index|row|mrn|unnamed)($|[\W_\d])|(?-i:[a-z]I[Dd]$)", re.I
@@ -72,26 +71,34 @@ class Covariates:
         keys = [f"{self.columns[j].kind} {self.columns[j].source}" for j in self.used]
         return pd.factorize(np.array(keys or [""]))[0]
 
-    def frame(self) -> pd.DataFrame:
-        """The covariates as they were given, missing values included."""
-        decoded: dict[str, np.ndarray] = {}
-        for column, values in zip(self.columns, self.values.T, strict=True):
-            if column.kind == "number":
-                decoded[column.source] = values.copy()
-                continue
-            labels = decoded.setdefault(column.source, np.full(len(values), np.nan, object))
-            labels[values == 1] = column.level if column.kind == "level" else np.nan
-        return pd.DataFrame(decoded).infer_objects()
+    def _positions(self, source: str, kind: str) -> list[int]:
+        return [j for j, c in enumerate(self.columns) if c.source == source and c.kind == kind]
+
+    def missing(self, source: str) -> np.ndarray:
+        """The rows in which a covariate was not given."""
+        return self.values[:, self._positions(source, "missing")].sum(axis=1) > 0
+
+    def codes(self, source: str) -> np.ndarray:
+        """Each row's position among a covariate's levels; -1 if it is missing, or a number."""
+        levels = self._positions(source, "level")
+        return (self.values[:, levels] @ np.arange(1, len(levels) + 1)).astype(int) - 1
+
+    def decoded(self, source: str) -> pd.Series:
+        """A covariate as one column again: imputed numbers, or a categorical in its own order."""
+        if numeric := self._positions(source, "number"):
+            return pd.Series(self.values[:, numeric[0]], name=source)
+        labels = pd.Index([self.columns[j].level for j in self._positions(source, "level")])
+        codes: Any = self.codes(source)
+        return pd.Series(pd.Categorical.from_codes(codes, labels), name=source)
 
 
 def encode(
-    table: Columns, names: Sequence[Hashable], notes: list[str], cautions: list[str]
+    given: Mapping[str, pd.Series], rows: int, notes: list[str], cautions: list[str]
 ) -> Covariates:
-    """Impute, expand and check the named columns, adding what was done to the two lists."""
-    _require_room(table.rows, len(names))
-    read = {str(name): _read(table[name], notes, cautions) for name in names}
+    """Impute, expand and check the columns, adding what was done to the two lists."""
+    read = {name: _read(column, notes, cautions) for name, column in given.items()}
     width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in read.values())
-    _require_room(table.rows, width)
+    require_room(rows, width)
     columns: list[Column] = []
     parts: list[np.ndarray] = []
     seen: dict[bytes, str] = {}
@@ -125,7 +132,7 @@ def encode(
             "Missing covariate values were imputed (by the median, or as a level of their own) "
             f"and given an indicator: {', '.join(imputed)}."
         )
-    values = np.empty((table.rows, len(parts)))
+    values = np.empty((rows, len(parts)))
     for j, part in enumerate(parts):
         values[:, j] = part
     return Covariates(values, tuple(columns))
@@ -154,7 +161,7 @@ def _is_new(
     return False
 
 
-def _require_room(rows: int, columns: int) -> None:
+def require_room(rows: int, columns: int) -> None:
     remedy = "Name fewer covariates, or merge the levels of categorical ones."
     _limits.require_within(columns, _limits.COLUMNS, "covariate columns (one a level)", remedy)
     _limits.require_within(rows * columns, _limits.CELLS, "cells (rows times columns)", remedy)
@@ -168,6 +175,12 @@ def _read(given: pd.Series, notes: list[str], cautions: list[str]) -> np.ndarray
             notes.append(
                 f"Covariate {name!r} holds numbers stored as text; they were read as numbers."
             )
+            known = ~np.isnan(values)
+            if pair := merged_codes(column[known], values[known]):
+                cautions.append(
+                    f"Covariate {name!r} has both {pair[0]!r} and {pair[1]!r}, which were read as "
+                    "one number. If they are codes, make the column categorical."
+                )
         if _numbers_rows(name, values):
             cautions.append(
                 f"Covariate {name!r} looks like an identifier: each row has its own whole number. "
@@ -175,13 +188,15 @@ def _read(given: pd.Series, notes: list[str], cautions: list[str]) -> np.ndarray
             )
         return values
     levels = as_levels(column)
+    if isinstance(column.dtype, pd.StringDtype) and all(str(v).isdigit() for v in levels.labels):
+        notes.append(f"Covariate {name!r} has leading zeros, so its values were taken as codes.")
     count = len(levels.labels)
     if count > max(20, 0.5 * (levels.codes >= 0).sum()):
         raise ValueError(
             f"Covariate {name!r} has {count:,} different labels in {len(column):,} rows, like an "
             "identifier or free text. Leave it out of the covariates, or group its labels."
         )
-    remedy = "Merge its rare levels, or pass it as the cluster."
+    remedy = "Merge its rare levels, or pass it only as the cluster."
     _limits.require_within(count, _limits.LEVELS, f"levels of covariate {name!r}", remedy)
     if twins := near_twins(levels.labels):
         cautions.append(

@@ -7,11 +7,30 @@ import numpy as np
 import pandas as pd
 
 from . import _limits
-from ._covariates import Covariates, encode, fingerprint
+from ._covariates import Covariates, encode, require_room
 from ._frames import Columns
-from ._values import Levels, as_levels, as_numbers, first_row, near_twins, tidy
+from ._originals import Originals
+from ._screening import refuse_copies, stray_values
+from ._values import (
+    Levels,
+    as_categorical,
+    as_levels,
+    as_numbers,
+    by_number,
+    first_row,
+    near_twins,
+    tidy,
+    tidy_label,
+)
 
 _MISSING_WORDS = {"na", "n/a", "nan", "null", ".", "?", "missing", "unknown"}
+# Columns that describe the design may also be covariates, and a cluster may also be a fold.
+_SHARED = [{"a covariate", role} for role in ("weights", "cluster", "propensity", "folds")]
+_SHARED += [{"cluster", "folds"}]
+
+
+class NotEstimable(ValueError):
+    """These rows cannot give the answer, though other rows of the same table might."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +39,7 @@ class Data:
 
     Attributes:
         roles: The name of the treatment, the outcome, and any weights and cluster.
+        originals: The columns that may define a subgroup, as they were given.
         treatment: Each row's position in `levels`.
         outcome: NaN where it is missing.
         events: The labels that a text or boolean outcome's 0 and 1 stand for.
@@ -30,6 +50,7 @@ class Data:
 
     roles: dict[str, str]
     covariates: Covariates
+    originals: Originals
     treatment: np.ndarray
     levels: tuple[Hashable, ...]
     outcome: np.ndarray
@@ -89,6 +110,11 @@ class Data:
         arms = range(len(self.levels))
         return [len(np.unique(self.units[usable & (self.treatment == arm)])) for arm in arms]
 
+    def effective_units(self, arm: int) -> float:
+        """Kish's count of an arm's units, which is small if a few hold most of the weight."""
+        sums = np.bincount(self.units, self.weights * self.observed * (self.treatment == arm))
+        return float(sums.sum() ** 2 / (sums @ sums))
+
     def arm_outcomes(self, arm: int) -> np.ndarray:
         return self.outcome[(self.treatment == arm) & self.observed & (self.weights > 0)]
 
@@ -105,25 +131,38 @@ def read_data(
         raise ValueError("The table has no rows.")
     notes: list[str] = []
     cautions: list[str] = []
-    treatment = _treatment(table[roles["treatment"]])
+    require_room(table.rows, len(names))
+    design = [name for role, name in roles.items() if role not in ("treatment", "outcome")]
+    # In a condition, such a column would hide the index of the same name.
+    indexes = ["index", *(() if table.index is None else table.index.names)]
+    hiding = [name for name in indexes if name is not None and table.names.count(name) == 1]
+    design += [name for name in hiding if name not in roles.values()]
+    originals = {str(name): table[name] for name in [*names, *design]}
+    given = {str(name): originals[str(name)] for name in names}
+    if "cluster" in roles and (name := str(roles["cluster"])) in given:
+        given[name] = as_categorical(given[name])  # Even if numbers name the clusters.
+    treatment = read_treatment(table[roles["treatment"]], cautions)
     outcome, events = _outcome(table[roles["outcome"]])
     weights = _weights(table[roles["weights"]]) if "weights" in roles else np.ones(table.rows)
     if not weights.all():
         notes.append(f"{np.sum(weights == 0):,} rows have weight 0 and count for nothing.")
+    encoded = encode(given, table.rows, notes, cautions)
+    cautions += stray_values(encoded, {f"The outcome {str(roles['outcome'])!r}": outcome})
     data = Data(
         roles={role: str(name) for role, name in roles.items()},
-        covariates=encode(table, names, notes, cautions),
+        covariates=encoded,
+        originals=Originals(originals, table.index),
         treatment=treatment.codes,
         levels=treatment.labels,
         outcome=outcome,
         events=events,
         weights=weights,
-        clusters=_clusters(table[roles["cluster"]]) if "cluster" in roles else None,
+        clusters=read_groups(table[roles["cluster"]], "cluster") if "cluster" in roles else None,
         notes=tuple(notes),
         cautions=tuple(cautions),
     )
     require_every_arm(data)
-    _refuse_copies(data)
+    refuse_copies(encoded, data.treatment, outcome, data.roles)
     return data
 
 
@@ -133,20 +172,23 @@ def _covariate_names(
     for role, name in roles.items():
         table.require(name, role)
     if covariates is None:
-        covariates = [name for name in table.names if name not in roles.values()]
-    names: list[Hashable] = [covariates] if isinstance(covariates, str) else list(covariates)
+        covariates = [name for name in table.names if name not in [*roles.values(), *table.labels]]
+    several = isinstance(covariates, Iterable) and not isinstance(covariates, str)
+    names: list[Hashable] = list(covariates) if several else [covariates]
     if isinstance(covariates, set | frozenset):
         names.sort(key=str)  # A set's order changes from run to run.
     for name in names:
         table.require(name, "a covariate")
-    taken: dict[str, str] = {}
+    names = list(dict.fromkeys(names))
+    taken: dict[str, list[str]] = {}
     for role, name in [*roles.items(), *(("a covariate", name) for name in names)]:
-        if str(name) in taken:
-            raise ValueError(
-                f"Column {name!r} is given both as {taken[str(name)]} and as {role}. Give each "
-                "column one role, once."
-            )
-        taken[str(name)] = role
+        for other in taken.setdefault(str(name), []):
+            if {role, other} not in _SHARED:
+                raise ValueError(
+                    f"Column {name!r} is given both as {other} and as {role}. Give it one of "
+                    "those roles."
+                )
+        taken[str(name)].append(role)
     return names
 
 
@@ -166,7 +208,7 @@ def _labels(column: pd.Series, role: str) -> Levels:
     return levels
 
 
-def _treatment(given: pd.Series) -> Levels:
+def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
     name, column = given.name, tidy(given)
     if column.isna().any():
         raise ValueError(
@@ -186,6 +228,23 @@ def _treatment(given: pd.Series) -> Levels:
             f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
             "needs rows from at least two."
         )
+    if given.dtype == np.float32:  # Or a dose of 0.1 would be called 0.10000000149.
+        short = (float(str(np.float32(v))) if isinstance(v, float) else v for v in levels.labels)
+        levels = levels._replace(labels=tuple(short))
+    values = pd.Series(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce"))
+    if len(alike := np.flatnonzero(values.duplicated(keep=False) & values.notna())):
+        cautions.append(
+            f"The treatment {name!r} has both {levels.labels[alike[0]]!r} and "
+            f"{levels.labels[alike[1]]!r}, which were kept apart. If they are one level, spell "
+            "them alike."
+        )
+    if isinstance(column.dtype, pd.StringDtype) and (order := by_number(levels.labels)) != sorted(
+        order
+    ):
+        cautions.append(
+            f"The treatment {name!r} holds digits as text, so its levels are in the order "
+            f"{list(levels.labels)}. For another order, make it numeric or categorical."
+        )
     cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."
     _limits.require_within(cells, _limits.ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
     return levels
@@ -193,7 +252,7 @@ def _treatment(given: pd.Series) -> Levels:
 
 def _outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | None]:
     name, column = given.name, tidy(given)
-    values = as_numbers(column)
+    values = as_numbers(column, codes=column.nunique() <= 2)
     if column.nunique() < 2:
         state = "is missing in every row" if column.isna().all() else "takes only one value"
         raise ValueError(f"The outcome {name!r} {state}, so it shows no effect. Check the column.")
@@ -222,14 +281,18 @@ def _weights(given: pd.Series) -> np.ndarray:
     return values / values.mean()
 
 
-def _clusters(given: pd.Series) -> np.ndarray:
+def read_groups(given: pd.Series, kind: str) -> np.ndarray:
+    """Labels of any type, such as a cluster's, numbered from 0 as they appear."""
     codes, labels = pd.factorize(given)
-    blank = [k for k, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
-    missing = (codes < 0) | np.isin(codes, blank)
-    if missing.any():
+    if labels.dtype.kind == "O":
+        # A spreadsheet's column can hold both the number 7 and the text "7".
+        whole = (str(int(v)) if isinstance(v, int | float) and v % 1 == 0 else v for v in labels)
+        spelt = pd.Series([tidy_label(label) for label in whole], dtype=object)
+        codes = np.append(pd.factorize(spelt)[0], -1)[codes]
+    if np.any(codes < 0):
         raise ValueError(
-            f"The cluster {given.name!r} is missing in {first_row(missing)}. Give every row a "
-            "cluster, one of its own if need be."
+            f"The {kind} {given.name!r} is missing in {first_row(codes < 0)}. Give every row a "
+            f"{kind}{', one of its own if need be' * (kind == 'cluster')}."
         )
     return np.asarray(codes, int)
 
@@ -239,24 +302,8 @@ def require_every_arm(data: Data, where: str = "") -> None:
     for level, count in zip(data.levels, data.arm_units(), strict=True):
         if count < 2:
             unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
-            raise ValueError(
+            raise NotEstimable(
                 f"Level {level!r} of the treatment {data.roles['treatment']!r} has an observed "
                 f"outcome in {count} {unit}{where}, and needs at least 2. Merge it with another "
                 "level or drop its rows; a continuous treatment must be grouped."
             )
-
-
-def _refuse_copies(data: Data) -> None:
-    seen = data.observed
-    for role, values, rows in (
-        ("treatment", data.treatment * 1.0, slice(None)),
-        ("outcome", data.outcome[seen], seen),
-    ):
-        target = fingerprint(values)
-        for j in data.covariates.used:
-            if fingerprint(data.covariates.values[rows, j]) == target:
-                raise ValueError(
-                    f"Covariate {data.covariates.columns[j].name!r} is a copy of the {role} "
-                    f"{data.roles[role]!r}, so no effect can be told apart from it. Leave it out "
-                    "of the covariates."
-                )

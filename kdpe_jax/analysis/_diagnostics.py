@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._support._warnings import Caution, ConvergenceWarning, IntervalWarning, OverlapWarning
 from ..flow import RESULTS, Outcome
 from ..flow._compile import compiled
 from ..inference import Debiased
@@ -18,7 +19,7 @@ from ._split import Split
 # row. Being relative, this does not take a rare but randomised treatment for poor overlap.
 _POOR_RATIO = 0.05
 POOR_SHARE = 0.025
-_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS = 20, 5, 15
+_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 20, 5, 15, 10
 
 
 class EValue(NamedTuple):
@@ -38,21 +39,29 @@ def e_value(ratio: float, low: float, high: float) -> EValue:
 
 def failures(debiased: Debiased) -> list[str]:
     return [
-        f"The {name} flow did not converge. {RESULTS[solution.result]}"
+        Caution(f"The {name} flow did not converge. {RESULTS[solution.result]}", ConvergenceWarning)
         for name, solution in debiased.solutions.items()
         if not solution.converged
     ]
+
+
+def _rough(cause: str) -> Caution:
+    return Caution(f"{cause}, so its intervals are rough.", IntervalWarning)
 
 
 def thin_arm(data: Data, arm: int) -> list[str]:
     seen, outcome = data.arm_outcomes(arm), data.roles["outcome"]
     where = f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has"
     if len(seen) < _FEW_ROWS:
-        return [f"{where} only {len(seen)} observed outcomes, so its intervals are rough."]
+        return [_rough(f"{where} only {len(seen)} observed outcomes")]
+    effective = data.effective_units(arm)
+    if effective < _FEW_EFFECTIVE and effective < data.arm_units()[arm] / 2:
+        units = "rows" if data.clusters is None else "clusters"
+        return [_rough(f"{where} most of its weight in about {effective:.0f} of its {units}")]
     if data.binary and (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) < _FEW_EVENTS:
         kind = ("event" if rarer == seen.sum() else "non-event") + "s" * (rarer != 1)
         count = f"only {rarer}" if rarer else "no"
-        return [f"{where} {count} {kind} of {outcome!r}, so its intervals are rough."]
+        return [_rough(f"{where} {count} {kind} of {outcome!r}")]
     return []
 
 
@@ -60,9 +69,7 @@ def thin_data(data: Data) -> list[str]:
     cautions = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
     outcome = data.roles["outcome"]
     if data.clusters is not None and (fewest := min(data.arm_units())) < _FEW_CLUSTERS:
-        cautions.append(
-            f"An arm has only {fewest} clusters of {data.roles['cluster']!r}: intervals are rough."
-        )
+        cautions.append(_rough(f"An arm has only {fewest} clusters of {data.roles['cluster']!r}"))
     if data.two_values and not data.binary:
         low, high = data.two_values
         cautions.append(
@@ -83,11 +90,12 @@ def poor_overlap(split: Split) -> list[str]:
     if not shares.mean() > POOR_SHARE:
         return []
     data, arm = split.data, int(np.argmax(shares))
-    return [
+    text = (
         f"Poor overlap: {shares[arm]:.0%} of rows are hardly ever seen with level "
         f"{data.levels[arm]!r} of {data.roles['treatment']!r}, so an effect over all rows, such "
         "as the ATE, rests on extrapolation. Consider the ATT, the ATC or a subgroup."
-    ]
+    )
+    return [Caution(text, OverlapWarning)]
 
 
 def arm_weights(split: Split) -> np.ndarray:

@@ -1,12 +1,35 @@
 """An estimate with its uncertainty."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from .._support._text import printable
+
 _Z_95 = float(stats.norm.ppf(0.975))
+
+
+class Entry(NamedTuple):
+    """What is known of one number of an estimate.
+
+    Attributes:
+        null: The value that its p-value tests, or NaN if there is none.
+        bounds: Values that it cannot pass, such as 0 and 1 for a risk.
+        levels: The treated and control levels, if it is a contrast.
+    """
+
+    name: str
+    log_scale: bool
+    null: float
+    bounds: tuple[float, float]
+    levels: tuple[Hashable, Hashable] | None
+
+    @property
+    def contrast(self) -> str:
+        return "" if self.levels is None else printable("{} against {}".format(*self.levels))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -32,9 +55,12 @@ class Estimate:
     score_solved: bool
     warnings: tuple[str, ...]
     draws: np.ndarray | None = None
-    _names: tuple[str, ...]
-    _log_scale: np.ndarray
+    _entries: tuple[Entry, ...]
     _freedom: float = field(default=np.inf)
+
+    @property
+    def _log_scale(self) -> np.ndarray:
+        return np.array([entry.log_scale for entry in self._entries])
 
     @property
     def se(self) -> Any:
@@ -47,8 +73,7 @@ class Estimate:
         if self.draws is None:
             return self._interval(float(stats.t.ppf((1 + self.level) / 2, self._freedom)))
         tails = [(1 - self.level) / 2, (1 + self.level) / 2]
-        low, high = np.quantile(self.draws.reshape(len(self.draws), -1), tails, axis=0)
-        return self._shaped(low), self._shaped(high)
+        return self._bounded(np.quantile(self.draws.reshape(len(self.draws), -1), tails, axis=0))
 
     @property
     def simultaneous_ci(self) -> tuple[Any, Any]:
@@ -70,14 +95,21 @@ class Estimate:
 
     @property
     def p_value(self) -> Any:
-        """The two-sided p-value against 0, or against 1 for a ratio."""
+        """The two-sided p-value against the `null` that was asked for.
+
+        A built-in contrast is tested against no effect by default. For anything else it is NaN.
+        """
         centre, spread = _working_scale(np.ravel(self.value), np.ravel(self.se), self._log_scale)
-        statistic = np.abs(centre) / np.where(spread > 0, spread, np.nan)
+        null, _ = _working_scale(np.array([e.null for e in self._entries]), 0, self._log_scale)
+        statistic = np.abs(centre - null) / np.where(spread > 0, spread, np.nan)
         return self._shaped(2 * stats.t.sf(statistic, self._freedom))
 
     def _interval(self, multiple: float) -> tuple[Any, Any]:
         value, se = np.ravel(self.value), np.ravel(self.se)
-        low, high = wald_interval(value, se, self._log_scale, multiple)
+        return self._bounded(wald_interval(value, se, self._log_scale, multiple))
+
+    def _bounded(self, ends: np.ndarray) -> tuple[Any, Any]:
+        low, high = np.clip(ends, *np.transpose([entry.bounds for entry in self._entries]))
         return self._shaped(low), self._shaped(high)
 
     def _shaped(self, flat: np.ndarray) -> Any:
@@ -88,20 +120,21 @@ class Estimate:
         columns["p_value"] = self.p_value
         flags = {"converged": self.converged, "score_solved": self.score_solved}
         return [
-            {"estimand": name}
+            {"estimand": entry.name}
             | {key: float(np.ravel(values)[k]) for key, values in columns.items()}
             | flags
-            | {"warnings": " ".join(self.warnings)}
-            for k, name in enumerate(self._names)
+            | {"warnings": " ".join(self.warnings), "contrast": entry.contrast}
+            for k, entry in enumerate(self._entries)
         ]
 
     def __repr__(self) -> str:
         lines = [
             f"{row['estimand']}: {row['value']:.4g} (SE {row['se']:.3g}; "
             f"{100 * self.level:g}% interval {row['low']:.4g} to {row['high']:.4g})"
+            + (f", {row['contrast']}" if row["contrast"] else "")
             for row in self._rows()
         ]
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join(map(printable, [*lines, *(f"Warning: {text}" for text in self.warnings)]))
 
 
 def wald_interval(value: Any, se: Any, log_scale: Any, multiple: float = _Z_95) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,20 +9,24 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from .._support._fork import require_unforked
+from .._support._progress import COMPILING, explain, progress_bar
+from .._support._warnings import announce
 from ..flow import AbstractKernel, AbstractRule, ScoreBelow
 from ..inference._debias import make_design, reachable_rank
 from ..inference._learned import KernelWeights, read_weights
-from . import _limits
+from . import _folds, _limits, _supplied
 from ._arrays import make_sample
 from ._data import Data, read_data
 from ._frames import Columns
 from ._kernel import TableKernel, check_bandwidth
-from ._predictions import Learners, Predictions, check_outcome_predictions, check_propensity
+from ._predictions import Learners, Predictions
 from ._result import Fit
 from ._runtime import computing
 from ._settings import Settings, require_count
 from ._split import Recipe, Split
 from ._tuning import tune_kernel
+from ._values import tidy
 
 _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
@@ -53,7 +56,7 @@ def fit(
     treatment_learner: Any = None,
     outcome_predictions: Any = None,
     propensity: Any = None,
-    folds: int = 5,
+    folds: Any = 5,
     repeats: int = 1,
     bandwidth: Any = None,
     kernel: AbstractKernel | None = None,
@@ -75,13 +78,15 @@ def fit(
         weights: A column of sampling weights.
         cluster: A column whose groups are the independent units, for folds and variances.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
-            covariates followed by an indicator of each level but the reference. Default: a Super
-            Learner.
+            covariates followed by an indicator of each level but the reference, as an array or,
+            if it picks columns by name, as a table. Default: a Super Learner.
         treatment_learner: The same for the treatment, and for whether the outcome is missing.
         outcome_predictions: In place of a learner, the outcome's mean as rows by levels.
         propensity: In place of a learner, probabilities as rows by levels. With two levels, the
-            second's will do: an array, a column's name, or one number for a randomised trial.
-        folds: The number of cross-fitting folds. With 1, learners predict their own rows.
+            second's will do, as an array or a column's name. For a randomised trial, one number,
+            or one for each level in a list or a mapping.
+        folds: The number of cross-fitting folds, a scikit-learn splitter, or each row's fold as
+            a column's name or an array. With 1, learners predict their own rows.
         repeats: How many random splits into folds to average over.
         bandwidth: Of the default Gaussian kernel, in standard deviations: a number (default 1.4),
             one for each covariate (a list, or a mapping by name), or "tune", which also sets the
@@ -94,10 +99,13 @@ def fit(
         stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
         max_steps: The most solver steps for each flow.
         seed: Fixes the folds and every learner that has no seed of its own.
-        progress: Show a bar on stderr when the work takes more than a few seconds.
+        progress: In a terminal or a notebook, show a bar once the work is slow.
     """
-    for name, value, least in (("folds", folds, 1), ("repeats", repeats, 1), ("seed", seed, 0)):
-        require_count(name, value, least)
+    require_unforked()
+    dealt = isinstance(folds, numbers.Number | None)
+    require_count("folds", folds if dealt else 1, 1)
+    require_count("repeats", repeats, 1)
+    require_count("seed", seed, 0)
     require_count("max_steps", max_steps, 1)
     _refuse_both("kernel", kernel, "bandwidth", bandwidth)
     _refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
@@ -109,7 +117,9 @@ def fit(
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome}
     optional = {"weights": weights, "cluster": cluster}
-    optional["propensity"] = propensity if isinstance(propensity, str) else None
+    optional |= {
+        k: v for k, v in (("propensity", propensity), ("folds", folds)) if isinstance(v, str)
+    }
     data = read_data(
         columns, roles | {k: v for k, v in optional.items() if v is not None}, covariates
     )
@@ -122,31 +132,59 @@ def fit(
     if data.observed.all():
         _refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
     if outcome_predictions is not None:
-        outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
+        outcome_predictions = _supplied.check_outcome_predictions(
+            outcome_predictions, columns, data
+        )
     if propensity is not None:
-        given = columns[propensity].to_numpy() if isinstance(propensity, str) else propensity
-        propensity = check_propensity(given, columns, data)
-    learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity, folds)
-    data = dataclasses.replace(data, cautions=data.cautions + _doubts(learners, data))
+        given = tidy(columns[propensity]).to_numpy() if isinstance(propensity, str) else propensity
+        propensity = _supplied.check_propensity(given, columns, data)
+    chosen: Any = folds if dealt else _folds.read_folds(folds, columns, data, repeats, seed)
+    repeats = repeats if dealt else len(chosen)
+    learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity, chosen)
+    tasks = len(learners.tasks(data, np.ones(data.rows, int)))
+    if not (dealt or tasks):
+        raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
     widths = check_bandwidth(bandwidth, data) if kernel is None else None
 
-    rng = np.random.default_rng(seed)
-    tasks = len(learners.tasks(data, np.ones(data.rows, int)))
-    bar = tqdm(
-        total=repeats * (tasks * folds + 1),
-        desc="Fitting",
-        disable=not progress,
-        delay=3,
-        leave=False,
-    )
-    with bar:
-        predictions = [learners.predict(data, rng, tick=bar.update) for _ in range(repeats)]
+    rng, count = np.random.default_rng(seed), learners.fold_count
+    steps = repeats * (tasks * (count if count > 1 else 6) + 1)
+    with progress_bar("Fitting", steps, progress, postfix="learners") as bar:
+        predictions = [
+            learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(repeats)
+        ]
+        explain(bar, f"flows; {COMPILING}")
+        data = _annotated(data, learners, predictions)
+        made = _folds.folds_made(data, count) if dealt else count
         request = Request(widths, kernel, parts, rank, options, tune=isinstance(bandwidth, str))
-        settings = Settings(learners, int(folds), int(seed), widths, None, None, columns.index)
+        settings = Settings(learners, made, int(seed), widths, None)
         result = fit_predictions(data, predictions, request, settings, rng, bar)
-    for text in result.warnings:
-        warnings.warn(text, stacklevel=2)
+        cautions = result.warnings
+    announce(cautions)
     return result
+
+
+def _annotated(data: Data, learners: Learners, predictions: list[Predictions]) -> Data:
+    """The data with what there is to say about its folds and its initial fit."""
+    notes, cautions = [], _supplied.doubts_about(learners, data)
+    # Repeats differ in their figures, so one speaks for all.
+    cautions += max((own.cautions for own in predictions), key=len)
+    if isinstance(learners.folds, np.ndarray):
+        cautions += tuple(_folds.doubts_about(learners.folds, data))
+    elif (
+        predictions[0].scores
+        and learners.folds > 1
+        and data.clusters is not None
+        and (names := _folds.small_levels(data, learners.folds)[1])
+    ):
+        notes.append(
+            f"Some levels of {', '.join(names[:4])}{' and others' * (len(names) > 4)} lie within a "
+            "few clusters. So that the learners can adjust for them, their rows were spread over "
+            "the folds. Standard errors still use whole clusters."
+        )
+    if learners.outcome_learner is None and learners.outcome_predictions is None:
+        cautions += tuple(_folds.matched_sets(data))
+    cautions = tuple(dict.fromkeys([*data.cautions, *cautions]))
+    return dataclasses.replace(data, notes=(*data.notes, *notes), cautions=cautions)
 
 
 def fit_predictions(
@@ -199,30 +237,3 @@ def _rule(stop: Any) -> AbstractRule:
     if isinstance(stop, numbers.Real) and not isinstance(stop, bool) and float(stop) >= 0:
         return ScoreBelow(np.asarray(stop, float))
     raise ValueError(f"stop must be a score of 0 or more, or a rule from kdpe.flow; got {stop!r}.")
-
-
-def _doubts(learners: Learners, data: Data) -> tuple[str, ...]:
-    """Supplied predictions that are legal but look mistaken."""
-    doubts, rows, seen = [], np.arange(data.rows), data.observed
-    order = f"Its columns must follow the levels {list(data.levels)}"
-    if learners.propensity is not None:
-        shares = np.bincount(data.treatment) / data.rows
-        gain = np.log(learners.propensity[rows, data.treatment] / shares[data.treatment])
-        mirrored = np.log(
-            learners.propensity[:, ::-1][rows, data.treatment] / shares[data.treatment]
-        )
-        lead = mirrored - gain
-        if lead.mean() > 4 * lead.std() / np.sqrt(data.rows) > 0:
-            doubts.append(
-                f"propensity fits the treatment better in reverse. {order}, and a single column "
-                f"is the probability of {data.levels[1]!r}."
-            )
-    if learners.outcome_predictions is not None:
-        y = data.outcome[seen]
-        error = np.mean((y - learners.outcome_predictions[rows, data.treatment][seen]) ** 2)
-        if error > 3 * y.var():
-            doubts.append(
-                f"outcome_predictions fit {data.roles['outcome']!r} far worse than its mean does. "
-                f"{order}, on the outcome's own scale and in the table's row order."
-            )
-    return tuple(doubts)

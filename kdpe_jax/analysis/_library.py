@@ -146,6 +146,15 @@ class ByArm(BaseEstimator):
         return x[:, : -self.indicators], arm.astype(int)
 
 
+class _RareSafeBoosting(HistGradientBoostingClassifier):
+    """Early stopping validates on a tenth of each class, which a very rare one cannot spare."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
+        if np.unique(y, return_counts=True)[1].min() < 10:
+            self.set_params(early_stopping=False, max_iter=10, l2_regularization=1.0)
+        return super().fit(X, y, sample_weight, **options)
+
+
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Any]:
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
@@ -156,8 +165,9 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, An
     )
     if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
-        strong = boosting(learning_rate=0.15, max_iter=300, n_iter_no_change=5, early_stopping=True)
-        return {"stepwise": stepwise, "boosting": strong}
+        strong: Any = _RareSafeBoosting if classify else boosting
+        options = {"learning_rate": 0.15, "max_iter": 300, "n_iter_no_change": 5}
+        return {"stepwise": stepwise, "boosting": strong(early_stopping=True, **options)}
     small = rows < 2000
     library: dict[str, Any] = {
         "linear": BasisGLM(_bases.linear, classify),

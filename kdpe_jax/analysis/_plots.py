@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._support._text import printable
 from ..inference._estimands import AbstractContrast, Estimand, label, on_log_scale
 from ._extras import require_extra
 from ._reading import one_number
@@ -40,8 +41,8 @@ def draw(fit: "Fit", kind: str, estimand: Any) -> "Figure":
     except Exception:
         pyplot.close(figure)
         raise
-    title = fit._default_report.title + ("" if fit.converged else "\nThe flow did not converge")
-    figure.suptitle(_plain(title), fontsize=11)
+    title = _plain(fit._default_report.title)
+    figure.suptitle(title + ("" if fit.converged else "\nThe flow did not converge"), fontsize=11)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     if pyplot.get_backend().endswith("inline"):
@@ -51,7 +52,7 @@ def draw(fit: "Fit", kind: str, estimand: Any) -> "Figure":
 
 def _plain(text: Any) -> str:
     """A user's label, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
 
 
 def _rows(axes: Any, labels: Iterable[Any]) -> np.ndarray:
@@ -71,7 +72,8 @@ def _effects(fit: "Fit", figure: "Figure") -> None:
         ratio = bool(own[0]._log_scale[0])
         _forest(axes, table, [_ORANGE if e.warnings else _BLUE for e in own])
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-        _label_scale(axes, ratio, "Ratio" if ratio else "Difference")
+        which = f", {table['contrast'].iloc[0]}" if len(fit._data.levels) == 2 else ""
+        _label_scale(axes, ratio, ("Ratio" if ratio else "Difference") + _plain(which))
 
 
 def _compare(fit: "Fit", figure: "Figure", estimand: Estimand) -> None:

@@ -1,19 +1,27 @@
 """The initial fit: each factor's predictions, learned or supplied."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from sklearn.dummy import DummyClassifier
 
+from .._support._warnings import BiasWarning, Caution, IntervalWarning
 from ..flow._base import LARGE_ROWS
-from ._crossfit import Score, Task, as_library, assign_folds, cross_fit
+from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._data import Data
-from ._frames import Columns, require_same_rows
+from ._estimators import is_frozen, takes_weights
+from ._folds import deal
 from ._library import default_library
 from ._runtime import thread_pools
+from ._task import Task
 from ._values import first_row
+
+# With fewer missing outcomes than this, and under 1% in each arm, there is no pattern to learn.
+_FEW_MISSING = 10
+# Without cross-fitting, residuals this far below the held-out ones shorten intervals by 8%.
+_OPTIMISM = 0.85
 
 
 class Predictions(NamedTuple):
@@ -23,6 +31,7 @@ class Predictions(NamedTuple):
     propensity: np.ndarray
     observed: np.ndarray | None
     scores: dict[str, list[Score]]
+    cautions: tuple[str, ...] = ()
 
     @property
     def reach(self) -> np.ndarray:
@@ -32,13 +41,16 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True)
 class Learners:
-    """Where the initial fit comes from. A learner of None means the default library."""
+    """Where the initial fit comes from. A learner of None means the default library.
+
+    `folds` is their number, or each row's fold in each repeat.
+    """
 
     outcome_learner: Any = None
     treatment_learner: Any = None
     outcome_predictions: np.ndarray | None = None
     propensity: np.ndarray | None = None
-    folds: int = 5
+    folds: int | np.ndarray = 5
 
     @property
     def are_default(self) -> bool:
@@ -48,25 +60,37 @@ class Learners:
             self.outcome_predictions,
             self.propensity,
         )
-        return all(value is None for value in given)
+        return all(value is None for value in given) and not isinstance(self.folds, np.ndarray)
+
+    @property
+    def fold_count(self) -> int:
+        return int(self.folds.max() + 1 if isinstance(self.folds, np.ndarray) else self.folds)
 
     def tasks(self, data: Data, copies: np.ndarray) -> dict[str, tuple[Task, Any]]:
         """What is left to learn, by factor, each with its learner."""
-        x, arms, shared = data.covariates.matrix(), len(data.levels), (data.weights, copies)
-        tasks = {}
+        x, arms, tasks = data.covariates.matrix(), len(data.levels), {}
+        outcome, treatment = (repr(data.roles[role]) for role in ("outcome", "treatment"))
+
+        def add(factor: str, subject: str, target: np.ndarray, classes: int) -> None:
+            argument = "outcome_learner" if factor == "outcome" else "treatment_learner"
+            learner = getattr(self, argument)
+            by_arm = (None, 1) if factor == "propensity" else (data.treatment, arms)
+            rest = data.weights, copies, None if learner is None else data, subject
+            tasks[factor] = Task(argument, x, target, classes, *by_arm, *rest), learner
+
         if self.outcome_predictions is None:
             low, high = data.two_values or (0, 1)
-            target, classes = (data.outcome - low) / (high - low), 2 if data.two_values else 0
-            task = Task("outcome_learner", x, target, classes, data.treatment, arms, *shared)
-            tasks["outcome"] = task, self.outcome_learner
-        if self.propensity is None:
-            task = Task("treatment_learner", x, data.treatment * 1.0, arms, None, 1, *shared)
-            tasks["propensity"] = task, self.treatment_learner
-        if not data.observed.all():
-            task = Task(
-                "treatment_learner", x, data.observed * 1.0, 2, data.treatment, arms, *shared
+            add(
+                "outcome", outcome, (data.outcome - low) / (high - low), 2 if data.two_values else 0
             )
-            tasks["missingness"] = task, self.treatment_learner
+        if self.propensity is None:
+            add("propensity", treatment, data.treatment * 1.0, arms)
+        if not data.observed.all():
+            add("missingness", f"whether {outcome} is missing", data.observed * 1.0, 2)
+            lost = np.bincount(data.treatment, data.weights * ~data.observed)
+            scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
+            if scarce and np.sum(~data.observed) < _FEW_MISSING:
+                tasks["missingness"] = tasks["missingness"][0], {"constant": DummyClassifier()}
         return tasks
 
     def predict(
@@ -74,6 +98,7 @@ class Learners:
         data: Data,
         rng: np.random.Generator,
         *,
+        repeat: int = 0,
         copies: np.ndarray | None = None,
         tick: Callable[[], Any] = lambda: None,
     ) -> Predictions:
@@ -84,21 +109,22 @@ class Learners:
             if learner is None:
                 learner = default_library(data.rows, task.classes, indicators=task.levels - 1)
             libraries[name] = as_library(learner, task)
-        usable = data.observed & (data.weights * copies > 0)
-        event = data.outcome == data.two_values[1] if data.two_values else 0
-        strata = 3 * data.treatment + np.where(usable, event, 2)
-        folds = min(self.folds if self.folds > 1 else 5, data.units.max() + 1)
-        fold = assign_folds(strata, data.units, folds, rng)
+        refit = self.fold_count == 1
+        if isinstance(self.folds, np.ndarray):
+            fold = self.folds[repeat]
+        else:
+            usable = data.observed & (data.weights * copies > 0)
+            fold = deal(data, usable, 5 if refit else self.folds, rng)
         seed = int(rng.integers(2**31))
-        learned, scores = {}, {}
+        learned, scores, cautions = {}, {}, []
         for name, (task, learner) in tasks.items():
             # On narrow matrices threads of the BLAS only get in each other's way. So do boosting's
             # on a small table, tenfold when the machine has other work.
             small = learner is None and data.rows <= LARGE_ROWS
             with thread_pools().limit(limits=1, user_api=None if small else "blas"):
-                learned[name], scores[name] = cross_fit(
-                    libraries[name], task, fold, seed, refit=self.folds == 1, tick=tick
-                )
+                fitted = cross_fit(libraries[name], task, fold, seed, refit=refit, tick=tick)
+            learned[name], scores[name] = fitted.values, fitted.scores
+            cautions += _doubts(libraries[name], task, fitted)
             if name != "outcome" and not data.covariates.used:
                 # Only the fold is left to vary with, and the flow would adjust for that.
                 learned[name][:] = learned[name].mean(axis=0)
@@ -109,75 +135,59 @@ class Learners:
         if propensity is None:
             propensity = np.maximum(learned["propensity"][:, 0], margin)
         if outcome is None:
-            outcome = low + (high - low) * learned["outcome"][..., -1]
+            outcome = _within_reach(
+                low + (high - low) * learned["outcome"][..., -1], data, cautions
+            )
         if data.two_values:
             outcome = np.clip(outcome, low + margin * (high - low), high - margin * (high - low))
         if "missingness" in learned:
             observed = np.clip(learned["missingness"][..., 1], margin, 1 - margin)
-        return Predictions(outcome, propensity / propensity.sum(axis=1)[:, None], observed, scores)
+        propensity = propensity / propensity.sum(axis=1)[:, None]
+        return Predictions(outcome, propensity, observed, scores, tuple(cautions))
 
 
-def check_outcome_predictions(given: Any, table: Columns, data: Data) -> np.ndarray:
-    values = _numbers(given, "outcome_predictions", table, data)
-    if values.shape != (data.rows, len(data.levels)):
-        raise ValueError(_shape_message("outcome_predictions", values, data))
-    seen = data.outcome[data.observed]
-    low, high = data.two_values or (seen.min() - 10 * np.ptp(seen), seen.max() + 10 * np.ptp(seen))
-    outside = ((values < low) | (values > high)).any(axis=1)
-    if outside.any():
-        raise ValueError(
-            f"outcome_predictions lie outside the range of {data.roles['outcome']!r} "
-            f"({seen.min():g} to {seen.max():g}) in {first_row(outside)}. Pass means on the "
-            "outcome's own scale: for a binary outcome, probabilities and not log odds."
+def _doubts(library: dict[str, Any], task: Task, fitted: CrossFit) -> Iterator[str]:
+    weighted = np.ptp(task.weights[task.weights > 0]) > 0
+    if unweighted := [
+        name for name, model in library.items() if weighted and not takes_weights(model)
+    ]:
+        yield (
+            f"{task.argument} {', '.join(unweighted)} was trained without the weights, for it or "
+            "an estimator inside it takes no sample_weight. The flows do use them. If the weights "
+            "depend on the outcome or the treatment, pass a learner that takes them."
         )
-    if data.two_values and np.isin(values, data.two_values).all():
-        raise ValueError(
-            "outcome_predictions are all class labels. Pass probabilities, from predict_proba."
+    if frozen := [name for name, model in library.items() if is_frozen(model)]:
+        text = (
+            f"{task.argument} {', '.join(frozen)} is already trained, so it was not cross-fitted. "
+            "If it has seen these rows, intervals are too short: pass it untrained."
         )
-    return values
-
-
-def check_propensity(given: Any, table: Columns, data: Data) -> np.ndarray:
-    values = _numbers(given, "propensity", table, data)
-    if len(data.levels) == 2 and values.shape in ((), (data.rows,), (data.rows, 1)):
-        second = np.broadcast_to(values.reshape(-1), data.rows)
-        values = np.column_stack([1 - second, second])
-    if values.shape != (data.rows, len(data.levels)):
-        raise ValueError(_shape_message("propensity", values, data))
-    outside = ((values <= 0) | (values >= 1)).any(axis=1)
-    if outside.any():
-        raise ValueError(
-            f"propensity is 0, 1 or beyond them in {first_row(outside)}. Every row needs some "
-            "chance of every level: pass probabilities strictly between 0 and 1, or drop rows "
-            "that could not have received one."
+        yield Caution(text, IntervalWarning)
+    if np.isnan(fitted.optimism):
+        yield f"{task.argument} runs only on all rows, so it was not checked for overfitting."
+    if fitted.optimism < _OPTIMISM:
+        text = (
+            f"With folds=1, {task.argument} overfits {task.subject}: its squared error on its own "
+            f"rows is {fitted.optimism:.0%} of that on others. Estimates may be biased and "
+            "intervals too short. Use folds=5."
         )
-    unbalanced = np.abs(values.sum(axis=1) - 1) > 5e-3
-    if unbalanced.any():
-        raise ValueError(
-            f"propensity does not sum to 1 over the levels in {first_row(unbalanced)}. Pass one "
-            f"probability for each of {list(data.levels)}."
+        yield Caution(text, IntervalWarning)
+
+
+def _within_reach(outcome: np.ndarray, data: Data, cautions: list[str]) -> np.ndarray:
+    """Predictions, held to the outcome's range with as much again on each side."""
+    low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+    held = np.clip(outcome, 2 * low - high, 2 * high - low)
+    if np.any(wild := (held != outcome).any(axis=1)):
+        row, covariates = int(np.argmax(np.abs(held - outcome).max(axis=1))), data.covariates
+        text = (
+            f"outcome_learner predicted far outside the range of {data.roles['outcome']!r} "
+            f"({low:.4g} to {high:.4g}) in {first_row(wild)}, and was held back there."
         )
-    return values
-
-
-def _numbers(given: Any, argument: str, table: Columns, data: Data) -> np.ndarray:
-    require_same_rows(given, table.index, argument)
-    if isinstance(given, pd.DataFrame) and set(given.columns) == set(data.levels):
-        names: list[Any] = list(given.columns)
-        given = given.iloc[:, [names.index(level) for level in data.levels]]
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{argument} must be an array of numbers, with none missing.") from None
-    if not np.isfinite(values).all():
-        bad = ~np.isfinite(np.atleast_1d(values))
-        where = first_row(bad.reshape(len(bad), -1).any(axis=1))
-        raise ValueError(f"{argument} is missing or infinite in {where}. Give every row a value.")
-    return values
-
-
-def _shape_message(argument: str, values: np.ndarray, data: Data) -> str:
-    return (
-        f"{argument} has shape {values.shape} but needs ({data.rows}, {len(data.levels)}): a row "
-        f"for each of the table's, and a column for each level in the order {list(data.levels)}."
-    )
+        if covariates.used:
+            j = covariates.used[np.argmax(np.abs(covariates.standardised(data.weights)[row]))]
+            text += (
+                f" In the worst of them {covariates.columns[j].name!r} is "
+                f"{covariates.values[row, j]:g}. Check that, or use another learner."
+            )
+        cautions.append(Caution(text, BiasWarning))
+    return held

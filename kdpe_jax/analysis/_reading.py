@@ -15,13 +15,17 @@ from ..inference._estimands import (
     OddsRatio,
     QuantileEffect,
     RiskRatio,
+    bounds_of,
+    compared,
     label,
+    null_of,
     on_log_scale,
     require_estimand,
 )
 from ..inference._influence import UNSOLVED
 from ._cautions import cautions_for, score_ratio
-from ._estimate import Estimate
+from ._data import NotEstimable
+from ._estimate import Entry, Estimate
 from ._shape import MOST_LEVELS
 from ._split import Split
 from ._variance import covariance_of, pool
@@ -36,18 +40,18 @@ def as_list(estimands: Any) -> list[Estimand]:
     return listed
 
 
-def read_estimate(splits: Sequence[Split], estimands: Any, level: float) -> Estimate:
+def read_estimate(
+    splits: Sequence[Split], estimands: Any, level: float, null: Any = None
+) -> Estimate:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     data, listed = splits[0].data, as_list(estimands)
-    names, logs, cautions, solved, readings = [], [], [], True, []
-    for estimand in listed:
+    entries, cautions, solved, readings = [], [], True, []
+    for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
         if reason := undefined(estimand, splits[0]):
-            raise ValueError(reason)
+            raise NotEstimable(reason)
         own = [split.read(estimand) for split in splits]
-        name, size = label(estimand), own[0].value.size
-        names += [name] if own[0].value.ndim == 0 else [f"{name}[{k}]" for k in range(size)]
-        logs += [on_log_scale(estimand)] * size
+        entries += _entries(estimand, own[0].value.shape, tested, splits[0])
         ratio = score_ratio(own, data)
         solved &= bool(ratio <= UNSOLVED)
         cautions += cautions_for(estimand, own, splits, ratio)
@@ -74,10 +78,40 @@ def read_estimate(splits: Sequence[Split], estimands: Any, level: float) -> Esti
         converged=all(r.converged for own in readings for r in own),
         score_solved=solved,
         warnings=tuple(dict.fromkeys(cautions)),
-        _names=tuple(names),
-        _log_scale=np.array(logs),
+        _entries=tuple(entries),
         _freedom=np.inf if data.clusters is None else min(data.arm_units()) - 1,
     )
+
+
+def nulls_for(estimands: Any, null: Any) -> list[Any]:
+    """One `null` for each estimand: a list of estimands may have a list of them."""
+    count = len(as_list(estimands))
+    if not (isinstance(estimands, list | tuple) and isinstance(null, list | tuple | np.ndarray)):
+        return [null] * count
+    if len(null) != count:
+        raise ValueError(f"null must be one number, or one for each of the {count} estimands.")
+    return list(null)
+
+
+def _entries(estimand: Estimand, shape: tuple[int, ...], null: Any, split: Split) -> list[Entry]:
+    name, ratio = label(estimand), on_log_scale(estimand)
+    try:
+        nulls = np.broadcast_to(
+            np.asarray(null_of(estimand) if null is None else null, float), shape
+        )
+        if null is not None and not np.all(np.isfinite(nulls) & ((nulls > 0) | (not ratio))):
+            raise ValueError
+    except (TypeError, ValueError):
+        kind = "a positive number" if ratio else "a number" + ", or one an entry" * bool(shape)
+        raise ValueError(f"null for {name} must be {kind}; got {null!r}.") from None
+    # A fit saved by 0.1 keeps that release's intervals.
+    known = split.data.two_values if split.recipe.weights is not None else None
+    bounds = bounds_of(estimand, *known) if known else (-np.inf, np.inf)
+    levels = compared(estimand, split.density)
+    return [
+        Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels)
+        for k, value in enumerate(nulls.flat)
+    ]
 
 
 def one_number(estimand: Any, split: Split, purpose: str) -> Estimand:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support._text import printable
 from ..inference._learned import KernelWeights
 from ._data import Data
 from ._estimate import Estimate
@@ -37,8 +38,17 @@ class Report(NamedTuple):
         for e in self.estimates:
             kind = e.name.partition("(")[0]
             value, se, low, high = (_number(x, e.se) for x in (e.value, e.se, *e.ci))
-            p = "" if kind == "ArmMean" else "<0.001" if e.p_value < 0.001 else f"{e.p_value:.3f}"
-            meaning = _MEANINGS[kind] + (" (see warnings)" if e.warnings else "")
+            p = (
+                ""
+                if math.isnan(e.p_value)
+                else "<0.001"
+                if e.p_value < 0.001
+                else f"{e.p_value:.3f}"
+            )
+            # With more than two levels the name says which are compared.
+            contrast = e._entries[0].contrast if e.name == kind else ""
+            meaning = ", ".join(filter(None, [_MEANINGS[kind], contrast]))
+            meaning += " (see warnings)" * bool(e.warnings)
             rows.append([e.name, value, se, f"{low} to {high}", p, meaning])
         return rows
 
@@ -52,12 +62,14 @@ class Report(NamedTuple):
             for row in rows
         ]
         footer = [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join([self.title, *map(_wrap, self.study), "", *table, "", *map(_wrap, footer)])
+        return "\n".join(
+            [printable(self.title), *map(_wrap, self.study), "", *table, "", *map(_wrap, footer)]
+        )
 
     def html(self) -> str:
         def tag(name: str, text: str) -> str:
             # A dollar sign in an element of its own cannot pair up into notebook mathematics.
-            return f"<{name}>{html.escape(text).replace('$', '<span>$</span>')}</{name}>"
+            return f"<{name}>{html.escape(printable(text)).replace('$', '<span>$</span>')}</{name}>"
 
         head, *body = self.table()
         rows = ["".join(tag("th", cell) for cell in head)]
@@ -76,7 +88,7 @@ class Report(NamedTuple):
 
 
 def _wrap(text: str) -> str:
-    return textwrap.fill(text, 96, subsequent_indent="  ")
+    return textwrap.fill(printable(text), 96, subsequent_indent="  ")
 
 
 def _number(value: float, se: float) -> str:
@@ -148,7 +160,7 @@ def _initial_fit(splits: Sequence[Split], settings: Settings) -> str:
     else:
         text = ", ".join(f"{factor} {source}" for factor, source in sources.items())
     if scores:
-        folds = min(settings.folds, splits[0].data.units.max() + 1)
+        folds = settings.folds
         text += f"; {folds} folds" if folds > 1 else "; not cross-fitted"
         text += f", repeated {len(splits)} times" if len(splits) > 1 else ""
         text += f"; seed {settings.seed}"

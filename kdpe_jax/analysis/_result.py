@@ -1,22 +1,23 @@
 """The object that `fit` returns."""
 
 import functools
+import inspect
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._support._warnings import announce
 from ..flow import Density
 from ..inference._estimands import ATE, RiskRatio
 from ..inference._learned import KernelWeights
-from . import _diagnostics, _report, _storage, _subgroups
+from . import _diagnostics, _report, _storage, _subgroups, _summary
 from ._bootstrap import resample
 from ._compare import compare
+from ._data import Data
 from ._estimate import Estimate
-from ._frames import require_same_rows
 from ._reading import as_list, default_estimands, one_number, read_estimate
 from ._runtime import computing
 from ._settings import Settings, require_count
@@ -35,7 +36,34 @@ class Fit:
     """
 
     def __init__(self, splits: Sequence[Split], settings: Settings) -> None:
-        self._splits, self._settings, self._data = list(splits), settings, splits[0].data
+        self._parts = list(splits), settings
+
+    # Pickle would turn JAX's arrays to single precision, so a pickle holds the saved form. It is
+    # opened on first use: a pool whose worker fails while unpickling hangs without a word.
+    def __getstate__(self) -> dict[str, Any]:
+        if "_parts" not in self.__dict__:
+            return self.__dict__
+        with computing():
+            return {"_pickled": _storage.to_pickle(*self._parts)}
+
+    @functools.cached_property
+    def _parts(self) -> tuple[list[Split], Settings]:
+        with computing():
+            parts = _storage.from_pickle(self.__dict__["_pickled"])
+        del self.__dict__["_pickled"]
+        return parts
+
+    @property
+    def _splits(self) -> list[Split]:
+        return self._parts[0]
+
+    @property
+    def _settings(self) -> Settings:
+        return self._parts[1]
+
+    @property
+    def _data(self) -> Data:
+        return self._splits[0].data
 
     @property
     def converged(self) -> bool:
@@ -84,50 +112,37 @@ class Fit:
             table[parts] = history[:, -len(parts) :]
         return table.rename_axis("step")
 
-    def estimate(self, estimand: Any, *, level: float = 0.95) -> Estimate:
+    def estimate(self, estimand: Any, *, level: float = 0.95, null: Any = None) -> Estimate:
         """Read off an estimand, or a list of them jointly.
 
         Args:
             estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` and
                 returns a number or an array, written with `jax.numpy`.
             level: The confidence level.
+            null: The value for the p-value to test, or one for each entry or listed estimand.
+                Default: no effect for a built-in contrast, and otherwise no test.
         """
-        return _announce(self._estimate(estimand, level))
+        return _announce(self._estimate(estimand, level, null))
 
-    def _estimate(self, estimand: Any, level: float) -> Estimate:
+    def _estimate(self, estimand: Any, level: float, null: Any = None) -> Estimate:
         with computing():
-            return read_estimate(self._splits, estimand, level)
+            return read_estimate(self._splits, estimand, level, null)
 
     def summary(
-        self, estimands: Any = None, *, level: float = 0.95, by: str | None = None
+        self, estimands: Any = None, *, level: float = 0.95, by: Hashable = None, null: Any = None
     ) -> pd.DataFrame:
         """One row an estimand: by default, the usual effects and each arm's mean.
 
-        With `by`, a covariate's name, there are such rows for each of its values.
+        With `by`, a covariate's name, there are such rows for each of its values. A group with
+        too few rows gets NaN, and the reason under `warnings`. `null` is as in `estimate`.
         """
-        if by is not None:
-            tables = {}
-            for value, members in _subgroups.groups(self._data, by):
-                part = self._subgroup(members, f"{by} = {value}")
-                table = part.summary(estimands, level=level)
-                thin = _diagnostics.thin_data(part._data)
-                table["warnings"] = [
-                    " ".join([own, *(text for text in thin if text not in own)]).strip()
-                    for own in table["warnings"]
-                ]
-                tables[value] = table
-            return pd.concat(tables, names=[by])
-        rows = [row for estimate in self._estimates(estimands, level) for row in estimate._rows()]
-        return pd.DataFrame(rows).set_index("estimand")
-
-    def _estimates(self, estimands: Any, level: float) -> list[Estimate]:
-        if estimands is None:
-            with computing():
-                estimands = default_estimands(self._splits[0])
-        return [self._estimate(estimand, level) for estimand in as_list(estimands)]
+        with computing():
+            if by is None:
+                return _summary.summary_table(self._splits, estimands, level, null)
+            return _summary.summary_by(self._splits, by, estimands, level, null)
 
     def compare(
-        self, estimand: Any = None, *, level: float = 0.95, clip: float = 0.01
+        self, estimand: Any = None, *, level: float = 0.95, clip: float = 0.01, null: Any = None
     ) -> pd.DataFrame:
         """One estimand by five methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in" and
         "unadjusted". They share this fit's predictions, weights and clusters.
@@ -139,10 +154,11 @@ class Fit:
                 reference.
             level: The confidence level.
             clip: The least probability that TMLE and AIPW divide by.
+            null: As in `estimate`.
         """
         with computing():
             estimand = one_number(estimand, self._splits[0], "A comparison")
-            return compare(self._splits, estimand, self._estimate(estimand, level), clip)
+            return compare(self._splits, estimand, self._estimate(estimand, level, null), clip)
 
     def predictions(self, *, repeat: int = 0) -> pd.DataFrame:
         """The learners' cross-fitted predictions, before the flow, in the table's row order.
@@ -180,7 +196,7 @@ class Fit:
 
     def _shown_rows(self) -> tuple[np.ndarray, pd.Index]:
         """The positions and labels of the table's rows, or of a subgroup's."""
-        labels = self._settings.row_labels
+        labels = self._data.originals.index
         rows = np.flatnonzero((self._data.weights > 0) | (not self._settings.subgroup))
         return rows, pd.Index(rows) if labels is None else labels.take(rows)
 
@@ -192,16 +208,18 @@ class Fit:
                 `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
                 It must not depend on the treatment or on anything that follows it.
         """
-        require_same_rows(where, self._settings.row_labels, "The subgroup")
-        result = self._subgroup(where, where if isinstance(where, str) else "of chosen rows")
-        for text in result.warnings:
-            warnings.warn(text, stacklevel=2)
+        here = inspect.currentframe()
+        members = _subgroups.chosen_rows(self._data, where, here and here.f_back)
+        result = self._subgroup(members, where if isinstance(where, str) else "of chosen rows")
+        announce(result.warnings)
+        if isinstance(where, str) and members.all():
+            announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
         return result
 
-    def _subgroup(self, where: Any, name: str) -> "Fit":
-        data = _subgroups.restrict(self._data, where, name)
+    def _subgroup(self, members: np.ndarray, name: str) -> "Fit":
+        data = _subgroups.restrict(self._data, members, name)
         with computing():
-            splits = [Split(data, s.predictions, s.recipe) for s in self._splits]
+            splits = [split.within(data) for split in self._splits]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))
         return Fit(splits, self._settings._replace(subgroup=name))
 
@@ -212,6 +230,7 @@ class Fit:
         replicates: int = 200,
         refit: bool = False,
         level: float = 0.95,
+        null: Any = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Estimate:
@@ -234,7 +253,7 @@ class Fit:
                 "refit=True is not available in a subgroup, whose learners were trained on every "
                 "row. Call kdpe.fit on the subgroup's rows, or pass refit=False."
             )
-        estimate, learners = self._estimate(estimand, level), learners if refit else None
+        estimate, learners = self._estimate(estimand, level, null), learners if refit else None
         with computing():
             work = (self._splits, learners, replicates, seed, progress)
             return _announce(resample(estimate, as_list(estimand), *work))
@@ -312,7 +331,8 @@ class Fit:
         return self._report(0.95)
 
     def _report(self, level: float) -> _report.Report:
-        estimates = self._estimates(None, level)
+        with computing():
+            estimates = [self._estimate(e, level) for e in default_estimands(self._splits[0])]
         return _report.build(self._splits, self._settings, estimates, self.warnings)
 
     def __repr__(self) -> str:
@@ -323,8 +343,7 @@ class Fit:
 
 
 def _announce(estimate: Estimate) -> Estimate:
-    for text in estimate.warnings:
-        warnings.warn(text, stacklevel=3)
+    announce(estimate.warnings, depth=2)
     return estimate
 
 

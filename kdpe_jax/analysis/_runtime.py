@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import jax
 from threadpoolctl import ThreadpoolController
 
+from .._support._fork import require_unforked
+
 thread_pools = functools.cache(ThreadpoolController)
 
 
@@ -17,5 +19,6 @@ def computing() -> Iterator[None]:
     JAX's factorisations here are small. The BLAS's extra threads spin between them, which takes
     cores from XLA and slows a fit severalfold when the machine has other work.
     """
+    require_unforked()
     with jax.enable_x64(True), thread_pools().limit(limits=1, user_api="blas"):
         yield

@@ -4,7 +4,6 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ._predictions import Learners
 
@@ -18,7 +17,6 @@ class Settings(NamedTuple):
         tuning: A row for each step of the tuner: the loss, the bandwidths, then the kernel's
             weights (which 0.1 did not have).
         subgroup: The condition that picked the rows, if one did.
-        row_labels: The index of a pandas table, to check masks against. It is not saved.
     """
 
     learners: Learners | None
@@ -27,7 +25,6 @@ class Settings(NamedTuple):
     bandwidth: np.ndarray | None
     tuning: np.ndarray | None
     subgroup: str | None = None
-    row_labels: pd.Index | None = None
 
 
 def require_count(name: str, value: Any, least: int) -> None:

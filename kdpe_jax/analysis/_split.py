@@ -18,7 +18,14 @@ from ..flow._design import Design
 from ..flow._factors import SHAPE, factors_of
 from ..inference import Debiased
 from ..inference._debias import Errors, run_flows
-from ..inference._estimands import Estimand, QuantileEffect, is_function_of_means, label
+from ..inference._estimands import (
+    Estimand,
+    QuantileEffect,
+    by_position,
+    is_built_in,
+    is_function_of_means,
+    label,
+)
 from ..inference._influence import Gradient, differentiate, error_terms
 from ..inference._learned import KernelWeights, designs_for
 from ._arrays import as_users_see, make_initial, make_sample
@@ -87,6 +94,10 @@ class Split:
         self._errors: Errors = "final" if data.clusters is None and not recipe.tuned else "initial"
         self.means = self._run(initial, None, solutions, self._errors)
 
+    def within(self, subgroup: Data) -> "Split":
+        """The same predictions, with flows that solve a subgroup's own scores."""
+        return Split(subgroup, self.predictions, self.recipe)
+
     def _run(
         self,
         initial: Density,
@@ -127,6 +138,10 @@ class Split:
         return as_users_see(jax.tree.map(np.asarray, self.means.density), self.data)
 
     def gradient(self, estimand: Estimand, density: Density) -> tuple[Any, Gradient]:
+        if is_built_in(estimand):
+            # Ours need no labels or covariates, and give the padding's rows no weight. So one
+            # program serves many tables, where each operation would be compiled for each size.
+            return _differentiate(by_position(estimand, self.density), density)
         try:
             return differentiate(lambda d: estimand(as_users_see(d, self.data)), density)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -179,6 +194,9 @@ class Split:
         between = self.data.outcome[self.data.observed & ~np.isin(self.data.outcome, nodes)]
         gaps = np.searchsorted(nodes, between).clip(1, len(nodes) - 1) - 1
         return bool(alone[..., np.unique(gaps)].any())
+
+
+_differentiate = compiled(differentiate)
 
 
 @compiled

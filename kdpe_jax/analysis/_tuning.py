@@ -15,8 +15,8 @@ from ..inference._learned import KernelWeights
 from ..inference._linearised import held_out_loss
 from ..inference._tune import descend, value_and_gradient
 from ._arrays import make_initial, make_sample, pad
-from ._crossfit import assign_folds
 from ._data import Data
+from ._folds import assign_folds
 from ._kernel import TableKernel
 from ._patterns import Patterns, covariates_of, weight_error
 from ._predictions import Predictions

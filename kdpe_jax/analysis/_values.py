@@ -1,14 +1,19 @@
 """Read one column as numbers or as levels, or say what is wrong with it."""
 
+import contextlib
 import datetime
 import decimal
 import numbers
-from collections.abc import Hashable
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+
+from .._support._text import composed, folded
 
 _DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}(?:[ T].*)?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?: .*)?"
 _FORMATTED = r"[-+(]?[$€£]?\s?[-+]?\d[\d.,' \u00a0]*\s?[-%€)]?"
@@ -31,7 +36,7 @@ def tidy(column: pd.Series) -> pd.Series:
     """Floats if every value is a number; otherwise booleans, a categorical or trimmed text."""
     name = column.name
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        return _tidy_levels(column.cat.remove_unused_categories())
     if types.is_bool_dtype(column):
         return column.astype(object)
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
@@ -48,8 +53,22 @@ def tidy(column: pd.Series) -> pd.Series:
     if not all(issubclass(kind, str | numbers.Real | decimal.Decimal | np.bool_) for kind in kinds):
         held = ", ".join(sorted(kind.__name__ for kind in kinds))
         raise ValueError(f"Column {name!r} holds {held} values. Give it numbers or text.")
-    text = column.astype("string").str.strip()
-    return text.mask((text == "").fillna(False))
+    codes, labels = pd.factorize(column.astype("string"))
+    spelt = np.array([*map(tidy_label, labels), None], object)
+    return pd.Series(spelt[codes], dtype="string", name=name)
+
+
+def tidy_label(label: Any) -> Any:
+    """Text is trimmed and put in one Unicode form. If none is left, the value is missing."""
+    return (composed(label.strip()) or None) if isinstance(label, str) else label
+
+
+def _tidy_levels(column: pd.Series) -> pd.Series:
+    spelt = [tidy_label(label) for label in column.cat.categories]
+    merged, labels = pd.factorize(pd.Series(spelt, dtype=object))
+    codes: Any = np.append(merged, -1)[column.cat.codes]
+    levels = pd.Categorical.from_codes(codes, pd.Index(list(labels)), column.cat.ordered)
+    return pd.Series(levels, name=column.name)
 
 
 def _finite(column: pd.Series) -> pd.Series:
@@ -70,8 +89,8 @@ def _date_error(name: Hashable) -> ValueError:
     )
 
 
-def as_numbers(column: pd.Series) -> np.ndarray | None:
-    """A tidied column's numbers, with NaN for missing; None if it is made of labels."""
+def as_numbers(column: pd.Series, codes: bool = True) -> np.ndarray | None:
+    """A tidied column's numbers, with NaN for missing; None if it is made of labels or `codes`."""
     if types.is_float_dtype(column):
         return column.to_numpy(float)
     if not isinstance(column.dtype, pd.StringDtype):
@@ -81,7 +100,7 @@ def as_numbers(column: pd.Series) -> np.ndarray | None:
         return np.full(len(column), np.nan)
     if text.str.fullmatch(_DATE).mean() > 0.5:
         raise _date_error(column.name)
-    if text.str.fullmatch(r"0\d+").any() and text.str.fullmatch(r"\d+").all():
+    if codes and text.str.fullmatch(r"0\d+").any() and text.str.fullmatch(r"\d+").all():
         return None  # Leading zeros mark a code, such as a postcode.
     parsed = pd.Series(pd.to_numeric(column.astype(object), errors="coerce"), dtype=float)
     stray = column.notna() & parsed.isna()
@@ -103,22 +122,61 @@ def as_levels(column: pd.Series) -> Levels:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.cat.codes.to_numpy(), column.cat.categories
     else:
-        codes, labels = pd.factorize(column, sort=True)
+        codes, labels = pd.factorize(column)
+        order = _sorted_order(list(labels))
+        codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
     return Levels(np.asarray(codes, int), tuple(_plain(label) for label in labels))
+
+
+def as_categorical(column: pd.Series) -> pd.Series:
+    """The column as an unordered categorical with its levels sorted, whatever order they had."""
+    column = column.astype("category")
+    levels = column.cat.categories
+    return column.cat.reorder_categories(levels[_sorted_order(list(levels))], ordered=False)
+
+
+def _sorted_order(labels: list[Any]) -> list[int]:
+    """Numbers first, then text in the order of its characters, as scikit-learn has its classes."""
+    keys = [(isinstance(v, str), tidy_label(v) or "" if isinstance(v, str) else v) for v in labels]
+    return sorted(range(len(labels)), key=keys.__getitem__)
+
+
+def by_number(labels: tuple[Hashable, ...]) -> list[int]:
+    """The order of labels that are all digits, as numbers. Any others keep their order."""
+    with contextlib.suppress(ValueError):
+        return np.argsort([float(str(label)) for label in labels], kind="stable").tolist()
+    return list(range(len(labels)))
 
 
 def _plain(label: Any) -> Hashable:
     if isinstance(label, bool | np.bool_):
         return bool(label)
+    if isinstance(label, numbers.Integral):
+        return int(label)
     if isinstance(label, numbers.Real | decimal.Decimal):
         return int(float(label)) if float(label).is_integer() else float(label)
     return str(label)
 
 
 def near_twins(labels: tuple[Hashable, ...]) -> tuple[Hashable, Hashable] | None:
-    """Two labels that differ only in case or spacing."""
+    """Two labels that differ only in case, spacing, a last full stop or invisible characters."""
     seen: dict[str, Hashable] = {}
     for label in labels:
-        if (other := seen.setdefault("".join(str(label).casefold().split()), label)) != label:
+        visible = (c for c in folded(label) if not c.isspace() and unicodedata.category(c) != "Cf")
+        if (other := seen.setdefault("".join(visible).rstrip("."), label)) != label:
             return other, label
+    return None
+
+
+def merged_codes(texts: Iterable[str], values: Iterable[float]) -> tuple[str, str] | None:
+    """Two texts that may be different codes but are one number, as 1.1 and 1.10 are.
+
+    1 and 1.0 are not such a pair: programs write whole numbers either way.
+    """
+    seen: dict[float, tuple[str, str]] = {}
+    for text, value in zip(texts, values, strict=True):
+        code = re.sub(r"^\+|[.,]0*$", "", text)
+        other_code, other = seen.setdefault(value, (code, text))
+        if value and other_code != code:
+            return other, text
     return None

@@ -57,6 +57,13 @@ def _bandwidth(text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def _folds(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
 def _level(text: str) -> float:
     if not text.replace(".", "", 1).isdigit() or not 0 < float(text) < 1:
         raise argparse.ArgumentTypeError("give a number between 0 and 1, such as 0.95")
@@ -88,7 +95,7 @@ def parser() -> argparse.ArgumentParser:
     add("--reference", metavar="LEVEL", help="the treatment's reference; default: first in order")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
-    add("--folds", type=int, default=5, help="cross-fitting folds (default 5)")
+    add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=_bandwidth, help="a number, one a covariate, or tune (default 1.4)")
     add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
@@ -97,6 +104,7 @@ def parser() -> argparse.ArgumentParser:
     add("--encoding", help="such as cp1250")
     add("--separator", type=_separator, help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--codes", type=_names, default=[], metavar="A,B", help="ignore these Stata value labels")
     add("--sheet", help="the name of an Excel sheet")
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")

@@ -6,6 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis._values import merged_codes
+from ._hints import Hints, spelling
+
+UNCALCULATED = "#UNCALCULATED!"
+_ERROR = r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|UNCALCULATED!|####+)|Err:5\d\d"
 _MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
 # Next to numbers these can only mean missing; among labels they may be labels.
 _MISSING_NUMBER = r"(?i)na|none|-|\u2013|\u2014|\?|\.[a-z]"
@@ -17,15 +22,15 @@ def _is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
 
 
-def tabulate(rows: list[list[Any]], wanted: list[str], notes: list[str]) -> pd.DataFrame:
-    """Find the header and check the rows below it. Cells keep their type."""
+def tabulate(rows: list[list[Any]], hints: Hints, notes: list[str]) -> pd.DataFrame:
+    """Find the header and check the rows below it. Cells keep their type, rows their line."""
     lines = [(k + 1, row) for k, row in enumerate(rows) if not all(map(_is_blank, row))]
     if not lines:
         raise ValueError("it is empty.")
 
     def fitness(k: int) -> tuple[int, int]:
         cells = [str(cell).strip() for cell in lines[k][1] if not _is_blank(cell)]
-        return len(set(cells) & set(wanted)), min(len(cells), len(lines[-1][1]) - 1)
+        return hints.found_in(cells), min(len(cells), len(lines[-1][1]) - 1)
 
     top = max(range(min(len(lines), 100)), key=fitness)
     (start, header), body = lines[top], lines[top + 1 :]
@@ -50,9 +55,8 @@ def tabulate(rows: list[list[Any]], wanted: list[str], notes: list[str]) -> pd.D
         first = [row[0] for _, row in body]
         if first.count(first[-1]) == 1:
             raise ValueError(f"line {body[-1][0]} looks like a row of totals. Remove it.")
-    table = pd.DataFrame(
-        [row[: len(names)] for _, row in body], columns=pd.Index(names), dtype=object
-    )
+    cells, index = [row[: len(names)] for _, row in body], pd.Index([line for line, _ in body])
+    table = pd.DataFrame(cells, index, pd.Index(names), dtype=object)
     return _without_unnamed(table, notes)
 
 
@@ -64,6 +68,28 @@ def _without_unnamed(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return table.iloc[:, [k for k in range(table.shape[1]) if k not in unnamed]]
 
 
+def check_for_errors(table: pd.DataFrame, notes: list[str]) -> None:
+    """A spreadsheet's failed formula is not a missing value, except for #N/A, which may be."""
+    for name, column in table.items():
+        marked = [(line, c) for line, c in column.items() if isinstance(c, str) and c[:1] in "#E"]
+        for line, cell in marked:
+            if cell == UNCALCULATED:
+                raise ValueError(
+                    f"column {name!r} has a formula with no stored value on line {line}. Open the "
+                    "file in a spreadsheet program, recalculate it and save it."
+                )
+            if re.fullmatch(_ERROR, cell):
+                raise ValueError(
+                    f"column {name!r} has the error {cell} on line {line}. Correct that cell, or "
+                    "empty it if the value is missing."
+                )
+        if lines := [line for line, cell in marked if cell == "#N/A"]:
+            notes.append(
+                f"Column {name!r} has #N/A in {len(lines):,} cell{'s' * (len(lines) > 1)}, from "
+                f"line {lines[0]} on, which was read as missing."
+            )
+
+
 def _pattern(decimal: str) -> str:
     group = re.escape("," if decimal == "." else ".")
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}{_SPACERS}]\d{{3}})+|\d+)"
@@ -71,17 +97,55 @@ def _pattern(decimal: str) -> str:
     return rf"[-+\u2212]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
 
 
-def convert(table: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
+def convert(
+    table: pd.DataFrame, unused: pd.DataFrame, hints: Hints, separator: str | None, notes: list[str]
+) -> pd.DataFrame:
     """Turn text cells into missing values and numbers, under one decimal mark for the file."""
-    columns = [_trimmed(table.iloc[:, k]) for k in range(table.shape[1])]
-    readable = [{mark: _numbers(column, mark) for mark in ".,"} for column in columns]
-    if decimal is None:
-        decimal = _decimal_mark(columns, readable, separator)
-    typed = [
-        _labels(column) if numbers[decimal] is None else numbers[decimal]
-        for column, numbers in zip(columns, readable, strict=True)
-    ]
+    read = _readings(table)
+    labels = {spelling(name, table.columns) for name in hints.labels}
+    # Codes such as 2.1 say nothing of the mark. Unused columns are asked only if it is in doubt.
+    voters = [own for own in read if own[0].name not in labels]
+    if hints.decimal is None and any(_marks(numbers) == ".," for _, numbers in voters):
+        voters = voters + _readings(unused)
+    decimal = hints.decimal or _decimal_mark(voters, separator)
+    typed = []
+    for column, readings in read:
+        numbers = readings[decimal]
+        if numbers is None and not (hints.decimal or any(_marks(own) for _, own in voters)):
+            numbers = readings[","]  # Only labels, such as doses, have decimals.
+        if numbers is not None and (pair := _merged(column, numbers)):
+            if column.name in labels:
+                numbers = None
+            else:
+                notes.append(
+                    f"Column {column.name!r} has both {pair[0]} and {pair[1]}, which were read as "
+                    "one number. If they are codes, name the column in --categorical."
+                )
+        typed.append(_labels(column) if numbers is None else numbers)
     return pd.concat(typed, axis=1) if typed else table
+
+
+Readings = dict[str, pd.Series | None]
+
+
+def _readings(table: pd.DataFrame) -> list[tuple[pd.Series, Readings]]:
+    """Each column, with its numbers under each decimal mark."""
+    columns = [_trimmed(table.iloc[:, k]) for k in range(table.shape[1])]
+    return [(column, {mark: _numbers(column, mark) for mark in ".,"}) for column in columns]
+
+
+def _marks(numbers: Readings) -> str:
+    """The marks that a column could have, or none if it makes no difference."""
+    point, comma = numbers["."], numbers[","]
+    if point is not None and comma is not None and point.equals(comma):
+        return ""
+    return "".join(mark for mark in ".," if numbers[mark] is not None)
+
+
+def _merged(column: pd.Series, numbers: pd.Series) -> tuple[str, str] | None:
+    shared = numbers.notna() & numbers.duplicated(keep=False)
+    first = shared & ~column.duplicated()
+    return merged_codes(map(str, column[first]), numbers[first])
 
 
 def _trimmed(column: pd.Series) -> pd.Series:
@@ -120,21 +184,13 @@ def _numbers(column: pd.Series, decimal: str) -> pd.Series | None:
     ).infer_objects()
 
 
-def _decimal_mark(
-    columns: list[pd.Series], readable: list[dict[str, pd.Series | None]], separator: str | None
-) -> str:
-    only: dict[str, pd.Series] = {}
-    either = None
-    for column, numbers in zip(columns, readable, strict=True):
-        point, comma = numbers["."], numbers[","]
-        if (point is None) != (comma is None):
-            only.setdefault("." if comma is None else ",", column)
-        elif point is not None and comma is not None and not point.equals(comma):
-            either = column
+def _decimal_mark(voters: list[tuple[pd.Series, Readings]], separator: str | None) -> str:
+    only = {_marks(numbers): column for column, numbers in reversed(voters) if _marks(numbers)}
+    either = only.pop(".,", None)
     if len(only) == 2:
         raise ValueError(
             f"column {only['.'].name!r} has decimal points and {only[','].name!r} decimal commas. "
-            "Write them alike."
+            "Write them alike, name a column of codes in --categorical, or give --decimal."
         )
     if only:
         return next(iter(only))

@@ -14,15 +14,18 @@ from typing import Any
 import jax
 import pandas as pd
 
+from .._support._text import printable
+from ..analysis._data import read_treatment
 from ..analysis._extras import require_extra
 from ..analysis._files import require_writable
 from ..analysis._fit import fit
 from ..analysis._frames import Columns
 from ..analysis._result import Fit
-from ..analysis._values import as_levels, tidy
+from ..analysis._values import as_categorical
 from ..simulation._simulate import simulate
 from ._arguments import DGPS, LEARNERS, parser
-from ._read import Hints, read_table
+from ._hints import Hints, spelling
+from ._read import read_table
 
 _NOT_CONVERGED = 3
 
@@ -34,12 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="ignore"):  # Each report carries its own.
             return run(arguments)
     except KeyboardInterrupt:
-        print("kdpe: interrupted", file=sys.stderr)
+        _say("interrupted")
         return 130
     except Exception as error:
         expected = isinstance(error, ValueError | ImportError | OSError)
         text = str(error) if expected else f"{type(error).__name__}: {error}"
-        print("kdpe: error:", " ".join(text.split()), file=sys.stderr)
+        _say(f"error: {' '.join(text.split())}")
         return 1
 
 
@@ -63,23 +66,35 @@ def _fit(arguments: argparse.Namespace) -> int:
         if a.save.exists() and a.file.exists() and a.save.samefile(a.file):
             raise ValueError(f"--save would overwrite the data in {a.file}. Give another file.")
     roles = {name: getattr(a, name) for name in ("treatment", "outcome", "weights", "cluster")}
-    wanted = [name for name in roles.values() if name is not None] + (a.covariates or [])
+    roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}
+    roles = {role: name for role, name in roles.items() if name is not None}
+    wanted = [*roles.values(), *(a.covariates or [])]
     needed = None if a.covariates is None else wanted + a.categorical
+    labels = [name for role, name in roles.items() if role not in ("outcome", "weights")]
+    formats = a.encoding, a.separator, a.decimal, a.sheet
+    codes = a.codes + [roles[role] for role in ("cluster", "folds") if role in roles]
     table = read_table(
-        a.file, Hints(wanted, needed, a.encoding, a.separator, a.decimal, a.sheet), notes
+        a.file, Hints(wanted, needed, *formats, labels + a.categorical, codes), notes
     )
     for note in notes:
-        print(f"kdpe: {note}", file=sys.stderr)
-    for name in a.categorical:
+        _say(note)
+
+    def column(name: str) -> Any:
+        return spelling(name, table.columns)
+
+    for name in map(column, a.codes):
+        Columns(table).require(name, "--codes")
+    for name in map(column, a.categorical):
         Columns(table).require(name, "--categorical")
-        table[name] = table[name].astype("category")
+        if not isinstance(table[name].dtype, pd.CategoricalDtype):
+            table[name] = as_categorical(pd.Series(table[name]))
+    options = {name: getattr(a, name) for name in ("folds", "repeats", "bandwidth", "seed")}
+    options |= {role: column(name) for role, name in roles.items()}
+    options["covariates"] = a.covariates and list(map(column, a.covariates))
     if a.reference is not None:
-        Columns(table).require(a.treatment, "treatment")
-        table[a.treatment] = _with_reference(pd.Series(table[a.treatment]), a.reference)
-    options = {
-        name: getattr(a, name) for name in ("covariates", "folds", "repeats", "bandwidth", "seed")
-    }
-    result = fit(table, **roles, **options)
+        Columns(table).require(name := options["treatment"], "treatment")
+        table[name] = _with_reference(pd.Series(table[name]), a.reference)
+    result = fit(table, **options)
     status = _show(result, a.level, a.json, notes)
     if a.save is not None:
         result.save(a.save)
@@ -87,14 +102,20 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 
 def _with_reference(treatment: pd.Series, reference: str) -> pd.Categorical:
-    codes, labels = as_levels(tidy(treatment))
-    first = [label for label in labels if str(label) == reference]
-    if not first:
+    codes, labels = read_treatment(treatment, [])
+    first = spelling(reference, labels)
+    with contextlib.suppress(ValueError):
+        first = first if first in labels else labels[labels.index(float(reference))]
+    if first not in labels:
         raise ValueError(
             f"--reference {reference} is not a level of {treatment.name!r}: {list(labels[:20])}."
         )
     column = pd.Categorical.from_codes(codes, pd.Index(labels))
-    return column.reorder_categories(first + [label for label in labels if label not in first])
+    return column.reorder_categories([first, *(label for label in labels if label != first)])
+
+
+def _say(text: str) -> None:
+    print("kdpe:", printable(text), file=sys.stderr)
 
 
 def _example(arguments: argparse.Namespace) -> int:
@@ -114,30 +135,43 @@ def _show(result: Fit, level: float, as_json: bool, notes: list[str]) -> int:
     report = result._report(level)
     if as_json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
+        estimates = {
+            e.name: {k: getattr(e, k) for k in fields} | _levels(e._entries[0].levels)
+            for e in report.estimates
+        }
+        data = result._data
         _print_json(
             {
-                "estimates": {e.name: {k: getattr(e, k) for k in fields} for e in report.estimates},
+                "estimates": estimates,
                 "level": level,
                 "converged": result.converged,
-                "rows": result._data.rows,
-                "levels": result._data.levels,
+                "rows": data.rows,
+                "levels": data.levels,
+                "event": (data.events or (0, 1))[1] if data.binary else None,
                 "notes": [*report.study, *report.notes, *notes],
                 "warnings": report.warnings,
             }
         )
         for text in report.warnings:
-            print(f"kdpe: warning: {text}", file=sys.stderr)
+            _say(f"warning: {text}")
     else:
         print(report.text())
     return 0 if result.converged else _NOT_CONVERGED
+
+
+def _levels(pair: tuple[Any, Any] | None) -> dict[str, Any]:
+    return {} if pair is None else {"treated": pair[0], "control": pair[1]}
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
     names = ("n", "replicates", "seed", "methods", "folder")
     options = {name: getattr(arguments, name) for name in names}
     study = simulate(DGPS[arguments.dgp](), learner=LEARNERS[arguments.learner](), **options)
+    done = study.estimates.dropna(subset="value")["replicate"].nunique()
+    _say(f"{done}/{arguments.replicates} replicates gave estimates.")
     if arguments.json:
-        summary = study.summary().to_dict("records")
+        rows = study.summary().to_dict("records")
+        summary = [row | _levels(study._levels.get(row["estimand"])) for row in rows]
         _print_json({"summary": summary, "truth": study.truth, "errors": study.errors})
     else:
         print(study)

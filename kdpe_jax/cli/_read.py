@@ -1,30 +1,22 @@
 """A table from a CSV, TSV, Parquet, Excel or Stata file."""
 
 import gzip
-import io
+import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
 from ..analysis import _limits
 from ..analysis._extras import require_extra
+from ..analysis._frames import Columns
 from . import _cells, _text
+from ._excel import read_sheet
+from ._hints import Hints, spelling
+from ._stata import read_stata
 
 # Cells of text take about fifteen times their size on disk while they are being read.
 _TEXT_BYTES = 500_000_000
-
-
-class Hints(NamedTuple):
-    """What the user said of the file. `needed` is None when every column is."""
-
-    wanted: list[str]
-    needed: list[str] | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
 
 
 def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
@@ -35,13 +27,16 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
     except OSError as error:
         raise ValueError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     try:
-        if start.startswith(b"PAR1"):
-            return _parquet(path, hints)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _excel(path, hints, notes, modern=start.startswith(b"PK"))
-        if start.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in start):
-            return _stata(path)
-        return _delimited(path, hints, notes, zipped=start.startswith(b"\x1f\x8b"))
+        with warnings.catch_warnings(action="ignore"):
+            if start.startswith(b"PAR1"):
+                return _parquet(path, hints)
+            if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+                rows = read_sheet(path, hints, notes, modern=start.startswith(b"PK"))
+                return _typed(rows, hints, notes, None)
+            old_stata = path.suffix.lower() == ".dta" and b"\0" in start
+            if start.startswith(b"<stata_dta>") or old_stata:
+                return read_stata(path, hints, notes)
+            return _delimited(path, hints, notes, zipped=start.startswith(b"\x1f\x8b"))
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -52,72 +47,36 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
 
 def _parquet(path: Path, hints: Hints) -> pd.DataFrame:
     file = require_extra("pyarrow.parquet", "files").ParquetFile(path)
-    names, rows = file.schema_arrow.names, file.metadata.num_rows
-    columns = hints.needed if hints.needed and set(hints.needed) <= set(names) else names
+    names, rows = hints.used(file.schema_arrow.names), file.metadata.num_rows
     _limits.require_within(rows, _limits.ROWS, "rows", "Analyse a random sample of them.")
-    _limits.require_within(rows * len(columns), _limits.CELLS, "cells", "Give --covariates.")
-    table = file.read(list(dict.fromkeys(columns))).to_pandas()
-    named = [name for name in table.index.names if name in hints.wanted]
-    return table.reset_index(named) if named else table
-
-
-def _stata(path: Path) -> pd.DataFrame:
-    with warnings.catch_warnings(action="ignore"):
-        table = pd.read_stata(path)
-    for name, column in table.items():
-        # Stata labels values, not variables: a number with a label on a few of its codes is a
-        # number, and those codes usually mean "refused" or "unknown".
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            numeric = [not isinstance(level, str) for level in column.cat.categories]
-            if sum(numeric) > 10:
-                table[name] = column.astype(object)
-    return table
-
-
-def _excel(path: Path, hints: Hints, notes: list[str], modern: bool) -> pd.DataFrame:
-    engine = "openpyxl" if modern else "xlrd"
-    require_extra(engine, "files")
-    with warnings.catch_warnings(action="ignore"):
-        sheets = pd.read_excel(
-            io.BytesIO(path.read_bytes()),
-            None,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            engine=engine,
-        )
-
-    def has_columns(sheet: pd.DataFrame) -> bool:
-        return set(hints.wanted) <= {str(cell).strip() for cell in sheet.head(100).to_numpy().flat}
-
-    fitting = [name for name, sheet in sheets.items() if has_columns(sheet)]
-    names = [hints.sheet] if hints.sheet else fitting or list(sheets)
-    if len(names) > 1 or names[0] not in sheets:
-        raise ValueError(f"it has the sheets {list(sheets)}. Choose one with --sheet.")
-    if len(sheets) > 1:
-        notes.append(f"Read the sheet {names[0]!r}.")
-    return _typed(sheets[names[0]].to_numpy().tolist(), hints, notes, None)
+    _limits.require_within(rows * len(names), _limits.CELLS, "cells", "Give --covariates.")
+    table = Columns(file.read(names))
+    named = {spelling(name, names) for name in hints.wanted}
+    for name in names:
+        table.require(name, "a column")
+    return pd.DataFrame({n: table[n] for n in names if n in named or n not in table.labels})
 
 
 def _delimited(path: Path, hints: Hints, notes: list[str], zipped: bool) -> pd.DataFrame:
+    too_long = ValueError(f"it has over {_TEXT_BYTES // 10**6} MB of text. Save it as Parquet.")
+    if path.stat().st_size > _TEXT_BYTES:
+        raise too_long
     with gzip.open(path) if zipped else path.open("rb") as file:
         raw = file.read(_TEXT_BYTES + 1)
     if len(raw) > _TEXT_BYTES:
-        raise ValueError(f"it has over {_TEXT_BYTES // 10**6} MB of text. Save it as Parquet.")
-    rows, separator = _text.split(
-        _text.decode(raw, hints.encoding, notes), hints.wanted, hints.separator
-    )
+        raise too_long
+    text = _text.decode(raw, hints.encoding, notes)
+    if max(text.count("\n"), text.count("\r")) > _limits.ROWS:
+        # The header may be on any of the first hundred lines.
+        filled = sum(1 for _ in re.finditer(r"[^\r\n]+", text))
+        if filled > _limits.ROWS + 100:
+            _limits.require_within(filled - 1, _limits.ROWS, "rows", "Analyse a sample of them.")
+    rows, separator = _text.split(text, hints)
     return _typed(rows, hints, notes, separator)
 
 
 def _typed(rows: list[list], hints: Hints, notes: list[str], separator: str | None) -> pd.DataFrame:
-    table = _cells.tabulate(rows, hints.wanted, notes)
-    if hints.needed is not None and set(hints.needed) <= set(table.columns):
-        # Columns that play no part must not stop the run, though they may settle the decimal mark.
-        try:
-            return _cells.convert(
-                table.loc[:, table.columns.isin(hints.needed)], hints.decimal, separator
-            )
-        except ValueError:
-            pass
-    return _cells.convert(table, hints.decimal, separator)
+    table = _cells.tabulate(rows, hints, notes)
+    used = table.columns.isin(hints.used(list(table.columns)))
+    _cells.check_for_errors(table.loc[:, used], notes)
+    return _cells.convert(table.loc[:, used], table.loc[:, ~used], hints, separator, notes)

@@ -7,6 +7,8 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 
+from ._hints import Hints
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,10 +57,9 @@ def _legacy(raw: bytes, encoding: str | None, position: int, notes: list[str]) -
     return text
 
 
-def split(text: str, wanted: list[str], separator: str | None) -> tuple[list[list[str]], str]:
+def split(text: str, hints: Hints) -> tuple[list[list[str]], str]:
     """The rows, and the separator: the one that shows the wanted columns in a header."""
-    if separator is None:
-        separator = max(_SEPARATORS, key=lambda candidate: _fitness(text, wanted, candidate))
+    separator = hints.separator or max(_SEPARATORS, key=lambda own: _fitness(text, hints, own))
     reader = _reader(text, separator)
     rows = []
     try:
@@ -81,8 +82,8 @@ def _reader(text: str, separator: str, strict: bool = True) -> Iterator[list[str
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _fitness(text: str, wanted: list[str], separator: str) -> tuple[int, int]:
+def _fitness(text: str, hints: Hints, separator: str) -> tuple[int, int]:
     rows = list(itertools.islice(_reader(text[:100_000], separator, strict=False), 200))
-    named = max((len({cell.strip() for cell in row} & set(wanted)) for row in rows), default=0)
+    named = max(map(hints.found_in, rows), default=0)
     widths = Counter(len(row) for row in rows if len(row) > 1)
     return named, max(widths.values(), default=0)

@@ -3,12 +3,14 @@
 import functools
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 from jax.extend.core import get_opaque_trace_state
+
+from .._support._fork import require_unforked
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -29,15 +31,18 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        return (outermost() if _is_outermost() else nested)(*args, **kwargs)
+        require_unforked()
+        is_outermost = get_opaque_trace_state() == _untraced()
+        return (outermost() if is_outermost else nested)(*args, **kwargs)
 
     return call
 
 
-def _is_outermost() -> bool:
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
+@functools.cache
+def _untraced() -> object:
+    """JAX's state outside all transformations, which is that of any new thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
 
 
 @functools.cache

@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Hashable
-from typing import ClassVar, final
+from typing import ClassVar, TypeGuard, final
 
 import equinox as eqx
 from jaxtyping import Array
 
+from .._support._text import as_level, printable
 from ..flow import Density
 from ..flow._density import Scalar
 
@@ -27,11 +29,13 @@ class AbstractContrast(AbstractEstimand):
 
     def arms(self, density: Density) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
-        levels: list[Hashable] = list(density.levels or range(density.propensity.shape[1]))
-        treated, control = self.treated, self.control
-        for level in (treated, control):
+        for level in (self.treated, self.control):
             if level is not None:
                 density.arm(level)
+        return self._among(list(density.levels or range(density.propensity.shape[1])))
+
+    def _among(self, levels: list[Hashable]) -> tuple[Hashable, Hashable]:
+        treated, control = (as_level(v, levels) for v in (self.treated, self.control))
         if treated is None and len(levels) > 2:
             raise ValueError(
                 f"The treatment has {len(levels)} levels, so say which to compare: "
@@ -142,11 +146,43 @@ def label(estimand: Estimand) -> str:
     fields = sorted(dataclasses.fields(estimand), key=lambda field: bool(field.kw_only))
     values = [(field, getattr(estimand, field.name)) for field in fields]
     given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v is not None]
-    return type(estimand).__name__ + (f"({', '.join(given)})" if given else "")
+    return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
 
 
 def on_log_scale(estimand: Estimand) -> bool:
     return isinstance(estimand, AbstractEstimand) and estimand.log_scale
+
+
+def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
+    """A user's subclass may compute anything."""
+    return isinstance(estimand, AbstractEstimand) and type(estimand).__module__ == __name__
+
+
+def null_of(estimand: Estimand) -> float:
+    """The value that means no effect. Only a contrast is known to have one."""
+    known = is_built_in(estimand) and isinstance(estimand, AbstractContrast)
+    return float(on_log_scale(estimand)) if known else math.nan
+
+
+def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float]:
+    """What is known of an estimand's range, if the outcome lies between `low` and `high`."""
+    if not is_built_in(estimand) or estimand.log_scale:
+        return -math.inf, math.inf
+    return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
+
+
+def compared(estimand: Estimand, density: Density) -> tuple[Hashable, Hashable] | None:
+    """A contrast's treated and control levels."""
+    return estimand.arms(density) if isinstance(estimand, AbstractContrast) else None
+
+
+def by_position(estimand: AbstractEstimand, density: Density) -> AbstractEstimand:
+    """The same estimand for a density whose levels are 0, 1, ..."""
+    if isinstance(estimand, ArmMean):
+        return ArmMean(density.arm(estimand.level))
+    assert isinstance(estimand, AbstractContrast)
+    treated, control = map(density.arm, estimand.arms(density))
+    return dataclasses.replace(estimand, treated=treated, control=control)
 
 
 def require_estimand(estimand: object) -> None:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
-from tqdm import tqdm
 
+from .._support._progress import COMPILING, progress_bar
 from ..flow._compile import compiled
 from ..flow._precision import require_float64
 from ._debias import BANDWIDTH
@@ -66,7 +66,7 @@ def tune(
         screen: With several bandwidths, first try each one narrow and the rest wide, and descend
             from the best of these and `bandwidth`. A wide kernel cannot see a wavy effect, so
             the gradient alone may never point to it.
-        progress: Show a progress bar on stderr.
+        progress: Show a progress bar, in a terminal or a notebook.
     """
     require_float64(bandwidth)
     position = jnp.log(jnp.asarray(bandwidth, float))
@@ -78,8 +78,12 @@ def tune(
     narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
     shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
     tried = jnp.stack([position, *(position + shift for shift in shifts)])
-    starts = tqdm(tried, desc="Screening", disable=not progress, leave=False)
-    losses = jnp.stack([jax.block_until_ready(_value(loss, start)) for start in starts])
+    values = []
+    with progress_bar("Screening", len(tried), progress, postfix=COMPILING) as bar:
+        for start in tried:
+            values.append(jax.block_until_ready(_value(loss, start)))
+            bar.update()
+    losses = jnp.stack(values)
     path = descend(loss, tried[jnp.nanargmin(losses)], optimizer, steps, progress)
     return Tuning(
         jnp.concatenate([jnp.exp(tried), path.bandwidths]), jnp.append(losses, path.losses)
@@ -96,18 +100,20 @@ def descend(
     """Step from `start`, a logarithm, and back towards the best point wherever the loss fails."""
     position = jnp.asarray(start)
     state, tried, losses = optimizer.init(position), [], []
-    for _ in tqdm(range(steps), desc="Tuning", disable=not progress, leave=False):
-        value, gradient = value_and_gradient(loss, position)
-        tried.append(np.asarray(position))
-        losses.append(float(value))
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            update, state = optimizer.update(gradient, state, position)
-            position = position + jnp.asarray(update)
-        elif np.isfinite(losses).any() and np.any(position != tried[np.nanargmin(losses)]):
-            position = (position + tried[np.nanargmin(losses)]) / 2
-        else:
-            raise ValueError(
-                "The loss or its gradient is not finite at the best bandwidth so far. Check that "
-                "the flow converges there, or start from another bandwidth."
-            )
+    with progress_bar("Tuning", steps, progress, postfix=COMPILING) as bar:
+        for _ in range(steps):
+            value, gradient = value_and_gradient(loss, position)
+            tried.append(np.asarray(position))
+            losses.append(float(value))
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                update, state = optimizer.update(gradient, state, position)
+                position = position + jnp.asarray(update)
+            elif np.isfinite(losses).any() and np.any(position != tried[np.nanargmin(losses)]):
+                position = (position + tried[np.nanargmin(losses)]) / 2
+            else:
+                raise ValueError(
+                    "The loss or its gradient is not finite at the best bandwidth so far. Check "
+                    "that the flow converges there, or start from another bandwidth."
+                )
+            bar.update()
     return Tuning(jnp.asarray(np.exp(tried)), jnp.asarray(losses))

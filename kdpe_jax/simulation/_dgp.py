@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 from scipy.stats import qmc
 
+from .._support._fork import require_unforked
 from ..flow import Density, Sample
 from ..flow._compile import compiled
 from ..inference._estimands import Estimand, OddsRatio, QuantileEffect, label
@@ -82,6 +83,7 @@ class DGP(eqx.Module):
 
     def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """One replicate of `simulate`, with the columns x1, x2, ..., a and y."""
+        require_unforked()
         self._check_indices()
         with jax.enable_x64(True):
             sample = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
@@ -94,6 +96,7 @@ class DGP(eqx.Module):
 
     def truth(self, estimand: Estimand) -> float:
         """The true value: by Gauss-Legendre quadrature up to dimension 2, then by Sobol points."""
+        require_unforked()
         require_defined(self, estimand)
         with jax.enable_x64(True):
             return float(estimand(true_density(self)))

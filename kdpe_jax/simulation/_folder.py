@@ -6,7 +6,6 @@ import hashlib
 import inspect
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from .._support._warnings import announce
 from ..analysis._files import NewerFormatError, read_archive, write_archive
 from ._chunk import Chunk, Plan
 from ._method import DEFAULTS
@@ -60,7 +60,7 @@ class Folder:
             except NewerFormatError:
                 raise
             except ValueError:
-                warnings.warn(f"{file} is damaged, so its replicates are run again.", stacklevel=3)
+                announce([f"{file} is damaged, so its replicates are run again."], depth=2)
         return chunks
 
     def save(self, chunk: Chunk) -> None:

@@ -1,14 +1,15 @@
 """The entry point for simulation studies."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
+from .._support._fork import require_unforked
+from .._support._progress import COMPILING, progress_bar
+from .._support._warnings import Caution, ConvergenceWarning, announce
 from ..analysis._settings import require_count
 from ..inference._estimands import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
 from ._chunk import Plan, chunk_size, run_chunk
@@ -55,8 +56,9 @@ def simulate(
         jobs: The processes for scikit-learn fits. Default: one a core.
         client: A `dask.distributed.Client`, to spread the chunks over a cluster.
         folder: Save each chunk here, and skip the replicates that it already holds.
-        progress: Show a progress bar on stderr.
+        progress: Show a progress bar, in a terminal or a notebook.
     """
+    require_unforked()
     if not isinstance(dgp, DGP):
         raise TypeError(
             f"dgp must be a process such as kdpe.dgps.DGP1(), with brackets; got {dgp!r}."
@@ -101,13 +103,13 @@ def simulate(
     batches = [left[start : start + size] for start in range(0, len(left), size)]
     notes = _outdated(methods) if defaults < DEFAULTS else []
     if notes and len(left):
-        warnings.warn(" ".join(notes), stacklevel=2)
+        announce([" ".join(notes)])
     if client is None:
         results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
     else:
         results = run_on_cluster(client, plan, batches, size)
     done = replicates - len(left)
-    with tqdm(total=replicates, initial=done, desc=dgp.name, disable=not progress) as bar:
+    with progress_bar(dgp.name, replicates, progress, initial=done, postfix=COMPILING) as bar:
         for result in results:
             if saved is not None:
                 saved.save(result)
@@ -115,7 +117,7 @@ def simulate(
             bar.update(len(result.indices))
     study = Study(plan, chunks, truth, replicates, notes)
     if trouble := study._trouble():
-        warnings.warn(" ".join(trouble), stacklevel=2)
+        announce([Caution(" ".join(trouble), ConvergenceWarning)])
     return study
 
 

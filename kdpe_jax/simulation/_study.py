@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis._estimate import wald_interval
-from ..inference._estimands import on_log_scale
+from ..inference._estimands import AbstractContrast, on_log_scale
 from ._chunk import Chunk, Plan
 
 
@@ -48,6 +48,11 @@ class Study:
         ).reset_index()
         self.truth, self._notes = truth, notes
         self.errors = {i: text for c in chunks for i, text in c.errors.items() if i < replicates}
+        self._levels = {
+            name: estimand._among(list(range(plan.arms)))
+            for name, estimand in plan.estimands.items()
+            if isinstance(estimand, AbstractContrast)
+        }
         self._title = (
             f"{plan.dgp.name}: {replicates:,} replicates of n = {plan.n:,}, seed {plan.seed}"
         )
@@ -65,7 +70,9 @@ class Study:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(index=False, float_format="{:.4f}".format)
-        return "\n".join([self._title, table, *self._notes, *self._trouble()])
+        pairs = [f"{name} is {a} against {b}" for name, (a, b) in self._levels.items()]
+        arms = [f"By arm: {'; '.join(pairs)}."] if pairs else []
+        return "\n".join([self._title, table, *arms, *self._notes, *self._trouble()])
 
     def _trouble(self) -> list[str]:
         failed = self.estimates["replicate"][self.estimates["value"].isna()]

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
-from tests.helpers import assert_calibrated, ate, quick_fit, study
+from tests.helpers import assert_calibrated, ate, quick_fit, quiet_subgroup, study
 
 RUNS = 40
 
@@ -102,7 +102,7 @@ def test_three_labelled_arms():
 
 
 def test_subgroups():
-    fits = [quick_fit(study(seed), quiet=True)._subgroup("x2 > 0", "") for seed in range(RUNS)]
+    fits = [quiet_subgroup(quick_fit(study(seed), quiet=True), "x2 > 0") for seed in range(RUNS)]
     rows = [ate(fit) for fit in fits]
     assert_calibrated(rows, 1 + np.sqrt(2 / np.pi))
     assert np.mean([row.score_solved for row in rows]) > 0.95

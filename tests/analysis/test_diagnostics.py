@@ -3,6 +3,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import kdpe_jax as kdpe
 from kdpe_jax.analysis._diagnostics import e_value
@@ -23,7 +24,10 @@ def test_the_flows_weights_balance_the_arms():
     groups, balance = table.groupby("a")["x1"], fit.balance()
     before = groups.mean().diff().iloc[1] / np.sqrt(groups.var(ddof=0).mean())
     assert balance.loc["x1", "before"] == pytest.approx(before) and before > 0.4
-    assert balance["after"].abs().max() < before / 4
+    # The flow stops short of exact balance, but leaves less than randomising would by chance.
+    assert balance["after"].abs().max() < np.sqrt((1 / groups.size()).sum())
+    known = quick_fit(table, propensity=expit(0.7 * table["x1"]), stop=1e-12)
+    assert known.balance()["after"].abs().max() < 0.03
     overlap = fit.overlap()
     assert (overlap["effective_size"] / overlap["rows"]).between(0.6, 0.97).all()
 
@@ -45,6 +49,14 @@ def test_e_values(fit):
     assert e_value(1.2, 0.9, 1.6).interval == 1
     ratio = fit.estimate(kdpe.RiskRatio()).value
     assert fit.e_value().estimate == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def test_a_continuous_outcomes_e_value_uses_the_standardised_difference():
+    table = study().assign(y=lambda t: 50 - 7 * t["y"])
+    fit = quick_fit(table)
+    effect = fit.estimate(kdpe.ATE())
+    ratios = np.exp(-0.91 * np.array([effect.value, effect.ci[1]]) / table["y"].std())
+    assert fit.e_value() == pytest.approx(ratios + np.sqrt(ratios * (ratios - 1)))
 
 
 def test_the_trace_ends_at_the_estimate(fit):

@@ -75,7 +75,7 @@ def test_the_users_table_is_left_alone():
 def test_rare_levels_and_events_with_the_default_learners():
     events = np.isin(np.arange(250), np.flatnonzero(TABLE["a"] == 1)[:3])
     table = TABLE.assign(y=events, g=TABLE["g"].mask(ROW, "rare"))
-    with pytest.warns(UserWarning, match="only [03] events"):
+    with pytest.warns(UserWarning, match="(no|only 3) events"):
         fit = quick_fit(table, outcome_learner=None, treatment_learner=None)
     assert fit.converged and ate(fit).value == pytest.approx(3 / TABLE["a"].sum(), abs=0.02)
     assert "RiskRatio" not in fit.summary().index
@@ -93,7 +93,7 @@ def spoil(column, value):
     return {column: TABLE[column].astype(object).mask(ROW, value)}
 
 
-HALF = np.full((250, 2), 0.5)
+HALF, THREE = np.full((250, 2), 0.5), np.arange(250) // 84
 REFUSED = [
     ({}, {"outcome": "yy"}, "no column 'yy'.*Did you mean 'y'"),
     ({}, {"covariates": ["x1", "a"]}, "'a' is given both as treatment and as a covariate"),
@@ -114,6 +114,10 @@ REFUSED = [
     ({"day": pd.date_range("2020", periods=250)}, {}, "'day' holds dates"),
     ({"day": "2020-01-31"}, {}, "'day' holds dates"),
     ({"leak": 1 - TABLE["a"]}, {}, "'leak' is a copy of the treatment"),
+    ({"a": THREE, "leak": np.array([0, 5, 50])[THREE]}, {}, "'leak' is a copy of the treatment"),
+    ({"a": THREE, "leak": THREE > 0}, {}, "'leak=True' is a copy of the treatment"),
+    ({"leak": TABLE["a"].map({0: "b", 1: "a"}).mask(ROW)}, {}, "'leak=a' is a copy of the"),
+    ({"leak": TABLE["g"] + TABLE["a"].astype(str)}, {}, "'leak' has levels that each hold only"),
     ({"w": np.where(ROW, -1, 1)}, {"weights": "w"}, "'w' are negative.*row 7"),
     ({"s": np.where(ROW, None, "k")}, {"cluster": "s"}, "'s' is missing in row 7"),
     ({"s": TABLE["a"]}, {"cluster": "s"}, "1 cluster of 's'"),
@@ -145,8 +149,21 @@ def test_doubtful_input_is_warned_of():
         quick_fit(
             TABLE.assign(seqn=np.arange(250)), binary=True, propensity=0.5, outcome_predictions=HALF
         )
+    with pytest.warns(UserWarning, match="mean chance of 10%, yet"):
+        quick_fit(TABLE, binary=True, propensity=0.9)
     with pytest.warns(UserWarning, match="better in reverse"):
         quick_fit(TABLE, binary=True, propensity=1 / (1 + np.exp(0.7 * TABLE["x1"])))
+
+
+@pytest.mark.parametrize("column", ["x1", "y"])
+def test_a_stray_value_is_named_and_cannot_carry_a_prediction_away(column):
+    table = study()
+    with pytest.warns(kdpe.KDPEWarning) as caught:
+        fit = quick_fit(table.assign(**{column: table[column].mask(ROW, 9999)}))
+    assert f"'{column}' is 9999 in row 7" in str(caught[0].message)
+    if column == "x1":
+        assert "predicted far outside the range of 'y'" in str(caught[1].message)
+        assert abs(ate(fit).value - 1) < 1.5
 
 
 @pytest.mark.parametrize(

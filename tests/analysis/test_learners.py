@@ -6,8 +6,10 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 from kdpe_jax.analysis import _bases
-from kdpe_jax.analysis._crossfit import Task, assign_folds, cross_fit
+from kdpe_jax.analysis._crossfit import cross_fit
+from kdpe_jax.analysis._folds import assign_folds
 from kdpe_jax.analysis._library import BasisGLM, default_library
+from kdpe_jax.analysis._task import Task
 
 
 def task(x, y, arms, classes=0):
@@ -34,7 +36,7 @@ def test_default_library_finds_curves_and_products(rows):
     truth = np.column_stack([base, base + 1 + x[:, 3]])
     y = truth[np.arange(600), a] + 0.3 * rng.normal(size=600)
     library = default_library(rows, 0, indicators=1)
-    mean, _ = cross_fit(library, task(x, y, a), np.arange(600) % 3, 0)
+    mean = cross_fit(library, task(x, y, a), np.arange(600) % 3, 0).values
     assert np.mean((mean[..., 0] - truth) ** 2) < 0.1 * base.var()
 
 
@@ -42,7 +44,9 @@ def test_the_stack_weights_the_better_learner():
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(200, 1)), rng.integers(2, size=200)
     library = {"mean": DummyRegressor(), "line": LinearRegression()}
-    _, (mean, line, stack) = cross_fit(library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0)
+    mean, line, stack = cross_fit(
+        library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0
+    ).scores
     assert line.weight == pytest.approx(1, abs=1e-6) and mean.loss > 3 and stack.loss < 1e-10
 
 
@@ -79,7 +83,13 @@ def test_a_few_chance_events_do_not_become_a_certain_risk():
         rng = np.random.default_rng(seed)
         x, y = rng.normal(size=(2800, 6)), (rng.random(800) < 0.02) * 1
         model = BasisGLM(_bases.stepwise, classify=True).fit(x[:800], y)
-        assert model.predict_proba(x[800:])[:, 1].max() < 0.5
+        risk = model.predict_proba(x[800:])[:, 1]
+        assert risk.max() < 0.5 and np.quantile(risk, 0.99) < 0.25
+        # One candidate may follow a chance pattern in a few rows. The stack must not.
+        target, ones = np.append(y, np.full(2000, np.nan)), np.ones(2800, int)
+        risks = Task("learner", x, target, 2, None, 1, ones, ones)
+        stack = cross_fit(default_library(800, 2, indicators=0), risks, np.arange(2800) % 3, 0)
+        assert stack.values[..., 1].max() < 0.25
 
 
 def test_a_real_curve_in_a_rare_risk_is_found():

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import kdpe_jax as kdpe
-from tests.helpers import ate, quick_fit
+from tests.helpers import ate, quick_fit, quiet_subgroup
 
 N = 2000
 
@@ -51,7 +51,7 @@ def test_a_supplied_propensity_adjusts_every_kind_of_estimand():
     fits = [blind(*hidden(seed)) for seed in range(6)]
     truths = [1, 1, 1, 1, 2 * stats.norm.cdf(0.5 / 2**0.5) - 1]
     assert_unbiased([f.summary(estimands) for f in fits], truths, np.array([0.7] * 4 + [0.17]))
-    assert_unbiased([ate(f._subgroup("x > 0", "")) for f in fits], 1, 0.7)
+    assert_unbiased([ate(quiet_subgroup(f, "x > 0")) for f in fits], 1, 0.7)
     drawn = fits[0].bootstrap(kdpe.ATE(), replicates=40, progress=False)
     assert drawn.draws.mean() == pytest.approx(drawn.value, abs=0.6 * drawn.se)
     assert drawn.se == pytest.approx(ate(fits[0]).se, rel=0.3)

@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn.dummy import DummyClassifier
 
 import kdpe_jax as kdpe
-from tests.helpers import ate, quick_fit, study
+from tests.helpers import ate, quick_fit, quiet_subgroup, study
 
 
 def with_events(count):
@@ -40,7 +40,7 @@ def test_no_events_in_a_subgroup_a_bootstrap_or_a_count():
     assert drawn.ci[0] <= 0 and drawn.ci[1] > 0.7 * exact
 
     table["y"] *= table["x2"] > 0
-    part = quick_fit(table, binary=True, quiet=True)._subgroup("x2 <= 0", "")
+    part = quiet_subgroup(quick_fit(table, binary=True, quiet=True), "x2 <= 0")
     sizes = table.query("x2 <= 0")["a"].value_counts()
     assert ate(part).low < -3 / sizes.max() and ate(part).high > 3 / sizes.max()
     methods = part.compare()

@@ -3,6 +3,7 @@ import json
 import pytest
 
 import kdpe_jax as kdpe
+from kdpe_jax.cli import _main
 from kdpe_jax.cli._main import main
 from tests.helpers import study
 
@@ -26,7 +27,27 @@ def test_fit_prints_the_librarys_answer_as_json(file, tmp_path, capsys):
         [expected.value, expected.se, *expected.ci]
     )
     assert printed["converged"] and printed["levels"] == ["placebo", "drug"]
+    assert (own["treated"], own["control"]) == ("drug", "placebo")
+    assert printed["estimates"]["ArmMean(drug)"]["p_value"] is None
     assert kdpe.load(saved).estimate(kdpe.ATE()).value == pytest.approx(expected.value)
+
+
+def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkeypatch):
+    table = study().assign(Site=[f"1.{1 + k % 20}" for k in range(250)], part=[0, 1] * 125)
+    table.assign(Code=table["Site"]).rename(columns=str.title).to_csv(tmp_path / "t", index=False)
+    calls = []
+    monkeypatch.setattr(_main, "fit", lambda *table, **options: calls.append((*table, options)))
+    monkeypatch.setattr(_main, "_show", lambda *arguments: 0)
+    flags = "--cluster site --covariates X1,code --categorical CODE --folds PART --reference 1.0"
+    assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split()]) == 0
+    ((read, options),) = calls
+    assert (options["cluster"], options["folds"], options["covariates"]) == (
+        "Site",
+        "Part",
+        ["X1", "Code"],
+    )
+    assert read["Site"].nunique() == read["Code"].nunique() == 20
+    assert list(read["A"].cat.categories) == [1, 0]
 
 
 def test_errors_are_one_line(file, capsys):
@@ -50,7 +71,8 @@ def test_simulate(capsys):
     out, error = capsys.readouterr()
     first = json.loads(out)["summary"][0]
     assert (first["method"], first["estimand"], first["converged"]) == ("aipw", "ATE", 4)
-    assert "4/4" in error
+    assert (first["treated"], first["control"]) == (1, 0)
+    assert "4/4" in error and "\r" not in error
 
 
 def test_the_example_agrees_with_hernan_and_robins(capsys):

@@ -1,10 +1,16 @@
 import gzip
+import re
+import struct
+import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
-from kdpe_jax.cli._read import Hints, read_table
+from kdpe_jax.cli._hints import Hints
+from kdpe_jax.cli._read import read_table
+from tests.helpers import DATA
 
 CLEAN = pd.DataFrame(
     {"a": [0, 1, 1], "y": [1.5, np.nan, -1234.25], "ville": ["Genève", "None", "Lyon, Rhône"]}
@@ -96,3 +102,103 @@ def test_the_decimal_mark_can_be_given(tmp_path):
     (tmp_path / "data").write_text("a;y\n0;1.234\n1;2.500\n")
     assert read(tmp_path / "data", decimal=",")["y"].tolist() == [1234, 2500]
     assert read(tmp_path / "data", decimal=".")["y"].tolist() == [1.234, 2.5]
+
+
+def workbook(path, cell, *changes):
+    """A sheet whose B3 holds `cell`, with some replacements in the files inside."""
+    book = openpyxl.Workbook()
+    for row in (["a", "y", "spare"], [0, 1.5, "#REF!"], [1, cell, 2], [1, 2.5, "=1/0"]):
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            for old, new in changes:
+                content = re.sub(old, new, content)
+            archive.writestr(name, content)
+    return path
+
+
+def test_failed_and_uncalculated_formulas_are_not_missing_values(tmp_path):
+    path, empty = tmp_path / "t.xlsx", rb"<v ?/>|<v></v>"
+    for cell, changes, message in [
+        ("#DIV/0!", [], "'y' has the error #DIV/0! on line 3"),
+        ("=B2*2", [], "'y' has a formula with no stored value on line 3"),
+        ("=B2*2", [(empty, b"<v>0</v>")], "'y' has a formula with no stored value"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(workbook(path, cell, *changes), needed=["a", "y"])
+    assert read(workbook(path, "=B2*2", (empty, b"<v>3</v>")), needed=["a", "y"])["y"].sum() == 7
+    blank = workbook(path, '=""', (b'r="B3"', b'r="B3" t="str"'), (b'fullCalcOnLoad="1"', b""))
+    assert read(blank, needed=["a", "y"])["y"].isna().sum() == 1
+    notes = []
+    table = read_table(workbook(path, "#N/A"), Hints(["a", "y"], ["a", "y"]), notes)
+    assert table["y"].isna().sum() == 1 and "#N/A in 1 cell" in notes[0]
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(tmp_path):
+    CLEAN.set_index(["a", "y"]).to_excel(tmp_path / "t.xlsx")
+    assert_clean(read(tmp_path / "t.xlsx"))
+
+
+def test_an_old_workbook():
+    """Its first sheet is CLEAN with the two 1s merged, and a column that holds an error."""
+    assert_clean(read(DATA / "old.xls", needed=list(CLEAN)))
+    with pytest.raises(ValueError, match="'spare' has the error #DIV/0! on line 2"):
+        read(DATA / "old.xls")
+
+
+def test_stata_labels_that_repeat(tmp_path):
+    labels = {"asked": {1: "no answer", 2: "no answer"}, "a": {0: "placebo", 1: "drug"}}
+    CLEAN.assign(asked=[1, 2, 3]).to_stata(
+        tmp_path / "t.dta", write_index=False, value_labels=labels
+    )
+    assert list(read(tmp_path / "t.dta", needed=["A", "y"])["a"].cat.categories) == [
+        "placebo",
+        "drug",
+    ]
+    assert list(read(tmp_path / "t.dta")["asked"].cat.categories) == [1, 2, 3]
+
+
+def test_a_stata_number_with_a_few_labels(tmp_path):
+    table = pd.DataFrame({"a": np.arange(20) % 2, "y": np.arange(20)})
+    table.to_stata(tmp_path / "unused.dta", value_labels={"y": {99: "refused"}})
+    table.to_stata(tmp_path / "used.dta", value_labels={"y": {19: "19 or more"}})
+    with pytest.raises(ValueError, match="'y' is numeric.*--codes"):
+        read(tmp_path / "used.dta")
+    for given in (read(tmp_path / "unused.dta"), read(tmp_path / "used.dta", codes=["y"])):
+        assert given["y"].sum() == 190
+
+
+def test_codes_have_no_say_in_the_decimal_mark(tmp_path):
+    (path := tmp_path / "t").write_text("a;y;code;bmi\n0;443;2.1;25,1\n1;1.029;1.1;25,6\n")
+    for needed in (None, ["a", "y", "code"]):
+        assert read(path, needed=needed, labels=["code"])["y"].tolist() == [443, 1029]
+    with pytest.raises(ValueError, match="--categorical"):
+        read(path, needed=["a", "y", "code"])
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_a_stata_file_is_refused_by_the_size_in_its_header(version, tmp_path):
+    CLEAN.to_stata(path := tmp_path / "t.dta", write_index=False, version=version, byteorder="<")
+    content = bytearray(path.read_bytes())
+    struct.pack_into("<I", content, 6 if version == 114 else content.index(b"<N>") + 3, 10**9)
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="1,000,000,000 rows, and the limit"):
+        read(path)
+
+
+def test_a_workbook_is_refused_by_its_unpacked_size_or_its_extent(tmp_path):
+    with zipfile.ZipFile(
+        path := tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as book:
+        book.writestr("sheet.xml", bytes(210 * 10**6))
+    with pytest.raises(ValueError, match="210 MB in the unpacked workbook, and the limit"):
+        read(path)
+    book = openpyxl.Workbook()
+    for row in range(1, 400):
+        book.active.cell(row, 16_000, 1)
+    book.save(path)
+    with pytest.raises(ValueError, match="cells or more in the sheet, and the limit"):
+        read(path)

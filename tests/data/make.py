@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
@@ -29,6 +30,11 @@ def fits():
     arm = np.argmax(0.6 * np.outer(table["x1"], [0, 1, -1]) + rng.gumbel(size=(120, 3)), axis=1)
     three = table.assign(a=np.array(["none", "low", "high"])[arm], y=table["y"] + arm)
     lost = table.assign(y=table["y"].where(rng.random(120) < 0.8), site=np.arange(120) // 3)
+    typed = table.assign(
+        grade=pd.Categorical.from_codes(np.arange(120) % 3, ["low", "mid", "high"], ordered=True),
+        digits=rng.choice(["1", "2", "10"], 120),
+        count=pd.Series(np.arange(120) % 7, dtype="Int64").mask(lambda v: v == 6),
+    )
     return {
         "arms": quick_fit(three),
         "binary": quick_fit(study(6, 120, binary=True), binary=True),
@@ -37,6 +43,7 @@ def fits():
         # Since version 2.
         "tuned": quick_fit(study(7), bandwidth="tune", outcome_learner=DummyRegressor()),
         "rare": quick_fit(table.assign(y=(table["y"] > 1.5) * 1), binary=True),
+        "typed": quick_fit(typed.set_axis(pd.Index(np.arange(120)[::-1], name="person"))),
     }
 
 

@@ -64,7 +64,7 @@ def test_tuner_minimises_a_users_loss_and_keeps_its_history(capsys):
     tuning = inference.tune(loss, np.ones(2), optimizer=optax.sgd(0.3), steps=20, screen=False)
     np.testing.assert_allclose(tuning.bandwidth, target, rtol=1e-6)
     np.testing.assert_allclose(tuning.losses, jax.vmap(loss)(tuning.bandwidths), atol=1e-12)
-    assert len(tuning.losses) == 20 and "Tuning" in capsys.readouterr().err
+    assert len(tuning.losses) == 20 and not capsys.readouterr().err  # It is no terminal.
 
 
 def test_tuner_backs_away_from_a_failing_loss():

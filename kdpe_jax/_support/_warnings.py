@@ -1,0 +1,49 @@
+"""The kinds of warning, and the sentences that carry them."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Self
+
+from ._text import printable
+
+
+class KDPEWarning(UserWarning):
+    """The base of every warning from this library."""
+
+
+class ConvergenceWarning(KDPEWarning):
+    """A flow did not converge, or replicates failed. Do not report the result as it is."""
+
+
+class BiasWarning(KDPEWarning):
+    """The estimate may be off by more than its interval shows."""
+
+
+class OverlapWarning(KDPEWarning):
+    """Some kinds of row are hardly ever seen in an arm, so the estimate extrapolates."""
+
+
+class IntervalWarning(KDPEWarning):
+    """The interval is rough or invalid, as with few rows, events or clusters."""
+
+
+class InputWarning(KDPEWarning):
+    """The table, a learner, an estimand or a folder is usable, but may not be what was meant."""
+
+
+class Caution(str):
+    """A warning's text, which results keep as a string, with the class to raise it as."""
+
+    category: type[KDPEWarning]
+
+    def __new__(cls, text: str, category: type[KDPEWarning] = InputWarning) -> Self:
+        self = super().__new__(cls, printable(text))
+        self.category = category
+        return self
+
+
+def announce(texts: Iterable[str], depth: int = 1) -> None:
+    """Warn of each text, at the line `depth` calls above the caller. Plain text is about input."""
+    for text in texts:
+        category = text.category if isinstance(text, Caution) else InputWarning
+        warnings.warn(printable(text), category, stacklevel=depth + 2)

@@ -1,0 +1,71 @@
+"""Columns that can be read, but that would spoil the answer: copies, and stray values."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._covariates import Covariates, fingerprint
+from ._values import first_row
+
+# Values stray if they lie this many times the others' range from them, in at most this share of
+# the rows. That catches an age of 999, and seldom the tail of an income.
+_STRAY_GAP, _STRAY_SHARE = 10, 0.2
+
+
+def refuse_copies(
+    covariates: Covariates, treatment: np.ndarray, outcome: np.ndarray, roles: dict[str, str]
+) -> None:
+    def refuse(name: str, relation: str, role: str) -> None:
+        raise ValueError(
+            f"Covariate {name!r} {relation} the {role} {roles[role]!r}, so no effect can be told "
+            "apart from it. Leave it out of the covariates."
+        )
+
+    seen = ~np.isnan(outcome)
+    target = fingerprint(outcome[seen])
+    for j in covariates.used:
+        column, values = covariates.columns[j], covariates.values[:, j]
+        known = ~covariates.missing(column.source) | (column.kind == "missing")
+        if known.mean() > 0.5 and _follows(values[known], treatment[known]):
+            refuse(column.name, "is a copy of", "treatment")
+        if fingerprint(values[seen]) == target:
+            refuse(column.name, "is a copy of", "outcome")
+    for name in covariates.sources:
+        codes = covariates.codes(name)
+        known = codes >= 0
+        # A handful of rows to a level may share an arm by chance.
+        spare = known.sum() - codes.max() - 1
+        if known.mean() > 0.5 and spare >= 20 and _follows(treatment[known], codes[known]):
+            refuse(name, "has levels that each hold only one level of", "treatment")
+
+
+def _follows(values: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether `values` vary, but only from one group to another."""
+    example = np.empty(groups.max() + 1, values.dtype)
+    example[groups] = values
+    return bool(np.all(values == example[groups]) and np.ptp(values) > 0)
+
+
+def stray_values(covariates: Covariates, others: dict[str, np.ndarray]) -> Iterator[str]:
+    """A caution for each numeric covariate, or other named column, with what look like codes."""
+    numeric = {
+        f"Covariate {column.source!r}": covariates.values[:, j]
+        for j, column in enumerate(covariates.columns)
+        if column.used and column.kind == "number"
+    }
+    for what, values in (numeric | others).items():
+        ordered = np.sort(values[~np.isnan(values)])
+        if len(ordered) < 20:
+            continue
+        gaps = np.diff(ordered)
+        cut = int(np.argmax(gaps)) + 1
+        rest = max(ordered[:cut], ordered[cut:], key=len)
+        if len(rest) >= (1 - _STRAY_SHARE) * len(ordered) and (
+            gaps[cut - 1] > _STRAY_GAP * np.ptp(rest) > 0
+        ):
+            stray = (values < rest[0]) | (values > rest[-1])
+            yield (
+                f"{what} is {values[stray][0]:g} in {first_row(stray)}, far from its other values "
+                f"({rest[0]:.4g} to {rest[-1]:.4g}), which can distort the whole fit. If that is a "
+                "code or a slip, mark it as missing; if it is real, consider a logarithm."
+            )

@@ -1,0 +1,40 @@
+"""What the user said of a file, and which of its columns their names mean."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from .._support._text import folded
+
+
+def spelling(name: str, choices: Iterable[Any]) -> Any:
+    """The one choice that differs from `name` only in letter case, unless one is `name` itself."""
+    choices = list(choices)
+    close = [c for c in choices if str(c) == name] or [
+        c for c in choices if folded(c) == folded(name)
+    ]
+    return close[0] if len(set(close)) == 1 else name
+
+
+class Hints(NamedTuple):
+    """`wanted` columns mark the header, `needed` is None when every column is, and `labels` are
+    columns whose cells name things, even when they look like numbers. `codes` are read without
+    Stata's value labels.
+    """
+
+    wanted: list[str]
+    needed: list[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    labels: Sequence[str] = ()
+    codes: Sequence[str] = ()
+
+    def found_in(self, cells: Iterable[Any]) -> int:
+        """How many of the wanted names are among these cells."""
+        return len({folded(cell).strip() for cell in cells} & set(map(folded, self.wanted)))
+
+    def used(self, names: list[Any]) -> list[Any]:
+        """The columns to read: all if one is not there, so that the error can list them."""
+        needed = [spelling(name, names) for name in self.needed or ()]
+        return [n for n in names if n in needed] if needed and set(needed) <= set(names) else names
