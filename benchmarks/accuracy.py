@@ -17,16 +17,18 @@ import jax
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import kdpe_jax as kdpe
-from kdpe_jax.analysis._estimate import wald_interval
-from kdpe_jax.analysis._files import atomically
-from kdpe_jax.analysis._fit import Request, fit_predictions
-from kdpe_jax.analysis._kernel import check_bandwidth
-from kdpe_jax.analysis._predictions import Predictions
-from kdpe_jax.analysis._settings import Settings
+from kdpe_jax._support._archive import atomically
+from kdpe_jax.designs.point._repeat import PointRepeat
+from kdpe_jax.designs.point._tuning import tune_kernel
+from kdpe_jax.estimation._bandwidth import check_bandwidth
+from kdpe_jax.estimation._estimate import wald_interval
+from kdpe_jax.estimation._options import Options
+from kdpe_jax.estimation._pipeline import Design, run_flows
+from kdpe_jax.estimation._settings import Settings
 from kdpe_jax.inference._learned import read_weights
+from kdpe_jax.nuisance._initial_fit import Predictions
 from kdpe_jax.simulation._study import summarise
 
 from . import problems
@@ -42,11 +44,13 @@ def fit_given(
     drawn: Replicate, given: Predictions, tune: bool = False, **weights: float
 ) -> kdpe.Fit:
     """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
-    data, options = drawn.data, {"stop": kdpe.flow.ScoreBelow(), "max_steps": 256}
-    widths = check_bandwidth(None, data)
-    request = Request(widths, None, read_weights(weights), None, options, tune)
-    settings, rng = Settings(None, 5, 0, widths, None), np.random.default_rng(0)
-    return fit_predictions(data, [given], request, settings, rng, tqdm(disable=True))
+    design = Design(PointRepeat, read_weights(weights), tune_kernel)
+    options = Options(bandwidth="tune" if tune else None, progress=False)
+    settings, rng = (
+        Settings(None, 5, 0, check_bandwidth(None, drawn.data), None),
+        np.random.default_rng(0),
+    )
+    return kdpe.Fit(*run_flows(design, drawn.data, [given], options, settings, rng))
 
 
 def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:
@@ -74,8 +78,10 @@ def bootstrap(drawn: Replicate, given: Predictions) -> Rows:
 @eqx.filter_jit
 def _baseline(method: Any, x: Any, a: Any, y: Any, given: Predictions, nodes: int | None) -> Any:
     sample = kdpe.flow.Sample(x, a, y)
-    fitted = {"propensity": given.propensity, "observed": given.observed}
-    initial = kdpe.flow.initial_density(sample, outcome_mean=given.outcome, nodes=nodes, **fitted)
+    fitted = {"propensity": given["propensity"], "observed": given.get("observed")}
+    initial = kdpe.flow.initial_density(
+        sample, outcome_mean=given["outcome"], nodes=nodes, **fitted
+    )
     return method(initial, sample, [kdpe.ATE()])
 
 
@@ -100,8 +106,8 @@ def peer(drawn: Replicate, given: Predictions) -> Rows:
     from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
 
     rows = [row for row in default(drawn, given) if row["method"] == "aipw"]
-    if given.observed is None:
-        mean, chance = given.outcome, given.propensity
+    if given.get("observed") is None:
+        mean, chance = given["outcome"], given["propensity"]
         theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": chance[:, 1:]}}
         bare, learners = (
             drawn.table[["a", "y"]].assign(x=0.0),

@@ -17,10 +17,11 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
-from kdpe_jax.analysis._data import Data, read_data
-from kdpe_jax.analysis._files import atomically
-from kdpe_jax.analysis._frames import Columns
-from kdpe_jax.analysis._predictions import Learners, Predictions
+from kdpe_jax._support._archive import atomically
+from kdpe_jax.designs.point._data import PointData, read_data
+from kdpe_jax.designs.point._learners import Learners
+from kdpe_jax.nuisance._initial_fit import Predictions
+from kdpe_jax.tables._frames import Columns
 
 Rng = np.random.Generator
 Noise = Callable[[Rng, np.ndarray], np.ndarray]
@@ -295,7 +296,7 @@ class Replicate(NamedTuple):
     propensity: np.ndarray | None = None
 
     @property
-    def data(self) -> Data:
+    def data(self) -> PointData:
         return read_data(Columns(self.table), {"treatment": "a", "outcome": "y"}, None)
 
 
@@ -350,9 +351,9 @@ def predictions(name: str, index: int, folder: Path, cache: Path) -> Predictions
         learners = Learners(
             problem.outcome_learner, problem.treatment_learner, propensity=drawn.propensity
         )
-        made = learners.predict(drawn.data, np.random.default_rng(index))._asdict()
+        made = learners.predict(drawn.data, np.random.default_rng(index))
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomically(path) as file:
-            np.savez(file, **{k: v for k, v in made.items() if isinstance(v, np.ndarray)})
+            np.savez(file, **made.arrays)
     with np.load(path) as kept:
-        return Predictions(kept["outcome"], kept["propensity"], kept.get("observed"), {})
+        return Predictions(dict(kept))

@@ -28,10 +28,10 @@ from sklearn.preprocessing import SplineTransformer
 from threadpoolctl import threadpool_limits
 
 import kdpe_jax as kdpe
-from kdpe_jax.analysis._arrays import make_sample
 from kdpe_jax.cli._main import console
-from kdpe_jax.inference._debias import make_design
-from kdpe_jax.inference._learned import designs_for
+from kdpe_jax.designs.point._density import make_sample
+from kdpe_jax.flow._blocks import sample_features
+from kdpe_jax.inference._learned import factor_features
 
 from ._common import arguments, cache_in, compile_clock, doubleml, report, timed, warm
 from .studies import NHEFS
@@ -80,7 +80,7 @@ def ours(n: int, continuous: bool, learners: bool) -> dict[str, float]:
 
     def run() -> tuple[float, int, bool]:
         fit = kdpe.fit(table, **ROLES, **({} if learners else given))
-        steps = sum(int(s.steps) for s in fit._splits[0].means.solutions.values())
+        steps = sum(int(s.steps) for s in fit._repeats[0].flows().solutions.values())
         return fit.estimate(kdpe.ATE()).value, steps, fit.converged
 
     (value, steps, converged), seconds, compiling = warm(run, repeats(n))
@@ -98,12 +98,12 @@ def shortcuts(n: int, continuous: bool, fitted: float) -> dict[str, float]:
     table, given = large_table(n, continuous, fitted)
     estimate = kdpe.fit(table, **ROLES, **given).estimate(kdpe.ATE())
     with jax.enable_x64(True):
-        fit = kdpe.fit(table, **ROLES, **given, stop=1.0)._splits[0]
+        fit = kdpe.fit(table, **ROLES, **given, stop=1.0)._repeats[0]
         sample = make_sample(fit.data, fit.data.covariates.standardised(fit.data.weights))
-        design = make_design(
+        design = sample_features(
             sample, kdpe.inference.default_kernel(sample), arms=2, rank=128, exact=True
         )
-        design = designs_for(design, fit.initial, fit.sample, fit.recipe.weights)["outcome"]
+        design = factor_features(design, fit.initial, fit.sample, fit.recipe.weights)["outcome"]
         exact = kdpe.flow.ConditionalFlow(fit.initial, fit.sample, design)
         tight = kdpe.flow.solve(exact, tolerance=1e-4, max_steps=1024)
         assert tight.converged

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 import kdpe_jax as kdpe
-from kdpe_jax.analysis import _crossfit, _predictions
-from kdpe_jax.analysis._task import Task
+from kdpe_jax.designs.point import Learners
+from kdpe_jax.nuisance import _crossfit, _initial_fit
+from kdpe_jax.nuisance._task import Task
 
 from . import problems
 from ._common import arguments, report
@@ -42,8 +43,8 @@ def replicate(name: str, index: int) -> list[dict[str, Any]]:
                 values[fold == k] = np.einsum("am,mrac->rac", mixes, held_out[:, fold == k])
             return _crossfit.CrossFit(values, [], 1.0)
 
-        with mock.patch.object(_predictions, "cross_fit", stack):
-            given = _predictions.Learners().predict(drawn.data, np.random.default_rng(index))
+        with mock.patch.object(_initial_fit, "cross_fit", stack):
+            given = Learners().predict(drawn.data, np.random.default_rng(index))
         with warnings.catch_warnings(action="ignore"):
             row = fit_given(drawn, given).estimate(kdpe.ATE())._rows()[0]
         rows.append(row | {"problem": name, "method": way, "truth": drawn.truth})

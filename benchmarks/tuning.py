@@ -16,7 +16,7 @@ from sklearn.linear_model import LinearRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
-from kdpe_jax.analysis._estimate import wald_interval
+from kdpe_jax.estimation._estimate import wald_interval
 from kdpe_jax.inference._tune import _value, value_and_gradient
 from kdpe_jax.simulation._study import summarise
 

@@ -1,7 +1,7 @@
 """Debiased causal estimation by an ODE on densities (ULFS-KDPE)."""
 
 from . import baselines, dgps, flow, inference, learners
-from ._support._warnings import (
+from ._support import (
     BiasWarning,
     ConvergenceWarning,
     InputWarning,
@@ -9,12 +9,11 @@ from ._support._warnings import (
     KDPEWarning,
     OverlapWarning,
 )
-from .analysis._estimate import Estimate
-from .analysis._fit import fit
-from .analysis._result import Fit, load
-from .inference._estimands import ATC, ATE, ATT, ArmMean, OddsRatio, QuantileEffect, RiskRatio
-from .simulation._simulate import simulate
-from .simulation._study import Study
+from .designs.point import Fit, fit
+from .estimation import Estimate
+from .inference import ATC, ATE, ATT, ArmMean, OddsRatio, QuantileEffect, RiskRatio
+from .results import load
+from .simulation import Study, simulate
 
 __all__ = [
     "ATC",

@@ -1,4 +1,4 @@
-from .cli._main import console
+from .cli import console
 
 if __name__ == "__main__":
     console()

@@ -1,9 +1,13 @@
-"""The manual's `python` blocks run, in order, page by page."""
+"""The manual's `python` blocks run, in order, page by page, and so do the docstrings'."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+
+import kdpe_jax as kdpe
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -20,3 +24,24 @@ def test_examples_run(page, capsys):
         exec(compile(block, page, "exec"), names)
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b|NOT CONVERGE", printed)
+
+
+ROOMS = (kdpe, kdpe.flow, kdpe.inference, kdpe.baselines, kdpe.dgps, kdpe.learners)
+EXPORTED = {name: getattr(room, name) for room in ROOMS for name in room.__all__}
+
+
+@pytest.fixture(scope="module")
+def start():
+    names = {}
+    exec(PAGES["api.md"][0], names)
+    return names
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, thing in EXPORTED.items() if not inspect.ismodule(thing)]
+)
+def test_everything_exported_has_an_example_that_holds(name, start, x64, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(EXPORTED[name].__doc__, start, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed

@@ -1,3 +1,4 @@
+import ast
 import re
 import subprocess
 import sys
@@ -21,3 +22,12 @@ def test_only_one_module_calls_lapack_through_jax():
     package = Path(__file__).parents[1] / "kdpe_jax"
     call = re.compile(r"(jnp|jax\.scipy|lax)\.linalg(?!\.norm)")
     assert [p.name for p in package.rglob("*.py") if call.search(p.read_text())] == ["_linalg.py"]
+
+
+def test_rooms_are_entered_by_their_front_doors():
+    package = Path(__file__).parents[1] / "kdpe_jax"
+    for path in package.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+                assert target.is_dir() or target.parent == path.parent, f"{path}: {node.module}"

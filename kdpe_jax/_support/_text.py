@@ -9,7 +9,7 @@ from typing import Any
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """One line of text, with each control character spelt out as Python would."""
     return _ACTIVE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
@@ -25,6 +25,6 @@ def as_level(label: Any, levels: Sequence[Any]) -> Any:
     return text if label is not None and label not in levels and text in levels else label
 
 
-def folded(label: Any) -> str:
+def folded(label: object) -> str:
     """Equal for labels that differ only in letter case or Unicode form."""
     return unicodedata.normalize("NFKC", str(label)).casefold()

@@ -8,27 +8,57 @@ from ._text import printable
 
 
 class KDPEWarning(UserWarning):
-    """The base of every warning from this library."""
+    """The base of every warning from this library.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", kdpe.KDPEWarning)
+    """
 
 
 class ConvergenceWarning(KDPEWarning):
-    """A flow did not converge, or replicates failed. Do not report the result as it is."""
+    """A flow did not converge, or replicates failed. Do not report the result as it is.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", kdpe.ConvergenceWarning)
+    """
 
 
 class BiasWarning(KDPEWarning):
-    """The estimate may be off by more than its interval shows."""
+    """The estimate may be off by more than its interval shows.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", kdpe.BiasWarning)
+    """
 
 
 class OverlapWarning(KDPEWarning):
-    """Some kinds of row are hardly ever seen in an arm, so the estimate extrapolates."""
+    """Some kinds of row are hardly ever seen in an arm, so the estimate extrapolates.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", kdpe.OverlapWarning)
+    """
 
 
 class IntervalWarning(KDPEWarning):
-    """The interval is rough or invalid, as with few rows, events or clusters."""
+    """The interval is rough or invalid, as with few rows, events or clusters.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", kdpe.IntervalWarning)
+    """
 
 
 class InputWarning(KDPEWarning):
-    """The table, a learner, an estimand or a folder is usable, but may not be what was meant."""
+    """The table, a learner, an estimand or a folder is usable, but may not be what was meant.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", kdpe.InputWarning)
+    """
 
 
 class Caution(str):

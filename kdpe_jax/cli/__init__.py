@@ -1,1 +1,3 @@
 """The `kdpe` command."""
+
+from ._main import console

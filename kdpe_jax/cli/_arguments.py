@@ -43,13 +43,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _methods(text: str) -> list[Any]:
+def _methods(text: str) -> list[baselines.AbstractMethod]:
     if unknown := [name for name in _names(text) if name not in METHODS]:
         raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(METHODS)}")
     return [METHODS[name]() for name in _names(text)]
 
 
-def _bandwidth(text: str) -> Any:
+def _bandwidth(text: str) -> str | float | list[float]:
     try:
         values = text if text == "tune" else [float(part) for part in text.split(",")]
     except ValueError:

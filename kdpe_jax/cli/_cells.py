@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis._values import merged_codes
+from ..tables import merged_codes
 from ._hints import Hints, spelling
 
 UNCALCULATED = "#UNCALCULATED!"
@@ -22,7 +22,7 @@ def _is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
 
 
-def tabulate(rows: list[list[Any]], hints: Hints, notes: list[str]) -> pd.DataFrame:
+def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.DataFrame:
     """Find the header and check the rows below it. Cells keep their type, rows their line."""
     lines = [(k + 1, row) for k, row in enumerate(rows) if not all(map(_is_blank, row))]
     if not lines:
@@ -101,17 +101,17 @@ def convert(
     table: pd.DataFrame, unused: pd.DataFrame, hints: Hints, separator: str | None, notes: list[str]
 ) -> pd.DataFrame:
     """Turn text cells into missing values and numbers, under one decimal mark for the file."""
-    read = _readings(table)
+    columns = _readings(table)
     labels = {spelling(name, table.columns) for name in hints.labels}
     # Codes such as 2.1 say nothing of the mark. Unused columns are asked only if it is in doubt.
-    voters = [own for own in read if own[0].name not in labels]
+    voters = [reading for reading in columns if reading[0].name not in labels]
     if hints.decimal is None and any(_marks(numbers) == ".," for _, numbers in voters):
         voters = voters + _readings(unused)
     decimal = hints.decimal or _decimal_mark(voters, separator)
     typed = []
-    for column, readings in read:
+    for column, readings in columns:
         numbers = readings[decimal]
-        if numbers is None and not (hints.decimal or any(_marks(own) for _, own in voters)):
+        if numbers is None and not (hints.decimal or any(_marks(reading) for _, reading in voters)):
             numbers = readings[","]  # Only labels, such as doses, have decimals.
         if numbers is not None and (pair := _merged(column, numbers)):
             if column.name in labels:
@@ -149,7 +149,7 @@ def _merged(column: pd.Series, numbers: pd.Series) -> tuple[str, str] | None:
 
 
 def _trimmed(column: pd.Series) -> pd.Series:
-    def trim(cell: Any) -> Any:
+    def trim(cell: object) -> object:
         cell = cell.strip() if isinstance(cell, str) else cell
         return None if isinstance(cell, str) and cell in _MISSING else cell
 

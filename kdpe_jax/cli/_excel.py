@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..analysis._extras import require_extra
-from ..analysis._limits import require_within
+from .._support import require_extra
+from ..tables import require_within
 from ._cells import UNCALCULATED
 from ._hints import Hints, spelling
 
 # Reading this much takes a minute or two, and about a gigabyte.
 _MEGABYTES, _CELLS = 200, 5_000_000
 _REMEDY = "Save the sheet as CSV or Parquet."
-Rows = list[list[Any]]
+Rows = list[list[object]]
 
 
 def read_sheet(path: Path, hints: Hints, notes: list[str], modern: bool) -> Rows:
@@ -47,7 +47,7 @@ def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
 
         book = opened(stored=True)
         names = [sheet.title for sheet in book.wb.worksheets]
-        name = _choose(names, lambda own: cells(book, own, values_only=True), hints, notes)
+        name = _choose(names, lambda sheet: cells(book, sheet, values_only=True), hints, notes)
         member = next(
             link.target for sheet, link in book.parser.find_sheets() if sheet.name == name
         )
@@ -73,7 +73,7 @@ def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
     return _rectangle(rows)
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: Any) -> object:
     """A formula that gave empty text has a stored value, unlike one that was never run."""
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
@@ -92,14 +92,14 @@ def _xls(path: Path, hints: Hints, notes: list[str]) -> Rows:
     xlrd = require_extra("xlrd", "files")
     options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
     with xlrd.open_workbook(file_contents=path.read_bytes(), **options) as book:
-        convert: dict[int, Callable[[Any], Any]] = {
+        convert: dict[int, Callable[[Any], object]] = {
             xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
             xlrd.XL_CELL_BOOLEAN: bool,
             xlrd.XL_CELL_DATE: lambda days: xlrd.xldate_as_datetime(days, book.datemode),
             xlrd.XL_CELL_NUMBER: lambda number: int(number) if number.is_integer() else number,
         }
 
-        def cells(name: str) -> Iterator[list[Any]]:
+        def cells(name: str) -> Iterator[list[object]]:
             for row in book.sheet_by_name(name).get_rows():
                 yield [convert.get(cell.ctype, str)(cell.value) for cell in row]
 
@@ -111,7 +111,10 @@ def _xls(path: Path, hints: Hints, notes: list[str]) -> Rows:
 
 
 def _choose(
-    names: list[str], rows_of: Callable[[str], Iterable[Any]], hints: Hints, notes: list[str]
+    names: list[str],
+    rows_of: Callable[[str], Iterable[Iterable[object]]],
+    hints: Hints,
+    notes: list[str],
 ) -> str:
     def has_columns(name: str) -> bool:
         top = itertools.chain.from_iterable(itertools.islice(rows_of(name), 100))
@@ -126,7 +129,7 @@ def _choose(
     return chosen[0]
 
 
-def _collect(source: Iterable[list[Any]]) -> Rows:
+def _collect(source: Iterable[list[object]]) -> Rows:
     """The rows without their empty ends. A few far cells can stand for a huge rectangle."""
     rows, filled, width = [], 0, 0
     for row in source:

@@ -1,12 +1,14 @@
 """What the user said of a file, and which of its columns their names mean."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
-from .._support._text import folded
+from .._support import folded
+
+_Choice = TypeVar("_Choice", bound=Hashable)
 
 
-def spelling(name: str, choices: Iterable[Any]) -> Any:
+def spelling(name: str, choices: Iterable[_Choice]) -> _Choice | str:
     """The one choice that differs from `name` only in letter case, unless one is `name` itself."""
     choices = list(choices)
     close = [c for c in choices if str(c) == name] or [
@@ -30,11 +32,11 @@ class Hints(NamedTuple):
     labels: Sequence[str] = ()
     codes: Sequence[str] = ()
 
-    def found_in(self, cells: Iterable[Any]) -> int:
+    def found_in(self, cells: Iterable[object]) -> int:
         """How many of the wanted names are among these cells."""
         return len({folded(cell).strip() for cell in cells} & set(map(folded, self.wanted)))
 
-    def used(self, names: list[Any]) -> list[Any]:
+    def used(self, names: list[str]) -> list[str]:
         """The columns to read: all if one is not there, so that the error can list them."""
         needed = [spelling(name, names) for name in self.needed or ()]
         return [n for n in names if n in needed] if needed and set(needed) <= set(names) else names

@@ -7,22 +7,17 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
-from .._support._text import printable
-from ..analysis._data import read_treatment
-from ..analysis._extras import require_extra
-from ..analysis._files import require_writable
-from ..analysis._fit import fit
-from ..analysis._frames import Columns
-from ..analysis._result import Fit
-from ..analysis._values import as_categorical
-from ..simulation._simulate import simulate
+from .._support import printable, require_extra, require_writable
+from ..designs.point import Fit, fit
+from ..simulation import simulate
+from ..tables import Columns, as_categorical, read_treatment
 from ._arguments import DGPS, LEARNERS, parser
 from ._hints import Hints, spelling
 from ._read import read_table
@@ -79,7 +74,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     for note in notes:
         _say(note)
 
-    def column(name: str) -> Any:
+    def column(name: str) -> str:
         return spelling(name, table.columns)
 
     for name in map(column, a.codes):
@@ -159,7 +154,7 @@ def _show(result: Fit, level: float, as_json: bool, notes: list[str]) -> int:
     return 0 if result.converged else _NOT_CONVERGED
 
 
-def _levels(pair: tuple[Any, Any] | None) -> dict[str, Any]:
+def _levels(pair: tuple[Hashable, Hashable] | None) -> dict[str, Any]:
     return {} if pair is None else {"treated": pair[0], "control": pair[1]}
 
 
@@ -179,7 +174,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 
 def _print_json(content: dict[str, Any]) -> None:
-    def strict(value: Any) -> Any:
+    def strict(value: object) -> object:
         if isinstance(value, dict):
             return {key: strict(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..analysis import _limits
-from ..analysis._extras import require_extra
-from ..analysis._frames import Columns
+from .._support import require_extra
+from ..tables import MOST_CELLS, MOST_ROWS, Columns, require_within
 from . import _cells, _text
 from ._excel import read_sheet
 from ._hints import Hints, spelling
@@ -40,16 +39,16 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
-        own = type(error) is ValueError
-        cause = error if own else f"it is damaged or of another format ({error}). Save it again."
+        ours = type(error) is ValueError
+        cause = error if ours else f"it is damaged or of another format ({error}). Save it again."
         raise ValueError(f"Cannot read {path}: {cause}") from error
 
 
 def _parquet(path: Path, hints: Hints) -> pd.DataFrame:
     file = require_extra("pyarrow.parquet", "files").ParquetFile(path)
     names, rows = hints.used(file.schema_arrow.names), file.metadata.num_rows
-    _limits.require_within(rows, _limits.ROWS, "rows", "Analyse a random sample of them.")
-    _limits.require_within(rows * len(names), _limits.CELLS, "cells", "Give --covariates.")
+    require_within(rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
+    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
     table = Columns(file.read(names))
     named = {spelling(name, names) for name in hints.wanted}
     for name in names:
@@ -66,11 +65,11 @@ def _delimited(path: Path, hints: Hints, notes: list[str], zipped: bool) -> pd.D
     if len(raw) > _TEXT_BYTES:
         raise too_long
     text = _text.decode(raw, hints.encoding, notes)
-    if max(text.count("\n"), text.count("\r")) > _limits.ROWS:
+    if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
         # The header may be on any of the first hundred lines.
         filled = sum(1 for _ in re.finditer(r"[^\r\n]+", text))
-        if filled > _limits.ROWS + 100:
-            _limits.require_within(filled - 1, _limits.ROWS, "rows", "Analyse a sample of them.")
+        if filled > MOST_ROWS + 100:
+            require_within(filled - 1, MOST_ROWS, "rows", "Analyse a sample of them.")
     rows, separator = _text.split(text, hints)
     return _typed(rows, hints, notes, separator)
 

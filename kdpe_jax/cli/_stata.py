@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..analysis import _limits
+from ..tables import MOST_CELLS, MOST_ROWS, require_within
 from ._hints import Hints, spelling
 
 # pandas holds the whole file, and a copy or two, while it reads any column.
@@ -15,13 +15,13 @@ _MOST_CODES = 10
 
 def read_stata(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
     rows = _row_count(path)
-    _limits.require_within(rows, _limits.ROWS, "rows", "Analyse a random sample of them.")
+    require_within(rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
     remedy = "Save only the columns that you need."
-    _limits.require_within(path.stat().st_size // 10**6, _MEGABYTES, "MB in the file", remedy)
+    require_within(path.stat().st_size // 10**6, _MEGABYTES, "MB in the file", remedy)
     with pd.read_stata(path, iterator=True) as reader:
         names = hints.used(list(reader.variable_labels()))
-    _limits.require_within(rows * len(names), _limits.CELLS, "cells", "Give --covariates.")
-    codes = [name for name in names if name in {spelling(own, names) for own in hints.codes}]
+    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
+    codes = [name for name in names if name in {spelling(code, names) for code in hints.codes}]
     parts = [pd.read_stata(path, columns=codes, convert_categoricals=False)] if codes else []
     if rest := [name for name in names if name not in codes]:
         parts.append(_labelled(path, rest, notes))

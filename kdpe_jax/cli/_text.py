@@ -59,7 +59,7 @@ def _legacy(raw: bytes, encoding: str | None, position: int, notes: list[str]) -
 
 def split(text: str, hints: Hints) -> tuple[list[list[str]], str]:
     """The rows, and the separator: the one that shows the wanted columns in a header."""
-    separator = hints.separator or max(_SEPARATORS, key=lambda own: _fitness(text, hints, own))
+    separator = hints.separator or max(_SEPARATORS, key=lambda mark: _fitness(text, hints, mark))
     reader = _reader(text, separator)
     rows = []
     try:

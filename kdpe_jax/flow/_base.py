@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox import AbstractVar
 from jaxtyping import Array, Float
 
@@ -13,9 +14,8 @@ from ._compile import compiled
 from ._density import Density
 from ._sample import Sample
 
-# Past this many rows, passes over the data dominate the cost and some shortcuts are taken.
-LARGE_ROWS = 30_000
-
+# diffrax passes Python's numbers, NumPy's and JAX's as times.
+Time = Array | np.ndarray | float | int
 Coefficients = Float[Array, "groups features"]
 
 
@@ -36,6 +36,16 @@ class AbstractFlow(eqx.Module):
 
     initial: AbstractVar[Density]
     sample: AbstractVar[Sample]
+
+    @property
+    def weights(self) -> Float[Array, " rows"]:
+        """Of the observations that `log_ratio` is given at."""
+        return self.sample.weights
+
+    @property
+    def size(self) -> Float[Array, ""]:
+        """The effective number of subjects, n."""
+        return self.sample.size
 
     @abc.abstractmethod
     def origin(self) -> Coefficients:
@@ -76,6 +86,10 @@ def vector_field(flow: AbstractFlow) -> Float[Array, "grid arms nodes"]:
 
     For the field at another density, build the flow on that density. The flow of the
     missingness factor adds a last axis, (missing, observed).
+
+    Examples:
+        >>> flow.vector_field(problem).shape
+        (60, 2, 2)
     """
     density, direction = flow.initial, flow.direction(flow.origin())
     if direction.ndim == 4 and density.observed is not None:

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from .._support._fork import require_unforked
+from .._support import require_unforked
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

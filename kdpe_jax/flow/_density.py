@@ -1,14 +1,14 @@
 """The law of (X, A, Y) on a quadrature grid."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support._text import as_level
+from .._support import as_level
 from ._precision import require_float64
 
 # A density shown to users holds NumPy arrays, which need no JAX setting.
@@ -33,6 +33,10 @@ class Density(eqx.Module):
         observed: P(Y is observed | a, x), or None if it always is.
         levels: The treatment's labels. The first is the reference. Default 0, 1, ...
         names: The names of the columns of `covariates`.
+
+    Examples:
+        >>> float(initial.mean(1).round(2)), initial.masses.shape
+        (0.5, (60, 2, 2))
     """
 
     covariates: Float[Values, "rows columns"]
@@ -59,7 +63,7 @@ class Density(eqx.Module):
         """The joint mass of every atom (x, a, y)."""
         return (self.weights[..., None] * self.propensity)[..., None] * self.outcome
 
-    def arm(self, level: Any) -> int:
+    def arm(self, level: object) -> int:
         """The position of a treatment level along the arm axis."""
         levels = self.levels or tuple(range(self.propensity.shape[-1]))
         level = as_level(level, levels)
@@ -73,15 +77,15 @@ class Density(eqx.Module):
             raise ValueError(f"There is no covariate {name!r}. Use one of {list(self.names)}.")
         return self.covariates[:, self.names.index(name)]
 
-    def distribution(self, level: Any) -> Float[Values, " nodes"]:
+    def distribution(self, level: object) -> Float[Values, " nodes"]:
         """The masses, at `outcome_nodes`, of the outcome had everyone received `level`."""
         return self.weights @ self.outcome[:, self.arm(level)]
 
-    def mean(self, level: Any) -> Scalar:
+    def mean(self, level: object) -> Scalar:
         """The mean outcome had everyone received `level`."""
         return self.weights @ self.outcome_mean[:, self.arm(level)]
 
-    def cdf(self, level: Any, y: ArrayLike) -> Float[Values, "..."]:
+    def cdf(self, level: object, y: ArrayLike) -> Float[Values, "..."]:
         """P(Y <= y) for a continuous outcome had everyone received `level`: undoes `quantile`.
 
         For a discrete outcome, sum `distribution` over the nodes instead.
@@ -92,7 +96,7 @@ class Density(eqx.Module):
         below = jnp.where(jnp.diff(nodes, prepend=-jnp.inf) == 0, jnp.cumsum(masses), below)
         return jnp.interp(jnp.asarray(y, float), nodes, below, left=0.0, right=1.0)
 
-    def quantile(self, level: Any, q: ArrayLike) -> Float[Values, "..."]:
+    def quantile(self, level: object, q: ArrayLike) -> Float[Values, "..."]:
         """A quantile of a continuous outcome had everyone received `level`.
 
         Half of each node's mass is spread evenly to either side, as far as the next node.

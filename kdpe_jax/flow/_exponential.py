@@ -9,17 +9,18 @@ own relative error. In a Rosenbrock step, that error is multiplied by the condit
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ._base import Coefficients
-from ._conditional import ConditionalFlow
+from ._base import Coefficients, Time
 from ._linalg import eigenpairs
+from ._link_flow import AbstractLinkFlow
 
 _MOST_PASSES = 8
 # How far the score's root may be from the linear flow's, before one last correction.
@@ -30,25 +31,25 @@ _SETTLED = 0.03
 class LinearFlow(diffrax.AbstractLocalInterpolation):
     """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates."""
 
-    t0: Any
-    t1: Any
+    t0: Time
+    t1: Time
     y0: Coefficients
     drive: Coefficients
     information: Float[Array, "groups features features"]
     modes: Float[Array, "groups features features"]
     rates: Coefficients
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Coefficients:
+    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> Coefficients:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         return self.y0 + self.response(self.drive, t0 - self.t0)
 
-    def response(self, drive: Coefficients, time: Array) -> Coefficients:
+    def response(self, drive: Coefficients, time: Time) -> Coefficients:
         rates = jnp.maximum(self.rates, 1e-200)
         moved = -jnp.expm1(-rates * time) / rates * jnp.matvec(self.modes.mT, drive)
         return jnp.matvec(self.modes, moved)
 
-    def score(self, t: Array) -> Float[Array, ""]:
+    def score(self, t: Time) -> Float[Array, ""]:
         left = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
         return jnp.vdot(left, left)
 
@@ -66,14 +67,14 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
 
 
 def _linearised(
-    flow: ConditionalFlow, t0: Any, t1: Any, y0: Coefficients, point: Coefficients
+    flow: AbstractLinkFlow, t0: Time, t1: Time, y0: Coefficients, point: Coefficients
 ) -> LinearFlow:
     mean, second, information = flow.moments(point)
     return linear_flow(t0, t1, y0, mean, second, information).through(point, mean)
 
 
 def linear_flow(
-    t0: Any, t1: Any, y0: Coefficients, mean: Coefficients, second: Array, information: Array
+    t0: Time, t1: Time, y0: Coefficients, mean: Coefficients, second: Array, information: Array
 ) -> LinearFlow:
     """The flow with these m, C and I at `y0`."""
     # Neither matrix need have full rank, so Cholesky factors will not do.
@@ -91,14 +92,14 @@ class _Pass(NamedTuple):
 
 
 def settle(
-    flow: ConditionalFlow, linear: LinearFlow, t: Array, goal: Array
+    flow: AbstractLinkFlow, linear: LinearFlow, t: Time, goal: Array
 ) -> tuple[LinearFlow, Bool[Array, ""]]:
     """Correct the drive until m is exact at time t, and say whether that was reached.
 
     What is left in the fast directions adds to the score, and would put off the event.
     """
     pull = linear.modes.mT @ linear.information
-    rounding = jnp.finfo(flow.design.features.dtype).eps
+    rounding = jnp.finfo(flow.features.values.dtype).eps
 
     def correct(last: _Pass) -> _Pass:
         point = last.linear.evaluate(t)
@@ -119,7 +120,7 @@ def settle(
 
 @final
 class Exponential(diffrax.AbstractAdaptiveSolver):
-    """It expects a `ConditionalFlow` as `args`, and cannot be differentiated.
+    """It expects a link's flow as `args`, and cannot be differentiated.
 
     Its error is a cautious estimate of a step's effect on an estimand, in standard errors.
 
@@ -132,29 +133,46 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., LinearFlow]] = LinearFlow
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> LinearFlow:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: Coefficients,
+        args: AbstractLinkFlow,
+    ) -> LinearFlow:
         # A flow at rest stands in for the last step, so all of the first counts as its error.
         zeros, matrices = jnp.zeros_like(y0), jnp.zeros((*y0.shape, y0.shape[1]))
         return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractLinkFlow
+    ) -> Coefficients:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], LinearFlow, diffrax.RESULTS]:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: Coefficients,
+        args: AbstractLinkFlow,
+        solver_state: LinearFlow,
+        made_jump: Array | np.ndarray | bool,
+    ) -> tuple[Coefficients, Coefficients, dict[str, Array], LinearFlow, diffrax.RESULTS]:
         linear = _linearised(args, t0, t1, y0, solver_state.evaluate((t0 + t1) / 2))
         linear, settled = settle(args, linear, t1, self.goal)
         y1 = linear.evaluate(t1)
         # The error is the gap to the last step's flow, less what a step as long would then damp.
         error = y1 - solver_state.evaluate(t1)
         error -= linear.response(jnp.matvec(linear.information, error), t1 - t0)
-        # Most of an error made far from the event is damped later still.
+        # Most of an error made far from the event is damped later still. The power is empirical,
+        # and the tests hold the end within 0.01 standard errors of a tight solve's.
         distance = jnp.maximum(linear.score(t1) / jnp.maximum(self.goal, 1e-300), 1)
-        size = linear.length(error) * jnp.sqrt(args.sample.size) / distance**0.25
+        size = linear.length(error) * jnp.sqrt(args.size) / distance**0.25
         error = jnp.full_like(y1, jnp.where(settled, size, jnp.inf))
         dense = {name: value for name, value in vars(linear).items() if name not in ("t0", "t1")}
         return y1, error, dense, linear, diffrax.RESULTS.successful

@@ -51,6 +51,10 @@ class AbstractFactor(eqx.Module):
     def on_grid(self, values: Float[Array, "rows groups nodes"]) -> Array:
         """Reshape a function of this factor's nodes to broadcast over (x, a, y)."""
 
+    def values(self, density: Density) -> Float[Array, " nodes"]:
+        """The variable at each node."""
+        return jnp.arange(self.masses(density).shape[-1], dtype=float)
+
     def group(self, sample: Sample) -> Int[Array, " rows"]:
         return sample.treatment if self.by_arm else jnp.zeros_like(sample.treatment)
 
@@ -61,6 +65,10 @@ class Outcome(AbstractFactor):
 
     Quantiles, variances and the like need more. With `gaussians` above 0 the features are y,
     y^2 and that many Gaussian bumps along y's place among the nodes, made uncorrelated.
+
+    Examples:
+        >>> flow.Outcome(gaussians=8).masses(initial).shape
+        (60, 2, 2)
     """
 
     name: ClassVar[str] = "outcome"
@@ -69,6 +77,9 @@ class Outcome(AbstractFactor):
 
     def masses(self, density: Density) -> Array:
         return density.outcome
+
+    def values(self, density: Density) -> Array:
+        return density.outcome_nodes
 
     def replace(self, density: Density, masses: Array) -> Density:
         return eqx.tree_at(lambda d: d.outcome, density, masses)
@@ -89,8 +100,8 @@ class Outcome(AbstractFactor):
         share = ((y - nodes[upper - 1]) / jnp.where(width > 0, width, 1))[:, None]
         below, above = (jax.nn.one_hot(i, len(nodes)) for i in (upper - 1, upper))
         # An observation on tied nodes is shared among them, as its row's mass is.
-        own = density.outcome[jnp.arange(len(y)), sample.treatment]
-        tied = jnp.where(nodes[None] == y[:, None], jnp.maximum(own, 1e-150), 0)
+        row_masses = density.outcome[jnp.arange(len(y)), sample.treatment]
+        tied = jnp.where(nodes[None] == y[:, None], jnp.maximum(row_masses, 1e-150), 0)
         total = tied.sum(axis=1, keepdims=True)
         between = (1 - share) * below + share * above
         weights = jnp.where(total > 0, tied / jnp.where(total > 0, total, 1), between)
@@ -130,7 +141,12 @@ def arm_contrasts(arms: int) -> Float[Array, "arms contrasts"]:
 
 @final
 class Propensity(AbstractFactor):
-    """e(a | x), with orthonormal contrasts of the arms, so that their order does not matter."""
+    """e(a | x), with orthonormal contrasts of the arms, so that their order does not matter.
+
+    Examples:
+        >>> flow.Propensity().masses(initial).shape
+        (60, 1, 2)
+    """
 
     name: ClassVar[str] = "propensity"
     by_arm: ClassVar[bool] = False
@@ -157,7 +173,13 @@ class Propensity(AbstractFactor):
 
 @final
 class Missingness(AbstractFactor):
-    """P(Y is observed | a, x)."""
+    """P(Y is observed | a, x).
+
+    Examples:
+        >>> lossy = flow.initial_density(sample, propensity=half, outcome_mean=half, observed=half)
+        >>> flow.Missingness().masses(lossy).shape
+        (60, 2, 2)
+    """
 
     name: ClassVar[str] = "missingness"
     by_arm: ClassVar[bool] = True

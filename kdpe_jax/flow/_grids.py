@@ -34,6 +34,11 @@ def initial_density(
         grid: Nodes and masses of X, in place of the sample's rows; see `gauss_legendre`. The
             predictions are then those at the nodes.
         levels: The treatment's labels.
+
+    Examples:
+        >>> initial = flow.initial_density(sample, propensity=half, outcome_mean=half)
+        >>> initial.outcome_nodes.tolist()
+        [0.0, 1.0]
     """
     covariates, weights = (sample.covariates, sample.weights) if grid is None else grid
     mean = jnp.asarray(outcome_mean, float)
@@ -101,6 +106,11 @@ def gauss_legendre(
     """A product Gauss-Legendre rule on a box: its nodes, and the masses of the uniform law.
 
     Multiply the masses by a density of X at the nodes to integrate against that instead.
+
+    Examples:
+        >>> nodes, masses = flow.gauss_legendre(0.0, 1.0, nodes=2)
+        >>> round(float(masses @ nodes[:, 0] ** 3), 6)
+        0.25
     """
     low, high = jnp.atleast_1d(jnp.asarray(low, float)), jnp.atleast_1d(jnp.asarray(high, float))
     points, masses = np.polynomial.legendre.leggauss(nodes)

@@ -10,7 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 
 class AbstractKernel(eqx.Module):
-    """A kernel. Subclass it and write `__call__`; combine kernels with `+` and `*`."""
+    """A kernel. Subclass it and write `__call__`; combine kernels with `+` and `*`.
+
+    Examples:
+        >>> class Overlap(flow.AbstractKernel):
+        ...     def __call__(self, x, y):
+        ...         return jnp.minimum(x, y).sum()
+        >>> float((Overlap() + Overlap())(jnp.ones(2), jnp.ones(2)))
+        4.0
+    """
 
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
@@ -50,6 +58,10 @@ class Gaussian(AbstractKernel):
     """exp(-|(x - y) / bandwidth|^2 / 2), on the given `columns` or on all of them.
 
     `bandwidth` is one number, or an array with one a column.
+
+    Examples:
+        >>> round(float(flow.Gaussian(2.0)(jnp.zeros(1), jnp.full(1, 2.0))), 2)
+        0.61
     """
 
     bandwidth: ArrayLike = 1.0
@@ -67,7 +79,12 @@ class Gaussian(AbstractKernel):
 
 @final
 class Linear(AbstractKernel):
-    """offset + (x / bandwidth) . (y / bandwidth), on the given `columns` or on all of them."""
+    """offset + (x / bandwidth) . (y / bandwidth), on the given `columns` or on all of them.
+
+    Examples:
+        >>> float(flow.Linear()(jnp.ones(2), jnp.ones(2)))
+        2.0
+    """
 
     bandwidth: ArrayLike = 1.0
     offset: ArrayLike = eqx.field(default=0.0, kw_only=True)

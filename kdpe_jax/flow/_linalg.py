@@ -7,15 +7,14 @@ was made; other devices keep their batched kernels.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 
-def _one_at_a_time(function: Callable[[Array], Any], matrices: Array) -> Any:
+def _one_at_a_time(function: Callable[[Array], PyTree], matrices: Array) -> PyTree:
     single = jax.custom_batching.sequential_vmap(function)
     for _ in range(matrices.ndim - 2):
         single, function = jax.vmap(single), jax.vmap(function)

@@ -7,9 +7,10 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._base import AbstractFlow, Coefficients
+from ._base import AbstractFlow, Coefficients, Time
 from ._stopping import AbstractRule, Step
 
 # The most that a step's estimated error may change the score by, as a share of it.
@@ -40,11 +41,11 @@ class ScoreGuard(NamedTuple):
         return self.unit * gap / (_SCORE_SHARE * jnp.maximum(end.score, self.floor))
 
 
-def _frozen(leaf: Any) -> Any:
+def _frozen(leaf: PyTree) -> PyTree:
     return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
 
-def error_norm(error: Any) -> Float[Array, ""]:
+def error_norm(error: PyTree) -> Float[Array, ""]:
     """The root mean square, unless the score's error is worse."""
     score = jnp.zeros(())
     if isinstance(error, State):  # An implicit solver borrows this norm for its own iterations.
@@ -67,13 +68,13 @@ class LastStep(NamedTuple):
 
     inner: PyTree
     measures: PyTree
-    t0: Float[Array, ""]
-    t1: Float[Array, ""]
+    t0: Time
+    t1: Time
     score0: Float[Array, ""]
     dense: PyTree
 
 
-def read(
+def state_at(
     flow: AbstractFlow,
     rules: tuple[AbstractRule, ...],
     current: Coefficients,
@@ -85,7 +86,9 @@ def read(
     step = Step(flow, current, previous, field, jnp.array(before is None))
     now = tuple(rule.measure(step) for rule in rules)
     now = jax.lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, float), now))
-    last: Any = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now) if before is None else before
+    last: PyTree = (
+        jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now) if before is None else before
+    )
     fired = jnp.stack([r.fires(n, b) for r, n, b in zip(rules, now, last, strict=True)])
     return State(current, field.score, field.log_likelihood, fired.astype(float)), now
 
@@ -94,7 +97,7 @@ def is_finite(state: State) -> Bool[Array, ""]:
     return jnp.isfinite(state.score) & jnp.all(jnp.isfinite(state.coefficients))
 
 
-def _velocity(t: Any, y: Any, flow: Any) -> Any:
+def _velocity(t: Time, y: PyTree, flow: AbstractFlow) -> PyTree:
     if isinstance(y, State):  # diffrax checks the term's shape against the whole state.
         return jax.tree.map(jnp.zeros_like, y)
     return flow.field(y).velocity
@@ -131,16 +134,18 @@ class Monitored(diffrax.AbstractWrappedSolver):
     def scan_kind(self) -> Any:
         return cast(Any, self.solver).scan_kind
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: diffrax.AbstractTerm) -> int | None:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.AbstractTerm) -> Time | None:
         return self.solver.error_order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: PyTree, args: AbstractFlow) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> LastStep:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: State, args: AbstractFlow
+    ) -> LastStep:
         inner = self.solver.init(terms, t0, t1, y0.coefficients, args)
         step = eqx.filter_eval_shape(
             self.solver.step, terms, t0, t1, y0.coefficients, args, inner, False
@@ -149,12 +154,19 @@ class Monitored(diffrax.AbstractWrappedSolver):
         return LastStep(inner, self.measures, t0, t1, y0.score, dense)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: State,
+        args: AbstractFlow,
+        solver_state: LastStep,
+        made_jump: Array | np.ndarray | bool,
     ) -> tuple[State, State | None, dict[str, Any], LastStep, diffrax.RESULTS]:
         moved, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0.coefficients, args, solver_state.inner, made_jump
         )
-        y1, measures = read(args, self.rules, moved, y0.coefficients, solver_state.measures)
+        y1, measures = state_at(args, self.rules, moved, y0.coefficients, solver_state.measures)
         score = jnp.zeros(())
         if error is not None and self.guard is not None:
             score = self.guard.error(args, y1, error)

@@ -27,6 +27,11 @@ class ProjectionFlow(AbstractFlow):
         hold_covariates: Renormalise within each x, so that the law of X stays fixed. X must be
             on the sample's rows, and the likelihood is then no longer sure to rise.
         bound: Keep every conditional probability of A and of Y in [bound, 1 - bound].
+
+    Examples:
+        >>> joint = jax.jit(lambda *given: flow.ProjectionFlow(*given, flow.Gaussian(1.0), rank=8))
+        >>> bool(abs(flow.vector_field(joint(initial, sample)).sum()) < 1e-12)
+        True
     """
 
     initial: Density

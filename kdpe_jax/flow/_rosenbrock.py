@@ -1,8 +1,8 @@
 """A linearly implicit solver that takes its Jacobian from the flow."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, final
+from collections.abc import Callable, Sequence
+from typing import ClassVar, final
 
 import diffrax
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._base import AbstractFlow, Coefficients, Time
 from ._linalg import inverse
 
 # ROS34PW2 of Rang and Angermann (BIT 45, 2005). It is L-stable, and keeps order 3 with an
@@ -46,13 +47,13 @@ def _bend() -> np.ndarray:
 
 @final
 class _Quadratic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Time
+    t1: Time
     y0: Array
     y1: Array
     bend: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         s = (t0 - self.t0) / (self.t1 - self.t0)
@@ -69,26 +70,37 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _Quadratic]] = _Quadratic
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: Coefficients, args: AbstractFlow
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractFlow
+    ) -> Coefficients:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], None, diffrax.RESULTS]:
-        h = t1 - t0
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: Coefficients,
+        args: AbstractFlow,
+        solver_state: None,
+        made_jump: Array | np.ndarray | bool,
+    ) -> tuple[Coefficients, Coefficients, dict[str, Array], None, diffrax.RESULTS]:
+        h = jnp.asarray(t1 - t0)
         velocity, jacobian = args.linearise(y0)
         implicit = inverse(jnp.eye(y0.shape[1])[None] - h * _GAMMA * jacobian)
 
         def solve(right: Array) -> Array:
             return jnp.matvec(implicit, right)
 
-        def combine(weights: Any, stages: Array) -> Array:
+        def combine(weights: Sequence[float] | Array | np.ndarray, stages: Array) -> Array:
             return jnp.tensordot(jnp.asarray(weights), stages, axes=1)
 
         def stage(stages: Array, i: Array) -> tuple[Array, None]:

@@ -18,6 +18,11 @@ class Sample(eqx.Module):
         treatment: Each row's arm, numbered from 0.
         outcome: Each row's outcome, NaN where it is missing.
         weights: Sampling weights. A row of weight 0 counts for nothing, so it can pad a batch.
+
+    Examples:
+        >>> rows = flow.Sample(jnp.zeros((3, 1)), jnp.array([0, 1, 1]), jnp.array([1, jnp.nan, 0]))
+        >>> rows.observed.tolist()
+        [True, False, True]
     """
 
     covariates: Float[Array, "rows columns"]

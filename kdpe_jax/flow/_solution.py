@@ -1,15 +1,26 @@
 """What a solve returns."""
 
-from typing import NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from ._density import Density
 
+# The flow of a link that is part of no density ends with None.
+if TYPE_CHECKING:
+    _Final = Density
+else:
+    _Final = Density | None
+
 
 class RESULTS(eqx.Enumeration):
-    """How a flow ended. `RESULTS[result]` is the message."""
+    """How a flow ended. `RESULTS[result]` is the message.
+
+    Examples:
+        >>> flow.RESULTS[flow.solve(problem).result]
+        'The stopping rule was met.'
+    """
 
     converged = "The stopping rule was met."
     already_converged = "The initial fit already met the stopping rule."
@@ -50,9 +61,14 @@ class Solution(eqx.Module):
         trace: Time, score, log-likelihood gained and coefficients along the way.
         fired: Which of `rules` were met at the end.
         rules: The names of the stopping rules joined by `|`.
+
+    Examples:
+        >>> end = flow.solve(problem)
+        >>> end.rule, bool(end.trace.score[0] > end.score)
+        ('ScoreBelow', True)
     """
 
-    density: Density
+    density: _Final
     coefficients: Float[Array, "groups features"]
     time: Float[Array, ""]
     score: Float[Array, ""]

@@ -1,20 +1,34 @@
 """Integrate a flow until a stopping rule fires."""
 
+import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ._base import AbstractFlow
+from ._base import AbstractFlow, Time
 from ._compile import compiled
-from ._conditional import ConditionalFlow
-from ._event import locate
+from ._density import Density
+from ._event import Goal, locate
 from ._exponential import Exponential
-from ._monitor import Crossing, Monitored, ScoreGuard, State, error_norm, flow_term, is_finite, read
+from ._link_flow import AbstractLinkFlow
+from ._monitor import (
+    Crossing,
+    LastStep,
+    Monitored,
+    ScoreGuard,
+    State,
+    error_norm,
+    flow_term,
+    is_finite,
+    state_at,
+)
 from ._precision import require_float64
 from ._rosenbrock import Rosenbrock
 from ._solution import RESULTS, Solution, Trace
@@ -24,6 +38,10 @@ from ._stopping import AbstractRule, ScoreBelow
 _FIRST_STEP = 10.0
 # The exponential solver's bound on a step's error, and the precision of its event.
 _EXPONENTIAL_TOLERANCE, _EXPONENTIAL_PRECISION = 0.2, 1e-4
+
+
+# Keyword arguments of `solve`.
+SolveOptions = Mapping[str, Any]
 
 
 class _Problem(NamedTuple):
@@ -62,8 +80,29 @@ def solve(
         step: A fixed step in place of adaptive ones, as `diffrax.Euler()` needs.
         max_steps: The most steps to take, rejected ones included.
         max_time: The time at which to stop in any case.
+
+    Examples:
+        >>> print(f"{kdpe.ATE()(flow.solve(problem).density):.2f}")
+        0.11
     """
     require_float64(flow.initial)
+    options = {"solver": solver, "tolerance": tolerance, "step": step, "max_time": max_time}
+    end = follow(flow, stop=stop, max_steps=max_steps, **options)
+    return dataclasses.replace(end, density=flow.density(end.coefficients))
+
+
+def follow(
+    flow: AbstractFlow,
+    *,
+    stop: AbstractRule | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: ArrayLike | None = None,
+    step: float | None = None,
+    max_steps: int = 256,
+    max_time: float = math.inf,
+) -> Solution:
+    """`solve`, without the final density, which a link need not have."""
+    require_float64(flow.weights)
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, AbstractRule):
         raise TypeError(f"stop must be a stopping rule, such as ScoreBelow(1e-8); got {stop!r}.")
@@ -74,12 +113,12 @@ def solve(
     if solver is None:
         solver = Rosenbrock()
         plain = tolerance is None and step is None and max_time == math.inf
-        if plain and isinstance(flow, ConditionalFlow) and isinstance(stop, ScoreBelow):
-            solver = Exponential(jax.lax.stop_gradient(stop.level(flow.sample)))
+        if plain and isinstance(flow, AbstractLinkFlow) and isinstance(stop, ScoreBelow):
+            solver = Exponential(jax.lax.stop_gradient(stop.level(flow.size)))
     tolerance = jax.lax.stop_gradient(jnp.asarray(1e-2 if tolerance is None else tolerance, float))
     end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
     names = tuple(rule.name for rule in stop.alternatives())
-    return Solution(density=flow.density(end["coefficients"]), rules=names, **end)
+    return Solution(density=cast(Density, None), rules=names, **end)
 
 
 @eqx.filter_custom_jvp
@@ -88,7 +127,7 @@ def _integrate(problem: _Problem) -> dict[str, Any]:
 
 
 @_integrate.def_jvp
-def _integrate_jvp(primals: Any, tangents: Any) -> Any:
+def _integrate_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     # DirectAdjoint's loop serves both modes of differentiation but is slow to compile, so a
     # solve that is not differentiated runs a plain while loop.
     def run(problem: _Problem) -> dict[str, Any]:
@@ -99,14 +138,14 @@ def _integrate_jvp(primals: Any, tangents: Any) -> Any:
     return eqx.filter_jvp(run, primals, tangents)
 
 
-def _stopped(t: Any, y: Any, args: Any, **kwargs: Any) -> Array:
+def _stopped(t: Time, y: Any, args: Any, **kwargs: Any) -> Array:
     return jnp.any(y.fired > 0) | ~is_finite(y)
 
 
 def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     flow, stop, solver, tolerance, step, max_steps, max_time = problem
     rules = stop.alternatives()
-    start, measures = read(flow, rules, flow.origin(), flow.origin(), None)
+    start, measures = state_at(flow, rules, flow.origin(), flow.origin(), None)
     out = diffrax.diffeqsolve(
         flow_term(),
         Monitored(solver, rules, measures, _crossing(problem), _guard(problem)),
@@ -134,10 +173,13 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     accepted = jnp.where(at_once, 0, out.stats["num_accepted_steps"])
     for index, rule in enumerate(rules):
         if isinstance(rule, ScoreBelow) and step is None:
-            crossed = fired[index] & ~at_once
             rough = isinstance(solver, Exponential)
-            target = rule.level(flow.sample), _EXPONENTIAL_PRECISION if rough else 1e-3 * tolerance
-            time, end = locate(flow, solver, out.solver_state, *target, crossed, time, end)
+            target = rule.level(flow.size), _EXPONENTIAL_PRECISION if rough else 1e-3 * tolerance
+            crossed = fired[index] & ~at_once
+            found = locate(
+                flow, solver, cast(LastStep, out.solver_state), end, Goal(*target, crossed)
+            )
+            time, end = jax.tree.map(functools.partial(jnp.where, crossed), found, (time, end))
 
     result = RESULTS.max_time_reached
     for condition, cause in (
@@ -176,13 +218,13 @@ def _crossing(problem: _Problem) -> Crossing | None:
     # The event's gradient rests on the slope of the last step's interpolant, which is two orders
     # less accurate than the step. So a tight solve shortens the step that crosses.
     share = jnp.where(problem.tolerance < 1e-3, 1e-3, 1.0)
-    return Crossing(jax.lax.stop_gradient(stop.level(flow.sample)), share)
+    return Crossing(jax.lax.stop_gradient(stop.level(flow.size)), share)
 
 
 def _guard(problem: _Problem) -> ScoreGuard | None:
     if problem.step is not None or isinstance(problem.solver, Exponential):
         return None
-    floor = jax.lax.stop_gradient(ScoreBelow().level(problem.flow.sample))
+    floor = jax.lax.stop_gradient(ScoreBelow().level(problem.flow.size))
     return ScoreGuard(floor, _absolute_tolerance(problem))
 
 
@@ -200,5 +242,5 @@ def _absolute_tolerance(problem: _Problem) -> Array:
     # An overconfident fit starts with little information, but the flow brings it near 1.
     flow = problem.flow
     information = jnp.maximum(flow.information(), 1)
-    scale = jax.lax.stop_gradient(0.1 * flow.sample.size**-0.25 / information)
+    scale = jax.lax.stop_gradient(0.1 * flow.size**-0.25 / information)
     return problem.tolerance * scale

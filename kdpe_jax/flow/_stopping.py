@@ -16,6 +16,15 @@ class Step(NamedTuple):
     """What a rule sees after each step of the solver.
 
     A rule may rely on `score`, `density`, `change` and `mean`; the fields are the solver's.
+
+    Examples:
+        >>> class Effect(flow.AbstractRule):
+        ...     def measure(self, step):
+        ...         return kdpe.ATE()(step.density)
+        ...     def fires(self, now, before):
+        ...         return now > 0.1
+        >>> flow.solve(problem, stop=Effect()).rule
+        'Effect'
     """
 
     flow: AbstractFlow
@@ -41,12 +50,22 @@ class Step(NamedTuple):
 
     def mean(self, values: Float[Array, " rows"]) -> Float[Array, ""]:
         """The sample mean, P_n."""
-        weights = self.flow.sample.weights
+        weights = self.flow.weights
         return weights @ jnp.where(weights > 0, values, 0)
 
 
 class AbstractRule(eqx.Module):
-    """When to stop. Subclass it and write `measure` and `fires`."""
+    """When to stop. Subclass it and write `measure` and `fires`.
+
+    Examples:
+        >>> class Small(flow.AbstractRule):
+        ...     def measure(self, step):
+        ...         return step.score
+        ...     def fires(self, now, before):
+        ...         return now < 1e-4
+        >>> flow.solve(problem, stop=Small()).rule
+        'Small'
+    """
 
     @abc.abstractmethod
     def measure(self, step: Step) -> PyTree:
@@ -76,17 +95,23 @@ class ScoreBelow(AbstractRule):
     """The default: P_n D(p_t) <= `threshold`, which is 0.01 / n^2 unless given.
 
     With an adaptive solver the crossing is located within the step, and differentiated.
+
+    Examples:
+        >>> print(f"{flow.solve(problem, stop=flow.ScoreBelow(jnp.array(1e-4))).score:.0e}")
+        1e-04
     """
 
     threshold: ArrayLike | None = None
 
-    def level(self, sample: Sample) -> Float[Array, ""]:
+    def level(self, sample: Sample | ArrayLike) -> Float[Array, ""]:
+        """The threshold for a sample, or for this many subjects."""
+        size = sample.size if isinstance(sample, Sample) else sample
         if self.threshold is None:
-            return 0.01 / sample.size**2
+            return 0.01 / jnp.asarray(size) ** 2
         return jnp.asarray(self.threshold, float)
 
     def measure(self, step: Step) -> Array:
-        return step.score - self.level(step.flow.sample)
+        return step.score - self.level(step.flow.size)
 
     def fires(self, now: Array, before: Array) -> Array:
         return now <= 0
@@ -98,7 +123,13 @@ def _plateau(now: Array, before: Array, tolerance: ArrayLike) -> Array:
 
 @final
 class DensityPlateau(AbstractRule):
-    """SC1: the mean squared step in log p is under `tolerance`, or moves by under a tenth of it."""
+    """SC1: the mean squared step in log p is under `tolerance`, or moves by under a tenth of it.
+
+    Examples:
+        >>> stop = flow.ScoreBelow() | flow.DensityPlateau(1e-8)
+        >>> [rule.name for rule in stop.alternatives()]
+        ['ScoreBelow', 'DensityPlateau']
+    """
 
     tolerance: float = 1e-8
 
@@ -111,7 +142,13 @@ class DensityPlateau(AbstractRule):
 
 @final
 class ScorePlateau(AbstractRule):
-    """SC2: the score is under `tolerance`, or moves by under a tenth of it."""
+    """SC2: the score is under `tolerance`, or moves by under a tenth of it.
+
+    Examples:
+        >>> stop = flow.ScoreBelow() | flow.ScorePlateau(1e-8)
+        >>> [rule.name for rule in stop.alternatives()]
+        ['ScoreBelow', 'ScorePlateau']
+    """
 
     tolerance: float = 1e-8
 
@@ -124,12 +161,18 @@ class ScorePlateau(AbstractRule):
 
 @final
 class VanishingDirection(AbstractRule):
-    """SC3: |D(p)|^2 / n, in the kernel's norm, is under `tolerance`."""
+    """SC3: |D(p)|^2 / n, in the kernel's norm, is under `tolerance`.
+
+    Examples:
+        >>> stop = flow.ScoreBelow() | flow.VanishingDirection(1e-8)
+        >>> [rule.name for rule in stop.alternatives()]
+        ['ScoreBelow', 'VanishingDirection']
+    """
 
     tolerance: float = 1e-8
 
     def measure(self, step: Step) -> Array:
-        return jnp.sum(step.field.velocity**2) / step.flow.sample.size
+        return jnp.sum(step.field.velocity**2) / step.flow.size
 
     def fires(self, now: Array, before: Array) -> Array:
         return now <= self.tolerance
@@ -139,6 +182,11 @@ class VanishingDirection(AbstractRule):
 class VarianceDominated(AbstractRule):
     """SC4: the mean squared step in log p is under `tolerance`; or its mean squared distance
     from the start has passed 1 / n while a step adds under `gain` to the log-likelihood.
+
+    Examples:
+        >>> stop = flow.ScoreBelow() | flow.VarianceDominated(gain=1e-6)
+        >>> [rule.name for rule in stop.alternatives()]
+        ['ScoreBelow', 'VarianceDominated']
     """
 
     tolerance: float = 1e-8
@@ -146,7 +194,7 @@ class VarianceDominated(AbstractRule):
 
     def measure(self, step: Step) -> Array:
         change = step.change()
-        distance = step.mean(step.flow.log_ratio(step.current) ** 2) * step.flow.sample.size
+        distance = step.mean(step.flow.log_ratio(step.current) ** 2) * step.flow.size
         return jnp.stack([step.mean(change**2), distance, jnp.abs(step.mean(change))])
 
     def fires(self, now: Array, before: Array) -> Array:

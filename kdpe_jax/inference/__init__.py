@@ -1,10 +1,61 @@
 """Estimates, standard errors and tuning, in pure JAX. Everything here needs float64."""
 
-from ._debias import Debiased, debias, default_kernel
+from ._debias import Debiased, debias
 from ._influence import Influence, influence
+from ._kernel import default_kernel
 from ._losses import HeldOutLikelihood, HeldOutRiesz
 from ._rules import InfluenceSolved
 from ._tune import Tuning, tune
+
+# For the rest of the library only, and free to change.
+# isort: split
+from ._chain import (
+    Chain,
+    Errors,
+    Flows,
+    LinkFit,
+    initial_chain,
+    links_needed,
+    needs_view,
+    run_links,
+)
+from ._debias import as_debiased, density_of, factor_links
+from ._errors import (
+    ChainErrors,
+    Gradient,
+    chain_errors,
+    chain_gradient,
+    first_entry,
+    is_solved,
+    record_weights,
+)
+from ._estimands import (
+    ATC,
+    ATE,
+    ATT,
+    AbstractContrast,
+    ArmMean,
+    Estimand,
+    OddsRatio,
+    QuantileEffect,
+    RiskRatio,
+    bounds_of,
+    by_position,
+    is_built_in,
+    is_function_of_means,
+    label,
+    needs_shape,
+    null_of,
+    on_log_scale,
+    require_estimand,
+)
+from ._few_events import FewEvents, few_events
+from ._influence import differentiate, efficient_influence, error_terms
+from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
+from ._learned import KernelWeights, factor_features, read_weights
+from ._linearised import held_out_loss
+from ._targeted import Path, clipped, least_favourable_step, target_arm_means
+from ._tune import descend, value_and_gradient
 
 __all__ = [
     "Debiased",

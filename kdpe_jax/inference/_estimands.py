@@ -9,9 +9,8 @@ from typing import ClassVar, TypeGuard, final
 import equinox as eqx
 from jaxtyping import Array
 
-from .._support._text import as_level, printable
-from ..flow import Density
-from ..flow._density import Scalar
+from .._support import as_level, printable
+from ..flow import Density, Scalar
 
 Estimand = Callable[[Density], Array]
 
@@ -63,7 +62,12 @@ class AbstractContrast(AbstractEstimand):
 
 @final
 class ArmMean(AbstractEstimand):
-    """E[Y(level)]: the mean outcome had everyone received `level`."""
+    """E[Y(level)]: the mean outcome had everyone received `level`.
+
+    Examples:
+        >>> round(fit.estimate(kdpe.ArmMean(1)).value, 2)
+        0.59
+    """
 
     level: Hashable = eqx.field(static=True)
 
@@ -77,6 +81,10 @@ class ATE(AbstractContrast):
 
     As in every contrast, `control` defaults to the reference level, and with two arms `treated`
     defaults to the other.
+
+    Examples:
+        >>> round(fit.estimate(kdpe.ATE()).value, 2)
+        0.17
     """
 
     def __call__(self, density: Density) -> Scalar:
@@ -86,7 +94,12 @@ class ATE(AbstractContrast):
 
 @final
 class RiskRatio(AbstractContrast):
-    """E[Y(treated)] / E[Y(control)], with its interval on the log scale."""
+    """E[Y(treated)] / E[Y(control)], with its interval on the log scale.
+
+    Examples:
+        >>> round(fit.estimate(kdpe.RiskRatio(treated=0)).value, 2)
+        0.7
+    """
 
     log_scale: ClassVar[bool] = True
 
@@ -97,7 +110,12 @@ class RiskRatio(AbstractContrast):
 
 @final
 class OddsRatio(AbstractContrast):
-    """The marginal odds ratio of a binary outcome, with its interval on the log scale."""
+    """The marginal odds ratio of a binary outcome, with its interval on the log scale.
+
+    Examples:
+        >>> round(fit.estimate(kdpe.OddsRatio(treated=0)).value, 2)
+        0.49
+    """
 
     log_scale: ClassVar[bool] = True
 
@@ -108,7 +126,12 @@ class OddsRatio(AbstractContrast):
 
 @final
 class ATT(AbstractContrast):
-    """The average effect among the treated, E[Y(treated) - Y(control) | A = treated]."""
+    """The average effect among the treated, E[Y(treated) - Y(control) | A = treated].
+
+    Examples:
+        >>> round(fit.estimate(kdpe.ATT()).value, 2)
+        0.18
+    """
 
     def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density, among=self.arms(density)[0])
@@ -117,7 +140,12 @@ class ATT(AbstractContrast):
 
 @final
 class ATC(AbstractContrast):
-    """The average effect among the controls, E[Y(treated) - Y(control) | A = control]."""
+    """The average effect among the controls, E[Y(treated) - Y(control) | A = control].
+
+    Examples:
+        >>> round(fit.estimate(kdpe.ATC()).value, 2)
+        0.17
+    """
 
     def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density, among=self.arms(density)[1])
@@ -126,7 +154,15 @@ class ATC(AbstractContrast):
 
 @final
 class QuantileEffect(AbstractContrast):
-    """The `q`-quantile of Y(treated) minus that of Y(control), for a continuous outcome."""
+    """The `q`-quantile of Y(treated) minus that of Y(control), for a continuous outcome.
+
+    Examples:
+        >>> shifted = flow.initial_density(
+        ...     sample, propensity=half, outcome_mean=half.at[:, 1].add(1), nodes=64
+        ... )
+        >>> print(f"{kdpe.QuantileEffect(0.9)(shifted):.1f}")
+        1.0
+    """
 
     q: float = eqx.field(static=True)
 
@@ -171,11 +207,6 @@ def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float
     return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
 
 
-def compared(estimand: Estimand, density: Density) -> tuple[Hashable, Hashable] | None:
-    """A contrast's treated and control levels."""
-    return estimand.arms(density) if isinstance(estimand, AbstractContrast) else None
-
-
 def by_position(estimand: AbstractEstimand, density: Density) -> AbstractEstimand:
     """The same estimand for a density whose levels are 0, 1, ..."""
     if isinstance(estimand, ArmMean):
@@ -192,6 +223,13 @@ def require_estimand(estimand: object) -> None:
         raise TypeError(
             f"An estimand is a function of the density, such as kdpe.ATE(); got {estimand!r}."
         )
+
+
+def needs_shape(estimand: Estimand, two_values: bool) -> bool | None:
+    """Whether it needs the outcome's whole law debiased. None if only trying it can tell."""
+    if two_values or is_function_of_means(estimand):
+        return False
+    return True if isinstance(estimand, QuantileEffect) else None
 
 
 def is_function_of_means(estimand: Estimand) -> bool:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..flow import Density, Outcome, Sample
-from ..flow._compile import compiled
+from ..flow import Density, Outcome, Sample, compiled
 
 # 1.96 sqrt(3.5) is the exact upper limit of a count of 0. They fade out by this many events.
 _IMAGINED, _ENOUGH = 3.5, 20
@@ -62,10 +61,10 @@ def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
         event = jnp.where(is_event.any(), event, 1 - usual)
 
         # Where events were oversampled, one that was not seen would have had their low weight.
-        own = jnp.where(members, weights, 0)
+        in_arm = jnp.where(members, weights, 0)
         among_events = _typical(jnp.where(is_event, weights, 0))
-        sampled = jnp.where(among_events > 0, among_events / _typical(own), 1)
-        carried = own / (reach + 0.05 * sample.weights @ reach)
+        sampled = jnp.where(among_events > 0, among_events / _typical(in_arm), 1)
+        carried = in_arm / (reach + 0.05 * sample.weights @ reach)
         each = clump * sampled * _typical(carried) / carried.sum()
         return FewEvents(usual, event, jnp.sqrt(_IMAGINED * fading) * each)
 

@@ -17,10 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..flow import Density, Outcome, Sample
-from ..flow._compile import compiled
-from ..flow._design import Design
-from ..flow._factors import arm_contrasts
+from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled
 
 # Added to a probability over its mean, before the logarithm is taken.
 _LOG_FLOOR = 0.02
@@ -59,20 +56,22 @@ def read_weights(given: object) -> KernelWeights:
     return weights
 
 
-def designs_for(
-    shared: Design, initial: Density, sample: Sample, weights: KernelWeights | None
-) -> dict[str, Design]:
+def factor_features(
+    shared: FeatureBlocks, initial: Density, sample: Sample, weights: KernelWeights | None
+) -> dict[str, FeatureBlocks]:
     """Each factor's features. With no `weights` they are the covariates' alone, as in 0.1."""
-    designs: dict[str, Design] = dict.fromkeys(("outcome", "propensity", "missingness"), shared)
+    features: dict[str, FeatureBlocks] = dict.fromkeys(
+        ("outcome", "propensity", "missingness"), shared
+    )
     if weights is not None:
         # Arrays, unlike floats, do not cause a new compilation when they change.
         arrays = KernelWeights(
             *(w if isinstance(w, jax.Array) else np.asarray(w, float) for w in weights)
         )
         for_outcome, scale, for_propensity = _learned(initial, sample, arrays)
-        designs["outcome"] = shared.with_learned(for_outcome, scale)
-        designs["propensity"] = shared.with_learned(for_propensity, 1.0)
-    return designs
+        features["outcome"] = shared.with_learned(for_outcome, scale)
+        features["propensity"] = shared.with_learned(for_propensity, 1.0)
+    return features
 
 
 @compiled

@@ -5,13 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..flow import AbstractKernel, ConditionalFlow, Density, Sample, ScoreBelow
-from ..flow._base import Coefficients
-from ..flow._design import Design
-from ..flow._exponential import linear_flow
-from ..flow._linalg import whitener
+from ..flow import (
+    AbstractKernel,
+    Coefficients,
+    ConditionalFlow,
+    Density,
+    FeatureBlocks,
+    Sample,
+    ScoreBelow,
+    linear_flow,
+    whitener,
+)
 from ._learned import KernelWeights, outcome_features
-from ._sensitivity import linear_response
+from ._response import linear_response
 
 _LOG_TIMES = np.linspace(-3, 35, 153)
 
@@ -33,14 +39,16 @@ def held_out_loss(
     points = sample.covariates[landmarks]
     whiten = whitener(kernel.gram(points, points) + 1e-8 * jnp.eye(len(points)))
     features = kernel.gram(sample.covariates, points) @ whiten
-    design = Design.from_features(sample, features, initial.propensity.shape[1], jnp.zeros(()))
-    design = design.with_learned(*outcome_features(initial, sample, weights))
-    flow = ConditionalFlow(initial, sample, design)
+    blocks = FeatureBlocks.from_rows(
+        features, sample.treatment, initial.propensity.shape[1], jnp.zeros(())
+    )
+    blocks = blocks.with_learned(*outcome_features(initial, sample, weights))
+    flow = ConditionalFlow(initial, sample, blocks)
 
     def of_half(half: Array) -> tuple[Coefficients, Coefficients, Array]:
         part = flow.reweighted(jnp.where(halves == half, sample.weights, 0))
         mean, second, information = part.moments(part.origin())
-        return _at_event(mean, second, information, stop.level(part.sample)), mean, information
+        return _at_event(mean, second, information, stop.level(part.size)), mean, information
 
     end, mean, information = jax.vmap(of_half)(jnp.arange(2))
     other = end[::-1]

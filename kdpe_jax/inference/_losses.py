@@ -10,11 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..flow import AbstractKernel, AbstractRule, ConditionalFlow, Density, Sample, Solution, solve
-from ._debias import default_kernel
+from ..flow import (
+    AbstractKernel,
+    AbstractLinkFlow,
+    AbstractRule,
+    ConditionalFlow,
+    Density,
+    Sample,
+    Solution,
+    solve,
+)
+from ._errors import Gradient, tilt_gradient
 from ._estimands import ATE, Estimand
-from ._influence import Gradient, coefficient_gradient, differentiate
-from ._sensitivity import sensitivity
+from ._influence import differentiate
+from ._kernel import default_kernel
+from ._response import response_at
 
 # At this tolerance gradients agree with central differences to better than 1e-3.
 TOLERANCE = 1e-5
@@ -33,7 +43,7 @@ class _AbstractHeldOut(eqx.Module):
     rank: int = eqx.field(static=True, default=32, kw_only=True)
 
     @abc.abstractmethod
-    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array: ...
+    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array: ...
 
     def __call__(self, bandwidth: Array) -> Float[Array, ""]:
         sample = self.sample
@@ -63,9 +73,14 @@ class HeldOutLikelihood(_AbstractHeldOut):
         kernel: Makes the kernel from the sample and a bandwidth. Default `default_kernel`.
         stop: The flow's stopping rule.
         rank: The number of covariate features.
+
+    Examples:
+        >>> loss = inference.HeldOutLikelihood(initial, sample, rank=8)
+        >>> jax.eval_shape(loss, jnp.array(1.4)).shape
+        ()
     """
 
-    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array:
+    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array:
         return -test.field(end.coefficients).log_likelihood
 
 
@@ -75,21 +90,26 @@ class HeldOutRiesz(_AbstractHeldOut):
 
     Up to a constant this is the squared distance from w to the efficient influence function,
     which bounds the bias. Other arguments are those of `HeldOutLikelihood`.
+
+    Examples:
+        >>> loss = inference.HeldOutRiesz(initial, sample, estimand=kdpe.ATT(), rank=8)
+        >>> jax.eval_shape(loss, jnp.array(1.4)).shape
+        ()
     """
 
     estimand: Estimand = eqx.field(default=ATE(), kw_only=True)
 
-    def score(self, train: ConditionalFlow, test: ConditionalFlow, end: Solution) -> Array:
+    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array:
         # Both terms use the initial density, so that every bandwidth is judged in one norm.
-        def slope(flow: ConditionalFlow) -> Array:
+        def slope(flow: AbstractLinkFlow) -> Array:
             density = eqx.tree_at(lambda d: d.weights, self.initial, flow.sample.weights)
 
             def one(gradient: Gradient) -> Array:
-                by_row = coefficient_gradient(flow.factor, flow.nodes, density, gradient)
-                return flow.design.project(by_row, flow.rank).reshape(end.coefficients.shape)
+                by_row = tilt_gradient(density.outcome, flow.nodes, gradient.masses["outcome"])
+                return flow.features.project(by_row, flow.rank).reshape(end.coefficients.shape)
 
             return jax.vmap(one, out_axes=-1)(differentiate(self.estimand, density)[1])
 
-        weights = sensitivity(train, end.coefficients, end.time) @ slope(train)
+        weights = response_at(train, end.coefficients, end.time) @ slope(train)
         information = test.moments(test.origin())[2]
         return jnp.vdot(weights, information @ weights - 2 * slope(test))

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..flow import AbstractRule
-from ..flow._stopping import Step
+from ..flow import AbstractRule, Step
 from ._estimands import Estimand
 from ._influence import differentiate, efficient_influence
 
@@ -19,6 +18,11 @@ class InfluenceSolved(AbstractRule):
 
     phi is the efficient influence function of `estimand`; of several entries, the worst counts.
     X must be on the sample's rows.
+
+    Examples:
+        >>> stop = flow.ScoreBelow() | inference.InfluenceSolved(kdpe.ATE())
+        >>> [rule.name for rule in stop.alternatives()]
+        ['ScoreBelow', 'InfluenceSolved']
     """
 
     estimand: Estimand

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..flow import Density, Outcome, Propensity, Sample
-from ..flow._density import bounded, log_mass
-from ..flow._factors import AbstractFactor
-from ._influence import Gradient, at_observations, differentiate, least_favourable
+from ..flow import AbstractFactor, Density, Outcome, Propensity, Sample, bounded, log_mass
+from ._errors import Gradient
+from ._influence import at_observations, differentiate, least_favourable
 
 
 class Path(NamedTuple):
@@ -35,15 +34,15 @@ def target_arm_means(start: Density, sample: Sample) -> Density:
     factor = Outcome()
     _, gradient = differentiate(lambda d: d.weights @ d.outcome_mean, start)
     clever = jax.vmap(lambda entry: least_favourable(factor, start, entry))(gradient)
-    own = jax.nn.one_hot(sample.treatment, len(clever)) * sample.observed[:, None].astype(float)
-    own = own * sample.weights[:, None]
+    in_arm = jax.nn.one_hot(sample.treatment, len(clever)) * sample.observed[:, None].astype(float)
+    in_arm = in_arm * sample.weights[:, None]
 
     def newton(path: Path) -> Path:
         masses = path.density.outcome[None]
         centred = clever - (masses * clever).sum(axis=-1, keepdims=True)
         seen = jax.vmap(lambda c: at_observations(factor, path.density, sample, c))(centred)
         score = seen @ sample.weights
-        information = ((masses * centred**2).sum(axis=-1) * own[None]).sum(axis=(1, 2))
+        information = ((masses * centred**2).sum(axis=-1) * in_arm[None]).sum(axis=(1, 2))
         # Each arm's covariate is zero in the others, so the information is diagonal.
         gap = score / jnp.sqrt(information)
         step = jnp.clip(gap, -0.1, 0.1) / jnp.sqrt(information)

@@ -10,14 +10,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support._progress import COMPILING, progress_bar
-from ..flow._compile import compiled
-from ..flow._precision import require_float64
-from ._debias import BANDWIDTH
+from .._support import COMPILING, progress_bar
+from ..flow import compiled, require_float64
+from ._kernel import BANDWIDTH
 
 
 class Tuning(NamedTuple):
-    """A tuner's history: each bandwidth tried, and its loss."""
+    """A tuner's history: each bandwidth tried, and its loss.
+
+    Examples:
+        >>> inference.tune(lambda bandwidth: (bandwidth - 2) ** 2, 1.0, steps=5).losses.shape
+        (5,)
+    """
 
     bandwidths: Float[Array, "steps *shape"]
     losses: Float[Array, " steps"]
@@ -67,6 +71,11 @@ def tune(
             from the best of these and `bandwidth`. A wide kernel cannot see a wavy effect, so
             the gradient alone may never point to it.
         progress: Show a progress bar, in a terminal or a notebook.
+
+    Examples:
+        >>> tuning = inference.tune(lambda bandwidth: (bandwidth - 2) ** 2, 1.0, steps=60)
+        >>> round(float(tuning.bandwidth), 1)
+        2.0
     """
     require_float64(bandwidth)
     position = jnp.log(jnp.asarray(bandwidth, float))

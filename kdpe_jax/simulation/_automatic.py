@@ -12,9 +12,7 @@ from jaxtyping import Array, Float
 from scipy.stats import norm
 
 from ..flow import Density, Outcome, Sample
-from ..inference._estimands import Estimand
-from ..inference._influence import differentiate
-from ..inference._targeted import clipped
+from ..inference import Estimand, clipped, differentiate
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, one_step, require_means, require_size, stacked
 
@@ -31,6 +29,12 @@ class AutoDML(AbstractMethod):
 
     Args:
         penalty: A multiple of the usual one, which is a normal quantile times each term's noise.
+
+    Examples:
+        >>> method = baselines.AutoDML()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "auto-dml"
@@ -51,7 +55,7 @@ class AutoDML(AbstractMethod):
         value, gradient = differentiate(stacked(estimands), start)
         # A function of means has a gradient that is linear in y. Its slope says how much each
         # row's mean under each arm counts.
-        ends, nodes = gradient.factors["outcome"][..., jnp.array([0, -1])], initial.outcome_nodes
+        ends, nodes = gradient.masses["outcome"][..., jnp.array([0, -1])], initial.outcome_nodes
         slope = (ends[..., 1] - ends[..., 0]) / (nodes[-1] - nodes[0])
         slope = slope / jnp.where(sample.weights > 0, sample.weights, jnp.inf)[None, :, None]
         terms, rows = _dictionary(sample), jnp.arange(len(sample.weights))
@@ -114,6 +118,12 @@ class NumericalOneStep(AbstractMethod):
     Args:
         step: The mass moved, as a share of what the fit already gives that row and arm.
         clip: The least propensity.
+
+    Examples:
+        >>> method = baselines.NumericalOneStep()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "numerical-one-step"

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
-from ..analysis._runtime import computing
-from ..flow import Sample, initial_density
-from ..flow._compile import compiled
-from ..inference._estimands import Estimand
+from ..estimation import computing
+from ..flow import Sample, compiled, initial_density
+from ..inference import Estimand
 from ._dgp import DGP, column_names, draw_replicates
 from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner
@@ -94,7 +94,9 @@ def _estimate(shared: tuple, sample: Sample, mean: jax.Array, chance: jax.Array)
 
 
 @compiled
-def _batched(function: Callable[..., Any], devices: int, shared: Any, *batch: Any) -> Any:
+def _batched(
+    function: Callable[..., PyTree], devices: int, shared: PyTree, *batch: PyTree
+) -> PyTree:
     mapped = jax.vmap(lambda *row: function(shared, *row))
     if devices == 1:
         return mapped(*batch)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis._extras import require_extra
+from .._support import require_extra
 from ._chunk import Chunk, Plan, run_chunk
 
 

@@ -13,10 +13,9 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 from scipy.stats import qmc
 
-from .._support._fork import require_unforked
-from ..flow import Density, Sample
-from ..flow._compile import compiled
-from ..inference._estimands import Estimand, OddsRatio, QuantileEffect, label
+from .._support import require_unforked
+from ..flow import Density, Sample, compiled
+from ..inference import Estimand, OddsRatio, QuantileEffect, label
 
 
 @final
@@ -34,6 +33,16 @@ class DGP(eqx.Module):
         noise: The standard deviation of a normal outcome. None for a binary outcome.
         observe: Maps x to the covariates that the analyst sees, if those differ.
         name: For reports.
+
+    Examples:
+        >>> trial = kdpe.dgps.DGP(
+        ...     dimension=1,
+        ...     covariates=lambda uniforms: uniforms,
+        ...     propensity=lambda x: 0.5,
+        ...     outcome_mean=lambda x, a: 0.2 + 0.6 * a * x[0],
+        ... )
+        >>> round(trial.truth(kdpe.ATE()), 2)
+        0.3
     """
 
     covariates: Callable[[Array], Any] = eqx.field(kw_only=True)
@@ -107,7 +116,9 @@ def column_names(count: int) -> tuple[str, ...]:
 
 
 @compiled
-def draw_replicates(dgp: DGP, n: int, seed: Any, indices: Any) -> Sample:
+def draw_replicates(
+    dgp: DGP, n: int, seed: np.ndarray | Array, indices: np.ndarray | Array
+) -> Sample:
     """Each replicate depends on the seed and its own index, and on nothing else."""
     return jax.vmap(lambda i: dgp.draw(jax.random.fold_in(jax.random.key(seed), i), n))(indices)
 

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._support._warnings import announce
-from ..analysis._files import NewerFormatError, read_archive, write_archive
+from .._support import NewerFormatError, announce, read_archive, write_archive
 from ._chunk import Chunk, Plan
 from ._method import DEFAULTS
 
@@ -69,7 +68,7 @@ class Folder:
         write_archive(file, _CHUNK, _CHUNK_VERSION, {"errors": chunk.errors}, arrays)
 
 
-def describe(value: Any, depth: int = 0) -> Any:
+def describe(value: object, depth: int = 0) -> Any:
     """JSON that is the same for equal settings in any process. Defaults are left out, so that
     an argument added in a later release does not disown older folders.
     """
@@ -103,7 +102,7 @@ def describe(value: Any, depth: int = 0) -> Any:
 def _without_defaults(owner: Any, values: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(type(owner).__init__).parameters
 
-    def is_default(name: str, value: Any) -> bool:
+    def is_default(name: str, value: object) -> bool:
         default = parameters[name].default if name in parameters else None
         return value is default or (isinstance(value, int | float | str) and value == default)
 

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..flow import AbstractKernel, Density, ProjectionFlow, Sample
-from ..flow._density import bounded
-from ..flow._linalg import inverse
-from ..inference._estimands import Estimand
+from ..flow import AbstractKernel, Density, ProjectionFlow, Sample, bounded, inverse
+from ..inference import Estimand
 from ._method import AbstractMethod, Estimates, plug_in
 from ._ulfs import paper_kernel
 
@@ -25,6 +23,12 @@ class IterativeKDPE(AbstractMethod):
     Each h has mean zero under the current law and maximises sum log(1 + h(O_i)) - penalty |h|^2
     with probabilities in [bound, 1 - bound]. Only the outcome's law is updated, in both arms of
     every row, until its mean squared change is under `tolerance`.
+
+    Examples:
+        >>> method = baselines.IterativeKDPE()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.12
     """
 
     name: ClassVar[str] = "kdpe"

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..flow._linalg import eigenpairs
+from ..flow import eigenpairs
 
 _ROUNDS, _STEPS = 60, 25
 

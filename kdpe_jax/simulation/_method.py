@@ -11,8 +11,14 @@ from equinox import AbstractClassVar
 from jaxtyping import Array, Bool, Float
 
 from ..flow import Density, Sample
-from ..inference._estimands import Estimand, is_function_of_means, label, on_log_scale
-from ..inference._influence import differentiate, efficient_influence
+from ..inference import (
+    Estimand,
+    differentiate,
+    efficient_influence,
+    is_function_of_means,
+    label,
+    on_log_scale,
+)
 
 # Raised whenever a built-in method's default gives other numbers; study folders record it.
 # Under 1 the flow's kernel was on the covariates alone. 2 added the learned features.
@@ -20,7 +26,12 @@ DEFAULTS = 2
 
 
 class Estimates(NamedTuple):
-    """A method's answer, with one entry an estimand."""
+    """A method's answer, with one entry an estimand.
+
+    Examples:
+        >>> baselines.Estimates(jnp.zeros(1), jnp.ones(1), jnp.ones(1, bool))._fields
+        ('value', 'se', 'converged')
+    """
 
     value: Float[Array, " estimands"]
     se: Float[Array, " estimands"]
@@ -28,7 +39,17 @@ class Estimates(NamedTuple):
 
 
 class AbstractMethod(eqx.Module):
-    """An estimator in pure JAX. Subclass it, set `name` and write `__call__`."""
+    """An estimator in pure JAX. Subclass it, set `name` and write `__call__`.
+
+    Examples:
+        >>> class Doubled(baselines.AbstractMethod):
+        ...     name = "doubled"
+        ...     def __call__(self, initial, sample, estimands):
+        ...         found = baselines.AIPW()(initial, sample, estimands)
+        ...         return found._replace(se=2 * found.se)
+        >>> Doubled()(initial, sample, [kdpe.ATE()]).se.shape
+        (1,)
+    """
 
     name: AbstractClassVar[str]
 

@@ -9,13 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..flow import Sample
-from ..flow._density import bounded
-from ..flow._linalg import eigenpairs
+from .._support import cubic_spline
+from ..flow import Sample, bounded, eigenpairs
 
 
 class AbstractLearner(eqx.Module):
-    """An initial fit that works under `jit` and `vmap`. Subclass it and write `__call__`."""
+    """An initial fit that works under `jit` and `vmap`. Subclass it and write `__call__`.
+
+    Examples:
+        >>> class Coin(kdpe.learners.AbstractLearner):
+        ...     def __call__(self, sample, arms):
+        ...         even = jnp.full((len(sample.weights), arms), 1 / arms)
+        ...         return even, even
+        >>> Coin()(sample, 2)[1].shape
+        (60, 2)
+    """
 
     @abc.abstractmethod
     def __call__(
@@ -31,6 +39,11 @@ class SplineRidge(AbstractLearner):
     Each covariate gets a line and `knots` cubic B-splines. The outcome's model is shared by the
     arms, with a more heavily penalised curve for each. The penalty minimises the leave-one-out
     error, which has a closed form. It suits a few covariates with no strong interactions.
+
+    Examples:
+        >>> mean, propensity = jax.jit(lambda s: kdpe.learners.SplineRidge()(s, 2))(sample)
+        >>> propensity.shape
+        (60, 2)
     """
 
     knots: int = eqx.field(static=True, default=12, kw_only=True)
@@ -40,8 +53,8 @@ class SplineRidge(AbstractLearner):
         weights = sample.weights * sample.size
         # Large columns are all but unpenalised.
         level = jnp.full((len(basis), 1), 30.0)
-        own = jnp.concatenate([level, 0.3 * basis], axis=1)
-        by_arm = (jnp.eye(arms)[None, :, :, None] * own[:, None, None]).reshape(
+        per_arm = jnp.concatenate([level, 0.3 * basis], axis=1)
+        by_arm = (jnp.eye(arms)[None, :, :, None] * per_arm[:, None, None]).reshape(
             len(basis), arms, -1
         )
         design = jnp.concatenate([jnp.repeat(basis[:, None], arms, axis=1), by_arm], axis=2)
@@ -61,8 +74,7 @@ class SplineRidge(AbstractLearner):
         x = sample.covariates - (sample.weights @ sample.covariates)[None]
         x = x / jnp.sqrt(jnp.maximum(sample.weights @ x**2, 1e-300))[None]
         place = (jnp.clip(x, -2, 2) + 2) * (self.knots - 1) / 4
-        gap = jnp.abs(place[..., None] - jnp.arange(self.knots, dtype=float)[None, None])
-        splines = (jnp.maximum(2 - gap, 0) ** 3 - 4 * jnp.maximum(1 - gap, 0) ** 3) / 4
+        splines = cubic_spline(place[..., None] - jnp.arange(self.knots, dtype=float)[None, None])
         return jnp.concatenate([2 * x, splines.reshape(len(x), -1)], axis=1)
 
 

@@ -13,7 +13,12 @@ from ._dgp import DGP
 
 @functools.cache
 def DGP1() -> DGP:
-    """The paper's first process: one uniform covariate, with wavy propensity and risk."""
+    """The paper's first process: one uniform covariate, with wavy propensity and risk.
+
+    Examples:
+        >>> round(kdpe.dgps.DGP1().truth(kdpe.ATE()), 2)
+        0.12
+    """
     return DGP(
         covariates=lambda u: u,
         propensity=lambda x: 0.5 + jnp.sin(50 * x / jnp.pi) / 3,
@@ -24,7 +29,12 @@ def DGP1() -> DGP:
 
 @functools.cache
 def DGP2() -> DGP:
-    """The paper's second: X is 0.9 U(-1, 1) + 0.1 U(-2, 2), with propensity expit(4 X)."""
+    """The paper's second: X is 0.9 U(-1, 1) + 0.1 U(-2, 2), with propensity expit(4 X).
+
+    Examples:
+        >>> round(kdpe.dgps.DGP2().truth(kdpe.ATE()), 2)
+        0.24
+    """
     return DGP(
         covariates=lambda u: jnp.interp(
             u, jnp.array([0, 0.025, 0.975, 1]), jnp.array([-2.0, -1, 1, 2])
@@ -41,6 +51,10 @@ def KangSchafer() -> DGP:
 
     Four normals z are seen only through nonlinear maps. The log odds of the outcome are
     -0.25 + 0.5 a + z1 + (z2 + z3 + z4) / 2, which has their outcome's slopes in proportion.
+
+    Examples:
+        >>> kdpe.dgps.KangSchafer().table(100).shape
+        (100, 6)
     """
 
     def observe(z: Array) -> Array:
@@ -62,6 +76,10 @@ def TwentyCovariates() -> DGP:
     """Twenty normals, confounding through u = 0.6 x1 + 0.5 (x2^2 - 1) + 0.4 x3 x4 + 0.15 (x5 + ...
     + x10). The propensity is expit(0.8 u) within [0.02, 0.98], and the outcome's log odds are
     -0.4 + a (0.6 + 0.3 x1) + u.
+
+    Examples:
+        >>> kdpe.dgps.TwentyCovariates().table(100).shape
+        (100, 22)
     """
 
     def index(x: Array) -> Array:

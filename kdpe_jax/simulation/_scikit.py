@@ -11,19 +11,23 @@ from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
-from ..analysis._data import read_data
-from ..analysis._extras import require_extra
-from ..analysis._frames import Columns
-from ..analysis._predictions import Learners
-from ..analysis._settings import require_count
+from .._support import require_count, require_extra
+from ..designs.point import Learners, read_data
+from ..flow import Sample
+from ..tables import Columns
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScikitLearn:
-    """The initial fit of `kdpe.fit`, with the same three arguments and the same defaults."""
+    """The initial fit of `kdpe.fit`, with the same three arguments and the same defaults.
 
-    outcome_learner: Any = None
-    treatment_learner: Any = None
+    Examples:
+        >>> kdpe.learners.ScikitLearn(**glm, folds=3).folds
+        3
+    """
+
+    outcome_learner: object = None
+    treatment_learner: object = None
     folds: int = 5
 
     def __post_init__(self) -> None:
@@ -31,7 +35,12 @@ class ScikitLearn:
 
 
 def paper_super_learner() -> ScikitLearn:
-    """The paper's stack for a binary outcome: the mean, a GLM, a random forest and XGBoost."""
+    """The paper's stack for a binary outcome: the mean, a GLM, a random forest and XGBoost.
+
+    Examples:
+        >>> list(kdpe.learners.paper_super_learner().outcome_learner)
+        ['mean', 'GLM', 'random forest', 'XGBoost']
+    """
     xgboost = require_extra("xgboost", "paper")
     library = {
         "mean": DummyClassifier(),
@@ -43,7 +52,7 @@ def paper_super_learner() -> ScikitLearn:
 
 
 def predict_replicates(
-    learner: ScikitLearn, sample: Any, arms: int, seed: int, indices: np.ndarray, jobs: int
+    learner: ScikitLearn, sample: Sample, arms: int, seed: int, indices: np.ndarray, jobs: int
 ) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
     """Outcome means and propensities for a batch of samples, NaN with a reason where one failed."""
     x, a, y = (np.asarray(part) for part in (sample.covariates, sample.treatment, sample.outcome))
@@ -68,7 +77,7 @@ def _predict(
         learners = Learners(learner.outcome_learner, learner.treatment_learner, folds=learner.folds)
         with warnings.catch_warnings(action="ignore"):
             predictions = learners.predict(data, np.random.default_rng(seed))
-        return predictions.outcome, predictions.propensity, ""
+        return predictions["outcome"], predictions["propensity"], ""
     except Exception as error:  # A learner may raise anything; the study counts it and goes on.
         nothing = np.full((len(y), arms), np.nan)
         return nothing, nothing, f"{type(error).__name__}: {error}"

@@ -7,11 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support._fork import require_unforked
-from .._support._progress import COMPILING, progress_bar
-from .._support._warnings import Caution, ConvergenceWarning, announce
-from ..analysis._settings import require_count
-from ..inference._estimands import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
+from .._support import (
+    COMPILING,
+    Caution,
+    ConvergenceWarning,
+    announce,
+    progress_bar,
+    require_count,
+    require_unforked,
+)
+from ..inference import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
 from ._chunk import Plan, chunk_size, run_chunk
 from ._cluster import run_on_cluster
 from ._dgp import DGP, draw_replicates, require_defined, true_density
@@ -57,6 +62,12 @@ def simulate(
         client: A `dask.distributed.Client`, to spread the chunks over a cluster.
         folder: Save each chunk here, and skip the replicates that it already holds.
         progress: Show a progress bar, in a terminal or a notebook.
+
+    Examples:
+        >>> quick = {"methods": [baselines.AIPW()], "learner": kdpe.learners.SplineRidge()}
+        >>> study = kdpe.simulate(kdpe.dgps.DGP1(), n=100, replicates=4, **quick)
+        >>> study.summary()["estimand"].tolist()
+        ['ATE', 'RiskRatio', 'OddsRatio']
     """
     require_unforked()
     if not isinstance(dgp, DGP):
@@ -144,7 +155,7 @@ def _default_estimands(dgp: DGP, arms: int) -> list[Estimand]:
     return [kind(treated=level) for level in treated for kind in kinds]
 
 
-def _method_name(method: Any) -> str:
+def _method_name(method: object) -> str:
     if not isinstance(method, AbstractMethod):
         raise TypeError(
             f"methods must hold estimators such as kdpe.baselines.TMLE(); got {method!r}."

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from ..analysis._estimate import wald_interval
-from ..inference._estimands import AbstractContrast, on_log_scale
+from ..estimation import wald_interval
+from ..inference import AbstractContrast, on_log_scale
 from ._chunk import Chunk, Plan
 
 
@@ -18,6 +18,12 @@ class Study:
             `low` to `high`, and `converged`. A failed replicate's value is NaN.
         truth: Each estimand's true value.
         errors: Why the initial fit failed, for each replicate where it did.
+
+    Examples:
+        >>> quick = {"methods": [baselines.AIPW()], "learner": kdpe.learners.SplineRidge()}
+        >>> study = kdpe.simulate(kdpe.dgps.DGP1(), n=100, replicates=4, **quick)
+        >>> list(study.estimates)
+        ['replicate', 'method', 'estimand', 'value', 'se', 'low', 'high', 'converged']
     """
 
     def __init__(
@@ -65,7 +71,7 @@ class Study:
         error. `coverage` is that of 95% intervals, and `mean_se` their mean standard error.
         """
         groups = self.estimates.groupby(["method", "estimand"], sort=False)
-        rows = [summarise(own, self.truth[own["estimand"].iloc[0]]) for _, own in groups]
+        rows = [summarise(group, self.truth[group["estimand"].iloc[0]]) for _, group in groups]
         return pd.DataFrame(rows, groups.size().index).reset_index()
 
     def __repr__(self) -> str:

@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from ..flow import Density, Sample
-from ..inference._estimands import Estimand
-from ..inference._influence import differentiate
-from ..inference._targeted import Path, clipped, least_favourable_step, target_arm_means
+from ..inference import (
+    Estimand,
+    Path,
+    clipped,
+    differentiate,
+    least_favourable_step,
+    target_arm_means,
+)
 from ._method import AbstractMethod, Estimates, efficient, one_step, plug_in, stacked, wald
 
 
@@ -20,7 +25,14 @@ class _AbstractClipped(AbstractMethod):
 
 @final
 class PlugIn(_AbstractClipped):
-    """The estimand at the initial fit, labelled "plug-in", with AIPW's standard error."""
+    """The estimand at the initial fit, labelled "plug-in", with AIPW's standard error.
+
+    Examples:
+        >>> method = baselines.PlugIn()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.00
+    """
 
     name: ClassVar[str] = "plug-in"
 
@@ -37,6 +49,12 @@ class AIPW(_AbstractClipped):
 
     Propensities, and chances of an observed outcome, are kept at or above `clip`, here and in the
     other baselines.
+
+    Examples:
+        >>> method = baselines.AIPW()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "aipw"
@@ -54,6 +72,12 @@ class TMLE(_AbstractClipped):
 
     It solves the score of every function of the arms' means: the ATE, the risk ratio and the odds
     ratio. An estimand whose score it leaves unsolved, such as the ATT, counts as not converged.
+
+    Examples:
+        >>> method = baselines.TMLE()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "tmle"
@@ -71,6 +95,12 @@ class OneStepTMLE(_AbstractClipped):
     """TMLE along each estimand's universal least favourable path, labelled "one-step-tmle".
 
     The density moves in small steps along its own current influence function until P_n phi = 0.
+
+    Examples:
+        >>> method = baselines.OneStepTMLE()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "one-step-tmle"

@@ -6,11 +6,11 @@ from typing import ClassVar, Self, final
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..flow import (
+    SHAPE,
     AbstractKernel,
     AbstractRule,
     Density,
@@ -19,14 +19,26 @@ from ..flow import (
     Outcome,
     ProjectionFlow,
     Sample,
+    compiled,
+    sample_features,
     solve,
 )
-from ..flow._compile import compiled
-from ..flow._factors import SHAPE, factors_of
-from ..inference import default_kernel, influence
-from ..inference._debias import BANDWIDTH, RANK, make_design, reachable_rank, run_flows
-from ..inference._estimands import Estimand, is_function_of_means
-from ..inference._learned import designs_for, read_weights
+from ..inference import (
+    BANDWIDTH,
+    RANK,
+    Estimand,
+    as_debiased,
+    default_kernel,
+    density_of,
+    factor_features,
+    factor_links,
+    influence,
+    links_needed,
+    needs_shape,
+    reachable_rank,
+    read_weights,
+    run_links,
+)
 from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
 
 _default_kernel = compiled(default_kernel)
@@ -48,6 +60,12 @@ class ULFS(AbstractMethod):
         stop: The stopping rule.
         rank: The number of features. In a study the default is chosen on its first replicate.
         kernel_weights: The weights of the outcome kernel's parts, as in `kdpe.fit`.
+
+    Examples:
+        >>> method = baselines.ULFS(rank=8)
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.10
     """
 
     name: ClassVar[str] = "ulfs-kdpe"
@@ -64,37 +82,32 @@ class ULFS(AbstractMethod):
         if self.rank is not None:
             return self
         kernel = _default_kernel(pilot, self.bandwidth)
-        rank = reachable_rank(pilot, kernel, self.stop, read_weights(self.kernel_weights))
+        rank = reachable_rank(
+            kernel, pilot.covariates, pilot.weights, self.stop, read_weights(self.kernel_weights)
+        )
         return dataclasses.replace(self, rank=rank)
 
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         kernel, arms = default_kernel(sample, self.bandwidth), initial.propensity.shape[1]
-        design = make_design(sample, kernel, arms=arms, rank=self.rank or RANK)
+        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or RANK)
         weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
-        designs = designs_for(design, initial, sample, weights)
+        features = factor_features(shared, initial, sample, weights)
+        # A traced estimand cannot be tried out, so one that may need the shape gets it.
         binary, parts = len(initial.outcome_nodes) == 2, {}
-        features = [Outcome() if binary or is_function_of_means(e) else SHAPE for e in estimands]
-        for outcome in dict.fromkeys(features):
-            own = [k for k, needed in enumerate(features) if needed == outcome]
-            together, factors = stacked([estimands[k] for k in own]), factors_of(initial, outcome)
-            if not _reads_other_factors(together, initial):
-                factors = factors[:1]
-            debiased = run_flows(initial, sample, designs, factors, {"stop": self.stop})
-            read = influence(debiased, together)
-            parts |= {k: (read.value[j], read.se[j], debiased.converged) for j, k in enumerate(own)}
+        outcomes = [Outcome() if needs_shape(e, binary) is False else SHAPE for e in estimands]
+        for outcome in dict.fromkeys(outcomes):
+            chosen = [k for k, needed in enumerate(outcomes) if needed == outcome]
+            together = stacked([estimands[k] for k in chosen])
+            links = factor_links(initial, sample, features, outcome)
+            needed = links_needed(links, lambda chain, f=together: f(density_of(chain, initial)))
+            links = {name: link for name, link in links.items() if name in ("outcome", *needed)}
+            debiased = as_debiased(initial, sample, run_links(links, {"stop": self.stop}))
+            found = influence(debiased, together)
+            for j, k in enumerate(chosen):
+                parts[k] = found.value[j], found.se[j], debiased.converged
         return Estimates(*map(jnp.stack, zip(*(parts[k] for k in sorted(parts)), strict=True)))
-
-
-def _reads_other_factors(estimand: Estimand, density: Density) -> bool:
-    """Whether any operation of the estimand touches the propensity or the missingness."""
-
-    def of(propensity: jax.Array, observed: jax.Array | None) -> jax.Array:
-        return estimand(dataclasses.replace(density, propensity=propensity, observed=observed))
-
-    program = jax.make_jaxpr(of)(density.propensity, density.observed).jaxpr
-    return any(v is given for step in program.eqns for v in step.invars for given in program.invars)
 
 
 @final
@@ -111,6 +124,12 @@ class PaperULFS(AbstractMethod):
         rank: The number of its features.
         bound: The least conditional probability.
         hold_covariates: Keep the law of X fixed, as the paper's experiments do.
+
+    Examples:
+        >>> method = baselines.PaperULFS()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.03
     """
 
     name: ClassVar[str] = "paper"

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..flow import Density, Outcome, Sample
-from ..flow._linalg import eigenpairs
-from ..inference._estimands import Estimand
-from ..inference._targeted import clipped
+from ..flow import Density, Outcome, Sample, eigenpairs
+from ..inference import Estimand, clipped
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, plug_in, require_means, require_size, stacked
 
@@ -63,6 +61,12 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
     Args:
         knots: The number of steps. With several columns, a third of them are in pairs.
         clip: The least propensity.
+
+    Examples:
+        >>> method = baselines.UndersmoothedHAL()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.02
     """
 
     name: ClassVar[str] = "hal"
@@ -128,6 +132,12 @@ class UndersmoothedHAR(_AbstractUndersmoothed):
     Args:
         knots: How many rows the steps are placed at.
         clip: The least propensity.
+
+    Examples:
+        >>> method = baselines.UndersmoothedHAR()
+        >>> found = jax.jit(lambda *given: method(*given, [kdpe.ATE()]))(initial, sample)
+        >>> print(f"{found.value[0]:.2f}")
+        0.09
     """
 
     name: ClassVar[str] = "har"

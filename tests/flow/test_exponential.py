@@ -70,7 +70,7 @@ def test_the_estimate_is_within_a_hundredth_of_a_standard_error(case):
 
 def test_long_steps_in_single_precision_do_not_delay_the_event():
     f = build(**confounded(32_000))
-    assert f.design.features.dtype == np.float32
+    assert f.features.values.dtype == np.float32
     usual, tight = assert_near_a_tight_solve(f)
     assert abs(usual.time / tight.time - 1) < 0.01
 

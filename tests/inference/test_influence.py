@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
-from kdpe_jax.inference._sensitivity import sensitivity
+from kdpe_jax.inference._response import response_at
 from tests.helpers import arrays, problem
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -34,7 +34,7 @@ def test_sensitivity_is_the_linearised_flows_response():
     initial, sample = problem(*arrays(0))
     f = jax.jit(lambda: flow.ConditionalFlow(initial, sample, flow.Gaussian(1.0), rank=6))()
     _, second, information = map(np.asarray, f.moments(f.origin()))
-    matrix = sensitivity(f, f.origin(), jnp.asarray(500.0))
+    matrix = response_at(f, f.origin(), jnp.asarray(500.0))
     for c, i, m in zip(second, information, matrix, strict=True):
         exact = (np.eye(6) - expm(-500 * c @ i)) @ np.linalg.inv(i)
         np.testing.assert_allclose(m, exact, atol=0.01 * np.abs(exact).max())

@@ -1,0 +1,11 @@
+"""Counts that the user gives, and the size at which every layer takes shortcuts."""
+
+import numbers
+
+# Past this many rows, passes over the data dominate the cost and some shortcuts are taken.
+LARGE_ROWS = 30_000
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")

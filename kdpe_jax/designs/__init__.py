@@ -1,0 +1,1 @@
+"""Study designs. Each says which links its study has, and none imports another."""

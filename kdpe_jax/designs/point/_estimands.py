@@ -1,0 +1,57 @@
+"""Which of the built-in estimands a table has."""
+
+import numpy as np
+
+from ...flow import Density
+from ...inference import (
+    ATC,
+    ATE,
+    ATT,
+    ArmMean,
+    Estimand,
+    OddsRatio,
+    QuantileEffect,
+    RiskRatio,
+    label,
+)
+from ._data import PointData
+from ._outcome_law import MOST_VALUES
+
+
+def undefined(estimand: Estimand, data: PointData, density: Density) -> str | None:
+    """Why a built-in estimand has no meaning for this outcome, if it has none."""
+    name = label(estimand)
+    outcome = data.roles["outcome"]
+    if isinstance(estimand, QuantileEffect):
+        count = len(np.unique(data.outcome[data.observed]))
+        if count <= MOST_VALUES:
+            return (
+                f"{name} needs a continuous outcome, and {outcome!r} has only {count} values. "
+                "Estimate the ATE, or the probability of each value."
+            )
+    if isinstance(estimand, RiskRatio | OddsRatio):
+        odds = isinstance(estimand, OddsRatio)
+        if odds and not 0 <= np.nanmin(data.outcome) <= np.nanmax(data.outcome) <= 1:
+            return f"{name} needs an outcome between 0 and 1, and {outcome!r} is not. Use the ATE."
+        for level in estimand.arms(density):
+            seen = data.arm_outcomes(density.arm(level))
+            if not seen.any() or (odds and seen.min() == 1):
+                return (
+                    f"{name} is not defined: {outcome!r} is {seen[0]:g} in every row of level "
+                    f"{level!r}. Use the ATE."
+                )
+            if density.mean(level) <= 0 or (odds and density.mean(level) >= 1):
+                return (
+                    f"{name} is not defined: the mean of {outcome!r} under level {level!r} is "
+                    f"{density.mean(level):.3g}. Use the ATE."
+                )
+    return None
+
+
+def usual_estimands(data: PointData, density: Density) -> list[Estimand]:
+    """Each level against the reference, then each arm's mean."""
+    levels = data.levels
+    kinds = [ATE, RiskRatio, OddsRatio, ATT, ATC] if data.binary else [ATE, ATT, ATC]
+    pairs = [{"treated": level, "control": levels[0]} for level in levels[1:]]
+    contrasts = [kind(**pair) for pair in (pairs if len(levels) > 2 else [{}]) for kind in kinds]
+    return [e for e in contrasts if not undefined(e, data, density)] + [ArmMean(v) for v in levels]

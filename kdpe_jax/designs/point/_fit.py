@@ -1,0 +1,108 @@
+"""The entry point for tables."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from ..._support import announce
+from ...estimation import Design, Options, refuse_both, run_design
+from ...flow import AbstractKernel, AbstractRule
+from ...inference import read_weights
+from ...tables import Columns, tidy
+from ._data import read_data
+from ._learners import Learners
+from ._repeat import PointRepeat
+from ._result import Fit
+from ._supplied import check_outcome_predictions, check_propensity
+from ._tuning import tune_kernel
+
+
+def fit(
+    table: object,
+    *,
+    treatment: Hashable,
+    outcome: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: object = None,
+    treatment_learner: object = None,
+    outcome_predictions: object = None,
+    propensity: object = None,
+    folds: Any = 5,
+    repeats: int = 1,
+    bandwidth: object = None,
+    kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Fit one debiased distribution, from which any smooth effect can be read.
+
+    Args:
+        table: A pandas, polars or Arrow table, or a mapping of names to arrays.
+        treatment: The column of treatment levels. The first in sorted order, or a categorical's
+            first category, is the reference.
+        outcome: A numeric or two-level column. Missing values are taken as missing at random.
+        covariates: The columns to adjust for. Default: every column with no other role.
+        weights: A column of sampling weights.
+        cluster: A column whose groups are the independent units, for folds and variances.
+        outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
+            covariates followed by an indicator of each level but the reference, as an array or,
+            if it picks columns by name, as a table. Default: a Super Learner.
+        treatment_learner: The same for the treatment, and for whether the outcome is missing.
+        outcome_predictions: In place of a learner, the outcome's mean as rows by levels.
+        propensity: In place of a learner, probabilities as rows by levels. With two levels, the
+            second's will do, as an array or a column's name. For a randomised trial, one number,
+            or one for each level in a list or a mapping.
+        folds: The number of cross-fitting folds, a scikit-learn splitter, or each row's fold as
+            a column's name or an array. With 1, learners predict their own rows.
+        repeats: How many random splits into folds to average over.
+        bandwidth: Of the default Gaussian kernel, in standard deviations: a number (default 1.4),
+            one for each covariate (a list, or a mapping by name), or "tune", which also sets the
+            `kernel_weights`.
+        kernel: In place of the Gaussian, a `kdpe.flow` kernel on the standardised columns.
+        kernel_weights: The weights of the outcome kernel's parts, by name: "constant" (default
+            1), "covariates" (0.16), "log_odds" (0.25) and "inverse_probability" (0.015). With the
+            last at 0, the estimate is not doubly robust.
+        rank: The number of covariate features. Default: as many as the flow can use, up to 128.
+        stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
+        max_steps: The most solver steps for each flow.
+        seed: Fixes the folds and every learner that has no seed of its own.
+        progress: In a terminal or a notebook, show a bar once the work is slow.
+
+    Examples:
+        >>> fit = kdpe.fit(table, treatment="a", outcome="y", rank=16, **glm)
+        >>> fit.converged
+        True
+    """
+    options = Options(
+        folds=folds,
+        repeats=repeats,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        rank=rank,
+        stop=stop,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+    )
+    refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
+    design = Design(PointRepeat, read_weights(kernel_weights), tune_kernel)
+    columns = Columns(table)
+    roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
+    roles["propensity"] = propensity if isinstance(propensity, str) else None
+    data = read_data(columns, roles | options.roles, covariates)
+    if data.observed.all():
+        refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
+    if outcome_predictions is not None:
+        outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
+    if propensity is not None:
+        given = tidy(columns[propensity]).to_numpy() if isinstance(propensity, str) else propensity
+        propensity = check_propensity(given, columns, data)
+    learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity)
+    result = Fit(*run_design(design, columns, data, learners, options))
+    announce(result.warnings)
+    return result

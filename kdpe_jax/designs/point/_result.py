@@ -1,0 +1,198 @@
+"""The object that `fit` returns."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ..._support import require_count
+from ...estimation import Null, computing, one_number
+from ...flow import Density, compiled
+from ...inference import (
+    ATE,
+    ArmMean,
+    Estimand,
+    Gradient,
+    KernelWeights,
+    LinkFit,
+    RiskRatio,
+    record_weights,
+)
+from ...reporting import draw_balance, draw_comparison, draw_overlap
+from ...results import Result
+from ._compare import compare_methods
+from ._data import PointData
+from ._diagnostics import EValue, balance_table, e_value_of, overlap_table
+from ._repeat import PointRepeat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Result[PointRepeat]):
+    """A debiased distribution, made by `kdpe.fit` or `kdpe.load`. Print it for the report.
+
+    With repeated cross-fitting, estimates average over the splits, while `density` and the
+    diagnostics describe the first.
+
+    Examples:
+        >>> fit.summary([kdpe.ATE(), kdpe.ATT()])["value"].round(2).tolist()
+        [0.17, 0.18]
+    """
+
+    _repeat_type = PointRepeat
+
+    @property
+    def _data(self) -> PointData:
+        return self._repeats[0].data
+
+    @property
+    def density(self) -> Density:
+        """The debiased density. For a continuous outcome, only its means are meaningful."""
+        with computing():
+            return self._repeats[0].seen
+
+    @property
+    def kernel_weights(self) -> dict[str, float]:
+        """The weights of the outcome kernel's parts, as `kdpe.fit` takes them."""
+        weights = self._repeats[0].recipe.weights or KernelWeights(0.0, 1.0, 0.0, 0.0)
+        return {name: float(weight) for name, weight in weights._asdict().items()}
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """After `bandwidth="tune"`, a row for each kernel tried: the loss, each covariate's
+        bandwidth, then the kernel's weights.
+        """
+        history, names = self._settings.tuning, ["loss", *self._data.covariates.sources]
+        if history is None:
+            return None
+        table = pd.DataFrame(history[:, : len(names)], columns=pd.Index(names))
+        if self._repeats[0].recipe.weights is not None:
+            parts = [f"weight of {name}" for name in KernelWeights._fields]
+            table[parts] = history[:, -len(parts) :]
+        return table.rename_axis("step")
+
+    def compare(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        level: float = 0.95,
+        clip: float = 0.01,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One estimand by five methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in" and
+        "unadjusted". They share this fit's predictions, weights and clusters.
+
+        The last two are yardsticks, whose intervals ignore their bias.
+
+        Args:
+            estimand: Any that is one number. Default: the ATE of the second level against the
+                reference.
+            level: The confidence level.
+            clip: The least probability that TMLE and AIPW divide by.
+            null: As in `estimate`.
+        """
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "A comparison")
+            return compare_methods(
+                self._repeats, estimand, self._estimate(estimand, level, null), clip
+            )
+
+    def predictions(self, *, repeat: int = 0) -> pd.DataFrame:
+        """The learners' cross-fitted predictions, before the flow, in the table's row order.
+
+        Under "outcome", "propensity" and, if outcomes are missing, "observed", there is a column
+        for each level. `kdpe.fit` takes the first two back.
+
+        Args:
+            repeat: Which split into folds, counting from 0.
+        """
+        require_count("repeat", repeat, 0)
+        if repeat >= len(self._repeats):
+            raise ValueError(f"repeat must be below this fit's repeats, {len(self._repeats)}.")
+        levels, (rows, index) = pd.Index(self._data.levels), self._shown_rows()
+        parts = self._repeats[repeat].predictions.arrays.items()
+        tables = {k: pd.DataFrame(v[rows], index, levels) for k, v in parts}
+        return pd.concat(tables, axis=1, names=[None, self._data.roles["treatment"]])
+
+    def e_value(
+        self, *, treated: Hashable = None, control: Hashable = None, level: float = 0.95
+    ) -> EValue:
+        """The risk ratio with both treatment and outcome that an unmeasured confounder would
+        need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
+
+        For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
+        """
+        data = self._data
+        if data.binary:
+            ratio = self.estimate(RiskRatio(treated=treated, control=control), level=level)
+            return e_value_of(ratio.value, *ratio.ci)
+        effect = self.estimate(ATE(treated=treated, control=control), level=level)
+        spread = np.sqrt(np.cov(data.outcome[data.observed], aweights=data.weights[data.observed]))
+        return e_value_of(*np.exp(0.91 * np.array([effect.value, *effect.ci]) / spread))
+
+    def overlap(self) -> pd.DataFrame:
+        """A row an arm: its size, its effective sample size under the flow's weights, the range
+        of its propensity, and the share of all rows that are hardly ever seen in it.
+        """
+        with computing():
+            return overlap_table(self._data, self.density, self._arm_weights)
+
+    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
+        """Each covariate's standardised mean difference, before and after the flow's weights."""
+        one, other = ATE(treated=treated, control=control).arms(self.density)
+        arms = self.density.arm(one), self.density.arm(other)
+        return balance_table(self._data, self._arm_weights, arms)
+
+    @functools.cached_property
+    def _arm_weights(self) -> np.ndarray:
+        """Arms by rows: the share of each outcome's residual in the estimate of that arm's mean."""
+        repeat, data, shares = self._repeats[0], self._data, []
+        with computing():
+            for arm, level in enumerate(data.levels):
+                gradient = repeat.gradient(ArmMean(level), repeat.flows().chain)[1]
+                weights = np.asarray(_outcome_weights(repeat.flows().fits["outcome"], gradient))
+                weights = (
+                    weights[: data.rows] * data.weights * data.observed * (data.treatment == arm)
+                )
+                shares.append(weights / weights.sum())
+        return np.array(shares)
+
+    def plot(
+        self,
+        kind: Literal["effects", "compare", "overlap", "balance", "learners", "flow"] = "effects",
+        *,
+        estimand: Estimand | None = None,
+    ) -> "Figure":
+        """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
+
+        "compare" and "flow" take an `estimand`.
+        """
+        return super().plot(kind, estimand=estimand)
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
+        data = self._data
+
+        def overlap(figure: "Figure") -> None:
+            draw_overlap(figure, data, np.asarray(self.density.propensity))
+
+        def balance(figure: "Figure") -> None:
+            draw_balance(figure, [self.balance(treated=level) for level in data.levels[1:]])
+
+        return super()._plots() | {"overlap": overlap, "balance": balance}
+
+    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
+        def compare(figure: "Figure") -> None:
+            draw_comparison(
+                figure, self.compare(estimand()), estimand(), self._describe(estimand())
+            )
+
+        return {"compare": compare} | super()._plots_of(estimand)
+
+
+@compiled
+def _outcome_weights(fit: LinkFit, gradient: Gradient) -> Array:
+    return record_weights(fit, gradient.masses["outcome"][0])[:, 0]

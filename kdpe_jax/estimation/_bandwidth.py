@@ -1,0 +1,50 @@
+"""The default kernel of a table, from the `bandwidth` argument."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ..flow import Gaussian
+from ..inference import BANDWIDTH, mean_gaussian
+from ..tables import Covariates, Subjects
+
+
+class TableKernel(eqx.Module):
+    """Makes the default kernel on standardised columns, from one bandwidth a covariate."""
+
+    owners: np.ndarray
+    count: np.ndarray
+
+    def __init__(self, covariates: Covariates, names: list[str]) -> None:
+        """`names` are the covariates that the bandwidths will be of, in their order."""
+        used = [names.index(covariates.columns[j].source) for j in covariates.used]
+        self.owners, self.count = np.array(used or [0]), np.asarray(float(covariates.unit_count))
+
+    def __call__(self, bandwidth: Array | np.ndarray) -> Gaussian:
+        return mean_gaussian(bandwidth[self.owners], 1.0, self.count)
+
+
+def check_bandwidth(bandwidth: Any, data: Subjects) -> np.ndarray:
+    """One bandwidth a covariate. Tuning starts from the default."""
+    sources = data.kernel_columns
+    if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "tune"):
+        bandwidth = BANDWIDTH
+    if isinstance(bandwidth, Mapping | pd.Series):
+        named = {str(name): value for name, value in bandwidth.items()}
+        if unknown := [name for name in named if name not in sources]:
+            raise ValueError(f"bandwidth names {unknown}, but the covariates are {sources}.")
+        bandwidth = [named.get(name, BANDWIDTH) for name in sources] or BANDWIDTH
+    try:
+        values = np.asarray(bandwidth, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape not in ((), (len(sources),)) or not np.all(np.isfinite(values) & (values > 0)):
+        raise ValueError(
+            f'bandwidth must be "tune", a positive number, or one for each of the {len(sources)} '
+            f"covariates; got {bandwidth!r}."
+        )
+    return np.broadcast_to(values, max(len(sources), 1)).copy()

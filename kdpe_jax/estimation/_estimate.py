@@ -1,0 +1,162 @@
+"""An estimate with its uncertainty."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from .._support import printable
+
+_Z_95 = float(stats.norm.ppf(0.975))
+
+
+class Entry(NamedTuple):
+    """What is known of one number of an estimate.
+
+    Attributes:
+        null: The value that its p-value tests, or NaN if there is none.
+        bounds: Values that it cannot pass, such as 0 and 1 for a risk.
+        levels: The treated and control levels, if it is a contrast.
+    """
+
+    name: str
+    log_scale: bool
+    null: float
+    bounds: tuple[float, float]
+    levels: tuple[Hashable, Hashable] | None
+
+    @property
+    def contrast(self) -> str:
+        return "" if self.levels is None else printable("{} against {}".format(*self.levels))
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate:
+    """What `Fit.estimate` returns. Numbers are floats, or arrays if the estimand returns one.
+
+    Attributes:
+        name: The estimand's label.
+        value: The estimate.
+        covariance: The joint covariance of its entries, flattened.
+        level: The confidence level of the intervals.
+        converged: Whether every flow behind it met its stopping rule.
+        score_solved: Whether its efficient score is within 1.5 standard errors of zero.
+        warnings: Reasons for doubt, in words.
+        draws: The bootstrap's replicates, if it came from one.
+
+    Examples:
+        >>> effect = fit.estimate(kdpe.ATE(), level=0.9)
+        >>> [round(end, 2) for end in effect.ci]
+        [0.07, 0.28]
+    """
+
+    name: str
+    value: Any
+    covariance: np.ndarray
+    level: float
+    converged: bool
+    score_solved: bool
+    warnings: tuple[str, ...]
+    draws: np.ndarray | None = None
+    _entries: tuple[Entry, ...]
+    _freedom: float = field(default=np.inf)
+
+    @property
+    def _log_scale(self) -> np.ndarray:
+        return np.array([entry.log_scale for entry in self._entries])
+
+    @property
+    def se(self) -> Any:
+        """The standard error, on the estimate's own scale even for a ratio."""
+        return self._shaped(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def ci(self) -> tuple[Any, Any]:
+        """The interval (low, high) of each entry: Wald's, or a bootstrap's percentiles."""
+        if self.draws is None:
+            return self._interval(float(stats.t.ppf((1 + self.level) / 2, self._freedom)))
+        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
+        return self._bounded(np.quantile(self.draws.reshape(len(self.draws), -1), tails, axis=0))
+
+    @property
+    def simultaneous_ci(self) -> tuple[Any, Any]:
+        """Intervals that cover all entries at once, from the law of their largest statistic."""
+        se = np.ravel(self.se)
+        varies = se > 0
+        if varies.sum() < 2 or not np.isfinite(self.covariance).all():
+            return self.ci
+        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
+        rng, count = np.random.default_rng(0), 100_000
+        draws = rng.multivariate_normal(
+            np.zeros(len(correlation)), correlation, count, method="eigh", check_valid="ignore"
+        )
+        largest = np.abs(draws).max(axis=1)
+        if np.isfinite(self._freedom):
+            largest /= np.sqrt(rng.chisquare(self._freedom, count) / self._freedom)
+        pointwise = stats.t.ppf((1 + self.level) / 2, self._freedom)
+        return self._interval(float(max(np.quantile(largest, self.level), pointwise)))
+
+    @property
+    def p_value(self) -> Any:
+        """The two-sided p-value against the `null` that was asked for.
+
+        A built-in contrast is tested against no effect by default. For anything else it is NaN.
+        """
+        centre, spread = _working_scale(np.ravel(self.value), np.ravel(self.se), self._log_scale)
+        null, _ = _working_scale(np.array([e.null for e in self._entries]), 0, self._log_scale)
+        statistic = np.abs(centre - null) / np.where(spread > 0, spread, np.nan)
+        return self._shaped(2 * stats.t.sf(statistic, self._freedom))
+
+    def _interval(self, multiple: float) -> tuple[Any, Any]:
+        value, se = np.ravel(self.value), np.ravel(self.se)
+        return self._bounded(wald_interval(value, se, self._log_scale, multiple))
+
+    def _bounded(self, ends: np.ndarray) -> tuple[Any, Any]:
+        low, high = np.clip(ends, *np.transpose([entry.bounds for entry in self._entries]))
+        return self._shaped(low), self._shaped(high)
+
+    def _shaped(self, flat: np.ndarray) -> Any:
+        return float(flat[0]) if np.ndim(self.value) == 0 else flat.reshape(np.shape(self.value))
+
+    def _rows(self) -> list[dict[str, Any]]:
+        columns = {"value": self.value, "se": self.se, "low": self.ci[0], "high": self.ci[1]}
+        columns["p_value"] = self.p_value
+        flags = {"converged": self.converged, "score_solved": self.score_solved}
+        return [
+            {"estimand": entry.name}
+            | {key: float(np.ravel(values)[k]) for key, values in columns.items()}
+            | flags
+            | {"warnings": " ".join(self.warnings), "contrast": entry.contrast}
+            for k, entry in enumerate(self._entries)
+        ]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{row['estimand']}: {row['value']:.4g} (SE {row['se']:.3g}; "
+            f"{100 * self.level:g}% interval {row['low']:.4g} to {row['high']:.4g})"
+            + (f", {row['contrast']}" if row["contrast"] else "")
+            for row in self._rows()
+        ]
+        return "\n".join(map(printable, [*lines, *(f"Warning: {text}" for text in self.warnings)]))
+
+
+def wald_interval(
+    value: np.ndarray | float,
+    se: np.ndarray | float,
+    log_scale: np.ndarray | bool,
+    multiple: float = _Z_95,
+) -> np.ndarray:
+    """The ends `multiple` standard errors away, measured on the log scale where asked."""
+    centre, spread = _working_scale(value, se, log_scale)
+    ends = np.stack([centre - multiple * spread, centre + multiple * spread])
+    with np.errstate(over="ignore"):
+        return np.where(log_scale, np.exp(ends), ends)
+
+
+def _working_scale(
+    value: np.ndarray | float, se: np.ndarray | float, log_scale: np.ndarray | bool
+) -> tuple[np.ndarray, np.ndarray]:
+    ratio = np.where(log_scale, value, 1)
+    return np.where(log_scale, np.log(ratio), value), se / ratio

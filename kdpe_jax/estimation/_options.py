@@ -1,0 +1,72 @@
+"""The arguments that every design's entry point takes, checked."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import require_count, require_unforked
+from ..flow import AbstractKernel, AbstractRule, ScoreBelow, SolveOptions
+from ..tables import MOST_RANK, require_within
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """`kdpe.fit` documents each."""
+
+    folds: Any = 5
+    repeats: int = 1
+    bandwidth: object = None
+    kernel: AbstractKernel | None = None
+    rank: int | None = None
+    stop: AbstractRule | float | None = None
+    max_steps: int = 256
+    seed: int = 0
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        require_unforked()
+        require_count("folds", self.folds if self.deals_folds else 1, 1)
+        require_count("repeats", self.repeats, 1)
+        require_count("seed", self.seed, 0)
+        require_count("max_steps", self.max_steps, 1)
+        refuse_both("kernel", self.kernel, "bandwidth", self.bandwidth)
+        if not isinstance(self.kernel, AbstractKernel | None):
+            raise TypeError(
+                f"kernel must be a kernel such as kdpe.flow.Gaussian(2.0); got {self.kernel!r}."
+            )
+        if self.rank is not None:
+            require_count("rank", self.rank, 1)
+            require_within(self.rank, MOST_RANK, "features", "Lower rank.")
+        _rule(self.stop)
+
+    @property
+    def deals_folds(self) -> bool:
+        return isinstance(self.folds, numbers.Number | None)
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns that these options name."""
+        return {"folds": self.folds} if isinstance(self.folds, str) else {}
+
+    @property
+    def for_solve(self) -> SolveOptions:
+        return {"stop": _rule(self.stop), "max_steps": int(self.max_steps)}
+
+
+def refuse_both(first: str, one: object, second: str, other: object) -> None:
+    if one is not None and other is not None:
+        raise ValueError(
+            f"Both {first} and {second} were given, and one would be ignored. Pass one."
+        )
+
+
+def _rule(stop: object) -> AbstractRule:
+    if stop is None:
+        return ScoreBelow()
+    if isinstance(stop, AbstractRule):
+        return stop
+    if isinstance(stop, numbers.Real) and not isinstance(stop, bool) and float(stop) >= 0:
+        return ScoreBelow(np.asarray(stop, float))
+    raise ValueError(f"stop must be a score of 0 or more, or a rule from kdpe.flow; got {stop!r}.")

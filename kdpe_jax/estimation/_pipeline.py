@@ -1,0 +1,156 @@
+"""The path of every fit: folds, learners, the kernel's features, then each repeat's flows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support import COMPILING, explain, progress_bar
+from ..flow import AbstractKernel, AbstractRule, FeatureBlocks, kernel_features
+from ..inference import KernelWeights, reachable_rank
+from ..nuisance import (
+    AbstractLearners,
+    Predictions,
+    doubts_about_folds,
+    folds_made,
+    read_folds,
+    small_levels,
+)
+from ..tables import MOST_FEATURE_CELLS, Columns, Frame, Subjects, require_within
+from ._bandwidth import TableKernel, check_bandwidth
+from ._options import Options
+from ._padding import pad, padded_weights
+from ._repeat import AbstractRepeat
+from ._runtime import computing
+from ._settings import Recipe, Settings
+
+_NOT_TUNED = (
+    "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
+)
+
+
+RepeatT = TypeVar("RepeatT", bound=AbstractRepeat)
+
+
+class Tuned(NamedTuple):
+    """`history` has a row for each kernel tried: its loss, its bandwidths, then its weights."""
+
+    bandwidth: np.ndarray
+    weights: KernelWeights
+    history: np.ndarray
+    improved: bool
+
+
+# From the first predictions, the starting kernel, the stopping rule, a generator and `progress`.
+Tuner = Callable[
+    [Any, Predictions, np.ndarray, KernelWeights, AbstractRule, np.random.Generator, bool], Tuned
+]
+
+
+class Design(NamedTuple, Generic[RepeatT]):
+    """A design's class of repeat, the weights of its kernel's parts, and any tuner."""
+
+    repeat: type[RepeatT]
+    weights: KernelWeights = KernelWeights()
+    tuner: Tuner | None = None
+
+
+def run_design(
+    design: Design[RepeatT],
+    table: Columns,
+    data: Subjects,
+    learners: AbstractLearners,
+    options: Options,
+) -> tuple[list[RepeatT], Settings]:
+    """What a `Result` is made of."""
+    if options.rank is not None:
+        require_within(options.rank * data.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
+    folds, count, tasks = options.folds, options.repeats, len(learners.tasks(data))
+    if not options.deals_folds:
+        if not tasks:
+            raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
+        count = len(folds := read_folds(folds, table, data, count, options.seed))
+    learners = dataclasses.replace(learners, folds=folds)
+    widths = check_bandwidth(options.bandwidth, data) if options.kernel is None else None
+    if isinstance(options.bandwidth, str) and design.tuner is None:
+        raise ValueError('This design has no bandwidth="tune". Give a number.')
+
+    rng, folds = np.random.default_rng(options.seed), learners.fold_count
+    steps = count * (tasks * (folds if folds > 1 else 6) + 1)
+    with progress_bar("Fitting", steps, options.progress, postfix="learners") as bar:
+        predictions = [learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(count)]
+        explain(bar, f"flows; {COMPILING}")
+        made = folds_made(data, folds) if options.deals_folds else folds
+        settings = Settings(learners, made, int(options.seed), widths, None)
+        data = _annotated(data, learners, predictions)
+        return run_flows(design, data, predictions, options, settings, rng, bar.update)
+
+
+def run_flows(
+    design: Design[RepeatT],
+    data: Subjects,
+    predictions: list[Predictions],
+    options: Options,
+    settings: Settings,
+    rng: np.random.Generator,
+    tick: Callable[[], object] = lambda: None,
+) -> tuple[list[RepeatT], Settings]:
+    """Everything that follows the learners."""
+    weights, solving, improved = design.weights, options.for_solve, False
+    with computing():
+        if design.tuner and settings.bandwidth is not None and isinstance(options.bandwidth, str):
+            start = settings.bandwidth, weights, solving["stop"]
+            widths, weights, history, improved = design.tuner(
+                data, predictions[0], *start, rng, options.progress
+            )
+            settings = settings._replace(bandwidth=widths, tuning=history)
+            data = data.annotated(notes=[] if improved else [_NOT_TUNED])
+        features = {}
+        for name, frame in data.frames().items():
+            kernel = options.kernel
+            if settings.bandwidth is not None:
+                kernel = TableKernel(frame.covariates, data.kernel_columns)(settings.bandwidth)
+            assert kernel is not None
+            features[name] = _features(frame, frame.spread(data.weights), kernel, options, weights)
+        recipe, repeats = Recipe(features, weights, solving, improved), []
+        for one in predictions:
+            repeats.append(design.repeat(data, one, recipe))
+            jax.block_until_ready(repeats[-1].flows())
+            tick()
+    return repeats, settings
+
+
+def _features(
+    frame: Frame,
+    masses: np.ndarray,
+    kernel: AbstractKernel,
+    options: Options,
+    weights: KernelWeights,
+) -> FeatureBlocks:
+    points = jnp.asarray(pad(frame.covariates.standardised(masses)))
+    shares, group = padded_weights(masses), jnp.asarray(pad(frame.group))
+    rank = options.rank or reachable_rank(
+        kernel, points, shares, options.for_solve["stop"], weights
+    )
+    return kernel_features(kernel, points, shares, group, groups=frame.groups, rank=int(rank))
+
+
+def _annotated(
+    data: Subjects, learners: AbstractLearners, predictions: list[Predictions]
+) -> Subjects:
+    """The data with what there is to say about its folds and its initial fit."""
+    # Repeats differ in their figures, so one speaks for all.
+    cautions = [*learners.doubts(data), *max((one.cautions for one in predictions), key=len)]
+    if isinstance(learners.folds, np.ndarray):
+        return data.annotated(cautions=[*cautions, *doubts_about_folds(learners.folds, data)])
+    notes, crossed = [], predictions[0].scores and learners.folds > 1
+    if crossed and data.clusters is not None and (names := small_levels(data, learners.folds)[1]):
+        notes.append(
+            f"Some levels of {', '.join(names[:4])}{' and others' * (len(names) > 4)} lie within a "
+            "few clusters. So that the learners can adjust for them, their rows were spread over "
+            "the folds. Standard errors still use whole clusters."
+        )
+    return data.annotated(notes, cautions)

@@ -1,0 +1,214 @@
+"""One cross-fit and the flows that follow it: the class that a design fills in.
+
+Call everything here inside `computing()`.
+"""
+
+import abc
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._support import BiasWarning, Caution
+from ..flow import Density, Link, Solution, compiled
+from ..inference import (
+    Chain,
+    ChainErrors,
+    Errors,
+    Estimand,
+    Flows,
+    Gradient,
+    chain_errors,
+    chain_gradient,
+    is_built_in,
+    label,
+    run_links,
+)
+from ..nuisance import AbstractLearners, Predictions
+from ..tables import Subjects, SubjectsT
+from ._padding import padded_weights
+from ._settings import Recipe
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """An estimand on one repeat. The other arrays have a row for each entry of `value`.
+
+    Attributes:
+        contributions: Each subject's part of the error.
+        scores: Each subject's part of a score that the flows should have solved.
+        allowance: Further independent terms of the error, which no subject shows.
+        detail: Which of the repeat's chains it was taken from.
+    """
+
+    value: np.ndarray
+    contributions: np.ndarray
+    scores: np.ndarray
+    allowance: np.ndarray
+    converged: bool
+    detail: int = 0
+
+
+class Wording(NamedTuple):
+    """A design's part of the report: its title, lines on the study, and notes on the fit."""
+
+    title: str
+    study: list[str]
+    notes: Sequence[str] = ()
+
+
+class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
+    """A design must write the abstract methods. The rest have defaults that it may sharpen.
+
+    It may have several chains, numbered by `detail`. Chain 0 runs at once. A higher one runs when
+    an estimand first needs it, and must serve every estimand that the lower ones do.
+
+    Attributes:
+        name: The design's name in saved fits.
+        traced: The link that `trace` follows. Default: the last.
+    """
+
+    name: ClassVar[str]
+    data_type: ClassVar[type[Subjects]]
+    learners_type: ClassVar[type[AbstractLearners]]
+    traced: ClassVar[str | None] = None
+
+    def __init__(
+        self,
+        data: SubjectsT,
+        predictions: Predictions,
+        recipe: Recipe,
+        solutions: Mapping[str, Solution] | None = None,
+    ) -> None:
+        """`solutions` are those of a saved fit, whose flows are then not run again."""
+        self.data, self.predictions, self.recipe = data, predictions, recipe
+        self.weights = padded_weights(data.weights)
+        # A cluster's rows pull the fit together, and a tuned kernel was picked to fit these rows.
+        # A row's leverage undoes neither, but the cross-fitted residuals are free of both.
+        self._errors: Errors = "final" if data.clusters is None and not recipe.tuned else "initial"
+        self._flows = {0: self._run(0, solutions, self._errors)}
+
+    @abc.abstractmethod
+    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+        """The chain's links, sources first. A bootstrap passes other weights and predictions."""
+
+    @abc.abstractmethod
+    def view(self, chain: Chain) -> Any:
+        """What this design's estimands take. For `ATE` and its like, that is a `Density`."""
+
+    @abc.abstractmethod
+    def default_estimands(self) -> list[Estimand]:
+        """Those of the report. The first is the one that `trace` and `influence` assume."""
+
+    @abc.abstractmethod
+    def wording(self) -> Wording: ...
+
+    def _run(self, detail: int, solutions: Mapping[str, Solution] | None, errors: Errors) -> Flows:
+        links = self.links(self.predictions, self.weights, detail)
+        return run_links(links, self.recipe.options, errors=errors, solutions=solutions)
+
+    def flows(self, detail: int = 0) -> Flows:
+        if detail not in self._flows:
+            self._flows[detail] = self._run(detail, self.shared_solutions(detail), self._errors)
+        return self._flows[detail]
+
+    def shared_solutions(self, detail: int) -> dict[str, Solution]:
+        """The solutions of those links that a higher chain has in common with chain 0."""
+        return {}
+
+    def within(self, subgroup: SubjectsT) -> Self:
+        """The same predictions, with flows that solve a subgroup's scores."""
+        return type(self)(subgroup, self.predictions, self.recipe)
+
+    @functools.cached_property
+    def seen(self) -> Any:
+        """The view of the debiased chain 0."""
+        return self.view(self.flows().chain)
+
+    def gradient(self, estimand: Estimand, chain: Chain) -> tuple[Array, Gradient]:
+        with differentiating(estimand):
+            return chain_gradient(lambda moved: estimand(self.view(moved)), chain)
+
+    def evaluate(self, estimand: Estimand) -> Evaluation:
+        flows, rows = self.flows(), self.data.rows
+        value, gradient = self.gradient(estimand, flows.chain)
+        contributions, leftover = jax.device_get(_errors(flows, gradient))
+        return Evaluation(
+            value=np.asarray(value),
+            contributions=np.asarray(contributions)[:, :rows],
+            scores=np.sum(list(leftover.values()), axis=0)[:, :rows],
+            allowance=np.zeros((value.size, 1)),
+            converged=bool(flows.converged),
+        )
+
+    def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
+        """Each subject's part of the error that running the flows again shows, to first order."""
+        plain = self._run(detail, self.flows(detail).solutions, "rerun")
+        errors = _errors(plain, self.gradient(estimand, plain.chain)[1])
+        return np.asarray(errors.contributions)[:, : self.data.rows]
+
+    def why_undefined(self, estimand: Estimand) -> str | None:
+        """Why an estimand has no meaning on these rows, if it has none."""
+        if is_built_in(estimand) and not isinstance(self.seen, Density):
+            return f"{label(estimand)} is not an estimand of this design. See its summary for some."
+        return None
+
+    def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        """Values that its interval may not pass."""
+        return -math.inf, math.inf
+
+    @classmethod
+    def cautions(
+        cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Any], unsolved: float
+    ) -> list[str]:
+        """Doubts about one estimate, from its evaluation on each repeat.
+
+        `unsolved` is how many standard errors its score is from 0, or 0 if that is near enough.
+        """
+        return [Caution(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
+
+    def thin_data(self) -> list[str]:
+        """Doubts about the number of rows, which hold for every estimate."""
+        return []
+
+    def poor_overlap(self) -> list[str]:
+        return []
+
+    def saved_arrays(self) -> dict[str, Any]:
+        return dict(self.predictions.arrays)
+
+    @classmethod
+    def restored(
+        cls, data: SubjectsT, saved: Predictions, recipe: Recipe, solutions: Mapping[str, Solution]
+    ) -> Self:
+        """From what `saved_arrays` gave."""
+        return cls(data, saved, recipe, solutions)
+
+
+@contextlib.contextmanager
+def differentiating(estimand: Estimand) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"The estimand {label(estimand)} cannot be differentiated. Write it with jax.numpy in "
+            "place of numpy, math or float()."
+        ) from error
+
+
+def unsolved_text(estimand: Estimand, unsolved: float) -> str:
+    return (
+        f"The flow left the score of {label(estimand)} unsolved ({unsolved:.1f} standard errors "
+        "from zero), so it may be biased."
+    )
+
+
+@compiled
+def _errors(flows: Flows, gradient: Gradient) -> ChainErrors:
+    return jax.lax.map(functools.partial(chain_errors, flows), gradient)

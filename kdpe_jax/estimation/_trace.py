@@ -1,0 +1,30 @@
+"""An estimate along one link's flow."""
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ..flow import Link, LinkFlow, compiled
+from ..inference import Estimand
+from ._repeat import AbstractRepeat
+
+
+def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
+    """The other links stay at the end of their flows."""
+    evaluation = repeat.evaluate(estimand)
+    flows = repeat.flows(evaluation.detail)
+    name, chain = repeat.traced or flows.names[-1], flows.chain
+    link, trace = flows.fits[name].link, jax.tree.map(np.asarray, flows.solutions[name].trace)
+    reached, values = ~np.isnan(trace.time), []
+    for coefficients in trace.coefficients[reached]:
+        masses = chain.masses | {name: _masses(link, coefficients)}
+        values.append(float(estimand(repeat.view(chain._replace(masses=masses)))))
+    columns = {part: getattr(trace, part)[reached] for part in ("time", "score", "log_likelihood")}
+    flags = {"estimate": values, "converged": evaluation.converged}
+    return pd.DataFrame(columns | flags).rename_axis("step")
+
+
+@compiled
+def _masses(link: Link, coefficients: Array) -> Array:
+    return LinkFlow(link).masses(coefficients)

@@ -1,0 +1,99 @@
+"""A link: one conditional law, with the rows that it is fitted on apart from those it serves."""
+
+import abc
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float, Int
+
+from ._blocks import FeatureBlocks
+from ._density import Density
+from ._sample import Sample
+
+
+class Rows(NamedTuple):
+    """Points at which a link's parents take values, with its initial law there in every group."""
+
+    features: FeatureBlocks
+    masses: Float[Array, "rows groups nodes"]
+
+
+@final
+class Source(eqx.Module):
+    """Where a sequential regression gets its response: from another link's debiased means.
+
+    Attributes:
+        link: That link's name. It must come earlier in the chain.
+        queries: For each record, one of that link's queries.
+        shares: How much of the mean in each of its groups the record takes. A policy that sets
+            the treatment has a 1 in one group, and a record whose outcome is settled has none.
+    """
+
+    link: str = eqx.field(static=True)
+    queries: Int[Array, " records"]
+    shares: Float[Array, "records groups"]
+
+    def response(self, masses: Array, values: Array) -> Float[Array, "records 1"]:
+        return (self.shares * (masses @ values)[self.queries]).sum(axis=1, keepdims=True)
+
+
+class AbstractView(eqx.Module):
+    """The whole density that a link belongs to, for stopping rules that look at it."""
+
+    initial: eqx.AbstractVar[Density]
+    sample: eqx.AbstractVar[Sample]
+
+    @abc.abstractmethod
+    def density(self, masses: Array) -> Density:
+        """`initial`, with the link's masses replaced."""
+
+
+@final
+class Link(eqx.Module):
+    """The law of one variable given its parents, as masses on nodes.
+
+    Discrete parents pick a group, which has its own coefficients. The others reach the flow
+    through the features. The flow is driven by the records, and moves the law at the queries.
+
+    Attributes:
+        values: The variable at each node.
+        nodes: Its features there, whose means the flow corrects: usually the values themselves.
+        records: Where the variable was observed.
+        group: Each record's group.
+        response: Each record's observed features. A `source` adds to them.
+        at_risk: Whether each record counts.
+        subject_weights: The weights of the study's subjects, which sum to 1.
+        subjects: Each record's subject, or None if each subject is one record. Padding has
+            one that does not exist.
+        queries: Where estimands and other links need the law, or None if at the records. Their
+            features must come from the same map as the records'.
+    """
+
+    values: Float[Array, " nodes"]
+    nodes: Float[Array, "nodes response"]
+    records: Rows
+    group: Int[Array, " records"]
+    response: Float[Array, "records response"]
+    at_risk: Bool[Array, " records"]
+    subject_weights: Float[Array, " subjects"]
+    subjects: Int[Array, " records"] | None = None
+    queries: Rows | None = None
+    source: Source | None = None
+    view: AbstractView | None = None
+
+    @property
+    def queried(self) -> Rows:
+        return self.records if self.queries is None else self.queries
+
+    @property
+    def weights(self) -> Float[Array, " records"]:
+        """A record has its subject's weight, so the flow's means are over subjects."""
+        if self.subjects is None:
+            return self.subject_weights
+        return self.subject_weights.at[self.subjects].get(mode="fill", fill_value=0)
+
+    def by_subject(self, terms: Float[Array, " records"]) -> Float[Array, " subjects"]:
+        if self.subjects is None:
+            return terms
+        return jax.ops.segment_sum(terms, self.subjects, len(self.subject_weights))

@@ -1,0 +1,258 @@
+"""The flow of one link. Its law moves, and that of its parents is held fixed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ._base import AbstractFlow, Coefficients, Field
+from ._blocks import FeatureBlocks, Features, times
+from ._density import Density, log_mass
+from ._link import AbstractView, Link
+from ._sample import Sample
+
+# Bounds the side of a group's Jacobian when the response has several features.
+_MOST_FEATURES = 320
+
+
+class Block(NamedTuple):
+    """Rows that share a group. Nodes come before rows so that sums over them vectorise."""
+
+    group: Array
+    weights: Float[Array, "*blocks size"]
+    log_masses: Float[Array, "*blocks nodes size"]
+    response: Float[Array, "*blocks response size"]
+    learned: Float[Array, "*blocks learned size"]
+
+
+class Tilted(NamedTuple):
+    """A block under given coefficients."""
+
+    features: Features
+    weights: Float[Array, " size"]
+    residual: Float[Array, "response size"]
+    covariance: Float[Array, "response response size"]
+    log_ratio: Float[Array, " size"]
+    group: Array
+
+
+class AbstractLinkFlow(AbstractFlow):
+    """The flow of a link, with features minus their conditional mean.
+
+    Attributes:
+        scale: The root mean squared initial residual. `nodes` and the response are divided by it.
+        rank: The number of features that multiply each of the response's.
+    """
+
+    link: Link
+    blocks: Block
+    nodes: Float[Array, "nodes response"]
+    scale: Float[Array, ""]
+    rank: int = eqx.field(static=True)
+
+    def _start(self, link: Link) -> None:
+        features, groups = link.records.features, link.records.masses.shape[1]
+        masses = link.records.masses[jnp.arange(len(link.group)), link.group]
+        weights = link.weights * link.at_risk
+        squares = ((link.response - masses @ link.nodes) ** 2).mean(axis=1)
+        variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
+        # A perfect initial fit leaves only rounding error, which must not be scaled up.
+        floor = 1e-20 * jnp.var(link.nodes, axis=0).sum()
+        self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
+        self.link, self.nodes = link, link.nodes / self.scale
+        width, leading = self.nodes.shape[1], features.rank
+        if width > 1:
+            leading = min(leading, max(_MOST_FEATURES // width, 1))
+        self.rank = features.learned_count + leading
+        self.blocks = Block(
+            # A link with one group can share features that are laid out for several.
+            group=features.groups if groups > 1 else jnp.zeros_like(features.groups),
+            weights=features.gather(weights),
+            log_masses=jax.nn.log_softmax(features.gather(log_mass(masses))).mT,
+            response=features.gather(link.response / self.scale).mT,
+            learned=features.learned_blocks(link.group),
+        )
+
+    @property
+    def features(self) -> FeatureBlocks:
+        return self.link.records.features
+
+    @property
+    def weights(self) -> Array:
+        return self.link.weights
+
+    @property
+    def size(self) -> Float[Array, ""]:
+        return 1 / jnp.sum(self.link.subject_weights**2)
+
+    @property
+    def initial(self) -> Density:
+        return self._view().initial
+
+    @property
+    def sample(self) -> Sample:
+        return self._view().sample
+
+    def _view(self) -> AbstractView:
+        if self.link.view is None:
+            raise ValueError("This link is part of no Density. Use a rule that needs none.")
+        return self.link.view
+
+    def origin(self) -> Coefficients:
+        return jnp.zeros((self.link.records.masses.shape[1], self.nodes.shape[1] * self.rank))
+
+    def reweighted(self, weights: Float[Array, " subjects"]) -> "AbstractLinkFlow":
+        """The same features and scale, driven by other weights of the subjects."""
+        weights = weights / weights.sum()
+        link = dataclasses.replace(self.link, subject_weights=weights)
+        if link.view is not None:
+            link = eqx.tree_at(lambda link: link.view.sample.weights, link, weights)
+        blocked = self.features.gather(link.weights * link.at_risk)
+        return eqx.tree_at(lambda f: (f.link, f.blocks.weights), self, (link, blocked))
+
+    def over_blocks(
+        self, coefficients: Coefficients, function: Callable[[Tilted], PyTree]
+    ) -> tuple[PyTree, PyTree]:
+        """Scan `function`, which returns (summed by group, stacked), one block at a time.
+
+        This is for work whose intermediates are as large as the features.
+        """
+
+        def add(total: PyTree, inputs: tuple[Array, Block]) -> PyTree:
+            summed, stacked = function(self._tilt(coefficients, *inputs))
+            return jax.tree.map(lambda t, s: t.at[inputs[1].group].add(s), total, summed), stacked
+
+        inputs = (self.features.values, self.blocks)
+        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+        shapes = jax.eval_shape(lambda *xs: function(self._tilt(coefficients, *xs))[0], *first)
+        zeros = jax.tree.map(lambda s: jnp.zeros((len(coefficients), *s.shape)), shapes)
+        return jax.lax.scan(add, zeros, inputs)
+
+    def _all_blocks(self, coefficients: Coefficients) -> Tilted:
+        return jax.vmap(self._tilt, (None, 0, 0))(coefficients, self.features.values, self.blocks)
+
+    def _evaluate(self, coefficients: Coefficients, features: Features, group: Array) -> Array:
+        """Each response feature's multiplier in a block: a function of x, response by size."""
+        return features.combine(coefficients[group].reshape(-1, self.rank))
+
+    def _tilt(self, coefficients: Coefficients, shared: Array, block: Block) -> Tilted:
+        leading = shared[: self.rank - len(block.learned)]
+        features = Features(block.learned, leading, jnp.asarray(self.features.scale))
+        tilt = self._evaluate(coefficients, features, block.group)
+        logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
+        peak = jax.lax.stop_gradient(logits.max(axis=0))
+        masses = jnp.exp(logits - peak[None])
+        total = masses.sum(axis=0)
+        masses = masses / total[None]
+        mean, covariance = _over_nodes(self.nodes, masses)
+        log_ratio = (tilt * block.response).sum(axis=0) - peak - jnp.log(total)
+        residual = block.response - mean
+        return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
+
+    # A solve calls these in many places, and `jit` traces each once.
+    @eqx.filter_jit
+    def field(self, coefficients: Coefficients) -> Field:
+        b = self._all_blocks(coefficients)
+        mean = _means(b, b.residual, len(coefficients))
+        alpha = jax.vmap(self._evaluate, (None, 0, 0))(mean, b.features, b.group) * b.residual
+        velocity = _means(b, b.residual * alpha.sum(axis=1, keepdims=True), len(coefficients))
+        return Field(velocity, jnp.vdot(mean, velocity), jnp.vdot(b.weights, b.log_ratio))
+
+    @eqx.filter_jit
+    def mean_features(self, coefficients: Coefficients) -> Coefficients:
+        """m, at half the cost of the field."""
+        b = self._all_blocks(coefficients)
+        return _means(b, b.residual, len(coefficients))
+
+    @eqx.filter_jit
+    def moments(self, coefficients: Coefficients) -> tuple[Coefficients, Array, Array]:
+        """m, C, and the features' covariance under the current density, I = -d m / d theta."""
+        mean, grams = self.over_blocks(coefficients, lambda b: (_moments(b), None))[0]
+        return mean, grams[:, 0], grams[:, 1]
+
+    def linearise(self, coefficients: Coefficients) -> tuple[Coefficients, Array]:
+        # The term left out, (dC / dtheta) m, is small beside C I and vanishes with the score.
+        mean, second, information = self.moments(coefficients)
+        return jnp.matvec(second, mean), -second @ information
+
+    def information(self) -> Float[Array, ""]:
+        b = self._all_blocks(self.origin())
+        variance = jnp.trace(b.covariance, axis1=1, axis2=2) / self.nodes.shape[1]
+        # With nobody at risk the link stays as it is, and any scale will do.
+        total = b.weights.sum()
+        return jnp.where(
+            total > 0, jnp.vdot(b.weights, variance) / jnp.where(total > 0, total, 1), 1
+        )
+
+    def log_ratio(self, coefficients: Coefficients) -> Float[Array, " rows"]:
+        b = self._all_blocks(coefficients)
+        return self.features.scatter(jnp.where(b.weights > 0, b.log_ratio, 0))
+
+    def tilt(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
+        """theta . f at every query and node."""
+        shaped = coefficients.reshape(len(coefficients), -1, self.rank)
+        return self.link.queried.features.evaluate(shaped) @ self.nodes.T
+
+    def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
+        """The link's law at its queries."""
+        return jax.nn.softmax(log_mass(self.link.queried.masses) + self.tilt(coefficients))
+
+    def density(self, coefficients: Coefficients) -> Density:
+        return self._view().density(self.masses(coefficients))
+
+    def direction(self, coefficients: Coefficients) -> Array:
+        values = self.tilt(self.field(coefficients).velocity)
+        return values - (self.masses(coefficients) * values).sum(axis=-1, keepdims=True)
+
+
+@final
+class LinkFlow(AbstractLinkFlow):
+    """It holds arrays alone, so links of one shape share their compiled programs."""
+
+    def __init__(self, link: Link) -> None:
+        self._start(link)
+
+
+def _over_nodes(
+    nodes: Float[Array, "nodes response"], masses: Float[Array, "nodes size"]
+) -> tuple[Array, Array]:
+    """The response's mean and covariance in each row."""
+    if nodes.shape[1] == 1:
+        mean = (nodes * masses).sum(axis=0, keepdims=True)
+        return mean, (masses * (nodes - mean) ** 2).sum(axis=0)[None, None]
+    # Raw moments are matrix products. They lose digits only if the initial fit is all but perfect.
+    mean, squares = nodes.T @ masses, nodes.T[:, None] * nodes.T[None]
+    return mean, jnp.tensordot(squares, masses, axes=1) - mean[:, None] * mean[None]
+
+
+def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:
+    """Each group's weighted sum of `values` times the features."""
+    sums = blocks.features.project(values * blocks.weights[:, None])
+    return jax.nn.one_hot(blocks.group, groups).T @ sums.reshape(len(sums), -1)
+
+
+def _moments(block: Tilted) -> tuple[Array, Array]:
+    """A block's m, and its C and I stacked, from one product with the features.
+
+    With r the residuals, V their covariance and f the features, summing over the weighted rows,
+
+        m[a, i] = sum r_a f_i,    C[ai, bj] = sum r_a r_b f_i f_j,    I[ai, bj] = sum V_ab f_i f_j.
+
+    Each ends in a feature, so their other factors are stacked into one left-hand matrix, and the
+    features, which are the cost, pass through the cache once.
+    """
+    features = block.features.joined()
+    response, (rank, size) = len(block.residual), features.shape
+    for_mean = (block.residual * block.weights[None]).astype(features.dtype)
+    pairs = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
+    pairs = (pairs.reshape(-1, size) * block.weights[None]).astype(features.dtype)
+    for_grams = (pairs[:, None] * features[None]).reshape(-1, size)
+    sums = times(jnp.concatenate([for_mean, for_grams]), features.T)
+    mean, grams = sums[:response], sums[response:]
+    # From the stacked order (C or I, a, b, i, j) to that of the coefficients, (a, i) by (b, j).
+    grams = grams.reshape(2, response, response, rank, rank).swapaxes(2, 3)
+    return mean.reshape(-1), grams.reshape(2, response * rank, -1)

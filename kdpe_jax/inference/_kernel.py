@@ -1,0 +1,63 @@
+"""The default kernel on covariates, and how many of its features a flow can use."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..flow import AbstractKernel, AbstractRule, Gaussian, Sample, ScoreBelow, compiled, spectrum
+from ._learned import KernelWeights
+
+BANDWIDTH = 1.4
+
+
+RANK = 128
+
+
+def mean_gaussian(bandwidth: ArrayLike, spread: ArrayLike, count: ArrayLike) -> Gaussian:
+    """exp(-mean_j (x_j - x'_j)^2 / (2 (bandwidth_j spread_j)^2)), the mean being over `count`.
+
+    A mean, unlike a sum, keeps two typical rows as far apart however many covariates there are.
+    """
+    return Gaussian(bandwidth * spread * count**0.5)
+
+
+def default_kernel(sample: Sample, bandwidth: ArrayLike = BANDWIDTH) -> Gaussian:
+    """exp(-mean_j (u_j - u'_j)^2 / (2 bandwidth_j^2)) on the sample's standardised columns u.
+
+    Examples:
+        >>> inference.default_kernel(sample, 2.0).bandwidth.shape
+        (1,)
+    """
+    centred = sample.covariates - (sample.weights @ sample.covariates)[None]
+    variance = sample.weights @ centred**2
+    varies = variance > 1e-24 * (sample.weights @ sample.covariates**2)
+    spread, count = jnp.sqrt(jnp.where(varies, variance, 1)), jnp.maximum(varies.sum(), 1)
+    return mean_gaussian(jnp.asarray(bandwidth, float), spread, count.astype(float))
+
+
+def reachable_rank(
+    kernel: AbstractKernel,
+    points: ArrayLike,
+    masses: ArrayLike,
+    stop: AbstractRule | None,
+    weights: KernelWeights | None = None,
+) -> int:
+    """The smallest of a few ranks that holds every direction that the flow can move in.
+
+    However poor the fit, a direction of eigenvalue e adds at most about e^2 to the score. So the
+    event comes before those with e^2 << threshold have started to move. The points' `masses`
+    sum to 1.
+    """
+    stop = ScoreBelow() if stop is None else stop
+    if not isinstance(stop, ScoreBelow):
+        return RANK
+    smallest = 0.03 * np.sqrt(_threshold(stop, masses))
+    if weights is not None:
+        smallest /= max(float(np.asarray(weights.covariates)), 1)
+    needed = np.sum(~(spectrum(kernel, jnp.asarray(points), jnp.asarray(masses), RANK) < smallest))
+    return next(rank for rank in (16, 32, 64, RANK) if rank >= needed)
+
+
+@compiled
+def _threshold(stop: ScoreBelow, masses: ArrayLike) -> Array:
+    return stop.level(1 / jnp.sum(jnp.asarray(masses) ** 2))

@@ -1,0 +1,94 @@
+"""How the end of a flow responds to its data: the source of the standard errors."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..flow import AbstractLinkFlow, Coefficients, Tilted, inverse, times
+
+_DOUBLINGS = 6
+# The learner also puts noise into directions that the flow stopped short of. The weights take
+# those in if they are read at this multiple of the flow's time, and at this many times n at least.
+_LATER, _EARLIEST = 5.0, 100.0
+
+
+def response_at(
+    flow: AbstractLinkFlow, coefficients: Coefficients, time: Array
+) -> Float[Array, "groups features features"]:
+    """M = d theta / d m at `time`, for the flow linearised at `coefficients`."""
+    return linear_response(*flow.moments(coefficients)[1:], time)
+
+
+def linear_response(second: Array, information: Array, time: Array) -> Array:
+    """M at `time`, given C and I.
+
+    M' = C (1 - I M) with M(0) = 0, so M(2t) = 2 M(t) - M(t) I M(t). One implicit Euler step and
+    a few doublings solve it without inverting I, which is singular in practice.
+    """
+    step = time / 2**_DOUBLINGS * second
+    matrix = inverse(jnp.eye(step.shape[-1])[None] + step @ information) @ step
+    return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, m: 2 * m - m @ information @ m, matrix)
+
+
+def learned_tilt(
+    flow: AbstractLinkFlow,
+    coefficients: Coefficients,
+    second: Array,
+    information: Array,
+    time: Array,
+) -> Coefficients:
+    """The part of the tilt that only the learned features could have made.
+
+    It is their tilt, less what a flow on the constant and the covariates would fit of it by `time`.
+    """
+    place = np.arange(coefficients.shape[1]) % flow.rank
+    fixed = jnp.asarray((place == 0) | (place >= flow.features.learned_count), float)
+    tilt = coefficients * (1 - fixed)[None]
+    matrix = linear_response(second * jnp.outer(fixed, fixed)[None], information, time)
+    return tilt - jnp.matvec(matrix, jnp.matvec(information, tilt))
+
+
+def horizon(flow: AbstractLinkFlow, time: Array) -> Array:
+    """The time at which the weights behind the standard error are read."""
+    return jnp.maximum(_LATER * time, _EARLIEST * flow.size / flow.information())
+
+
+def residuals(
+    flow: AbstractLinkFlow,
+    coefficients: Coefficients,
+    matrix: Array | None,
+    undone: Coefficients | None = None,
+) -> Float[Array, "rows response"]:
+    """Each row's weighted residual, undoing the pull of the row's own leverage H under `matrix`.
+
+    This is the HC2 correction (1 - H)^(-1/2), cut at its second-order term so that a row which
+    fits itself exactly cannot blow it up. What the tilt `undone` explains is put back, to first
+    order.
+    """
+
+    def each(block: Tilted) -> tuple[None, Array]:
+        residual = block.residual
+        if matrix is not None:
+            pull = functools.partial(_pull, block, matrix[block.group])
+            if len(residual) == 1:
+                pull = functools.partial(jnp.multiply, pull(jnp.ones_like(residual)))
+            once = pull(residual)
+            residual = residual + once / 2 + 3 * pull(once) / 8
+        if undone is not None:
+            tilt = block.features.combine(undone[block.group].reshape(len(residual), -1))
+            residual += (block.covariance * tilt[None]).sum(axis=1)
+        return None, residual.T * block.weights[:, None]
+
+    return flow.features.scatter(flow.over_blocks(coefficients, each)[1])
+
+
+def _pull(block: Tilted, matrix: Array, values: Float[Array, "response size"]) -> Array:
+    """H times `values`, in each row."""
+    joined = block.features.joined()
+    features = values.astype(joined.dtype)[:, None] * joined[None]
+    moved = times(matrix, features.reshape(len(matrix), -1)).reshape(features.shape)
+    tilt = (moved * joined.astype(float)[None]).sum(axis=1)
+    return (block.covariance * tilt[None]).sum(axis=1) * block.weights[None]

@@ -1,0 +1,13 @@
+"""Cross-fitted predictions from scikit-learn learners. No JAX."""
+
+from ._crossfit import Score
+from ._folds import (
+    assign_folds,
+    doubts_about_folds,
+    folds_made,
+    matched_sets,
+    read_folds,
+    small_levels,
+)
+from ._initial_fit import AbstractLearners, Predictions
+from ._task import Task

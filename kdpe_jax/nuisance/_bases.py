@@ -1,0 +1,138 @@
+"""Expansions of a design matrix, on which the default library fits penalised GLMs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr
+from sklearn.linear_model import RidgeCV
+from sklearn.metrics.pairwise import rbf_kernel
+
+from .._support import cubic_spline
+from ._stepwise import search
+
+Expansion = Callable[[np.ndarray], np.ndarray]
+
+_SMOOTH_COLUMNS = 30
+_SEARCH_COLUMNS = 150
+_SEARCH_ROWS = 6000
+_LANDMARKS = 150
+
+
+def at_most(count: int, rows: np.ndarray) -> np.ndarray:
+    """A fixed random subset. Even steps could meet one arm only, in a table of matched pairs."""
+    if len(rows) <= count:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+
+
+def unskewed(x: np.ndarray) -> Expansion:
+    """The columns, after the normal scores of the skewed ones: a logarithm's stand-in."""
+    columns = _continuous(x)
+    columns = columns[np.abs((x[:, columns] ** 3).mean(axis=0)) > 1][:_SMOOTH_COLUMNS]
+    scores = np.linspace(-2.5, 2.5, 11)
+    quantiles = np.quantile(x[:, columns], ndtr(scores), axis=0).T
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        parts = [np.interp(z[:, j], q, scores) for j, q in zip(columns, quantiles, strict=True)]
+        return np.column_stack([*parts, z])
+
+    return expand
+
+
+def linear(x: np.ndarray, y: np.ndarray) -> Expansion:
+    """Main terms only."""
+    return lambda z: z
+
+
+def additive(x: np.ndarray, y: np.ndarray) -> Expansion:
+    """Main terms, and a cubic spline in each continuous column."""
+    columns = _strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
+    count = int(np.clip(len(x) // (20 * max(len(columns), 1)), 3, 10))
+    # Splines on the rank scale give a skewed column knots where its data are.
+    grid = np.linspace(0, 1, 21)
+    quantiles = np.quantile(x[:, columns], grid, axis=0).T
+    centres = np.linspace(0, 1, count)
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        parts = [z]
+        for column, knots in zip(columns, quantiles, strict=True):
+            rank = np.interp(z[:, column], knots, grid)
+            parts.append(2 * cubic_spline((rank[:, None] - centres) * (count - 1)))
+        return np.hstack(parts)
+
+    return expand
+
+
+def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
+    """Features of a Gaussian kernel, so that ridge regression is kernel ridge."""
+    strength = np.sqrt(_association(x, y))
+    scale = strength / max(np.linalg.norm(strength), 1e-12)
+    landmarks = x[:: -(-len(x) // _LANDMARKS)] * scale
+    values, vectors = np.linalg.eigh(rbf_kernel(landmarks, gamma=0.125))
+    keep = values > 1e-8 * values[-1]
+    whiten = vectors[:, keep] / np.sqrt(values[keep])
+    return lambda z: 3 * rbf_kernel(z * scale, landmarks, gamma=0.125) @ whiten
+
+
+def index(x: np.ndarray, y: np.ndarray) -> Expansion:
+    """A cubic in one linear index, which stands in for a link, fitted by Gauss-Newton steps."""
+    ridge = RidgeCV(np.logspace(-1, 3, 5), fit_intercept=False)
+    ones, target = np.ones(len(x)), (y[:, 0] - y.mean()) / (y.std() or 1)
+    slopes, curve = np.zeros(x.shape[1]), np.polynomial.Polynomial([0, 1])
+    for _ in range(5):
+        score = x @ slopes
+        steepness = curve.deriv()(score)
+        design = np.column_stack([steepness[:, None] * x, steepness, ones])
+        slopes = np.asarray(ridge.fit(design, target - curve(score) + steepness * score).coef_)[:-2]
+        if len(np.unique((x @ slopes).round(9))) < 10:
+            return linear(x, y)
+        curve = np.polynomial.Polynomial.fit(x @ slopes, target, 3)
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        inside = np.clip(z @ slopes, curve.domain[0], curve.domain[1])
+        return (curve(inside) + curve.deriv()(inside) * (z @ slopes - inside))[:, None]
+
+    return expand
+
+
+def stepwise(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
+    """Main terms, and the curves, steps and products that a stepwise search finds.
+
+    The last `indicators` columns code the arm.
+    """
+    found = _searched(x, y, indicators, free_main_terms=True)
+    return lambda z: np.hstack([z, found(z)])
+
+
+def sparse(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
+    """As `stepwise`, but a main term has to earn its place too."""
+    return _searched(x, y, indicators, free_main_terms=False)
+
+
+def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bool) -> Expansion:
+    rows = at_most(_SEARCH_ROWS, np.arange(len(x)))
+    x, y = x[rows], y[rows]
+    covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
+    room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
+    columns = np.union1d(_strongest(x, y, covariates, room), arms)
+    x = x[:, columns]
+    curved = np.sort(_strongest(x, y, _continuous(x), _SMOOTH_COLUMNS))
+    found = search(x, y, curved, indicators, free_main_terms)
+    return lambda z: found(z[:, columns])
+
+
+def _continuous(x: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((np.diff(np.sort(x, axis=0), axis=0) > 0).sum(axis=0) >= 4)
+
+
+def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The size of each standardised column's ridge coefficient, linear and quadratic."""
+    design = np.hstack([x, np.minimum(x**2, 9)])
+    design -= design.mean(axis=0)
+    gram = design.T @ design + 0.05 * len(x) * np.eye(design.shape[1])
+    slopes = np.linalg.solve(gram, design.T @ (y - y.mean(axis=0)))
+    return np.sqrt((slopes**2).sum(axis=1).reshape(2, -1).sum(axis=0))
+
+
+def _strongest(x: np.ndarray, y: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
+    return columns[np.argsort(-_association(x, y)[columns], kind="stable")[:most]]

@@ -1,0 +1,180 @@
+"""A design's learners, cross-fitted on shared folds."""
+
+import abc
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Generic
+
+import numpy as np
+import pandas as pd
+
+from .._support import LARGE_ROWS, Caution, IntervalWarning, thread_pools
+from ..tables import SubjectsT
+from ._crossfit import CrossFit, Score, as_library, cross_fit
+from ._estimators import is_frozen, takes_weights
+from ._folds import deal
+from ._super_learner import default_library
+from ._task import Estimator, Names, Task
+
+# Without cross-fitting, residuals this far below the held-out ones shorten intervals by 8%.
+_OPTIMISM = 0.85
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """One cross-fit: a design's arrays by name, with each task's scores and any doubts."""
+
+    arrays: dict[str, np.ndarray]
+    scores: dict[str, list[Score]] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+    def get(self, name: str) -> np.ndarray | None:
+        return self.arrays.get(name)
+
+
+@dataclass(frozen=True)
+class AbstractLearners(abc.ABC, Generic[SubjectsT]):
+    """Where an initial fit comes from. A design adds a field for each argument that names a
+    learner, with None for the default library.
+
+    `folds` is their number, or each subject's fold in each repeat.
+    """
+
+    folds: int | np.ndarray = field(default=5, kw_only=True)
+
+    @abc.abstractmethod
+    def tasks(self, data: SubjectsT) -> dict[str, Task]:
+        """What is left to learn, in order. Each is named for the link that it serves."""
+
+    def target(
+        self, name: str, task: Task, data: SubjectsT, learned: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """A task's target, which in a sequential regression is made of earlier predictions.
+
+        Those of the other folds came from learners that saw this one, a leak of second order.
+        """
+        return task.target
+
+    def arrays(
+        self, data: SubjectsT, learned: dict[str, np.ndarray], cautions: list[str]
+    ) -> dict[str, np.ndarray]:
+        """What the links need, from each task's predictions as (records, arms, classes)."""
+        return learned
+
+    def doubts(self, data: SubjectsT) -> Iterable[str]:
+        """Cautions about these learners on this table, whatever they predict."""
+        return ()
+
+    @property
+    def can_refit(self) -> bool:
+        return True
+
+    @property
+    def are_default(self) -> bool:
+        given = (value for name, value in vars(self).items() if name != "folds")
+        return all(value is None for value in given) and not isinstance(self.folds, np.ndarray)
+
+    @property
+    def fold_count(self) -> int:
+        return int(self.folds.max() + 1 if isinstance(self.folds, np.ndarray) else self.folds)
+
+    def task(
+        self,
+        data: SubjectsT,
+        argument: str,
+        subject: str,
+        target: np.ndarray,
+        classes: int,
+        *,
+        by: tuple[str, np.ndarray, tuple[Hashable, ...]] | None = None,
+        frame: str = "covariates",
+    ) -> Task:
+        """A task for the learner in the field `argument`, on the rows of one `frame`.
+
+        `by` is the name, codes and levels of a discrete input to predict at each level of.
+        """
+        (covariates, *_, subjects), given = data.frames()[frame], data.originals.columns
+        kept = frozenset(k for k, v in given.items() if isinstance(v.dtype, pd.CategoricalDtype))
+        arm, codes, levels = by or ("", None, (None,))
+        records = slice(None) if subjects is None else subjects
+        return Task(
+            *(argument, covariates.matrix(), target, classes, codes, len(levels)),
+            weights=data.weights[records],
+            copies=np.ones(len(target), int),
+            subject=subject,
+            learner=getattr(self, argument),
+            names=Names(covariates, kept, arm, levels),
+            clusters=subjects if data.clusters is None else data.clusters[records],
+            subjects=subjects,
+        )
+
+    def predict(
+        self,
+        data: SubjectsT,
+        rng: np.random.Generator,
+        *,
+        repeat: int = 0,
+        copies: np.ndarray | None = None,
+        tick: Callable[[], object] = lambda: None,
+    ) -> Predictions:
+        """One cross-fit. A bootstrap's `copies` of a subject stay in that subject's fold."""
+        copies = np.ones(data.rows, int) if copies is None else copies
+        tasks, refit = self.tasks(data), self.fold_count == 1
+        libraries = {name: _library(task) for name, task in tasks.items()}
+        if isinstance(self.folds, np.ndarray):
+            fold = self.folds[repeat]
+        else:
+            usable = data.observed & (data.weights * copies > 0)
+            fold = deal(data, usable, 5 if refit else self.folds, rng)
+        seed, learned, scores, cautions = int(rng.integers(2**31)), {}, {}, []
+        for name, task in tasks.items():
+            records = slice(None) if task.subjects is None else task.subjects
+            task = task._replace(
+                target=self.target(name, task, data, learned), copies=copies[records]
+            )
+            # On narrow matrices threads of the BLAS only get in each other's way. So do boosting's
+            # on a small table, tenfold when the machine has other work.
+            small = task.learner is None and len(task.x) <= LARGE_ROWS
+            with thread_pools().limit(limits=1, user_api=None if small else "blas"):
+                fitted = cross_fit(
+                    libraries[name], task, fold[records], seed, refit=refit, tick=tick
+                )
+            learned[name], scores[name] = fitted.values, fitted.scores
+            cautions += _doubts(libraries[name], task, fitted)
+        return Predictions(self.arrays(data, learned, cautions), scores, tuple(cautions))
+
+
+def _library(task: Task) -> dict[str, Estimator]:
+    if task.learner is None:
+        return default_library(len(task.x), task.classes, indicators=task.levels - 1)
+    return as_library(task.learner, task)
+
+
+def _doubts(library: dict[str, Estimator], task: Task, fitted: CrossFit) -> Iterator[str]:
+    weighted = np.ptp(task.weights[task.weights > 0]) > 0
+    if unweighted := [
+        name for name, model in library.items() if weighted and not takes_weights(model)
+    ]:
+        yield (
+            f"{task.argument} {', '.join(unweighted)} was trained without the weights, for it or "
+            "an estimator inside it takes no sample_weight. The flows do use them. If the weights "
+            "depend on the outcome or the treatment, pass a learner that takes them."
+        )
+    if frozen := [name for name, model in library.items() if is_frozen(model)]:
+        text = (
+            f"{task.argument} {', '.join(frozen)} is already trained, so it was not cross-fitted. "
+            "If it has seen these rows, intervals are too short: pass it untrained."
+        )
+        yield Caution(text, IntervalWarning)
+    if np.isnan(fitted.optimism):
+        yield f"{task.argument} runs only on all rows, so it was not checked for overfitting."
+    if fitted.optimism < _OPTIMISM:
+        text = (
+            f"With folds=1, {task.argument} overfits {task.subject}: its squared error on its own "
+            f"rows is {fitted.optimism:.0%} of that on others. Estimates may be biased and "
+            "intervals too short. Use folds=5."
+        )
+        yield Caution(text, IntervalWarning)

@@ -1,0 +1,12 @@
+"""Reports and figures, drawn from estimates and tables."""
+
+from ._plots import (
+    draw_balance,
+    draw_comparison,
+    draw_effects,
+    draw_flow,
+    draw_learners,
+    draw_overlap,
+    titled_figure,
+)
+from ._report import Report, build_report

@@ -1,0 +1,165 @@
+"""Figures of a fit. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._support import printable, require_extra
+from ..estimation import Estimate
+from ..inference import AbstractContrast, Estimand, on_log_scale
+from ..nuisance import Score
+from ..tables import Subjects
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_MOST_COVARIATES = 40
+
+
+def titled_figure(draw: Callable[["Figure"], None], title: str, converged: bool) -> "Figure":
+    pyplot = require_extra("matplotlib.pyplot", "plot")
+    figure = pyplot.figure(layout="constrained")
+    try:
+        draw(figure)
+    except Exception:
+        pyplot.close(figure)
+        raise
+    figure.suptitle(
+        _plain(title) + ("" if converged else "\nThe flow did not converge"), fontsize=11
+    )
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    if pyplot.get_backend().endswith("inline"):
+        pyplot.close(figure)  # A notebook shows the returned figure, and would show it twice.
+    return figure
+
+
+def _plain(text: object) -> str:
+    """A user's label, kept from being read as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def _rows(axes: "Axes", labels: Iterable[object]) -> np.ndarray:
+    names = [_plain(text) for text in labels]
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    return np.arange(len(names))
+
+
+def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
+    contrasts = [e for e in estimates if e._entries[0].levels] or estimates
+    panels = [
+        panel for log in (0, 1) if (panel := [e for e in contrasts if e._log_scale[0] == log])
+    ]
+    figure.set_size_inches(7, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
+    grid = figure.subplots(
+        len(panels), squeeze=False, height_ratios=[len(panel) for panel in panels]
+    )
+    for axes, panel in zip(grid[:, 0], panels, strict=True):
+        table = pd.DataFrame([row for e in panel for row in e._rows()]).set_index("estimand")
+        ratio = bool(panel[0]._log_scale[0])
+        _forest(axes, table, [_ORANGE if text else _BLUE for text in table["warnings"]])
+        axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
+        which = (
+            f", {pairs[0]}" if len(pairs := table["contrast"].unique()) == 1 and pairs[0] else ""
+        )
+        _label_scale(axes, ratio, ("Ratio" if ratio else "Difference") + _plain(which))
+
+
+def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, name: str) -> None:
+    ratio = on_log_scale(estimand)
+    figure.set_size_inches(7, 3.1)
+    axes = figure.subplots()
+    colours = [_BLUE, "black", "black", _GREY, _GREY]
+    _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
+    if isinstance(estimand, AbstractContrast):
+        axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
+    _label_scale(axes, ratio, _plain(name))
+
+
+def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
+    flags = np.where(table["warnings"] != "", " (see warnings)", "")
+    rows = _rows(axes, [f"{name}{flag}" for name, flag in zip(table.index, flags, strict=True)])
+    numbers = table[["value", "low", "high"]].to_numpy()
+    for row, (value, *ends), colour in zip(rows, numbers, colours, strict=True):
+        axes.plot(ends, [row, row], value, row, "o", color=colour)
+        text = "{:.4g} ({:.4g} to {:.4g})" if abs(value) >= 100 else "{:.3g} ({:.3g} to {:.3g})"
+        place = axes.get_yaxis_transform()
+        axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
+
+
+def _label_scale(axes: "Axes", ratio: bool, name: str) -> None:
+    if ratio:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        # Evenly spaced on the axis, and one of them at 1.
+        gap = np.log(high / low) / 5
+        steps = np.arange(np.ceil(np.log(low) / gap), np.log(high) / gap)
+        ticks = sorted(
+            {float(f"{tick:.{2 if gap > 0.15 else 3}g}") for tick in np.exp(gap * steps)}
+        )
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+    axes.set_xlabel(f"{name}, with 95% interval")
+
+
+def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> None:
+    levels = data.levels
+    arms = range(len(levels) == 2, len(levels))
+    figure.set_size_inches(7, 1 + 2.2 * len(arms))
+    for axes, arm in zip(figure.subplots(len(arms), squeeze=False)[:, 0], arms, strict=True):
+        chance, handles = propensity[:, arm], []
+        for received in range(len(levels)):
+            weights = data.weights * (data.treatment == received)
+            shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
+            handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
+        axes.legend(handles, map(_plain, levels), title="Received", frameon=False)
+        axes.set_xlabel(_plain(f"Propensity for {data.roles['treatment']} = {levels[arm]}"))
+        axes.set_ylabel("Share of the arm")
+
+
+def draw_balance(figure: "Figure", by_level: list[pd.DataFrame]) -> None:
+    tables = pd.concat(by_level).abs()
+    table = pd.DataFrame(tables.groupby(level=0).max()).nlargest(_MOST_COVARIATES, "before")
+    if table.empty:
+        raise ValueError("The fit has no covariates, so there is no balance to plot.")
+    figure.set_size_inches(7, 1.6 + 0.25 * len(table))
+    axes = figure.subplots()
+    rows = _rows(axes, table.index)
+    axes.plot(table["before"], rows, "o", color=_ORANGE, mfc="none", label="Before", clip_on=False)
+    axes.plot(
+        table["after"], rows, "o", color=_BLUE, label="After the flow's weights", clip_on=False
+    )
+    axes.axvline(0.1, color=_GREY, linewidth=0.8, linestyle="--")
+    axes.set_xlim(left=0)
+    worst = ", largest against the reference" if len(by_level) > 1 else ""
+    axes.set_xlabel(f"Absolute standardised mean difference{worst}")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+
+
+def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
+    if not scores:
+        raise ValueError("The fit was given its predictions, so there are no learners to plot.")
+    sizes = [len(panel) for panel in scores.values()]
+    figure.set_size_inches(7, 0.6 + 0.6 * len(sizes) + 0.25 * sum(sizes))
+    grid = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
+    for axes, (factor, panel) in zip(grid, scores.items(), strict=True):
+        rows = _rows(
+            axes, [f"{s.learner} ({s.weight:.0%})" for s in panel[:-1]] + [panel[-1].learner]
+        )
+        axes.scatter([s.loss for s in panel], rows, c=[_GREY] * (len(panel) - 1) + [_BLUE])
+        axes.set_xlabel(f"Held-out mean squared error: {factor}")
+
+
+def draw_flow(figure: "Figure", trace: pd.DataFrame, name: str) -> None:
+    figure.set_size_inches(7, 4.5)
+    top, bottom = figure.subplots(2, sharex=True)
+    top.plot(trace["time"], trace["estimate"], ".-", color=_BLUE)
+    top.set_ylabel(_plain(name))
+    bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
+    bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")
+    bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))

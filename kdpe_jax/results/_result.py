@@ -1,0 +1,309 @@
+"""What every fit can do, whatever its design."""
+
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from .._support import announce, require_count
+from ..estimation import (
+    AbstractRepeat,
+    Estimands,
+    Estimate,
+    Null,
+    RepeatT,
+    Settings,
+    as_list,
+    computing,
+    failures,
+    one_number,
+    pooled_estimate,
+    resample,
+    summary_by,
+    summary_table,
+    trace_table,
+)
+from ..inference import AbstractContrast, Estimand, label
+from ..reporting import Report, build_report, draw_effects, draw_flow, draw_learners, titled_figure
+from ..tables import Subjects, chosen_rows, restrict
+from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_DESIGNS: dict[str, type["Result"]] = {}
+
+
+class Result(Generic[RepeatT]):
+    """A design's result names its class of repeat in `_repeat_type`, which lets it be loaded."""
+
+    _repeat_type: ClassVar[type[AbstractRepeat]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_repeat_type" in vars(cls):
+            name = cls._repeat_type.name
+            if _DESIGNS.get(name, cls).__qualname__ != cls.__qualname__:
+                raise TypeError(
+                    f"A design is already saved as {name!r}. Give this one another name."
+                )
+            _DESIGNS[name] = cls
+
+    def __init__(self, repeats: Sequence[RepeatT], settings: Settings) -> None:
+        self._parts = list(repeats), settings
+
+    # Pickle would turn JAX's arrays to single precision, so a pickle holds the saved form. It is
+    # opened on first use: a pool whose worker fails while unpickling hangs without a word.
+    def __getstate__(self) -> dict[str, Any]:
+        if "_parts" not in self.__dict__:
+            return self.__dict__
+        with computing():
+            return {"_pickled": to_pickle(*self._parts)}
+
+    @functools.cached_property
+    def _parts(self) -> tuple[list[RepeatT], Settings]:
+        with computing():
+            parts = from_pickle(self.__dict__["_pickled"], self._repeat_type)
+        del self.__dict__["_pickled"]
+        return cast(tuple[list[RepeatT], Settings], parts)
+
+    @property
+    def _repeats(self) -> list[RepeatT]:
+        return self._parts[0]
+
+    @property
+    def _settings(self) -> Settings:
+        return self._parts[1]
+
+    @property
+    def _data(self) -> Subjects:
+        return self._repeats[0].data
+
+    @property
+    def converged(self) -> bool:
+        """Whether every flow met its stopping rule."""
+        return all(repeat.flows().converged for repeat in self._repeats)
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about the fit as a whole. Each `Estimate` adds its own."""
+        first = self._repeats[0]
+        with computing():
+            failed = [text for repeat in self._repeats for text in failures(repeat.flows())]
+            doubts = [*self._data.cautions, *first.thin_data(), *first.poor_overlap()]
+        return tuple(dict.fromkeys([*failed, *doubts]))
+
+    @property
+    def bandwidth(self) -> dict[str, float] | None:
+        """Each covariate's bandwidth, or None if a `kernel` was given."""
+        values = self._settings.bandwidth
+        sources = self._data.kernel_columns
+        return None if values is None else dict(zip(sources, values.tolist(), strict=False))
+
+    def estimate(self, estimand: Estimands, *, level: float = 0.95, null: Null = None) -> Estimate:
+        """Read off an estimand, or a list of them jointly.
+
+        Args:
+            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` and
+                returns a number or an array, written with `jax.numpy`.
+            level: The confidence level.
+            null: The value for the p-value to test, or one for each entry or listed estimand.
+                Default: no effect for a built-in contrast, and otherwise no test.
+        """
+        return _announce(self._estimate(estimand, level, null))
+
+    def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate:
+        with computing():
+            return pooled_estimate(self._repeats, estimand, level, null)
+
+    def summary(
+        self,
+        estimands: Estimands | None = None,
+        *,
+        level: float = 0.95,
+        by: Hashable = None,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One row an estimand: by default, the usual effects and each arm's mean.
+
+        With `by`, a covariate's name, there are such rows for each of its values. A group with
+        too few rows gets NaN, and the reason under `warnings`. `null` is as in `estimate`.
+        """
+        with computing():
+            if by is None:
+                return summary_table(self._repeats, estimands, level, null)
+            return summary_by(self._repeats, by, estimands, level, null)
+
+    def influence(self, estimand: Estimand | None = None) -> pd.Series:
+        """Each row's influence value, in the table's row order, for an estimand as in `compare`.
+
+        The estimate's error is about their mean, so its standard error is the root of their sum
+        of squares, over the number of rows. They include any weights, and average over repeats.
+        With clusters, sum within each first. The reported error is larger where an arm has few
+        events, and with repeats.
+        """
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "influence")
+            name = _announce(self._estimate(estimand, 0.95)).name
+            values = np.mean([s.evaluate(estimand).contributions[0] for s in self._repeats], axis=0)
+        rows, index = self._shown_rows()
+        return pd.Series(len(rows) * values[rows], index, name=name)
+
+    def _shown_rows(self) -> tuple[np.ndarray, pd.Index]:
+        """The positions and labels of the table's rows, or of a subgroup's."""
+        labels = self._data.originals.index
+        rows = np.flatnonzero((self._data.weights > 0) | (not self._settings.subgroup))
+        return rows, pd.Index(rows) if labels is None else labels.take(rows)
+
+    def subgroup(self, where: str | np.ndarray | pd.Series | Sequence[bool]) -> Self:
+        """The fit within a subgroup, whose flows solve that subgroup's own scores.
+
+        Args:
+            where: A condition on the covariates in `DataFrame.query`'s language, such as
+                `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
+                It must not depend on the treatment or on anything that follows it.
+        """
+        here = inspect.currentframe()
+        members = chosen_rows(self._data, where, here and here.f_back)
+        result = self._subgroup(members, where if isinstance(where, str) else "of chosen rows")
+        announce(result.warnings)
+        if isinstance(where, str) and members.all():
+            announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
+        return result
+
+    def _subgroup(self, members: np.ndarray, name: str) -> Self:
+        data = restrict(self._data, members, name)
+        with computing():
+            repeats = [repeat.within(data) for repeat in self._repeats]
+        name = " and ".join(filter(None, [self._settings.subgroup, name]))
+        return type(self)(repeats, self._settings._replace(subgroup=name))
+
+    def bootstrap(
+        self,
+        estimand: Estimands,
+        *,
+        replicates: int = 200,
+        refit: bool = False,
+        level: float = 0.95,
+        null: Null = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Estimate:
+        """`estimate`, with its spread and percentile interval from resampling rows or clusters.
+
+        Each replicate runs the flows again. With `refit` it trains the learners again too,
+        which takes as long as that many fits but takes in all of their noise. Without
+        it, the learners' noise is added to first order.
+        """
+        require_count("replicates", replicates, 2)
+        require_count("seed", seed, 0)
+        learners = self._settings.learners
+        if refit and (learners is None or not learners.can_refit):
+            raise ValueError(
+                "refit=True needs the learners, and this fit was given predictions or was loaded "
+                "without them. Call kdpe.fit with learners, or pass refit=False."
+            )
+        if refit and self._settings.subgroup:
+            raise ValueError(
+                "refit=True is not available in a subgroup, whose learners were trained on every "
+                "row. Call kdpe.fit on the subgroup's rows, or pass refit=False."
+            )
+        estimate, learners = self._estimate(estimand, level, null), learners if refit else None
+        with computing():
+            work = (self._repeats, learners, replicates, seed, progress)
+            return _announce(resample(estimate, as_list(estimand), *work))
+
+    def learners(self) -> pd.DataFrame:
+        """Each learner's held-out mean squared error and its weight in the stack."""
+        scores = self._repeats[0].predictions.scores
+        rows = [(factor, *score) for factor, listed in scores.items() for score in listed]
+        columns = pd.Index(["factor", "learner", "loss", "weight"])
+        return pd.DataFrame(rows, columns=columns).set_index(["factor", "learner"])
+
+    def trace(self, estimand: Estimand | None = None) -> pd.DataFrame:
+        """The outcome flow step by step: time, score, log-likelihood gained, and an estimate.
+
+        The default estimand is the ATE of the second level against the reference.
+        """
+        with computing():
+            return trace_table(self._repeats[0], one_number(estimand, self._repeats[0], "A trace"))
+
+    def plot(self, kind: Any = "effects", *, estimand: Estimand | None = None) -> "Figure":
+        """A matplotlib figure."""
+
+        @functools.cache
+        def checked() -> Estimand:
+            with computing():
+                return one_number(estimand, self._repeats[0], "This plot")
+
+        plain, of_estimand = self._plots(), self._plots_of(checked)
+        if kind not in plain | of_estimand:
+            raise ValueError(f"kind must be one of {[*plain, *of_estimand]}; got {kind!r}.")
+        if kind in plain and estimand is not None:
+            raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
+        return titled_figure(
+            (plain | of_estimand)[kind], self._default_report.title, self.converged
+        )
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
+        return {
+            "effects": lambda figure: draw_effects(figure, self._default_report.estimates),
+            "learners": lambda figure: draw_learners(figure, self._repeats[0].predictions.scores),
+        }
+
+    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
+        return {
+            "flow": lambda figure: draw_flow(
+                figure, self.trace(estimand()), self._describe(estimand())
+            )
+        }
+
+    def _describe(self, estimand: Estimand) -> str:
+        if not isinstance(estimand, AbstractContrast):
+            return label(estimand)
+        kind = label(dataclasses.replace(estimand, treated=None, control=None))
+        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].seen))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, rows included, to one file that `kdpe.load` reads."""
+        with computing():
+            write_fit(path, self._repeats, self._settings)
+
+    @functools.cached_property
+    def _default_report(self) -> Report:
+        return self._report(0.95)
+
+    def _report(self, level: float) -> Report:
+        with computing():
+            estimates = [self._estimate(e, level) for e in self._repeats[0].default_estimands()]
+        return build_report(self._repeats, self._settings, estimates, self.warnings)
+
+    def __repr__(self) -> str:
+        return self._default_report.text()
+
+    def _repr_html_(self) -> str:
+        return self._default_report.html()
+
+
+def _announce(estimate: Estimate) -> Estimate:
+    announce(estimate.warnings, depth=2)
+    return estimate
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit written by `Fit.save`. It answers new estimands; the file holds no code.
+
+    Examples:
+        >>> fit.save("study.kdpe")
+        >>> kdpe.load("study.kdpe").summary().shape == fit.summary().shape
+        True
+    """
+    with computing():
+        repeats, settings = read_fit(path, {k: v._repeat_type for k, v in _DESIGNS.items()})
+    return _DESIGNS[repeats[0].name](repeats, settings)

@@ -1,0 +1,11 @@
+"""From a user's table to checked arrays. No JAX."""
+
+from ._covariates import Column, Covariates, encode
+from ._frames import Columns, require_same_rows
+from ._limits import MOST_CELLS, MOST_FEATURE_CELLS, MOST_RANK, MOST_ROWS, require_within
+from ._originals import Originals
+from ._roles import read_groups, read_outcome, read_treatment
+from ._screening import refuse_copies, stray_values
+from ._subgroups import chosen_rows, groups_by, restrict
+from ._subjects import Frame, NotEstimable, Subjects, SubjectsT, read_subjects, require_every_arm
+from ._values import as_categorical, first_row, merged_codes, tidy

@@ -1,0 +1,214 @@
+"""Covariates as a matrix of numbers."""
+
+import hashlib
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS, require_within
+from ._values import Levels, as_levels, as_numbers, merged_codes, near_twins, tidy
+
+_IDENTIFIER = re.compile(
+    r"(^|[\W_])(id|uid|seqn|index|row|mrn|unnamed)($|[\W_\d])|(?-i:[a-z]I[Dd]$)", re.I
+)
+
+
+class Column(NamedTuple):
+    """One column of the matrix.
+
+    `kind` is "number", "level" (an indicator of `level`) or "missing". A column that is
+    constant or repeats another is kept for look-up, but is not `used` in the fit.
+    """
+
+    source: str
+    kind: str
+    level: Hashable = None
+    used: bool = True
+
+    @property
+    def name(self) -> str:
+        suffix = {"number": "", "level": f"={self.level}", "missing": " (missing)"}
+        return self.source + suffix[self.kind]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    values: np.ndarray
+    columns: tuple[Column, ...]
+
+    @property
+    def sources(self) -> list[str]:
+        return list(dict.fromkeys(column.source for column in self.columns))
+
+    @property
+    def used(self) -> list[int]:
+        return [j for j, column in enumerate(self.columns) if column.used]
+
+    def matrix(self) -> np.ndarray:
+        """What the learners see. With no covariates it is one column of zeros."""
+        if not self.used:
+            return np.zeros((len(self.values), 1))
+        return self.values if len(self.used) == len(self.columns) else self.values[:, self.used]
+
+    def standardised(self, weights: np.ndarray) -> np.ndarray:
+        """What the kernel sees. A categorical's indicators share one unit of variance."""
+        matrix, weights = self.matrix(), weights / weights.sum()
+        centred = matrix - weights @ matrix
+        variance = pd.Series(weights @ centred**2).groupby(self._units()).transform("sum")
+        return centred / np.sqrt(np.where(variance > 0, variance, 1))
+
+    @property
+    def unit_count(self) -> int:
+        """How many units of variance the standardised columns have in all."""
+        return len(set(self._units()))
+
+    def _units(self) -> np.ndarray:
+        keys = [f"{self.columns[j].kind} {self.columns[j].source}" for j in self.used]
+        return pd.factorize(np.array(keys or [""]))[0]
+
+    def _positions(self, source: str, kind: str) -> list[int]:
+        return [j for j, c in enumerate(self.columns) if c.source == source and c.kind == kind]
+
+    def missing(self, source: str) -> np.ndarray:
+        """The rows in which a covariate was not given."""
+        return self.values[:, self._positions(source, "missing")].sum(axis=1) > 0
+
+    def codes(self, source: str) -> np.ndarray:
+        """Each row's position among a covariate's levels; -1 if it is missing, or a number."""
+        levels = self._positions(source, "level")
+        return (self.values[:, levels] @ np.arange(1, len(levels) + 1)).astype(int) - 1
+
+    def decoded(self, source: str) -> pd.Series:
+        """A covariate as one column again: imputed numbers, or a categorical in its own order."""
+        if numeric := self._positions(source, "number"):
+            return pd.Series(self.values[:, numeric[0]], name=source)
+        labels = pd.Index([self.columns[j].level for j in self._positions(source, "level")])
+        codes: Any = self.codes(source)
+        return pd.Series(pd.Categorical.from_codes(codes, labels), name=source)
+
+
+def encode(
+    given: Mapping[str, pd.Series], rows: int, notes: list[str], cautions: list[str]
+) -> Covariates:
+    """Impute, expand and check the columns, adding what was done to the two lists."""
+    parsed = {name: _parse(column, notes, cautions) for name, column in given.items()}
+    width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in parsed.values())
+    require_room(rows, width)
+    columns: list[Column] = []
+    parts: list[np.ndarray] = []
+    seen: dict[bytes, str] = {}
+    imputed = []
+    for name, content in parsed.items():
+        if isinstance(content, Levels):
+            missing = content.codes < 0
+            expanded = [
+                (Column(name, "level", v), content.codes == k) for k, v in enumerate(content.labels)
+            ]
+            identity = pd.factorize(content.codes)[0].astype(float)
+        else:
+            missing = np.isnan(content)
+            middle = 0.0 if missing.all() else np.median(content[~missing])
+            identity = np.where(missing, middle, content)
+            expanded = [(Column(name, "number"), identity)]
+        categorical = isinstance(content, Levels) and len(expanded) + int(missing.any()) > 2
+        used = _is_new(name, identity, categorical, seen, notes)
+        for k, (column, values) in enumerate(expanded):
+            # Of two levels, the second's indicator says it all.
+            redundant = k == 0 and len(expanded) == 2 and not missing.any()
+            columns.append(column._replace(used=used and not redundant))
+            parts.append(values)
+        if missing.any():
+            flag = Column(name, "missing")
+            columns.append(flag._replace(used=_is_new(flag.name, missing * 1.0, False, seen, [])))
+            parts.append(missing)
+            imputed.append(f"{name} ({missing.sum():,})")
+    if imputed:
+        notes.append(
+            "Missing covariate values were imputed (by the median, or as a level of their own) "
+            f"and given an indicator: {', '.join(imputed)}."
+        )
+    values = np.empty((rows, len(parts)))
+    for j, part in enumerate(parts):
+        values[:, j] = part
+    return Covariates(values, tuple(columns))
+
+
+def fingerprint(values: np.ndarray) -> bytes | None:
+    """Equal for two columns that differ only in origin, unit or sign; None for a constant."""
+    shifted = values - values[0]
+    if np.abs(shifted).max() <= 1e-14 * np.abs(values).max():
+        return None
+    scaled = shifted / np.abs(shifted).max()
+    scaled = scaled * np.sign(scaled[np.argmax(np.abs(scaled) > 0.37)])
+    return hashlib.sha256((np.round(scaled, 9) + 0.0).tobytes()).digest()
+
+
+def _is_new(
+    name: str, values: np.ndarray, categorical: bool, seen: dict[bytes, str], notes: list[str]
+) -> bool:
+    key = fingerprint(values)
+    if key is None:
+        notes.append(f"Covariate {name!r} is constant and was left out.")
+    elif (twin := seen.setdefault(key + bytes([int(categorical)]), name)) != name:
+        notes.append(f"Covariate {name!r} duplicates {twin!r} and was left out.")
+    else:
+        return True
+    return False
+
+
+def require_room(rows: int, columns: int) -> None:
+    remedy = "Name fewer covariates, or merge the levels of categorical ones."
+    require_within(columns, MOST_COLUMNS, "covariate columns (one a level)", remedy)
+    require_within(rows * columns, MOST_CELLS, "cells (rows times columns)", remedy)
+
+
+def _parse(given: pd.Series, notes: list[str], cautions: list[str]) -> np.ndarray | Levels:
+    name, column = str(given.name), tidy(given)
+    values = as_numbers(column)
+    if values is not None:
+        if isinstance(column.dtype, pd.StringDtype):
+            notes.append(
+                f"Covariate {name!r} holds numbers stored as text; they were read as numbers."
+            )
+            known = ~np.isnan(values)
+            if pair := merged_codes(column[known], values[known]):
+                cautions.append(
+                    f"Covariate {name!r} has both {pair[0]!r} and {pair[1]!r}, which were read as "
+                    "one number. If they are codes, make the column categorical."
+                )
+        if _numbers_rows(name, values):
+            cautions.append(
+                f"Covariate {name!r} looks like an identifier: each row has its own whole number. "
+                "It was used as a number; if it only names rows, leave it out of the covariates."
+            )
+        return values
+    levels = as_levels(column)
+    if isinstance(column.dtype, pd.StringDtype) and all(str(v).isdigit() for v in levels.labels):
+        notes.append(f"Covariate {name!r} has leading zeros, so its values were taken as codes.")
+    count = len(levels.labels)
+    if count > max(20, 0.5 * (levels.codes >= 0).sum()):
+        raise ValueError(
+            f"Covariate {name!r} has {count:,} different labels in {len(column):,} rows, like an "
+            "identifier or free text. Leave it out of the covariates, or group its labels."
+        )
+    remedy = "Merge its rare levels, or pass it only as the cluster."
+    require_within(count, MOST_LEVELS, f"levels of covariate {name!r}", remedy)
+    if twins := near_twins(levels.labels):
+        cautions.append(
+            f"Covariate {name!r} has both {twins[0]!r} and {twins[1]!r}, which were kept apart. "
+            "If they mean the same, spell them alike."
+        )
+    return levels
+
+
+def _numbers_rows(name: str, values: np.ndarray) -> bool:
+    if len(values) < 20 or np.any(values != np.round(values)):
+        return False
+    if len(np.unique(values)) < len(values):
+        return False
+    dense = np.ptp(values) < 3 * len(values)
+    return bool(dense or np.all(np.diff(values) > 0) or _IDENTIFIER.search(name))

@@ -1,0 +1,15 @@
+"""The sizes past which a fit is refused before it can run out of memory."""
+
+MOST_ROWS = 5_000_000
+MOST_COLUMNS = 2_000
+MOST_CELLS = 250_000_000
+MOST_LEVELS = 500
+MOST_ARMS = 20
+MOST_ROWS_BY_ARMS = 10_000_000
+MOST_RANK = 1_024
+MOST_FEATURE_CELLS = 128 * MOST_ROWS
+
+
+def require_within(count: int, limit: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise ValueError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")

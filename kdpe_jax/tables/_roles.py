@@ -1,0 +1,125 @@
+"""The columns that have a role in a study, each read and checked."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from ._limits import MOST_ARMS, MOST_ROWS_BY_ARMS, require_within
+from ._values import (
+    Levels,
+    as_levels,
+    as_numbers,
+    by_number,
+    first_row,
+    near_twins,
+    tidy,
+    tidy_label,
+)
+
+_MISSING_WORDS = {"na", "n/a", "nan", "null", ".", "?", "missing", "unknown"}
+
+
+def _labels(column: pd.Series, role: str) -> Levels:
+    levels = as_levels(column)
+    if twins := near_twins(levels.labels):
+        raise ValueError(
+            f"The {role} {column.name!r} has both {twins[0]!r} and {twins[1]!r}. Spell each "
+            "level one way."
+        )
+    words = [label for label in levels.labels if str(label).casefold() in _MISSING_WORDS]
+    if words and not isinstance(column.dtype, pd.CategoricalDtype):
+        raise ValueError(
+            f"The {role} {column.name!r} holds the text {words[0]!r}. If it means missing, mark "
+            "it as missing; if it is a level, make the column categorical."
+        )
+    return levels
+
+
+def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
+    name, column = given.name, tidy(given)
+    if column.isna().any():
+        raise ValueError(
+            f"The treatment {name!r} is missing in {first_row(column.isna())}. Fill those rows "
+            "in, or drop them yourself."
+        )
+    if isinstance(column.dtype, pd.StringDtype) and column.nunique() > 2:
+        as_numbers(column)  # Raises if a stray word has spoilt a numeric code.
+    if column.nunique() > MOST_ARMS:
+        raise ValueError(
+            f"The treatment {name!r} has {column.nunique():,} different values, so it looks "
+            f"continuous. Group it into at most {MOST_ARMS} levels."
+        )
+    levels = _labels(column, "treatment")
+    if len(levels.labels) < 2:
+        raise ValueError(
+            f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
+            "needs rows from at least two."
+        )
+    if given.dtype == np.float32:  # Or a dose of 0.1 would be called 0.10000000149.
+        short = (float(str(np.float32(v))) if isinstance(v, float) else v for v in levels.labels)
+        levels = levels._replace(labels=tuple(short))
+    values = pd.Series(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce"))
+    if len(alike := np.flatnonzero(values.duplicated(keep=False) & values.notna())):
+        cautions.append(
+            f"The treatment {name!r} has both {levels.labels[alike[0]]!r} and "
+            f"{levels.labels[alike[1]]!r}, which were kept apart. If they are one level, spell "
+            "them alike."
+        )
+    if isinstance(column.dtype, pd.StringDtype) and (order := by_number(levels.labels)) != sorted(
+        order
+    ):
+        cautions.append(
+            f"The treatment {name!r} holds digits as text, so its levels are in the order "
+            f"{list(levels.labels)}. For another order, make it numeric or categorical."
+        )
+    cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."
+    require_within(cells, MOST_ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
+    return levels
+
+
+def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | None]:
+    name, column = given.name, tidy(given)
+    values = as_numbers(column, codes=column.nunique() <= 2)
+    if column.nunique() < 2:
+        state = "is missing in every row" if column.isna().all() else "takes only one value"
+        raise ValueError(f"The outcome {name!r} {state}, so it shows no effect. Check the column.")
+    if values is not None:
+        return values, None
+    levels = _labels(column, "outcome")
+    if len(levels.labels) > 2:
+        raise ValueError(
+            f"The outcome {name!r} has {len(levels.labels):,} labels, such as "
+            f"{list(levels.labels[:4])}. Make it a number, or reduce it to two labels."
+        )
+    return np.where(levels.codes < 0, np.nan, levels.codes), levels.labels
+
+
+def read_sampling_weights(given: pd.Series) -> np.ndarray:
+    values = as_numbers(tidy(given))
+    if values is None:
+        raise ValueError(f"The weights {given.name!r} must be numbers.")
+    if not np.all(values >= 0):
+        raise ValueError(
+            f"The weights {given.name!r} are negative or missing in {first_row(~(values >= 0))}. "
+            "Give every row a weight of 0 or more."
+        )
+    if not values.any():
+        raise ValueError(f"The weights {given.name!r} are all 0. Give rows positive weights.")
+    return values / values.mean()
+
+
+def read_groups(given: pd.Series, kind: str) -> np.ndarray:
+    """Labels of any type, such as a cluster's, numbered from 0 as they appear."""
+    codes, labels = pd.factorize(given)
+    if labels.dtype.kind == "O":
+        # A spreadsheet's column can hold both the number 7 and the text "7".
+        whole = (str(int(v)) if isinstance(v, int | float) and v % 1 == 0 else v for v in labels)
+        spelt = pd.Series([tidy_label(label) for label in whole], dtype=object)
+        codes = np.append(pd.factorize(spelt)[0], -1)[codes]
+    if np.any(codes < 0):
+        raise ValueError(
+            f"The {kind} {given.name!r} is missing in {first_row(codes < 0)}. Give every row a "
+            f"{kind}{', one of its own if need be' * (kind == 'cluster')}."
+        )
+    return np.asarray(codes, int)

@@ -1,0 +1,104 @@
+"""Which rows a subgroup holds."""
+
+import contextlib
+import dataclasses
+import types
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._frames import require_same_rows
+from ._originals import Originals
+from ._subjects import Subjects, SubjectsT, require_every_arm
+from ._values import as_levels, by_number, tidy
+
+_MOST_GROUPS = 50
+
+
+def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -> np.ndarray:
+    """True for each row that a condition or a mask picks. `@name` is looked up in `caller`."""
+    if isinstance(where, str):
+        where = _evaluate(data.originals, where, caller)
+    require_same_rows(where, data.originals.index, "The subgroup")
+    members = np.asarray(where)
+    if members.dtype == object and members.ndim == 1:
+        known = pd.notna(members)
+        if known.any() and all(isinstance(value, bool | np.bool_) for value in members[known]):
+            members = np.where(known, members, False).astype(bool)  # As pandas reads NA in a mask.
+    if members.dtype != bool or members.shape != (data.rows,):
+        raise ValueError(
+            f"A subgroup is a condition on the covariates, or True or False for each of the "
+            f"{data.rows} rows; got {members.dtype} values of shape {members.shape}."
+        )
+    return members
+
+
+def _evaluate(originals: Originals, condition: str, caller: types.FrameType | None) -> Any:
+    """What `DataFrame.query` would pick from the user's table.
+
+    Only where that is nothing, or an error, are digits stored as labels compared as numbers.
+    """
+
+    def on(columns: dict[str, pd.Series]) -> Any:
+        frame = pd.DataFrame(columns, copy=False)
+        if originals.index is not None:
+            frame.index = originals.index
+        scope = (caller.f_locals, caller.f_globals) if caller else ({}, {})
+        return frame.eval(condition, engine="python", local_dict=scope[0], global_dict=scope[1])
+
+    try:
+        picked = on(originals.columns)
+        if not isinstance(picked, pd.Series) or picked.any():
+            return picked
+    except Exception as error:  # A condition is code, and may raise anything.
+        picked = ValueError(
+            f"Could not read the subgroup {condition!r} ({error}). Write a condition on the "
+            f"covariates {list(originals.columns)}, such as 'age >= 50'. For any other column, "
+            "pass True or False for each row."
+        )
+    with contextlib.suppress(Exception):
+        return on({name: _as_read(column) for name, column in originals.columns.items()})
+    if isinstance(picked, ValueError):
+        raise picked
+    return picked
+
+
+def _as_read(column: pd.Series) -> pd.Series:
+    with contextlib.suppress(ValueError, TypeError):
+        column = tidy(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.rename_categories(list(as_levels(column).labels))
+        return pd.Series(pd.to_numeric(column.astype(object).where(column.notna(), np.nan)))
+    return column
+
+
+def restrict(data: SubjectsT, members: np.ndarray, name: str) -> SubjectsT:
+    """The data with weight 0 outside the subgroup."""
+    restricted = dataclasses.replace(data, weights=data.weights * members)
+    require_every_arm(restricted, f" within the subgroup {name}")
+    return restricted
+
+
+def groups_by(data: Subjects, name: Hashable) -> Iterator[tuple[Hashable, np.ndarray]]:
+    """Each value of a column with its rows. Rows that lack it form a last group."""
+    columns = data.originals.columns
+    if str(name) not in columns:
+        late = str(name) in data.roles.values()
+        reason = " An effect cannot be estimated within values of the treatment or the outcome."
+        raise ValueError(f"by must be one of {list(columns)}; got {name!r}.{reason * late}")
+    column = tidy(columns[str(name)])
+    codes, labels = as_levels(column)
+    if len(labels) > _MOST_GROUPS:
+        raise ValueError(
+            f"Column {name!r} has {len(labels):,} values, too many to report one by one. "
+            f"Use a condition, such as fit.subgroup('{name} > 0')."
+        )
+    missing = "missing"
+    while missing in labels:
+        missing = f"({missing})"
+    order = by_number(labels) if isinstance(column.dtype, pd.StringDtype) else range(len(labels))
+    for code, label in [*((k, labels[k]) for k in order), (-1, missing)]:
+        if np.any(data.weights[codes == code] > 0):
+            yield label, codes == code

@@ -1,0 +1,196 @@
+"""The subjects of a study, from a table and the roles of its columns."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from ._covariates import Covariates, encode, require_room
+from ._frames import Columns
+from ._limits import MOST_ROWS, require_within
+from ._originals import Originals
+from ._roles import read_groups, read_sampling_weights, read_treatment
+from ._values import as_categorical
+
+# Columns that describe the design may also be covariates, and a cluster may also be a fold.
+_DESIGN_ROLES = ("weights", "cluster", "propensity", "folds")
+_SHARED = [{"a covariate", role} for role in _DESIGN_ROLES]
+_SHARED += [{"cluster", "folds"}]
+
+
+SubjectsT = TypeVar("SubjectsT", bound="Subjects")
+
+
+class NotEstimable(ValueError):
+    """These rows cannot give the answer, though other rows of the same table might."""
+
+
+class Frame(NamedTuple):
+    """Rows that a kernel gives features, each in one of several groups.
+
+    A link's records and queries are rows of one frame, since each frame has features of its own.
+    `subjects` holds each row's subject, unless the rows are the subjects.
+    """
+
+    covariates: Covariates
+    group: np.ndarray
+    groups: int
+    subjects: np.ndarray | None = None
+
+    def spread(self, by_subject: np.ndarray) -> np.ndarray:
+        """Each row's subject's value."""
+        return by_subject if self.subjects is None else by_subject[self.subjects]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subjects:
+    """What every study has, a row a subject. A design adds fields for its own columns.
+
+    Fields are saved by name, so they must be arrays, `Covariates`, or of JSON's types.
+
+    Attributes:
+        roles: The name of the column in each role, such as "treatment" or "cluster".
+        originals: The columns that may define a subgroup, as they were given.
+        treatment: Each row's position in `levels`.
+        clusters: Each row's cluster, numbered from 0.
+        notes: What was done to the table.
+        cautions: What the user should check.
+    """
+
+    roles: dict[str, str]
+    covariates: Covariates
+    originals: Originals
+    treatment: np.ndarray
+    levels: tuple[Hashable, ...]
+    weights: np.ndarray
+    clusters: np.ndarray | None
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whose outcome is known."""
+        return np.ones(self.rows, bool)
+
+    @property
+    def rare(self) -> np.ndarray:
+        """Who has an event, which the folds should share evenly."""
+        return np.zeros(self.rows, bool)
+
+    def frames(self) -> dict[str, Frame]:
+        """The sets of rows and columns that the links need features of."""
+        return {"covariates": Frame(self.covariates, self.treatment, len(self.levels))}
+
+    @property
+    def kernel_columns(self) -> list[str]:
+        """Every frame's covariates, each of which has a bandwidth."""
+        frames = self.frames().values()
+        return list(dict.fromkeys(name for frame in frames for name in frame.covariates.sources))
+
+    def annotated(self, notes: Iterable[str] = (), cautions: Iterable[str] = ()) -> Self:
+        cautions = tuple(dict.fromkeys([*self.cautions, *cautions]))
+        return dataclasses.replace(self, notes=(*self.notes, *notes), cautions=cautions)
+
+    @property
+    def rows(self) -> int:
+        return len(self.weights)
+
+    @property
+    def units(self) -> np.ndarray:
+        """The independent unit that each row belongs to."""
+        return np.arange(self.rows) if self.clusters is None else self.clusters
+
+    @property
+    def unit_count(self) -> int:
+        return len(np.unique(self.units[self.weights > 0]))
+
+    def arm_units(self) -> list[int]:
+        """How many independent units have an observed outcome in each arm."""
+        usable = self.observed & (self.weights > 0)
+        arms = range(len(self.levels))
+        return [len(np.unique(self.units[usable & (self.treatment == arm)])) for arm in arms]
+
+    def effective_units(self, arm: int) -> float:
+        """Kish's count of an arm's units, which is small if a few hold most of the weight."""
+        sums = np.bincount(self.units, self.weights * self.observed * (self.treatment == arm))
+        return float(sums.sum() ** 2 / (sums @ sums))
+
+
+def read_subjects(
+    table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
+) -> Subjects:
+    """`roles` maps "treatment", and every other role that is not None, to its column."""
+    roles = {k: name for k, name in roles.items() if name is not None or k not in _DESIGN_ROLES}
+    require_within(table.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
+    names = _covariate_names(table, roles, covariates)
+    if table.rows == 0:
+        raise ValueError("The table has no rows.")
+    notes: list[str] = []
+    cautions: list[str] = []
+    require_room(table.rows, len(names))
+    others = [name for role, name in roles.items() if role in _DESIGN_ROLES]
+    # In a condition, such a column would hide the index of the same name.
+    indexes = ["index", *(() if table.index is None else table.index.names)]
+    hiding = [name for name in indexes if name is not None and table.names.count(name) == 1]
+    others += [name for name in hiding if name not in roles.values()]
+    originals = {str(name): table[name] for name in [*names, *others]}
+    given = {str(name): originals[str(name)] for name in names}
+    if "cluster" in roles and (name := str(roles["cluster"])) in given:
+        given[name] = as_categorical(given[name])  # Even if numbers name the clusters.
+    treatment, weights = read_treatment(table[roles["treatment"]], cautions), np.ones(table.rows)
+    if "weights" in roles:
+        weights = read_sampling_weights(table[roles["weights"]])
+    if not weights.all():
+        notes.append(f"{np.sum(weights == 0):,} rows have weight 0 and count for nothing.")
+    encoded = encode(given, table.rows, notes, cautions)
+    return Subjects(
+        roles={role: str(name) for role, name in roles.items()},
+        covariates=encoded,
+        originals=Originals(originals, table.index),
+        treatment=treatment.codes,
+        levels=treatment.labels,
+        weights=weights,
+        clusters=read_groups(table[roles["cluster"]], "cluster") if "cluster" in roles else None,
+        notes=tuple(notes),
+        cautions=tuple(cautions),
+    )
+
+
+def _covariate_names(
+    table: Columns, roles: dict[str, Hashable], covariates: Iterable[Hashable] | str | None
+) -> list[Hashable]:
+    for role, name in roles.items():
+        table.require(name, role)
+    if covariates is None:
+        covariates = [name for name in table.names if name not in [*roles.values(), *table.labels]]
+    several = isinstance(covariates, Iterable) and not isinstance(covariates, str)
+    names: list[Hashable] = list(covariates) if several else [covariates]
+    if isinstance(covariates, set | frozenset):
+        names.sort(key=str)  # A set's order changes from run to run.
+    for name in names:
+        table.require(name, "a covariate")
+    names = list(dict.fromkeys(names))
+    taken: dict[str, list[str]] = {}
+    for role, name in [*roles.items(), *(("a covariate", name) for name in names)]:
+        for other in taken.setdefault(str(name), []):
+            if {role, other} not in _SHARED:
+                raise ValueError(
+                    f"Column {name!r} is given both as {other} and as {role}. Give it one of "
+                    "those roles."
+                )
+        taken[str(name)].append(role)
+    return names
+
+
+def require_every_arm(data: Subjects, where: str = "") -> None:
+    """Each arm needs two independent outcomes: one to learn from while the other is held out."""
+    for level, count in zip(data.levels, data.arm_units(), strict=True):
+        if count < 2:
+            unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
+            raise NotEstimable(
+                f"Level {level!r} of the treatment {data.roles['treatment']!r} has an observed "
+                f"outcome in {count} {unit}{where}, and needs at least 2. Merge it with another "
+                "level or drop its rows; a continuous treatment must be grouped."
+            )

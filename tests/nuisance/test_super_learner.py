@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression
+
+from kdpe_jax.nuisance import _bases
+from kdpe_jax.nuisance._crossfit import cross_fit
+from kdpe_jax.nuisance._folds import assign_folds
+from kdpe_jax.nuisance._super_learner import BasisGLM, default_library
+from kdpe_jax.nuisance._task import Task
+
+
+def task(x, y, arms, classes=0):
+    return Task("learner", x, y, classes, arms, 2, np.ones(len(y)), np.ones(len(y), int))
+
+
+@given(seed=st.integers(0, 1000), size=st.integers(1, 4))
+def test_folds_are_stratified_and_keep_clusters_whole(seed, size):
+    rng = np.random.default_rng(seed)
+    units = np.arange(200) // size
+    strata = rng.choice(3, 200, p=[0.8, 0.15, 0.05])[units]
+    fold = assign_folds(strata, units, 5, rng)
+    assert all(len(set(fold[units == unit])) == 1 for unit in set(units))
+    for stratum in set(strata):
+        first = np.unique(units[strata == stratum]) * size
+        assert np.ptp(np.bincount(fold[first], minlength=5)) <= 1
+
+
+@pytest.mark.parametrize("rows", [600, 40_000])
+def test_default_library_finds_curves_and_products(rows):
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(600, 6)), rng.integers(2, size=600)
+    base = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
+    truth = np.column_stack([base, base + 1 + x[:, 3]])
+    y = truth[np.arange(600), a] + 0.3 * rng.normal(size=600)
+    library = default_library(rows, 0, indicators=1)
+    mean = cross_fit(library, task(x, y, a), np.arange(600) % 3, 0).values
+    assert np.mean((mean[..., 0] - truth) ** 2) < 0.1 * base.var()
+
+
+def test_the_stack_weights_the_better_learner():
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(200, 1)), rng.integers(2, size=200)
+    library = {"mean": DummyRegressor(), "line": LinearRegression()}
+    mean, line, stack = cross_fit(
+        library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0
+    ).scores
+    assert line.weight == pytest.approx(1, abs=1e-6) and mean.loss > 3 and stack.loss < 1e-10
+
+
+def test_the_search_finds_a_threshold_and_a_triple_product_among_many_columns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 40))
+    truth = 2 * (x[:, 0] > 0.9) + x[:, 1] + x[:, 1] * x[:, 2] * (1 + (x[:, 3] > 0))
+    y = truth + 0.5 * rng.normal(size=3000)
+    model = BasisGLM(_bases.sparse, classify=False).fit(x[:2000], y[:2000])
+    assert np.mean((model.predict(x[2000:]) - truth[2000:]) ** 2) < 0.02 * truth.var()
+
+
+@pytest.mark.parametrize("name", ["linear", "additive", "stepwise", "sparse", "radial", "index"])
+def test_no_candidate_explodes_on_a_row_unlike_any_it_has_seen(name):
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=(500, 4))
+    y = x[:, 0] * x[:, 1] + x[:, 2] + rng.normal(size=500)
+    model = BasisGLM(getattr(_bases, name), classify=False).fit(x, y)
+    assert np.abs(model.predict(np.full((1, 4), 1e4))) < 3 * np.ptp(y)
+
+
+def test_a_line_carries_on_where_an_arm_is_absent():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, size=(1000, 3))
+    a = (rng.random(1000) < 0.5) & (x[:, 0] < 0.2)
+    y = a * 2 * x[:, 0] + x[:, 1] + 0.1 * rng.normal(size=1000)
+    for name in ("sparse", "sparse by arm"):
+        model = default_library(1000, 0, indicators=1)[name].fit(np.column_stack([x, a]), y)
+        assert model.predict(np.array([[0.9, 0, 0, 1]])) == pytest.approx(1.8, abs=0.1)
+
+
+def test_a_few_chance_events_do_not_become_a_certain_risk():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(2800, 6)), (rng.random(800) < 0.02) * 1
+        model = BasisGLM(_bases.stepwise, classify=True).fit(x[:800], y)
+        risk = model.predict_proba(x[800:])[:, 1]
+        assert risk.max() < 0.5 and np.quantile(risk, 0.99) < 0.25
+        # One candidate may follow a chance pattern in a few rows. The stack must not.
+        target, ones = np.append(y, np.full(2000, np.nan)), np.ones(2800, int)
+        risks = Task("learner", x, target, 2, None, 1, ones, ones)
+        stack = cross_fit(default_library(800, 2, indicators=0), risks, np.arange(2800) % 3, 0)
+        assert stack.values[..., 1].max() < 0.25
+
+
+def test_a_real_curve_in_a_rare_risk_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 6))
+    y = (rng.random(4000) < np.where(np.abs(x[:, 0]) > 1.3, 0.15, 0.01)) * 1
+    new = np.outer([-2, 0, 2], np.eye(6)[0])
+    risk = BasisGLM(_bases.sparse, classify=True).fit(x, y).predict_proba(new)[:, 1]
+    assert min(risk[0], risk[2]) > 4 * risk[1]
+
+
+def test_the_order_of_rows_hides_neither_an_arm_nor_a_curve():
+    rng, n = np.random.default_rng(0), 40_000
+    x, a = np.sort(rng.exponential(size=n) * (rng.random(n) < 0.5)), np.arange(n) % 2
+    truth = 2 * np.sin(2 * x) + a * (2 + x)
+    design = np.column_stack([x, a])
+    model = default_library(n, 0, indicators=1)["stepwise"].fit(design, truth + rng.normal(size=n))
+    assert np.mean((model.predict(design) - truth) ** 2) < 0.02 * truth.var()
+
+
+def test_the_index_model_finds_a_log_link_in_any_units():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 12))
+    truth = 1e6 * (100 + np.exp(x @ np.linspace(0, 0.25, 12)))
+    y = truth + 2e5 * rng.normal(size=1000)
+    model = BasisGLM(_bases.index, classify=False).fit(x[:500], y[:500])
+    assert np.mean((model.predict(x[500:]) - truth[500:]) ** 2) < 0.02 * truth.var()
