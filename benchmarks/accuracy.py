@@ -76,7 +76,7 @@ def bootstrap(drawn: Replicate, given: Predictions) -> Rows:
 
 
 @eqx.filter_jit
-def _baseline(method: Any, x: Any, a: Any, y: Any, given: Predictions, nodes: int | None) -> Any:
+def _baseline(method: Any, x: Any, a: Any, y: Any, given: dict, nodes: int | None) -> Any:
     sample = kdpe.flow.Sample(x, a, y)
     fitted = {"propensity": given["propensity"], "observed": given.get("observed")}
     initial = kdpe.flow.initial_density(
@@ -93,7 +93,7 @@ def rivals(drawn: Replicate, given: Predictions) -> Rows:
     for method in (b.AutoDML(), b.UndersmoothedHAL(), b.UndersmoothedHAR(), b.NumericalOneStep()):
         if data.rows <= 2000 and arrays[0].shape[1] <= 30:
             with jax.enable_x64(True):
-                found = _baseline(method, *arrays, given, None if data.binary else 32)
+                found = _baseline(method, *arrays, given.arrays, None if data.binary else 32)
             value, se, converged = (part[0] for part in jax.device_get(found))
             low, high = wald_interval(value, se, False)
             numbers = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
