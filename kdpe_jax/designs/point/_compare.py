@@ -88,7 +88,7 @@ class _Methods:
     """The estimators of one estimand on one repeat."""
 
     def __init__(self, repeat: PointRepeat, estimand: Estimand, clip: float) -> None:
-        self.split, self.estimand = repeat, estimand
+        self.repeat, self.estimand = repeat, estimand
         self.initial = repeat.start(repeat.evaluate(estimand).detail)
         self.clipped = _clipped(self.initial, clip)
         self.few = few_events(repeat.initial, repeat.sample, np.asarray(repeat.data.design_effect))
@@ -103,12 +103,12 @@ class _Methods:
             "tmle": self._targeted(),
             "aipw": aipw,
             "plug-in": _Answer(value, scale * aipw.contributions, scale * aipw.allowance),
-            "unadjusted": self._at(_unadjusted(self.initial, self.split.sample), self.estimand)[0],
+            "unadjusted": self._at(_unadjusted(self.initial, self.repeat.sample), self.estimand)[0],
         }
 
     def _at(self, density: Density, estimand: Estimand) -> tuple[_Answer, float, Gradient]:
         """The plug-in with the errors of phi, P_n phi, and the gradient."""
-        repeat = self.split
+        repeat = self.repeat
         value, gradient = repeat.gradient_at(estimand, density)
         parts = _efficient(density, repeat.sample, gradient, self.few)
         terms, allowance, score = map(np.asarray, parts)
@@ -121,7 +121,7 @@ class _Methods:
 
     def _ratio_of_means(self) -> _Answer:
         """A ratio is too curved to correct in one step when a risk is small, so its means are."""
-        levels = self.split.data.levels
+        levels = self.repeat.data.levels
         arms = [self._one_step(ArmMean(level))[:3] for level in levels]
         means, terms, allowance = map(np.concatenate, zip(*arms, strict=True))
 
@@ -134,14 +134,14 @@ class _Methods:
         return _Answer(np.where(value > 0, value, np.nan), slope @ terms, slope @ allowance)
 
     def _targeted(self) -> _Answer:
-        sample, steps = self.split.sample, 0
+        sample, steps = self.repeat.sample, 0
         density = _target_arm_means(self.clipped, sample)
         while True:
             answer, score, gradient = self._at(density, self.estimand)
             se = np.linalg.norm(np.hstack([answer.contributions, answer.allowance]))
             gap = abs(score) / max(float(se), 1e-300)
             if not gap > _SOLVED or steps == _MOST_STEPS:
-                return answer._replace(converged=bool(gap * np.log(self.split.data.rows) < 1))
+                return answer._replace(converged=bool(gap * np.log(self.repeat.data.rows) < 1))
             density, steps = _step(density, sample, gradient), steps + 1
 
 
