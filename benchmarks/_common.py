@@ -1,10 +1,14 @@
 """Timing, output and the peer that several benchmarks share."""
 
 import argparse
-import contextlib
+import importlib
+import json
 import os
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -34,24 +38,6 @@ def warm(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, flo
     return result, seconds, max(first - seconds, 0)
 
 
-@contextlib.contextmanager
-def compile_clock() -> Iterator[dict[str, float]]:
-    """Seconds that JAX spends compiling (or reading its cache), and tracing and lowering."""
-    seconds = {"compile": 0.0, "lower": 0.0}
-
-    def listen(event: str, duration: float, **_: Any) -> None:
-        if event.endswith("backend_compile_duration"):
-            seconds["compile"] += duration
-        elif event.endswith("jaxpr_to_mlir_module_duration"):
-            seconds["lower"] += duration
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seconds
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def report(title: str, table: pd.DataFrame, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path, index=False)
@@ -68,7 +54,29 @@ def doubleml(
     return DoubleMLIRM(data, outcome_learner, treatment_learner, n_folds=5).fit(**options)
 
 
-def cache_in(folder: str) -> dict[str, str]:
-    """An environment in which the kdpe command keeps its compilation cache in `folder`."""
-    kept = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    return kept | {"XDG_CACHE_HOME": folder}
+def uncached() -> dict[str, str]:
+    """An environment with no compilation cache, not even the kdpe command's."""
+    return os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+
+
+def apart(function: Callable[..., dict[str, float]], *given: Any) -> dict[str, float]:
+    """Call a benchmark's function in a new process, and add that process's peak memory."""
+    module = sys.modules[function.__module__].__spec__
+    assert module is not None
+    line = [sys.executable, "-m", __name__, module.name, function.__name__, json.dumps(given)]
+    done = subprocess.run(line, stdout=subprocess.PIPE, check=True, env=uncached())
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _serve(module: str, name: str, given: str) -> None:
+    import resource  # Windows has none, and the other benchmarks run there.
+
+    with warnings.catch_warnings(action="ignore"):
+        result = getattr(importlib.import_module(module), name)(*json.loads(given))
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    print(json.dumps(result | {"peak GB": peak}))
+
+
+if __name__ == "__main__":
+    _serve(*sys.argv[1:])

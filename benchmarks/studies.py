@@ -1,8 +1,5 @@
 """Public studies with published answers, under the default settings."""
 
-import subprocess
-import sys
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -13,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 
-from ._common import arguments, cache_in, report, timed
+from ._common import arguments, report
 
 NHEFS = [
     "sex",
@@ -94,11 +91,6 @@ def main() -> None:
     a = arguments(__doc__, data=True).parse_args()
     report("TMLE against R's tmle", against_r(a.data), a.out / "tmle.csv")
     report("Effects", effects(a.data), a.out / "studies.csv")
-    with tempfile.TemporaryDirectory() as empty:
-        command = [sys.executable, "-m", "kdpe_jax", "example"]
-        options = {"env": cache_in(empty), "check": True, "capture_output": True}
-        seconds = timed(lambda: subprocess.run(command, **options))[1]
-    print(f"\nkdpe example from a cold start, with an empty cache: {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ settings.register_profile("quick", max_examples=8, deadline=None, derandomize=Tr
 settings.load_profile("quick")
 
 with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
-    import kdpe_jax  # noqa: F401
+    import kdpe_jax.inference  # noqa: F401
 
 
 @pytest.fixture

@@ -1,10 +1,11 @@
 """Small tools that every layer may use, and that know nothing of the method."""
 
 from ._archive import NewerFormatError, read_archive, require_writable, write_archive
+from ._collector import collector_paused
 from ._extras import require_extra
 from ._fork import require_unforked
 from ._progress import COMPILING, explain, progress_bar
-from ._sizes import LARGE_ROWS, require_count
+from ._sizes import LARGE_ROWS, SMALL_ROWS, require_count
 from ._splines import cubic_spline
 from ._text import as_level, composed, folded, printable
 from ._threads import thread_pools

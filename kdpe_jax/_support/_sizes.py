@@ -1,7 +1,9 @@
-"""Counts that the user gives, and the size at which every layer takes shortcuts."""
+"""Counts that the user gives, and the sizes at which every layer changes its ways."""
 
 import numbers
 
+# Up to this many rows, compiling takes far longer than running.
+SMALL_ROWS = 10_240
 # Past this many rows, passes over the data dominate the cost and some shortcuts are taken.
 LARGE_ROWS = 30_000
 

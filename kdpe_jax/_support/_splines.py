@@ -5,5 +5,6 @@ from typing import Any
 
 def cubic_spline(gap: Any) -> Any:
     """The spline at `gap` spacings from its centre, where it is 1."""
-    gap = abs(gap)
-    return ((2 - gap).clip(0) ** 3 - 4 * (1 - gap).clip(0) ** 3) / 4
+    outer = (2 - abs(gap)).clip(0)
+    inner = (outer - 1).clip(0)
+    return outer * outer * outer / 4 - inner * inner * inner  # NumPy's cube is far slower.

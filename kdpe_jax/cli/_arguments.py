@@ -1,33 +1,36 @@
 """The command line's grammar."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import baselines, dgps, learners
+from .._support import printable
 
-DGPS = {name: getattr(dgps, name) for name in ("DGP1", "DGP2", "KangSchafer", "TwentyCovariates")}
+# The names are those in `dgps`, `baselines` and `learners`, which are slow to import.
+DGPS = ("DGP1", "DGP2", "KangSchafer", "TwentyCovariates")
 METHODS = {
-    method.name: method
-    for method in (
-        baselines.ULFS,
-        baselines.PaperULFS,
-        baselines.IterativeKDPE,
-        baselines.TMLE,
-        baselines.OneStepTMLE,
-        baselines.AIPW,
-        baselines.PlugIn,
-        baselines.AutoDML,
-        baselines.UndersmoothedHAL,
-        baselines.UndersmoothedHAR,
-        baselines.NumericalOneStep,
-    )
+    "ulfs-kdpe": "ULFS",
+    "paper": "PaperULFS",
+    "kdpe": "IterativeKDPE",
+    "tmle": "TMLE",
+    "one-step-tmle": "OneStepTMLE",
+    "aipw": "AIPW",
+    "plug-in": "PlugIn",
+    "auto-dml": "AutoDML",
+    "hal": "UndersmoothedHAL",
+    "har": "UndersmoothedHAR",
+    "numerical-one-step": "NumericalOneStep",
 }
 LEARNERS = {
-    "super-learner": learners.ScikitLearn,
-    "splines": learners.SplineRidge,
-    "paper": learners.paper_super_learner,
+    "super-learner": "ScikitLearn",
+    "splines": "SplineRidge",
+    "paper": "paper_super_learner",
 }
+
+
+def say(text: str) -> None:
+    print("kdpe:", printable(text), file=sys.stderr)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,10 +46,10 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _methods(text: str) -> list[baselines.AbstractMethod]:
+def _methods(text: str) -> list[str]:
     if unknown := [name for name in _names(text) if name not in METHODS]:
         raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(METHODS)}")
-    return [METHODS[name]() for name in _names(text)]
+    return _names(text)
 
 
 def _bandwidth(text: str) -> str | float | list[float]:
@@ -99,6 +102,7 @@ def parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=_bandwidth, help="a number, one a covariate, or tune (default 1.4)")
     add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
+    add("--n-jobs", type=int, metavar="N", help="cores for the learners; default: all")
     add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
     add = fit.add_argument_group("only if the file is ambiguous").add_argument
     add("--encoding", help="such as cp1250")

@@ -1,1 +1,5 @@
 """Study designs. Each says which links its study has, and none imports another."""
+
+# `load` opens the designs that have been imported, which by this door is all of them.
+from ..results import load
+from .point import Fit, fit

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support import require_count, require_unforked
 from ..flow import AbstractKernel, AbstractRule, ScoreBelow, SolveOptions
+from ..nuisance import require_jobs
 from ..tables import MOST_RANK, require_within
 
 
@@ -23,6 +24,7 @@ class Options:
     stop: AbstractRule | float | None = None
     max_steps: int = 256
     seed: int = 0
+    n_jobs: int | None = None
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -31,6 +33,7 @@ class Options:
         require_count("repeats", self.repeats, 1)
         require_count("seed", self.seed, 0)
         require_count("max_steps", self.max_steps, 1)
+        require_jobs(self.n_jobs)
         refuse_both("kernel", self.kernel, "bandwidth", self.bandwidth)
         if not isinstance(self.kernel, AbstractKernel | None):
             raise TypeError(

@@ -1,14 +1,19 @@
 """Rows padded to a few sizes, so that tables share compiled programs."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._support import LARGE_ROWS, SMALL_ROWS
+
+_SIZES = (SMALL_ROWS // 16, SMALL_ROWS // 4, SMALL_ROWS, 2 * SMALL_ROWS, LARGE_ROWS)
+
 
 def padded_size(rows: int) -> int:
-    """A power of two for small tables, where compiling costs most; finer steps for large ones."""
-    power = 1 << max(8, (rows - 1).bit_length())
-    step = power if rows <= 4096 else power // 8 if rows <= 65536 else power // 16
+    """Wide steps for small tables, where compiling costs most; finer ones for large tables."""
+    if rows <= LARGE_ROWS:
+        return next(size for size in _SIZES if rows <= size)
+    step = (1 << (rows - 1).bit_length()) // (8 if rows <= 65536 else 16)
     return -(-rows // step) * step
 
 
@@ -20,4 +25,4 @@ def pad(values: np.ndarray, zeros: bool = False) -> np.ndarray:
 
 def padded_weights(weights: np.ndarray) -> Array:
     """Weights that sum to 1, with 0 for the padding. Call it inside `computing()`."""
-    return jnp.asarray(pad(weights / weights.sum(), zeros=True))
+    return jax.device_put(pad(weights / weights.sum(), zeros=True))

@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._support import COMPILING, explain, progress_bar
-from ..flow import AbstractKernel, AbstractRule, FeatureBlocks, kernel_features
-from ..inference import KernelWeights, reachable_rank
+from .._support import COMPILING, SMALL_ROWS, explain, progress_bar
+from ..flow import AbstractKernel, AbstractRule, FeatureBlocks, Gaussian, kernel_features
+from ..inference import KernelWeights, needs_view, reachable_rank
 from ..nuisance import (
     AbstractLearners,
     Predictions,
@@ -27,6 +26,7 @@ from ._repeat import AbstractRepeat
 from ._runtime import computing
 from ._settings import Recipe, Settings
 
+_COLUMNS = 16
 _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
 )
@@ -73,7 +73,7 @@ def run_design(
         if not tasks:
             raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
         count = len(folds := read_folds(folds, table, data, count, options.seed))
-    learners = dataclasses.replace(learners, folds=folds)
+    learners = dataclasses.replace(learners, folds=folds, n_jobs=options.n_jobs)
     widths = check_bandwidth(options.bandwidth, data) if options.kernel is None else None
     if isinstance(options.bandwidth, str) and design.tuner is None:
         raise ValueError('This design has no bandwidth="tune". Give a number.')
@@ -83,7 +83,7 @@ def run_design(
     with progress_bar("Fitting", steps, options.progress, postfix="learners") as bar:
         predictions = [learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(count)]
         explain(bar, f"flows; {COMPILING}")
-        made = folds_made(data, folds) if options.deals_folds else folds
+        made = folds_made(data, folds) if options.deals_folds and tasks else folds
         settings = Settings(learners, made, int(options.seed), widths, None)
         data = _annotated(data, learners, predictions)
         return run_flows(design, data, predictions, options, settings, rng, bar.update)
@@ -115,7 +115,7 @@ def run_flows(
                 kernel = TableKernel(frame.covariates, data.kernel_columns)(settings.bandwidth)
             assert kernel is not None
             features[name] = _features(frame, frame.spread(data.weights), kernel, options, weights)
-        recipe, repeats = Recipe(features, weights, solving, improved), []
+        recipe, repeats = Recipe(features, weights, solving, improved, not needs_view(solving)), []
         for one in predictions:
             repeats.append(design.repeat(data, one, recipe))
             jax.block_until_ready(repeats[-1].flows())
@@ -130,12 +130,20 @@ def _features(
     options: Options,
     weights: KernelWeights,
 ) -> FeatureBlocks:
-    points = jnp.asarray(pad(frame.covariates.standardised(masses)))
-    shares, group = padded_weights(masses), jnp.asarray(pad(frame.group))
-    rank = options.rank or reachable_rank(
-        kernel, points, shares, options.for_solve["stop"], weights
-    )
-    return kernel_features(kernel, points, shares, group, groups=frame.groups, rank=int(rank))
+    points, rank, pivots = pad(frame.covariates.standardised(masses)), options.rank, None
+    small = len(points) <= SMALL_ROWS
+    if small and options.kernel is None:
+        # Columns of zeros change no distance, and let tables of any usual width share programs.
+        spare = (0, max(_COLUMNS, 1 << (points.shape[1] - 1).bit_length()) - points.shape[1])
+        points = np.pad(points, ((0, 0), spare))
+        kernel = Gaussian(np.pad(cast(Gaussian, kernel).bandwidth, spare, constant_values=1))
+    (points, group), shares = jax.device_put((points, pad(frame.group))), padded_weights(masses)
+    if rank is None:
+        rank, pivots = reachable_rank(kernel, points, shares, options.for_solve["stop"], weights)
+        # Nor is a small table's rank worth choosing finely.
+        rank = 2 * rank if small and rank in (16, 64) else rank
+    layout = {"groups": frame.groups, "rank": int(rank)}
+    return kernel_features(kernel, points, shares, group, **layout, pivots=pivots)
 
 
 def _annotated(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Caution, ConvergenceWarning, IntervalWarning
-from ..flow import RESULTS
+from ..flow import RESULTS, has_converged
 from ..inference import (
     AbstractContrast,
     Estimand,
@@ -105,7 +105,7 @@ def failures(flows: Flows) -> list[str]:
     return [
         Caution(f"The {name} flow did not converge. {RESULTS[solution.result]}", ConvergenceWarning)
         for name, solution in flows.solutions.items()
-        if not solution.converged
+        if not has_converged(solution)
     ]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support import BiasWarning, Caution
-from ..flow import Density, Link, Solution, compiled
+from ..flow import Density, Link, Solution, compiled_quickly
 from ..inference import (
     Chain,
     ChainErrors,
@@ -111,7 +111,8 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
 
     def _run(self, detail: int, solutions: Mapping[str, Solution] | None, errors: Errors) -> Flows:
         links = self.links(self.predictions, self.weights, detail)
-        return run_links(links, self.recipe.options, errors=errors, solutions=solutions)
+        options, aligned = self.recipe.options, self.recipe.compact
+        return run_links(links, options, errors=errors, solutions=solutions, aligned=aligned)
 
     def flows(self, detail: int = 0) -> Flows:
         if detail not in self._flows:
@@ -144,7 +145,7 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
             contributions=np.asarray(contributions)[:, :rows],
             scores=np.sum(list(leftover.values()), axis=0)[:, :rows],
             allowance=np.zeros((value.size, 1)),
-            converged=bool(flows.converged),
+            converged=flows.all_converged(),
         )
 
     def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
@@ -209,6 +210,6 @@ def unsolved_text(estimand: Estimand, unsolved: float) -> str:
     )
 
 
-@compiled
+@compiled_quickly
 def _errors(flows: Flows, gradient: Gradient) -> ChainErrors:
     return jax.lax.map(functools.partial(chain_errors, flows), gradient)

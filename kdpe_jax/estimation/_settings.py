@@ -36,9 +36,12 @@ class Recipe(NamedTuple):
         weights: Of the outcome kernel's parts. None in a fit saved by 0.1, which had only one.
         options: For `solve`.
         tuned: Whether the kernel was chosen on these rows.
+        compact: Whether links are padded to one shape, and a mean is carried on two nodes. Not so
+            under a stopping rule that may look at the density, nor in a fit saved by 0.1.
     """
 
     features: dict[str, FeatureBlocks]
     weights: KernelWeights | None
     options: SolveOptions
     tuned: bool = False
+    compact: bool = False

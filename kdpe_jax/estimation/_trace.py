@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..flow import Link, LinkFlow, compiled
+from ..flow import Link, LinkFlow, compiled_quickly
 from ..inference import Estimand
 from ._repeat import AbstractRepeat
 
@@ -25,6 +25,6 @@ def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
     return pd.DataFrame(columns | flags).rename_axis("step")
 
 
-@compiled
+@compiled_quickly
 def _masses(link: Link, coefficients: Array) -> Array:
     return LinkFlow(link).masses(coefficients)

@@ -24,17 +24,18 @@ from ._stopping import (
 # isort: split
 from ._base import Coefficients
 from ._blocks import FeatureBlocks, kernel_features, sample_features, times
-from ._compile import compiled
+from ._cache import enable_cache
+from ._compile import compiled, compiled_quickly
 from ._conditional import factor_link, without_covariates
 from ._density import Scalar, bounded, log_mass
 from ._exponential import linear_flow
 from ._factors import SHAPE, AbstractFactor, arm_contrasts, factors_of
-from ._features import spectrum
+from ._features import Spectrum, spectrum
 from ._linalg import eigenpairs, inverse, whitener
 from ._link import Link, Rows, Source
 from ._link_flow import AbstractLinkFlow, LinkFlow, Tilted
 from ._precision import require_float64
-from ._solution import Trace
+from ._solution import Trace, has_converged
 from ._solve import SolveOptions, follow
 
 __all__ = [

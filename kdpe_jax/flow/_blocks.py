@@ -7,16 +7,18 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._support import LARGE_ROWS
-from ._compile import compiled
+from ._compile import compiled_quickly
 from ._features import FeatureMap
 from ._kernels import AbstractKernel
 from ._sample import Sample
 
 # A block of this many rows of 128 features stays in a core's cache.
 _BLOCK_ROWS = 1024
+# XLA shares out this many blocks' products among its threads far better than it does one.
+_BATCH = 4
 
 
 class Features(NamedTuple):
@@ -85,21 +87,23 @@ class FeatureBlocks(eqx.Module):
         groups: int,
         rank: int,
         exact: bool = False,
+        pivots: Array | None = None,
     ) -> "FeatureBlocks":
         """The `weights` sum to 1, and points of weight 0 get features without shaping them.
 
-        Unless `exact`, the features of many points are stored in single precision.
+        Unless `exact`, the features of many points are stored in single precision. The `pivots`
+        of a `Spectrum` save choosing landmarks again.
         """
         dtype = jnp.float32 if len(weights) > LARGE_ROWS and not exact else jnp.float64
         layout = _layout(group, groups)
-        feature_map = FeatureMap(kernel, points, weights, rank)
+        feature_map = FeatureMap(kernel, points, weights, rank, pivots)
 
         def block(members: Array) -> tuple[Array, Array]:
             features = feature_map(points.at[members].get(mode="clip"))
             mass = weights.at[members].get(mode="fill", fill_value=0)
             return features.T.astype(dtype), mass @ (features**2).sum(axis=1)
 
-        values, kept = jax.lax.map(block, layout.rows)
+        values, kept = unbatched(jax.lax.map(jax.vmap(block), in_batches(layout.rows)))
         trace = weights @ jax.vmap(kernel)(points, points)
         return cls(values, *layout, jnp.maximum(1 - kept.sum() / trace, 0))
 
@@ -122,6 +126,11 @@ class FeatureBlocks(eqx.Module):
         return 0 if self.learned is None else self.learned.shape[-1]
 
     @property
+    def is_large(self) -> bool:
+        """Whether it is in single precision, and so allows other shortcuts too."""
+        return self.values.dtype == jnp.float32
+
+    @property
     def rank(self) -> int:
         """The number of the covariates' features."""
         return self.values.shape[-2]
@@ -135,8 +144,8 @@ class FeatureBlocks(eqx.Module):
         flat = self.scale * coefficients.reshape(-1, features)[:, count:]
         # Padding the coefficients costs nothing, where slicing the features would copy them.
         flat = jnp.pad(flat, ((0, 0), (0, count + self.rank - features)))
-        # So would one product over all the blocks.
-        values = jax.lax.map(lambda block: times(flat, block), self.values)
+        # So would a product that was not block by block.
+        values = times(jnp.broadcast_to(flat, (len(self.values), *flat.shape)), self.values)
         values = self.scatter(values.mT).reshape(-1, *shape)
         if self.learned is None:
             return values
@@ -179,6 +188,17 @@ def times(values: Array, features: Array) -> Array:
     return jnp.matmul(values.astype(features.dtype), features, precision="highest").astype(float)
 
 
+def in_batches(by_block: PyTree) -> PyTree:
+    """Split the axis of blocks in two, for a scan."""
+    return jax.tree.map(
+        lambda x: x.reshape(len(x) // (k := math.gcd(len(x), _BATCH)), k, *x.shape[1:]), by_block
+    )
+
+
+def unbatched(by_batch: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_batch)
+
+
 class _Layout(NamedTuple):
     groups: Int[Array, " blocks"]
     rows: Int[Array, "blocks size"]
@@ -195,6 +215,7 @@ def _layout(group: Int[Array, " rows"], groups: int) -> _Layout:
     size = min(_BLOCK_ROWS, 8 * math.ceil(count / (32 * groups)))
     # Each group but the last can leave one more block part empty.
     blocks = math.ceil(count / size) + groups - 1
+    blocks += -blocks % _BATCH if size == _BLOCK_ROWS else 0
     member = group[:, None] == jnp.arange(groups)[None]
     place_in_group = jnp.cumsum(member, axis=0, dtype=int) - 1
     blocks_needed = place_in_group[-1] // size + 1
@@ -215,4 +236,4 @@ def sample_features(
     return kernel_features(kernel, *points, groups=arms, rank=rank, exact=exact)
 
 
-kernel_features = compiled(FeatureBlocks.from_kernel)
+kernel_features = compiled_quickly(FeatureBlocks.from_kernel)

@@ -1,4 +1,4 @@
-"""`eqx.filter_jit`, with XLA options that halve the time spent compiling for a CPU."""
+"""`eqx.filter_jit`, with XLA options that cut the time spent compiling for a CPU."""
 
 import functools
 import os
@@ -10,30 +10,53 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from .._support import require_unforked
+from .._support import collector_paused, require_unforked
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 # Our programs are hundreds of small fusions around matrix products. The products run in library
 # kernels, so these options do not slow them.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_LEVEL = "xla_backend_optimization_level"
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
+# Up to here an unoptimised fit runs a third of a second longer, and compiles some seconds sooner.
+_QUICK_ROWS = 2_560
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a program that may run long, or many times."""
+    return _jitted(function, lambda _: 1)
+
+
+def compiled_quickly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For one that runs a few times a fit. On a small table, optimising it would never pay."""
+
+    def level(arguments: object) -> int:
+        shapes = (leaf.shape for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
+        return int(any(length > _QUICK_ROWS for shape in shapes for length in shape))
+
+    return _jitted(function, level)
+
+
+def _jitted(
+    function: Callable[_Arguments, _Result], level: Callable[[object], int]
+) -> Callable[_Arguments, _Result]:
     """JAX takes options only from an outermost `jit`, so under a transformation none are given."""
     nested = eqx.filter_jit(function)
 
     @functools.cache
-    def outermost() -> Callable[..., _Result]:
-        options: Any = {"compiler_options": _options()}
+    def outermost(level: int) -> Callable[..., _Result]:
+        chosen = {name: level if name == _LEVEL else value for name, value in _options().items()}
+        options: Any = {"compiler_options": chosen}
         return eqx.filter_jit(function, **options)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         require_unforked()
-        is_outermost = get_opaque_trace_state() == _untraced()
-        return (outermost() if is_outermost else nested)(*args, **kwargs)
+        if get_opaque_trace_state() != _untraced():
+            return nested(*args, **kwargs)
+        with collector_paused():
+            return outermost(level((args, kwargs)))(*args, **kwargs)
 
     return call
 
@@ -48,15 +71,16 @@ def _untraced() -> object:
 @functools.cache
 def _options() -> dict[str, Any]:
     """The options that this jaxlib knows, and that the user has not set in XLA_FLAGS."""
-    if jax.default_backend() != "cpu":
-        return {}
     flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in _CPU_OPTIONS.items() if k not in flags and _is_known({k: v})}
+    free = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
+    if not free or jax.default_backend() != "cpu":
+        return {}
+    return free if _is_known(free) else {k: v for k, v in free.items() if _is_known({k: v})}
 
 
-def _is_known(option: dict[str, Any]) -> bool:
+def _is_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=option).lower().compile()
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ._base import Coefficients
 from ._blocks import FeatureBlocks, sample_features
-from ._compile import compiled
+from ._compile import compiled_quickly
 from ._density import Density
 from ._factors import AbstractFactor, Outcome, Response
 from ._kernels import AbstractKernel
@@ -34,27 +34,28 @@ def factor_link(
 ) -> Link:
     """Each row is a subject, a record and a query."""
     view = _FactorView(initial, sample, factor)
-    values, response, group = _observations(*without_covariates(initial, sample), factor)
-    records = Rows(features, jnp.asarray(factor.masses(initial)))
+    values, masses, response, group = _observations(*without_covariates(initial, sample), factor)
+    records = Rows(features, masses)
     seen = group, response.at_rows, response.included
     return Link(values, response.at_nodes, records, *seen, sample.weights, view=view)
 
 
 def without_covariates(initial: Density, sample: Sample) -> tuple[Density, Sample]:
     """Leaving out the columns and labels lets tables of any width share one compiled program."""
-    bare = dataclasses.replace(initial, covariates=initial.covariates[:, :0], levels=None, names=())
-    return bare, eqx.tree_at(lambda s: s.covariates, sample, sample.covariates[:, :0])
+    none = sample.covariates[:, :0] if sample.covariates.shape[1] else sample.covariates
+    bare = dataclasses.replace(initial, covariates=none, levels=None, names=())
+    return bare, eqx.tree_at(lambda s: s.covariates, sample, none)
 
 
-@compiled
+@compiled_quickly
 def _observations(
     initial: Density, sample: Sample, factor: AbstractFactor
-) -> tuple[Array, Response, Array]:
+) -> tuple[Array, Array, Response, Array]:
     response, arms = factor.response(initial, sample), initial.propensity.shape[1]
     # An arm outside the density's range cannot raise under jit; the flow ends `not_finite`.
     valid = jnp.all((sample.treatment >= 0) & (sample.treatment < arms))
     response = response._replace(at_nodes=jnp.where(valid, response.at_nodes, jnp.nan))
-    return factor.values(initial), response, factor.group(sample)
+    return factor.values(initial), factor.masses(initial), response, factor.group(sample)
 
 
 @final

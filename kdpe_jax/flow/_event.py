@@ -1,13 +1,12 @@
 """Find where, within the last step, the score crossed its threshold."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ._base import AbstractFlow
 from ._exponential import LinearFlow, settle
@@ -36,6 +35,7 @@ class _Bracket(NamedTuple):
     old_gap: Array
     new: Array
     new_gap: Array
+    found: PyTree
     iterations: Array
 
 
@@ -52,32 +52,47 @@ def locate(
     path = solver.interpolation_cls(t0=last.t0, t1=last.t1, **last.dense)
 
     def time_at(share: Array) -> Array:
+        # A large table's steps are long and its passes dear. On this scale the secant needs few.
+        if isinstance(path, LinearFlow) and cast(AbstractLinkFlow, flow).features.is_large:
+            return path.when(share)
         return share * (last.t1 - last.t0) + last.t0
 
-    def point_at(share: Array) -> Array:
+    def state_at(share: Array) -> State:
         time = time_at(share)
         if isinstance(path, LinearFlow) and isinstance(flow, AbstractLinkFlow):
-            return settle(flow, path, time, goal.threshold)[0].evaluate(time)
-        return path.evaluate(time)
+            point = settle(flow, path, time, goal.threshold)[0].evaluate(time)
+        else:
+            point = path.evaluate(time)
+        field = flow.field(point)
+        return State(point, field.score, field.log_likelihood, end.fired)
 
-    def gap_at(share: Array) -> Array:
+    def gap_at(share: Array) -> tuple[Array, State]:
         # With no crossing, a stand-in whose root is the step's end keeps the gradient finite.
-        return jnp.where(goal.crossed, goal.gap(flow.field(point_at(share)).score), share - 1)
+        state = state_at(share)
+        return jnp.where(goal.crossed, goal.gap(state.score), share - 1), state
 
+    ends = jax.lax.stop_gradient((goal.gap(last.score0), goal.gap(end.score)))
+    if isinstance(path, LinearFlow):  # It is never differentiated.
+        share, state = _secant(gap_at, end, ends, goal)
+        return time_at(share), state
     # `custom_root` differentiates the root implicitly, as -(d gap / d inputs) / (d gap / d share),
     # so the search itself is never differentiated.
-    ends = jax.lax.stop_gradient((goal.gap(last.score0), goal.gap(end.score)))
-    search = functools.partial(_secant, ends=ends, goal=goal)
-    share = jax.lax.custom_root(gap_at, jnp.ones(()), search, lambda slope, y: y / slope(1.0))
-    point = point_at(share)
-    field = flow.field(point)
-    return time_at(share), State(point, field.score, field.log_likelihood, end.fired)
+    share = jax.lax.custom_root(
+        lambda share: gap_at(share)[0],
+        jnp.ones(()),
+        lambda gap, _: _secant(lambda share: (gap(share), None), None, ends, goal)[0],
+        lambda slope, y: y / slope(1.0),
+    )
+    return time_at(share), state_at(share)
 
 
 def _secant(
-    gap_at: Callable[[Array], Array], whole: Array, ends: tuple[Array, Array], goal: Goal
-) -> Array:
-    """The root between 0 and `whole`, whose gaps are `ends`, by regula falsi."""
+    gap_at: Callable[[Array], tuple[Array, PyTree]],
+    at_end: PyTree,
+    ends: tuple[Array, Array],
+    goal: Goal,
+) -> tuple[Array, PyTree]:
+    """The root between 0 and 1, whose gaps are `ends`, and what else `gap_at` gave there."""
 
     def unfinished(b: _Bracket) -> Array:
         # Rounding can make the score jump, so a narrow bracket ends the search too.
@@ -87,11 +102,14 @@ def _secant(
 
     def narrow(b: _Bracket) -> _Bracket:
         share = (b.old * b.new_gap - b.new * b.old_gap) / (b.new_gap - b.old_gap)
-        gap = gap_at(share)
+        gap, found = gap_at(share)
         # Anderson and Bjorck's rule shrinks the end that regula falsi would leave stuck.
         same_side, shrink = gap * b.new_gap > 0, 1 - gap / b.new_gap
         old_gap = jnp.where(same_side, b.old_gap * jnp.where(shrink > 0, shrink, 0.5), b.new_gap)
-        return _Bracket(jnp.where(same_side, b.old, b.new), old_gap, share, gap, b.iterations + 1)
+        return _Bracket(
+            jnp.where(same_side, b.old, b.new), old_gap, share, gap, found, b.iterations + 1
+        )
 
-    start = _Bracket(jnp.zeros(()), ends[0], whole, ends[1], jnp.array(0))
-    return jax.lax.while_loop(unfinished, narrow, start).new
+    start = _Bracket(jnp.zeros(()), ends[0], jnp.ones(()), ends[1], at_end, jnp.array(0))
+    last = jax.lax.while_loop(unfinished, narrow, start)
+    return last.new, last.found

@@ -8,6 +8,7 @@ C multiplies m and is never differenced against a Jacobian, so a stale C changes
 own relative error. In a Rosenbrock step, that error is multiplied by the condition number.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, final
 
@@ -25,11 +26,17 @@ from ._link_flow import AbstractLinkFlow
 _MOST_PASSES = 8
 # How far the score's root may be from the linear flow's, before one last correction.
 _SETTLED = 0.03
+# On a large table C and I are most of the cost. They are kept until a row's part in them may have
+# moved by this share; their sums over rows move far less.
+_STALE = 0.08
 
 
 @final
 class LinearFlow(diffrax.AbstractLocalInterpolation):
-    """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates."""
+    """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates.
+
+    C and I were taken at `anchor`.
+    """
 
     t0: Time
     t1: Time
@@ -38,6 +45,7 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
     information: Float[Array, "groups features features"]
     modes: Float[Array, "groups features features"]
     rates: Coefficients
+    anchor: Coefficients
 
     def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> Coefficients:
         if t1 is not None:
@@ -53,6 +61,13 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
         left = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
         return jnp.vdot(left, left)
 
+    def when(self, share: Array) -> Array:
+        """The time by which the score's logarithm has made this share of its fall over the step."""
+        times = self.t0 + (self.t1 - self.t0) * jnp.asarray(np.append(0, np.geomspace(1e-3, 1, 64)))
+        # The ramp keeps it rising where the score is flat.
+        fall = 1e-9 * np.arange(len(times)) - jnp.log(jax.vmap(self.score)(times) + 1e-300)
+        return jnp.interp(fall[0] + share * (fall[-1] - fall[0]), fall, times)
+
     def through(self, point: Coefficients, mean: Coefficients) -> "LinearFlow":
         """The same flow, with m = `mean` at `point`."""
         drive = mean + jnp.matvec(self.information, point - self.y0)
@@ -67,10 +82,39 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
 
 
 def _linearised(
-    flow: AbstractLinkFlow, t0: Time, t1: Time, y0: Coefficients, point: Coefficients
+    flow: AbstractLinkFlow, t0: Time, t1: Time, y0: Coefficients, last: LinearFlow
 ) -> LinearFlow:
-    mean, second, information = flow.moments(point)
-    return linear_flow(t0, t1, y0, mean, second, information).through(point, mean)
+    point = last.evaluate((t0 + t1) / 2)
+
+    def fresh() -> LinearFlow:
+        mean, second, information = flow.moments(point)
+        linear = linear_flow(t0, t1, y0, mean, second, information).through(point, mean)
+        return dataclasses.replace(linear, anchor=point)
+
+    def kept() -> LinearFlow:
+        return dataclasses.replace(last, t0=t0, t1=t1, y0=y0).through(last.y0, last.drive)
+
+    if not flow.features.is_large:
+        return fresh()
+    return jax.lax.cond(last.rates.any() & (_drift(flow, last, point) < _STALE), kept, fresh)
+
+
+def _drift(flow: AbstractLinkFlow, last: LinearFlow, point: Coefficients) -> Float[Array, ""]:
+    """By what share a row's terms in C or I may differ between the anchor and `point`.
+
+    It is a root mean square, in the worst group. A tilt d moves a row's mean by V d, where V is
+    its variance, and V by a share of at most d times the nodes' range. The first counts against a
+    typical residual, which under heavy tails is far below their root mean square.
+    """
+    change = point - last.anchor
+    shares = flow.blocks.weights.sum(axis=1) @ jax.nn.one_hot(flow.blocks.group, len(point))
+    moved = jnp.vecdot(change, jnp.matvec(last.information, change)) / jnp.maximum(shares, 1e-300)
+    # V over the squared residual, by group.
+    sizes = jnp.trace(last.information, axis1=1, axis2=2), jnp.sum(last.modes**2, axis=(1, 2))
+    ratio = jnp.maximum(sizes[0], 1e-150) / jnp.maximum(sizes[1], 1e-150)
+    reach = jnp.ptp(flow.nodes) / flow.link.dispersion
+    assert flow.peakedness is not None
+    return jnp.sqrt(jnp.max(moved * jnp.maximum(ratio * flow.peakedness**2, reach**2 / ratio)))
 
 
 def linear_flow(
@@ -81,7 +125,7 @@ def linear_flow(
     values, vectors = jax.vmap(eigenpairs)(second)
     root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
     rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
-    return LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0))
+    return LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0), y0)
 
 
 class _Pass(NamedTuple):
@@ -146,13 +190,14 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     ) -> LinearFlow:
         # A flow at rest stands in for the last step, so all of the first counts as its error.
         zeros, matrices = jnp.zeros_like(y0), jnp.zeros((*y0.shape, y0.shape[1]))
-        return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros)
+        return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros, zeros)
 
     def func(
         self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractLinkFlow
     ) -> Coefficients:
         return terms.vf(t0, y0, args)
 
+    @eqx.filter_jit  # diffrax calls it several times for its shapes, and `jit` traces it once.
     def step(
         self,
         terms: diffrax.AbstractTerm,
@@ -163,7 +208,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         solver_state: LinearFlow,
         made_jump: Array | np.ndarray | bool,
     ) -> tuple[Coefficients, Coefficients, dict[str, Array], LinearFlow, diffrax.RESULTS]:
-        linear = _linearised(args, t0, t1, y0, solver_state.evaluate((t0 + t1) / 2))
+        linear = _linearised(args, t0, t1, y0, solver_state)
         linear, settled = settle(args, linear, t1, self.goal)
         y1 = linear.evaluate(t1)
         # The error is the gap to the last step's flow, less what a step as long would then damp.

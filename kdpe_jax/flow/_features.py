@@ -1,6 +1,6 @@
 """Low-rank features f with K(x, x') = f(x) . f(x'), by a Nystrom approximation."""
 
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._compile import compiled
+from ._compile import compiled_quickly
 from ._kernels import AbstractKernel, pairwise
 from ._linalg import eigenpairs, whitener
 
@@ -29,13 +29,22 @@ class FeatureMap(eqx.Module):
     landmarks: Float[Array, "landmarks d"]
     projection: Float[Array, "landmarks rank"]
 
-    def __init__(self, kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> None:
+    def __init__(
+        self,
+        kernel: AbstractKernel,
+        points: Array,
+        weights: Array,
+        rank: int,
+        pivots: Array | None = None,
+    ) -> None:
         if rank < 1:
             raise ValueError(f"rank must be at least 1; got {rank}.")
         points, weights = _candidates(points, weights, rank)
         landmarks = points
         if len(points) > 2 * rank:
-            landmarks = points[_cholesky(*_constant((kernel, points, weights)), 2 * rank)[1]]
+            if pivots is None:
+                pivots = _cholesky(*_constant((kernel, points, weights)), 2 * rank)[1]
+            landmarks = points[pivots[: 2 * rank]]
         gram = pairwise(kernel, landmarks, landmarks)
         whiten = whitener(gram + _JITTER * jnp.diag(gram).max() * jnp.eye(len(gram)))
         features = kernel.gram(points, landmarks) @ whiten
@@ -46,19 +55,28 @@ class FeatureMap(eqx.Module):
         return self.kernel.gram(points, self.landmarks) @ self.projection
 
 
-def spectrum(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> np.ndarray:
-    """The eigenvalues behind a `FeatureMap`, found on the host to save compiling the map."""
-    gram = np.asarray(_factor_gram(kernel, points, weights, rank))
-    return (
-        np.linalg.eigvalsh(gram)[::-1][:rank] if np.isfinite(gram).all() else np.full(rank, np.nan)
-    )
+class Spectrum(NamedTuple):
+    """A kernel's leading eigenvalues, and the landmarks of a `FeatureMap` of that rank or less."""
+
+    values: np.ndarray
+    pivots: Int[Array, " landmarks"]
 
 
-@compiled
-def _factor_gram(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> Array:
+def spectrum(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -> Spectrum:
+    """The eigenvalues are found on the host, to save compiling the map."""
+    gram, pivots = _factor_gram(kernel, points, weights, rank)
+    if not np.isfinite(gram := np.asarray(gram)).all():
+        return Spectrum(np.full(rank, np.nan), pivots)
+    return Spectrum(np.linalg.eigvalsh(gram)[::-1][:rank], pivots)
+
+
+@compiled_quickly
+def _factor_gram(
+    kernel: AbstractKernel, points: Array, weights: Array, rank: int
+) -> tuple[Array, Array]:
     points, weights = _candidates(points, weights, rank)
-    factor = _cholesky(kernel, points, weights, 2 * rank)[0]
-    return (factor * weights[None]) @ factor.T
+    factor, pivots = _cholesky(kernel, points, weights, 2 * rank)
+    return (factor * weights[None]) @ factor.T, pivots
 
 
 def _candidates(points: Array, weights: Array, rank: int) -> tuple[Array, Array]:

@@ -68,6 +68,8 @@ class Link(eqx.Module):
             one that does not exist.
         queries: Where estimands and other links need the law, or None if at the records. Their
             features must come from the same map as the records'.
+        dispersion: The law's variance over the one that the flow should go by, as in a
+            quasi-likelihood. With it, two distant nodes flow as a normal law would.
     """
 
     values: Float[Array, " nodes"]
@@ -81,6 +83,7 @@ class Link(eqx.Module):
     queries: Rows | None = None
     source: Source | None = None
     view: AbstractView | None = None
+    dispersion: Float[Array, ""] | float = 1.0
 
     @property
     def queried(self) -> Rows:

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ._base import AbstractFlow, Coefficients, Field
-from ._blocks import FeatureBlocks, Features, times
+from ._blocks import FeatureBlocks, Features, in_batches, times, unbatched
 from ._density import Density, log_mass
 from ._link import AbstractView, Link
 from ._sample import Sample
 
 # Bounds the side of a group's Jacobian when the response has several features.
 _MOST_FEATURES = 320
+# The geometric mean of the size of a standard normal variable.
+_TYPICAL = 0.53
 
 
 class Block(NamedTuple):
@@ -45,6 +47,8 @@ class AbstractLinkFlow(AbstractFlow):
 
     Attributes:
         scale: The root mean squared initial residual. `nodes` and the response are divided by it.
+        peakedness: On a large table, by group: `scale` over a typical initial residual, as a
+            multiple of what it is under a normal law.
         rank: The number of features that multiply each of the response's.
     """
 
@@ -52,6 +56,7 @@ class AbstractLinkFlow(AbstractFlow):
     blocks: Block
     nodes: Float[Array, "nodes response"]
     scale: Float[Array, ""]
+    peakedness: Float[Array, " groups"] | None
     rank: int = eqx.field(static=True)
 
     def _start(self, link: Link) -> None:
@@ -64,6 +69,11 @@ class AbstractLinkFlow(AbstractFlow):
         floor = 1e-20 * jnp.var(link.nodes, axis=0).sum()
         self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
         self.link, self.nodes = link, link.nodes / self.scale
+        self.peakedness = None
+        if features.is_large:
+            members = weights[:, None] * jax.nn.one_hot(link.group, groups)
+            logs = jnp.log(squares / self.scale**2 + 1e-4) @ members
+            self.peakedness = _TYPICAL / jnp.exp(logs / jnp.maximum(2 * members.sum(0), 1e-300))
         width, leading = self.nodes.shape[1], features.rank
         if width > 1:
             leading = min(leading, max(_MOST_FEATURES // width, 1))
@@ -117,20 +127,25 @@ class AbstractLinkFlow(AbstractFlow):
     def over_blocks(
         self, coefficients: Coefficients, function: Callable[[Tilted], PyTree]
     ) -> tuple[PyTree, PyTree]:
-        """Scan `function`, which returns (summed by group, stacked), one block at a time.
+        """Scan `function`, which returns (summed by group, stacked), a few blocks at a time.
 
         This is for work whose intermediates are as large as the features.
         """
+        each = jax.vmap(lambda *inputs: function(self._tilt(coefficients, *inputs)))
 
         def add(total: PyTree, inputs: tuple[Array, Block]) -> PyTree:
-            summed, stacked = function(self._tilt(coefficients, *inputs))
-            return jax.tree.map(lambda t, s: t.at[inputs[1].group].add(s), total, summed), stacked
+            summed, stacked = each(*inputs)
+            members = jax.nn.one_hot(inputs[1].group, len(coefficients)).T
+            return jax.tree.map(
+                lambda t, s: t + jnp.tensordot(members, s, 1), total, summed
+            ), stacked
 
-        inputs = (self.features.values, self.blocks)
+        inputs = in_batches((self.features.values, self.blocks))
         first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-        shapes = jax.eval_shape(lambda *xs: function(self._tilt(coefficients, *xs))[0], *first)
-        zeros = jax.tree.map(lambda s: jnp.zeros((len(coefficients), *s.shape)), shapes)
-        return jax.lax.scan(add, zeros, inputs)
+        shapes = jax.eval_shape(each, *first)[0]
+        zeros = jax.tree.map(lambda s: jnp.zeros((len(coefficients), *s.shape[1:])), shapes)
+        summed, stacked = jax.lax.scan(add, zeros, inputs)
+        return summed, unbatched(stacked)
 
     def _all_blocks(self, coefficients: Coefficients) -> Tilted:
         return jax.vmap(self._tilt, (None, 0, 0))(coefficients, self.features.values, self.blocks)
@@ -142,15 +157,16 @@ class AbstractLinkFlow(AbstractFlow):
     def _tilt(self, coefficients: Coefficients, shared: Array, block: Block) -> Tilted:
         leading = shared[: self.rank - len(block.learned)]
         features = Features(block.learned, leading, jnp.asarray(self.features.scale))
-        tilt = self._evaluate(coefficients, features, block.group)
+        dispersion = self.link.dispersion
+        tilt = self._evaluate(coefficients / dispersion, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
         peak = jax.lax.stop_gradient(logits.max(axis=0))
         masses = jnp.exp(logits - peak[None])
         total = masses.sum(axis=0)
         masses = masses / total[None]
         mean, covariance = _over_nodes(self.nodes, masses)
-        log_ratio = (tilt * block.response).sum(axis=0) - peak - jnp.log(total)
-        residual = block.response - mean
+        log_ratio = dispersion * ((tilt * block.response).sum(axis=0) - peak - jnp.log(total))
+        residual, covariance = block.response - mean, covariance / dispersion
         return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
     # A solve calls these in many places, and `jit` traces each once.
@@ -194,7 +210,7 @@ class AbstractLinkFlow(AbstractFlow):
 
     def tilt(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
         """theta . f at every query and node."""
-        shaped = coefficients.reshape(len(coefficients), -1, self.rank)
+        shaped = coefficients.reshape(len(coefficients), -1, self.rank) / self.link.dispersion
         return self.link.queried.features.evaluate(shaped) @ self.nodes.T
 
     def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
@@ -243,16 +259,21 @@ def _moments(block: Tilted) -> tuple[Array, Array]:
         m[a, i] = sum r_a f_i,    C[ai, bj] = sum r_a r_b f_i f_j,    I[ai, bj] = sum V_ab f_i f_j.
 
     Each ends in a feature, so their other factors are stacked into one left-hand matrix, and the
-    features, which are the cost, pass through the cache once.
+    features, which are the cost, pass through the cache once. With many responses it is less work
+    to form the products of features instead.
     """
     features = block.features.joined()
     response, (rank, size) = len(block.residual), features.shape
     for_mean = (block.residual * block.weights[None]).astype(features.dtype)
     pairs = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
     pairs = (pairs.reshape(-1, size) * block.weights[None]).astype(features.dtype)
-    for_grams = (pairs[:, None] * features[None]).reshape(-1, size)
-    sums = times(jnp.concatenate([for_mean, for_grams]), features.T)
-    mean, grams = sums[:response], sums[response:]
+    if len(pairs) > rank:
+        products = (features[:, None] * features[None]).reshape(-1, size)
+        mean, grams = times(for_mean, features.T), times(pairs, products.T)
+    else:
+        for_grams = (pairs[:, None] * features[None]).reshape(-1, size)
+        sums = times(jnp.concatenate([for_mean, for_grams]), features.T)
+        mean, grams = sums[:response], sums[response:]
     # From the stacked order (C or I, a, b, i, j) to that of the coefficients, (a, i) by (b, j).
     grams = grams.reshape(2, response, response, rank, rank).swapaxes(2, 3)
     return mean.reshape(-1), grams.reshape(2, response * rank, -1)

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._density import Density
@@ -85,4 +86,13 @@ class Solution(eqx.Module):
     @property
     def rule(self) -> str | None:
         """The name of the first rule that fired. Under `jit` or `vmap`, read `fired`."""
-        return next((name for name, met in zip(self.rules, self.fired, strict=True) if met), None)
+        fired = zip(self.rules, np.asarray(self.fired), strict=True)
+        return next((name for name, met in fired if met), None)
+
+
+def has_converged(solution: Solution) -> bool:
+    """`converged` for one finished flow, with nothing to compile."""
+    return RESULTS[solution.result] in (
+        RESULTS[RESULTS.converged],
+        RESULTS[RESULTS.already_converged],
+    )

@@ -36,8 +36,8 @@ from ._stopping import AbstractRule, ScoreBelow
 
 # The fastest direction of a kernel with unit diagonal relaxes in a time of this order.
 _FIRST_STEP = 10.0
-# The exponential solver's bound on a step's error, and the precision of its event.
-_EXPONENTIAL_TOLERANCE, _EXPONENTIAL_PRECISION = 0.2, 1e-4
+# The exponential solver's bound on a step's error.
+_EXPONENTIAL_TOLERANCE = 0.2
 
 
 # Keyword arguments of `solve`.
@@ -173,8 +173,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     accepted = jnp.where(at_once, 0, out.stats["num_accepted_steps"])
     for index, rule in enumerate(rules):
         if isinstance(rule, ScoreBelow) and step is None:
-            rough = isinstance(solver, Exponential)
-            target = rule.level(flow.size), _EXPONENTIAL_PRECISION if rough else 1e-3 * tolerance
+            target = rule.level(flow.size), _event_precision(problem)
             crossed = fired[index] & ~at_once
             found = locate(
                 flow, solver, cast(LastStep, out.solver_state), end, Goal(*target, crossed)
@@ -211,6 +210,13 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     }
 
 
+def _event_precision(problem: _Problem) -> ArrayLike:
+    """The relative error allowed in the last score. It moves an estimate by far less, in errors."""
+    if not isinstance(problem.solver, Exponential):
+        return 1e-3 * problem.tolerance
+    return 2e-3 if cast(AbstractLinkFlow, problem.flow).features.is_large else 1e-4
+
+
 def _crossing(problem: _Problem) -> Crossing | None:
     flow, stop = problem.flow, problem.stop
     if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
@@ -232,7 +238,9 @@ def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
     if problem.step is not None:
         return diffrax.ConstantStepSize()
     if isinstance(problem.solver, Exponential):
-        return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE)
+        # The more rows, the more nearly linear the flow, and the longer it runs.
+        growth = 100 if cast(AbstractLinkFlow, problem.flow).features.is_large else 10
+        return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE, factormax=growth)
     return diffrax.PIDController(problem.tolerance, _absolute_tolerance(problem), norm=error_norm)
 
 

@@ -1,7 +1,7 @@
 """Stopping rules, as values that combine with `|` and `&`."""
 
 import abc
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -106,9 +106,10 @@ class ScoreBelow(AbstractRule):
     def level(self, sample: Sample | ArrayLike) -> Float[Array, ""]:
         """The threshold for a sample, or for this many subjects."""
         size = sample.size if isinstance(sample, Sample) else sample
-        if self.threshold is None:
-            return 0.01 / jnp.asarray(size) ** 2
-        return jnp.asarray(self.threshold, float)
+        return jnp.asarray(self._level(size), float)
+
+    def _level(self, size: Any) -> Any:
+        return 0.01 / size**2 if self.threshold is None else self.threshold
 
     def measure(self, step: Step) -> Array:
         return step.score - self.level(step.flow.size)

@@ -50,7 +50,7 @@ from ._estimands import (
     require_estimand,
 )
 from ._few_events import FewEvents, few_events
-from ._influence import differentiate, efficient_influence, error_terms
+from ._influence import differentiate, differentiate_built_in, efficient_influence, error_terms
 from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
 from ._learned import KernelWeights, factor_features, read_weights
 from ._linearised import held_out_loss

@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..flow import Link, LinkFlow, ScoreBelow, Solution, SolveOptions, compiled, follow
+from ..flow import (
+    Link,
+    LinkFlow,
+    ScoreBelow,
+    Solution,
+    SolveOptions,
+    compiled_quickly,
+    follow,
+    has_converged,
+)
+from ._alignment import Alignment, align
 from ._response import horizon, learned_tilt, linear_response, residuals
 
 # What the learned features explain counts this many times over as noise. Once would be the
@@ -39,7 +49,7 @@ class LinkFit(NamedTuple):
     Attributes:
         link: With any source's prediction added to its response.
         masses: The final law at the queries.
-        nodes: The link's, over the flow's `scale`, as the residuals are.
+        nodes: The link's, over `scale` and its dispersion: what a tilt multiplies.
         matrix: M, the response of the flow's end to its data.
         residuals: Weighted, and adjusted for a standard error.
         leftover: Weighted, and as the flow left them.
@@ -79,6 +89,10 @@ class Flows(eqx.Module):
     def converged(self) -> Bool[Array, "*batch"]:
         return jnp.stack([fit.solution.converged for fit in self._fits]).all(axis=0)
 
+    def all_converged(self) -> bool:
+        """Outside a transformation."""
+        return all(has_converged(fit.solution) for fit in self._fits)
+
 
 def initial_chain(links: Mapping[str, Link]) -> Chain:
     weights = next(iter(links.values())).subject_weights
@@ -92,13 +106,16 @@ def run_links(
     *,
     errors: Errors | None = "final",
     solutions: Mapping[str, Solution] | None = None,
+    aligned: bool = False,
 ) -> Flows:
     """Run each link's flow, sources first. The likelihood factorises, so each flows alone.
 
     `options` are those of `solve`. Links named in `solutions` are not solved again. With no
-    `errors`, the parts of a `LinkFit` that serve standard errors are left empty.
+    `errors`, the parts of a `LinkFit` that serve standard errors are left empty. `aligned` pads
+    the links to one shape while they flow, which cannot be done under a transformation.
     """
     fits: dict[str, LinkFit] = {}
+    groups = max(link.records.masses.shape[1] for link in links.values())
     for name, link in links.items():
         if link.source is not None:
             if link.source.link not in fits:
@@ -110,29 +127,41 @@ def run_links(
         # links of one shape share a compiled program.
         bare = dataclasses.replace(link, source=None, view=None)
         solution = (solutions or {}).get(name)
-        if solution is None:
-            solution = _solve(link if needs_view(options) else bare, options)
-        parts = _at_end(bare, solution.coefficients, solution.time, errors)
+        if aligned and (alignment := align(bare, groups)):
+            solution, parts = _run_aligned(alignment, options, solution, errors)
+        else:
+            solution = solution or _solve(link if needs_view(options) else bare, options)
+            parts = _at_end(bare, solution.coefficients, solution.time, errors)
         fits[name] = LinkFit(dataclasses.replace(link, view=None), solution, *parts)
     return Flows(tuple(fits), tuple(fits.values()))
+
+
+def _run_aligned(
+    alignment: Alignment, options: SolveOptions, solution: Solution | None, errors: Errors | None
+) -> tuple[Solution, tuple[Array, ...]]:
+    end = solution or alignment.solution(_solve(alignment.link, options))
+    found = _at_end(alignment.link, alignment.padded(end.coefficients), end.time, errors)
+    masses, nodes, scale, matrix, *rest = found
+    matrix = matrix if errors is None else alignment.matrix(matrix)
+    return end, (alignment.masses(masses), nodes, scale, matrix, *rest)
 
 
 def needs_view(options: SolveOptions) -> bool:
     return not isinstance(options.get("stop"), ScoreBelow | None)
 
 
-@compiled
+@compiled_quickly
 def _solve(link: Link, options: SolveOptions) -> Solution:
     return follow(LinkFlow(link), **options)
 
 
-@compiled
+@compiled_quickly
 def _at_end(
     link: Link, coefficients: Array, time: Array, errors: Errors | None
 ) -> tuple[Array, ...]:
     """The fields of a `LinkFit` from `masses` on."""
     flow = LinkFlow(link)
-    law = flow.masses(coefficients), flow.nodes, flow.scale
+    law = flow.masses(coefficients), flow.nodes / link.dispersion, flow.scale
     if errors is None:
         return *law, *[jnp.zeros(0)] * 3
     _, second, information = flow.moments(coefficients)

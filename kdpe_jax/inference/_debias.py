@@ -16,6 +16,7 @@ from ..flow import (
     Outcome,
     Sample,
     Solution,
+    compiled_quickly,
     factor_link,
     factors_of,
     sample_features,
@@ -121,9 +122,15 @@ def density_of(chain: Chain, like: Density) -> Density:
 
 def as_debiased(initial: Density, sample: Sample, flows: Flows, clump: float = 1.0) -> Debiased:
     """`clump` is how many events come together, as `few_events` takes it."""
-    few = None
     # The covariates' kernel alone is release 0.1's recipe, whose numbers are kept.
-    if flows.fits["outcome"].link.records.features.learned is not None:
-        few = few_events(*without_covariates(initial, sample), np.asarray(clump))
-    density = density_of(flows.chain._replace(weights=initial.weights), initial)
+    allows = flows.fits["outcome"].link.records.features.learned is not None
+    density, few = _ended(flows.chain, initial, sample, np.asarray(clump) if allows else None)
     return Debiased(density, sample, flows, few)
+
+
+@compiled_quickly
+def _ended(
+    chain: Chain, initial: Density, sample: Sample, clump: ArrayLike | None
+) -> tuple[Density, FewEvents | None]:
+    density = density_of(chain._replace(weights=initial.weights), initial)
+    return density, None if clump is None else few_events(initial, sample, clump)

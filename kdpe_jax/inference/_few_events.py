@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..flow import Density, Outcome, Sample, compiled
+from ..flow import Density, Outcome, Sample, compiled_quickly
 
 # 1.96 sqrt(3.5) is the exact upper limit of a count of 0. They fade out by this many events.
 _IMAGINED, _ENOUGH = 3.5, 20
@@ -35,7 +35,7 @@ class FewEvents(NamedTuple):
         return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
 
 
-@compiled
+@compiled_quickly
 def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
     """`clump` is how many events come together: 1 unless the rows are clustered."""
     y, weights = sample.outcome, sample.weights * sample.observed

@@ -1,17 +1,30 @@
 """The errors of an estimand of a `Density`, with no hand-derived influence function."""
 
+import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..flow import AbstractFactor, Density, Sample, compiled, factors_of
+from ..flow import AbstractFactor, Density, Sample, compiled_quickly, factors_of
 from ._chain import Chain
 from ._debias import Debiased, density_of
 from ._errors import Gradient, centred, chain_errors, chain_gradient, is_solved
-from ._estimands import Estimand
+from ._estimands import (
+    ATC,
+    ATE,
+    ATT,
+    AbstractContrast,
+    AbstractEstimand,
+    ArmMean,
+    Estimand,
+    OddsRatio,
+    RiskRatio,
+    is_function_of_means,
+)
 
 
 @final
@@ -59,6 +72,31 @@ def differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradient
     return chain_gradient(lambda moved: estimand(density_of(moved, density)), chain)
 
 
+def differentiate_built_in(estimand: AbstractEstimand, density: Density) -> tuple[Array, Gradient]:
+    """For one that names its arms by position. All functions of means share one program."""
+    if isinstance(estimand, ArmMean):
+        arms = [estimand.level] * 2
+    elif isinstance(estimand, AbstractContrast) and is_function_of_means(estimand):
+        arms = [estimand.control, estimand.treated]
+    else:
+        return _differentiate(estimand, density)
+    kind = [type(one) for one in _OF_MEANS].index(type(estimand))
+    return _differentiate_means(np.asarray(kind), np.asarray(arms), density)
+
+
+_differentiate = compiled_quickly(differentiate)
+_OF_MEANS = (ArmMean(1), ATE(), ATT(), ATC(), RiskRatio(), OddsRatio())
+
+
+@compiled_quickly
+def _differentiate_means(kind: Array, arms: Array, density: Density) -> tuple[Array, Gradient]:
+    def estimand(whole: Density) -> Array:
+        pair = {"propensity": whole.propensity[:, arms], "outcome": whole.outcome[:, arms]}
+        return jax.lax.switch(kind, _OF_MEANS, dataclasses.replace(whole, **pair, observed=None))
+
+    return differentiate(estimand, density)
+
+
 def least_favourable(factor: AbstractFactor, density: Density, gradient: Gradient) -> Array:
     """A factor's part of the efficient influence function, at each of its nodes."""
     chance = density.weights[:, None] * jnp.maximum(factor.reach(density), 1e-8)
@@ -91,7 +129,7 @@ class Terms(NamedTuple):
     from_outcome: Float[Array, "*k rows"]
 
 
-@compiled
+@compiled_quickly
 def error_terms(debiased: Debiased, gradient: Gradient) -> Terms:
     """One compiled program serves every estimand."""
     density, sample, few = debiased.density, debiased.sample, debiased._few_events

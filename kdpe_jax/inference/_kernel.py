@@ -1,10 +1,11 @@
 """The default kernel on covariates, and how many of its features a flow can use."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..flow import AbstractKernel, AbstractRule, Gaussian, Sample, ScoreBelow, compiled, spectrum
+from ..flow import AbstractKernel, AbstractRule, Gaussian, Sample, ScoreBelow, spectrum
 from ._learned import KernelWeights
 
 BANDWIDTH = 1.4
@@ -41,8 +42,9 @@ def reachable_rank(
     masses: ArrayLike,
     stop: AbstractRule | None,
     weights: KernelWeights | None = None,
-) -> int:
-    """The smallest of a few ranks that holds every direction that the flow can move in.
+) -> tuple[int, Array | None]:
+    """The smallest of a few ranks that holds every direction that the flow can move in, and
+    the pivots of its landmarks if they had to be found.
 
     However poor the fit, a direction of eigenvalue e adds at most about e^2 to the score. So the
     event comes before those with e^2 << threshold have started to move. The points' `masses`
@@ -50,14 +52,10 @@ def reachable_rank(
     """
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, ScoreBelow):
-        return RANK
-    smallest = 0.03 * np.sqrt(_threshold(stop, masses))
+        return RANK, None
+    smallest = 0.03 * np.sqrt(np.asarray(stop._level(1 / np.sum(np.asarray(masses) ** 2))))
     if weights is not None:
         smallest /= max(float(np.asarray(weights.covariates)), 1)
-    needed = np.sum(~(spectrum(kernel, jnp.asarray(points), jnp.asarray(masses), RANK) < smallest))
-    return next(rank for rank in (16, 32, 64, RANK) if rank >= needed)
-
-
-@compiled
-def _threshold(stop: ScoreBelow, masses: ArrayLike) -> Array:
-    return stop.level(1 / jnp.sum(jnp.asarray(masses) ** 2))
+    values, pivots = spectrum(kernel, *jax.device_put((points, masses)), RANK)
+    needed = np.sum(~(values < smallest))
+    return next(rank for rank in (16, 32, 64, RANK) if rank >= needed), pivots

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled
+from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled_quickly
 
 # Added to a probability over its mean, before the logarithm is taken.
 _LOG_FLOOR = 0.02
@@ -74,7 +74,7 @@ def factor_features(
     return features
 
 
-@compiled
+@compiled_quickly
 def _learned(
     initial: Density, sample: Sample, weights: KernelWeights
 ) -> tuple[Array, Array, Array]:

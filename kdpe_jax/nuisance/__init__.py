@@ -11,3 +11,4 @@ from ._folds import (
 )
 from ._initial_fit import AbstractLearners, Predictions
 from ._task import Task
+from ._workers import require_jobs

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr
-from sklearn.linear_model import RidgeCV
-from sklearn.metrics.pairwise import rbf_kernel
 
 from .._support import cubic_spline
+from ._ridge import ridge
 from ._stepwise import search
 
 Expansion = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +27,9 @@ def at_most(count: int, rows: np.ndarray) -> np.ndarray:
 def unskewed(x: np.ndarray) -> Expansion:
     """The columns, after the normal scores of the skewed ones: a logarithm's stand-in."""
     columns = _continuous(x)
-    columns = columns[np.abs((x[:, columns] ** 3).mean(axis=0)) > 1][:_SMOOTH_COLUMNS]
+    columns = columns[np.abs((x[:, columns] ** 2 * x[:, columns]).mean(axis=0)) > 1][
+        :_SMOOTH_COLUMNS
+    ]
     scores = np.linspace(-2.5, 2.5, 11)
     quantiles = np.quantile(x[:, columns], ndtr(scores), axis=0).T
 
@@ -68,22 +69,30 @@ def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
     strength = np.sqrt(_association(x, y))
     scale = strength / max(np.linalg.norm(strength), 1e-12)
     landmarks = x[:: -(-len(x) // _LANDMARKS)] * scale
-    values, vectors = np.linalg.eigh(rbf_kernel(landmarks, gamma=0.125))
+    values, vectors = np.linalg.eigh(_gaussian(landmarks, landmarks))
     keep = values > 1e-8 * values[-1]
     whiten = vectors[:, keep] / np.sqrt(values[keep])
-    return lambda z: 3 * rbf_kernel(z * scale, landmarks, gamma=0.125) @ whiten
+    return lambda z: _gaussian(z * scale, landmarks) @ (3 * whiten)
+
+
+def _gaussian(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """exp(-|x - landmark|^2 / 8), whose exponent is one matrix product."""
+    left = np.column_stack([x, (x**2).sum(axis=1), np.ones(len(x))])
+    right = np.vstack([2 * landmarks.T, -np.ones(len(landmarks)), -(landmarks**2).sum(axis=1)])
+    exponent = left @ (right / 8)
+    return np.exp(exponent, out=exponent)
 
 
 def index(x: np.ndarray, y: np.ndarray) -> Expansion:
     """A cubic in one linear index, which stands in for a link, fitted by Gauss-Newton steps."""
-    ridge = RidgeCV(np.logspace(-1, 3, 5), fit_intercept=False)
     ones, target = np.ones(len(x)), (y[:, 0] - y.mean()) / (y.std() or 1)
     slopes, curve = np.zeros(x.shape[1]), np.polynomial.Polynomial([0, 1])
     for _ in range(5):
         score = x @ slopes
         steepness = curve.deriv()(score)
         design = np.column_stack([steepness[:, None] * x, steepness, ones])
-        slopes = np.asarray(ridge.fit(design, target - curve(score) + steepness * score).coef_)[:-2]
+        working = (target - curve(score) + steepness * score)[:, None]
+        slopes = ridge(design, working, ones, np.logspace(-1, 3, 5), intercept=False).slopes[:-2, 0]
         if len(np.unique((x @ slopes).round(9))) < 10:
             return linear(x, y)
         curve = np.polynomial.Polynomial.fit(x @ slopes, target, 3)
@@ -116,13 +125,21 @@ def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bo
     room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
     columns = np.union1d(_strongest(x, y, covariates, room), arms)
     x = x[:, columns]
-    curved = np.sort(_strongest(x, y, _continuous(x), _SMOOTH_COLUMNS))
+    curved = _strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
     found = search(x, y, curved, indicators, free_main_terms)
     return lambda z: found(z[:, columns])
 
 
 def _continuous(x: np.ndarray) -> np.ndarray:
-    return np.flatnonzero((np.diff(np.sort(x, axis=0), axis=0) > 0).sum(axis=0) >= 4)
+    """The columns with five values or more. Most show in a few rows, or have just two."""
+
+    def has_five(values: np.ndarray) -> np.ndarray:
+        return (np.diff(np.sort(values, axis=0), axis=0) > 0).sum(axis=0) >= 4
+
+    found = has_five(x[:50])
+    unsure = ~found & ((x > x.min(axis=0)) & (x < x.max(axis=0))).any(axis=0)
+    found[unsure] = has_five(x[:, unsure])
+    return np.flatnonzero(found)
 
 
 def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -135,4 +152,6 @@ def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _strongest(x: np.ndarray, y: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
-    return columns[np.argsort(-_association(x, y)[columns], kind="stable")[:most]]
+    if len(columns) <= most:
+        return columns
+    return np.sort(columns[np.argsort(-_association(x, y)[columns], kind="stable")[:most]])

@@ -9,8 +9,11 @@ from sklearn.base import BaseEstimator, is_classifier
 
 from ._estimators import Trainer
 from ._task import Estimator, Task
+from ._workers import Job, run_jobs
 
 _POOLED_ROWS = 50
+# Which rows to train on, and which to predict.
+_Split = tuple[np.ndarray, np.ndarray]
 
 
 class Score(NamedTuple):
@@ -70,6 +73,7 @@ def cross_fit(
     seed: int,
     *,
     refit: bool = False,
+    n_jobs: int | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> CrossFit:
     """The convex combination of the learners with the least held-out squared error.
@@ -80,13 +84,17 @@ def cross_fit(
     known = ~np.isnan(task.target) & (task.weights * task.copies > 0)
     trainers = [Trainer(name, model, task, seed) for name, model in library.items()]
 
-    def predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
-        values = np.stack([trainer.predict(train & known, test) for trainer in trainers])
-        tick()
-        return values
+    def predict(splits: list[_Split]) -> list[np.ndarray]:
+        jobs = [Job(trainer, train & known, test) for train, test in splits for trainer in trainers]
+        values = []
+        for count, one in enumerate(run_jobs(jobs, n_jobs), 1):
+            values.append(one)
+            if count % len(trainers) == 0:
+                tick()
+        return [np.stack(values[k : k + len(trainers)]) for k in range(0, len(jobs), len(trainers))]
 
     rows, everyone = np.flatnonzero(known), np.ones(len(fold), bool)
-    in_sample = predict(everyone, everyone) if refit else None
+    in_sample = predict([(everyone, everyone)])[0] if refit else None
     try:
         held_out = _held_out(predict, fold)
     except ValueError:
@@ -99,11 +107,9 @@ def cross_fit(
     )
 
 
-def _held_out(
-    predict: Callable[[np.ndarray, np.ndarray], np.ndarray], fold: np.ndarray
-) -> np.ndarray:
+def _held_out(predict: Callable[[list[_Split]], list[np.ndarray]], fold: np.ndarray) -> np.ndarray:
     """Learners by rows by arms by classes: each row's predictions from the other folds."""
-    parts = [predict(fold != k, fold == k) for k in np.unique(fold)]
+    parts = predict([(fold != k, fold == k) for k in np.unique(fold)])
     return np.concatenate(parts, axis=1)[:, np.argsort(np.argsort(fold, kind="stable"))]
 
 

@@ -1,6 +1,7 @@
 """Train any scikit-learn estimator, giving it the weights, names and groups that it needs."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,13 @@ class Trainer:
     def __init__(self, name: str, model: Estimator, task: Task, seed: int) -> None:
         self.name, self.task, self.seed = name, task, seed
         self.model, self.views = _prepared(model, seed), task.views()
+        self.forms, self.weighs = list(range(len(self.views))), takes_weights(model)
+
+    def settle(self, forms: list[int]) -> bool:
+        """Take up the `forms` that a copy was left with, unless this one has ruled them out."""
+        if agrees := set(forms) <= set(self.forms):
+            self.forms = forms
+        return agrees
 
     def predict(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """Train on some rows and predict others, as (rows, arms or 1, classes or 1)."""
@@ -49,16 +57,18 @@ class Trainer:
             constant = seen == np.arange(task.classes) if task.classes else seen
             return np.broadcast_to(constant, shape).swapaxes(0, 1).astype(float)
         errors: list[Exception] = []
-        for view in self.views:
+        for form in self.forms:
+            view = self.views[form]
             try:
-                with global_seed(self.seed):
+                # Our own learners draw nothing from it, and run in threads, which would share it.
+                with nullcontext() if task.learner is None else global_seed(self.seed):
                     values = self._values(self._fitted(view, rows), view, new, seen)
             except MemoryError:
                 raise
             except Exception as error:  # A learner may raise anything.
                 errors.append(error)
                 continue
-            self.views = [view]
+            self.forms = [form]
             if not np.isfinite(values).all():
                 raise ValueError(
                     f"{task.argument} {self.name} predicted NaN or infinity. Check its settings, "
@@ -81,7 +91,7 @@ class Trainer:
 
     def _fitted(self, view: View, rows: np.ndarray) -> Any:
         task, model, weights = self.task, clone(self.model, safe=False), self.task.weights
-        if takes_weights(model):
+        if self.weighs:
             weights = weights * task.copies
         else:
             rows, weights = np.repeat(rows, task.copies[rows]), np.ones(len(weights))

@@ -107,6 +107,8 @@ def _indicators(data: Subjects) -> Iterator[tuple[str, np.ndarray]]:
     """For each column of two values, its covariate and the rows with the rarer value."""
     for j in data.covariates.used:
         values = data.covariates.values[:, j]
+        if len(np.unique(values[:20])) > 2:
+            continue
         high = values == values.max()
         if np.all(high | (values == values.min())):
             yield data.covariates.columns[j].source, high if high.mean() <= 0.5 else ~high

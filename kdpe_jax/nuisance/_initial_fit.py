@@ -8,7 +8,7 @@ from typing import Generic
 import numpy as np
 import pandas as pd
 
-from .._support import LARGE_ROWS, Caution, IntervalWarning, thread_pools
+from .._support import Caution, IntervalWarning
 from ..tables import SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
@@ -44,6 +44,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     """
 
     folds: int | np.ndarray = field(default=5, kw_only=True)
+    n_jobs: int | None = field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def tasks(self, data: SubjectsT) -> dict[str, Task]:
@@ -74,7 +75,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
     @property
     def are_default(self) -> bool:
-        given = (value for name, value in vars(self).items() if name != "folds")
+        given = (value for name, value in vars(self).items() if name not in ("folds", "n_jobs"))
         return all(value is None for value in given) and not isinstance(self.folds, np.ndarray)
 
     @property
@@ -124,6 +125,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         copies = np.ones(data.rows, int) if copies is None else copies
         tasks, refit = self.tasks(data), self.fold_count == 1
         libraries = {name: _library(task) for name, task in tasks.items()}
+        if not tasks:
+            return Predictions(self.arrays(data, {}, cautions := []), {}, tuple(cautions))
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
@@ -135,13 +138,10 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             task = task._replace(
                 target=self.target(name, task, data, learned), copies=copies[records]
             )
-            # On narrow matrices threads of the BLAS only get in each other's way. So do boosting's
-            # on a small table, tenfold when the machine has other work.
-            small = task.learner is None and len(task.x) <= LARGE_ROWS
-            with thread_pools().limit(limits=1, user_api=None if small else "blas"):
-                fitted = cross_fit(
-                    libraries[name], task, fold[records], seed, refit=refit, tick=tick
-                )
+            # A stand-in for a default learner is not worth a process.
+            stand_in = task.learner is not None and getattr(self, task.argument) is None
+            options = {"refit": refit, "n_jobs": 1 if stand_in else self.n_jobs, "tick": tick}
+            fitted = cross_fit(libraries[name], task, fold[records], seed, **options)
             learned[name], scores[name] = fitted.values, fitted.scores
             cautions += _doubts(libraries[name], task, fitted)
         return Predictions(self.arrays(data, learned, cautions), scores, tuple(cautions))

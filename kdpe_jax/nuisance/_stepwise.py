@@ -1,10 +1,12 @@
 """A stepwise search for products of curves and steps, in the manner of Friedman's MARS."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 # The atoms in a product, in increasing order. The empty product is the constant.
 Term = tuple[int, ...]
@@ -17,6 +19,10 @@ _ROUNDS = 8
 _SHORTLIST = 150
 _MOST_TERMS = 120
 _RARE = 0.1
+# A term of this length, once centred, is a constant with rounding error.
+_FLAT = 1e-3
+# The share of the targets' variance below which single precision cannot tell terms apart.
+_ROUNDING = 1e-5
 
 
 class _Atoms(NamedTuple):
@@ -27,15 +33,17 @@ class _Atoms(NamedTuple):
     knot: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        values = x.T[self.column] - self.knot[:, None]
-        for kind, function in (
-            (_HALF, lambda v: v > 0),
-            (_SQUARE, np.square),
-            (_CUBE, lambda v: v * v * v),
-            (_HINGE, lambda v: np.maximum(v, 0)),
-            (_STEP, lambda v: v > 0),
-        ):
-            values[self.kind == kind] = function(values[self.kind == kind])
+        values = np.ascontiguousarray(x.T, np.float32)[self.column]
+        values -= self.knot[:, None].astype(np.float32)
+        # Atoms of one kind come in runs, each of which is changed in place.
+        starts = np.flatnonzero(np.diff(self.kind, prepend=-1))
+        for kind, run in zip(self.kind[starts], np.split(values, starts)[1:], strict=True):
+            if kind in (_HALF, _STEP):
+                np.greater(run, 0, out=run)
+            elif kind == _HINGE:
+                np.maximum(run, 0, out=run)
+            elif kind != _LINE:
+                run *= run if kind == _SQUARE else run * run
         return values
 
 
@@ -47,6 +55,7 @@ def search(
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
     adjusted for throughout, and left out of the result.
     """
+    x = x.astype(np.float32)  # It halves the time. The terms' slopes are fitted elsewhere.
     atoms, width = _atoms(x, continuous), x.shape[1]
     table = atoms(x)
     centre = table.mean(axis=1, keepdims=True)
@@ -67,7 +76,7 @@ def search(
 
     def expand(z: np.ndarray) -> np.ndarray:
         inside = np.clip(_products(atoms(z) - centre, terms).T, low, high)
-        return inside / np.where(spread > 0, spread, 1)
+        return inside / np.where(spread > 0, spread.astype(float), 1)
 
     return expand
 
@@ -82,17 +91,23 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
     hinges = np.linspace(0, 1, 2 * min(count, 11) + 1)[1::2]
     steps = np.linspace(0, 1, 2 * count + 1)[1::2]
     for j in continuous:
-        rows += [(j, _HALF, np.median(x[:, j])), (j, _SQUARE, 0.0), (j, _CUBE, 0.0)]
+        ordered, last = np.sort(x[:, j]), len(x) - 1
+        median = (ordered[last // 2] + ordered[(last + 1) // 2]) / 2
+        rows += [(j, _HALF, median), (j, _SQUARE, 0.0), (j, _CUBE, 0.0)]
         for kind, shares in ((_HINGE, hinges), (_STEP, steps)):
-            knots = np.unique(np.quantile(x[:, j], shares, method="lower"))
-            rows += [(j, kind, knot) for knot in knots[knots < x[:, j].max()]]
+            knots = np.unique(ordered[(last * shares).astype(int)])
+            rows += [(j, kind, knot) for knot in knots[knots < ordered[-1]]]
     return _Atoms(*map(np.array, zip(*rows, strict=True)))
 
 
 def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
-    values = np.ones((len(terms), table.shape[1]), table.dtype)
+    values = np.empty((len(terms), table.shape[1]), table.dtype)
     for row, term in zip(values, terms, strict=True):
-        for atom in term:
+        if len(term) < 2:
+            row[:] = table[term[0]] if term else 1
+            continue
+        np.multiply(table[term[0]], table[term[1]], out=row)
+        for atom in term[2:]:
             row *= table[atom]
     return values
 
@@ -101,26 +116,28 @@ def _grow(
     table: np.ndarray, atoms: _Atoms, arms: range, targets: np.ndarray, main: list[Term]
 ) -> list[Term]:
     """Each round shortlists relatives of the terms found so far, and selects among them."""
-    rough = table.astype(np.float32)
+    shortlist = _Shortlist(table, atoms)
+    price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
     rare, targets = _has_rare_class(targets), targets - targets.mean(axis=1, keepdims=True)
+    targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(np.float32)
     terms, residual = [], targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
         parents = {(), *always} | {term for term in terms if len(term) < _DEGREE}
         parents |= {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
         parents |= {(int(atoms.column[atom]),) for term in terms for atom in term}
-        pool = _shortlist(rough, atoms, sorted(parents), residual) | _neighbours(atoms, terms)
+        pool = shortlist(sorted(parents), residual) | _neighbours(atoms, terms)
         pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
-        price = np.array([0 if term in main else _price(term, atoms, arms) for term in pool])
+        price = np.array([price_of(term) for term in pool])
         most = len(main) + min((table.shape[1] - len(main)) // 12, _MOST_TERMS)
         values = _products(table, pool)
         values -= values.mean(axis=1, keepdims=True)
-        values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-6)
+        values /= np.maximum(np.sqrt(np.vecdot(values, values)), _FLAT)[:, None]
         if rare:
             # A term that sits on one or two events has a huge F statistic by chance. Its price
             # rises by the ratio of its sandwich variance to the one that the statistic assumes.
             squares = (residual**2).sum(axis=0)
-            price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-300), 1)
+            price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-30), 1)
         chosen, residual = _select(values, targets, len(terms), price, most)
         terms, before = [term for term, kept in zip(pool, chosen, strict=True) if kept], terms
         if terms == before:
@@ -146,20 +163,30 @@ def _price(term: Term, atoms: _Atoms, arms: range) -> float:
     return 2 * math.log(forms / math.factorial(len(kinds)) + 3)
 
 
-def _shortlist(
-    table: np.ndarray, atoms: _Atoms, parents: list[Term], residual: np.ndarray
-) -> set[Term]:
-    """The products of a parent and an atom that correlate most with the residual."""
-    factors = _products(table, parents)
-    residual = (residual / max(residual.std(), 1e-300)).astype(table.dtype)
-    score = sum(((factors * row) @ table.T) ** 2 for row in residual)
-    score = score / (factors**2 @ (table**2).T + 1e-3)
-    parent, atom = np.unravel_index(np.argsort(-score, axis=None, kind="stable"), score.shape)
-    # A column's atoms are much alike, so a parent takes its line, half, best curve and best step.
-    kind = np.digitize(atoms.kind[atom], [_HALF, _SQUARE, _STEP])
-    family = 4 * (parent * len(table) + atoms.column[atom]) + kind
-    best = np.sort(np.unique(family, return_index=True)[1])[:_SHORTLIST]
-    return {tuple(sorted((*parents[parent[k]], int(atom[k])))) for k in best}
+class _Shortlist:
+    """Finds the products of a parent and an atom that correlate most with a residual."""
+
+    def __init__(self, table: np.ndarray, atoms: _Atoms) -> None:
+        self.table, self.squares, self.sizes = table, table**2, {}
+        # A column's atoms are much alike, so a parent takes its line, half, best curve and best
+        # step. The atoms of each such family lie together.
+        family = 4 * atoms.column + np.digitize(atoms.kind, [_HALF, _SQUARE, _STEP])
+        starts = np.flatnonzero(np.diff(family, prepend=-1))
+        counts = np.diff(starts, append=len(family))
+        self.families = starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+
+    def __call__(self, parents: list[Term], residual: np.ndarray) -> set[Term]:
+        factors = _products(self.table, parents)
+        new = [k for k, parent in enumerate(parents) if parent not in self.sizes]
+        sizes = factors[new] ** 2 @ self.squares.T + 1e-3
+        self.sizes |= {parents[k]: size for k, size in zip(new, sizes, strict=True)}
+        residual = residual / max(residual.std(), 1e-30)
+        score = sum(((factors * row) @ self.table.T) ** 2 for row in residual)
+        score = (score / np.array([self.sizes[parent] for parent in parents]))[:, self.families]
+        best = np.argsort(-score.max(axis=2), axis=None, kind="stable")[:_SHORTLIST]
+        parent, family = np.divmod(best, len(self.families))
+        atom = self.families[family, score[parent, family].argmax(axis=1)]
+        return {tuple(sorted((*parents[p], int(a)))) for p, a in zip(parent, atom, strict=True)}
 
 
 def _neighbours(atoms: _Atoms, terms: list[Term]) -> set[Term]:
@@ -178,18 +205,17 @@ def _select(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add and drop the centred unit rows of `values`, from the first `start`, at these prices.
 
-    Returns which are kept, and the residual.
+    The `targets` have a sum of squares of 1. Returns which are kept, and the residual.
     """
     count, n = values.shape
-    joined = np.vstack([values, targets])
-    gram, chosen = (
-        _swept(joined @ joined.T, np.arange(start), entering=True),
-        np.arange(count) < start,
-    )
-    floor = 1e-12 * np.sum(targets**2) + 1e-300
+    across = targets @ values.T
+    gram = np.block([[values @ values.T, across.T], [across, targets @ targets.T]]).astype(float)
+    gram, chosen = _swept(gram, start), np.arange(count) < start
     for _ in range(2 * most):
         pivot = np.diag(gram)[:count]
-        noise = max(np.trace(gram[count:, count:]), floor) / len(targets) / max(n - chosen.sum(), 1)
+        noise = (
+            max(np.trace(gram[count:, count:]), _ROUNDING) / len(targets) / max(n - chosen.sum(), 1)
+        )
         # This one ratio is the F statistic both to enter and to leave.
         gain = (gram[:count, count:] ** 2).sum(axis=1) / np.maximum(np.abs(pivot), 1e-12) / noise
         # Leaving at 0.99 of the price keeps a term at the margin from going in and out for ever.
@@ -200,20 +226,25 @@ def _select(
             break
         best = merit.argmax()
         chosen[best] ^= True
-        gram = _swept(gram, np.array([best]), entering=chosen[best])
-    return chosen, targets - gram[count:, :count][:, chosen] @ values[chosen]
+        _sweep(gram, int(best), entering=chosen[best])
+    return chosen, targets - (gram[count:, :count] * chosen).astype(np.float32) @ values
 
 
-def _swept(gram: np.ndarray, block: np.ndarray, entering: bool) -> np.ndarray:
-    """The sweep operator, which moves the terms in `block` into or out of a regression.
+def _swept(gram: np.ndarray, count: int) -> np.ndarray:
+    """The sweep operator, which moves the first `count` terms into a regression.
 
     With the terms S in, the matrix holds minus the inverse of S's Gram matrix on S, the slopes of
     every other row on S beside that, and the products of those rows' residuals in the rest.
     """
-    inverse = np.linalg.inv(gram[np.ix_(block, block)])
-    solved = inverse @ gram[block]
-    swept = gram - gram[:, block] @ solved
-    swept[block] = solved if entering else -solved
-    swept[:, block] = swept[block].T
-    swept[np.ix_(block, block)] = -inverse
-    return swept
+    inverse = np.linalg.inv(gram[:count, :count])
+    solved = inverse @ gram[:count, count:]
+    rest = gram[count:, count:] - gram[count:, :count] @ solved
+    return np.ascontiguousarray(np.block([[-inverse, solved], [solved.T, rest]]))
+
+
+def _sweep(gram: np.ndarray, term: int, entering: bool) -> None:
+    """Move one more term in or out, in place."""
+    row, pivot = gram[term].copy(), gram[term, term]
+    dger(-1 / pivot, row, row, a=gram.T, overwrite_a=True)
+    gram[term] = gram[:, term] = row / (pivot if entering else -pivot)
+    gram[term, term] = -1 / pivot

@@ -1,20 +1,19 @@
 """The candidates of the default Super Learner."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
+from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import LogisticRegression
 
 from .._support import LARGE_ROWS
 from . import _bases
+from ._boosting import Boosting, boosting_name
+from ._ridge import logistic, ridge
 from ._task import Estimator
 
 # The GLMs have a few hundred parameters at most, which this many rows pin down.
@@ -39,7 +38,8 @@ class BasisGLM(BaseEstimator):
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         weight = np.ones(len(x)) if sample_weight is None else sample_weight
         rows, inflation = _thin(y, self.classify)
-        x, y, weight = x[rows], y[rows], weight[rows] * inflation
+        # Most of the work is column by column.
+        x, y, weight = np.asfortranarray(x[rows]), y[rows], weight[rows] * inflation
         weight = weight / weight.mean()
         self.centre_, self.scale_ = x.mean(axis=0), x.std(axis=0)
         # A rare indicator must not escape the penalty by being blown up to unit variance.
@@ -55,37 +55,38 @@ class BasisGLM(BaseEstimator):
             target = (y[:, None] == self.classes_[1:]).astype(float)
         else:
             target, self.range_ = y[:, None], _widened(y)
-        with warnings.catch_warnings():
-            # A candidate that fits badly is given no weight by the stack.
-            for category in (ConvergenceWarning, LinAlgWarning, RuntimeWarning):
-                warnings.simplefilter("ignore", category)
+        # A candidate that fits badly is given no weight by the stack.
+        with np.errstate(all="ignore"):
             self.expand_ = self.basis(x, target)
-            design = self.expand_(x)
-            ridge: Any = RidgeCV(alphas=_PENALTIES).fit(design, target, weight)
-            self.model_: Any = ridge
-            if self.classify:
-                curvature = max(
-                    float(np.mean((target - ridge.predict(design).reshape(target.shape)) ** 2)),
-                    1e-3,
-                )
-                self.model_ = LogisticRegression(
-                    C=1 / (max(ridge.alpha_, 1.0) * curvature),
-                    solver="newton-cholesky" if len(self.classes_) == 2 else "lbfgs",
-                    tol=1e-3 * curvature,
-                ).fit(design, y, weight)
+            self.model_ = self._model(self.expand_(x), target, weight)
         return self
 
+    def _model(
+        self, design: np.ndarray, target: np.ndarray, weight: np.ndarray
+    ) -> _bases.Expansion:
+        """From a design to means, or to the classes' probabilities."""
+        squares = ridge(design, target, weight, _PENALTIES)
+        if not self.classify:
+            return squares.predict
+        curvature = max(float(np.mean((target - squares.predict(design)) ** 2)), 1e-3)
+        penalty = max(squares.penalty, 1.0) * curvature
+        if target.shape[1] > 1:
+            codes = target @ np.arange(1, target.shape[1] + 1)
+            model = LogisticRegression(C=1 / penalty, tol=1e-3 * curvature)
+            return model.fit(design, codes, weight).predict_proba
+        odds = logistic(design, target[:, 0], weight, penalty)
+        return lambda rows: expit(odds.predict(rows) * [-1, 1])
+
     def predict(self, x: np.ndarray) -> np.ndarray:
-        values = self._apply(self.model_.predict, x).reshape(-1)
-        return values if self.classify else np.clip(values, *self.range_)
+        return np.clip(self._apply(x)[:, 0], *self.range_)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(self.model_.predict_proba, x)
+        return self._apply(x)
 
-    def _apply(self, method: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    def _apply(self, x: np.ndarray) -> np.ndarray:
         x = np.clip((x - self.centre_) / self.scale_, *self.reach_)
         pieces = np.array_split(x, -(-len(x) // 4096))
-        return np.concatenate([method(self.expand_(self.unskew_(piece))) for piece in pieces])
+        return np.concatenate([self.model_(self.expand_(self.unskew_(piece))) for piece in pieces])
 
 
 def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,13 +96,14 @@ def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
     """Some of the rows, with rare classes kept whole, and the weights that undo it."""
+    if len(y) <= _GLM_ROWS:
+        return np.arange(len(y)), np.ones(len(y))
     strata = y if classify else np.zeros(len(y))
     classes = np.unique(strata)
     rows, inflation = [], []
     for value in classes:
         members = np.flatnonzero(strata == value)
-        room = _GLM_ROWS // len(classes) if len(y) > _GLM_ROWS else len(y)
-        rows.append(_bases.at_most(room, members))
+        rows.append(_bases.at_most(_GLM_ROWS // len(classes), members))
         inflation.append(np.full(len(rows[-1]), len(members) / len(rows[-1])))
     order = np.argsort(np.concatenate(rows))
     return np.concatenate(rows)[order], np.concatenate(inflation)[order]
@@ -147,43 +149,27 @@ class ByArm(BaseEstimator):
         return x[:, : -self.indicators], arm.astype(int)
 
 
-class _RareSafeBoosting(HistGradientBoostingClassifier):
-    """Early stopping validates on a tenth of each class, which a very rare one cannot spare."""
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
-        if np.unique(y, return_counts=True)[1].min() < 10:
-            self.set_params(early_stopping=False, max_iter=10, l2_regularization=1.0)
-        return super().fit(X, y, sample_weight, **options)
-
-
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
-    boosting: Any = HistGradientBoostingClassifier if classify else HistGradientBoostingRegressor
     stepwise, sparse = (
         BasisGLM(functools.partial(basis, indicators=indicators), classify)
         for basis in (_bases.stepwise, _bases.sparse)
     )
     if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
-        strong: Any = _RareSafeBoosting if classify else boosting
-        options = {"learning_rate": 0.15, "max_iter": 300, "n_iter_no_change": 5}
-        return {"stepwise": stepwise, "boosting": strong(early_stopping=True, **options)}
-    small = rows < 2000
+        strong = Boosting(classify, rounds=300, rate=0.15, leaves=31, bins=255, stops=True)
+        return {boosting_name(): strong, "stepwise": stepwise}
+    boosting = Boosting(classify, rounds=150, rate=0.08, leaves=12, bins=255)
+    if rows < 2000:
+        boosting = Boosting(classify, rounds=40, rate=0.12, leaves=5, bins=63)
     library: dict[str, Any] = {
         "linear": BasisGLM(_bases.linear, classify),
         "splines": BasisGLM(_bases.additive, classify),
         "stepwise": stepwise,
         "sparse": sparse,
         "radial": BasisGLM(_bases.radial, classify),
-        "boosting": boosting(
-            max_iter=40 if small else 150,
-            learning_rate=0.12 if small else 0.08,
-            max_leaf_nodes=5 if small else 12,
-            max_bins=63 if small else 255,
-            l2_regularization=1.0,
-            early_stopping=False,
-        ),
+        boosting_name(): boosting,
     }
     if indicators:
         bases = [_bases.linear, _bases.radial, _bases.sparse]

@@ -123,7 +123,7 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
 def _flows(repeats: Sequence[AbstractRepeat]) -> str:
     first = repeats[0].flows()
     features = first.fits[first.names[0]].link.records.features
-    converged = all(repeat.flows().converged for repeat in repeats)
+    converged = all(repeat.flows().all_converged() for repeat in repeats)
     steps = ", ".join(f"{name} {int(s.steps)}" for name, s in first.solutions.items())
     rules = {s.rule for s in first.solutions.values()} - {None, "ScoreBelow"}
     ending = "converged" if converged else "DID NOT CONVERGE"

@@ -88,7 +88,7 @@ class Result(Generic[RepeatT]):
     @property
     def converged(self) -> bool:
         """Whether every flow met its stopping rule."""
-        return all(repeat.flows().converged for repeat in self._repeats)
+        return all(repeat.flows().all_converged() for repeat in self._repeats)
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -86,7 +86,7 @@ def from_pickle(state: dict[str, Any], design: type[RepeatT]) -> tuple[list[Repe
 def _describe(
     repeats: Sequence[AbstractRepeat], settings: Settings
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    data, (features, weights, options, tuned) = repeats[0].data, repeats[0].recipe
+    data, (features, weights, options, tuned, compact) = repeats[0].data, repeats[0].recipe
     arrays: dict[str, Any] = {"bandwidth": settings.bandwidth, "tuning": settings.tuning}
     for name, frame in data.frames().items():
         arrays[_key("features", name)] = np.asarray(features[name].by_row())[: len(frame.group)]
@@ -101,6 +101,7 @@ def _describe(
         "stop": [_describe_rule(rule) for rule in options["stop"].alternatives()],
         "kernel_weights": weights and {k: float(v) for k, v in weights._asdict().items()},
         "tuned": tuned,
+        "compact": compact,
         "max_steps": options["max_steps"],
         "splits": [_describe_repeat(one, f"split{k}/", arrays) for k, one in enumerate(repeats)],
     }
@@ -154,7 +155,7 @@ def _restore(
         rows = jnp.asarray(pad(values)), jnp.asarray(pad(frame.group))
         features[name] = FeatureBlocks.from_rows(*rows, frame.groups, jnp.asarray(error))
     options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
-    recipe, repeats = Recipe(features, None, options), []
+    recipe, repeats = Recipe(features, None, options, compact=header.get("compact", False)), []
     if header["version"] > 1 and header["kernel_weights"] is not None:
         recipe = recipe._replace(
             weights=KernelWeights(**header["kernel_weights"]), tuned=header["tuned"]

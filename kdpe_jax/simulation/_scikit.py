@@ -74,7 +74,10 @@ def _predict(
             raise ValueError("An arm has no rows.")
         table = Columns(pd.DataFrame(x).assign(a=a, y=y))
         data = read_data(table, {"treatment": "a", "outcome": "y"}, None)
-        learners = Learners(learner.outcome_learner, learner.treatment_learner, folds=learner.folds)
+        given = learner.outcome_learner, learner.treatment_learner
+        learners = Learners(
+            *given, folds=learner.folds, n_jobs=1
+        )  # The replicates share the cores.
         with warnings.catch_warnings(action="ignore"):
             predictions = learners.predict(data, np.random.default_rng(seed))
         return predictions["outcome"], predictions["propensity"], ""

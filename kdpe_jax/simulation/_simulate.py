@@ -112,7 +112,7 @@ def simulate(
     chunks = [] if saved is None else saved.load()
     left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
     batches = [left[start : start + size] for start in range(0, len(left), size)]
-    notes = _outdated(methods) if defaults < DEFAULTS else []
+    notes = _outdated(methods, learner) if defaults < DEFAULTS else []
     if notes and len(left):
         announce([" ".join(notes)])
     if client is None:
@@ -132,9 +132,16 @@ def simulate(
     return study
 
 
-def _outdated(methods: dict[str, AbstractMethod]) -> list[str]:
-    """What a folder made under earlier defaults means for each method."""
+def _outdated(methods: dict[str, AbstractMethod], learner: object) -> list[str]:
+    """What a folder made under earlier defaults means for its learner and each method."""
     notes = []
+    if isinstance(learner, ScikitLearn) and (
+        learner.outcome_learner is None or learner.treatment_learner is None
+    ):
+        notes.append(
+            "The folder was made by kdpe_jax 0.1, whose default learners grew slightly different "
+            "trees from those that any new replicates use."
+        )
     for name, method in methods.items():
         if isinstance(method, ULFS):
             notes.append(

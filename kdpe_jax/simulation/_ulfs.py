@@ -19,7 +19,7 @@ from ..flow import (
     Outcome,
     ProjectionFlow,
     Sample,
-    compiled,
+    compiled_quickly,
     sample_features,
     solve,
 )
@@ -41,7 +41,7 @@ from ..inference import (
 )
 from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
 
-_default_kernel = compiled(default_kernel)
+_default_kernel = compiled_quickly(default_kernel)
 
 
 def paper_kernel() -> Gaussian:
@@ -82,7 +82,7 @@ class ULFS(AbstractMethod):
         if self.rank is not None:
             return self
         kernel = _default_kernel(pilot, self.bandwidth)
-        rank = reachable_rank(
+        rank, _ = reachable_rank(
             kernel, pilot.covariates, pilot.weights, self.stop, read_weights(self.kernel_weights)
         )
         return dataclasses.replace(self, rank=rank)

@@ -22,13 +22,13 @@ def refuse_copies(
         )
 
     seen = ~np.isnan(outcome)
-    target = fingerprint(outcome[seen])
+    target, first = fingerprint(outcome[seen]), np.flatnonzero(seen)[:100]
     for j in covariates.used:
-        column, values = covariates.columns[j], covariates.values[:, j]
+        column, values = covariates.columns[j], np.ascontiguousarray(covariates.values[:, j])
         known = ~covariates.missing(column.source) | (column.kind == "missing")
         if known.mean() > 0.5 and _follows(values[known], treatment[known]):
             refuse(column.name, "is a copy of", "treatment")
-        if fingerprint(values[seen]) == target:
+        if _may_match(values[first], outcome[first]) and fingerprint(values[seen]) == target:
             refuse(column.name, "is a copy of", "outcome")
     for name in covariates.sources:
         codes = covariates.codes(name)
@@ -37,6 +37,13 @@ def refuse_copies(
         spare = known.sum() - codes.max() - 1
         if known.mean() > 0.5 and spare >= 20 and _follows(treatment[known], codes[known]):
             refuse(name, "has levels that each hold only one level of", "treatment")
+
+
+def _may_match(values: np.ndarray, others: np.ndarray) -> bool:
+    """A quick look at a few rows: False only if they are plainly not on one line."""
+    if not (np.ptp(values) and np.ptp(others)):
+        return True
+    return not abs(np.corrcoef(values / np.ptp(values), others / np.ptp(others))[0, 1]) < 0.9
 
 
 def _follows(values: np.ndarray, groups: np.ndarray) -> bool:
@@ -54,7 +61,8 @@ def stray_values(covariates: Covariates, others: dict[str, np.ndarray]) -> Itera
         if column.used and column.kind == "number"
     }
     for what, values in (numeric | others).items():
-        ordered = np.sort(values[~np.isnan(values)])
+        ordered = np.sort(values)
+        ordered = ordered[: np.searchsorted(ordered, np.nan)]
         if len(ordered) < 20:
             continue
         gaps = np.diff(ordered)

@@ -104,13 +104,18 @@ class Subjects:
 
     @property
     def unit_count(self) -> int:
-        return len(np.unique(self.units[self.weights > 0]))
+        return self._units_among(self.weights > 0)
 
     def arm_units(self) -> list[int]:
         """How many independent units have an observed outcome in each arm."""
         usable = self.observed & (self.weights > 0)
         arms = range(len(self.levels))
-        return [len(np.unique(self.units[usable & (self.treatment == arm)])) for arm in arms]
+        return [self._units_among(usable & (self.treatment == arm)) for arm in arms]
+
+    def _units_among(self, rows: np.ndarray) -> int:
+        return int(
+            np.count_nonzero(rows if self.clusters is None else np.bincount(self.clusters[rows]))
+        )
 
     def effective_units(self, arm: int) -> float:
         """Kish's count of an arm's units, which is small if a few hold most of the weight."""

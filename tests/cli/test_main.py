@@ -3,7 +3,7 @@ import json
 import pytest
 
 import kdpe_jax as kdpe
-from kdpe_jax.cli import _main
+from kdpe_jax.cli import _commands
 from kdpe_jax.cli._main import main
 from tests.helpers import study
 
@@ -36,8 +36,8 @@ def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkey
     table = study().assign(Site=[f"1.{1 + k % 20}" for k in range(250)], part=[0, 1] * 125)
     table.assign(Code=table["Site"]).rename(columns=str.title).to_csv(tmp_path / "t", index=False)
     calls = []
-    monkeypatch.setattr(_main, "fit", lambda *table, **options: calls.append((*table, options)))
-    monkeypatch.setattr(_main, "_show", lambda *arguments: 0)
+    monkeypatch.setattr(_commands, "fit", lambda *table, **options: calls.append((*table, options)))
+    monkeypatch.setattr(_commands, "_show", lambda *arguments: 0)
     flags = "--cluster site --covariates X1,code --categorical CODE --folds PART --reference 1.0"
     assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split()]) == 0
     ((read, options),) = calls

@@ -19,7 +19,7 @@ def test_the_spectrum_is_that_of_the_weighted_gram_matrix(n):
     gram = np.exp(-((x[:, None] - x[None]) ** 2).sum(axis=-1) / 8)
     exact = np.linalg.eigvalsh(gram * np.sqrt(np.outer(weights, weights)))[::-1]
     found = spectrum(flow.Gaussian(2.0), jax.device_put(x), jax.device_put(weights), 64)
-    np.testing.assert_allclose(found[:40], exact[:40], rtol=1e-4, atol=1e-11)
+    np.testing.assert_allclose(found.values[:40], exact[:40], rtol=1e-4, atol=1e-11)
 
 
 def test_the_chosen_rank_holds_what_a_very_poor_fit_needs():
@@ -30,7 +30,7 @@ def test_the_chosen_rank_holds_what_a_very_poor_fit_needs():
     y = (rng.random(n) < expit(2 * np.sin(2 * x[:, 0]) + x[:, 1] ** 2 - 1 + 0.5 * a)) * 1.0
     initial, sample = problem(x, a, y, np.full((n, 2), 0.5), np.full((n, 2), 0.5))
     kernel = default_kernel(sample, 1.6)
-    rank = reachable_rank(kernel, sample.covariates, sample.weights, None)
+    rank, _ = reachable_rank(kernel, sample.covariates, sample.weights, None)
     assert rank < 128
 
     def effect(rank):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimation import Estimate, covariance_of, pool
-from ...flow import Density, Outcome, Sample, compiled
+from ...flow import Density, Outcome, Sample, compiled_quickly
 from ...inference import (
     ArmMean,
     Estimand,
@@ -145,10 +145,10 @@ class _Methods:
             density, steps = _step(density, sample, gradient), steps + 1
 
 
-_clipped, _target_arm_means = compiled(clipped), compiled(target_arm_means)
+_clipped, _target_arm_means = compiled_quickly(clipped), compiled_quickly(target_arm_means)
 
 
-@compiled
+@compiled_quickly
 def _efficient(
     density: Density, sample: Sample, gradient: Gradient, few: FewEvents
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -158,12 +158,12 @@ def _efficient(
     return (sample.weights * (phi - score))[None], allowance[None], score
 
 
-@compiled
+@compiled_quickly
 def _step(density: Density, sample: Sample, gradient: Gradient) -> Density:
     return least_favourable_step(density, sample, first_entry(gradient), 1.0)[0]
 
 
-@compiled
+@compiled_quickly
 def _unadjusted(initial: Density, sample: Sample) -> Density:
     """Every row has the sample's shares of the arms, and each arm's observed outcomes."""
     arms = jax.nn.one_hot(sample.treatment, initial.propensity.shape[1]) * sample.weights[:, None]

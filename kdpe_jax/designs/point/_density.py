@@ -6,16 +6,18 @@ Call these inside `computing()`.
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...estimation import pad
-from ...flow import Density, Sample, compiled, initial_density
+from ...flow import Density, Sample, compiled_quickly, initial_density
 from ...nuisance import Predictions
 from ._data import PointData
 from ._outcome_law import outcome_law
 
-_initial_density = compiled(initial_density)
+# In units of the range of the outcomes and their predictions.
+_REACH, _LEAST_SPREAD = 10, 0.02
+
+_initial_density = compiled_quickly(initial_density)
 
 
 def make_sample(data: PointData, covariates: np.ndarray | None = None) -> Sample:
@@ -25,7 +27,7 @@ def make_sample(data: PointData, covariates: np.ndarray | None = None) -> Sample
     return _sample(*arrays, weights=pad(data.weights, zeros=True))
 
 
-@compiled
+@compiled_quickly
 def _sample(*arrays: np.ndarray, weights: np.ndarray) -> Sample:
     return Sample(*arrays, weights=weights)
 
@@ -39,15 +41,47 @@ def make_initial(data: PointData, sample: Sample, predictions: Predictions, shap
     elif shape:
         nodes, masses = outcome_law(data, predictions["outcome"])
     else:
-        # Means do not depend on the number of nodes, so a large table saves memory with few.
         return _initial_density(
             sample,
             propensity=pad(predictions["propensity"]),
             outcome_mean=pad(predictions["outcome"]),
-            nodes=32 if data.rows <= 20_000 else 16,
+            nodes=_grid_size(data.rows),
             observed=_observed(predictions),
         )
     return padded_density(sample, predictions, nodes, masses)
+
+
+def mean_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Two nodes that carry a continuous outcome's means, their masses, and the link's dispersion.
+
+    Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
+    dispersion gives that law the residuals' variance, unless they are all but 0.
+    """
+    seen = data.observed & (data.weights > 0)
+    y, fitted = data.outcome[seen], mean[seen, data.treatment[seen]]
+    low, high = min(y.min(), mean.min()), max(y.max(), mean.max())
+    span = high - low or 1.0
+    nodes = (low + high) / 2 + _REACH * span * np.array([-1, 1])
+    share = (mean - nodes[0]) / (nodes[1] - nodes[0])
+    variance = np.average(((y - fitted) / span) ** 2, weights=data.weights[seen])
+    dispersion = _REACH**2 / max(float(variance), _LEAST_SPREAD**2)
+    return nodes, np.stack([1 - share, share], axis=-1), dispersion
+
+
+def as_normal(density: Density, sample: Sample) -> Density:
+    """The density with a normal law on a grid about each of the outcome's means."""
+    return _initial_density(
+        sample,
+        propensity=density.propensity,
+        outcome_mean=np.asarray(density.outcome) @ np.asarray(density.outcome_nodes),
+        nodes=_grid_size(len(density.weights)),
+        observed=density.observed,
+    )
+
+
+def _grid_size(rows: int) -> int:
+    """Means do not depend on the number of nodes, so a large table saves memory with few."""
+    return 32 if rows <= 20_000 else 16
 
 
 def padded_density(
@@ -55,7 +89,7 @@ def padded_density(
 ) -> Density:
     """The predictions' density, with this law of the outcome."""
     arrays = pad(predictions["propensity"]), pad(masses), nodes, _observed(predictions)
-    return Density(sample.covariates, sample.weights, *jax.tree.map(jnp.asarray, arrays))
+    return Density(sample.covariates, sample.weights, *jax.device_put(arrays))
 
 
 def _observed(predictions: Predictions) -> np.ndarray | None:

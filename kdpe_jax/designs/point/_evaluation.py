@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...estimation import Evaluation
-from ...flow import Density, compiled
+from ...flow import Density, compiled_quickly
 from ...inference import Debiased, Estimand, Gradient, error_terms
 from ._data import PointData
 from ._outcome_law import other_shape
@@ -42,7 +42,7 @@ def evaluate_density(
         contributions=np.asarray(terms.contributions)[:, :rows],
         scores=np.asarray(terms.efficient)[:, :rows],
         allowance=np.asarray(terms.allowance),
-        converged=bool(debiased.converged),
+        converged=debiased._flows.all_converged(),
         detail=detail,
         from_outcome=np.asarray(terms.from_outcome)[:, :rows],
         reliance=np.asarray(reliance)[:, :rows],
@@ -51,7 +51,7 @@ def evaluate_density(
     )
 
 
-@compiled
+@compiled_quickly
 def _inspect(gradient: Gradient) -> tuple[Array, Array]:
     return jnp.ptp(gradient.masses["outcome"], axis=-1), jnp.any(gradient.weights != 0)
 
@@ -65,10 +65,12 @@ def _jumps(data: PointData, nodes: np.ndarray, gradient: Gradient) -> bool:
     return bool(alone[..., np.unique(gaps)].any())
 
 
-def changes_with_shape(data: PointData, density: Density, estimand: Estimand, value: Array) -> bool:
+def changes_with_shape(data: PointData, density: Density, estimand: Estimand) -> bool:
     """A function of means has the same value under any law with those means."""
     ends = np.asarray(density.outcome_nodes)[[0, -1]]
     nodes, masses = other_shape(data, np.asarray(density.outcome_mean), ends)
     other = dataclasses.replace(density, outcome=masses, outcome_nodes=nodes)
-    changed = jnp.asarray(estimand(jax.tree.map(jnp.asarray, other)))
+    value, changed = (np.asarray(estimand(jax.device_put(d)), float) for d in (density, other))
+    if value.shape != changed.shape or not np.isfinite(value).all():
+        return True
     return not np.allclose(changed, value, rtol=1e-9, atol=1e-12 * np.abs(value).max())

@@ -3,6 +3,7 @@
 Chain 0 debiases functions of means. Chain 1 has features of the outcome's whole shape.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, final
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...estimation import AbstractRepeat, Recipe, Wording, differentiating
-from ...flow import SHAPE, Density, FeatureBlocks, Link, Solution, compiled
+from ...flow import SHAPE, Density, FeatureBlocks, Link, Solution
 from ...inference import (
     Chain,
     Debiased,
@@ -24,6 +25,7 @@ from ...inference import (
     by_position,
     density_of,
     differentiate,
+    differentiate_built_in,
     factor_features,
     factor_links,
     is_built_in,
@@ -32,7 +34,7 @@ from ...inference import (
 from ...nuisance import Predictions
 from ._cautions import bias_cautions, point_cautions
 from ._data import PointData
-from ._density import as_users_see, make_initial, make_sample, padded_density
+from ._density import as_normal, as_users_see, make_initial, make_sample, mean_law, padded_density
 from ._diagnostics import poor_overlap, thin_data
 from ._estimands import undefined, usual_estimands
 from ._evaluation import PointEvaluation, changes_with_shape, evaluate_density
@@ -51,17 +53,24 @@ class PointRepeat(AbstractRepeat[PointData]):
         predictions: Predictions,
         recipe: Recipe,
         solutions: Mapping[str, Solution] | None = None,
-        law: tuple[np.ndarray, np.ndarray] | None = None,
+        law: tuple[np.ndarray, np.ndarray, float] | None = None,
     ) -> None:
-        """`law` is the outcome's initial nodes and masses, if they were saved."""
-        self.sample = make_sample(data)
-        if law is None:
-            self.initial = make_initial(data, self.sample, predictions, shape=False)
-        else:
-            self.initial = padded_density(self.sample, predictions, *law)
+        """`law` is the outcome's initial nodes, masses and dispersion, if they were saved."""
+        self.data, self.sample = data, make_sample(data)
+        self._means_only = recipe.compact and not data.two_values
+        self.initial, self._dispersion = self._initial(predictions, law)
         self._features = self._features_for(self.initial, recipe)
         self._debiased: dict[int, Debiased] = {}
         super().__init__(data, predictions, recipe, solutions)
+
+    def _initial(
+        self, predictions: Predictions, law: tuple[np.ndarray, np.ndarray, float] | None = None
+    ) -> tuple[Density, float]:
+        """Chain 0's density, and its outcome's dispersion."""
+        if law is None and not self._means_only:
+            return make_initial(self.data, self.sample, predictions, shape=False), 1.0
+        nodes, masses, dispersion = law or mean_law(self.data, predictions["outcome"])
+        return padded_density(self.sample, predictions, nodes, masses), dispersion
 
     def _features_for(self, initial: Density, recipe: Recipe) -> dict[str, FeatureBlocks]:
         return factor_features(recipe.features["covariates"], initial, self.sample, recipe.weights)
@@ -75,15 +84,21 @@ class PointRepeat(AbstractRepeat[PointData]):
 
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
         initial, features, sample = self.start(detail), self._features, self.sample
+        dispersion = 1.0 if detail else self._dispersion
         if predictions is not self.predictions:
             # The outcome's grid comes from the original rows, so all replicates have one shape.
-            initial = make_initial(self.data, sample, predictions, shape=bool(detail))
+            if detail:
+                initial = make_initial(self.data, sample, predictions, shape=True)
+            else:
+                initial, dispersion = self._initial(predictions)
             features = self._features_for(initial, self.recipe)
         if weights is not self.weights:
             initial, sample = (
                 eqx.tree_at(lambda x: x.weights, x, weights) for x in (initial, sample)
             )
-        return factor_links(initial, sample, features, SHAPE if detail else None)
+        links = factor_links(initial, sample, features, SHAPE if detail else None)
+        spread = jax.device_put(np.asarray(dispersion, float))
+        return links | {"outcome": dataclasses.replace(links["outcome"], dispersion=spread)}
 
     def shared_solutions(self, detail: int) -> dict[str, Solution]:
         return {name: end for name, end in self.flows().solutions.items() if name != "outcome"}
@@ -95,6 +110,14 @@ class PointRepeat(AbstractRepeat[PointData]):
     def seen(self) -> Density:
         """In NumPy arrays, which need no JAX setting."""
         return as_users_see(jax.tree.map(np.asarray, self.debiased().density), self.data)
+
+    @functools.cached_property
+    def shown(self) -> Density:
+        """`seen`, but a continuous outcome is on a grid even if two nodes carried its means."""
+        if not self._means_only:
+            return self.seen
+        normal = as_normal(self.debiased().density, self.sample)
+        return as_users_see(jax.tree.map(np.asarray, normal), self.data)
 
     def debiased(self, detail: int = 0) -> Debiased:
         if detail not in self._debiased:
@@ -109,18 +132,17 @@ class PointRepeat(AbstractRepeat[PointData]):
         if is_built_in(estimand):
             # Ours need no labels or covariates, and give the padding's rows no weight. So one
             # program serves many tables, where each operation would be compiled for each size.
-            return _differentiate(by_position(estimand, self.seen), density)
+            return differentiate_built_in(by_position(estimand, self.seen), density)
         with differentiating(estimand):
             return differentiate(lambda d: estimand(as_users_see(d, self.data)), density)
 
     def evaluate(self, estimand: Estimand) -> PointEvaluation:
-        shape, found = needs_shape(estimand, bool(self.data.two_values)), None
-        if not shape:
-            found = self.gradient_at(estimand, self.debiased().density)
-            shape = shape is None and changes_with_shape(self.data, self.seen, estimand, found[0])
-        if shape or found is None:
-            found = self.gradient_at(estimand, self.debiased(1).density)
-        return evaluate_density(self.data, self.debiased(int(shape)), *found, int(shape))
+        shape = needs_shape(estimand, bool(self.data.two_values))
+        if shape is None:
+            shape = changes_with_shape(self.data, self.shown, estimand)
+        debiased = self.debiased(int(shape))
+        found = self.gradient_at(estimand, debiased.density)
+        return evaluate_density(self.data, debiased, *found, int(shape))
 
     def default_estimands(self) -> list[Estimand]:
         return usual_estimands(self.data, self.seen)
@@ -168,6 +190,7 @@ class PointRepeat(AbstractRepeat[PointData]):
             arrays.pop("outcome"),
             self.initial.outcome_nodes,
         )
+        arrays["outcome_dispersion"] = np.asarray(self._dispersion)
         return arrays | {"outcome_masses": np.asarray(self.initial.outcome)[: self.data.rows]}
 
     @classmethod
@@ -175,11 +198,9 @@ class PointRepeat(AbstractRepeat[PointData]):
         cls, data: PointData, saved: Predictions, recipe: Recipe, solutions: Mapping[str, Solution]
     ) -> Self:
         arrays = dict(saved.arrays)
-        law = arrays.pop("outcome_nodes"), arrays.pop("outcome_masses")
+        dispersion = float(arrays.pop("outcome_dispersion", 1))
+        law = arrays.pop("outcome_nodes"), arrays.pop("outcome_masses"), dispersion
         arrays = {"outcome": arrays.pop("outcome_mean")} | {
             name: arrays[name] for name in ("propensity", "observed") if name in arrays
         }
         return cls(data, Predictions(arrays, saved.scores), recipe, solutions, law)
-
-
-_differentiate = compiled(differentiate)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..._support import require_count
 from ...estimation import Null, computing, one_number
-from ...flow import Density, compiled
+from ...flow import Density, compiled_quickly
 from ...inference import (
     ATE,
     ArmMean,
@@ -53,7 +53,7 @@ class Fit(Result[PointRepeat]):
     def density(self) -> Density:
         """The debiased density. For a continuous outcome, only its means are meaningful."""
         with computing():
-            return self._repeats[0].seen
+            return self._repeats[0].shown
 
     @property
     def kernel_weights(self) -> dict[str, float]:
@@ -139,12 +139,14 @@ class Fit(Result[PointRepeat]):
         of its propensity, and the share of all rows that are hardly ever seen in it.
         """
         with computing():
-            return overlap_table(self._data, self.density, self._arm_weights)
+            return overlap_table(self._data, self._repeats[0].seen, self._arm_weights)
 
     def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
         """Each covariate's standardised mean difference, before and after the flow's weights."""
-        one, other = ATE(treated=treated, control=control).arms(self.density)
-        arms = self.density.arm(one), self.density.arm(other)
+        with computing():
+            seen = self._repeats[0].seen
+        one, other = ATE(treated=treated, control=control).arms(seen)
+        arms = seen.arm(one), seen.arm(other)
         return balance_table(self._data, self._arm_weights, arms)
 
     @functools.cached_property
@@ -193,6 +195,6 @@ class Fit(Result[PointRepeat]):
         return {"compare": compare} | super()._plots_of(estimand)
 
 
-@compiled
+@compiled_quickly
 def _outcome_weights(fit: LinkFit, gradient: Gradient) -> Array:
     return record_weights(fit, gradient.masses["outcome"][0])[:, 0]

@@ -9,7 +9,7 @@ from ._data import PointData
 
 def point_wording(data: PointData, recipe: Recipe) -> Wording:
     notes = []
-    _, weights, _, tuned = recipe
+    weights, tuned = recipe.weights, recipe.tuned
     if weights is not None and (tuned or weights != KernelWeights()):
         listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
         robust = (

@@ -1,0 +1,78 @@
+"""Links padded to one shape, so that a whole chain shares one compiled solve.
+
+Padding is empty groups and features of 0, whose coefficients never move. It is done on the host,
+where it needs no compiling of its own.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..flow import Link, Rows, Solution
+
+_LEARNED = 8
+# Past this many rows the copies would cost more than another compilation.
+_MOST_ROWS = 500_000
+
+
+class Alignment(NamedTuple):
+    """A padded link, and which of its groups and features are the real one's."""
+
+    link: Link
+    groups: int
+    features: np.ndarray
+
+    def padded(self, coefficients: Array) -> Array:
+        blocks, groups = self.link.records.features, self.link.records.masses.shape[1]
+        whole = np.zeros((groups, blocks.learned_count + blocks.rank))
+        whole[: self.groups, self.features] = coefficients
+        return jax.device_put(whole)
+
+    def solution(self, end: Solution) -> Solution:
+        def real(coefficients: Array) -> Array:
+            return jax.device_put(np.asarray(coefficients)[..., : self.groups, self.features])
+
+        trace = end.trace._replace(coefficients=real(end.trace.coefficients))
+        return dataclasses.replace(end, coefficients=real(end.coefficients), trace=trace)
+
+    def masses(self, masses: Array) -> Array:
+        return jax.device_put(np.asarray(masses)[:, : self.groups])
+
+    def matrix(self, matrix: Array) -> Array:
+        return jax.device_put(
+            np.asarray(matrix)[: self.groups, self.features[:, None], self.features]
+        )
+
+
+def align(link: Link, groups: int) -> Alignment | None:
+    """The link with this many groups, or None if it is better left as it is."""
+    (rows, real, _), features = link.queried.masses.shape, link.records.features
+    if link.nodes.shape[1] > 1 or rows > _MOST_ROWS:
+        return None
+    count = features.learned_count
+    width = _LEARNED * max(-(-count // _LEARNED), 1)
+
+    def widened(part: Rows) -> Rows:
+        blocks, masses = part.features, np.asarray(part.masses)
+        learned = np.zeros((len(masses), groups, width))
+        learned[:, :real, :count] = 0 if blocks.learned is None else blocks.learned
+        masses = np.pad(masses, ((0, 0), (0, groups - real), (0, 0)), mode="edge")
+        # A link with one group can share features that are laid out for several.
+        owners = np.asarray(blocks.groups) * (real > 1)
+        new = jax.device_put({"learned": learned, "groups": owners, "scale": _number(blocks.scale)})
+        return Rows(dataclasses.replace(blocks, **new), jax.device_put(masses))
+
+    padded = dataclasses.replace(
+        link,
+        records=widened(link.records),
+        queries=link.queries and widened(link.queries),
+        dispersion=jax.device_put(_number(link.dispersion)),
+    )
+    return Alignment(padded, real, np.append(np.arange(count), width + np.arange(features.rank)))
+
+
+def _number(value: Array | float) -> np.ndarray:
+    return np.asarray(value, float)

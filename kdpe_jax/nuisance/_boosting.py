@@ -1,0 +1,119 @@
+"""The default library's gradient boosting, on one thread."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+from .._support import thread_pools
+
+_PATIENCE, _VALIDATION_SHARE, _RARE = 5, 10, 10
+_Predict = Callable[[np.ndarray], np.ndarray]
+
+
+@functools.cache
+def _lightgbm() -> Any:
+    """None where it cannot load: it needs the system's OpenMP, which a Mac may lack."""
+    try:
+        return importlib.import_module("lightgbm")
+    except (ImportError, OSError):
+        return None
+
+
+def boosting_name() -> str:
+    """The two libraries grow slightly different trees, so a fit shows which it had."""
+    return "boosting" if _lightgbm() else "boosting (scikit-learn)"
+
+
+class Boosting(BaseEstimator):
+    """Histogram boosting by LightGBM or, failing that, by scikit-learn's slower kind."""
+
+    def __init__(
+        self, classify: bool, rounds: int, rate: float, leaves: int, bins: int, stops: bool = False
+    ) -> None:
+        self.classify, self.rounds, self.rate = classify, rounds, rate
+        self.leaves, self.bins, self.stops = leaves, bins, stops
+
+    def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
+        weights = None if sample_weight is None else sample_weight / sample_weight.mean()
+        rounds, stops = self.rounds, self.stops
+        if self.classify:
+            self.classes_, y, counts = np.unique(y, return_inverse=True, return_counts=True)
+            # Stopping early takes a tenth of each class, which a very rare one cannot spare.
+            if stops and counts.min() < _RARE:
+                rounds, stops = 10, False
+        else:
+            # LightGBM holds its target in single precision.
+            self.centre_, self.scale_ = y.mean(), y.std() or 1.0
+            y = (y - self.centre_) / self.scale_
+        train = self._by_lightgbm if _lightgbm() else self._by_scikit_learn
+        self.predict_ = train(x, y, weights, rounds, stops)
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self.centre_ + self.scale_ * self.predict_(x)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        chance = self.predict_(x)
+        return np.column_stack([1 - chance, chance]) if chance.ndim == 1 else chance
+
+    def _by_lightgbm(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rounds: int, stops: bool
+    ) -> _Predict:
+        lightgbm, classes = _lightgbm(), len(self.classes_) if self.classify else 0
+        settings = {
+            "objective": {0: "l2", 2: "binary"}.get(classes, "multiclass"),
+            "num_class": classes if classes > 2 else 1,
+            "learning_rate": self.rate,
+            "num_leaves": self.leaves,
+            "max_bin": self.bins,
+            "bin_construct_sample_cnt": 20_000,
+            "lambda_l2": 1.0,
+            "early_stopping_round": _PATIENCE * stops,
+            # Left to itself it would time two layouts and take the faster, so runs could differ.
+            "force_row_wise": True,
+            "num_threads": 1,
+            "verbosity": -1,
+        }
+
+        def part(rows: np.ndarray | slice) -> Any:
+            return lightgbm.Dataset(
+                x[rows], y[rows], weight=None if weights is None else weights[rows]
+            )
+
+        train, valid = part(slice(None)), []
+        if stops:
+            order = np.lexsort((np.random.default_rng(0).random(len(y)), y * self.classify))
+            held = np.zeros(len(y), bool)
+            held[order[::_VALIDATION_SHARE]] = True
+            train, valid = part(~held), [part(held)]
+        model = lightgbm.train(settings, train, rounds, valid)
+        return functools.partial(model.predict, num_threads=1)
+
+    def _by_scikit_learn(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rounds: int, stops: bool
+    ) -> _Predict:
+        kind: Any = (
+            HistGradientBoostingClassifier if self.classify else HistGradientBoostingRegressor
+        )
+        model = kind(
+            max_iter=rounds,
+            learning_rate=self.rate,
+            max_leaf_nodes=self.leaves,
+            max_bins=self.bins,
+            l2_regularization=1.0,
+            early_stopping=stops,
+            n_iter_no_change=_PATIENCE,
+            random_state=0,
+        )
+
+        def alone(method: Callable[..., Any], *arguments: Any) -> Any:
+            with thread_pools().select(user_api="openmp").limit(limits=1):
+                return method(*arguments)
+
+        alone(model.fit, x, y, weights)
+        return functools.partial(alone, model.predict_proba if self.classify else model.predict)

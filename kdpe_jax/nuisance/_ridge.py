@@ -1,0 +1,93 @@
+"""Ridge-penalised least squares and logistic regression, on dense matrices.
+
+They give scikit-learn's `RidgeCV` and `LogisticRegression` answers in a fraction of the time, and
+touch no global state, so threads can run them side by side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+_MOST_STEPS = 50
+
+
+class Ridge(NamedTuple):
+    """`slopes` are columns by targets."""
+
+    intercept: np.ndarray
+    slopes: np.ndarray
+    penalty: float
+
+    def predict(self, design: np.ndarray) -> np.ndarray:
+        return self.intercept + design @ self.slopes
+
+
+def ridge(
+    design: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    penalties: np.ndarray,
+    *,
+    intercept: bool = True,
+) -> Ridge:
+    """The fit whose penalty has the least leave-one-out error. The intercept has none.
+
+    With U the design in its principal axes and s their sums of squares, a row's leverage is the
+    sum of U^2 / (s + penalty), and its left-out error is its residual over one minus that.
+    """
+    share, root = intercept * weights / weights.sum(), np.sqrt(weights)[:, None]
+    centre, level = share @ design, share @ targets
+    x, y = design - centre, (targets - level) * root
+    x *= root
+    if wide := x.shape[1] > len(x):
+        squares, vectors = np.linalg.eigh(x @ x.T)
+        rotated = vectors * np.sqrt(np.maximum(squares, 0))
+    else:
+        squares, vectors = np.linalg.eigh(x.T @ x)
+        rotated = x @ vectors
+    shrink = 1 / (np.maximum(squares, 0)[:, None] + penalties)
+    coefficients = shrink[..., None] * (rotated.T @ y)[:, None]
+    residuals = y[:, None] - np.tensordot(rotated, coefficients, axes=1)
+    leverage = share[:, None] + np.square(rotated, out=rotated) @ shrink
+    errors = ((residuals / np.maximum(1 - leverage, 1e-12)[..., None]) ** 2).sum(axis=(0, 2))
+    best = np.argmin(errors)
+    if wide:
+        slopes = x.T @ (vectors @ (shrink[:, best, None] * (vectors.T @ y)))
+    else:
+        slopes = vectors @ coefficients[:, best]
+    return Ridge(level - centre @ slopes, slopes, float(penalties[best]))
+
+
+def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: float) -> Ridge:
+    """Minimise the weighted log loss plus `penalty` / 2 times the squared slopes, by Newton steps.
+
+    It predicts the log odds.
+    """
+    centre = weights @ design / weights.sum()
+    x = np.column_stack([np.ones(len(y)), design - centre])
+    # The Hessian only steers, so single precision does. Its diagonal is raised past its rounding.
+    rough, ridges = x.astype(np.float32), np.append(0, np.full(design.shape[1], penalty))
+
+    def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = x @ beta
+        softplus = np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))
+        return weights @ (softplus - y * odds) + ridges @ beta**2 / 2, expit(odds)
+
+    beta = np.zeros(x.shape[1])
+    beta[0] = np.log(weights @ y / (weights @ (1 - y)))
+    value, chance = loss(beta)
+    for _ in range(_MOST_STEPS):
+        scaled = rough * np.sqrt(weights * chance * (1 - chance)).astype(np.float32)[:, None]
+        hessian = (scaled.T @ scaled).astype(float)
+        hessian += np.diag(ridges + 1e-5 * np.diag(hessian) + 1e-12)
+        gradient = (weights * (chance - y)) @ x + ridges * beta
+        step = np.linalg.solve(hessian, gradient)
+        # Twice the fall in the loss that is left, and the squared distance in standard errors.
+        decrement = gradient @ step
+        while (tried := loss(beta - step))[0] > value and gradient @ step > 1e-9:
+            step /= 2
+        beta, (value, chance) = beta - step, tried
+        if not decrement > 0.03:
+            break
+    return Ridge(beta[:1] - centre @ beta[1:], beta[1:, None], penalty)

@@ -1,0 +1,92 @@
+"""Share a task's fits among the cores. A fit's numbers do not depend on where it runs."""
+
+import numbers
+import os
+import pickle
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from .._support import thread_pools
+from ._estimators import Trainer
+
+# Each fit copies its rows, and no more than this many cells are copied at once.
+_MOST_CELLS = 250_000_000
+
+
+class Job(NamedTuple):
+    trainer: Trainer
+    train: np.ndarray
+    test: np.ndarray
+
+    def run(self) -> np.ndarray:
+        return self.trainer.predict(self.train, self.test)
+
+
+def require_jobs(n_jobs: object) -> None:
+    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (whole and n_jobs != 0):
+        raise ValueError(
+            f"n_jobs must be a number of cores, -1 for all of them, or None; got {n_jobs!r}."
+        )
+
+
+def core_count(n_jobs: int | None) -> int:
+    """With None, every core, unless a pool that this process works for has given it fewer."""
+    if n_jobs is None:
+        share = os.environ.get("OMP_NUM_THREADS", "")
+        return min(joblib.cpu_count(), int(share) if share.isdigit() and int(share) else 2**31)
+    return int(n_jobs) if n_jobs > 0 else max(joblib.cpu_count() + 1 + int(n_jobs), 1)
+
+
+def run_jobs(jobs: Sequence[Job], n_jobs: int | None) -> Iterator[np.ndarray]:
+    """Each job's predictions, in order.
+
+    Our learners are safe in threads. A user's may share a random generator, so they get processes,
+    and only on request: those take seconds to start, and the learner may have threads of its own.
+    """
+    task = jobs[0].trainer.task
+    count = min(core_count(n_jobs), len(jobs), max(_MOST_CELLS // task.x.size, 1))
+    # On narrow matrices threads of the BLAS only get in each other's way.
+    with thread_pools().limit(limits=1, user_api="blas" if n_jobs is None else None):
+        if task.learner is None:
+            yield from _in_threads(jobs, count)
+        elif n_jobs is None or count == 1:
+            yield from map(Job.run, jobs)
+        else:
+            yield from _in_processes(jobs, count)
+
+
+def _in_threads(jobs: Sequence[Job], count: int) -> Iterator[np.ndarray]:
+    # Filters are global, so they are set once, outside the threads.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield from pool.map(Job.run, jobs)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _in_processes(jobs: Sequence[Job], count: int) -> Iterator[np.ndarray]:
+    try:
+        done: Any = Parallel(count, return_as="generator")(map(delayed(_remote), jobs))
+        for job, (values, forms) in zip(jobs, done, strict=True):
+            # A learner keeps to the first form of the rows that it took, as in one process.
+            yield values if job.trainer.settle(forms) else job.run()
+    except (pickle.PicklingError, BrokenExecutor) as error:
+        raise ValueError(
+            f"{jobs[0].trainer.task.argument} could not run in another process, as n_jobs asks. "
+            f"Leave n_jobs out. The cause: {error}"
+        ) from error
+
+
+def _remote(job: Job) -> tuple[np.ndarray, list[int]]:
+    with threadpool_limits(1):
+        return job.run(), job.trainer.forms
