@@ -5,7 +5,9 @@ import inspect
 import re
 from pathlib import Path
 
+import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import kdpe_jax as kdpe
 
@@ -37,6 +39,18 @@ def start():
     return names
 
 
+@pytest.fixture
+def same_cache():
+    """One example moves JAX's cache, which the other tests share."""
+    settings = {k: v for k, v in jax.config.values.items() if "cache_dir" in k or "cache_min" in k}
+    yield
+    if settings.items() - jax.config.values.items():
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+
+@pytest.mark.usefixtures("same_cache")
 @pytest.mark.parametrize(
     "name", [n for n, thing in EXPORTED.items() if not inspect.ismodule(thing)]
 )

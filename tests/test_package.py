@@ -4,8 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import kdpe_jax as kdpe
+
 IMPORT = """
-import sys, jax, kdpe_jax
+import sys, kdpe_jax
+assert not {"jax", "sklearn", "pandas"} & set(sys.modules)
+from kdpe_jax import *
+import jax
 from jax._src import xla_bridge
 assert not xla_bridge.backends_are_initialized()
 assert not jax.config.jax_enable_x64
@@ -16,6 +21,10 @@ assert not {"matplotlib", "xgboost", "distributed", "polars"} & set(sys.modules)
 def test_importing_starts_no_backend_and_loads_no_extra():
     result = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_a_name_that_is_not_exported_is_an_attribute_error():
+    assert not hasattr(kdpe, "fitt") and set(kdpe.__all__) <= set(dir(kdpe))
 
 
 def test_only_one_module_calls_lapack_through_jax():

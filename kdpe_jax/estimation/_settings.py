@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
         options: For `solve`.
         tuned: Whether the kernel was chosen on these rows.
         compact: Whether links are padded to one shape, and a mean is carried on two nodes. Not so
-            under a stopping rule that may look at the density, nor in a fit saved by 0.1.
+            under a stopping rule that may look at the density, nor in a file of version 1 or 2.
     """
 
     features: dict[str, FeatureBlocks]

@@ -31,7 +31,7 @@ from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
 from ..tables import Column, Covariates, Originals, Subjects
 
-_KIND, _VERSION = "kdpe_jax fit", 2
+_KIND, _VERSION = "kdpe_jax fit", 3
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = {
     rule.__name__: rule
@@ -155,7 +155,10 @@ def _restore(
         rows = jnp.asarray(pad(values)), jnp.asarray(pad(frame.group))
         features[name] = FeatureBlocks.from_rows(*rows, frame.groups, jnp.asarray(error))
     options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
-    recipe, repeats = Recipe(features, None, options, compact=header.get("compact", False)), []
+    recipe, repeats = (
+        Recipe(features, None, options, compact=header["version"] > 2 and header["compact"]),
+        [],
+    )
     if header["version"] > 1 and header["kernel_weights"] is not None:
         recipe = recipe._replace(
             weights=KernelWeights(**header["kernel_weights"]), tuned=header["tuned"]

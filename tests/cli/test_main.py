@@ -1,9 +1,12 @@
 import json
+import subprocess
+import sys
 
 import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
+from kdpe_jax.cli._arguments import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
 from tests.helpers import study
 
@@ -39,8 +42,9 @@ def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkey
     monkeypatch.setattr(_commands, "fit", lambda *table, **options: calls.append((*table, options)))
     monkeypatch.setattr(_commands, "_show", lambda *arguments: 0)
     flags = "--cluster site --covariates X1,code --categorical CODE --folds PART --reference 1.0"
-    assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split()]) == 0
+    assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split(), "--n-jobs", "-2"]) == 0
     ((read, options),) = calls
+    assert options["n_jobs"] == -2
     assert (options["cluster"], options["folds"], options["covariates"]) == (
         "Site",
         "Part",
@@ -79,3 +83,22 @@ def test_the_example_agrees_with_hernan_and_robins(capsys):
     assert main(["example", "--json"]) == 0
     effect = json.loads(capsys.readouterr().out)["estimates"]["ATE"]
     assert 2.9 < effect["value"] < 4.0 and 0.42 < effect["se"] < 0.60
+
+
+@pytest.mark.parametrize(
+    "arguments", ["--help", "fit --help", "fit x --tretment a", "simulate --methods x"]
+)
+def test_help_and_mistakes_need_no_slow_import(arguments):
+    line = [sys.executable, "-X", "importtime", "-m", "kdpe_jax", *arguments.split()]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert done.returncode == (0 if "help" in arguments else 2)
+    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert "argparse" in imported and not {"jax", "sklearn", "pandas", "scipy"} & imported
+
+
+def test_the_names_in_the_grammar_are_the_librarys():
+    methods = {name: getattr(kdpe.baselines, name) for name in kdpe.baselines.__all__}
+    del methods["AbstractMethod"], methods["Estimates"]
+    assert {method.name: name for name, method in methods.items()} == METHODS
+    assert {*DGPS, "DGP"} == set(kdpe.dgps.__all__)
+    assert set(LEARNERS.values()) < set(kdpe.learners.__all__)

@@ -1,0 +1,40 @@
+"""A continuous outcome's means flow on two nodes, as a whole normal law's would."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.dummy import DummyRegressor
+
+import kdpe_jax as kdpe
+from tests.helpers import ate, quick_fit, study
+
+# Under any rule but the plain one, the outcome has a normal law on a grid. The second never fires.
+ON_A_GRID = kdpe.flow.ScoreBelow() | kdpe.flow.VanishingDirection(0.0)
+
+
+@pytest.mark.parametrize("origin, unit", [(0, 1), (1e6, 1), (0, 1e-9)])
+def test_two_nodes_flow_as_a_normal_law_does(origin, unit):
+    table = study().assign(y=lambda t: origin + unit * t["y"])
+    poor = {"outcome_learner": DummyRegressor(), "quiet": True}
+    two, grid = quick_fit(table, **poor), quick_fit(table, **poor, stop=ON_A_GRID)
+    assert [len(fit._repeats[0].initial.outcome_nodes) for fit in (two, grid)] == [2, 32]
+    found, expected = two.summary(), grid.summary()
+    np.testing.assert_array_less(np.abs(found["value"] - expected["value"]), 0.01 * expected["se"])
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.005)
+    ends = [fit.trace().iloc[-1][["time", "log_likelihood"]].astype(float) for fit in (two, grid)]
+    np.testing.assert_allclose(*ends, rtol=0.03)
+
+
+def test_the_density_shown_is_still_a_normal_law_about_the_means():
+    fit = quick_fit(study())
+    density = fit.density
+    assert density.mean(1) - density.mean(0) == pytest.approx(ate(fit).value, rel=1e-9)
+    spread = density.outcome @ density.outcome_nodes**2 - density.outcome_mean**2
+    assert 0.8 < spread.min() < spread.max() < 1.5
+
+
+def test_a_function_that_overflows_on_distant_nodes_is_not_taken_for_a_mean():
+    table = study().assign(y=lambda t: 40 * t["y"])
+    fit = quick_fit(table, covariates=[])
+    found = fit._estimate(lambda d: d.distribution(1) @ jnp.exp(d.outcome_nodes), 0.95)
+    assert np.isfinite(found.value)

@@ -1,0 +1,92 @@
+"""How many programs are compiled. Each costs a user a part of a second, or several."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import kdpe_jax as kdpe
+from kdpe_jax.flow import Gaussian, sample_features
+from kdpe_jax.inference import factor_links, run_links
+from tests.helpers import arrays, problem
+
+NEW_PROCESS = """
+import collections, json, sys, jax, numpy as np, kdpe_jax as kdpe
+from tests.helpers import study
+
+kdpe.enable_cache(sys.argv[1])
+events = collections.Counter()
+jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.update([name]))
+
+def count(table):
+    events.clear()
+    str(kdpe.fit(table, treatment="a", outcome="y"))
+    names = "core/compile/backend_compile_duration", "compilation_cache/cache_retrieval_time_sec"
+    return [events["/jax/" + name] for name in names]
+
+other = study(1, 410, binary=True).assign(x2=lambda t: t["x2"] > 0).rename(columns={"x1": "age"})
+other["a"] = other["a"].map({0: "no", 1: "yes"})
+counts = [count(study(0, 300)), count(other)]
+jax.clear_caches()
+print(json.dumps([*counts, count(study(2, 350))]))
+"""
+
+
+def test_a_first_report_compiles_few_programs_and_the_next_table_none(tmp_path):
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    line, root = [sys.executable, "-c", NEW_PROCESS, str(tmp_path)], Path(__file__).parents[2]
+    done = subprocess.run(line, capture_output=True, text=True, env=plain, cwd=root)
+    assert done.returncode == 0, done.stderr
+    (first, read), (second, _), (forgotten, read_again) = json.loads(done.stdout)
+    assert 0 < first <= 15 and read == 0 and second == 0
+    assert forgotten == read_again > 0
+
+
+def test_a_cache_that_cannot_be_written_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="Cannot keep programs in .*file"):
+        kdpe.enable_cache(tmp_path / "file")
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, _, fun_name=None, **others):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compilations):
+    initial, sample = problem(*arrays(0, n=70))
+    shared, rng = sample_features(sample, Gaussian(2.0), arms=2, rank=8), np.random.default_rng(0)
+    pair = factor_links(initial, sample, {"outcome": shared, "propensity": shared}, None)
+    links = {}
+    for count in range(6):
+        link = pair["propensity" if count % 2 else "outcome"]
+        learned = rng.normal(size=(*link.records.masses.shape[:2], count))
+        features = shared.with_learned(jax.device_put(learned), 0.5) if count else shared
+        links[str(count)] = dataclasses.replace(
+            link, records=link.records._replace(features=features)
+        )
+    compilations.clear()
+    run_links({"0": links["0"]}, {}, aligned=True)
+    assert len(compilations) == 2
+    padded = run_links(links, {}, aligned=True)
+    assert padded.all_converged() and len(compilations) == 2
+
+    ours, alone = padded.fits["3"], run_links({"3": links["3"]}, {}).fits["3"]
+    for part in ("masses", "matrix", "residuals"):
+        found, expected = getattr(ours, part), getattr(alone, part)
+        assert found.shape == expected.shape
+        np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())

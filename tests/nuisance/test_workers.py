@@ -1,0 +1,85 @@
+"""`n_jobs` changes where the learners run, and nothing else."""
+
+import os
+import threading
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+import kdpe_jax as kdpe
+from kdpe_jax.nuisance._estimators import Trainer
+from kdpe_jax.nuisance._workers import core_count
+from tests.helpers import quick_fit, study
+
+DEFAULT = {"outcome_learner": None, "treatment_learner": None, "quiet": True}
+
+
+def test_the_default_learners_give_the_same_bits_on_any_number_of_threads(monkeypatch):
+    table = study().assign(w=1 + np.arange(250) % 3, y=lambda t: t["y"].where(t.index % 9 > 0))
+    threads, predict, state = set(), Trainer.predict, np.random.get_state()[1].copy()
+
+    def watched(*arguments):
+        threads.add(threading.current_thread().name.rpartition("_")[2])
+        return predict(*arguments)
+
+    monkeypatch.setattr(Trainer, "predict", watched)
+    one = quick_fit(table, weights="w", folds=3, n_jobs=1, **DEFAULT)
+    assert len(threads) == 1
+    several = quick_fit(table, weights="w", folds=3, n_jobs=3, **DEFAULT)
+    assert len(threads) == 3 and str(one) == str(several)
+    pd.testing.assert_frame_equal(one.predictions(), several.predictions(), check_exact=True)
+    np.testing.assert_array_equal(np.random.get_state()[1], state)
+
+
+def test_your_own_learners_get_processes_and_give_the_same_bits(tmp_path):
+    class Noisy(BaseEstimator):
+        def fit(self, x, y):
+            (tmp_path / str(os.getpid())).touch()
+            self.line_ = LinearRegression().fit(x, y + np.random.normal(size=len(y)))
+            return self
+
+        def predict(self, x):
+            return self.line_.predict(x)
+
+    by_name = make_pipeline(
+        make_column_transformer(("passthrough", ["x2", "a"])), LinearRegression()
+    )
+    learners = {
+        "outcome_learner": [Noisy(), by_name],
+        "treatment_learner": HistGradientBoostingClassifier(max_iter=5),
+        "quiet": True,
+    }
+    here = quick_fit(study(), **learners).predictions()
+    assert [path.name for path in tmp_path.iterdir()] == [str(os.getpid())]
+    apart = quick_fit(study(), **learners, n_jobs=2).predictions()
+    assert len(list(tmp_path.iterdir())) > 1
+    pd.testing.assert_frame_equal(here, apart, check_exact=True)
+
+    class Locked(LinearRegression):
+        lock = threading.Lock()
+
+    with pytest.raises(ValueError, match="outcome_learner could not run in another process"):
+        quick_fit(study(), outcome_learner=Locked(), n_jobs=2)
+    with pytest.raises(ValueError, match="outcome_learner LinearRegression failed to learn"):
+        quick_fit(study(), outcome_learner=LinearRegression(fit_intercept="no"), n_jobs=2)
+
+
+def test_counts_follow_scikit_learn(monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert [core_count(n) for n in (None, 3, -1, -2, -20)] == [8, 3, 8, 7, 1]
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")  # As in a worker of joblib's.
+    assert [core_count(n) for n in (None, -1)] == [2, 8]
+
+
+@pytest.mark.parametrize("n_jobs", [0, 1.5, "2", True])
+def test_a_bad_count_is_named(n_jobs):
+    with pytest.raises(ValueError, match="n_jobs must be"):
+        kdpe.fit(study(), treatment="a", outcome="y", n_jobs=n_jobs)
