@@ -10,6 +10,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kdpe_jax as kdpe
+from kdpe_jax.flow._compile import keep_traces
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -48,6 +49,7 @@ def same_cache():
         for name, value in settings.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
+        keep_traces(None)
 
 
 @pytest.mark.usefixtures("same_cache")

@@ -8,7 +8,7 @@ from ._progress import COMPILING, explain, progress_bar
 from ._sizes import LARGE_ROWS, SMALL_ROWS, require_count
 from ._splines import cubic_spline
 from ._text import as_level, composed, folded, printable
-from ._threads import thread_pools
+from ._threads import one_blas_thread, one_openmp_thread
 from ._warnings import (
     BiasWarning,
     Caution,

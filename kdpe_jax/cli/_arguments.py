@@ -38,6 +38,13 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when another flag is added.
         super().__init__(allow_abbrev=False, **options)
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Each command refuses its own unknown flags, and so points to its own help."""
+        found, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return found, unknown
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"kdpe: error: {message} (see {self.prog} --help)\n")
 
@@ -65,6 +72,12 @@ def _folds(text: str) -> int | str:
         return int(text)
     except ValueError:
         return text
+
+
+def _cores(text: str) -> int:
+    if not text.removeprefix("-").isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError("give a number of cores, -1 for all or -2 for all but one")
+    return int(text)
 
 
 def _level(text: str) -> float:
@@ -102,7 +115,7 @@ def parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=_bandwidth, help="a number, one a covariate, or tune (default 1.4)")
     add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
-    add("--n-jobs", type=int, metavar="N", help="cores for the learners; default: all")
+    add("--n-jobs", type=_cores, metavar="N", help="cores for the learners; default -1, for all")
     add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
     add = fit.add_argument_group("only if the file is ambiguous").add_argument
     add("--encoding", help="such as cp1250")

@@ -142,8 +142,9 @@ def _features(
         rank, pivots = reachable_rank(kernel, points, shares, options.for_solve["stop"], weights)
         # Nor is a small table's rank worth choosing finely.
         rank = 2 * rank if small and rank in (16, 64) else rank
-    layout = {"groups": frame.groups, "rank": int(rank)}
-    return kernel_features(kernel, points, shares, group, **layout, pivots=pivots)
+    return kernel_features(
+        kernel, points, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
+    )
 
 
 def _annotated(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
-from .._support import require_unforked, thread_pools
+from .._support import one_blas_thread, require_unforked
 
 
 @contextlib.contextmanager
@@ -16,5 +16,5 @@ def computing() -> Iterator[None]:
     cores from XLA and slows a fit severalfold when the machine has other work.
     """
     require_unforked()
-    with jax.enable_x64(True), thread_pools().limit(limits=1, user_api="blas"):
+    with jax.enable_x64(True), one_blas_thread():
         yield

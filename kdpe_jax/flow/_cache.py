@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from ._compile import keep_traces
+
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that a later process need not compile them again.
@@ -16,7 +18,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     it can run code as you, so do not share it.
 
     Args:
-        folder: Default: `JAX_COMPILATION_CACHE_DIR` if it is set, or else `kdpe_jax` in
+        folder: Default: `JAX_COMPILATION_CACHE_DIR` if it names one, or else `kdpe_jax` in
             `XDG_CACHE_HOME`, which is usually `~/.cache`.
 
     Returns:
@@ -29,8 +31,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     if folder is None:
         home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
         folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home) / "kdpe_jax"
-    if "://" in os.fspath(folder):
-        raise ValueError(f"folder must be on this machine's file system; got {folder!r}.")
+    if not isinstance(folder, str | os.PathLike) or folder == "" or "://" in os.fspath(folder):
+        raise ValueError(f"folder must be the path of a local folder, or left out; got {folder!r}.")
     path = Path(folder).expanduser().absolute()
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -43,4 +45,5 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     # By default JAX keeps only programs that took a second or more, which few of ours do.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # It reads its settings once.
+    keep_traces(path)
     return path

@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .._support import collector_paused, require_unforked
+from ._traces import Traces
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -21,6 +23,8 @@ _LEVEL = "xla_backend_optimization_level"
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
 # Up to here an unoptimised fit runs a third of a second longer, and compiles some seconds sooner.
 _QUICK_ROWS = 2_560
+
+_traces: Traces | None = None
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -35,19 +39,24 @@ def compiled_quickly(function: Callable[_Arguments, _Result]) -> Callable[_Argum
         shapes = (leaf.shape for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
         return int(any(length > _QUICK_ROWS for shape in shapes for length in shape))
 
-    return _jitted(function, level)
+    return _jitted(function, level, keeps=True)
+
+
+def keep_traces(folder: Path | None) -> None:
+    """From now on, keep the traces of `compiled_quickly` programs there."""
+    global _traces
+    _traces = folder and Traces(folder)
 
 
 def _jitted(
-    function: Callable[_Arguments, _Result], level: Callable[[object], int]
+    function: Callable[_Arguments, _Result], level: Callable[[object], int], keeps: bool = False
 ) -> Callable[_Arguments, _Result]:
     """JAX takes options only from an outermost `jit`, so under a transformation none are given."""
     nested = eqx.filter_jit(function)
 
     @functools.cache
     def outermost(level: int) -> Callable[..., _Result]:
-        chosen = {name: level if name == _LEVEL else value for name, value in _options().items()}
-        options: Any = {"compiler_options": chosen}
+        options: Any = {"compiler_options": _options_at(level)}
         return eqx.filter_jit(function, **options)
 
     @functools.wraps(function)
@@ -56,7 +65,9 @@ def _jitted(
         if get_opaque_trace_state() != _untraced():
             return nested(*args, **kwargs)
         with collector_paused():
-            return outermost(level((args, kwargs)))(*args, **kwargs)
+            chosen = level((args, kwargs))
+            kept = keeps and _traces and _traces.find(function, _options_at(chosen), (args, kwargs))
+            return kept() if kept else outermost(chosen)(*args, **kwargs)
 
     return call
 
@@ -66,6 +77,10 @@ def _untraced() -> object:
     """JAX's state outside all transformations, which is that of any new thread."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(get_opaque_trace_state).result()
+
+
+def _options_at(level: int) -> dict[str, Any]:
+    return {name: level if name == _LEVEL else value for name, value in _options().items()}
 
 
 @functools.cache

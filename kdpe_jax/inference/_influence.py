@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..flow import AbstractFactor, Density, Sample, compiled_quickly, factors_of
 from ._chain import Chain
@@ -80,7 +80,7 @@ def differentiate_built_in(estimand: AbstractEstimand, density: Density) -> tupl
         arms = [estimand.control, estimand.treated]
     else:
         return _differentiate(estimand, density)
-    kind = [type(one) for one in _OF_MEANS].index(type(estimand))
+    kind = next(k for k, one in enumerate(_OF_MEANS) if type(one) is type(estimand))
     return _differentiate_means(np.asarray(kind), np.asarray(arms), density)
 
 
@@ -89,7 +89,9 @@ _OF_MEANS = (ArmMean(1), ATE(), ATT(), ATC(), RiskRatio(), OddsRatio())
 
 
 @compiled_quickly
-def _differentiate_means(kind: Array, arms: Array, density: Density) -> tuple[Array, Gradient]:
+def _differentiate_means(
+    kind: ArrayLike, arms: ArrayLike, density: Density
+) -> tuple[Array, Gradient]:
     def estimand(whole: Density) -> Array:
         pair = {"propensity": whole.propensity[:, arms], "outcome": whole.outcome[:, arms]}
         return jax.lax.switch(kind, _OF_MEANS, dataclasses.replace(whole, **pair, observed=None))

@@ -56,6 +56,6 @@ def reachable_rank(
     smallest = 0.03 * np.sqrt(np.asarray(stop._level(1 / np.sum(np.asarray(masses) ** 2))))
     if weights is not None:
         smallest /= max(float(np.asarray(weights.covariates)), 1)
-    values, pivots = spectrum(kernel, *jax.device_put((points, masses)), RANK)
+    values, pivots = spectrum(kernel, jax.device_put(points), jax.device_put(masses), RANK)
     needed = np.sum(~(values < smallest))
     return next(rank for rank in (16, 32, 64, RANK) if rank >= needed), pivots

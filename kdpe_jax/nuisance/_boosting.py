@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from .._support import thread_pools
+from .._support import one_openmp_thread
 
 _PATIENCE, _VALIDATION_SHARE, _RARE = 5, 10, 10
 _Predict = Callable[[np.ndarray], np.ndarray]
@@ -112,7 +112,7 @@ class Boosting(BaseEstimator):
         )
 
         def alone(method: Callable[..., Any], *arguments: Any) -> Any:
-            with thread_pools().select(user_api="openmp").limit(limits=1):
+            with one_openmp_thread():
                 return method(*arguments)
 
         alone(model.fit, x, y, weights)

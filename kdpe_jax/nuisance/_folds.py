@@ -1,6 +1,7 @@
 """Which fold each row is held out in: dealt at random, or as the user says."""
 
 import contextlib
+import random
 from collections.abc import Iterator
 from typing import Any
 
@@ -220,9 +221,11 @@ def doubts_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
 @contextlib.contextmanager
 def global_seed(seed: int) -> Iterator[None]:
     """Seed what `random_state` does not reach, such as a shuffling splitter, then put it back."""
-    state = np.random.get_state()
+    numpys, pythons = np.random.get_state(), random.getstate()
     np.random.seed(seed % 2**32)
+    random.seed(int(seed))
     try:
         yield
     finally:
-        np.random.set_state(state)
+        np.random.set_state(numpys)
+        random.setstate(pythons)

@@ -7,7 +7,8 @@ touch no global state, so threads can run them side by side.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.optimize import minimize
+from scipy.special import expit, log_softmax
 
 _MOST_STEPS = 50
 
@@ -72,7 +73,7 @@ def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: fl
     def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
         odds = x @ beta
         softplus = np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))
-        return weights @ (softplus - y * odds) + ridges @ beta**2 / 2, expit(odds)
+        return float(weights @ (softplus - y * odds) + ridges @ beta**2 / 2), expit(odds)
 
     beta = np.zeros(x.shape[1])
     beta[0] = np.log(weights @ y / (weights @ (1 - y)))
@@ -91,3 +92,34 @@ def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: fl
         if not decrement > 0.03:
             break
     return Ridge(beta[:1] - centre @ beta[1:], beta[1:, None], penalty)
+
+
+def multinomial(
+    design: np.ndarray, classes: np.ndarray, weights: np.ndarray, penalty: float
+) -> Ridge:
+    """As `logistic`, for an indicator of each of several `classes`. It predicts their logits.
+
+    The Hessian would be too large to form, so L-BFGS is used, on slopes scaled by its diagonal.
+    """
+    centre = weights @ design / weights.sum()
+    x = np.column_stack([np.ones(len(design)), design - centre])
+    ridges = np.append(0, np.full(design.shape[1], penalty))[:, None]
+    shares = weights @ classes / weights.sum()
+    unit = 1 / np.sqrt((weights @ x**2)[:, None] * np.mean(shares * (1 - shares)) + ridges)
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        beta = unit * flat.reshape(len(unit), -1)
+        logs = log_softmax(x @ beta, axis=1)
+        gradient = x.T @ (weights[:, None] * (np.exp(logs) - classes)) + ridges * beta
+        return np.sum(ridges * beta**2) / 2 - weights @ (classes * logs).sum(axis=1), (
+            unit * gradient
+        ).ravel()
+
+    start = np.zeros((len(unit), len(shares)))
+    start[0] = np.log(shares) / unit[0]
+    # The scaled gradient is in standard errors.
+    options = {"gtol": 0.005, "ftol": 0, "maxiter": 200}
+    beta = unit * minimize(
+        loss, start.ravel(), method="L-BFGS-B", jac=True, options=options
+    ).x.reshape(start.shape)
+    return Ridge(beta[0] - centre @ beta[1:], beta[1:], penalty)

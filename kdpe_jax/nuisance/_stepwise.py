@@ -3,10 +3,10 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg import get_blas_funcs
 
 # The atoms in a product, in increasing order. The empty product is the constant.
 Term = tuple[int, ...]
@@ -21,8 +21,9 @@ _MOST_TERMS = 120
 _RARE = 0.1
 # A term of this length, once centred, is a constant with rounding error.
 _FLAT = 1e-3
-# The share of the targets' variance below which single precision cannot tell terms apart.
-_ROUNDING = 1e-5
+# By a number's bytes: the share of the targets' variance below which terms cannot be told apart.
+_ROUNDING = {4: 1e-5, 8: 1e-12}
+_ADD_OUTER: Any = get_blas_funcs("ger", dtype=np.float64)
 
 
 class _Atoms(NamedTuple):
@@ -33,8 +34,8 @@ class _Atoms(NamedTuple):
     knot: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        values = np.ascontiguousarray(x.T, np.float32)[self.column]
-        values -= self.knot[:, None].astype(np.float32)
+        values = np.ascontiguousarray(x.T, self.knot.dtype)[self.column]
+        values -= self.knot[:, None]
         # Atoms of one kind come in runs, each of which is changed in place.
         starts = np.flatnonzero(np.diff(self.kind, prepend=-1))
         for kind, run in zip(self.kind[starts], np.split(values, starts)[1:], strict=True):
@@ -55,14 +56,20 @@ def search(
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
     adjusted for throughout, and left out of the result.
     """
-    x = x.astype(np.float32)  # It halves the time. The terms' slopes are fitted elsewhere.
-    atoms, width = _atoms(x, continuous), x.shape[1]
-    table = atoms(x)
-    centre = table.mean(axis=1, keepdims=True)
-    table -= centre
+    width = x.shape[1]
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
     arms = range(width - indicators, width)
-    terms = _grow(table, atoms, arms, y.T, main)
+
+    def grown(precision: type) -> tuple[_Atoms, np.ndarray, np.ndarray, list[Term], float]:
+        atoms = _atoms(x.astype(precision), continuous)
+        table = atoms(x)
+        table -= (centre := table.mean(axis=1, keepdims=True))
+        return atoms, table, centre, *_grow(table, atoms, arms, y.T, main)
+
+    # Single precision halves the time, unless it explains so much that it is blind to the rest.
+    atoms, table, centre, terms, left = grown(np.float32)
+    if left < 10 * _ROUNDING[4]:
+        atoms, table, centre, terms, _ = grown(np.float64)
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
     values = _products(table, terms)
@@ -97,7 +104,8 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
         for kind, shares in ((_HINGE, hinges), (_STEP, steps)):
             knots = np.unique(ordered[(last * shares).astype(int)])
             rows += [(j, kind, knot) for knot in knots[knots < ordered[-1]]]
-    return _Atoms(*map(np.array, zip(*rows, strict=True)))
+    column, kind, knot = map(np.array, zip(*rows, strict=True))
+    return _Atoms(column, kind, knot.astype(x.dtype))
 
 
 def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
@@ -114,12 +122,15 @@ def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
 
 def _grow(
     table: np.ndarray, atoms: _Atoms, arms: range, targets: np.ndarray, main: list[Term]
-) -> list[Term]:
-    """Each round shortlists relatives of the terms found so far, and selects among them."""
+) -> tuple[list[Term], float]:
+    """Each round shortlists relatives of the terms found so far, and selects among them.
+
+    Also returns the share of the targets' variance that they leave.
+    """
     shortlist = _Shortlist(table, atoms)
     price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
     rare, targets = _has_rare_class(targets), targets - targets.mean(axis=1, keepdims=True)
-    targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(np.float32)
+    targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.dtype)
     terms, residual = [], targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
@@ -142,7 +153,7 @@ def _grow(
         terms, before = [term for term, kept in zip(pool, chosen, strict=True) if kept], terms
         if terms == before:
             break
-    return terms
+    return terms, float(np.sum(residual**2))
 
 
 def _has_rare_class(targets: np.ndarray) -> bool:
@@ -214,7 +225,9 @@ def _select(
     for _ in range(2 * most):
         pivot = np.diag(gram)[:count]
         noise = (
-            max(np.trace(gram[count:, count:]), _ROUNDING) / len(targets) / max(n - chosen.sum(), 1)
+            max(np.trace(gram[count:, count:]), _ROUNDING[values.itemsize])
+            / len(targets)
+            / max(n - chosen.sum(), 1)
         )
         # This one ratio is the F statistic both to enter and to leave.
         gain = (gram[:count, count:] ** 2).sum(axis=1) / np.maximum(np.abs(pivot), 1e-12) / noise
@@ -227,7 +240,7 @@ def _select(
         best = merit.argmax()
         chosen[best] ^= True
         _sweep(gram, int(best), entering=chosen[best])
-    return chosen, targets - (gram[count:, :count] * chosen).astype(np.float32) @ values
+    return chosen, targets - (gram[count:, :count] * chosen).astype(values.dtype) @ values
 
 
 def _swept(gram: np.ndarray, count: int) -> np.ndarray:
@@ -245,6 +258,6 @@ def _swept(gram: np.ndarray, count: int) -> np.ndarray:
 def _sweep(gram: np.ndarray, term: int, entering: bool) -> None:
     """Move one more term in or out, in place."""
     row, pivot = gram[term].copy(), gram[term, term]
-    dger(-1 / pivot, row, row, a=gram.T, overwrite_a=True)
+    _ADD_OUTER(-1 / pivot, row, row, a=gram.T, overwrite_a=True)
     gram[term] = gram[:, term] = row / (pivot if entering else -pivot)
     gram[term, term] = -1 / pivot

@@ -5,15 +5,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.base import BaseEstimator, clone
-from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LogisticRegression
 
 from .._support import LARGE_ROWS
 from . import _bases
 from ._boosting import Boosting, boosting_name
-from ._ridge import logistic, ridge
+from ._ridge import logistic, multinomial, ridge
 from ._task import Estimator
 
 # The GLMs have a few hundred parameters at most, which this many rows pin down.
@@ -71,9 +69,9 @@ class BasisGLM(BaseEstimator):
         curvature = max(float(np.mean((target - squares.predict(design)) ** 2)), 1e-3)
         penalty = max(squares.penalty, 1.0) * curvature
         if target.shape[1] > 1:
-            codes = target @ np.arange(1, target.shape[1] + 1)
-            model = LogisticRegression(C=1 / penalty, tol=1e-3 * curvature)
-            return model.fit(design, codes, weight).predict_proba
+            classes = np.column_stack([1 - target.sum(axis=1), target])
+            logits = multinomial(design, classes, weight, penalty)
+            return lambda rows: softmax(logits.predict(rows), axis=1)
         odds = logistic(design, target[:, 0], weight, penalty)
         return lambda rows: expit(odds.predict(rows) * [-1, 1])
 
@@ -121,12 +119,15 @@ class ByArm(BaseEstimator):
         x, arm = self._split(x)
         weight = np.ones(len(x)) if sample_weight is None else sample_weight
         self.classes_ = np.array([0, 1])
-        self.models_ = []
+        self.models_: list[Any] = []
         for level in range(self.indicators + 1):
             rows = arm == level if np.any(arm == level) else np.ones(len(x), bool)
             enough = rows.sum() >= _SMALLEST_ARM and np.ptp(y[rows]) > 0
-            model: Any = clone(self.estimator) if enough else DummyRegressor()
-            self.models_.append(model.fit(x[rows], y[rows], sample_weight=weight[rows]))
+            model: Any = clone(self.estimator)
+            if enough:
+                self.models_.append(model.fit(x[rows], y[rows], sample_weight=weight[rows]))
+            else:
+                self.models_.append(float(np.average(y[rows], weights=weight[rows])))
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
@@ -134,7 +135,9 @@ class ByArm(BaseEstimator):
         mean = np.empty(len(x))
         for level in np.unique(arm):
             model, rows = self.models_[level], arm == level
-            if self.classify and not isinstance(model, DummyRegressor):
+            if isinstance(model, float):
+                mean[rows] = model
+            elif self.classify:
                 mean[rows] = model.predict_proba(x[rows])[:, 1]
             else:
                 mean[rows] = model.predict(x[rows])

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from .._support import thread_pools
+from .._support import one_blas_thread, one_openmp_thread
 from ._estimators import Trainer
 
 # Each fit copies its rows, and no more than this many cells are copied at once.
@@ -55,31 +54,38 @@ def run_jobs(jobs: Sequence[Job], n_jobs: int | None) -> Iterator[np.ndarray]:
     task = jobs[0].trainer.task
     count = min(core_count(n_jobs), len(jobs), max(_MOST_CELLS // task.x.size, 1))
     # On narrow matrices threads of the BLAS only get in each other's way.
-    with thread_pools().limit(limits=1, user_api="blas" if n_jobs is None else None):
+    with one_blas_thread():
         if task.learner is None:
             yield from _in_threads(jobs, count)
-        elif n_jobs is None or count == 1:
+        elif n_jobs is None:
             yield from map(Job.run, jobs)
+        elif count == 1:
+            with one_openmp_thread():
+                yield from map(Job.run, jobs)
         else:
             yield from _in_processes(jobs, count)
 
 
 def _in_threads(jobs: Sequence[Job], count: int) -> Iterator[np.ndarray]:
-    # Filters are global, so they are set once, outside the threads.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        pool = ThreadPoolExecutor(count)
-        try:
-            yield from pool.map(Job.run, jobs)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield from pool.map(Job.run, jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _in_processes(jobs: Sequence[Job], count: int) -> Iterator[np.ndarray]:
     try:
-        done: Any = Parallel(count, return_as="generator")(map(delayed(_remote), jobs))
-        for job, (values, forms) in zip(jobs, done, strict=True):
+        work = (delayed(_remote)(job, np.geterr()) for job in jobs)
+        done: Any = Parallel(count, return_as="generator")(work)
+        for job, (values, forms, raised) in zip(jobs, done, strict=True):
+            for warning in raised:
+                warnings.warn_explicit(*warning)
             # A learner keeps to the first form of the rows that it took, as in one process.
-            yield values if job.trainer.settle(forms) else job.run()
+            if not job.trainer.settle(forms):
+                with one_openmp_thread():
+                    values = job.run()
+            yield values
     except (pickle.PicklingError, BrokenExecutor) as error:
         raise ValueError(
             f"{jobs[0].trainer.task.argument} could not run in another process, as n_jobs asks. "
@@ -87,6 +93,15 @@ def _in_processes(jobs: Sequence[Job], count: int) -> Iterator[np.ndarray]:
         ) from error
 
 
-def _remote(job: Job) -> tuple[np.ndarray, list[int]]:
-    with threadpool_limits(1):
-        return job.run(), job.trainer.forms
+def _remote(job: Job, on_errors: Any) -> tuple[np.ndarray, list[int], list[tuple]]:
+    with (
+        threadpool_limits(1),
+        np.errstate(**on_errors),
+        warnings.catch_warnings(record=True) as log,
+    ):
+        values = job.run()
+    return (
+        values,
+        job.trainer.forms,
+        [(str(w.message), w.category, w.filename, w.lineno) for w in log],
+    )

@@ -67,6 +67,10 @@ def test_errors_are_one_line(file, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["fit", file])
     assert capsys.readouterr().err.count("\n") == 1
+    for flags in (["--njobs", "2"], ["--n-jobs", "0"]):
+        with pytest.raises(SystemExit, match="2"):
+            main(["fit", file, *ROLES, *flags])
+        assert "see kdpe fit --help" in capsys.readouterr().err
 
 
 def test_simulate(capsys):

@@ -26,15 +26,18 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events
 
 def count(table):
     events.clear()
-    str(kdpe.fit(table, treatment="a", outcome="y"))
+    fit = kdpe.fit(table, treatment="a", outcome="y")
+    str(fit)
     names = "core/compile/backend_compile_duration", "compilation_cache/cache_retrieval_time_sec"
-    return [events["/jax/" + name] for name in names]
+    return [events["/jax/" + name] for name in names] + [fit.summary()["se"].sum()]
 
 other = study(1, 410, binary=True).assign(x2=lambda t: t["x2"] > 0).rename(columns={"x1": "age"})
 other["a"] = other["a"].map({0: "no", 1: "yes"})
 counts = [count(study(0, 300)), count(other)]
 jax.clear_caches()
-print(json.dumps([*counts, count(study(2, 350))]))
+kdpe.enable_cache(sys.argv[1])
+kdpe.inference._chain.follow = None  # The solver cannot be traced again.
+print(json.dumps([*counts, count(study(0, 300))]))
 """
 
 
@@ -43,15 +46,18 @@ def test_a_first_report_compiles_few_programs_and_the_next_table_none(tmp_path):
     line, root = [sys.executable, "-c", NEW_PROCESS, str(tmp_path)], Path(__file__).parents[2]
     done = subprocess.run(line, capture_output=True, text=True, env=plain, cwd=root)
     assert done.returncode == 0, done.stderr
-    (first, read), (second, _), (forgotten, read_again) = json.loads(done.stdout)
+    (first, read, errors), (second, *_), (forgotten, read_again, same) = json.loads(done.stdout)
     assert 0 < first <= 15 and read == 0 and second == 0
-    assert forgotten == read_again > 0
+    assert forgotten == read_again > 0 and same == errors
 
 
 def test_a_cache_that_cannot_be_written_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="Cannot keep programs in .*file"):
         kdpe.enable_cache(tmp_path / "file")
+    for folder in ("", False):
+        with pytest.raises(ValueError, match="folder must be the path"):
+            kdpe.enable_cache(folder)
 
 
 @pytest.fixture

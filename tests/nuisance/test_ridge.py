@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
-from kdpe_jax.nuisance._ridge import logistic, ridge
+from kdpe_jax.nuisance._ridge import logistic, multinomial, ridge
 
 PENALTIES = np.logspace(-1, 3, 9)
 
@@ -39,3 +39,16 @@ def test_logistic_regression_even_if_events_are_rare_or_separated(shift, sharpne
     expected = theirs.fit(x, y, weights).predict_proba(x)[:, 1]
     found = expit(logistic(x, y, weights, penalty).predict(x)[:, 0])
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+@given(seed=st.integers(0, 1000), penalty=st.sampled_from([0.1, 1, 100]), count=st.integers(3, 5))
+def test_several_classes(seed, penalty, count):
+    rng = np.random.default_rng(seed)
+    x, weights = rng.normal(1, [1, 1, 5, 0.1], (300, 4)), rng.lognormal(0, 0.5, 300)
+    y = np.argmax(
+        np.outer(x[:, 0] - 2, np.arange(count)) / 2 + rng.gumbel(size=(300, count)), axis=1
+    )
+    y[:count] = np.arange(count)
+    theirs = LogisticRegression(C=1 / penalty, solver="newton-cg", tol=1e-10).fit(x, y, weights)
+    found = softmax(multinomial(x, np.eye(count)[y], weights, penalty).predict(x), axis=1)
+    np.testing.assert_allclose(found, theirs.predict_proba(x), atol=2e-3)

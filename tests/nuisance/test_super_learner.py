@@ -117,3 +117,13 @@ def test_the_index_model_finds_a_log_link_in_any_units():
     y = truth + 2e5 * rng.normal(size=1000)
     model = BasisGLM(_bases.index, classify=False).fit(x[:500], y[:500])
     assert np.mean((model.predict(x[500:]) - truth[500:]) ** 2) < 0.02 * truth.var()
+
+
+def test_a_product_is_found_beside_a_line_that_explains_nearly_everything():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 4))
+    truth = 20_000 * x[:, 3] + x[:, 0] * x[:, 1]
+    model = BasisGLM(_bases.stepwise, classify=False).fit(
+        x[:1000], (truth + rng.normal(size=1500))[:1000]
+    )
+    assert np.mean((model.predict(x[1000:]) - truth[1000:]) ** 2) < 0.3

@@ -1,7 +1,9 @@
 """`n_jobs` changes where the learners run, and nothing else."""
 
 import os
+import random
 import threading
+import warnings
 
 import joblib
 import numpy as np
@@ -12,8 +14,10 @@ from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import kdpe_jax as kdpe
+from kdpe_jax._support import one_blas_thread
 from kdpe_jax.nuisance._estimators import Trainer
 from kdpe_jax.nuisance._workers import core_count
 from tests.helpers import quick_fit, study
@@ -42,7 +46,10 @@ def test_your_own_learners_get_processes_and_give_the_same_bits(tmp_path):
     class Noisy(BaseEstimator):
         def fit(self, x, y):
             (tmp_path / str(os.getpid())).touch()
-            self.line_ = LinearRegression().fit(x, y + np.random.normal(size=len(y)))
+            warnings.warn("Fitted.", FutureWarning, stacklevel=1)
+            self.line_ = LinearRegression().fit(
+                x, y + np.random.normal(size=len(y)) + random.random()
+            )
             return self
 
         def predict(self, x):
@@ -56,9 +63,11 @@ def test_your_own_learners_get_processes_and_give_the_same_bits(tmp_path):
         "treatment_learner": HistGradientBoostingClassifier(max_iter=5),
         "quiet": True,
     }
-    here = quick_fit(study(), **learners).predictions()
+    with pytest.warns(FutureWarning, match="Fitted"):
+        here = quick_fit(study(), **learners).predictions()
     assert [path.name for path in tmp_path.iterdir()] == [str(os.getpid())]
-    apart = quick_fit(study(), **learners, n_jobs=2).predictions()
+    with pytest.warns(FutureWarning, match="Fitted"):
+        apart = quick_fit(study(), **learners, n_jobs=2).predictions()
     assert len(list(tmp_path.iterdir())) > 1
     pd.testing.assert_frame_equal(here, apart, check_exact=True)
 
@@ -69,6 +78,19 @@ def test_your_own_learners_get_processes_and_give_the_same_bits(tmp_path):
         quick_fit(study(), outcome_learner=Locked(), n_jobs=2)
     with pytest.raises(ValueError, match="outcome_learner LinearRegression failed to learn"):
         quick_fit(study(), outcome_learner=LinearRegression(fit_intercept="no"), n_jobs=2)
+
+
+def test_overlapping_fits_leave_the_blas_as_they_found_it():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_counts_follow_scikit_learn(monkeypatch):

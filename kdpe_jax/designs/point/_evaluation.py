@@ -65,12 +65,22 @@ def _jumps(data: PointData, nodes: np.ndarray, gradient: Gradient) -> bool:
     return bool(alone[..., np.unique(gaps)].any())
 
 
-def changes_with_shape(data: PointData, density: Density, estimand: Estimand) -> bool:
-    """A function of means has the same value under any law with those means."""
-    ends = np.asarray(density.outcome_nodes)[[0, -1]]
-    nodes, masses = other_shape(data, np.asarray(density.outcome_mean), ends)
-    other = dataclasses.replace(density, outcome=masses, outcome_nodes=nodes)
-    value, changed = (np.asarray(estimand(jax.device_put(d)), float) for d in (density, other))
-    if value.shape != changed.shape or not np.isfinite(value).all():
-        return True
-    return not np.allclose(changed, value, rtol=1e-9, atol=1e-12 * np.abs(value).max())
+def changes_with_shape(data: PointData, estimand: Estimand, normal: Density, used: Density) -> bool:
+    """A function of means has the same value under any law with those means.
+
+    It will be taken from the density `used`, whose two nodes may lie past a cap or a threshold
+    that the `normal` one never reaches. So that one is tried too.
+    """
+    ends = np.asarray(normal.outcome_nodes)[[0, -1]]
+    nodes, masses = other_shape(data, np.asarray(normal.outcome_mean), ends)
+    other = dataclasses.replace(normal, outcome=masses, outcome_nodes=nodes)
+    value = np.asarray(estimand(jax.device_put(normal)), float)
+
+    def differs(density: Density, share: float) -> bool:
+        found, least = np.asarray(estimand(jax.device_put(density)), float), np.abs(value).max()
+        return found.shape != value.shape or not np.allclose(
+            found, value, share, 1e-3 * share * least
+        )
+
+    # The normal grid has the means of `used` only to about 1e-12 of a standard deviation.
+    return not np.isfinite(value).all() or differs(other, 1e-9) or differs(used, 1e-7)

@@ -72,9 +72,9 @@ def fit(
         stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
         max_steps: The most solver steps for each flow.
         seed: Fixes the folds and every learner that has no seed of its own.
-        n_jobs: How many cores the learners use: -1 for all, -2 for all but one. It does not change
-            the numbers. If it is not given the default learners use them all, and your own run
-            one after another, with any threads that they have.
+        n_jobs: How many cores the learners use: -1 for all, -2 for all but one. Every count gives
+            the same numbers. If it is not given the default learners use them all, and your own
+            run one after another, with any threads that they have.
         progress: In a terminal or a notebook, show a bar once the work is slow.
 
     Examples:

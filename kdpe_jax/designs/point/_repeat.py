@@ -139,7 +139,7 @@ class PointRepeat(AbstractRepeat[PointData]):
     def evaluate(self, estimand: Estimand) -> PointEvaluation:
         shape = needs_shape(estimand, bool(self.data.two_values))
         if shape is None:
-            shape = changes_with_shape(self.data, self.shown, estimand)
+            shape = changes_with_shape(self.data, estimand, self.shown, self.seen)
         debiased = self.debiased(int(shape))
         found = self.gradient_at(estimand, debiased.density)
         return evaluate_density(self.data, debiased, *found, int(shape))

@@ -38,3 +38,17 @@ def test_a_function_that_overflows_on_distant_nodes_is_not_taken_for_a_mean():
     fit = quick_fit(table, covariates=[])
     found = fit._estimate(lambda d: d.distribution(1) @ jnp.exp(d.outcome_nodes), 0.95)
     assert np.isfinite(found.value)
+
+
+def test_a_cap_or_a_threshold_beyond_the_data_is_not_read_off_the_distant_nodes():
+    fit = quick_fit(study().assign(y=lambda t: t["y"] + 50))
+    plain = ate(fit)
+
+    def effect(scale):
+        return lambda d: (d.distribution(1) - d.distribution(0)) @ scale(d.outcome_nodes)
+
+    assert fit.estimate(effect(lambda y: y)).value == pytest.approx(plain.value, rel=1e-9)
+    capped = fit.estimate(effect(lambda y: jnp.clip(y, 0, 100)))
+    assert capped.value == pytest.approx(plain.value, abs=0.5 * plain.se)
+    with pytest.warns(kdpe.IntervalWarning, match="standard error of 0"):
+        assert fit.estimate(lambda d: d.cdf(1, 80.0)).value == 1
