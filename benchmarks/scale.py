@@ -15,7 +15,7 @@ from kdpe_jax.designs.point._density import make_sample
 from kdpe_jax.flow._blocks import sample_features
 from kdpe_jax.inference._learned import factor_features
 
-from ._common import apart, arguments, report, warm
+from ._common import apart, arguments, report, timed, warm
 
 ROLES = {"treatment": "a", "outcome": "y", "progress": False}
 KINDS = ["binary", "continuous"]
@@ -50,8 +50,11 @@ def given_predictions(n: int, continuous: bool, whole_report: bool = False) -> d
             str(fit)
         return fit.estimate(kdpe.ATE()).value, fit.converged
 
-    (value, converged), seconds, compiling = warm(run, 3 if n <= 200_000 else 1)
-    return {"seconds": seconds, "compile": compiling, "converged": converged, "ATE": value}
+    if n > 2_000_000:  # Compiling is a small part of it.
+        (value, converged), seconds = timed(run)
+    else:
+        (value, converged), seconds, _ = warm(run, 3 if n <= 200_000 else 1)
+    return {"seconds": seconds, "converged": converged, "ATE": value}
 
 
 def hard_table(n: int, case: str) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:

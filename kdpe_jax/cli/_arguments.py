@@ -38,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when another flag is added.
         super().__init__(allow_abbrev=False, **options)
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:  # pyright: ignore
         """Each command refuses its own unknown flags, and so points to its own help."""
         found, unknown = super().parse_known_args(args, namespace)
         if unknown:

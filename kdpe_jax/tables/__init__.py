@@ -2,7 +2,14 @@
 
 from ._covariates import Column, Covariates, encode
 from ._frames import Columns, require_same_rows
-from ._limits import MOST_CELLS, MOST_FEATURE_CELLS, MOST_RANK, MOST_ROWS, require_within
+from ._limits import (
+    MOST_CELLS,
+    MOST_FEATURE_CELLS,
+    MOST_RANK,
+    MOST_ROWS,
+    MOST_ROWS_ON_A_GRID,
+    require_within,
+)
 from ._originals import Originals
 from ._roles import read_groups, read_outcome, read_treatment
 from ._screening import refuse_copies, stray_values

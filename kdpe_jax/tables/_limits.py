@@ -5,7 +5,10 @@ MOST_COLUMNS = 2_000
 MOST_CELLS = 250_000_000
 MOST_LEVELS = 500
 MOST_ARMS = 20
-MOST_ROWS_BY_ARMS = 20_000_000
+# For more than two arms, whose learned features grow as their number squared.
+MOST_ROWS_BY_ARMS = 10_000_000
+# For a law on a grid, which takes several times the memory of its mean.
+MOST_ROWS_ON_A_GRID = 5_000_000
 MOST_RANK = 1_024
 MOST_FEATURE_CELLS = 128 * MOST_ROWS
 

@@ -74,7 +74,8 @@ def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
             f"{list(levels.labels)}. For another order, make it numeric or categorical."
         )
     cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."
-    require_within(cells, MOST_ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
+    if len(levels.labels) > 2:
+        require_within(cells, MOST_ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
     return levels
 
 

@@ -1,6 +1,7 @@
 """Write a format version's fixtures: `python -m tests.data.make FOLDER`.
 
-Run it once, with the commit that introduces the version, and never again for that folder.
+Run it once, with the commit that introduces the version, and never again for that folder. Add
+`--fits` after it if the format of study folders has not changed.
 """
 
 import sys
@@ -54,6 +55,8 @@ if __name__ == "__main__":
     for name, fit in fits().items():
         fit.save(folder / f"{name}.kdpe")
         views(fit, name).to_csv(folder / f"{name}.csv")
+    if "--fits" in sys.argv:
+        sys.exit()
     kdpe.simulate(kdpe.dgps.DGP1(), replicates=4, folder=folder / "study", **STUDY)
     # What extending the folder must give.
     longer = kdpe.simulate(kdpe.dgps.DGP1(), replicates=6, **STUDY)

@@ -11,6 +11,7 @@ import numpy as np
 from ...estimation import pad
 from ...flow import Density, Sample, compiled_quickly, initial_density
 from ...nuisance import Predictions
+from ...tables import MOST_ROWS_ON_A_GRID, require_within
 from ._data import PointData
 from ._outcome_law import outcome_law
 
@@ -32,23 +33,31 @@ def _sample(*arrays: np.ndarray, weights: np.ndarray) -> Sample:
     return Sample(*arrays, weights=weights)
 
 
+def require_grid_fits(data: PointData) -> None:
+    remedy = (
+        "That is for quantiles, and for your own estimands or stopping rule, with a continuous "
+        "outcome. Keep to the built-in means and the default rule, or analyse a random sample."
+    )
+    require_within(data.rows, MOST_ROWS_ON_A_GRID, "rows", remedy)
+
+
 def make_initial(data: PointData, sample: Sample, predictions: Predictions, shape: bool) -> Density:
     """The density for means or, with `shape`, the one for every other functional."""
     if data.two_values:
         low, high = data.two_values
         share = (predictions["outcome"] - low) / (high - low)
         nodes, masses = np.array([low, high]), np.stack([1 - share, share], axis=-1)
-    elif shape:
-        nodes, masses = outcome_law(data, predictions["outcome"])
-    else:
-        return _initial_density(
-            sample,
-            propensity=pad(predictions["propensity"]),
-            outcome_mean=pad(predictions["outcome"]),
-            nodes=_grid_size(data.rows),
-            observed=_observed(predictions),
-        )
-    return padded_density(sample, predictions, nodes, masses)
+        return padded_density(sample, predictions, nodes, masses)
+    require_grid_fits(data)
+    if shape:
+        return padded_density(sample, predictions, *outcome_law(data, predictions["outcome"]))
+    return _initial_density(
+        sample,
+        propensity=pad(predictions["propensity"]),
+        outcome_mean=pad(predictions["outcome"]),
+        nodes=_grid_size(data.rows),
+        observed=_observed(predictions),
+    )
 
 
 def mean_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

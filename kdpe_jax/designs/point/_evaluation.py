@@ -77,10 +77,9 @@ def changes_with_shape(data: PointData, estimand: Estimand, normal: Density, use
     value = np.asarray(estimand(jax.device_put(normal)), float)
 
     def differs(density: Density, share: float) -> bool:
-        found, least = np.asarray(estimand(jax.device_put(density)), float), np.abs(value).max()
-        return found.shape != value.shape or not np.allclose(
-            found, value, share, 1e-3 * share * least
-        )
+        found = np.asarray(estimand(jax.device_put(density)), float)
+        least = 1e-3 * share * np.abs(value).max()
+        return found.shape != value.shape or not np.allclose(found, value, share, least)
 
     # The normal grid has the means of `used` only to about 1e-12 of a standard deviation.
     return not np.isfinite(value).all() or differs(other, 1e-9) or differs(used, 1e-7)

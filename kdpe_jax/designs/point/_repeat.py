@@ -34,7 +34,14 @@ from ...inference import (
 from ...nuisance import Predictions
 from ._cautions import bias_cautions, point_cautions
 from ._data import PointData
-from ._density import as_normal, as_users_see, make_initial, make_sample, mean_law, padded_density
+from ._density import (
+    as_normal,
+    as_users_see,
+    make_initial,
+    make_sample,
+    mean_law,
+    padded_density,
+)
 from ._diagnostics import poor_overlap, thin_data
 from ._estimands import undefined, usual_estimands
 from ._evaluation import PointEvaluation, changes_with_shape, evaluate_density

@@ -168,7 +168,7 @@ def test_a_stray_value_is_named_and_cannot_carry_a_prediction_away(column):
 
 @pytest.mark.parametrize(
     ("rows", "columns", "message"),
-    [(6_000_000, 1, "rows"), (100, 2_001, "covariate columns"), (1_000_000, 300, "cells")],
+    [(10_000_001, 1, "rows"), (100, 2_001, "covariate columns"), (1_000_000, 300, "cells")],
 )
 def test_tables_past_the_limits_are_refused_before_they_are_copied(rows, columns, message):
     table = dict.fromkeys([*range(columns), "a", "y"], np.arange(rows) % 2)

@@ -6,6 +6,7 @@ import pytest
 from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
+from kdpe_jax.designs.point import _density
 from tests.helpers import ate, quick_fit, study
 
 # Under any rule but the plain one, the outcome has a normal law on a grid. The second never fires.
@@ -52,3 +53,12 @@ def test_a_cap_or_a_threshold_beyond_the_data_is_not_read_off_the_distant_nodes(
     assert capped.value == pytest.approx(plain.value, abs=0.5 * plain.se)
     with pytest.warns(kdpe.IntervalWarning, match="standard error of 0"):
         assert fit.estimate(lambda d: d.cdf(1, 80.0)).value == 1
+
+
+def test_a_table_too_large_for_a_grid_still_gives_its_means(monkeypatch):
+    monkeypatch.setattr(_density, "MOST_ROWS_ON_A_GRID", 200)
+    fit = quick_fit(study())
+    assert np.isfinite(fit.summary()["se"]).all()
+    for estimand in (kdpe.QuantileEffect(0.5), lambda d: d.mean(1)):
+        with pytest.raises(ValueError, match="250 rows, and the limit is 200.*random sample"):
+            fit.estimate(estimand)
