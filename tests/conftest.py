@@ -27,6 +27,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 gc.set_threshold(100_000, 50, 100)
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# The workers' malloc then keeps freed memory, where it would fault each large array in afresh.
+for variable, size in (("TRIM_THRESHOLD", 2**30), ("MMAP_THRESHOLD", 2**30), ("TOP_PAD", 2**26)):
+    os.environ.setdefault(f"MALLOC_{variable}_", str(size))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

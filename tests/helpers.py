@@ -1,9 +1,11 @@
 """Small problems with known answers, shared by the tests."""
 
 import json
+import os
 import warnings
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -14,6 +16,13 @@ from kdpe_jax import flow
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
+
+
+def optimised(function):
+    """For a long run, which is worth the compiler's effort that `conftest` spares elsewhere."""
+    level = "xla_backend_optimization_level"
+    known = level in os.environ.get("XLA_FLAGS", "")
+    return eqx.filter_jit(function, compiler_options={level: 1} if known else {})
 
 
 def problem(x, a, y, propensity, mean, **options):

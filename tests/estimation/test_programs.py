@@ -55,7 +55,7 @@ def test_a_cache_that_cannot_be_written_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="Cannot keep programs in .*file"):
         kdpe.enable_cache(tmp_path / "file")
-    for folder in ("", False):
+    for folder in ("", "gs://bucket/programs"):
         with pytest.raises(ValueError, match="folder must be the path"):
             kdpe.enable_cache(folder)
 

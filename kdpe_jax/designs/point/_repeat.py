@@ -41,6 +41,7 @@ from ._density import (
     make_sample,
     mean_law,
     padded_density,
+    require_grid_fits,
 )
 from ._diagnostics import poor_overlap, thin_data
 from ._estimands import undefined, usual_estimands
@@ -146,6 +147,7 @@ class PointRepeat(AbstractRepeat[PointData]):
     def evaluate(self, estimand: Estimand) -> PointEvaluation:
         shape = needs_shape(estimand, bool(self.data.two_values))
         if shape is None:
+            require_grid_fits(self.data)
             shape = changes_with_shape(self.data, estimand, self.shown, self.seen)
         debiased = self.debiased(int(shape))
         found = self.gradient_at(estimand, debiased.density)

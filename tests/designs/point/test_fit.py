@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import kdpe_jax as kdpe
-from tests.helpers import REFERENCE, ate, quick_fit, study
+from tests.helpers import REFERENCE, ate, optimised, quick_fit, study
 
 
 @pytest.fixture(scope="module")
@@ -196,5 +196,5 @@ def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error(scal
         design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
         design = factor_features(design, initial, sample, KernelWeights())["outcome"]
         exact = kdpe.flow.ConditionalFlow(initial, sample, design)
-        tight = kdpe.flow.solve(exact, tolerance=tolerance)
+        tight = optimised(kdpe.flow.solve)(exact, tolerance=tolerance)
         assert tight.converged and abs(kdpe.ATE()(tight.density) - row.value) < 0.01 * row.se
