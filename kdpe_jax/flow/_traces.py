@@ -25,6 +25,7 @@ from .._support import read_archive, write_archive
 
 _KIND = "kdpe_jax program"
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "numpy")
+_TRUSTED = ("kdpe_jax", "builtins", *_LIBRARIES)
 # Read now, since an upgrade may replace the files while this process runs the old ones.
 _FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _SOURCE = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES)).digest()
@@ -44,7 +45,7 @@ class Traces:
             return None
         given, static = eqx.partition(arguments, eqx.is_array)
         arrays, structure = jax.tree.flatten(given)
-        kinds = [repr(jax.typeof(array)) for array in arrays]
+        kinds = jax.tree.map(lambda array: repr(jax.typeof(array)), given)
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         about = function.__module__, function.__qualname__, static, kinds, options, repr(settings)
         try:
@@ -70,13 +71,13 @@ class _Program(NamedTuple):
     layout: tuple[PyTree, PyTree]
 
     def jitted(self, options: dict[str, Any]) -> Callable[..., PyTree]:
-        run, (positions, static) = (
-            jax.jit(self.exported.call, compiler_options=options),
-            self.layout,
-        )
-        return lambda *arrays: eqx.combine(
-            jax.tree.map(run(*arrays).__getitem__, positions), static
-        )
+        run = jax.jit(self.exported.call, compiler_options=options)
+
+        def call(*arrays: Any) -> PyTree:
+            positions, static = self.layout
+            return eqx.combine(jax.tree.map(run(*arrays).__getitem__, positions), static)
+
+        return call
 
 
 def _trace(function: Callable[..., PyTree], arrays: list[Any], path: Path) -> _Program | None:
@@ -112,11 +113,7 @@ def _pickled(value: object) -> bytes:
     class OursOnly(pickle.Pickler):
         def reducer_override(self, part: Any, /) -> Any:
             named = isinstance(part, type | types.FunctionType)
-            if named and part.__module__.partition(".")[0] not in (
-                "kdpe_jax",
-                "builtins",
-                *_LIBRARIES,
-            ):
+            if named and part.__module__.partition(".")[0] not in _TRUSTED:
                 raise pickle.PicklingError
             return NotImplemented
 

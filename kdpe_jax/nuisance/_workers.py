@@ -100,8 +100,5 @@ def _remote(job: Job, on_errors: Any) -> tuple[np.ndarray, list[int], list[tuple
         warnings.catch_warnings(record=True) as log,
     ):
         values = job.run()
-    return (
-        values,
-        job.trainer.forms,
-        [(str(w.message), w.category, w.filename, w.lineno) for w in log],
-    )
+    raised = [(str(one.message), one.category, one.filename, one.lineno) for one in log]
+    return values, job.trainer.forms, raised
