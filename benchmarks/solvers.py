@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
-from kdpe_jax.simulation._dgp import draw_replicates
+from kdpe_jax.simulation._process import draw_replicates
 
 from ._common import arguments, report, timed, warm
 

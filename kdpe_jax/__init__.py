@@ -15,10 +15,31 @@ from ._support import (
 
 if TYPE_CHECKING:
     from . import baselines, dgps, flow, inference, learners
-    from .designs import Fit, fit, load
+    from .designs import Fit, SurvivalFit, fit, fit_survival, load
     from .estimation import Estimate
     from .flow import enable_cache
-    from .inference import ATC, ATE, ATT, ArmMean, OddsRatio, QuantileEffect, RiskRatio
+    from .inference import (
+        ATC,
+        ATE,
+        ATT,
+        RMST,
+        ArmMean,
+        Curves,
+        MedianDifference,
+        MedianSurvival,
+        OddsRatio,
+        QuantileEffect,
+        Risk,
+        RiskDifference,
+        RiskRatio,
+        RMSTDifference,
+        RMSTRatio,
+        Survival,
+        SurvivalDifference,
+        SurvivalRatio,
+        TimeLost,
+        TimeLostDifference,
+    )
     from .simulation import Study, simulate
 
 __all__ = [
@@ -28,20 +49,35 @@ __all__ = [
     "ArmMean",
     "BiasWarning",
     "ConvergenceWarning",
+    "Curves",
     "Estimate",
     "Fit",
     "InputWarning",
     "IntervalWarning",
     "KDPEWarning",
+    "MedianDifference",
+    "MedianSurvival",
     "OddsRatio",
     "OverlapWarning",
     "QuantileEffect",
+    "RMST",
+    "RMSTDifference",
+    "RMSTRatio",
+    "Risk",
+    "RiskDifference",
     "RiskRatio",
     "Study",
+    "Survival",
+    "SurvivalDifference",
+    "SurvivalFit",
+    "SurvivalRatio",
+    "TimeLost",
+    "TimeLostDifference",
     "baselines",
     "dgps",
     "enable_cache",
     "fit",
+    "fit_survival",
     "flow",
     "inference",
     "learners",
@@ -49,12 +85,12 @@ __all__ = [
     "simulate",
 ]
 
-# JAX and scikit-learn take seconds to import, so each name waits until it is first used.
+# JAX and scikit-learn take seconds to import, so each name waits until it is first used. The
+# classes that are not listed here are the estimands', in `inference`.
 _HOMES = {
-    "designs": ("Fit", "fit", "load"),
+    "designs": ("Fit", "SurvivalFit", "fit", "fit_survival", "load"),
     "estimation": ("Estimate",),
     "flow": ("enable_cache",),
-    "inference": ("ATC", "ATE", "ATT", "ArmMean", "OddsRatio", "QuantileEffect", "RiskRatio"),
     "simulation": ("Study", "simulate"),
 }
 
@@ -63,7 +99,8 @@ if not TYPE_CHECKING:  # Or a type checker would accept any name.
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = next((room for room, names in _HOMES.items() if name in names), None)
+        usual = "inference" if name[0].isupper() else None
+        home = next((room for room, names in _HOMES.items() if name in names), usual)
         with _support.collector_paused():
             room = importlib.import_module(f".{home or name}", __name__)
         return globals().setdefault(name, getattr(room, name) if home else room)

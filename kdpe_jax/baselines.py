@@ -8,12 +8,14 @@ from .simulation import (
     AutoDML,
     Estimates,
     IterativeKDPE,
+    KaplanMeier,
     NumericalOneStep,
     OneStepTMLE,
     PaperULFS,
     PlugIn,
     UndersmoothedHAL,
     UndersmoothedHAR,
+    WeightedKaplanMeier,
 )
 
 __all__ = [
@@ -24,10 +26,12 @@ __all__ = [
     "AutoDML",
     "Estimates",
     "IterativeKDPE",
+    "KaplanMeier",
     "NumericalOneStep",
     "OneStepTMLE",
     "PaperULFS",
     "PlugIn",
     "UndersmoothedHAL",
     "UndersmoothedHAR",
+    "WeightedKaplanMeier",
 ]

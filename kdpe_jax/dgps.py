@@ -1,5 +1,25 @@
 """Data-generating processes for `kdpe.simulate`."""
 
-from .simulation import DGP, DGP1, DGP2, KangSchafer, TwentyCovariates
+from .simulation import (
+    DGP,
+    DGP1,
+    DGP2,
+    CompetingRisks,
+    CrossingHazards,
+    InformativeCensoring,
+    KangSchafer,
+    SurvivalDGP,
+    TwentyCovariates,
+)
 
-__all__ = ["DGP", "DGP1", "DGP2", "KangSchafer", "TwentyCovariates"]
+__all__ = [
+    "DGP",
+    "DGP1",
+    "DGP2",
+    "CompetingRisks",
+    "CrossingHazards",
+    "InformativeCensoring",
+    "KangSchafer",
+    "SurvivalDGP",
+    "TwentyCovariates",
+]

@@ -25,6 +25,13 @@ def as_level(label: Any, levels: Sequence[Any]) -> Any:
     return text if label is not None and label not in levels and text in levels else label
 
 
+def position(level: Any, levels: Sequence[Any]) -> int:
+    """Of a treatment's level among all of them."""
+    if (level := as_level(level, levels)) not in levels:
+        raise ValueError(f"The treatment has no level {level!r}. Use one of {list(levels)}.")
+    return levels.index(level)
+
+
 def folded(label: object) -> str:
     """Equal for labels that differ only in letter case or Unicode form."""
     return unicodedata.normalize("NFKC", str(label)).casefold()

@@ -3,3 +3,4 @@
 # `load` opens the designs that have been imported, which by this door is all of them.
 from ..results import load
 from .point import Fit, fit
+from .survival import SurvivalFit, fit_survival

@@ -1,16 +1,28 @@
 """The engine: from any design's links to estimates with their errors."""
 
+from ._arms import (
+    FEW_EVENTS,
+    POOR_SHARE,
+    balance_table,
+    few_clusters,
+    hardly_seen,
+    overlap_table,
+    rough_arm,
+    small_arm,
+)
 from ._bandwidth import TableKernel
 from ._bootstrap import resample
+from ._compare import Answer, check_clip, clipping, comparison
 from ._estimate import Estimate, wald_interval
 from ._links import chance_link, each_subject, policy_density
 from ._options import Options, refuse_both
-from ._padding import pad
+from ._padding import pad, padded_size
 from ._pipeline import Design, RepeatT, Tuned, run_design
 from ._pooling import Estimands, Null, as_list, failures, one_number, pooled_estimate
-from ._repeat import AbstractRepeat, Evaluation, Wording, differentiating, unsolved_text
+from ._repeat import AbstractRepeat, Evaluation, differentiating, unsolved_text
 from ._runtime import computing
 from ._settings import Recipe, Settings
 from ._summary import summary_by, summary_table
 from ._trace import trace_table
 from ._variance import covariance_of, pool, sum_squares
+from ._wording import Wording, kernel_notes, study_lines

@@ -1,7 +1,7 @@
 """An estimate with its uncertainty."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +108,15 @@ class Estimate:
         null, _ = _working_scale(np.array([e.null for e in self._entries]), 0, self._log_scale)
         statistic = np.abs(centre - null) / np.where(spread > 0, spread, np.nan)
         return self._shaped(2 * stats.t.sf(statistic, self._freedom))
+
+    def _part(self, row: int, bounds: tuple[float, float]) -> "Estimate":
+        """One row of an estimate that is a matrix, and whose entries lie within `bounds`."""
+        width = len(self.value[row])
+        kept = slice(row * width, (row + 1) * width)
+        entries = tuple(entry._replace(bounds=bounds) for entry in self._entries[kept])
+        return replace(
+            self, value=self.value[row], covariance=self.covariance[kept, kept], _entries=entries
+        )
 
     def _interval(self, multiple: float) -> tuple[Any, Any]:
         value, se = np.ravel(self.value), np.ravel(self.se)

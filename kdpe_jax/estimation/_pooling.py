@@ -91,7 +91,7 @@ def _cautions(
     if not (np.isfinite(first.value).all() and np.isfinite(first.contributions).all()):
         text = f"{name} or its derivative is not finite at the fitted density."
         return [*cautions, Caution(text, IntervalWarning)]
-    if not first.contributions.any(axis=1).all():
+    if not (first.contributions.any(axis=1) | first.allowance.any(axis=1)).all():
         text = (
             f"{name} has a standard error of 0, because it does not vary smoothly with the "
             "density (a constant, a rounding or a quantile among tied values). Its interval is "
@@ -116,7 +116,9 @@ def one_number(estimand: Estimand | None, repeat: AbstractRepeat, purpose: str) 
     if isinstance(estimand, list | tuple):
         raise TypeError(f"{purpose} takes one estimand at a time, not a list.")
     require_estimand(estimand)
-    if repeat.gradient(estimand, repeat.flows().chain)[0].ndim:
+    if reason := repeat.why_undefined(estimand):
+        raise NotEstimable(reason)
+    if repeat.value(estimand).ndim:
         raise ValueError(
             f"{purpose} needs an estimand that is one number; {label(estimand)} is not."
         )

@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, Self
+from typing import Any, ClassVar, Generic, Self
 
 import jax
 import numpy as np
@@ -34,6 +34,7 @@ from ..nuisance import AbstractLearners, Predictions
 from ..tables import Subjects, SubjectsT
 from ._padding import padded_weights
 from ._settings import Recipe
+from ._wording import Wording
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,14 +54,6 @@ class Evaluation:
     allowance: np.ndarray
     converged: bool
     detail: int = 0
-
-
-class Wording(NamedTuple):
-    """A design's part of the report: its title, lines on the study, and notes on the fit."""
-
-    title: str
-    study: list[str]
-    notes: Sequence[str] = ()
 
 
 class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
@@ -135,6 +128,9 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
     def gradient(self, estimand: Estimand, chain: Chain) -> tuple[Array, Gradient]:
         with differentiating(estimand):
             return chain_gradient(lambda moved: estimand(self.view(moved)), chain)
+
+    def value(self, estimand: Estimand) -> Array:
+        return self.gradient(estimand, self.flows().chain)[0]
 
     def evaluate(self, estimand: Estimand) -> Evaluation:
         flows, rows = self.flows(), self.data.rows

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support import as_level
+from .._support import position
 from ._precision import require_float64
 
 # A density shown to users holds NumPy arrays, which need no JAX setting.
@@ -65,11 +65,7 @@ class Density(eqx.Module):
 
     def arm(self, level: object) -> int:
         """The position of a treatment level along the arm axis."""
-        levels = self.levels or tuple(range(self.propensity.shape[-1]))
-        level = as_level(level, levels)
-        if level not in levels:
-            raise ValueError(f"The treatment has no level {level!r}. Use one of {list(levels)}.")
-        return levels.index(level)
+        return position(level, self.levels or tuple(range(self.propensity.shape[-1])))
 
     def covariate(self, name: str) -> Float[Values, " rows"]:
         """One column in its own units. A level of a categorical column is `"column=level"`."""

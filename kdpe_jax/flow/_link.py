@@ -70,6 +70,9 @@ class Link(eqx.Module):
             features must come from the same map as the records'.
         dispersion: The law's variance over the one that the flow should go by, as in a
             quasi-likelihood. With it, two distant nodes flow as a normal law would.
+        exposure: If given, the link is a hazard. Its nodes are spans of time, its masses each
+            one's chance of an event, and this is how much of each a record was at risk for. The
+            response is the features of the span in which the event came, or 0.
     """
 
     values: Float[Array, " nodes"]
@@ -84,6 +87,7 @@ class Link(eqx.Module):
     source: Source | None = None
     view: AbstractView | None = None
     dispersion: Float[Array, ""] | float = 1.0
+    exposure: Float[Array, "records nodes"] | None = None
 
     @property
     def queried(self) -> Rows:

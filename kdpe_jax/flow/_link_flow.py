@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ._base import AbstractFlow, Coefficients, Field
 from ._blocks import FeatureBlocks, Features, in_batches, times, unbatched
 from ._density import Density, log_mass
+from ._laws import each_of, log_odds, one_of
 from ._link import AbstractView, Link
 from ._sample import Sample
 
@@ -22,13 +23,14 @@ _TYPICAL = 0.53
 
 
 class Block(NamedTuple):
-    """Rows that share a group. Nodes come before rows so that sums over them vectorise."""
+    """Rows that share a group. With an `exposure`, `log_masses` are the log odds of hazards."""
 
     group: Array
     weights: Float[Array, "*blocks size"]
     log_masses: Float[Array, "*blocks nodes size"]
     response: Float[Array, "*blocks response size"]
     learned: Float[Array, "*blocks learned size"]
+    exposure: Float[Array, "*blocks nodes size"] | None
 
 
 class Tilted(NamedTuple):
@@ -63,10 +65,11 @@ class AbstractLinkFlow(AbstractFlow):
         features, groups = link.records.features, link.records.masses.shape[1]
         masses = link.records.masses[jnp.arange(len(link.group)), link.group]
         weights = link.weights * link.at_risk
-        squares = ((link.response - masses @ link.nodes) ** 2).mean(axis=1)
+        expected = masses if link.exposure is None else masses * link.exposure
+        squares = ((link.response - expected @ link.nodes) ** 2).mean(axis=1)
         variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
         # A perfect initial fit leaves only rounding error, which must not be scaled up.
-        floor = 1e-20 * jnp.var(link.nodes, axis=0).sum()
+        floor = 1e-20 * (jnp.var(link.nodes, axis=0).sum() if link.exposure is None else 1)
         self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
         self.link, self.nodes = link, link.nodes / self.scale
         self.peakedness = None
@@ -75,16 +78,21 @@ class AbstractLinkFlow(AbstractFlow):
             logs = jnp.log(squares / self.scale**2 + 1e-4) @ members
             self.peakedness = _TYPICAL / jnp.exp(logs / jnp.maximum(2 * members.sum(0), 1e-300))
         width, leading = self.nodes.shape[1], features.rank
-        if width > 1:
+        if width > 1 and link.exposure is None:
             leading = min(leading, max(_MOST_FEATURES // width, 1))
         self.rank = features.learned_count + leading
+        if link.exposure is None:
+            logs, exposure = jax.nn.log_softmax(features.gather(log_mass(masses))), None
+        else:
+            logs, exposure = features.gather(log_odds(masses)), features.gather(link.exposure).mT
         self.blocks = Block(
             # A link with one group can share features that are laid out for several.
             group=features.groups if groups > 1 else jnp.zeros_like(features.groups),
             weights=features.gather(weights),
-            log_masses=jax.nn.log_softmax(features.gather(log_mass(masses))).mT,
+            log_masses=logs.mT,
             response=features.gather(link.response / self.scale).mT,
             learned=features.learned_blocks(link.group),
+            exposure=exposure,
         )
 
     @property
@@ -160,12 +168,12 @@ class AbstractLinkFlow(AbstractFlow):
         dispersion = self.link.dispersion
         tilt = self._evaluate(coefficients / dispersion, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
-        peak = jax.lax.stop_gradient(logits.max(axis=0))
-        masses = jnp.exp(logits - peak[None])
-        total = masses.sum(axis=0)
-        masses = masses / total[None]
-        mean, covariance = _over_nodes(self.nodes, masses)
-        log_ratio = dispersion * ((tilt * block.response).sum(axis=0) - peak - jnp.log(total))
+        mean, covariance, normaliser = (
+            one_of(self.nodes, logits)
+            if block.exposure is None
+            else each_of(self.nodes, block.log_masses, logits, block.exposure)
+        )
+        log_ratio = dispersion * ((tilt * block.response).sum(axis=0) - normaliser)
         residual, covariance = block.response - mean, covariance / dispersion
         return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
@@ -215,7 +223,10 @@ class AbstractLinkFlow(AbstractFlow):
 
     def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
         """The link's law at its queries."""
-        return jax.nn.softmax(log_mass(self.link.queried.masses) + self.tilt(coefficients))
+        initial, tilt = self.link.queried.masses, self.tilt(coefficients)
+        if self.link.exposure is None:
+            return jax.nn.softmax(log_mass(initial) + tilt)
+        return jax.nn.sigmoid(log_odds(initial) + tilt)
 
     def density(self, coefficients: Coefficients) -> Density:
         return self._view().density(self.masses(coefficients))
@@ -231,18 +242,6 @@ class LinkFlow(AbstractLinkFlow):
 
     def __init__(self, link: Link) -> None:
         self._start(link)
-
-
-def _over_nodes(
-    nodes: Float[Array, "nodes response"], masses: Float[Array, "nodes size"]
-) -> tuple[Array, Array]:
-    """The response's mean and covariance in each row."""
-    if nodes.shape[1] == 1:
-        mean = (nodes * masses).sum(axis=0, keepdims=True)
-        return mean, (masses * (nodes - mean) ** 2).sum(axis=0)[None, None]
-    # Raw moments are matrix products. They lose digits only if the initial fit is all but perfect.
-    mean, squares = nodes.T @ masses, nodes.T[:, None] * nodes.T[None]
-    return mean, jnp.tensordot(squares, masses, axes=1) - mean[:, None] * mean[None]
 
 
 def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:

@@ -19,6 +19,23 @@ from ._chain import (
     needs_view,
     run_links,
 )
+from ._curve_estimands import (
+    RMST,
+    MedianDifference,
+    MedianSurvival,
+    Risk,
+    RiskDifference,
+    RMSTDifference,
+    RMSTRatio,
+    Survival,
+    SurvivalDifference,
+    SurvivalRatio,
+    TimeLost,
+    TimeLostDifference,
+    curve_bounds,
+    levels_of,
+)
+from ._curves import Curves, PastFollowUp, as_times, one_time
 from ._debias import as_debiased, density_of, factor_links
 from ._errors import (
     ChainErrors,
@@ -44,15 +61,23 @@ from ._estimands import (
     is_built_in,
     is_function_of_means,
     label,
+    mismatch,
     needs_shape,
     null_of,
     on_log_scale,
     require_estimand,
 )
-from ._few_events import FewEvents, few_events
+from ._few_events import FewEvents, few_events, imagined_events
 from ._influence import differentiate, differentiate_built_in, efficient_influence, error_terms
 from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
-from ._learned import KernelWeights, factor_features, read_weights
+from ._learned import (
+    KernelWeights,
+    factor_features,
+    inverse_feature,
+    log_feature,
+    read_weights,
+    weight_root,
+)
 from ._linearised import held_out_loss
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._tune import descend, value_and_gradient

@@ -55,7 +55,11 @@ def record_weights(fit: LinkFit, slope: Array) -> Float[Array, "records response
     The gradient `slope` is projected at the queries, and the result is evaluated at the records.
     """
     link, count = fit.link, fit.matrix.shape[-1] // fit.nodes.shape[1]
-    in_theta = link.queried.features.project(tilt_gradient(fit.masses, fit.nodes, slope), count)
+    if link.exposure is None:
+        in_tilt = tilt_gradient(fit.masses, fit.nodes, slope)
+    else:
+        in_tilt = (fit.masses * (1 - fit.masses) * slope) @ fit.nodes
+    in_theta = link.queried.features.project(in_tilt, count)
     solved = (fit.matrix @ in_theta.reshape(len(in_theta), -1, 1)).reshape(in_theta.shape)
     return link.records.features.evaluate(solved)[jnp.arange(len(link.group)), link.group]
 

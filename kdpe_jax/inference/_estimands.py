@@ -1,44 +1,54 @@
-"""Built-in estimands. Each is a function of the density and nothing else."""
+"""Built-in estimands of a density, and what is known of any estimand."""
 
 import abc
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import ClassVar, TypeGuard, final
+from typing import Any, ClassVar, TypeGuard, final
 
 import equinox as eqx
 from jaxtyping import Array
 
-from .._support import as_level, printable
+from .._support import as_level, position, printable
 from ..flow import Density, Scalar
+from ._curves import Curves, one_time
 
-Estimand = Callable[[Density], Array]
+# It takes its design's view: a `Density`, or `Curves`.
+Estimand = Callable[[Any], Array]
 
 
 class AbstractEstimand(eqx.Module):
     log_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, density: Density) -> Scalar: ...
+    def __call__(self, view: Any, /) -> Scalar: ...
+
+    @property
+    def takes_curves(self) -> bool:
+        return False
 
 
 class AbstractContrast(AbstractEstimand):
     treated: Hashable = eqx.field(static=True, default=None, kw_only=True)
     control: Hashable = eqx.field(static=True, default=None, kw_only=True)
 
-    def arms(self, density: Density) -> tuple[Hashable, Hashable]:
+    def arms(self, density: Density | Curves) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
+        levels = density.levels
+        if isinstance(density, Density):
+            levels = levels or tuple(range(density.propensity.shape[1]))
         for level in (self.treated, self.control):
             if level is not None:
-                density.arm(level)
-        return self._among(list(density.levels or range(density.propensity.shape[1])))
+                position(level, levels or ())
+        return self._among(list(levels or ()))
 
     def _among(self, levels: list[Hashable]) -> tuple[Hashable, Hashable]:
         treated, control = (as_level(v, levels) for v in (self.treated, self.control))
         if treated is None and len(levels) > 2:
             raise ValueError(
                 f"The treatment has {len(levels)} levels, so say which to compare: "
-                f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r})."
+                f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r}"
+                f"{', ...' * self.takes_curves})."
             )
         if treated is None:
             treated = levels[0] if control == levels[1] else levels[1]
@@ -96,15 +106,38 @@ class ATE(AbstractContrast):
 class RiskRatio(AbstractContrast):
     """E[Y(treated)] / E[Y(control)], with its interval on the log scale.
 
+    In a survival study it is the ratio of the risks by time `at`, of one `cause` or of any.
+
     Examples:
         >>> round(fit.estimate(kdpe.RiskRatio(treated=0)).value, 2)
         0.7
     """
 
     log_scale: ClassVar[bool] = True
+    at: float | None = eqx.field(
+        static=True,
+        default=None,
+        kw_only=True,
+        converter=lambda at: at if at is None else one_time(at),
+    )
+    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
 
-    def __call__(self, density: Density) -> Scalar:
-        treated, control = self.means(density)
+    def __check_init__(self) -> None:
+        if self.at is None and self.cause is not None:
+            raise ValueError("The risk of a cause needs a time: RiskRatio(at=..., cause=...).")
+
+    @property
+    def takes_curves(self) -> bool:
+        return self.at is not None
+
+    def __call__(self, density: Density | Curves) -> Scalar:
+        if reason := mismatch(self, isinstance(density, Curves)):
+            raise ValueError(reason)
+        if isinstance(density, Curves):
+            at: Any = self.at
+            treated, control = (density.risk(v, at, self.cause) for v in self.arms(density))
+        else:
+            treated, control = self.means(density)
         return treated / control
 
 
@@ -179,7 +212,10 @@ def label(estimand: Estimand) -> str:
     """A built-in estimand's class name, with any arguments given; a function's own name."""
     if not isinstance(estimand, AbstractEstimand):
         return getattr(estimand, "__name__", type(estimand).__name__)
-    fields = sorted(dataclasses.fields(estimand), key=lambda field: bool(field.kw_only))
+    fields = sorted(
+        dataclasses.fields(estimand),
+        key=lambda field: (bool(field.kw_only), field.name in ("treated", "control")),
+    )
     values = [(field, getattr(estimand, field.name)) for field in fields]
     given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v is not None]
     return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
@@ -191,7 +227,23 @@ def on_log_scale(estimand: Estimand) -> bool:
 
 def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
     """A user's subclass may compute anything."""
-    return isinstance(estimand, AbstractEstimand) and type(estimand).__module__ == __name__
+    room = type(estimand).__module__.rpartition(".")[0]
+    return isinstance(estimand, AbstractEstimand) and room == __package__
+
+
+def mismatch(estimand: Estimand, over_time: bool) -> str | None:
+    """Why an estimand is not one of this kind of study, if it is not."""
+    if not isinstance(estimand, AbstractEstimand) or estimand.takes_curves == over_time:
+        return None
+    if over_time:
+        return (
+            f"{label(estimand)} names no time, so a survival study has none. Use one such as "
+            "kdpe.RiskDifference(at=...), kdpe.RiskRatio(at=...) or kdpe.RMSTDifference(at=...)."
+        )
+    return (
+        f"{label(estimand)} needs times to an event, as kdpe.fit_survival takes. Here use one such "
+        "as kdpe.ATE()."
+    )
 
 
 def null_of(estimand: Estimand) -> float:

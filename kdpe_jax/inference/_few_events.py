@@ -35,6 +35,12 @@ class FewEvents(NamedTuple):
         return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
 
 
+def imagined_events(events: Array, rows: Array, clump: ArrayLike) -> Array:
+    """How many to add to the variance of a count of `events` among `rows`."""
+    fading = jnp.maximum(1 - events / clump / _ENOUGH, 0) * jnp.maximum(1 - 2 * events / rows, 0)
+    return _IMAGINED * fading
+
+
 @compiled_quickly
 def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
     """`clump` is how many events come together: 1 unless the rows are clustered."""
@@ -49,9 +55,7 @@ def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
         ends = jnp.stack([lowest, highest])
         others = (members[None] & (y[None] != ends[:, None])).sum(axis=1).astype(float)
         usual, events, rows = ends[others.argmin()], others.min(), members.sum().astype(float)
-        fading = jnp.maximum(1 - events / clump / _ENOUGH, 0) * jnp.maximum(
-            1 - 2 * events / rows, 0
-        )
+        imagined = imagined_events(events, rows, clump)
 
         # A subgroup with no events in any arm borrows their size from the rows outside it.
         is_event = sample.observed & (y != usual)
@@ -66,7 +70,7 @@ def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
         sampled = jnp.where(among_events > 0, among_events / _typical(in_arm), 1)
         carried = in_arm / (reach + 0.05 * sample.weights @ reach)
         each = clump * sampled * _typical(carried) / carried.sum()
-        return FewEvents(usual, event, jnp.sqrt(_IMAGINED * fading) * each)
+        return FewEvents(usual, event, jnp.sqrt(imagined) * each)
 
     reach = Outcome().reach(initial)
     return jax.lax.stop_gradient(jax.vmap(of_arm)(jnp.arange(reach.shape[1]), reach.T))

@@ -8,6 +8,7 @@ Saved fits hold coefficients of these features. A change to a formula, or to the
 new format version that still computes the old ones.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -86,19 +87,9 @@ def outcome_features(
 ) -> tuple[Float[Array, "rows arms learned"], Float[Array, ""]]:
     """Each arm's learned features, the constant first, and the scale of the covariates'."""
 
-    def mean(values: Array) -> Array:
-        return jnp.tensordot(sample.weights, values, axes=1)[None]
-
-    def log(chance: Array) -> Array:
-        return jnp.log(chance / mean(chance) + _LOG_FLOOR)
-
-    def inverse(chance: Array) -> Array:
-        # The floor tames a small sample's weights. It falls faster than the standard error, so
-        # it leaves no bias in a large one.
-        share = mean(chance)
-        values = 1 / (chance / share + 50 / (sample.size * share) ** 0.75)
-        return values / mean(values)
-
+    mean = functools.partial(_mean, sample.weights)
+    log = functools.partial(log_feature, sample.weights)
+    inverse = functools.partial(inverse_feature, sample.weights, sample.size)
     treated, others = initial.propensity, 1 - initial.propensity
     logs = [log(treated) - log(others)]
     if initial.observed is not None:
@@ -110,14 +101,34 @@ def outcome_features(
     inverses = jnp.concatenate([carried, inverse(others)[..., None]], axis=-1)
     logs = jnp.stack(logs, axis=-1)
     parts = [
-        _root(weights.constant) * jnp.ones_like(treated)[..., None],
-        _root(weights.log_odds) * (logs - mean(logs)),
-        _root(weights.inverse_probability) * (inverses - mean(inverses)),
+        weight_root(weights.constant) * jnp.ones_like(treated)[..., None],
+        weight_root(weights.log_odds) * (logs - mean(logs)),
+        weight_root(weights.inverse_probability) * (inverses - mean(inverses)),
     ]
-    return jnp.concatenate(parts, axis=-1), _root(weights.covariates)
+    return jnp.concatenate(parts, axis=-1), weight_root(weights.covariates)
 
 
-def _root(weight: ArrayLike) -> Array:
+def _mean(weights: Array, values: Array) -> Array:
+    return jnp.tensordot(weights, values, axes=1)[None]
+
+
+def log_feature(weights: Array, chance: Array) -> Array:
+    """Of a probability in each row, relative to its mean under the rows' `weights`."""
+    return jnp.log(chance / _mean(weights, chance) + _LOG_FLOOR)
+
+
+def inverse_feature(weights: Array, size: Array, chance: Array) -> Array:
+    """One over a probability, with mean 1.
+
+    The floor tames a small sample's weights. It falls faster than the standard error, so it
+    leaves no bias in a large one.
+    """
+    share = _mean(weights, chance)
+    values = 1 / (chance / share + 50 / (size * share) ** 0.75)
+    return values / _mean(weights, values)
+
+
+def weight_root(weight: ArrayLike) -> Array:
     """A part that is switched off has no gradient, where the root's own would be infinite."""
     on = jnp.asarray(weight) > 0
     return jnp.where(on, jnp.sqrt(jnp.where(on, weight, 1)), 0)

@@ -9,6 +9,15 @@ from ._folds import (
     read_folds,
     small_levels,
 )
+from ._hazards import hazard_library
 from ._initial_fit import AbstractLearners, Predictions
+from ._supplied import (
+    check_propensity,
+    column_order,
+    doubts_about_propensity,
+    is_name_of,
+    numbers_by_level,
+    shape_message,
+)
 from ._task import Task
 from ._workers import require_jobs

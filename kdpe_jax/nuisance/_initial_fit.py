@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import Caution, IntervalWarning
-from ..tables import SubjectsT
+from ..tables import Frame, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
 from ._folds import deal
@@ -91,13 +91,14 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         classes: int,
         *,
         by: tuple[str, np.ndarray, tuple[Hashable, ...]] | None = None,
-        frame: str = "covariates",
+        frame: str | Frame = "covariates",
     ) -> Task:
         """A task for the learner in the field `argument`, on the rows of one `frame`.
 
         `by` is the name, codes and levels of a discrete input to predict at each level of.
         """
-        (covariates, *_, subjects), given = data.frames()[frame], data.originals.columns
+        covariates, *_, subjects = data.frames()[frame] if isinstance(frame, str) else frame
+        given = data.originals.columns
         kept = frozenset(k for k, v in given.items() if isinstance(v.dtype, pd.CategoricalDtype))
         arm, codes, levels = by or ("", None, (None,))
         records = slice(None) if subjects is None else subjects
@@ -111,6 +112,11 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             clusters=subjects if data.clusters is None else data.clusters[records],
             subjects=subjects,
         )
+
+    def propensity_task(self, data: SubjectsT) -> Task:
+        """For a design with a field `treatment_learner`."""
+        name, target = repr(data.roles["treatment"]), data.treatment * 1.0
+        return self.task(data, "treatment_learner", name, target, len(data.levels))
 
     def predict(
         self,
@@ -149,7 +155,9 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
 def _library(task: Task) -> dict[str, Estimator]:
     if task.learner is None:
-        return default_library(len(task.x), task.classes, indicators=task.levels - 1)
+        return task.library or default_library(
+            len(task.x), task.classes, indicators=task.levels - 1
+        )
     return as_library(task.learner, task)
 
 

@@ -16,7 +16,7 @@ from ._task import Estimator
 
 # The GLMs have a few hundred parameters at most, which this many rows pin down.
 _GLM_ROWS = 20_000
-_PENALTIES = np.logspace(-2, 4.5, 14)
+PENALTIES = np.logspace(-2, 4.5, 14)
 _SMALLEST_ARM = 20
 
 
@@ -35,19 +35,12 @@ class BasisGLM(BaseEstimator):
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         weight = np.ones(len(x)) if sample_weight is None else sample_weight
-        rows, inflation = _thin(y, self.classify)
+        rows, inflation = thin(y, self.classify)
         # Most of the work is column by column.
         x, y, weight = np.asfortranarray(x[rows]), y[rows], weight[rows] * inflation
         weight = weight / weight.mean()
-        self.centre_, self.scale_ = x.mean(axis=0), x.std(axis=0)
-        # A rare indicator must not escape the penalty by being blown up to unit variance.
-        indicator = ((x == 0) | (x == 1)).all(axis=0)
-        self.scale_[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
-        x = (x - self.centre_) / self.scale_
-        # The stack cannot see how far a model extrapolates in the arm that a row did not get.
-        self.reach_ = _widened(x)
-        self.unskew_ = _bases.unskewed(x)
-        x = self.unskew_(x)
+        self.prepare_ = preparation(x)
+        x = self.prepare_(x)
         if self.classify:
             self.classes_ = np.unique(y)
             target = (y[:, None] == self.classes_[1:]).astype(float)
@@ -63,7 +56,7 @@ class BasisGLM(BaseEstimator):
         self, design: np.ndarray, target: np.ndarray, weight: np.ndarray
     ) -> _bases.Expansion:
         """From a design to means, or to the classes' probabilities."""
-        squares = ridge(design, target, weight, _PENALTIES)
+        squares = ridge(design, target, weight, PENALTIES)
         if not self.classify:
             return squares.predict
         curvature = max(float(np.mean((target - squares.predict(design)) ** 2)), 1e-3)
@@ -82,9 +75,24 @@ class BasisGLM(BaseEstimator):
         return self._apply(x)
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        x = np.clip((x - self.centre_) / self.scale_, *self.reach_)
-        pieces = np.array_split(x, -(-len(x) // 4096))
-        return np.concatenate([self.model_(self.expand_(self.unskew_(piece))) for piece in pieces])
+        return in_pieces(lambda piece: self.model_(self.expand_(self.prepare_(piece))), x)
+
+
+def in_pieces(function: _bases.Expansion, x: np.ndarray) -> np.ndarray:
+    """For one whose intermediates are far wider than its rows."""
+    return np.concatenate([function(piece) for piece in np.array_split(x, -(-len(x) // 4096))])
+
+
+def preparation(x: np.ndarray) -> _bases.Expansion:
+    """Standardise rows like these, and add normal scores of their skewed columns."""
+    centre, scale = x.mean(axis=0), x.std(axis=0)
+    # A rare indicator must not escape the penalty by being blown up to unit variance.
+    indicator = ((x == 0) | (x == 1)).all(axis=0)
+    scale[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
+    x = (x - centre) / scale
+    # The stack cannot see how far a model extrapolates in the arm that a row did not get.
+    reach, unskew = _widened(x), _bases.unskewed(x)
+    return lambda rows: unskew(np.clip((rows - centre) / scale, *reach))
 
 
 def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +100,7 @@ def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 2 * low - high, 2 * high - low
 
 
-def _thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
+def thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
     """Some of the rows, with rare classes kept whole, and the weights that undo it."""
     if len(y) <= _GLM_ROWS:
         return np.arange(len(y)), np.ones(len(y))
@@ -152,6 +160,14 @@ class ByArm(BaseEstimator):
         return x[:, : -self.indicators], arm.astype(int)
 
 
+def default_boosting(rows: int, classify: bool) -> Boosting:
+    if rows > LARGE_ROWS:
+        return Boosting(classify, rounds=300, rate=0.15, leaves=31, bins=255, stops=True)
+    if rows < 2000:
+        return Boosting(classify, rounds=40, rate=0.12, leaves=5, bins=63)
+    return Boosting(classify, rounds=150, rate=0.08, leaves=12, bins=255)
+
+
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
@@ -159,13 +175,10 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Es
         BasisGLM(functools.partial(basis, indicators=indicators), classify)
         for basis in (_bases.stepwise, _bases.sparse)
     )
+    boosting = default_boosting(rows, classify)
     if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
-        strong = Boosting(classify, rounds=300, rate=0.15, leaves=31, bins=255, stops=True)
-        return {boosting_name(): strong, "stepwise": stepwise}
-    boosting = Boosting(classify, rounds=150, rate=0.08, leaves=12, bins=255)
-    if rows < 2000:
-        boosting = Boosting(classify, rounds=40, rate=0.12, leaves=5, bins=63)
+        return {boosting_name(): boosting, "stepwise": stepwise}
     library: dict[str, Any] = {
         "linear": BasisGLM(_bases.linear, classify),
         "splines": BasisGLM(_bases.additive, classify),

@@ -39,6 +39,7 @@ class Task(NamedTuple):
         subject: The target in words, for messages.
         learner: None for the default library.
         subjects: Each record's subject, whose fold it shares, unless each is one record.
+        library: The default, if it is not the usual Super Learner's.
     """
 
     argument: str
@@ -54,6 +55,7 @@ class Task(NamedTuple):
     names: Names | None = None
     clusters: np.ndarray | None = None
     subjects: np.ndarray | None = None
+    library: dict[str, Estimator] | None = None
 
     def views(self) -> list[View]:
         """In the order to try them. Every learner that can take the array gets the array.

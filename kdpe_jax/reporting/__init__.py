@@ -1,5 +1,6 @@
 """Reports and figures, drawn from estimates and tables."""
 
+from ._curve_plots import draw_censoring, draw_curves
 from ._plots import (
     draw_balance,
     draw_comparison,

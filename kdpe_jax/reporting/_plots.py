@@ -29,7 +29,7 @@ def titled_figure(draw: Callable[["Figure"], None], title: str, converged: bool)
         pyplot.close(figure)
         raise
     figure.suptitle(
-        _plain(title) + ("" if converged else "\nThe flow did not converge"), fontsize=11
+        plain(title) + ("" if converged else "\nThe flow did not converge"), fontsize=11
     )
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
@@ -38,13 +38,13 @@ def titled_figure(draw: Callable[["Figure"], None], title: str, converged: bool)
     return figure
 
 
-def _plain(text: object) -> str:
+def plain(text: object) -> str:
     """A user's label, kept from being read as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def _rows(axes: "Axes", labels: Iterable[object]) -> np.ndarray:
-    names = [_plain(text) for text in labels]
+    names = [plain(text) for text in labels]
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.5, -0.5)
     return np.arange(len(names))
@@ -52,9 +52,12 @@ def _rows(axes: "Axes", labels: Iterable[object]) -> np.ndarray:
 
 def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
     contrasts = [e for e in estimates if e._entries[0].levels] or estimates
-    panels = [
-        panel for log in (0, 1) if (panel := [e for e in contrasts if e._log_scale[0] == log])
-    ]
+    # Differences with other bounds are in other units.
+    scales: dict[tuple, list[Estimate]] = {}
+    for estimate in contrasts:
+        entry = estimate._entries[0]
+        scales.setdefault((entry.log_scale, entry.bounds), []).append(estimate)
+    panels = list(scales.values())
     figure.set_size_inches(7, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
     grid = figure.subplots(
         len(panels), squeeze=False, height_ratios=[len(panel) for panel in panels]
@@ -67,18 +70,18 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         which = (
             f", {pairs[0]}" if len(pairs := table["contrast"].unique()) == 1 and pairs[0] else ""
         )
-        _label_scale(axes, ratio, ("Ratio" if ratio else "Difference") + _plain(which))
+        _label_scale(axes, ratio, ("Ratio" if ratio else "Difference") + plain(which))
 
 
 def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, name: str) -> None:
     ratio = on_log_scale(estimand)
     figure.set_size_inches(7, 3.1)
     axes = figure.subplots()
-    colours = [_BLUE, "black", "black", _GREY, _GREY]
+    colours = [_BLUE, "black", "black", *[_GREY] * (len(table) - 3)]
     _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
     if isinstance(estimand, AbstractContrast):
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-    _label_scale(axes, ratio, _plain(name))
+    _label_scale(axes, ratio, plain(name))
 
 
 def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
@@ -118,11 +121,11 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> No
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
         axes.legend(handles, map(_plain, levels), title="Received", frameon=False)
-        axes.set_xlabel(_plain(f"Propensity for {data.roles['treatment']} = {levels[arm]}"))
+        axes.set_xlabel(plain(f"Propensity for {data.roles['treatment']} = {levels[arm]}"))
         axes.set_ylabel("Share of the arm")
 
 
-def draw_balance(figure: "Figure", by_level: list[pd.DataFrame]) -> None:
+def draw_balance(figure: "Figure", by_level: list[pd.DataFrame], after: str) -> None:
     tables = pd.concat(by_level).abs()
     table = pd.DataFrame(tables.groupby(level=0).max()).nlargest(_MOST_COVARIATES, "before")
     if table.empty:
@@ -131,9 +134,7 @@ def draw_balance(figure: "Figure", by_level: list[pd.DataFrame]) -> None:
     axes = figure.subplots()
     rows = _rows(axes, table.index)
     axes.plot(table["before"], rows, "o", color=_ORANGE, mfc="none", label="Before", clip_on=False)
-    axes.plot(
-        table["after"], rows, "o", color=_BLUE, label="After the flow's weights", clip_on=False
-    )
+    axes.plot(table["after"], rows, "o", color=_BLUE, label=after, clip_on=False)
     axes.axvline(0.1, color=_GREY, linewidth=0.8, linestyle="--")
     axes.set_xlim(left=0)
     worst = ", largest against the reference" if len(by_level) > 1 else ""
@@ -159,7 +160,7 @@ def draw_flow(figure: "Figure", trace: pd.DataFrame, name: str) -> None:
     figure.set_size_inches(7, 4.5)
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(trace["time"], trace["estimate"], ".-", color=_BLUE)
-    top.set_ylabel(_plain(name))
+    top.set_ylabel(plain(name))
     bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
     bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")
     bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))

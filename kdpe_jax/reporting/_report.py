@@ -16,6 +16,9 @@ _MEANINGS = {
     "RiskRatio": "ratio of risks",
     "OddsRatio": "marginal odds ratio",
     "ArmMean": "mean if all had this level",
+    "RMSTDifference": "time gained",
+    "Risk": "if all had this level",
+    "RMST": "mean time with no event",
 }
 
 
@@ -36,8 +39,8 @@ class Report(NamedTuple):
             )
             p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
             # With more than two levels the name says which are compared.
-            kind, bracket, _ = name.partition("(")
-            words = _MEANINGS.get(kind), "" if bracket else row["contrast"]
+            kind, _, given = name.partition("(")
+            words = _MEANINGS.get(kind), "" if "control=" in given else row["contrast"]
             meaning = ", ".join(filter(None, words)) + " (see warnings)" * bool(row["warnings"])
             rows.append([name, value, se, f"{low} to {high}", p, meaning])
         return rows

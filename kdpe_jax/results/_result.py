@@ -77,6 +77,12 @@ class Result(Generic[RepeatT]):
     def _repeats(self) -> list[RepeatT]:
         return self._parts[0]
 
+    def _repeat(self, repeat: int) -> RepeatT:
+        require_count("repeat", repeat, 0)
+        if repeat >= len(self._repeats):
+            raise ValueError(f"repeat must be below this fit's repeats, {len(self._repeats)}.")
+        return self._repeats[repeat]
+
     @property
     def _settings(self) -> Settings:
         return self._parts[1]
@@ -110,8 +116,8 @@ class Result(Generic[RepeatT]):
         """Read off an estimand, or a list of them jointly.
 
         Args:
-            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` and
-                returns a number or an array, written with `jax.numpy`.
+            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` (in a
+                survival study, `Curves`) and returns a number or an array, in `jax.numpy`.
             level: The confidence level.
             null: The value for the p-value to test, or one for each entry or listed estimand.
                 Default: no effect for a built-in contrast, and otherwise no test.
@@ -207,12 +213,12 @@ class Result(Generic[RepeatT]):
         if refit and (learners is None or not learners.can_refit):
             raise ValueError(
                 "refit=True needs the learners, and this fit was given predictions or was loaded "
-                "without them. Call kdpe.fit with learners, or pass refit=False."
+                "without them. Fit it again with learners, or pass refit=False."
             )
         if refit and self._settings.subgroup:
             raise ValueError(
                 "refit=True is not available in a subgroup, whose learners were trained on every "
-                "row. Call kdpe.fit on the subgroup's rows, or pass refit=False."
+                "row. Fit the subgroup's rows by themselves, or pass refit=False."
             )
         estimate, learners = self._estimate(estimand, level, null), learners if refit else None
         with computing():
@@ -229,7 +235,7 @@ class Result(Generic[RepeatT]):
     def trace(self, estimand: Estimand | None = None) -> pd.DataFrame:
         """The outcome flow step by step: time, score, log-likelihood gained, and an estimate.
 
-        The default estimand is the ATE of the second level against the reference.
+        The default estimand is the report's first. Of several causes, the last one's is followed.
         """
         with computing():
             return trace_table(self._repeats[0], one_number(estimand, self._repeats[0], "A trace"))

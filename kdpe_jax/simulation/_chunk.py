@@ -1,21 +1,25 @@
 """One chunk of replicates, vmapped and spread over the local devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from ..designs.survival import Replicate, default_rank
 from ..estimation import computing
 from ..flow import Sample, compiled, initial_density
 from ..inference import Estimand
-from ._dgp import DGP, column_names, draw_replicates
+from ._dgp import DGP
 from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner
-from ._scikit import ScikitLearn, predict_replicates
+from ._process import column_names, draw_replicates
+from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_replicates
+from ._survival_dgp import People, SurvivalDGP, true_curves
 
 NODES = 48
 _CPU_BYTES, _CPU_CHUNK = 2**30, 50
@@ -24,7 +28,7 @@ _CPU_BYTES, _CPU_CHUNK = 2**30, 50
 class Plan(NamedTuple):
     """Everything that a replicate's result depends on, apart from its index."""
 
-    dgp: DGP
+    dgp: DGP | SurvivalDGP
     n: int
     seed: int
     arms: int
@@ -45,11 +49,17 @@ class Chunk(NamedTuple):
 
 def chunk_size(plan: Plan, columns: int) -> int:
     """How many replicates fit in half of each device's free memory, or in 1 GiB on a CPU."""
-    rank = max(getattr(method, "rank", None) or 16 for method in plan.methods.values())
-    atoms = plan.arms * (2 if plan.dgp.noise is None else NODES)
+    ranks = [getattr(method, "rank", None) for method in plan.methods.values()]
     # An upper bound on the live arrays: features of the atoms, learner bases, and Jacobians.
-    features = max(rank, 14 * columns * (plan.arms + 1))
-    need = 8 * (plan.n * (6 * atoms * rank + 4 * plan.arms * features) + 64 * features**2)
+    if isinstance(plan.dgp, SurvivalDGP):
+        features = 5 * (max(rank or default_rank(columns) for rank in ranks) + 16)
+        each = 800 * plan.arms * (len(true_curves(plan.dgp).causes) + 1) + 10 * features
+    else:
+        rank = max(rank or 16 for rank in ranks)
+        features = max(rank, 14 * columns * (plan.arms + 1))
+        each = 6 * plan.arms * (2 if plan.dgp.noise is None else NODES) * rank
+        each += 4 * plan.arms * features
+    need = 8 * (plan.n * each + 64 * features**2)
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
         each = (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2 // need
@@ -64,21 +74,61 @@ def run_chunk(plan: Plan, indices: np.ndarray, size: int, jobs: int) -> Chunk:
     padded = np.pad(indices, (0, -(-size // devices) * devices - len(indices)), mode="edge")
     with computing():
         sample = draw_replicates(plan.dgp, plan.n, np.asarray(plan.seed), padded)
-        if isinstance(plan.learner, ScikitLearn):
-            *fit, errors = predict_replicates(
-                plan.learner, sample, plan.arms, plan.seed, padded, jobs
-            )
-        else:
-            fit, errors = _batched(_learn, devices, (plan.learner, plan.arms), sample), {}
-        nodes, estimands = None if plan.dgp.noise is None else NODES, list(plan.estimands.values())
-        results = [
-            _batched(_estimate, devices, (method, estimands, nodes), sample, *fit)
-            for method in plan.methods.values()
-        ]
+        run = _of_times if isinstance(plan.dgp, SurvivalDGP) else _of_outcomes
+        results, errors = run(plan, sample, padded, devices, jobs)
         value, se, converged = (
             np.stack(part, axis=1)[: len(indices)] for part in zip(*results, strict=True)
         )
     return Chunk(indices, value, se, converged & np.isfinite(value), errors)
+
+
+def _of_outcomes(
+    plan: Plan, sample: Sample, indices: np.ndarray, devices: int, jobs: int
+) -> tuple[list[Any], dict[int, str]]:
+    """Each method's estimates, and the learners' failures."""
+    assert isinstance(plan.dgp, DGP)
+    if isinstance(learner := plan.learner, ScikitLearn):
+        parts = [np.asarray(x) for x in (sample.covariates, sample.treatment, sample.outcome)]
+        fits, errors = fit_replicates(
+            lambda k: functools.partial(fit_means, learner, plan.arms, [x[k] for x in parts]),
+            *(plan.seed, indices, jobs),
+        )
+        nothing = np.full((2, plan.n, plan.arms), np.nan)
+        fit = np.stack([nothing if one is None else one for one in fits], axis=1)
+    else:
+        fit, errors = _batched(_learn, devices, (learner, plan.arms), sample), {}
+    nodes, estimands = None if plan.dgp.noise is None else NODES, list(plan.estimands.values())
+    return [
+        _batched(_estimate, devices, (method, estimands, nodes), sample, *fit)
+        for method in plan.methods.values()
+    ], errors
+
+
+def _of_times(
+    plan: Plan, people: People, indices: np.ndarray, devices: int, jobs: int
+) -> tuple[list[Any], dict[int, str]]:
+    assert isinstance(plan.dgp, SurvivalDGP) and isinstance(plan.learner, ScikitLearn)
+    fit = functools.partial(fit_hazards, plan.learner, plan.arms, len(true_curves(plan.dgp).causes))
+    people = jax.device_get(people)
+    fits, errors = fit_replicates(
+        lambda k: functools.partial(fit, People(*(x[k] for x in people))), plan.seed, indices, jobs
+    )
+    estimands = list(plan.estimands.values())
+    kept = np.where([[one is not None] * len(estimands) for one in fits], 1, np.nan)
+    if (spare := next(filter(None, fits), None)) is None:
+        return [(kept, kept, kept > 0)] * len(plan.methods), errors
+    # A failed replicate borrows another's arrays, and its answers are dropped.
+    batch = jax.tree.map(lambda *parts: np.stack(parts), *(one or spare for one in fits))
+    found = [
+        jax.device_get(_batched(_estimate_curves, devices, (method, estimands), people, batch))
+        for method in plan.methods.values()
+    ]
+    return [(value * kept, se * kept, converged) for value, se, converged in found], errors
+
+
+def _estimate_curves(shared: tuple, people: People, study: Replicate) -> Estimates:
+    method, estimands = shared
+    return method._of_survival(study, Sample(*people[:3]), estimands)
 
 
 def _learn(shared: tuple[AbstractLearner, int], sample: Sample) -> tuple[jax.Array, jax.Array]:

@@ -1,7 +1,5 @@
 """A data-generating process, and its true values."""
 
-import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -11,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
-from scipy.stats import qmc
 
 from .._support import require_unforked
-from ..flow import Density, Sample, compiled
-from ..inference import Estimand, OddsRatio, QuantileEffect, label
+from ..flow import Density, Sample
+from ..inference import Estimand, OddsRatio, QuantileEffect, label, mismatch
+from ._process import AbstractProcess, column_names, draw_replicates, quadrature
 
 
 @final
-class DGP(eqx.Module):
+class DGP(AbstractProcess):
     """A data-generating process, written for one row with `jax.numpy`.
 
     Covariates are a function of uniform numbers, which lets one definition serve both for
@@ -53,42 +51,15 @@ class DGP(eqx.Module):
     observe: Callable[[Array], Any] | None = eqx.field(default=None, kw_only=True)
     name: str = eqx.field(default="DGP", kw_only=True)
 
-    def _check_indices(self) -> None:
-        # JAX clamps an index that is out of range, where NumPy raises.
-        def shape(function: Callable[[Any], Any], given: np.ndarray) -> tuple[int, ...]:
-            return jax.eval_shape(lambda: jnp.atleast_1d(jnp.asarray(function(given)))).shape
-
-        middle = functools.partial(np.full, fill_value=0.5)
-        with jax.enable_x64(True), contextlib.suppress(AttributeError, TypeError):
-            try:
-                x = middle(shape(self.covariates, middle(self.dimension)))
-                for function in filter(None, (self.propensity, self.observe)):
-                    shape(function, x)
-                shape(lambda x: self.outcome_mean(x, jnp.zeros(())), x)
-            except IndexError as error:
-                raise ValueError(
-                    f"A function of {self.name} reads past the end of its argument ({error}). "
-                    f"`covariates` gets `dimension` uniforms, now {self.dimension}, and the others "
-                    "get what it returns."
-                ) from None
-
-    def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
-        x = jnp.atleast_1d(jnp.asarray(self.covariates(uniforms), float))
-        chance = jnp.ravel(jnp.asarray(self.propensity(x), float))
-        chance = jnp.concatenate([1 - chance, chance]) if len(chance) == 1 else chance
-        arms = jnp.arange(len(chance), dtype=float)
-        means = jax.vmap(lambda a: jnp.asarray(self.outcome_mean(x, a), float).reshape(()))(arms)
-        return x if self.observe is None else jnp.atleast_1d(self.observe(x)), chance, means
+    def _law(self, x: Any, arm: Array) -> Array:
+        return jnp.asarray(self.outcome_mean(x, arm), float).reshape(())
 
     def draw(self, key: PRNGKeyArray, n: int) -> Sample:
         """`n` rows. Works under `jit` and `vmap`, and needs float64."""
-        uniforms = jax.random.uniform(key, (n, self.dimension + 2), minval=1e-16)
-        x, chance, means = jax.vmap(self._row)(uniforms[:, 2:])
-        arm = (uniforms[:, :1] > jnp.cumsum(chance, axis=1)[:, :-1]).sum(axis=1)
-        mean = means[jnp.arange(n), arm]
+        x, arm, mean, uniform = self._draw_rows(key, n)
         if self.noise is None:
-            return Sample(x, arm, uniforms[:, 1] < mean)
-        return Sample(x, arm, mean + self.noise * jax.scipy.special.ndtri(uniforms[:, 1]))
+            return Sample(x, arm, uniform < mean)
+        return Sample(x, arm, mean + self.noise * jax.scipy.special.ndtri(uniform))
 
     def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """One replicate of `simulate`, with the columns x1, x2, ..., a and y."""
@@ -111,29 +82,9 @@ class DGP(eqx.Module):
             return float(estimand(true_density(self)))
 
 
-def column_names(count: int) -> tuple[str, ...]:
-    return tuple(f"x{j + 1}" for j in range(count))
-
-
-@compiled
-def draw_replicates(
-    dgp: DGP, n: int, seed: np.ndarray | Array, indices: np.ndarray | Array
-) -> Sample:
-    """Each replicate depends on the seed and its own index, and on nothing else."""
-    return jax.vmap(lambda i: dgp.draw(jax.random.fold_in(jax.random.key(seed), i), n))(indices)
-
-
-@compiled
-def _rows(dgp: DGP, uniforms: Any) -> tuple[Array, Array, Array]:
-    try:
-        return jax.vmap(dgp._row)(uniforms)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"Write the functions of {dgp.name} with jax.numpy, and jnp.where in place of `if`."
-        ) from error
-
-
 def require_defined(dgp: DGP, estimand: Estimand) -> None:
+    if reason := mismatch(estimand, over_time=False):
+        raise ValueError(reason)
     if isinstance(estimand, QuantileEffect if dgp.noise is None else OddsRatio):
         kind = "binary" if dgp.noise is None else "continuous"
         raise ValueError(
@@ -144,12 +95,8 @@ def require_defined(dgp: DGP, estimand: Estimand) -> None:
 def true_density(dgp: DGP) -> Density:
     """The law on a fine grid, in NumPy arrays. Call it inside `jax.enable_x64`."""
     dgp._check_indices()
-    points, weights = _quadrature(dgp.dimension, 20 if dgp.noise is None else 16)
-    x, chance, means = (np.asarray(part) for part in _rows(dgp, points))
-    if not (np.isfinite(x).all() and np.isfinite(means).all()):
-        raise ValueError(f"The covariates or outcome_mean of {dgp.name} are not always finite.")
-    if not (np.all(chance >= 0) and np.allclose(chance.sum(axis=1), 1)):
-        raise ValueError(f"The propensity of {dgp.name} must give probabilities that sum to 1.")
+    points, weights = quadrature(dgp.dimension, 20 if dgp.noise is None else 16)
+    x, chance, means = dgp._rows_at(points)
     if dgp.noise is None:
         if not np.all((means >= 0) & (means <= 1)):
             raise ValueError(
@@ -172,20 +119,3 @@ def _normal_law(means: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray
         return nodes, np.maximum(1 - np.abs(nodes - means[..., None]) / gap, 0)
     masses = np.exp(-0.5 * ((nodes - means[..., None]) / noise) ** 2)
     return nodes, masses / masses.sum(axis=-1, keepdims=True)
-
-
-def _quadrature(dimension: int, log2_points: int) -> tuple[np.ndarray, np.ndarray]:
-    if dimension > 2:
-        points = qmc.Sobol(dimension, bits=40, rng=0).random_base2(log2_points)
-        return np.clip(points, 1e-16, None), np.full(len(points), 1 / len(points))
-    # Panels shrink towards the ends, where the quantile function of an unbounded law is steep.
-    tail = 10.0 ** -np.arange(3, 11)
-    edges = np.unique([*np.linspace(0, 1, 401 if dimension == 1 else 41), *tail, *(1 - tail)])
-    nodes, masses = np.polynomial.legendre.leggauss(8 if dimension == 1 else 5)
-    width = np.diff(edges)[:, None]
-    nodes, masses = (
-        (edges[:-1, None] + width * (nodes + 1) / 2).ravel(),
-        (width * masses / 2).ravel(),
-    )
-    index = np.indices((len(nodes),) * dimension).reshape(dimension, -1).T
-    return nodes[index], masses[index].prod(axis=1)

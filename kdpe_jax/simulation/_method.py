@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from equinox import AbstractClassVar
 from jaxtyping import Array, Bool, Float
 
+from ..designs.survival import Replicate
 from ..flow import Density, Sample
 from ..inference import (
     Estimand,
@@ -58,6 +59,15 @@ class AbstractMethod(eqx.Module):
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         """Estimate from an initial fit whose X is on the sample's rows."""
+
+    def _of_survival(
+        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        """The same for times to an event. `sample` has the covariates and the treatment."""
+        raise ValueError(
+            f"{type(self).__name__} takes no survival studies. Those have ULFS, TMLE, AIPW, "
+            "PlugIn, WeightedKaplanMeier and KaplanMeier."
+        )
 
     def _sized_for(self, pilot: Sample) -> Self:
         """Settle any size that depends on data, once for a whole study."""

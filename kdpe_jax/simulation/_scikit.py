@@ -1,8 +1,9 @@
 """Initial fits by scikit-learn, run on the host in parallel."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -12,14 +13,16 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
 from .._support import require_count, require_extra
-from ..designs.point import Learners, read_data
-from ..flow import Sample
+from ..designs import point, survival
 from ..tables import Columns
+from ._survival_dgp import People
+
+_Fit = TypeVar("_Fit")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScikitLearn:
-    """The initial fit of `kdpe.fit`, with the same three arguments and the same defaults.
+    """The initial fit of `kdpe.fit`, or of `kdpe.fit_survival`, with their arguments and defaults.
 
     Examples:
         >>> kdpe.learners.ScikitLearn(**glm, folds=3).folds
@@ -28,6 +31,7 @@ class ScikitLearn:
 
     outcome_learner: object = None
     treatment_learner: object = None
+    censoring_learner: object = None
     folds: int = 5
 
     def __post_init__(self) -> None:
@@ -51,36 +55,53 @@ def paper_super_learner() -> ScikitLearn:
     return ScikitLearn(outcome_learner=library, treatment_learner=library)
 
 
-def predict_replicates(
-    learner: ScikitLearn, sample: Sample, arms: int, seed: int, indices: np.ndarray, jobs: int
-) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
-    """Outcome means and propensities for a batch of samples, NaN with a reason where one failed."""
-    x, a, y = (np.asarray(part) for part in (sample.covariates, sample.treatment, sample.outcome))
+def fit_replicates(
+    fit: Callable[[int], Callable[[np.random.Generator], _Fit]],
+    seed: int,
+    indices: np.ndarray,
+    jobs: int,
+) -> tuple[list[_Fit | None], dict[int, str]]:
+    """Run the `fit` of each place in a batch. Where one fails there is None, and a reason."""
     _, first, repeated = np.unique(indices, return_index=True, return_inverse=True)
-    work = [
-        joblib.delayed(_predict)(learner, x[k], a[k], y[k], arms, (seed, indices[k])) for k in first
-    ]
-    fits: Any = list(joblib.Parallel(jobs)(work))
-    errors = {int(indices[k]): fit[2] for k, fit in zip(first, fits, strict=True) if fit[2]}
-    means, chances = (np.stack([fit[part] for fit in fits])[repeated] for part in (0, 1))
-    return means, chances, errors
+    work = [joblib.delayed(_attempt)(fit(k), (seed, indices[k])) for k in first]
+    done: Any = list(joblib.Parallel(jobs)(work))
+    errors = {int(indices[k]): text for k, (_, text) in zip(first, done, strict=True) if text}
+    return [done[k][0] for k in repeated], errors
 
 
-def _predict(
-    learner: ScikitLearn, x: np.ndarray, a: np.ndarray, y: np.ndarray, arms: int, seed: tuple
-) -> tuple[np.ndarray, np.ndarray, str]:
+def _attempt(fit: Callable[[np.random.Generator], _Fit], seed: tuple) -> tuple[_Fit | None, str]:
     try:
-        if len(np.unique(a)) < arms:
-            raise ValueError("An arm has no rows.")
-        table = Columns(pd.DataFrame(x).assign(a=a, y=y))
-        data = read_data(table, {"treatment": "a", "outcome": "y"}, None)
-        given = learner.outcome_learner, learner.treatment_learner
-        learners = Learners(
-            *given, folds=learner.folds, n_jobs=1
-        )  # The replicates share the cores.
         with warnings.catch_warnings(action="ignore"):
-            predictions = learners.predict(data, np.random.default_rng(seed))
-        return predictions["outcome"], predictions["propensity"], ""
+            return fit(np.random.default_rng(seed)), ""
     except Exception as error:  # A learner may raise anything; the study counts it and goes on.
-        nothing = np.full((len(y), arms), np.nan)
-        return nothing, nothing, f"{type(error).__name__}: {error}"
+        return None, f"{type(error).__name__}: {error}"
+
+
+def _require_arms(treatment: np.ndarray, arms: int) -> None:
+    if len(np.unique(treatment)) < arms:
+        raise ValueError("An arm has no rows.")
+
+
+# The replicates share the cores, so each fit has one.
+
+
+def fit_means(
+    learner: ScikitLearn, arms: int, rows: list[np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Outcome means and propensities, from a sample's covariates, treatment and outcome."""
+    x, a, y = rows
+    _require_arms(a, arms)
+    table = Columns(pd.DataFrame(x).assign(a=a, y=y))
+    data = point.read_data(table, {"treatment": "a", "outcome": "y"}, None)
+    given = learner.outcome_learner, learner.treatment_learner
+    predictions = point.Learners(*given, folds=learner.folds, n_jobs=1).predict(data, rng)
+    return predictions["outcome"], predictions["propensity"]
+
+
+def fit_hazards(
+    learner: ScikitLearn, arms: int, causes: int, people: People, rng: np.random.Generator
+) -> survival.Replicate:
+    _require_arms(people.treatment, arms)
+    given = learner.outcome_learner, learner.censoring_learner, learner.treatment_learner
+    learners = survival.Learners(*given, folds=learner.folds, n_jobs=1)
+    return survival.Replicate.learned(people.table(), causes, learners, rng)

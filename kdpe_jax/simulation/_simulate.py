@@ -1,5 +1,6 @@
 """The entry point for simulation studies."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -16,21 +17,34 @@ from .._support import (
     require_count,
     require_unforked,
 )
-from ..inference import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
+from ..inference import (
+    ATE,
+    Estimand,
+    OddsRatio,
+    RiskDifference,
+    RiskRatio,
+    RMSTDifference,
+    label,
+    mismatch,
+    require_estimand,
+)
 from ._chunk import Plan, chunk_size, run_chunk
 from ._cluster import run_on_cluster
-from ._dgp import DGP, draw_replicates, require_defined, true_density
+from ._dgp import DGP, require_defined, true_density
 from ._folder import Folder
+from ._kaplan_meier import KaplanMeier, WeightedKaplanMeier
 from ._method import DEFAULTS, AbstractMethod
 from ._native import AbstractLearner
+from ._process import draw_replicates
 from ._scikit import ScikitLearn
 from ._study import Study
+from ._survival_dgp import SurvivalDGP, true_curves
 from ._targeted import AIPW, TMLE, PlugIn
 from ._ulfs import ULFS
 
 
 def simulate(
-    dgp: DGP,
+    dgp: DGP | SurvivalDGP,
     *,
     n: int,
     replicates: int = 500,
@@ -47,14 +61,16 @@ def simulate(
     """Run a Monte Carlo study. A replicate's result depends on `seed` and its index alone.
 
     Args:
-        dgp: A process from `kdpe.dgps`, or your own `kdpe.dgps.DGP`.
+        dgp: A process from `kdpe.dgps`, or your own `DGP` or `SurvivalDGP`.
         n: The rows in each replicate.
         replicates: How many samples to draw.
         seed: Fixes the samples, the folds and the learners.
         methods: Estimators from `kdpe.baselines`, as a list or a mapping from labels. They share
-            one initial fit. Default: the flow, the plug-in, AIPW and TMLE.
+            one initial fit. Default: the flow, the plug-in, AIPW and TMLE, and for times to an
+            event Kaplan-Meier with and without weights.
         estimands: Functions of the density that return one number, as a list or a mapping.
-            Default: the ATE and, for a binary outcome, the risk and odds ratios.
+            Default: the ATE and, for a binary outcome, the risk and odds ratios; for times to an
+            event, each cause's risk difference and the difference in RMST.
         learner: The initial fit, from `kdpe.learners`. Default: the Super Learner of `kdpe.fit`.
         chunk: How many replicates run at once, shared among the local devices. Default: as many
             as their memory holds.
@@ -70,7 +86,7 @@ def simulate(
         ['ATE', 'RiskRatio', 'OddsRatio']
     """
     require_unforked()
-    if not isinstance(dgp, DGP):
+    if not isinstance(dgp, DGP | SurvivalDGP):
         raise TypeError(
             f"dgp must be a process such as kdpe.dgps.DGP1(), with brackets; got {dgp!r}."
         )
@@ -84,19 +100,17 @@ def simulate(
             "learner must come from kdpe.learners. For scikit-learn estimators pass "
             f"ScikitLearn(outcome_learner=..., treatment_learner=...); got {learner!r}."
         )
-    methods = (ULFS(), PlugIn(), AIPW(), TMLE()) if methods is None else methods
+    _require_suited(learner, dgp)
+    if methods is None:
+        methods = [ULFS(), PlugIn(), AIPW(), TMLE()]
+        methods += [WeightedKaplanMeier(), KaplanMeier()] * isinstance(dgp, SurvivalDGP)
     methods = _labelled("methods", methods, _method_name)
 
     with jax.enable_x64(True):
-        density = true_density(dgp)
-        arms = density.propensity.shape[1]
-        estimands = _default_estimands(dgp, arms) if estimands is None else estimands
-        estimands = _labelled("estimands", estimands, _estimand_name)
-        for estimand in estimands.values():
-            require_defined(dgp, estimand)
-        truth = {name: _scalar(name, estimand(density)) for name, estimand in estimands.items()}
+        arms, estimands, truth = _truth(dgp, estimands)
         plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
-        size = min(chunk or chunk_size(plan, density.covariates.shape[1]), replicates)
+        columns = jax.eval_shape(dgp._row, np.zeros(dgp.dimension))[0].size
+        size = min(chunk or chunk_size(plan, columns), replicates)
         pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
         pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)
         probe = np.append(
@@ -105,9 +119,9 @@ def simulate(
         )
         saved = None if folder is None else Folder(folder, plan, probe)
         defaults = DEFAULTS if saved is None else saved.defaults
-        sized = {name: m._as_of(defaults)._sized_for(pilot) for name, m in methods.items()}
-        plan = plan._replace(methods=sized)
-    del density
+        if isinstance(dgp, DGP):
+            sized = {name: m._as_of(defaults)._sized_for(pilot) for name, m in methods.items()}
+            plan = plan._replace(methods=sized)
 
     chunks = [] if saved is None else saved.load()
     left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
@@ -156,10 +170,37 @@ def _outdated(methods: dict[str, AbstractMethod], learner: object) -> list[str]:
     return notes
 
 
-def _default_estimands(dgp: DGP, arms: int) -> list[Estimand]:
-    kinds = (ATE, RiskRatio, OddsRatio) if dgp.noise is None else (ATE,)
-    treated = [None] if arms == 2 else range(1, arms)
-    return [kind(treated=level) for level in treated for kind in kinds]
+def _require_suited(learner: AbstractLearner | ScikitLearn, dgp: DGP | SurvivalDGP) -> None:
+    if isinstance(dgp, SurvivalDGP) and isinstance(learner, AbstractLearner):
+        raise ValueError(
+            f"{type(learner).__name__} fits no hazards. For a quick survival study pass "
+            "ScikitLearn(outcome_learner=..., censoring_learner=..., treatment_learner=...) with a "
+            "LogisticRegression() for each."
+        )
+    if isinstance(dgp, DGP) and getattr(learner, "censoring_learner", None) is not None:
+        raise ValueError(f"{dgp.name} has no censoring, so leave out censoring_learner.")
+
+
+def _truth(dgp: DGP | SurvivalDGP, given: Any) -> tuple[int, dict[str, Estimand], dict[str, float]]:
+    """The number of arms, the estimands by label, and their true values."""
+    if isinstance(dgp, SurvivalDGP):
+        law, at = true_curves(dgp), dgp.end / 2 if dgp.at is None else dgp.at
+        arms, causes = len(law.levels), law.causes if law.causes[1:] else [None]
+        kinds = [functools.partial(RiskDifference, at=at, cause=cause) for cause in causes]
+        kinds += [functools.partial(RMSTDifference, at=at)]
+    else:
+        arms = (law := true_density(dgp)).propensity.shape[1]
+        kinds = [ATE, RiskRatio, OddsRatio] if dgp.noise is None else [ATE]
+    usual = [
+        kind(treated=arm) for arm in (range(1, arms) if arms > 2 else [None]) for kind in kinds
+    ]
+    estimands = _labelled("estimands", usual if given is None else given, _estimand_name)
+    for estimand in estimands.values():
+        if isinstance(dgp, DGP):
+            require_defined(dgp, estimand)
+        elif reason := mismatch(estimand, over_time=True):
+            raise ValueError(reason)
+    return arms, estimands, {name: _scalar(name, e(law)) for name, e in estimands.items()}
 
 
 def _method_name(method: object) -> str:

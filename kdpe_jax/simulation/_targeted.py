@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..designs.survival import Replicate
 from ..flow import Density, Sample
 from ..inference import (
     Estimand,
@@ -23,8 +24,15 @@ class _AbstractClipped(AbstractMethod):
     clip: float = eqx.field(default=0.01, kw_only=True)
 
 
+class _AbstractRival(_AbstractClipped):
+    def _of_survival(
+        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        return Estimates(*study.by_rival(self.name, self.clip, estimands))
+
+
 @final
-class PlugIn(_AbstractClipped):
+class PlugIn(_AbstractRival):
     """The estimand at the initial fit, labelled "plug-in", with AIPW's standard error.
 
     Examples:
@@ -44,7 +52,7 @@ class PlugIn(_AbstractClipped):
 
 
 @final
-class AIPW(_AbstractClipped):
+class AIPW(_AbstractRival):
     """The plug-in plus P_n phi, labelled "aipw". Ratios are corrected on the log scale.
 
     Propensities, and chances of an observed outcome, are kept at or above `clip`, here and in the
@@ -67,7 +75,7 @@ class AIPW(_AbstractClipped):
 
 
 @final
-class TMLE(_AbstractClipped):
+class TMLE(_AbstractRival):
     """Targeted maximum likelihood, labelled "tmle", with one clever covariate an arm.
 
     It solves the score of every function of the arms' means: the ATE, the risk ratio and the odds

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..designs.survival import Replicate, default_rank
 from ..flow import (
     SHAPE,
     AbstractKernel,
@@ -108,6 +109,14 @@ class ULFS(AbstractMethod):
             for j, k in enumerate(chosen):
                 parts[k] = found.value[j], found.se[j], debiased.converged
         return Estimates(*map(jnp.stack, zip(*(parts[k] for k in sorted(parts)), strict=True)))
+
+    def _of_survival(
+        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        rank = self.rank or default_rank(sample.covariates.shape[1])
+        kernel, weights = default_kernel(sample, self.bandwidth), read_weights(self.kernel_weights)
+        features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
+        return Estimates(*study.by_flow(features, weights, {"stop": self.stop}, estimands))
 
 
 @final

@@ -1,6 +1,7 @@
 """From a user's table to checked arrays. No JAX."""
 
 from ._covariates import Column, Covariates, encode
+from ._events import read_events, read_times
 from ._frames import Columns, require_same_rows
 from ._limits import (
     MOST_CELLS,

@@ -20,7 +20,7 @@ from ._values import (
 _MISSING_WORDS = {"na", "n/a", "nan", "null", ".", "?", "missing", "unknown"}
 
 
-def _labels(column: pd.Series, role: str) -> Levels:
+def read_labels(column: pd.Series, role: str) -> Levels:
     levels = as_levels(column)
     if twins := near_twins(levels.labels):
         raise ValueError(
@@ -50,7 +50,7 @@ def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
             f"The treatment {name!r} has {column.nunique():,} different values, so it looks "
             f"continuous. Group it into at most {MOST_ARMS} levels."
         )
-    levels = _labels(column, "treatment")
+    levels = read_labels(column, "treatment")
     if len(levels.labels) < 2:
         raise ValueError(
             f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
@@ -87,7 +87,7 @@ def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | N
         raise ValueError(f"The outcome {name!r} {state}, so it shows no effect. Check the column.")
     if values is not None:
         return values, None
-    levels = _labels(column, "outcome")
+    levels = read_labels(column, "outcome")
     if len(levels.labels) > 2:
         raise ValueError(
             f"The outcome {name!r} has {len(levels.labels):,} labels, such as "

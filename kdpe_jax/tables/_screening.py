@@ -13,23 +13,31 @@ _STRAY_GAP, _STRAY_SHARE = 10, 0.2
 
 
 def refuse_copies(
-    covariates: Covariates, treatment: np.ndarray, outcome: np.ndarray, roles: dict[str, str]
+    covariates: Covariates,
+    treatment: np.ndarray,
+    outcomes: dict[str, np.ndarray],
+    roles: dict[str, str],
 ) -> None:
+    """`outcomes` are by role."""
+
     def refuse(name: str, relation: str, role: str) -> None:
         raise ValueError(
             f"Covariate {name!r} {relation} the {role} {roles[role]!r}, so no effect can be told "
             "apart from it. Leave it out of the covariates."
         )
 
-    seen = ~np.isnan(outcome)
-    target, first = fingerprint(outcome[seen]), np.flatnonzero(seen)[:100]
     for j in covariates.used:
         column, values = covariates.columns[j], np.ascontiguousarray(covariates.values[:, j])
         known = ~covariates.missing(column.source) | (column.kind == "missing")
         if known.mean() > 0.5 and _follows(values[known], treatment[known]):
             refuse(column.name, "is a copy of", "treatment")
-        if _may_match(values[first], outcome[first]) and fingerprint(values[seen]) == target:
-            refuse(column.name, "is a copy of", "outcome")
+    for role, outcome in outcomes.items():
+        seen = ~np.isnan(outcome)
+        target, first = fingerprint(outcome[seen]), np.flatnonzero(seen)[:100]
+        for j in covariates.used:
+            values = covariates.values[:, j]
+            if _may_match(values[first], outcome[first]) and fingerprint(values[seen]) == target:
+                refuse(covariates.columns[j].name, "is a copy of", role)
     for name in covariates.sources:
         codes = covariates.codes(name)
         known = codes >= 0

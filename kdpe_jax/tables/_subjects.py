@@ -15,7 +15,7 @@ from ._roles import read_groups, read_sampling_weights, read_treatment
 from ._values import as_categorical
 
 # Columns that describe the design may also be covariates, and a cluster may also be a fold.
-_DESIGN_ROLES = ("weights", "cluster", "propensity", "folds")
+_DESIGN_ROLES = ("weights", "cluster", "propensity", "folds", "entry")
 _SHARED = [{"a covariate", role} for role in _DESIGN_ROLES]
 _SHARED += [{"cluster", "folds"}]
 
@@ -106,6 +106,11 @@ class Subjects:
     def unit_count(self) -> int:
         return self._units_among(self.weights > 0)
 
+    def arm_rows(self) -> list[int]:
+        """How many rows have an observed outcome in each arm."""
+        usable = self.observed & (self.weights > 0)
+        return np.bincount(self.treatment[usable], minlength=len(self.levels)).tolist()
+
     def arm_units(self) -> list[int]:
         """How many independent units have an observed outcome in each arm."""
         usable = self.observed & (self.weights > 0)
@@ -116,6 +121,21 @@ class Subjects:
         return int(
             np.count_nonzero(rows if self.clusters is None else np.bincount(self.clusters[rows]))
         )
+
+    def design_effect_of(self, outcome: np.ndarray) -> float:
+        """By how much clusters inflate the variance of an arm's mean outcome, and at least 1.
+
+        A subgroup whose outcomes do not vary takes the whole table's.
+        """
+        if self.clusters is None:
+            return 1.0
+        for rows in (self.observed & (self.weights > 0), self.observed):
+            arm, y = self.treatment[rows], outcome[rows]
+            residual = y - np.bincount(arm, y)[arm] / np.bincount(arm)[arm]
+            sums = np.bincount(self.clusters[rows] * len(self.levels) + arm, residual)
+            if residual @ residual > 1e-20 * (y @ y):
+                return max(float(sums @ sums / (residual @ residual)), 1.0)
+        return 1.0
 
     def effective_units(self, arm: int) -> float:
         """Kish's count of an arm's units, which is small if a few hold most of the weight."""

@@ -82,8 +82,12 @@ def _finite(column: pd.Series) -> pd.Series:
     return column
 
 
+class DatesError(ValueError):
+    pass
+
+
 def _date_error(name: Hashable) -> ValueError:
-    return ValueError(
+    return DatesError(
         f"Column {name!r} holds dates or times. Turn it into a number, such as days since the "
         "study began, or leave it out of the covariates."
     )

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._support import BiasWarning, Caution, OverlapWarning
-from ...estimation import covariance_of, sum_squares, unsolved_text
+from ...estimation import POOR_SHARE, covariance_of, sum_squares, unsolved_text
 from ...flow import Density
 from ...inference import Estimand, bounds_of, is_function_of_means, label
 from ._data import PointData
-from ._diagnostics import POOR_SHARE, thin_arm, unsupported
+from ._diagnostics import thin_arm, unsupported
 from ._evaluation import PointEvaluation
 from ._patterns import WeightError
 

@@ -4,16 +4,14 @@ Call these inside `computing()`.
 """
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...estimation import Estimate, covariance_of, pool
+from ...estimation import Answer, Estimate, check_clip, clipping, comparison
 from ...flow import Density, Outcome, Sample, compiled_quickly
 from ...inference import (
     ArmMean,
@@ -24,7 +22,6 @@ from ...inference import (
     efficient_influence,
     few_events,
     first_entry,
-    label,
     least_favourable_step,
     on_log_scale,
     target_arm_means,
@@ -37,51 +34,21 @@ from ._repeat import PointRepeat
 _SOLVED, _MOST_STEPS = 1e-3, 60
 
 
-class _Answer(NamedTuple):
-    value: np.ndarray
-    contributions: np.ndarray
-    allowance: np.ndarray
-    converged: bool = True
-
-
 def compare_methods(
     repeats: Sequence[PointRepeat], estimand: Estimand, flow: Estimate, clip: float
 ) -> pd.DataFrame:
-    """A row a method, beginning with the `flow`'s found estimate."""
-    data = repeats[0].data
-    if not isinstance(clip, numbers.Real) or not 0 <= clip < 1 / len(data.levels):
-        raise ValueError(
-            f"clip must be at least 0 and below 1 / {len(data.levels)}, such as 0.01; got {clip!r}."
-        )
-    answers = [_Methods(repeat, estimand, float(clip)).answers() for repeat in repeats]
-    estimates, cautions = {"ulfs-kdpe": flow}, _clipping(repeats[0], clip)
-    for method in answers[0]:
-        found = [answer[method] for answer in answers]
-        within = [covariance_of(a.contributions, a.allowance, data) for a in found]
-        value, covariance = pool(np.array([answer.value for answer in found]), within)
-        converged = all(answer.converged for answer in found)
-        texts = list(cautions if method in ("tmle", "aipw") else ())
-        for arm in np.flatnonzero(found[0].allowance.any(axis=0)):
-            texts += thin_arm(data, int(arm))
-        if not (np.isfinite(value).all() and np.isfinite(covariance).all()):
-            converged, texts = False, [*texts, f"{label(estimand)} is not defined by this method."]
-        elif not converged:
-            texts.append("TMLE did not converge. Raise clip.")
-        changes = {"covariance": covariance, "converged": converged, "warnings": tuple(texts)}
-        estimates[method] = dataclasses.replace(flow, value=float(value[0]), **changes)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rows = [estimate._rows()[0] for estimate in estimates.values()]
-    table = pd.DataFrame(rows, pd.Index(list(estimates), name="method"))
-    return table.drop(columns="score_solved")
-
-
-def _clipping(repeat: PointRepeat, clip: float) -> tuple[str, ...]:
-    predictions = repeat.predictions
+    data, predictions = repeats[0].data, repeats[0].predictions
+    clip = check_clip(clip, data)
     low = np.any(predictions["propensity"] < clip, axis=1)
     if "observed" in predictions.arrays:
         low |= (predictions["observed"] < clip).any(axis=1)
-    count = int(np.sum(low & (repeat.data.weights > 0)))
-    return (f"Probabilities were raised to {clip:g} in {count:,} rows.",) if count else ()
+
+    def cautions(method: str, answer: Answer) -> list[str]:
+        thin = [thin_arm(data, int(arm)) for arm in np.flatnonzero(answer.allowance.any(axis=0))]
+        return sum(thin, clipping(low, clip, data) if method in ("tmle", "aipw") else [])
+
+    answers = [_Methods(repeat, estimand, clip).answers() for repeat in repeats]
+    return comparison(flow, answers, data, cautions)
 
 
 class _Methods:
@@ -93,7 +60,7 @@ class _Methods:
         self.clipped = _clipped(self.initial, clip)
         self.few = few_events(repeat.initial, repeat.sample, np.asarray(repeat.data.design_effect))
 
-    def answers(self) -> dict[str, _Answer]:
+    def answers(self) -> dict[str, Answer]:
         ratio = on_log_scale(self.estimand)
         aipw = self._ratio_of_means() if ratio else self._one_step(self.estimand)
         value = self._at(self.initial, self.estimand)[0].value
@@ -102,24 +69,24 @@ class _Methods:
         return {
             "tmle": self._targeted(),
             "aipw": aipw,
-            "plug-in": _Answer(value, scale * aipw.contributions, scale * aipw.allowance),
+            "plug-in": Answer(value, scale * aipw.contributions, scale * aipw.allowance),
             "unadjusted": self._at(_unadjusted(self.initial, self.repeat.sample), self.estimand)[0],
         }
 
-    def _at(self, density: Density, estimand: Estimand) -> tuple[_Answer, float, Gradient]:
+    def _at(self, density: Density, estimand: Estimand) -> tuple[Answer, float, Gradient]:
         """The plug-in with the errors of phi, P_n phi, and the gradient."""
         repeat = self.repeat
         value, gradient = repeat.gradient_at(estimand, density)
         parts = _efficient(density, repeat.sample, gradient, self.few)
         terms, allowance, score = map(np.asarray, parts)
-        answer = _Answer(np.asarray(value).reshape(1), terms[:, : repeat.data.rows], allowance)
+        answer = Answer(np.asarray(value).reshape(1), terms[:, : repeat.data.rows], allowance)
         return answer, float(score), gradient
 
-    def _one_step(self, estimand: Estimand) -> _Answer:
+    def _one_step(self, estimand: Estimand) -> Answer:
         answer, score, _ = self._at(self.clipped, estimand)
         return answer._replace(value=answer.value + score)
 
-    def _ratio_of_means(self) -> _Answer:
+    def _ratio_of_means(self) -> Answer:
         """A ratio is too curved to correct in one step when a risk is small, so its means are."""
         levels = self.repeat.data.levels
         arms = [self._one_step(ArmMean(level))[:3] for level in levels]
@@ -131,9 +98,9 @@ class _Methods:
             return self.estimand(Density(*parts, levels=levels))
 
         value, slope = (np.asarray(v)[None] for v in jax.value_and_grad(of_means)(means))
-        return _Answer(np.where(value > 0, value, np.nan), slope @ terms, slope @ allowance)
+        return Answer(np.where(value > 0, value, np.nan), slope @ terms, slope @ allowance)
 
-    def _targeted(self) -> _Answer:
+    def _targeted(self) -> Answer:
         sample, steps = self.repeat.sample, 0
         density = _target_arm_means(self.clipped, sample)
         while True:

@@ -49,19 +49,7 @@ class PointData(Subjects):
 
     @property
     def design_effect(self) -> float:
-        """By how much clusters inflate the variance of an arm's mean outcome, and at least 1.
-
-        A subgroup whose outcomes do not vary takes the whole table's.
-        """
-        if self.clusters is None:
-            return 1.0
-        for rows in (self.observed & (self.weights > 0), self.observed):
-            arm, y = self.treatment[rows], self.outcome[rows]
-            residual = y - np.bincount(arm, y)[arm] / np.bincount(arm)[arm]
-            sums = np.bincount(self.clusters[rows] * len(self.levels) + arm, residual)
-            if residual @ residual > 1e-20 * (y @ y):
-                return max(float(sums @ sums / (residual @ residual)), 1.0)
-        return 1.0
+        return self.design_effect_of(self.outcome)
 
     def arm_outcomes(self, arm: int) -> np.ndarray:
         return self.outcome[(self.treatment == arm) & self.observed & (self.weights > 0)]
@@ -74,6 +62,6 @@ def read_data(
     outcome, events = read_outcome(table[roles["outcome"]])
     data = PointData(**vars(subjects), outcome=outcome, events=events)
     require_every_arm(data)
-    refuse_copies(data.covariates, data.treatment, outcome, data.roles)
+    refuse_copies(data.covariates, data.treatment, {"outcome": outcome}, data.roles)
     named = {f"The outcome {data.roles['outcome']!r}": outcome}
     return data.annotated(cautions=stray_values(data.covariates, named))

@@ -13,6 +13,7 @@ from ...inference import (
     QuantileEffect,
     RiskRatio,
     label,
+    mismatch,
 )
 from ._data import PointData
 from ._outcome_law import MOST_VALUES
@@ -20,6 +21,8 @@ from ._outcome_law import MOST_VALUES
 
 def undefined(estimand: Estimand, data: PointData, density: Density) -> str | None:
     """Why a built-in estimand has no meaning for this outcome, if it has none."""
+    if reason := mismatch(estimand, over_time=False):
+        return reason
     name = label(estimand)
     outcome = data.roles["outcome"]
     if isinstance(estimand, QuantileEffect):

@@ -7,12 +7,13 @@ from ..._support import announce
 from ...estimation import Design, Options, refuse_both, run_design
 from ...flow import AbstractKernel, AbstractRule
 from ...inference import read_weights
-from ...tables import Columns, tidy
+from ...nuisance import check_propensity
+from ...tables import Columns
 from ._data import read_data
 from ._learners import Learners
 from ._repeat import PointRepeat
 from ._result import Fit
-from ._supplied import check_outcome_predictions, check_propensity
+from ._supplied import check_outcome_predictions
 from ._tuning import tune_kernel
 
 
@@ -105,8 +106,7 @@ def fit(
     if outcome_predictions is not None:
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
-        given = tidy(columns[propensity]).to_numpy() if isinstance(propensity, str) else propensity
-        propensity = check_propensity(given, columns, data)
+        propensity = check_propensity(propensity, columns, data)
     learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity)
     result = Fit(*run_design(design, columns, data, learners, options))
     announce(result.warnings)

@@ -1,6 +1,5 @@
 """The initial fit: the outcome's mean, the propensity and P(observed), each as rows by arms."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,10 +7,10 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 
 from ..._support import BiasWarning, Caution
-from ...nuisance import AbstractLearners, Predictions, Task, matched_sets
+from ...nuisance import AbstractLearners, Predictions, Task, doubts_about_propensity, matched_sets
 from ...tables import first_row
 from ._data import PointData
-from ._supplied import doubts_about_supplied
+from ._supplied import doubts_about_outcome
 
 # With fewer missing outcomes than this, and under 1% in each arm, there is no pattern to learn.
 _FEW_MISSING = 10
@@ -42,13 +41,11 @@ class Learners(AbstractLearners[PointData]):
             low, high = data.two_values or (0, 1)
             target, classes = (data.outcome - low) / (high - low), 2 if data.two_values else 0
             tasks["outcome"] = self.task(data, "outcome_learner", outcome, target, classes, by=by)
-        of_treatment = functools.partial(self.task, data, "treatment_learner")
         if self.propensity is None:
-            tasks["propensity"] = of_treatment(
-                repr(treatment), data.treatment * 1.0, len(data.levels)
-            )
+            tasks["propensity"] = self.propensity_task(data)
         if not data.observed.all():
-            task = of_treatment(f"whether {outcome} is missing", data.observed * 1.0, 2, by=by)
+            subject = f"whether {outcome} is missing"
+            task = self.task(data, "treatment_learner", subject, data.observed * 1.0, 2, by=by)
             lost = np.bincount(data.treatment, data.weights * ~data.observed)
             scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
             if scarce and np.sum(~data.observed) < _FEW_MISSING:
@@ -80,7 +77,8 @@ class Learners(AbstractLearners[PointData]):
         return arrays
 
     def doubts(self, data: PointData) -> Iterator[str]:
-        yield from doubts_about_supplied(self.outcome_predictions, self.propensity, data)
+        yield from doubts_about_propensity(self.propensity, data)
+        yield from doubts_about_outcome(self.outcome_predictions, data)
         if self.outcome_learner is None and self.outcome_predictions is None:
             yield from matched_sets(data)
 

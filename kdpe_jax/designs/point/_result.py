@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..._support import require_count
-from ...estimation import Null, computing, one_number
+from ...estimation import Null, balance_table, computing, one_number, overlap_table
 from ...flow import Density, compiled_quickly
 from ...inference import (
     ATE,
@@ -25,7 +24,7 @@ from ...reporting import draw_balance, draw_comparison, draw_overlap
 from ...results import Result
 from ._compare import compare_methods
 from ._data import PointData
-from ._diagnostics import EValue, balance_table, e_value_of, overlap_table
+from ._diagnostics import EValue, e_value_of, unsupported
 from ._repeat import PointRepeat
 
 if TYPE_CHECKING:
@@ -110,11 +109,8 @@ class Fit(Result[PointRepeat]):
         Args:
             repeat: Which split into folds, counting from 0.
         """
-        require_count("repeat", repeat, 0)
-        if repeat >= len(self._repeats):
-            raise ValueError(f"repeat must be below this fit's repeats, {len(self._repeats)}.")
         levels, (rows, index) = pd.Index(self._data.levels), self._shown_rows()
-        parts = self._repeats[repeat].predictions.arrays.items()
+        parts = self._repeat(repeat).predictions.arrays.items()
         tables = {k: pd.DataFrame(v[rows], index, levels) for k, v in parts}
         return pd.concat(tables, axis=1, names=[None, self._data.roles["treatment"]])
 
@@ -139,7 +135,9 @@ class Fit(Result[PointRepeat]):
         of its propensity, and the share of all rows that are hardly ever seen in it.
         """
         with computing():
-            return overlap_table(self._data, self._repeats[0].seen, self._arm_weights)
+            seen = self._repeats[0].seen
+            propensity = np.asarray(seen.propensity)
+            return overlap_table(self._data, propensity, unsupported(seen), self._arm_weights)
 
     def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
         """Each covariate's standardised mean difference, before and after the flow's weights."""
@@ -182,7 +180,8 @@ class Fit(Result[PointRepeat]):
             draw_overlap(figure, data, np.asarray(self.density.propensity))
 
         def balance(figure: "Figure") -> None:
-            draw_balance(figure, [self.balance(treated=level) for level in data.levels[1:]])
+            tables = [self.balance(treated=level) for level in data.levels[1:]]
+            draw_balance(figure, tables, "After the flow's weights")
 
         return super()._plots() | {"overlap": overlap, "balance": balance}
 

@@ -1,23 +1,16 @@
-"""Predictions that the user supplies, checked and put in the order of the levels."""
-
-from collections.abc import Hashable, Mapping
-from typing import Any
+"""The outcome's means as the user supplies them, checked."""
 
 import numpy as np
-import pandas as pd
 
-from ..._support import composed
-from ...tables import Columns, first_row, require_same_rows
+from ...nuisance import column_order, numbers_by_level, shape_message
+from ...tables import Columns, first_row
 from ._data import PointData
-
-# Probabilities written to two decimals, such as 0.33, are each this far out.
-_ROUNDING = 5e-3
 
 
 def check_outcome_predictions(given: object, table: Columns, data: PointData) -> np.ndarray:
-    values = _numbers(given, "outcome_predictions", table, data)
+    values = numbers_by_level(given, "outcome_predictions", table, data)
     if values.shape != (data.rows, len(data.levels)):
-        raise ValueError(_shape_message("outcome_predictions", values, data))
+        raise ValueError(shape_message("outcome_predictions", values, data))
     seen = data.outcome[data.observed]
     low, high = data.two_values or (seen.min() - 10 * np.ptp(seen), seen.max() + 10 * np.ptp(seen))
     outside = ((values < low) | (values > high)).any(axis=1)
@@ -34,112 +27,14 @@ def check_outcome_predictions(given: object, table: Columns, data: PointData) ->
     return values
 
 
-def check_propensity(given: object, table: Columns, data: PointData) -> np.ndarray:
-    values = _numbers(given, "propensity", table, data)
-    arms = len(data.levels)
-    equal = arms > 2 and values.ndim == 0 and abs(values - 1 / arms) < _ROUNDING
-    if equal or values.shape in ((arms,), (1, arms)):
-        values = np.broadcast_to(values, (data.rows, arms))
-    if arms == 2 and values.shape in ((), (data.rows,), (data.rows, 1)):
-        second = np.broadcast_to(values.reshape(-1), data.rows)
-        values = np.column_stack([1 - second, second])
-    if values.shape != (data.rows, arms):
-        raise ValueError(_shape_message("propensity", values, data))
-    outside = ((values <= 0) | (values >= 1)).any(axis=1)
-    if outside.any():
-        raise ValueError(
-            f"propensity is 0, 1 or beyond them in {first_row(outside)}. Every row needs some "
-            "chance of every level: pass probabilities strictly between 0 and 1, or drop rows "
-            "that could not have received one."
-        )
-    unbalanced = np.abs(values.sum(axis=1) - 1) > _ROUNDING * (arms - 1) + 1e-9
-    if unbalanced.any():
-        raise ValueError(
-            f"propensity does not sum to 1 over the levels in {first_row(unbalanced)}. Pass one "
-            f"probability for each of {list(data.levels)}."
-        )
-    return values
-
-
-def _by_level(
-    given: Any, argument: str, table: Columns, data: PointData
-) -> list[np.ndarray] | None:
-    """Each level's part, if the parts are named by the levels and so need not be in order."""
-    if isinstance(given, pd.Series) and len(given) == len(data.levels):
-        given = given.to_dict()
-    require_same_rows(given, table.index, argument)
-    named = isinstance(given, Mapping)
-    names = list(given if named else getattr(given, "column_names", getattr(given, "columns", ())))
-    order: list[Any] = [next((n for n in names if _names(n, level)), None) for level in data.levels]
-    if None in order or len(names) != len(order):
-        if named:
-            raise ValueError(f"{argument} names {names}, but the levels are {list(data.levels)}.")
-        return None
-    for name in order:
-        require_same_rows(given[name], table.index, argument)
-    return [np.asarray(given[name]) for name in order]
-
-
-def _names(name: object, level: Hashable) -> bool:
-    return composed(name) == level or composed(str(name)) == str(level)
-
-
-def _numbers(given: object, argument: str, table: Columns, data: PointData) -> np.ndarray:
-    parts = _by_level(given, argument, table, data)
-    try:
-        values = np.array(given, dtype=float) if parts is None else np.array(parts, dtype=float).T
-    except (TypeError, ValueError):
-        raise ValueError(f"{argument} must be an array of numbers, with none missing.") from None
-    if not np.isfinite(values).all():
-        bad = ~np.isfinite(np.atleast_1d(values))
-        where = first_row(bad.reshape(len(bad), -1).any(axis=1))
-        raise ValueError(f"{argument} is missing or infinite in {where}. Give every row a value.")
-    return values
-
-
-def _shape_message(argument: str, values: np.ndarray, data: PointData) -> str:
-    return (
-        f"{argument} has shape {values.shape} but needs ({data.rows}, {len(data.levels)}): a row "
-        f"for each of the table's, and a column for each level in the order {list(data.levels)}."
-    )
-
-
-def _wrong_shares(propensity: np.ndarray, data: PointData) -> list[str]:
-    weights, got = data.weights / data.weights.sum(), np.eye(len(data.levels))[data.treatment]
-    for level, chance, received in zip(data.levels, propensity.T, got.T, strict=True):
-        sums = np.bincount(data.units, weights * (received - chance))
-        if abs(sums.sum()) > 4.5 * np.linalg.norm(sums):
-            return [
-                f"propensity gives level {level!r} a mean chance of {weights @ chance:.0%}, yet "
-                f"{weights @ received:.0%} of rows have it. Check it, or let it be learned."
-            ]
-    return []
-
-
-def doubts_about_supplied(
-    outcome_predictions: np.ndarray | None, propensity: np.ndarray | None, data: PointData
-) -> tuple[str, ...]:
-    """Supplied predictions that are legal but look mistaken."""
-    doubts, rows, seen = [], np.arange(data.rows), data.observed
-    order = f"Its columns must follow the levels {list(data.levels)}"
-    if propensity is not None:
-        shares = np.bincount(data.treatment) / data.rows
-        gain = np.log(propensity[rows, data.treatment] / shares[data.treatment])
-        mirrored = np.log(propensity[:, ::-1][rows, data.treatment] / shares[data.treatment])
-        lead = mirrored - gain
-        if lead.mean() > 4 * lead.std() / np.sqrt(data.rows) > 0:
-            doubts.append(
-                f"propensity fits the treatment better in reverse. {order}, and a single column "
-                f"is the probability of {data.levels[1]!r}."
-            )
-        else:
-            doubts += _wrong_shares(propensity, data)
-    if outcome_predictions is not None:
-        y = data.outcome[seen]
-        error = np.mean((y - outcome_predictions[rows, data.treatment][seen]) ** 2)
-        if error > 3 * y.var():
-            doubts.append(
-                f"outcome_predictions fit {data.roles['outcome']!r} far worse than its mean does. "
-                f"{order}, on the outcome's own scale and in the table's row order."
-            )
-    return tuple(doubts)
+def doubts_about_outcome(predictions: np.ndarray | None, data: PointData) -> list[str]:
+    """If they are legal but look mistaken."""
+    if predictions is None:
+        return []
+    y, own = data.outcome[data.observed], predictions[np.arange(data.rows), data.treatment]
+    if not np.mean((y - own[data.observed]) ** 2) > 3 * y.var():
+        return []
+    return [
+        f"outcome_predictions fit {data.roles['outcome']!r} far worse than its mean does. "
+        f"{column_order(data)}, on the outcome's own scale and in the table's row order."
+    ]

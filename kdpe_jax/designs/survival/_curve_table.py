@@ -1,0 +1,56 @@
+"""Whole curves with their bands, as a table. Call this inside `computing()`."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ...estimation import pooled_estimate
+from ...inference import Curves, as_times
+from ._data import SurvivalData
+from ._repeat import SurvivalRepeat
+
+_TIMES = 50
+
+
+def usual_times(data: SurvivalData) -> np.ndarray:
+    """The times of events while every arm has enough people at risk, or quantiles of them."""
+    end = max([data.horizon(), *data.report_times()])
+    events = np.sort(data.time[data.rare & (data.weights > 0) & (data.time <= end)])
+    if len(np.unique(events)) >= _TIMES:
+        events = events[np.arange(1, _TIMES) * len(events) // _TIMES]
+    return np.union1d(events, [end, *data.report_times()])
+
+
+def _of_level(curves: Curves, level: Hashable, times: np.ndarray, survival: bool) -> Array:
+    if survival:
+        return curves.survival(level, times)[None]
+    return jnp.stack([curves.risk(level, times, cause) for cause in curves.causes])
+
+
+def curve_table(
+    repeats: Sequence[SurvivalRepeat], times: Any, survival: bool, level: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """Also the warnings."""
+    data, tables, cautions = repeats[0].data, [], []
+    times = usual_times(data) if times is None else np.unique(as_times(times))
+    if not len(times):
+        raise ValueError("times is empty. Give at least one, or leave it out.")
+    for arm, name in enumerate(data.levels):
+        estimand: Any = functools.partial(_of_level, level=name, times=times, survival=survival)
+        estimand.__name__ = f"the curve of level {name!r}"
+        whole = pooled_estimate(repeats, estimand, level)
+        cautions += whole.warnings
+        for k, cause in enumerate(["any"] if survival else data.causes):
+            one = whole._part(k, bounds=(0, 1))
+            columns = {"arm": name, "cause": cause, "time": times}
+            columns |= {"survival" if survival else "risk": np.clip(one.value, 0, 1), "se": one.se}
+            ends = [*one.ci, *one.simultaneous_ci]
+            columns |= zip(("low", "high", "band_low", "band_high"), ends, strict=True)
+            columns["at_risk"] = data.at_risk(data.members(arm), times)
+            tables.append(pd.DataFrame(columns | {"converged": one.converged}))
+    return pd.concat(tables, ignore_index=True), list(dict.fromkeys(cautions))

@@ -1,0 +1,67 @@
+"""Which of the built-in estimands a survival study has."""
+
+import numpy as np
+
+from ..._support import position
+from ...inference import (
+    RMST,
+    Curves,
+    Estimand,
+    MedianDifference,
+    MedianSurvival,
+    PastFollowUp,
+    Risk,
+    RiskDifference,
+    RiskRatio,
+    RMSTDifference,
+    TimeLostDifference,
+    is_built_in,
+    label,
+    levels_of,
+    mismatch,
+)
+from ._data import SurvivalData
+
+
+def undefined(estimand: Estimand, curves: Curves) -> str | None:
+    """Why an estimand has no value on these curves, if it has none."""
+    if reason := mismatch(estimand, over_time=True):
+        return reason
+    try:
+        value = np.asarray(estimand(curves))
+    except PastFollowUp as error:
+        return str(error)
+    if not is_built_in(estimand):
+        return None
+    name = label(estimand)
+    if isinstance(estimand, MedianSurvival | MedianDifference):
+        for level in levels_of(estimand, curves):
+            if np.isnan(curves.quantile(level, 0.5)):
+                end = curves.follow_up[position(level, curves.levels)]
+                return (
+                    f"{name} is not defined: survival under level {level!r} is still "
+                    f"{curves.survival(level, end):.0%} when its follow-up ends. Use the RMST, or "
+                    "a lower quantile with curves.quantile."
+                )
+    # A survival of 0 is one less a sum, and so only nearly 0.
+    if estimand.log_scale and not 1e-9 < value < 1e9:
+        return f"{name} is not defined, for it is 0 under one of the levels. Use the difference."
+    return None
+
+
+def usual_estimands(data: SurvivalData, curves: Curves) -> list[Estimand]:
+    """At each of the report's times: each level against the reference, then each by itself."""
+    levels, several = data.levels, len(data.causes) > 1
+    pairs = [{"treated": level, "control": levels[0]} for level in levels[1:]]
+    pairs, causes = pairs if len(levels) > 2 else [{}], data.causes if several else [None]
+    found = []
+    for at in data.report_times():
+        for pair in pairs:
+            for cause in causes:
+                kinds = RiskDifference, RiskRatio, *[TimeLostDifference] * several
+                found += [kind(at=at, cause=cause, **pair) for kind in kinds]
+            found += [RiskDifference(at=at, **pair)] * several + [RMSTDifference(at=at, **pair)]
+        found += [Risk(level, at=at, cause=cause) for cause in causes for level in levels]
+        found += [RMST(level, at=at) for level in levels]
+    found += [MedianDifference(**pair) for pair in pairs] + [MedianSurvival(v) for v in levels]
+    return [estimand for estimand in found if not undefined(estimand, curves)]

@@ -1,0 +1,120 @@
+"""The entry point for times to an event."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from ..._support import announce
+from ...estimation import Design, Options, refuse_both, run_design
+from ...flow import AbstractKernel, AbstractRule
+from ...inference import read_weights
+from ...nuisance import check_propensity
+from ...tables import Columns
+from ._grid import INTERVALS
+from ._learners import Learners
+from ._read import read_data
+from ._repeat import SurvivalRepeat
+from ._result import SurvivalFit
+from ._start import default_rank
+from ._supplied import censoring_rates, outcome_rates
+
+
+def fit_survival(
+    table: object,
+    *,
+    treatment: Hashable,
+    time: Hashable,
+    event: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    censored: object = None,
+    entry: Hashable = None,
+    at: Any = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: object = None,
+    censoring_learner: object = None,
+    treatment_learner: object = None,
+    outcome_predictions: object = None,
+    censoring_predictions: object = None,
+    propensity: object = None,
+    intervals: int = INTERVALS,
+    folds: Any = 5,
+    repeats: int = 1,
+    bandwidth: object = None,
+    kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> SurvivalFit:
+    """Fit each arm's debiased curves of risk, for every cause and time at once.
+
+    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+
+    Args:
+        table: A row a person.
+        time: The column of times from the start of treatment to the event or to censoring.
+        event: The column that says which: 0, False or "censored" for censoring, and any other
+            number or label for a cause.
+        covariates: The columns to adjust for, as measured at the start. They must also explain
+            any link between censoring and the events. Default: every column with no other role.
+        censored: The value or values of `event` that mean censored, if not those.
+        entry: A column of the times at which people came under observation.
+        at: The time, or times, that the report and `summary` use. Default: a round one at which
+            every arm still has a tenth of its people at risk. Estimates can be read at any time.
+        outcome_learner: A scikit-learn classifier for each cause's hazard, or a list of them to
+            stack. It sees a row for each of up to five periods in which a person was at risk: the
+            covariates, whether each later period has begun, then the arm. Default: a Super Learner.
+        censoring_learner: The same for the hazard of censoring.
+        outcome_predictions: In place of a learner, cumulative hazards: a mapping from each level
+            to a table of people by times, whose columns are named by those times. Under several
+            causes, a mapping from each cause to such a mapping.
+        censoring_predictions: The same for censoring.
+        intervals: In how many spans of time the covariates may act differently.
+        rank: The number of covariate features. Default: 32, or 64 above 24 columns.
+
+    Examples:
+        >>> survival = kdpe.fit_survival(
+        ...     people, treatment="a", time="time", event="event", rank=16, **hazard_glm
+        ... )
+        >>> survival.converged
+        True
+    """
+    options = Options(
+        folds=folds,
+        repeats=repeats,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        rank=rank,
+        stop=stop,
+        max_steps=max_steps,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
+    refuse_both(
+        "censoring_learner", censoring_learner, "censoring_predictions", censoring_predictions
+    )
+    refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
+    design, columns = Design(SurvivalRepeat, read_weights(kernel_weights)), Columns(table)
+    roles = {"treatment": treatment, "time": time, "event": event, "entry": entry}
+    roles |= {"weights": weights, "cluster": cluster}
+    roles["propensity"] = propensity if isinstance(propensity, str) else None
+    data = read_data(columns, roles | options.roles, covariates, censored, intervals, at)
+    supplied = [
+        None if given is None else check(given, columns, data)
+        for given, check in (
+            (outcome_predictions, outcome_rates),
+            (censoring_predictions, censoring_rates),
+            (propensity, check_propensity),
+        )
+    ]
+    learners = Learners(outcome_learner, censoring_learner, treatment_learner, *supplied)
+    options = dataclasses.replace(options, rank=rank or default_rank(len(data.covariates.used)))
+    result = SurvivalFit(*run_design(design, columns, data, learners, options))
+    announce(result.warnings)
+    return result

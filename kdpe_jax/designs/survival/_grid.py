@@ -1,0 +1,74 @@
+"""The intervals of time, and a study laid out on them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ._data import SurvivalData
+from ._follow_up import FollowUp
+
+INTERVALS = 20
+# The kernel on time is a constant plus cosines of the interval's rank, of these sizes.
+_AMPLITUDES = np.array([1, 0.5, 0.35, 0.25, 0.18])
+_MARKS = np.array([0, 0.45, 0.85])
+
+
+def choose_cuts(data: SurvivalData, intervals: int) -> np.ndarray:
+    """Ends of intervals that share the events and the cumulative hazard about evenly.
+
+    The second keeps each hazard small where few people are left. If there are few enough times of
+    events, each has its own interval.
+    """
+    counted = data.weights > 0
+    times, events = np.unique(data.time[counted & (data.event > 0)], return_counts=True)
+    if len(times) > intervals:
+        hazard = events / (data.at_risk(counted, times) + 10)
+        progress = np.cumsum(0.6 * events / events.sum() + 0.4 * hazard / hazard.sum())
+        wanted = np.arange(1, intervals + 1) / intervals - 1e-9
+        times = times[np.unique(np.searchsorted(progress, wanted))]
+    return np.append(times[:-1], np.full(intervals - len(times), np.inf))
+
+
+def edges(cuts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[-np.inf], cuts, [np.inf]])
+
+
+def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
+    """Everyone's cumulative hazard of one kind, as a function of time.
+
+    It is a clock for the learners, so weights and ties need no care. With `before`, it leaves
+    out what happens at the time itself.
+    """
+    times, events = np.unique(data.time[data.kind == kind], return_counts=True)
+    total = np.append(0, np.cumsum(events / data.at_risk(np.ones(data.rows, bool), times)))
+
+    def at(time: np.ndarray, before: bool = False) -> np.ndarray:
+        return total[np.searchsorted(times, time, "left" if before else "right")]
+
+    return at
+
+
+def follow_up_of(data: SurvivalData, rows: int) -> FollowUp:
+    """In NumPy's arrays, padded to this many `rows`, which alone decides their shapes."""
+
+    def pad(values: np.ndarray, size: int = rows) -> np.ndarray:
+        return np.pad(values, (0, size - len(values)), mode="edge")
+
+    times, entry = np.unique(np.append(0, data.time)), None
+    if data.entry is not None:
+        entry = pad(np.searchsorted(times, data.entry, "right") * (data.entry > 0))
+    leaving, times = pad(np.searchsorted(times, data.time)), pad(times, rows + 1)
+    used, rank = np.isfinite(data.cuts).sum() + 1, np.arange(len(data.cuts) + 1)[:, None]
+    order = np.arange(len(_AMPLITUDES))
+    waves = np.cos(np.pi * order * (rank + 0.5) / used) * np.where(order, 2**0.5, 1)
+    parts: dict = {
+        "arm": pad(data.treatment),
+        "kind": pad(data.kind),
+        "exit": leaving,
+        "entry": entry,
+        "times": times,
+        "interval": np.searchsorted(data.cuts, times),
+        "basis": waves * _AMPLITUDES * (order < used),
+        "marks": (_MARKS * used).astype(int),
+    }
+    return FollowUp(**parts, arms=len(data.levels), causes=len(data.causes))

@@ -1,0 +1,146 @@
+"""The initial fit: each kind's cumulative hazard over each interval, and the propensity.
+
+The learners see a few long periods, which is enough to tell how covariates matter. How the hazard
+runs within them is the baseline's job.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.dummy import DummyClassifier
+
+from ...nuisance import AbstractLearners, Task, doubts_about_propensity, hazard_library
+from ...tables import MOST_CELLS, Column, Covariates, Frame, require_within
+from ._data import SurvivalData
+from ._grid import choose_cuts, edges, nelson_aalen
+from ._supplied import doubts_about_hazards
+
+_PERIODS = 5
+# With fewer exits of a kind than this, there is no pattern to learn.
+_FEW = 10
+# No one's hazard is taken to be under this share of the mean, which a tilt could hardly undo.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Learners(AbstractLearners[SurvivalData]):
+    """Each part is learned, unless its predictions are given, as kinds by people by arms by
+    intervals.
+    """
+
+    outcome_learner: object = None
+    censoring_learner: object = None
+    treatment_learner: object = None
+    outcome_predictions: np.ndarray | None = None
+    censoring_predictions: np.ndarray | None = None
+    propensity: np.ndarray | None = None
+
+    @property
+    def can_refit(self) -> bool:
+        return self.outcome_predictions is None
+
+    def _kinds(self, data: SurvivalData) -> dict[str, int]:
+        """Those that are left to learn, by the names of their tasks."""
+        names = [*data.link_names, "censoring"]
+        given = [self.outcome_predictions] * len(data.causes) + [self.censoring_predictions]
+        seen = data.kind[data.weights > 0]
+        return {name: k for k, name in enumerate(names) if given[k] is None and k in seen}
+
+    def tasks(self, data: SurvivalData) -> dict[str, Task]:
+        tasks, cuts = {}, _period_cuts(data)
+        if kinds := self._kinds(data):
+            frame = _person_periods(data, cuts)
+            tasks = {name: self._hazard_task(data, frame, cuts, k) for name, k in kinds.items()}
+        if self.propensity is None:
+            tasks["propensity"] = self.propensity_task(data)
+        return tasks
+
+    def _hazard_task(self, data: SurvivalData, frame: Frame, cuts: np.ndarray, kind: int) -> Task:
+        argument, subject = "censoring_learner", "who is censored"
+        if kind < len(data.causes):
+            argument, subject = "outcome_learner", f"the {data.link_names[kind]}"
+        events, trials = (part.ravel() for part in _trials(data, cuts, kind))
+        if getattr(self, argument) is not None:
+            # A user's learner need take no weights: a part of a period is kept that often.
+            trials = 1.0 * (trials > np.random.default_rng(0).random(len(trials)))
+        by = data.roles["treatment"], frame.group, data.levels
+        target = np.where(trials > 0, events, np.nan)
+        task = self.task(data, argument, subject, target, 2, by=by, frame=frame)
+        if task.learner is None and _is_flat(data, kind):
+            return task._replace(learner={"constant": DummyClassifier()})
+        library = hazard_library(data.rows, len(cuts) + 1, len(data.levels) - 1)
+        return task._replace(weights=task.weights * trials, library=library)
+
+    def arrays(
+        self, data: SurvivalData, learned: dict[str, np.ndarray], cautions: list[str]
+    ) -> dict[str, np.ndarray]:
+        causes, arms = len(data.causes), len(data.levels)
+        rates = np.ones((causes + 1, data.rows, arms, len(data.cuts) + 1))
+        for name, kind in self._kinds(data).items():
+            own = self.outcome_learner if kind < causes else self.censoring_learner
+            # Where only the fold is left to vary with, the flow would adjust for that.
+            if data.covariates.used and not (own is None and _is_flat(data, kind)):
+                chances = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
+                rates[kind] = -np.log1p(-np.minimum(chances, 1 - 1e-4)) @ _overlaps(data, kind)
+        for place, given in enumerate([self.outcome_predictions, self.censoring_predictions]):
+            if given is not None:
+                rates[slice(causes, None) if place else slice(causes)] = given
+        rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
+        propensity = self.propensity
+        if propensity is None:
+            propensity = np.maximum(learned["propensity"][:, 0], min(1e-3, 0.05 / data.rows))
+            if not data.covariates.used:
+                propensity[:] = propensity.mean(axis=0)
+        return {"rates": rates, "propensity": propensity / propensity.sum(axis=1)[:, None]}
+
+    def doubts(self, data: SurvivalData) -> Iterator[str]:
+        yield from doubts_about_propensity(self.propensity, data)
+        yield from doubts_about_hazards("outcome_predictions", self.outcome_predictions, 0, data)
+        given = self.censoring_predictions
+        yield from doubts_about_hazards("censoring_predictions", given, len(data.causes), data)
+
+
+def _is_flat(data: SurvivalData, kind: int) -> bool:
+    return not data.covariates.used or np.sum((data.kind == kind) & (data.weights > 0)) < _FEW
+
+
+def _period_cuts(data: SurvivalData) -> np.ndarray:
+    cuts = choose_cuts(data, min(_PERIODS, len(data.cuts) + 1))
+    return cuts[np.isfinite(cuts)]
+
+
+def _person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
+    """The covariates, then for each period after the first whether it has begun.
+
+    From such steps a linear model makes any baseline, and a tree splits as it would on time.
+    """
+    periods, covariates = len(cuts) + 1, data.covariates
+    cells = covariates.values.size * periods
+    require_within(cells, MOST_CELLS, "cells of people's periods", "Name fewer covariates.")
+    people = np.arange(data.rows).repeat(periods)
+    steps = np.tile(np.tri(periods, periods - 1, -1), (data.rows, 1))
+    columns = (Column(f"{data.roles['time']} after {float(cut)}", "number") for cut in cuts)
+    both = Covariates(
+        np.hstack([covariates.values[people], steps]), (*covariates.columns, *columns)
+    )
+    return Frame(both, data.treatment[people], len(data.levels), people)
+
+
+def _trials(data: SurvivalData, cuts: np.ndarray, kind: int) -> tuple[np.ndarray, np.ndarray]:
+    """People by periods: who had this kind, and what share of the period they were at risk for."""
+    clock = nelson_aalen(data, kind)
+    ends = clock(edges(cuts))
+    left = np.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
+    came = np.zeros(data.rows) if data.entry is None else clock(data.entry) * (data.entry > 0)
+    stay = np.minimum(left[:, None], ends[1:]) - np.maximum(came[:, None], ends[:-1])
+    events = np.eye(len(cuts) + 1)[np.searchsorted(cuts, data.time)] * (data.kind == kind)[:, None]
+    return events, np.maximum(events, stay / np.maximum(np.diff(ends), 1e-300))
+
+
+def _overlaps(data: SurvivalData, kind: int) -> np.ndarray:
+    """The share of each period's cumulative hazard that falls in each interval."""
+    clock = nelson_aalen(data, kind)
+    periods, intervals = clock(edges(_period_cuts(data)))[:, None], clock(edges(data.cuts))
+    shared = np.minimum(periods[1:], intervals[1:]) - np.maximum(periods[:-1], intervals[:-1])
+    return np.maximum(shared, 0) / np.maximum(np.diff(periods, axis=0), 1e-300)

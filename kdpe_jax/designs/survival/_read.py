@@ -1,0 +1,101 @@
+"""From a table to a checked survival study."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._support import require_count
+from ...inference import one_time
+from ...tables import (
+    Columns,
+    first_row,
+    read_events,
+    read_subjects,
+    read_times,
+    refuse_copies,
+    require_every_arm,
+    require_within,
+    stray_values,
+)
+from ._data import SurvivalData
+from ._grid import INTERVALS, choose_cuts
+
+_MOST_INTERVALS = 200
+# People times levels times intervals times kinds of exit. Each takes about 100 bytes.
+_MOST_HAZARDS = 150_000_000
+
+
+def read_data(
+    table: Columns,
+    roles: Mapping[str, Hashable],
+    covariates: Iterable[Hashable] | None,
+    censored: object = None,
+    intervals: int = INTERVALS,
+    at: Any = None,
+) -> SurvivalData:
+    require_count("intervals", intervals, 1)
+    require_within(intervals, _MOST_INTERVALS, "intervals", "Lower intervals.")
+    subjects, notes, cautions = read_subjects(table, roles, covariates), [], []
+    time = read_times(table[roles["time"]], "time", notes)
+    codes, causes = read_events(table[roles["event"]], censored, cautions)
+    entry = None
+    if roles.get("entry") is not None:
+        entry = read_times(table[roles["entry"]], "entry", notes)
+        if len(notes) == 1:
+            raise ValueError(f"{notes[0]} Give the time and the entry in the same units.")
+    data = SurvivalData(
+        **vars(subjects),
+        time=time,
+        event=codes + 1,
+        entry=entry if entry is not None and entry.any() else None,
+        causes=causes,
+        cuts=np.zeros(0),
+        at=() if at is None else tuple(map(one_time, at if np.ndim(at) else [at])),
+    )
+    require_every_arm(data)
+    size = data.rows * len(data.levels) * intervals * (len(causes) + 1)
+    remedy = "Lower intervals, merge causes, or analyse a random sample."
+    require_within(size, _MOST_HAZARDS, "hazards (people, levels, intervals and causes)", remedy)
+    if not data.event[data.weights > 0].any():
+        raise ValueError(f"Everyone with an event has weight 0 in {data.roles['weights']!r}.")
+    refuse_copies(data.covariates, data.treatment, {"time": time, "event": codes * 1.0}, data.roles)
+    _check_entry(data)
+    for level, end in zip(data.levels, data.follow_up(), strict=True):
+        if max(data.at, default=0) > end:
+            raise ValueError(
+                f"at={max(data.at):g} is past the follow-up of level {level!r}, which ends at "
+                f"{end:.10g}. Ask for a time up to that."
+            )
+    data = dataclasses.replace(data, cuts=choose_cuts(data, int(intervals)))
+    return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
+
+
+def _check_entry(data: SurvivalData) -> None:
+    if data.entry is None:
+        return
+    time, entry = data.roles["time"], data.roles["entry"]
+    if np.any(late := (data.entry >= data.time) & (data.entry > 0)):
+        raise ValueError(
+            f"The entry {entry!r} is not before the time {time!r} in {first_row(late)}, who were "
+            "never at risk. Count both from the start of treatment, or drop those rows yourself."
+        )
+    for arm, level in enumerate(data.levels):
+        rows = data.members(arm)
+        times, events = np.unique(data.time[rows & (data.event > 0)], return_counts=True)
+        wiped = (events == data.at_risk(rows, times)) & (times < data.time[rows].max())
+        if wiped.any():
+            raise ValueError(
+                f"Everyone of level {level!r} who had entered by time {times[wiped][-1]:g} had an "
+                "event by then, so its survival would be 0 before the others enter. "
+                + later_start(data)
+            )
+
+
+def later_start(data: SurvivalData) -> str:
+    time, entry = data.roles["time"], data.roles["entry"]
+    return (
+        f"Start at a time t when many are at risk: keep the rows with {time!r} above t, and raise "
+        f"{entry!r} to at least t."
+    )

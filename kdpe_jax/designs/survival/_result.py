@@ -1,0 +1,220 @@
+"""The object that `fit_survival` returns."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..._support import announce, position
+from ...estimation import Null, balance_table, computing, hardly_seen, one_number, overlap_table
+from ...inference import ATE, Estimand
+from ...reporting import (
+    draw_balance,
+    draw_censoring,
+    draw_comparison,
+    draw_curves,
+    draw_overlap,
+)
+from ...results import Result
+from ._cautions import still_followed
+from ._compare import compare_methods
+from ._curve_table import curve_table
+from ._data import SurvivalData
+from ._repeat import SurvivalRepeat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Plot = Literal[
+    "curves",
+    "risk",
+    "survival",
+    "effects",
+    "compare",
+    "overlap",
+    "balance",
+    "censoring",
+    "learners",
+    "flow",
+]
+
+
+class SurvivalFit(Result[SurvivalRepeat]):
+    """Debiased curves, made by `kdpe.fit_survival` or `kdpe.load`. Print it for the report.
+
+    Its estimands are `kdpe.RiskDifference(at=...)` and its like, or any function of `Curves`. Where
+    a method needs one and none is given, it is the report's first. With repeated cross-fitting,
+    estimates average over the splits, while the diagnostics describe the first.
+
+    Examples:
+        >>> list(survival.curves([1, 2]))[:7]
+        ['arm', 'cause', 'time', 'risk', 'se', 'low', 'high']
+    """
+
+    _repeat_type = SurvivalRepeat
+
+    @property
+    def _data(self) -> SurvivalData:
+        return self._repeats[0].data
+
+    def curves(
+        self, times: Any = None, *, survival: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A row for each `arm`, `cause` and `time`, with the `risk` of that cause by then.
+
+        `low` to `high` is the interval at one time. `band_low` to `band_high` covers that arm's
+        and cause's curve at all of these times at once. `at_risk` counts the arm's own people.
+
+        Args:
+            times: Default: up to about fifty, for as long as each arm has ten people at risk.
+            survival: Give the chance of no event of any cause, in a column `survival`.
+            level: The confidence level.
+        """
+        with computing():
+            table, cautions = curve_table(self._repeats, times, survival, level)
+        announce(cautions)
+        return table
+
+    def compare(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        level: float = 0.95,
+        clip: float = 0.01,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One estimand by six methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in", "ipw"
+        and "unadjusted". They share this fit's predictions, weights and clusters.
+
+        "unadjusted" is Kaplan-Meier, or Aalen-Johansen under several causes, and "ipw" is the same
+        with weights for treatment and censoring. The intervals of the last three ignore their bias.
+
+        Args:
+            estimand: Any that is one number.
+            level: The confidence level.
+            clip: The least chance of being in an arm and still followed that a method divides by.
+            null: As in `estimate`.
+        """
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "A comparison")
+            flow = self._estimate(estimand, level, null)
+            return compare_methods(self._repeats, estimand, flow, clip)
+
+    def predictions(self, *, repeat: int = 0) -> dict[str, pd.DataFrame]:
+        """The learners' cross-fitted predictions, before the flow, in the table's row order.
+
+        "outcome" has cumulative hazards, with a column for each cause, level and time; "censoring"
+        for each level and time; and "propensity" has one a level. `fit_survival` takes them back.
+
+        Args:
+            repeat: Which split into folds, counting from 0.
+        """
+        data, (rows, index) = self._data, self._shown_rows()
+        with computing():
+            fitted = self._repeat(repeat).fitted
+        times = np.append(data.cuts[np.isfinite(data.cuts)], data.time[data.rare].max())
+
+        def table(hazards: Any, *labels: Any) -> pd.DataFrame:
+            total = -np.log1p(-np.minimum(hazards[rows, ..., : len(times)], 1 - 1e-9)).cumsum(-1)
+            names = [data.roles[role] for role in ("event", "treatment", "time")[2 - len(labels) :]]
+            columns = pd.MultiIndex.from_product([*labels, times], names=names)
+            return pd.DataFrame(total.reshape(len(rows), -1), index, columns)
+
+        return {
+            "outcome": table(fitted.hazards.swapaxes(0, 1), data.causes, data.levels),
+            "censoring": table(fitted.censoring, data.levels),
+            "propensity": pd.DataFrame(fitted.propensity[rows], index, pd.Index(data.levels)),
+        }
+
+    def overlap(self) -> pd.DataFrame:
+        """A row an arm: its size, its effective size when weighted by the inverse propensity, the
+        range of that propensity, and the share of everyone who is hardly ever seen in it.
+        """
+        data, propensity = self._data, self._repeats[0].predictions["propensity"]
+        unsupported = hardly_seen(data.weights / data.weights.sum(), propensity)
+        table = overlap_table(data, propensity, unsupported, self._arm_weights)
+        return table.drop(columns="observed")
+
+    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
+        """Each covariate's standardised mean difference, before and after weighting by the
+        inverse propensity.
+        """
+        levels = self._data.levels
+        one, other = ATE(treated=treated, control=control)._among(list(levels))
+        arms = position(one, levels), position(other, levels)
+        return balance_table(self._data, self._arm_weights, arms)
+
+    @functools.cached_property
+    def _arm_weights(self) -> np.ndarray:
+        data, propensity = self._data, self._repeats[0].predictions["propensity"]
+        weights = np.eye(len(data.levels))[:, data.treatment] * data.weights / propensity.T
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def censoring(self) -> pd.DataFrame:
+        """By arm, and at the end of each interval of the grid: how many are `at_risk`, and how
+        many have had `events` or been `censored`; the mean and the lowest twentieth of everyone's
+        chance of being `followed` that long; and the share of those with no event yet who are
+        `unsupported`, being hardly ever followed that long.
+        """
+        data, rows = self._data, {}
+        with computing():
+            fitted = self._repeats[0].fitted
+        times, counted = np.append(0, data.cuts[np.isfinite(data.cuts)]), data.weights > 0
+        for time in np.unique(times):
+            followed, unsupported = still_followed(data, fitted, np.nextafter(time, np.inf))
+            for arm in range(len(data.levels)):
+                gone = data.members(arm) & (data.time <= time)
+                rows[arm, time] = {
+                    "at_risk": int(data.at_risk(data.members(arm), time)),
+                    "events": int(np.sum(gone & data.rare)),
+                    "censored": int(np.sum(gone & ~data.rare)),
+                    "followed": np.average(followed[:, arm], weights=data.weights),
+                    "followed_low": np.quantile(followed[counted, arm], 0.05),
+                    "unsupported": unsupported[arm],
+                }
+        keys = sorted(rows)
+        index = pd.MultiIndex.from_tuples(
+            [(data.levels[arm], time) for arm, time in keys], names=["arm", "time"]
+        )
+        return pd.DataFrame([rows[key] for key in keys], index)
+
+    def plot(self, kind: _Plot = "curves", *, estimand: Estimand | None = None) -> "Figure":
+        """A matplotlib figure: the adjusted curves with their bands and the numbers at risk, a
+        forest plot of `summary` or `compare`, or one of the diagnostics.
+
+        "curves" is "survival" under one cause, and each cause's "risk" under several. "compare"
+        and "flow" take an `estimand`.
+        """
+        return super().plot(kind, estimand=estimand)
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
+        data = self._data
+
+        def curves(figure: "Figure", survival: bool) -> None:
+            def at_risk(times: np.ndarray) -> list[np.ndarray]:
+                return [data.at_risk(data.members(a), times) for a in range(len(data.levels))]
+
+            table = self.curves(survival=survival)
+            draw_curves(figure, table, at_risk, data.roles)
+
+        def balance(figure: "Figure") -> None:
+            tables = [self.balance(treated=level) for level in data.levels[1:]]
+            draw_balance(figure, tables, "After inverse-propensity weights")
+
+        return super()._plots() | {
+            "curves": functools.partial(curves, survival=len(data.causes) == 1),
+            "risk": functools.partial(curves, survival=False),
+            "survival": functools.partial(curves, survival=True),
+            "overlap": lambda f: draw_overlap(f, data, self._repeats[0].predictions["propensity"]),
+            "balance": balance,
+            "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
+        }
+
+    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
+        def compare(figure: "Figure") -> None:
+            table = self.compare(estimand())
+            draw_comparison(figure, table, estimand(), self._describe(estimand()))
+
+        return {"compare": compare} | super()._plots_of(estimand)

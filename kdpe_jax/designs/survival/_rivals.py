@@ -1,0 +1,148 @@
+"""The usual estimators of curves, from the fit that the flows start at. Pure JAX.
+
+Each takes the `Start`, the least probability to divide by, and `read`, which gives an estimand's
+value and gradient at some jumps.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...estimation import Answer
+from ...flow import compiled_quickly, log_odds
+from ._errors import from_weights, support
+from ._follow_up import Baseline, baseline, ratio
+from ._hazards import Risks, incidence, risks_of
+from ._start import Start
+
+Read = Callable[[Array], tuple[Array, Array]]
+# TMLE stops this many standard errors from solving its score.
+_SOLVED, _MOST_STEPS = 1e-3, 60
+
+
+def plug_in(start: Start, clip: Array, read: Read) -> Answer:
+    """It borrows AIPW's error."""
+    value, slope = read(_one_step(start, start.hazards, clip)[0])
+    return Answer(value, *_efficient(start, start.hazards, clip, slope))
+
+
+def aipw(start: Start, clip: Array, read: Read) -> Answer:
+    """The curves are corrected, and the estimand is read off them. They may not be monotone."""
+    value, slope = read(_one_step(start, start.hazards, clip)[1])
+    return Answer(value, *_efficient(start, start.hazards, clip, slope))
+
+
+def tmle(start: Start, clip: Array, read: Read) -> Answer:
+    """One clever covariate an arm, for the estimand linearised at AIPW's curves."""
+    hazards, converged = _target(start, clip, read(_one_step(start, start.hazards, clip)[1])[1])
+    value, slope = read(_one_step(start, hazards, clip)[0])
+    return Answer(value, *_efficient(start, hazards, clip, slope), converged)
+
+
+def weighted(start: Start, clip: Array, read: Read) -> Answer:
+    """Aalen-Johansen, weighted for treatment and censoring. Its error takes them as known."""
+    value, slope = read(_pooled_jumps(start, clip))
+    return Answer(value, *_pooled_errors(start, clip, slope))
+
+
+def unadjusted(start: Start, clip: Array, read: Read) -> Answer:
+    """Clipped at 1, every weight is alike."""
+    return weighted(start._replace(propensity=0 * start.propensity + 1), 0 * clip + 1, read)
+
+
+def _residuals(start: Start, base: Baseline, hazards: Array) -> Array:
+    """In the shape of `hazards`, with 0 in the arms that a person was not in."""
+    follow, causes = start.follow, start.follow.causes
+    left = base.events[:causes] - base.exposure[:causes] * follow.own(hazards)
+    left *= base.open[:causes, follow.arm]
+    return left[:, :, None] * jax.nn.one_hot(follow.arm, follow.arms)[None, ..., None]
+
+
+@compiled_quickly
+def _one_step(start: Start, hazards: Array, clip: Array) -> tuple[Array, Array]:
+    """The jumps at these hazards, and after each person's weighted residuals are added to them."""
+    follow, base = start.follow, baseline(start.follow, start.weights)
+    step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
+    jumps, change = jax.jvp(
+        lambda moved: risks_of(follow, base, start.weights, moved).jumps(follow), [hazards], [step]
+    )
+    return jumps, jumps + change
+
+
+@compiled_quickly
+def _efficient(start: Start, hazards: Array, clip: Array, slope: Array) -> tuple[Array, Array]:
+    follow, weights = start.follow, start.weights
+
+    def jumps(weights: Array, hazards: Array) -> Array:
+        return risks_of(follow, baseline(follow, weights), weights, hazards).jumps(follow)
+
+    found, pull = jax.vjp(jumps, weights, hazards)
+    (in_weights, in_hazards), base = pull(slope), baseline(follow, weights)
+    step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
+    scores = (in_hazards * step).sum(axis=(0, 2, 3))
+    terms = from_weights(weights, in_weights) + scores - weights * scores.sum()
+    return terms, support(start, found, slope).allowance
+
+
+@compiled_quickly
+def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
+    follow, weights, base = start.follow, start.weights, baseline(start.follow, start.weights)
+    free = base.open[: follow.causes, None]
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hazards, _, steps = state
+        gradient = jax.grad(
+            lambda moved: jnp.vdot(risks_of(follow, base, weights, moved).jumps(follow), slope)
+        )(hazards)
+        clever = ratio(gradient, weights[None, :, None, None] * start.reach(base, hazards, clip))
+        scores = weights[:, None] * (clever * _residuals(start, base, hazards)).sum(axis=(0, 3))
+        spread = follow.own(clever**2 * hazards * (1 - hazards)) * base.exposure[: follow.causes]
+        size = ratio(scores.sum(axis=0), follow.by_arm(weights, spread).sum(axis=(0, 2)))
+        # No step moves the log odds of anyone who was at risk by more than 1.
+        furthest = jnp.abs(
+            follow.own(clever) * (spread > 0) * size[follow.arm][None, :, None]
+        ).max()
+        tilt = clever * (size / jnp.maximum(furthest, 1))[None, None, :, None]
+        gap = ratio(jnp.abs(scores.sum(axis=0)).max(), jnp.linalg.norm(scores))
+        return jnp.where(free, jax.nn.sigmoid(log_odds(hazards) + tilt), hazards), gap, steps + 1
+
+    hazards, gap, _ = jax.lax.while_loop(
+        lambda state: (state[1] > _SOLVED) & (state[2] < _MOST_STEPS),
+        step,
+        (start.hazards, jnp.array(jnp.inf), jnp.array(0)),
+    )
+    return hazards, gap <= _SOLVED
+
+
+def _pooled(start: Start, clip: Array, weights: Array) -> Array:
+    follow, base = start.follow, baseline(start.follow, weights)
+    inverse = 1 / follow.own(jnp.maximum(start.seen(), jnp.maximum(clip, 1e-12))[None])
+    events, exposure = (
+        follow.by_arm(weights, part[: follow.causes] * inverse)
+        for part in (base.events, base.exposure)
+    )
+    fixed = jnp.round(base.hazards[: follow.causes])
+    hazards = jnp.where(base.open[: follow.causes], jnp.minimum(ratio(events, exposure), 1), fixed)
+    return Risks(incidence(base, hazards[:, None])[:, 0].swapaxes(0, 1), base.shares).jumps(follow)
+
+
+@compiled_quickly
+def _pooled_jumps(start: Start, clip: Array) -> Array:
+    return _pooled(start, clip, start.weights)
+
+
+@compiled_quickly
+def _pooled_errors(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
+    jumps, pull = jax.vjp(lambda weights: _pooled(start, clip, weights), start.weights)
+    return from_weights(start.weights, pull(slope)[0]), support(start, jumps, slope).allowance
+
+
+RIVALS = {
+    "tmle": tmle,
+    "aipw": aipw,
+    "plug-in": plug_in,
+    "ipw": weighted,
+    "unadjusted": unadjusted,
+}

@@ -1,0 +1,148 @@
+"""The initial fit in JAX, and the links that flow from it: one hazard a cause.
+
+Saved fits hold coefficients of these features. A change to a formula, or to their order, needs a
+new format version that still computes the old ones.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...flow import FeatureBlocks, Link, Rows, compiled_quickly
+from ...inference import KernelWeights, inverse_feature, log_feature, weight_root
+from ._follow_up import Baseline, FollowUp, baseline, ratio
+from ._hazards import (
+    LEAST_SURVIVAL,
+    any_cause,
+    calibrated,
+    entered,
+    incidence,
+    lasting,
+    unopposed,
+)
+
+# A tilt cannot move a hazard of exactly 0 or 1.
+_MARGIN = 1e-9
+
+
+class Start(NamedTuple):
+    """A study and its calibrated initial fit.
+
+    Attributes:
+        weights: They sum to 1.
+        clump: How many events come together: 1 unless people are clustered.
+    """
+
+    follow: FollowUp
+    weights: Float[Array, " people"]
+    clump: Float[Array, ""]
+    hazards: Float[Array, "causes people arms intervals"]
+    censoring: Float[Array, "people arms intervals"]
+    propensity: Float[Array, "people arms"]
+
+    def seen(self) -> Float[Array, "people arms intervals"]:
+        """The chance of being in an arm, and not censored before each interval."""
+        return self.propensity[..., None] * lasting(self.censoring)
+
+    def reach(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
+        """The exposure that each person can expect, by cause, if `seen` is at least `clip`."""
+        follow = self.follow
+        reach = (jnp.maximum(self.seen(), clip) * lasting(any_cause(hazards)))[None]
+        reach *= unopposed(base, jnp.concatenate([hazards, self.censoring[None]]))
+        if follow.entry is None:
+            return reach
+        # The share who have entered is not learned, but read off each arm's exposure.
+        reach /= jnp.maximum(entered(follow, base, hazards), LEAST_SURVIVAL)[None, :, None, None]
+        had = follow.by_arm(self.weights, base.exposure[: follow.causes])
+        return reach * ratio(had, jnp.einsum("i,ciak->cak", self.weights, reach))[:, None]
+
+
+@compiled_quickly
+def start_of(
+    follow: FollowUp, weights: Array, clump: Array, rates: Array, propensity: Array
+) -> Start:
+    """`rates` are the learners' cumulative hazards over each interval, censoring's last."""
+    hazards = jnp.clip(-jnp.expm1(-rates), _MARGIN, 1 - _MARGIN)
+    hazards = calibrated(follow, baseline(follow, weights), weights, hazards)
+    return Start(follow, weights, clump, hazards[:-1], hazards[-1], propensity)
+
+
+def default_rank(columns: int) -> int:
+    """Each feature of x counts once for each of time, so there are fewer than in `kdpe.fit`."""
+    return 32 if columns <= 24 else 64
+
+
+def hazard_links(
+    start: Start, features: FeatureBlocks, kernel: KernelWeights, names: Sequence[str]
+) -> dict[str, Link]:
+    # Arrays, unlike floats, do not cause a new compilation when they change.
+    kernel = KernelWeights(
+        *(w if isinstance(w, jax.Array) else np.asarray(w, float) for w in kernel)
+    )
+    follow, (learned, scale, everyone, parts) = start.follow, _link_arrays(start, kernel)
+    features = features.with_learned(learned, scale)
+    return {
+        name: Link(
+            values=jax.device_put(np.ones(len(follow.basis))),
+            nodes=follow.basis,
+            records=Rows(features, masses),
+            group=follow.arm,
+            response=response,
+            at_risk=everyone,
+            subject_weights=start.weights,
+            exposure=exposure,
+        )
+        for name, (masses, response, exposure) in zip(names, parts, strict=True)
+    }
+
+
+@compiled_quickly
+def _link_arrays(start: Start, kernel: KernelWeights) -> tuple[Array, Array, Array, list]:
+    follow, base = start.follow, baseline(start.follow, start.weights)
+    free = base.open[:, follow.arm]
+    masses = jnp.clip(start.hazards, _MARGIN, 1 - _MARGIN)
+    parts = [
+        (masses[c], (base.events * free)[c] @ follow.basis, (base.exposure * free)[c])
+        for c in range(follow.causes)
+    ]
+    everyone = jnp.ones(len(follow.arm), bool)
+    return _learned(start, base, kernel), weight_root(kernel.covariates), everyone, parts
+
+
+def _learned(
+    start: Start, base: Baseline, kernel: KernelWeights
+) -> Float[Array, "people arms learned"]:
+    """Functions of x, the constant first. The kernel multiplies each by the features of time.
+
+    A weighted estimator would divide by the chance of being in the arm and still followed. The
+    features are that chance's logarithm and inverse at a few times, alone and times the risks
+    that the learners predict from then on.
+    """
+    weights, marks, propensity = start.weights, start.follow.marks, start.propensity[..., None]
+    size = 1 / (weights @ weights)
+    followed = jnp.maximum(lasting(start.censoring)[..., marks], _MARGIN)
+    alive = lasting(any_cause(start.hazards))[..., marks]
+    interval = jnp.arange(len(start.follow.basis))[:, None]
+    windows = (interval >= marks[None, :-1]) & (interval <= marks[-1])
+    ahead = ratio(incidence(base, start.hazards) @ (windows * 1.0), alive[None, ..., :-1])
+
+    odds = log_feature(weights, propensity) - log_feature(weights, 1 - propensity)
+    logs = [odds, log_feature(weights, followed[..., 1:]) / 2, *(2 * ahead[..., :1])]
+    inverse = inverse_feature(weights, size, propensity * followed)
+    inverses = [inverse, inverse_feature(weights, size, 1 - propensity)]
+    inverses += list(2 * ahead * inverse[None, ..., :-1])
+
+    def centred(parts: list[Array]) -> Array:
+        values = jnp.concatenate(parts, axis=-1)
+        return values - jnp.tensordot(weights, values, axes=1)[None]
+
+    parts = [
+        weight_root(kernel.constant) * jnp.ones_like(propensity),
+        weight_root(kernel.log_odds) * centred(logs),
+        weight_root(kernel.inverse_probability) * centred(inverses),
+    ]
+    return jnp.concatenate(parts, axis=-1)

@@ -1,0 +1,26 @@
+"""What the report says of this design."""
+
+import numpy as np
+
+from ...estimation import Recipe, Wording, kernel_notes, study_lines
+from ._data import SurvivalData
+
+
+def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
+    counted, roles = data.weights > 0, data.roles
+    lost, *counts = np.bincount(data.event[counted], minlength=len(data.causes) + 1)
+    events = [
+        f"{n:,} with {roles['event']} = {v}" for v, n in zip(data.causes, counts, strict=True)
+    ]
+    lines = [
+        f"Events: {'; '.join(events)}; {lost:,} censored. "
+        f"Followed up to {roles['time']} = {data.time[counted].max():g}."
+    ]
+    if data.entry is not None:
+        lines.append(
+            f"Delayed entry by {roles['entry']}: curves are of all who had no event by time "
+            f"{data.entry[counted].min():g}, whether or not they lasted until they could enter."
+        )
+    notes = [f"Grid: {np.isfinite(data.cuts).sum() + 1} intervals.", *kernel_notes(recipe)]
+    title = f"Effect of {roles['treatment']} on the time to {roles['event']}"
+    return Wording(title, study_lines(data, lines), notes)

@@ -1,0 +1,73 @@
+"""Checks of a study's arms that hold in any design: their size, overlap and balance."""
+
+import numpy as np
+import pandas as pd
+
+from .._support import Caution, IntervalWarning
+from ..tables import Subjects
+
+# A row lacks support in an arm if it is 20 times less likely to be seen there than the average
+# row. Being relative, this does not take a rare but randomised treatment for poor overlap.
+_POOR_RATIO = 0.05
+POOR_SHARE, FEW_EVENTS = 0.025, 5
+_FEW_ROWS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 20, 15, 10
+
+
+def rough_arm(data: Subjects, arm: int, has: str) -> Caution:
+    return _rough(f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has {has}")
+
+
+def _rough(cause: str) -> Caution:
+    return Caution(f"{cause}, so its intervals are rough.", IntervalWarning)
+
+
+def small_arm(data: Subjects, arm: int) -> list[str]:
+    if (count := data.arm_rows()[arm]) < _FEW_ROWS:
+        return [rough_arm(data, arm, f"only {count} observed outcomes")]
+    effective = data.effective_units(arm)
+    if effective < _FEW_EFFECTIVE and effective < data.arm_units()[arm] / 2:
+        units = "rows" if data.clusters is None else "clusters"
+        return [rough_arm(data, arm, f"most of its weight in about {effective:.0f} of its {units}")]
+    return []
+
+
+def few_clusters(data: Subjects) -> list[str]:
+    if data.clusters is not None and (fewest := min(data.arm_units())) < _FEW_CLUSTERS:
+        return [_rough(f"An arm has only {fewest} clusters of {data.roles['cluster']!r}")]
+    return []
+
+
+def hardly_seen(weights: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Rows by arms, given the chance of being seen in each. The rows' `weights` sum to 1."""
+    return reach < _POOR_RATIO * (weights @ reach)
+
+
+def overlap_table(
+    data: Subjects, propensity: np.ndarray, unsupported: np.ndarray, weights: np.ndarray
+) -> pd.DataFrame:
+    """`weights` are arms by rows, and each arm's sum to 1."""
+    counted = data.weights > 0
+    columns = {
+        "rows": np.bincount(data.treatment[counted]),
+        "observed": data.arm_rows(),
+        "effective_size": 1 / (weights**2).sum(axis=1),
+        "propensity_min": propensity[counted].min(axis=0),
+        "propensity_max": propensity[counted].max(axis=0),
+        "unsupported": data.weights @ unsupported / data.weights.sum(),
+    }
+    return pd.DataFrame(columns, pd.Index(data.levels, name=data.roles["treatment"]))
+
+
+def balance_table(data: Subjects, weights: np.ndarray, arms: tuple[int, int]) -> pd.DataFrame:
+    used = data.covariates.used
+    x = data.covariates.values[:, used]
+    plain = np.array([data.weights * (data.treatment == arm) for arm in arms])
+    plain /= plain.sum(axis=1, keepdims=True)
+    variance = np.mean([share @ (x - share @ x) ** 2 for share in plain], axis=0)
+    spread = np.sqrt(np.where(variance > 0, variance, np.inf))
+    columns = {
+        "before": (plain[0] - plain[1]) @ x / spread,
+        "after": (weights[arms[0]] - weights[arms[1]]) @ x / spread,
+    }
+    names = [data.covariates.columns[j].name for j in used]
+    return pd.DataFrame(columns, pd.Index(names, name="covariate"))

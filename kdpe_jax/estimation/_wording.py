@@ -1,0 +1,47 @@
+"""A design's part of the report, and the lines that most designs share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference import KernelWeights
+from ..tables import Subjects
+from ._settings import Recipe
+
+
+class Wording(NamedTuple):
+    """Its title, lines on the study, and notes on the fit."""
+
+    title: str
+    study: list[str]
+    notes: Sequence[str] = ()
+
+
+def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
+    """The rows, the treatment, these lines on the `outcome`, and the covariates."""
+    counted = data.weights > 0
+    sizes = np.bincount(data.treatment[counted])
+    arms = [f"{level} ({size:,} rows)" for level, size in zip(data.levels, sizes, strict=True)]
+    rows = f"Rows used: {counted.sum():,} of {data.rows:,}"
+    if "weights" in data.roles:
+        rows += f", weighted by {data.roles['weights']}"
+    if data.clusters is not None:
+        rows += f", in {data.unit_count:,} clusters of {data.roles['cluster']}"
+    names = data.covariates.sources
+    shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    return [
+        f"{rows}.",
+        f"Treatment: {', '.join(arms[1:])} against the reference {arms[0]}.",
+        *outcome,
+        f"Adjusted for: {shown or 'nothing'}.",
+    ]
+
+
+def kernel_notes(recipe: Recipe) -> list[str]:
+    weights, tuned = recipe.weights, recipe.tuned
+    if weights is None or (not tuned and weights == KernelWeights()):
+        return []
+    listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
+    robust = "" if weights.inverse_probability else " With the last at 0 it is not doubly robust."
+    return [f"Kernel{', tuned' * tuned}: {listed}.{robust}"]

@@ -1,0 +1,226 @@
+"""Built-in estimands of survival curves. `RiskRatio` serves for them too."""
+
+import abc
+import math
+from collections.abc import Hashable
+from typing import ClassVar, final
+
+import equinox as eqx
+from jaxtyping import Array
+
+from ._curves import Curves, one_time
+from ._estimands import AbstractContrast, AbstractEstimand, Estimand, is_built_in, mismatch
+
+
+class AbstractOfCurves(AbstractEstimand):
+    """A summary `of` one level's curves, or its difference or ratio between two."""
+
+    @property
+    def takes_curves(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def of(self, curves: Curves, level: Hashable) -> Array: ...
+
+    def __call__(self, curves: Curves | object) -> Array:
+        if not isinstance(curves, Curves):
+            raise ValueError(mismatch(self, False))
+        values = [self.of(curves, level) for level in levels_of(self, curves)]
+        if len(values) == 1:
+            return values[0]
+        return values[0] / values[1] if self.log_scale else values[0] - values[1]
+
+
+class _AbstractOfLevel(AbstractOfCurves):
+    level: Hashable = eqx.field(static=True)
+
+
+class _AbstractAt(AbstractOfCurves):
+    at: float = eqx.field(static=True, kw_only=True, converter=one_time)
+
+
+@final
+class Risk(_AbstractOfLevel, _AbstractAt):
+    """The chance of an event by time `at` had everyone received `level`: of one `cause`, or any.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.Risk(1, at=2)).value, 2)
+        0
+    """
+
+    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.risk(level, self.at, self.cause)
+
+
+@final
+class RiskDifference(AbstractContrast, _AbstractAt):
+    """The `Risk` under `treated` minus that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.RiskDifference(at=2)).value, 2)
+        0
+    """
+
+    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.risk(level, self.at, self.cause)
+
+
+@final
+class Survival(_AbstractOfLevel, _AbstractAt):
+    """The chance of no event by time `at`, had everyone received `level`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.Survival(1, at=2)).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.survival(level, self.at)
+
+
+@final
+class SurvivalDifference(AbstractContrast, _AbstractAt):
+    """The `Survival` under `treated` minus that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.SurvivalDifference(at=2)).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.survival(level, self.at)
+
+
+@final
+class SurvivalRatio(AbstractContrast, _AbstractAt):
+    """The `Survival` under `treated` over that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.SurvivalRatio(at=2)).value, 2)
+        0
+    """
+
+    log_scale: ClassVar[bool] = True
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.survival(level, self.at)
+
+
+@final
+class RMST(_AbstractOfLevel, _AbstractAt):
+    """The restricted mean survival time: the mean time free of any event up to `at`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.RMST(1, at=2)).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.rmst(level, self.at)
+
+
+@final
+class RMSTDifference(AbstractContrast, _AbstractAt):
+    """The `RMST` under `treated` minus that under `control`: the time gained.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.RMSTDifference(at=2)).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.rmst(level, self.at)
+
+
+@final
+class RMSTRatio(AbstractContrast, _AbstractAt):
+    """The `RMST` under `treated` over that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.RMSTRatio(at=2)).value, 2)
+        0
+    """
+
+    log_scale: ClassVar[bool] = True
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.rmst(level, self.at)
+
+
+@final
+class TimeLost(_AbstractOfLevel, _AbstractAt):
+    """The mean time lost before `at` to one `cause`, or to any. All causes' and the `RMST` sum to
+    `at`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.TimeLost(1, at=2)).value, 2)
+        0
+    """
+
+    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.time_lost(level, self.at, self.cause)
+
+
+@final
+class TimeLostDifference(AbstractContrast, _AbstractAt):
+    """The `TimeLost` under `treated` minus that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.TimeLostDifference(at=2)).value, 2)
+        0
+    """
+
+    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.time_lost(level, self.at, self.cause)
+
+
+@final
+class MedianSurvival(_AbstractOfLevel):
+    """The time by which half would have had an event, had everyone received `level`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.MedianSurvival(1)).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.quantile(level, 0.5)
+
+
+@final
+class MedianDifference(AbstractContrast, AbstractOfCurves):
+    """The `MedianSurvival` under `treated` minus that under `control`.
+
+    Examples:
+        >>> round(survival.estimate(kdpe.MedianDifference()).value, 2)
+        0
+    """
+
+    def of(self, curves: Curves, level: Hashable) -> Array:
+        return curves.quantile(level, 0.5)
+
+
+def levels_of(estimand: AbstractEstimand, curves: Curves) -> tuple[Hashable, ...]:
+    """Those whose curves a built-in estimand reads."""
+    if isinstance(estimand, AbstractContrast):
+        return estimand.arms(curves)
+    assert isinstance(estimand, _AbstractOfLevel)
+    return (estimand.level,)
+
+
+def curve_bounds(estimand: Estimand) -> tuple[float, float]:
+    """What is known of an estimand's range."""
+    if not (is_built_in(estimand) and isinstance(estimand, AbstractOfCurves)) or estimand.log_scale:
+        return -math.inf, math.inf
+    most = estimand.at if isinstance(estimand, _AbstractAt) else math.inf
+    if isinstance(estimand, Risk | RiskDifference | Survival | SurvivalDifference):
+        most = 1
+    return -most if isinstance(estimand, AbstractContrast) else 0, most

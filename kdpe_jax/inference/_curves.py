@@ -1,0 +1,149 @@
+"""Each arm's risk of each cause over time: what the estimands of a survival study take."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._support import as_level, position
+
+# Of a sum of jumps that should be a given share.
+_ROUNDING = 1e-9
+
+
+@final
+class Curves(eqx.Module):
+    """Step functions of time, had everyone received each level and had nobody been censored.
+
+    `at` is a time or an array of them. An event at that very time has happened. With no `cause`,
+    an event of any cause counts.
+
+    Attributes:
+        times: Where the curves may step, in increasing order.
+        jumps: The chance of an event at each, as levels by causes by times.
+        follow_up: The last time at which each level's curves are known.
+        events: How many events each level's curves rest on.
+        levels: The treatment's labels. The first is the reference.
+        causes: The events' labels.
+
+    Examples:
+        >>> def number_needed(curves):
+        ...     return 1 / (curves.risk(0, at=2) - curves.risk(1, at=2))
+        >>> round(survival.estimate(number_needed).value)
+        0
+    """
+
+    times: Array | np.ndarray
+    jumps: Array | np.ndarray
+    follow_up: Array | np.ndarray
+    events: Array | np.ndarray
+    levels: tuple[Hashable, ...] = eqx.field(static=True)
+    causes: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def risk(self, level: object, at: ArrayLike, cause: object = None) -> Array:
+        """The chance of an event by time `at`: the cumulative incidence."""
+        return self._sum(level, cause, at, self._since(at) >= 0)
+
+    def survival(self, level: object, at: ArrayLike) -> Array:
+        """The chance of no event by time `at`, P(T > at)."""
+        return 1 - self.risk(level, at)
+
+    def time_lost(self, level: object, at: ArrayLike, cause: object = None) -> Array:
+        """The mean time lost to an event before `at`: the area under its risk."""
+        return self._sum(level, cause, at, self._since(at).clip(0))
+
+    def rmst(self, level: object, at: ArrayLike) -> Array:
+        """The restricted mean survival time: the mean of min(T, at)."""
+        return as_times(at) - self.time_lost(level, at)
+
+    def quantile(self, level: object, q: float, cause: object = None) -> Array:
+        """The first time at which the risk reaches `q`, or NaN if it does not in follow-up.
+
+        Its derivative is that of a smooth curve with the slope of this one nearby.
+        """
+        if not 0 < q < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1; got {q}.")
+        arm = position(level, self.levels)
+        chosen = self._chosen(arm, cause)
+        return _quantile(self.times, self.jumps, chosen, np.asarray(q, float), self.events[arm])
+
+    def _cause(self, cause: object) -> int:
+        if (label := as_level(cause, self.causes)) not in self.causes:
+            raise ValueError(
+                f"There is no cause {cause!r}. Use one of {list(self.causes)}, or leave it out "
+                "for an event of any cause."
+            )
+        return self.causes.index(label)
+
+    def _chosen(self, arm: int, cause: object) -> np.ndarray:
+        chosen = np.zeros((len(self.levels), len(self.causes)))
+        chosen[arm, slice(None) if cause is None else self._cause(cause)] = 1
+        return chosen
+
+    def _since(self, at: ArrayLike) -> Any:
+        at = as_times(at)
+        return at[..., None] - self.times.reshape((1,) * at.ndim + (-1,))
+
+    def _sum(self, level: object, cause: object, at: ArrayLike, weights: Any) -> Array:
+        arm = position(level, self.levels)
+        known = as_times(at) <= self.follow_up[arm]
+        if not isinstance(known, jax.core.Tracer) and not known.all():
+            raise PastFollowUp(
+                f"Time {np.max(at):g} is past the follow-up of level {self.levels[arm]!r}, whose "
+                f"last person left at {self.follow_up[arm]:.10g}. Ask for a time up to that."
+            )
+        return _weighted(self.jumps, self._chosen(arm, cause), weights * 1.0, known)
+
+
+class PastFollowUp(ValueError):
+    """These rows say nothing of that time."""
+
+
+def as_times(at: object) -> Any:
+    if isinstance(at, jax.core.Tracer):
+        return at
+    given = np.asarray(at)
+    if given.dtype.kind not in "iuf" or not np.all(np.isfinite(given) & (given >= 0)):
+        raise ValueError(
+            f"at must be a time of 0 or more, as a number in the units of the study's times; got "
+            f"{at!r}."
+        )
+    # As the times' own column is read, so that 0.1 in single precision is the same time in both.
+    return (given.astype(str) if given.dtype == np.float32 else given).astype(float)
+
+
+def one_time(at: object) -> float:
+    """Whole numbers stay whole, for labels."""
+    if (time := as_times(at)).ndim:
+        raise ValueError(
+            f"at must be one time; got {at!r}. For several, give a list of estimands, or use "
+            "fit.curves(times)."
+        )
+    return int(time) if isinstance(at, numbers.Integral) else float(time)
+
+
+@jax.jit
+def _weighted(jumps: Array, chosen: Array, weights: Array, known: Array) -> Array:
+    return jnp.where(known, weights @ jnp.tensordot(chosen, jumps, axes=2), jnp.nan)
+
+
+@jax.jit
+def _quantile(times: Array, jumps: Array, chosen: Array, q: Array, events: Array) -> Array:
+    risk = jnp.cumsum(jnp.tensordot(chosen, jumps, axes=2))
+    fixed = jax.lax.stop_gradient(risk)
+
+    def first(share: Array) -> Array:
+        return jnp.argmax(fixed >= share - _ROUNDING)
+
+    # The slope is taken over a window of risks that narrows as the cube root of the events.
+    width = jnp.minimum(0.5 * fixed[-1] / jnp.cbrt(jnp.maximum(events, 1)), q * (1 - q))
+    low, high = q - width, jnp.minimum(q + width, fixed[-1])
+    slope = (times[first(high)] - times[first(low)]) / jnp.maximum(high - low, _ROUNDING)
+    value = times[first(q)] - slope * (risk - fixed)[first(q)]
+    return jnp.where(fixed[-1] >= q - _ROUNDING, value, jnp.nan)

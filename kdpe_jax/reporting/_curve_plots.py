@@ -1,0 +1,81 @@
+"""Figures of curves over time."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ._plots import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's, which stay apart under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINES = ("-", "--", ":")
+
+
+def _style(arm: int) -> dict[str, str]:
+    return {"color": _COLOURS[arm % len(_COLOURS)], "linestyle": _LINES[arm // len(_COLOURS)]}
+
+
+def draw_curves(
+    figure: "Figure",
+    table: pd.DataFrame,
+    at_risk: Callable[[np.ndarray], list[np.ndarray]],
+    roles: Mapping[str, str],
+) -> None:
+    """A panel a cause, over one table of each arm's numbers `at_risk`."""
+    quantity = "survival" if "survival" in table else "risk"
+    causes, levels = list(table["cause"].unique()), list(table["arm"].unique())
+    heights = [3.6 if len(causes) == 1 else 2.4] * len(causes) + [0.22 * len(levels)]
+    figure.set_size_inches(7, sum(heights) + 1.4)
+    *panels, counts = figure.subplots(len(heights), height_ratios=heights)
+    for axes, cause in zip(panels, causes, strict=True):
+        for arm, level in enumerate(levels):
+            rows = table[(table["cause"] == cause) & (table["arm"] == level)]
+            _curve(axes, rows, quantity, plain(level), _style(arm))
+        named = f"Risk of {roles['event']} = {cause}"
+        axes.set_ylabel("Survival" if quantity == "survival" else plain(named))
+        axes.set_xlim(0, float(np.max(table["time"])) or 1)
+        axes.set_ylim((None, 1) if quantity == "survival" else (0, None))
+    panels[0].legend(title=plain(f"Had all received {roles['treatment']}"), frameon=False)
+    shades = "Shaded: 95% intervals at each time (dark) and for the whole curve (light)"
+    panels[0].set_title(shades, fontsize=9)
+    panels[-1].set_xlabel(plain(roles["time"]))
+
+    start, end = panels[-1].get_xlim()
+    ticks = np.array([tick for tick in panels[-1].get_xticks() if start <= tick <= end])
+    for arm, numbers in enumerate(at_risk(ticks)):
+        for tick, number in zip(ticks, numbers, strict=True):
+            colour = _style(arm)["color"]
+            counts.text(tick, arm, f"{number:,}", ha="center", va="center", color=colour)
+    counts.set(xlim=(start, end), ylim=(len(levels) - 0.5, -0.5), xticks=[])
+    counts.set_yticks(range(len(levels)), map(plain, levels))
+    counts.tick_params(length=0, pad=26)
+    counts.spines[:].set_visible(False)
+    counts.set_title("Number at risk", fontsize=9, loc="left")
+
+
+def _curve(axes: "Axes", rows: pd.DataFrame, quantity: str, name: str, style: dict) -> None:
+    time, start = np.append(0, rows["time"]), float(quantity == "survival")
+    for prefix in ("", "band_"):
+        low, high = (np.append(start, rows[prefix + end]) for end in ("low", "high"))
+        axes.fill_between(time, low, high, step="post", color=style["color"], alpha=0.13, lw=0)
+    axes.step(time, np.append(start, rows[quantity]), where="post", label=name, **style)
+
+
+def draw_censoring(figure: "Figure", table: pd.DataFrame, roles: Mapping[str, str]) -> None:
+    figure.set_size_inches(7, 4)
+    axes = figure.subplots()
+    for arm, (level, rows) in enumerate(table.groupby(level="arm", sort=False)):
+        time, style = rows.index.get_level_values("time"), _style(arm)
+        axes.plot(time, rows["followed"], label=plain(level), **style)
+        axes.fill_between(
+            time, rows["followed_low"], rows["followed"], color=style["color"], alpha=0.2, lw=0
+        )
+    axes.legend(title=plain(roles["treatment"]), frameon=False)
+    axes.set(xlabel=plain(roles["time"]), ylabel="Chance of not being censored", ylim=(0, 1.02))
+    axes.set_title("Mean over everyone, shaded down to the lowest twentieth", fontsize=9)

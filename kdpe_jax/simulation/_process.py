@@ -1,0 +1,115 @@
+"""What every data-generating process has: covariates made from uniform numbers, and a treatment."""
+
+import abc
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+from scipy.stats import qmc
+
+from ..flow import compiled
+
+
+class AbstractProcess(eqx.Module):
+    covariates: eqx.AbstractVar[Callable[[Array], Any]]
+    propensity: eqx.AbstractVar[Callable[[Array], Any]]
+    dimension: eqx.AbstractVar[int]
+    observe: eqx.AbstractVar[Callable[[Array], Any] | None]
+    name: eqx.AbstractVar[str]
+
+    @abc.abstractmethod
+    def _law(self, x: Any, arm: Array) -> Array:
+        """The numbers that set the outcome's law in one row and arm."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, n: int) -> PyTree: ...
+
+    def _check_indices(self) -> None:
+        # JAX clamps an index that is out of range, where NumPy raises.
+        def shape(function: Callable[[Any], Any], given: np.ndarray) -> tuple[int, ...]:
+            return jax.eval_shape(lambda: jnp.atleast_1d(jnp.asarray(function(given)))).shape
+
+        middle = functools.partial(np.full, fill_value=0.5)
+        with jax.enable_x64(True), contextlib.suppress(AttributeError, TypeError):
+            try:
+                x = middle(shape(self.covariates, middle(self.dimension)))
+                for function in filter(None, (self.propensity, self.observe)):
+                    shape(function, x)
+                shape(lambda x: self._law(x, jnp.zeros(())), x)
+            except IndexError as error:
+                raise ValueError(
+                    f"A function of {self.name} reads past the end of its argument ({error}). "
+                    f"`covariates` gets `dimension` uniforms, now {self.dimension}, and the others "
+                    "get what it returns."
+                ) from None
+
+    def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
+        """The covariates as they are seen, and each arm's chance and law."""
+        x = jnp.atleast_1d(jnp.asarray(self.covariates(uniforms), float))
+        chance = jnp.ravel(jnp.asarray(self.propensity(x), float))
+        chance = jnp.concatenate([1 - chance, chance]) if len(chance) == 1 else chance
+        laws = jax.vmap(lambda arm: self._law(x, arm))(jnp.arange(len(chance), dtype=float))
+        return x if self.observe is None else jnp.atleast_1d(self.observe(x)), chance, laws
+
+    def _draw_rows(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Array, Array]:
+        """Covariates, arms, the laws in those arms, and a uniform number for each outcome."""
+        uniforms = jax.random.uniform(key, (n, self.dimension + 2), minval=1e-16)
+        x, chance, laws = jax.vmap(self._row)(uniforms[:, 2:])
+        arm = (uniforms[:, :1] > jnp.cumsum(chance, axis=1)[:, :-1]).sum(axis=1)
+        return x, arm, laws[jnp.arange(n), arm], uniforms[:, 1]
+
+    def _rows_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`_row` at each point, checked."""
+        x, chance, laws = (np.asarray(part) for part in _rows(self, points))
+        if not (np.isfinite(x).all() and np.isfinite(laws).all()):
+            raise ValueError(f"The functions of {self.name} are not always finite.")
+        if not (np.all(chance >= 0) and np.allclose(chance.sum(axis=1), 1)):
+            raise ValueError(
+                f"The propensity of {self.name} must give probabilities that sum to 1."
+            )
+        return x, chance, laws
+
+
+def column_names(count: int) -> tuple[str, ...]:
+    return tuple(f"x{j + 1}" for j in range(count))
+
+
+@compiled
+def draw_replicates(
+    dgp: AbstractProcess, n: int, seed: np.ndarray | Array, indices: np.ndarray | Array
+) -> PyTree:
+    """Each replicate depends on the seed and its own index, and on nothing else."""
+    return jax.vmap(lambda i: dgp.draw(jax.random.fold_in(jax.random.key(seed), i), n))(indices)
+
+
+@compiled
+def _rows(dgp: AbstractProcess, uniforms: Any) -> tuple[Array, Array, Array]:
+    try:
+        return jax.vmap(dgp._row)(uniforms)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"Write the functions of {dgp.name} with jax.numpy, and jnp.where in place of `if`."
+        ) from error
+
+
+def quadrature(dimension: int, log2_points: int) -> tuple[np.ndarray, np.ndarray]:
+    if dimension > 2:
+        points = qmc.Sobol(dimension, bits=40, rng=0).random_base2(log2_points)
+        return np.clip(points, 1e-16, None), np.full(len(points), 1 / len(points))
+    # Panels shrink towards the ends, where the quantile function of an unbounded law is steep.
+    tail = 10.0 ** -np.arange(3, 11)
+    edges = np.unique([*np.linspace(0, 1, 401 if dimension == 1 else 41), *tail, *(1 - tail)])
+    nodes, masses = np.polynomial.legendre.leggauss(8 if dimension == 1 else 5)
+    width = np.diff(edges)[:, None]
+    nodes, masses = (
+        (edges[:-1, None] + width * (nodes + 1) / 2).ravel(),
+        (width * masses / 2).ravel(),
+    )
+    index = np.indices((len(nodes),) * dimension).reshape(dimension, -1).T
+    return nodes[index], masses[index].prod(axis=1)

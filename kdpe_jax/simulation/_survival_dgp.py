@@ -1,0 +1,131 @@
+"""A process of times to an event, and its true curves."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from .._support import require_unforked
+from ..inference import Curves, Estimand
+from ._process import AbstractProcess, column_names, draw_replicates, quadrature
+
+# The hazards are held at their values in the middle of this many equal steps of time.
+_STEPS = 128
+# The true curves jump this many times in each.
+_JUMPS = 128
+
+
+class People(NamedTuple):
+    """`event` is 0 for censored, and otherwise the cause, counting from 1."""
+
+    covariates: Any
+    treatment: Any
+    time: Any
+    event: Any
+
+    def table(self) -> pd.DataFrame:
+        x, a, time, event = map(np.asarray, self)
+        columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
+        return pd.DataFrame(columns | {"a": a, "time": time, "event": event})
+
+
+@final
+class SurvivalDGP(AbstractProcess):
+    """A process of times to an event, written for one person with `jax.numpy`.
+
+    The arguments that are not listed here are as in `DGP`. Each hazard is taken as constant over
+    128 equal steps of time.
+
+    Args:
+        hazard: Maps x, an arm (0.0, 1.0, ...) and a time to the event's hazard, or to a vector
+            with each cause's.
+        censoring: The same for censoring. Default: none before the `end`.
+        end: The time at which follow-up stops.
+        at: The time of a study's default estimands. Default: half of `end`.
+
+    Examples:
+        >>> trial = kdpe.dgps.SurvivalDGP(
+        ...     covariates=lambda uniforms: uniforms,
+        ...     propensity=lambda x: 0.5,
+        ...     hazard=lambda x, a, t: 0.2 - 0.1 * a,
+        ...     end=10,
+        ... )
+        >>> round(trial.truth(kdpe.MedianSurvival(0)), 2)
+        3.47
+    """
+
+    covariates: Callable[[Array], Any] = eqx.field(kw_only=True)
+    propensity: Callable[[Array], Any] = eqx.field(kw_only=True)
+    hazard: Callable[[Array, Array, Array], Any] = eqx.field(kw_only=True)
+    end: float = eqx.field(kw_only=True)
+    censoring: Callable[[Array, Array, Array], Any] | None = eqx.field(default=None, kw_only=True)
+    at: float | None = eqx.field(default=None, kw_only=True)
+    dimension: int = eqx.field(default=1, kw_only=True)
+    observe: Callable[[Array], Any] | None = eqx.field(default=None, kw_only=True)
+    name: str = eqx.field(default="SurvivalDGP", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.end, numbers.Real) and 0 < self.end < math.inf):
+            raise ValueError(f"end must be a positive number; got {self.end!r}.")
+
+    def _law(self, x: Any, arm: Array) -> Array:
+        """Steps by kinds: each one's cumulative hazard over the step, censoring's first."""
+
+        def rates(time: Array) -> Array:
+            lost = 0.0 if self.censoring is None else self.censoring(x, arm, time)
+            parts = lost, self.hazard(x, arm, time)
+            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+
+        return jax.vmap(rates)(self.end * (jnp.arange(_STEPS) + 0.5) / _STEPS) * self.end / _STEPS
+
+    def draw(self, key: PRNGKeyArray, n: int) -> People:
+        """`n` people. Works under `jit` and `vmap`, and needs float64."""
+        key, other = jax.random.split(key)
+        x, arm, rates, uniform = self._draw_rows(key, n)
+        total, wait = jnp.cumsum(rates.sum(axis=2), axis=1), -jnp.log(uniform)
+        step = (total < wait[:, None]).sum(axis=1)
+        then = jnp.arange(n), jnp.minimum(step, _STEPS - 1)
+        kinds = jnp.cumsum(rates[then], axis=1)
+        kind = (jax.random.uniform(other, (n, 1)) * kinds[:, -1:] >= kinds[:, :-1]).sum(axis=1)
+        time = (step + 1 - (total[then] - wait) / kinds[:, -1]) * self.end / _STEPS
+        return People(x, arm, jnp.where(step < _STEPS, time, self.end), kind * (step < _STEPS))
+
+    def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
+        """One replicate of `simulate`, with the columns x1, x2, ..., a, time and event."""
+        require_unforked()
+        with jax.enable_x64(True):
+            true_curves(self)  # For its checks.
+            people = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
+        return People(*(np.asarray(part)[0] for part in people)).table()
+
+    def truth(self, estimand: Estimand) -> float:
+        """The true value: by quadrature as in `DGP`, with 65,536 Sobol points above dimension 2."""
+        require_unforked()
+        with jax.enable_x64(True):
+            return float(estimand(true_curves(self)))
+
+
+@functools.lru_cache(maxsize=16)
+def true_curves(dgp: SurvivalDGP) -> Curves:
+    """Call it inside `jax.enable_x64`."""
+    dgp._check_indices()
+    (points, weights), risks = quadrature(dgp.dimension, 16), 0
+    for rows in np.array_split(np.arange(len(points)), math.gcd(len(points), 16)):
+        rates = dgp._rows_at(points[rows])[2]
+        if np.any(rates < 0):
+            raise ValueError(f"The hazard and censoring of {dgp.name} must not be negative.")
+        total = rates[..., 1:].sum(axis=-1, keepdims=True)
+        leaving = np.exp(total - np.cumsum(total, axis=2)) * -np.expm1(-total)
+        risks += np.tensordot(weights[rows], leaving * rates[..., 1:] / (total + 1e-300), axes=1)
+    jumps = np.repeat(np.swapaxes(risks, 1, 2) / _JUMPS, _JUMPS, axis=2)
+    (arms, causes, count), end = jumps.shape, float(dgp.end)
+    times, labels = end * (np.arange(count) + 0.5) / count, (range(arms), range(1, causes + 1))
+    return Curves(times, jumps, np.full(arms, end), np.full(arms, 1e6), *map(tuple, labels))
