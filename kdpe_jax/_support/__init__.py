@@ -1,6 +1,6 @@
 """Small tools that every layer may use, and that know nothing of the method."""
 
-from ._archive import NewerFormatError, read_archive, require_writable, write_archive
+from ._archive import NewerFormatError, atomically, read_archive, require_writable, write_archive
 from ._collector import collector_paused
 from ._extras import require_extra
 from ._fork import require_unforked

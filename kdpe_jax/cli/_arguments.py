@@ -8,7 +8,15 @@ from typing import Any, NoReturn
 from .._support import printable
 
 # The names are those in `dgps`, `baselines` and `learners`, which are slow to import.
-DGPS = ("DGP1", "DGP2", "KangSchafer", "TwentyCovariates")
+DGPS = (
+    "DGP1",
+    "DGP2",
+    "KangSchafer",
+    "TwentyCovariates",
+    "InformativeCensoring",
+    "CrossingHazards",
+    "CompetingRisks",
+)
 METHODS = {
     "ulfs-kdpe": "ULFS",
     "paper": "PaperULFS",
@@ -21,6 +29,8 @@ METHODS = {
     "hal": "UndersmoothedHAL",
     "har": "UndersmoothedHAR",
     "numerical-one-step": "NumericalOneStep",
+    "ipw": "WeightedKaplanMeier",
+    "unadjusted": "KaplanMeier",
 }
 LEARNERS = {
     "super-learner": "ScikitLearn",
@@ -97,15 +107,19 @@ def _dgp(text: str) -> str:
     return next((name for name in DGPS if name.lower() == text.lower().replace("-", "")), text)
 
 
-def parser() -> argparse.ArgumentParser:
-    main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
-    commands = main.add_subparsers(dest="command", required=True)
+def _times(text: str) -> list[float]:
+    try:
+        times = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give numbers, such as 12,60") from None
+    return [int(time) if time.is_integer() else time for time in times]
 
-    fit = commands.add_parser("fit", help="estimate effects from a file")
-    add = fit.add_argument
+
+def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
+    """What every design takes."""
+    add = command.add_argument
     add("file", type=Path, help="a CSV, TSV, Parquet, Excel or Stata file")
     add("--treatment", required=True, metavar="COLUMN")
-    add("--outcome", required=True, metavar="COLUMN")
     add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
     add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
     add("--reference", metavar="LEVEL", help="the treatment's reference; default: first in order")
@@ -113,16 +127,37 @@ def parser() -> argparse.ArgumentParser:
     add("--cluster", metavar="COLUMN", help="the independent units")
     add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
-    add("--bandwidth", type=_bandwidth, help="a number, one a covariate, or tune (default 1.4)")
+    add("--bandwidth", type=_bandwidth, help=f"{bandwidths} (default 1.4)")
     add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
     add("--n-jobs", type=_cores, metavar="N", help="cores for the learners; default -1, for all")
     add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
-    add = fit.add_argument_group("only if the file is ambiguous").add_argument
+    add = command.add_argument_group("only if the file is ambiguous").add_argument
     add("--encoding", help="such as cp1250")
     add("--separator", type=_separator, help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--codes", type=_names, default=[], metavar="A,B", help="ignore these Stata value labels")
     add("--sheet", help="the name of an Excel sheet")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="estimate effects from a file")
+    fit.add_argument("--outcome", required=True, metavar="COLUMN")
+    _add_study(fit, "a number, one a covariate, or tune")
+
+    survival = commands.add_parser("survival", help="the same for times to an event")
+    add = survival.add_argument
+    add("--time", required=True, metavar="COLUMN", help="until the event or censoring")
+    add("--event", required=True, metavar="COLUMN", help="0 if censored, or else the cause")
+    add("--censored", type=_names, metavar="A,B", help="the values that mean censored, if not 0")
+    add("--entry", metavar="COLUMN", help="the times of delayed entry")
+    add("--at", type=_times, metavar="T,U", help="times for the report; default: a late one")
+    add("--intervals", type=int, default=20, help="of the grid of time (default 20)")
+    add("--curves", type=Path, metavar="FILE", help="write the risks and their bands as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
+    _add_study(survival, "a number, or one a covariate")
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument
@@ -134,7 +169,7 @@ def parser() -> argparse.ArgumentParser:
     add("--folder", type=Path, help="save chunks here, and resume from them")
 
     example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
-    for command in (fit, simulate, example):
+    for command in (fit, survival, simulate, example):
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument("--json", action="store_true", help="print JSON")
     return main

@@ -1,81 +1,63 @@
 """What each command does. Each returns its exit status."""
 
 import argparse
-import contextlib
 import json
 import math
 from collections.abc import Hashable
 from typing import Any
 
-import pandas as pd
-
 from .. import baselines, dgps, learners
-from .._support import require_extra, require_writable
-from ..designs.point import Fit, fit
+from .._support import atomically, require_extra
+from ..designs import Fit, fit, fit_survival
+from ..results import Result
 from ..simulation import simulate
-from ..tables import Columns, as_categorical, read_treatment
+from ..tables import Columns
 from ._arguments import LEARNERS, METHODS, say
-from ._hints import Hints, spelling
-from ._read import read_table
+from ._study import as_value, read_study, require_outputs
 
 _NOT_CONVERGED = 3
+_FIGURES = (".png", ".pdf", ".svg")
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
-    a, notes = arguments, []
-    if a.save is not None:
-        require_writable(a.save)
-        if a.save.exists() and a.file.exists() and a.save.samefile(a.file):
-            raise ValueError(f"--save would overwrite the data in {a.file}. Give another file.")
-    roles = {name: getattr(a, name) for name in ("treatment", "outcome", "weights", "cluster")}
-    roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}
-    roles = {role: name for role, name in roles.items() if name is not None}
-    wanted = [*roles.values(), *(a.covariates or [])]
-    needed = None if a.covariates is None else wanted + a.categorical
-    labels = [name for role, name in roles.items() if role not in ("outcome", "weights")]
-    formats = a.encoding, a.separator, a.decimal, a.sheet
-    codes = a.codes + [roles[role] for role in ("cluster", "folds") if role in roles]
-    table = read_table(
-        a.file, Hints(wanted, needed, *formats, labels + a.categorical, codes), notes
-    )
-    for note in notes:
-        say(note)
-
-    def column(name: str) -> str:
-        return spelling(name, table.columns)
-
-    for name in map(column, a.codes):
-        Columns(table).require(name, "--codes")
-    for name in map(column, a.categorical):
-        Columns(table).require(name, "--categorical")
-        if not isinstance(table[name].dtype, pd.CategoricalDtype):
-            table[name] = as_categorical(pd.Series(table[name]))
-    options = {
-        name: getattr(a, name) for name in ("folds", "repeats", "bandwidth", "seed", "n_jobs")
-    }
-    options |= {role: column(name) for role, name in roles.items()}
-    options["covariates"] = a.covariates and list(map(column, a.covariates))
-    if a.reference is not None:
-        Columns(table).require(name := options["treatment"], "treatment")
-        table[name] = _with_reference(pd.Series(table[name]), a.reference)
+    require_outputs(arguments, "save")
+    table, options, notes = read_study(arguments, numbers=["outcome"])
     result = fit(table, **options)
-    status = _show(result, a.level, a.json, notes)
-    if a.save is not None:
-        result.save(a.save)
+    status = _show(result, arguments.level, arguments.json, notes, _event(result))
+    if arguments.save is not None:
+        result.save(arguments.save)
     return status
 
 
-def _with_reference(treatment: pd.Series, reference: str) -> pd.Categorical:
-    codes, labels = read_treatment(treatment, [])
-    first = spelling(reference, labels)
-    with contextlib.suppress(ValueError):
-        first = first if first in labels else labels[labels.index(float(reference))]
-    if first not in labels:
-        raise ValueError(
-            f"--reference {reference} is not a level of {treatment.name!r}: {list(labels[:20])}."
-        )
-    column = pd.Categorical.from_codes(codes, pd.Index(labels))
-    return column.reorder_categories([first, *(label for label in labels if label != first)])
+def _event(result: Fit) -> dict[str, Any]:
+    data = result._data
+    return {"event": (data.events or (0, 1))[1] if data.binary else None}
+
+
+def run_survival(arguments: argparse.Namespace) -> int:
+    a = arguments
+    require_outputs(a, "save", "curves", "plot")
+    if a.plot is not None:
+        require_extra("matplotlib", "plot").use("Agg")
+        if a.plot.suffix.lower() not in _FIGURES:
+            raise ValueError(f"--plot {a.plot} must end in one of {', '.join(_FIGURES)}.")
+    table, options, notes = read_study(a, numbers=["time", "entry"], labels=["event"])
+    if a.censored is not None:
+        values = Columns(table)[options["event"]].dropna().unique()
+        options["censored"] = [as_value(text, list(values)) for text in a.censored]
+    result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
+    data = result._data
+    more = {"causes": data.causes, "at": data.report_times()}
+    status = _show(result, a.level, a.json, notes, more)
+    if a.save is not None:
+        result.save(a.save)
+    if a.curves is not None:
+        with atomically(a.curves) as file:
+            result.curves(level=a.level).to_csv(file, index=False)
+    if a.plot is not None:
+        with atomically(a.plot) as file:
+            result.plot(level=a.level).savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)
+    return status
 
 
 def run_example(arguments: argparse.Namespace) -> int:
@@ -88,10 +70,13 @@ def run_example(arguments: argparse.Namespace) -> int:
         print(
             "NHEFS: the effect of quitting smoking (qsmk) on weight change in kg, 1971 to 1982.\n"
         )
-    return _show(result, 0.95, arguments.json, [])
+    return _show(result, 0.95, arguments.json, [], _event(result))
 
 
-def _show(result: Fit, level: float, as_json: bool, notes: list[str]) -> int:
+def _show(
+    result: Result, level: float, as_json: bool, notes: list[str], more: dict[str, Any]
+) -> int:
+    """`more` has the design's own keys for JSON."""
     report = result._report(level)
     if as_json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
@@ -107,7 +92,7 @@ def _show(result: Fit, level: float, as_json: bool, notes: list[str]) -> int:
                 "converged": result.converged,
                 "rows": data.rows,
                 "levels": data.levels,
-                "event": (data.events or (0, 1))[1] if data.binary else None,
+                **more,
                 "notes": [*report.study, *report.notes, *notes],
                 "warnings": report.warnings,
             }
@@ -150,3 +135,11 @@ def _print_json(content: dict[str, Any]) -> None:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(json.dumps(strict(content), indent=2))
+
+
+COMMANDS = {
+    "fit": run_fit,
+    "survival": run_survival,
+    "simulate": run_simulate,
+    "example": run_example,
+}

@@ -18,15 +18,14 @@ def main(argv: Sequence[str] | None = None, *, cache: bool = False) -> int:
     try:
         with collector_paused():
             from ..flow import enable_cache
-            from ._commands import run_example, run_fit, run_simulate
+            from ._commands import COMMANDS
 
         if cache:
             # A folder that the user chose for JAX may be a remote one, which JAX itself handles.
             with contextlib.suppress(OSError, RuntimeError, ValueError):
                 enable_cache()
-        run = {"fit": run_fit, "simulate": run_simulate, "example": run_example}[arguments.command]
         with warnings.catch_warnings(action="ignore"):  # Each report carries its own.
-            return run(arguments)
+            return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         say("interrupted")
         return 130

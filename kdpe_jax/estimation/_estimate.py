@@ -83,12 +83,16 @@ class Estimate:
     @property
     def simultaneous_ci(self) -> tuple[Any, Any]:
         """Intervals that cover all entries at once, from the law of their largest statistic."""
+        return self._band(100_000)
+
+    def _band(self, count: int) -> tuple[Any, Any]:
+        """From this many draws of that law."""
         se = np.ravel(self.se)
         varies = se > 0
         if varies.sum() < 2 or not np.isfinite(self.covariance).all():
             return self.ci
         correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
-        rng, count = np.random.default_rng(0), 100_000
+        rng = np.random.default_rng(0)
         draws = rng.multivariate_normal(
             np.zeros(len(correlation)), correlation, count, method="eigh", check_valid="ignore"
         )

@@ -31,7 +31,6 @@ from ._density import Scalar, bounded, log_mass
 from ._exponential import linear_flow
 from ._factors import SHAPE, AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
-from ._laws import log_odds
 from ._linalg import eigenpairs, inverse, whitener
 from ._link import Link, Rows, Source
 from ._link_flow import AbstractLinkFlow, LinkFlow, Tilted

@@ -67,6 +67,8 @@ class AbstractLinkFlow(AbstractFlow):
         weights = link.weights * link.at_risk
         expected = masses if link.exposure is None else masses * link.exposure
         squares = ((link.response - expected @ link.nodes) ** 2).mean(axis=1)
+        # A hazard's features of time are parts of one residual.
+        squares *= 1 if link.exposure is None else link.nodes.shape[1]
         variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
         # A perfect initial fit leaves only rounding error, which must not be scaled up.
         floor = 1e-20 * (jnp.var(link.nodes, axis=0).sum() if link.exposure is None else 1)

@@ -10,4 +10,4 @@ from ._plots import (
     draw_overlap,
     titled_figure,
 )
-from ._report import Report, build_report
+from ._report import Report, build_report, title_of

@@ -26,6 +26,7 @@ def draw_curves(
     table: pd.DataFrame,
     at_risk: Callable[[np.ndarray], list[np.ndarray]],
     roles: Mapping[str, str],
+    confidence: float,
 ) -> None:
     """A panel a cause, over one table of each arm's numbers `at_risk`."""
     quantity = "survival" if "survival" in table else "risk"
@@ -42,7 +43,7 @@ def draw_curves(
         axes.set_xlim(0, float(np.max(table["time"])) or 1)
         axes.set_ylim((None, 1) if quantity == "survival" else (0, None))
     panels[0].legend(title=plain(f"Had all received {roles['treatment']}"), frameon=False)
-    shades = "Shaded: 95% intervals at each time (dark) and for the whole curve (light)"
+    shades = f"{100 * confidence:g}% intervals at each time (dark) and for the whole curve (light)"
     panels[0].set_title(shades, fontsize=9)
     panels[-1].set_xlabel(plain(roles["time"]))
 

@@ -91,15 +91,18 @@ def _number(value: float, se: float) -> str:
     return f"{value:,.{max(0, 1 - math.floor(math.log10(se / 3)))}f}"
 
 
+def title_of(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
+    within = f", in the subgroup {settings.subgroup}" if settings.subgroup else ""
+    return repeats[0].wording().title + within
+
+
 def build_report(
     repeats: Sequence[AbstractRepeat],
     settings: Settings,
     estimates: list[Estimate],
     warnings: Sequence[str],
 ) -> Report:
-    title, study, notes = repeats[0].wording()
-    if settings.subgroup:
-        title += f", in the subgroup {settings.subgroup}"
+    title, (_, study, notes) = title_of(repeats, settings), repeats[0].wording()
     warnings = [*warnings, *(text for estimate in estimates for text in estimate.warnings)]
     notes = [_initial_fit(repeats, settings), _flows(repeats), *notes, *repeats[0].data.notes]
     return Report(title, study, estimates, notes, list(dict.fromkeys(warnings)))

@@ -29,7 +29,15 @@ from ..estimation import (
     trace_table,
 )
 from ..inference import AbstractContrast, Estimand, label
-from ..reporting import Report, build_report, draw_effects, draw_flow, draw_learners, titled_figure
+from ..reporting import (
+    Report,
+    build_report,
+    draw_effects,
+    draw_flow,
+    draw_learners,
+    title_of,
+    titled_figure,
+)
 from ..tables import Subjects, chosen_rows, restrict
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 
@@ -253,9 +261,10 @@ class Result(Generic[RepeatT]):
             raise ValueError(f"kind must be one of {[*plain, *of_estimand]}; got {kind!r}.")
         if kind in plain and estimand is not None:
             raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
-        return titled_figure(
-            (plain | of_estimand)[kind], self._default_report.title, self.converged
-        )
+        return self._figure((plain | of_estimand)[kind])
+
+    def _figure(self, draw: Callable[["Figure"], None]) -> "Figure":
+        return titled_figure(draw, title_of(self._repeats, self._settings), self.converged)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return {

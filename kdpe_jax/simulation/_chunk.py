@@ -52,7 +52,7 @@ def chunk_size(plan: Plan, columns: int) -> int:
     ranks = [getattr(method, "rank", None) for method in plan.methods.values()]
     # An upper bound on the live arrays: features of the atoms, learner bases, and Jacobians.
     if isinstance(plan.dgp, SurvivalDGP):
-        features = 5 * (max(rank or default_rank(columns) for rank in ranks) + 16)
+        features = 4 * (max(rank or default_rank(columns) for rank in ranks) + 16)
         each = 800 * plan.arms * (len(true_curves(plan.dgp).causes) + 1) + 10 * features
     else:
         rank = max(rank or 16 for rank in ranks)

@@ -21,7 +21,7 @@ def compare_methods(
     clip, horizons = check_clip(clip, data), first.evaluate(estimand).support.horizon[0]
     seen = first.fitted.propensity * still_followed(data, first.fitted, horizons.max())[0]
     low = clipping(np.any(seen[:, horizons >= 0] < clip, axis=1), clip, data)
-    answers = [_answers(repeat, estimand, clip) for repeat in repeats]
+    answers = [{name: answer_of(name, one, estimand, clip) for name in RIVALS} for one in repeats]
     table = comparison(
         flow, answers, data, lambda method, _: low if method in ("tmle", "aipw", "ipw") else []
     )
@@ -30,14 +30,8 @@ def compare_methods(
     return table.assign(estimator=names)
 
 
-def _answers(repeat: SurvivalRepeat, estimand: Estimand, clip: float) -> dict[str, Answer]:
+def answer_of(method: str, repeat: SurvivalRepeat, estimand: Estimand, clip: float) -> Answer:
     read = jax.value_and_grad(lambda jumps: jnp.asarray(estimand(repeat.curves(jumps)), float))
-    answers = {}
-    for name, method in RIVALS.items():
-        value, terms, allowance, converged = jax.device_get(
-            method(repeat.start, jnp.asarray(clip), read)
-        )
-        answers[name] = Answer(
-            value[None], terms[None, : repeat.data.rows], allowance[None], converged
-        )
-    return answers
+    found = RIVALS[method](repeat.start, jax.device_put(np.asarray(clip)), read)
+    value, terms, allowance, converged = jax.device_get(found)
+    return Answer(value[None], terms[None, : repeat.data.rows], allowance[None], converged)

@@ -15,6 +15,8 @@ from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
 
 _TIMES = 50
+# These fix a band's width to within half a percent.
+_DRAWS = 20_000
 
 
 def usual_times(data: SurvivalData) -> np.ndarray:
@@ -49,7 +51,7 @@ def curve_table(
             one = whole._part(k, bounds=(0, 1))
             columns = {"arm": name, "cause": cause, "time": times}
             columns |= {"survival" if survival else "risk": np.clip(one.value, 0, 1), "se": one.se}
-            ends = [*one.ci, *one.simultaneous_ci]
+            ends = [*one.ci, *one._band(_DRAWS)]
             columns |= zip(("low", "high", "band_low", "band_high"), ends, strict=True)
             columns["at_risk"] = data.at_risk(data.members(arm), times)
             tables.append(pd.DataFrame(columns | {"converged": one.converged}))

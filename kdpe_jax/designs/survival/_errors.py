@@ -9,16 +9,41 @@ from jaxtyping import Array, Float
 from ...flow import compiled_quickly, inverse
 from ...inference import Flows, Gradient, chain_errors, imagined_events
 from ._follow_up import FollowUp, baseline, ratio
-from ._hazards import Risks, calibrated, risks_of
+from ._hazards import Risks, calibrated, offsets, risks_of
 from ._start import Start
 
 
+class Debiased(NamedTuple):
+    """The curves at the flows' end, and what every estimand's errors share.
+
+    Attributes:
+        steps: Each residual over its expected exposure: what it adds to an efficient score.
+        smoother: Projects a function of the interval on the features of time, by information.
+    """
+
+    risks: Risks
+    jumps: Array
+    offsets: Array
+    steps: Float[Array, "causes people intervals"]
+    smoother: Float[Array, "causes arms features intervals"]
+
+
 @compiled_quickly
-def debiased_risks(follow: FollowUp, weights: Array, hazards: list[Array]) -> tuple[Risks, Array]:
-    """From the hazards that the flows ended at: the curves, and their jumps."""
-    base = baseline(follow, weights)
-    risks = risks_of(follow, base, weights, calibrated(follow, base, weights, jnp.stack(hazards)))
-    return risks, risks.jumps(follow)
+def debiased(start: Start, weights: Array, ended: list[Array]) -> Debiased:
+    """From the hazards that the flows ended at."""
+    follow, base = start.follow, baseline(start.follow, weights)
+    given = follow, base, weights, jnp.stack(ended)
+    hazards = calibrated(*given, offset := offsets(*given))
+    risks = risks_of(follow, base, weights, hazards)
+
+    own, exposure = follow.own(hazards), base.exposure[: follow.causes]
+    residuals = (base.events[: follow.causes] - exposure * own) * base.open[:-1, follow.arm]
+    steps = ratio(residuals, follow.own(start.reach(base, hazards, 0.0)))
+    information = follow.by_arm(weights, exposure * own * (1 - own))[..., None]
+    weighted = (information * follow.basis[None, None]).mT
+    gram = weighted @ follow.basis
+    ridge = (1e-8 * gram[..., :1, :1] + 1e-100) * jnp.eye(gram.shape[-1])[None, None]
+    return Debiased(risks, risks.jumps(follow), offset, steps, inverse(gram + ridge) @ weighted)
 
 
 def from_weights(weights: Array, slope: Array) -> Array:
@@ -27,7 +52,9 @@ def from_weights(weights: Array, slope: Array) -> Array:
 
 
 @compiled_quickly
-def increment_errors(start: Start, flows: Flows, slope: Array) -> Float[Array, "2 people"]:
+def increment_errors(
+    start: Start, flows: Flows, end: Debiased, slope: Array
+) -> Float[Array, "2 people"]:
     """For a gradient in the increments: each person's part of the error, and of the efficient
     score.
 
@@ -36,32 +63,24 @@ def increment_errors(start: Start, flows: Flows, slope: Array) -> Float[Array, "
     time can carry them.
     """
     follow, weights, fits = start.follow, start.weights, flows.fits
-    causes, ended = follow.causes, jnp.stack([fit.masses for fit in fits.values()])
+    ended = jnp.stack([fit.masses for fit in fits.values()])
 
-    def value(weights: Array, ended: Array, added: Array, moved: Array) -> tuple[Array, tuple]:
+    def value(weights: Array, ended: Array, added: Array, moved: Array) -> Array:
         base = baseline(follow, weights)
-        hazards = calibrated(follow, base, weights, ended, added)
-        found = risks_of(follow, base, weights, hazards + moved).increments
-        return jnp.vdot(found, slope), (base, hazards)
+        hazards = calibrated(follow, base, weights, ended, end.offsets, added)
+        return jnp.vdot(risks_of(follow, base, weights, hazards + moved).increments, slope)
 
-    still = jnp.zeros((causes, follow.arms, len(follow.basis))), jnp.zeros_like(ended)
-    slopes, (base, hazards) = jax.grad(value, (0, 1, 2, 3), has_aux=True)(weights, ended, *still)
+    still = jnp.zeros_like(end.offsets), jnp.zeros_like(ended)
+    slopes = jax.grad(value, (0, 1, 2, 3))(weights, ended, *still)
     in_weights, in_ended, per_event, in_hazards = slopes
     gradient = Gradient(in_weights, dict(zip(fits, in_ended, strict=True)))
     total = chain_errors(flows, gradient).contributions
 
-    own, exposure = follow.own(hazards), base.exposure[:causes]
-    information = follow.by_arm(weights, exposure * own * (1 - own))[..., None]
-    weighted = (information * follow.basis[None, None]).mT
-    gram = weighted @ follow.basis
-    ridge = (1e-8 * gram[..., :1, :1] + 1e-300) * jnp.eye(gram.shape[-1])[None, None]
-    smooth = jnp.matvec(inverse(gram + ridge), jnp.matvec(weighted, per_event))
+    smooth = jnp.matvec(end.smoother, per_event)
     for cause, fit in enumerate(fits.values()):
         part = fit.scale * jnp.vecdot(smooth[cause, follow.arm], fit.residuals - fit.leftover)
         total += part - weights * part.sum()
-
-    clever = ratio(follow.own(in_hazards), follow.own(start.reach(base, hazards, 0.0)))
-    return jnp.stack([total, (clever * (base.events[:causes] - exposure * own)).sum(axis=(0, 2))])
+    return jnp.stack([total, (follow.own(in_hazards) * end.steps).sum(axis=(0, 2))])
 
 
 def share_errors(follow: FollowUp, weights: Array, slope: Array) -> Float[Array, " people"]:

@@ -74,7 +74,7 @@ def fit_survival(
             causes, a mapping from each cause to such a mapping.
         censoring_predictions: The same for censoring.
         intervals: In how many spans of time the covariates may act differently.
-        rank: The number of covariate features. Default: 32, or 64 above 24 columns.
+        rank: The number of covariate features. Default: 16, 32 above 8 columns, or 64 above 24.
 
     Examples:
         >>> survival = kdpe.fit_survival(

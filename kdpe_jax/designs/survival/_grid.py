@@ -9,7 +9,7 @@ from ._follow_up import FollowUp
 
 INTERVALS = 20
 # The kernel on time is a constant plus cosines of the interval's rank, of these sizes.
-_AMPLITUDES = np.array([1, 0.5, 0.35, 0.25, 0.18])
+_AMPLITUDES = np.array([1, 0.4, 0.25, 0.18])
 _MARKS = np.array([0, 0.45, 0.85])
 
 

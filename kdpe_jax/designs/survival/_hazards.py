@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...flow import log_odds
 from ._follow_up import Baseline, FollowUp, ratio
 
 _MOST_OFFSET, _MOST_STEPS = 60.0, 80
@@ -32,43 +31,64 @@ class Risks(NamedTuple):
         return Risks(follow.by_interval(in_jumps * self.shares), in_shares)
 
 
-def calibrated(
-    follow: FollowUp, base: Baseline, weights: Array, hazards: Array, added: Array | float = 0.0
-) -> Array:
-    """The hazards with their odds scaled so that each arm expects, in each interval, the events
-    that it had and any `added`. This is Breslow's baseline: it solves every score of time alone.
-    """
-    kinds = len(hazards)
-    logits, exposure, free = log_odds(hazards), base.exposure[:kinds], base.open[:kinds]
-    wanted = follow.by_arm(weights, base.events[:kinds]) + added
+def scaled(hazards: Array, factor: Array) -> Array:
+    """With their odds multiplied. On arrays this large, a logarithm would be most of the cost."""
+    return hazards * factor / (1 - hazards + hazards * factor)
 
-    def expected(offset: Array) -> tuple[Array, Array]:
-        chance = jax.nn.sigmoid(follow.own(logits) + offset[:, follow.arm])
-        parts = chance, chance * (1 - chance)
-        mean, information = (follow.by_arm(weights, exposure * part) for part in parts)
-        return mean, information
+
+def _expected(
+    follow: FollowUp, base: Baseline, weights: Array, hazards: Array, offset: Array
+) -> tuple[Array, Array]:
+    """The events in each arm and interval, and their derivative in the offset of the log odds."""
+    chance = scaled(follow.own(hazards), jnp.exp(offset)[:, follow.arm])
+    mean = base.exposure[: len(hazards)] * chance
+    return follow.by_arm(weights, mean), follow.by_arm(weights, mean * (1 - chance))
+
+
+def offsets(
+    follow: FollowUp, base: Baseline, weights: Array, hazards: Array
+) -> Float[Array, "kinds arms intervals"]:
+    """Of the log odds, so that each arm expects in each interval about the events that it had.
+
+    This is Breslow's baseline, and solves every score of time alone.
+    """
+    wanted, free = follow.by_arm(weights, base.events[: len(hazards)]), base.open[: len(hazards)]
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Newton's step for the logarithm, or bisection if that would leave the bracket.
         offset, low, high, _, steps = state
-        mean, information = jax.lax.stop_gradient(expected(offset))
-        gap = jnp.log(jnp.where(free, ratio(jax.lax.stop_gradient(wanted), mean), 1))
+        mean, information = _expected(follow, base, weights, hazards, offset)
+        gap = jnp.log(jnp.where(free, ratio(wanted, mean), 1))
         low, high = jnp.where(gap > 0, offset, low), jnp.where(gap < 0, offset, high)
         tried = offset + gap * ratio(mean, information)
         moved = jnp.where((tried >= low) & (tried <= high), tried, (low + high) / 2)
         return moved, low, high, jnp.abs(moved - offset).max(), steps + 1
 
     far = jnp.full(wanted.shape, _MOST_OFFSET)
-    offset = jax.lax.while_loop(
-        lambda state: (state[3] > 1e-3) & (state[4] < _MOST_STEPS),
+    return jax.lax.while_loop(
+        lambda state: (state[3] > 1e-4) & (state[4] < _MOST_STEPS),
         improve,
         (0 * far, -far, far, jnp.array(jnp.inf), jnp.array(0)),
     )[0]
-    # One more step polishes the root, and has its derivative.
-    mean, information = expected(offset)
-    offset += jnp.where(free, ratio(wanted - mean, jax.lax.stop_gradient(information)), 0)
-    fixed = jnp.round(base.hazards[:kinds])
-    return jnp.where(free[:, None], jax.nn.sigmoid(logits + offset[:, None]), fixed[:, None])
+
+
+def calibrated(
+    follow: FollowUp,
+    base: Baseline,
+    weights: Array,
+    hazards: Array,
+    offset: Array,
+    added: Array | float = 0.0,
+) -> Array:
+    """The hazards under their `offsets`, after one more of Newton's steps, which has the root's
+    derivative. `added` counts as further events.
+    """
+    kinds = len(hazards)
+    mean, information = _expected(follow, base, weights, hazards, offset)
+    gap = follow.by_arm(weights, base.events[:kinds]) + added - mean
+    offset += jnp.where(base.open[:kinds], ratio(gap, jax.lax.stop_gradient(information)), 0)
+    free, fixed = base.open[:kinds, None], jnp.round(base.hazards[:kinds, None])
+    return jnp.where(free, scaled(hazards, jnp.exp(offset)[:, None]), fixed)
 
 
 def lasting(hazards: Float[Array, "... intervals"]) -> Array:

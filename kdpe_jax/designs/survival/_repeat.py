@@ -24,10 +24,9 @@ from ...inference import Chain, Curves, Estimand, Flows, KernelWeights, curve_bo
 from ...nuisance import Predictions
 from ._cautions import estimate_cautions, poor_overlap, thin_data
 from ._data import SurvivalData
-from ._errors import Support, debiased_risks, entry_errors, increment_errors
+from ._errors import Debiased, Support, debiased, entry_errors, increment_errors
 from ._estimands import undefined, usual_estimands
 from ._grid import follow_up_of
-from ._hazards import Risks
 from ._learners import Learners
 from ._start import Start, hazard_links, start_of
 from ._wording import survival_wording
@@ -72,23 +71,23 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         features, kernel = self.recipe.features["covariates"], self.recipe.weights
         return hazard_links(start, features, kernel or KernelWeights(), self.data.link_names)
 
-    def _risks(self, chain: Chain) -> tuple[Risks, Array]:
+    def _end(self, chain: Chain) -> Debiased:
         hazards = [chain.masses[name] for name in self.data.link_names]
-        return debiased_risks(self._follow, chain.weights, hazards)
+        return debiased(self.start, chain.weights, hazards)
 
     @functools.cached_property
-    def _debiased(self) -> tuple[Risks, Array]:
-        return self._risks(self.flows().chain)
+    def _debiased(self) -> Debiased:
+        return self._end(self.flows().chain)
 
     def curves(self, jumps: Array) -> Curves:
         return Curves(self._times, jumps, *self._limits, self.data.levels, self.data.causes)
 
     def view(self, chain: Chain) -> Curves:
-        return self.curves(self._risks(chain)[1])
+        return self.curves(self._end(chain).jumps)
 
     @functools.cached_property
     def seen(self) -> Curves:
-        return self.curves(self._debiased[1])
+        return self.curves(self._debiased.jumps)
 
     def value(self, estimand: Estimand) -> Array:
         return jnp.asarray(estimand(self.seen), float)
@@ -100,7 +99,7 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return self._evaluate(estimand, self._run(0, self.flows().solutions, "rerun")).contributions
 
     def _evaluate(self, estimand: Estimand, flows: Flows) -> CurveEvaluation:
-        (risks, jumps), rows = self._debiased, self.data.rows
+        (risks, jumps, *_), rows = self._debiased, self.data.rows
         with differentiating(estimand):
             value, pull = jax.vjp(lambda j: jnp.asarray(estimand(self.curves(j)), float), jumps)
         entries = (
@@ -127,9 +126,9 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         mix, passes = np.eye(len(flat)), flat
         if 0 < len(used) < len(flat):
             mix, passes = flat[:, used], np.eye(flat.shape[1])[used]
+        shared = self.start, flows, self._debiased
         errors = [
-            np.asarray(increment_errors(self.start, flows, one.reshape(slopes.shape[1:])))
-            for one in passes
+            np.asarray(increment_errors(*shared, one.reshape(slopes.shape[1:]))) for one in passes
         ]
         return mix @ np.stack(errors, axis=1)[..., : self.data.rows]
 

@@ -14,7 +14,7 @@ from ...estimation import Answer
 from ...flow import FeatureBlocks, SolveOptions
 from ...inference import Curves, Estimand, KernelWeights, run_links
 from ...tables import Columns
-from ._errors import debiased_risks, entry_errors, increment_errors
+from ._errors import debiased, entry_errors, increment_errors
 from ._follow_up import FollowUp
 from ._grid import follow_up_of
 from ._learners import Learners
@@ -66,12 +66,12 @@ class Replicate(NamedTuple):
         start, names = self._start(), [str(cause) for cause in range(self.follow.causes)]
         flows = run_links(hazard_links(start, features, kernel, names), options)
         hazards = [fit.masses for fit in flows.fits.values()]
-        risks, jumps = debiased_risks(self.follow, start.weights, hazards)
+        end = debiased(start, start.weights, hazards)
 
         def answer(read: Read) -> Answer:
-            value, slope = read(jumps)
-            slope, in_shares, support = entry_errors(start, risks, slope)
-            terms = increment_errors(start, flows, slope)[0] + in_shares
+            value, slope = read(end.jumps)
+            slope, in_shares, support = entry_errors(start, end.risks, slope)
+            terms = increment_errors(start, flows, end, slope)[0] + in_shares
             return Answer(value, terms, support.allowance, flows.converged)
 
         return self._each(estimands, answer)

@@ -180,37 +180,52 @@ class SurvivalFit(Result[SurvivalRepeat]):
         )
         return pd.DataFrame([rows[key] for key in keys], index)
 
-    def plot(self, kind: _Plot = "curves", *, estimand: Estimand | None = None) -> "Figure":
+    def plot(
+        self, kind: _Plot = "curves", *, estimand: Estimand | None = None, level: float = 0.95
+    ) -> "Figure":
         """A matplotlib figure: the adjusted curves with their bands and the numbers at risk, a
         forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "curves" is "survival" under one cause, and each cause's "risk" under several. "compare"
-        and "flow" take an `estimand`.
+        "curves" is "survival" under one cause, and each cause's "risk" under several. These
+        take a confidence `level`, while "compare" and "flow" take an `estimand`.
         """
-        return super().plot(kind, estimand=estimand)
+        if level == 0.95:
+            return super().plot(kind, estimand=estimand)
+        if kind not in self._curve_plots(level) or estimand is not None:
+            raise ValueError("Only the plots of curves take a level, and they take no estimand.")
+        return self._figure(self._curve_plots(level)[kind])
+
+    def _curve_plots(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+        data = self._data
+
+        def at_risk(times: np.ndarray) -> list[np.ndarray]:
+            return [data.at_risk(data.members(arm), times) for arm in range(len(data.levels))]
+
+        def draw(figure: "Figure", survival: bool) -> None:
+            table = self.curves(survival=survival, level=level)
+            draw_curves(figure, table, at_risk, data.roles, level)
+
+        kinds = {"curves": len(data.causes) == 1, "risk": False, "survival": True}
+        return {kind: functools.partial(draw, survival=chosen) for kind, chosen in kinds.items()}
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         data = self._data
-
-        def curves(figure: "Figure", survival: bool) -> None:
-            def at_risk(times: np.ndarray) -> list[np.ndarray]:
-                return [data.at_risk(data.members(a), times) for a in range(len(data.levels))]
-
-            table = self.curves(survival=survival)
-            draw_curves(figure, table, at_risk, data.roles)
 
         def balance(figure: "Figure") -> None:
             tables = [self.balance(treated=level) for level in data.levels[1:]]
             draw_balance(figure, tables, "After inverse-propensity weights")
 
-        return super()._plots() | {
-            "curves": functools.partial(curves, survival=len(data.causes) == 1),
-            "risk": functools.partial(curves, survival=False),
-            "survival": functools.partial(curves, survival=True),
-            "overlap": lambda f: draw_overlap(f, data, self._repeats[0].predictions["propensity"]),
-            "balance": balance,
-            "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
-        }
+        return (
+            self._curve_plots(0.95)
+            | super()._plots()
+            | {
+                "overlap": lambda f: draw_overlap(
+                    f, data, self._repeats[0].predictions["propensity"]
+                ),
+                "balance": balance,
+                "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
+            }
+        )
 
     def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
         def compare(figure: "Figure") -> None:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...estimation import Answer
-from ...flow import compiled_quickly, log_odds
+from ...flow import compiled_quickly
 from ._errors import from_weights, support
 from ._follow_up import Baseline, baseline, ratio
-from ._hazards import Risks, incidence, risks_of
+from ._hazards import Risks, incidence, risks_of, scaled
 from ._start import Start
 
 Read = Callable[[Array], tuple[Array, Array]]
@@ -106,7 +106,11 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
         ).max()
         tilt = clever * (size / jnp.maximum(furthest, 1))[None, None, :, None]
         gap = ratio(jnp.abs(scores.sum(axis=0)).max(), jnp.linalg.norm(scores))
-        return jnp.where(free, jax.nn.sigmoid(log_odds(hazards) + tilt), hazards), gap, steps + 1
+        return (
+            jnp.where(free, scaled(hazards, jnp.exp(tilt.clip(-30, 30))), hazards),
+            gap,
+            steps + 1,
+        )
 
     hazards, gap, _ = jax.lax.while_loop(
         lambda state: (state[1] > _SOLVED) & (state[2] < _MOST_STEPS),

@@ -22,6 +22,7 @@ from ._hazards import (
     entered,
     incidence,
     lasting,
+    offsets,
     unopposed,
 )
 
@@ -67,13 +68,14 @@ def start_of(
 ) -> Start:
     """`rates` are the learners' cumulative hazards over each interval, censoring's last."""
     hazards = jnp.clip(-jnp.expm1(-rates), _MARGIN, 1 - _MARGIN)
-    hazards = calibrated(follow, baseline(follow, weights), weights, hazards)
+    given = follow, baseline(follow, weights), weights, hazards
+    hazards = calibrated(*given, offsets(*given))
     return Start(follow, weights, clump, hazards[:-1], hazards[-1], propensity)
 
 
 def default_rank(columns: int) -> int:
     """Each feature of x counts once for each of time, so there are fewer than in `kdpe.fit`."""
-    return 32 if columns <= 24 else 64
+    return 16 if columns <= 8 else 32 if columns <= 24 else 64
 
 
 def hazard_links(

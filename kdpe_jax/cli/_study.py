@@ -1,0 +1,85 @@
+"""From the flags that every design takes to a table and the arguments of its fit."""
+
+import argparse
+import contextlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from .._support import require_writable
+from ..tables import Columns, as_categorical, read_treatment
+from ._arguments import say
+from ._hints import Hints, spelling
+from ._read import read_table
+
+
+def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
+    """Before the work begins: each file can be written, and is neither the data nor another."""
+    taken = {"the data in": arguments.file}
+    for flag in flags:
+        if (path := getattr(arguments, flag)) is None:
+            continue
+        require_writable(path)
+        for what, other in taken.items():
+            both = path.exists() and other.exists()
+            if path.samefile(other) if both else path.resolve() == other.resolve():
+                raise ValueError(f"--{flag} would overwrite {what} {other}. Give another file.")
+        taken[f"--{flag}"] = path
+
+
+def read_study(
+    arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ()
+) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
+    """Also notes on the file. The design's own roles are columns of `numbers` or of `labels`."""
+    a, notes = arguments, []
+    roles = {name: getattr(a, name) for name in ("treatment", *numbers, *labels)}
+    roles |= {"weights": a.weights, "cluster": a.cluster}
+    roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}
+    roles = {role: name for role, name in roles.items() if name is not None}
+    wanted = [*roles.values(), *(a.covariates or [])]
+    needed = None if a.covariates is None else wanted + a.categorical
+    named = [name for role, name in roles.items() if role not in (*numbers, "weights")]
+    formats = a.encoding, a.separator, a.decimal, a.sheet
+    codes = a.codes + [roles[role] for role in ("cluster", "folds") if role in roles]
+    table = read_table(a.file, Hints(wanted, needed, *formats, named + a.categorical, codes), notes)
+    for note in notes:
+        say(note)
+
+    def column(name: str) -> str:
+        return spelling(name, table.columns)
+
+    for name in map(column, a.codes):
+        Columns(table).require(name, "--codes")
+    for name in map(column, a.categorical):
+        Columns(table).require(name, "--categorical")
+        if not isinstance(table[name].dtype, pd.CategoricalDtype):
+            table[name] = as_categorical(pd.Series(table[name]))
+    options = {
+        name: getattr(a, name) for name in ("folds", "repeats", "bandwidth", "seed", "n_jobs")
+    }
+    options |= {role: column(name) for role, name in roles.items()}
+    options["covariates"] = a.covariates and list(map(column, a.covariates))
+    if a.reference is not None:
+        Columns(table).require(name := options["treatment"], "treatment")
+        table[name] = _with_reference(pd.Series(table[name]), a.reference)
+    for role in labels:
+        Columns(table).require(options[role], role)
+    return table, options, notes
+
+
+def as_value(text: str, values: Sequence[Hashable]) -> Hashable:
+    """The one of a column's values that was typed, or else what was typed."""
+    with contextlib.suppress(ValueError):
+        return found if (found := spelling(text, values)) in values else float(text)
+    return text
+
+
+def _with_reference(treatment: pd.Series, reference: str) -> pd.Categorical:
+    codes, labels = read_treatment(treatment, [])
+    if (first := as_value(reference, labels)) not in labels:
+        raise ValueError(
+            f"--reference {reference} is not a level of {treatment.name!r}: {list(labels[:20])}."
+        )
+    column = pd.Categorical.from_codes(codes, pd.Index(labels))
+    return column.reorder_categories(sorted(labels, key=lambda label: label != first))
