@@ -14,9 +14,9 @@ from ...estimation import (
 )
 from ...inference import Estimand, label
 from ._data import FEW_AT_RISK, SurvivalData
-from ._errors import Support
 from ._read import later_start
 from ._start import Start
+from ._support import Support
 
 
 def _count(events: float) -> str:

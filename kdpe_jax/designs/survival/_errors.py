@@ -1,4 +1,8 @@
-"""The debiased curves, and each person's part of an estimate's error. Pure JAX."""
+"""The debiased curves, and each person's part of an estimate's error. Pure JAX.
+
+Reverse mode through `debiased` gives the same errors, and a test holds it to that. But a curve
+needs a pass for each interval, so the steps over all people are linearised once, here.
+"""
 
 from typing import NamedTuple
 
@@ -7,24 +11,47 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...flow import compiled_quickly, inverse
-from ...inference import Flows, Gradient, chain_errors, imagined_events
-from ._follow_up import FollowUp, baseline, ratio
-from ._hazards import Risks, calibrated, offsets, risks_of
+from ...inference import Flows, Gradient, chain_errors
+from ._follow_up import Baseline, baseline, ratio, total
+from ._hazards import (
+    Risks,
+    any_cause,
+    calibrated,
+    entered,
+    exits,
+    expected,
+    lasting,
+    masses_of,
+    risks_of,
+)
 from ._start import Start
+from ._support import Support, support
 
 
 class Debiased(NamedTuple):
     """The curves at the flows' end, and what every estimand's errors share.
 
     Attributes:
-        steps: Each residual over its expected exposure: what it adds to an efficient score.
+        base: Without the fields that are by person.
+        standing: Each person's mass, times their chance of reaching each interval.
+        residuals: Weighted, as are the `variances`.
+        steps: What a residual adds to an efficient score, for a unit gradient in the log odds.
+        entering: The derivative of the logarithm of an entrant's mass in their log odds.
+        information: The sum of the `variances`, or 0 where the baseline is fixed.
         smoother: Projects a function of the interval on the features of time, by information.
     """
 
     risks: Risks
     jumps: Array
-    offsets: Array
+    base: Baseline
+    hazards: Float[Array, "causes people arms intervals"]
+    masses: Float[Array, " people"]
+    standing: Float[Array, "people arms intervals"]
+    residuals: Float[Array, "causes people intervals"]
+    variances: Float[Array, "causes people intervals"]
     steps: Float[Array, "causes people intervals"]
+    entering: Float[Array, "causes people intervals"] | None
+    information: Float[Array, "causes arms intervals"]
     smoother: Float[Array, "causes arms features intervals"]
 
 
@@ -32,18 +59,33 @@ class Debiased(NamedTuple):
 def debiased(start: Start, weights: Array, ended: list[Array]) -> Debiased:
     """From the hazards that the flows ended at."""
     follow, base = start.follow, baseline(start.follow, weights)
-    given = follow, base, weights, jnp.stack(ended)
-    hazards = calibrated(*given, offset := offsets(*given))
-    risks = risks_of(follow, base, weights, hazards)
+    hazards = calibrated(follow, base, weights, jnp.stack(ended))
+    masses, own = masses_of(follow, base, weights, hazards), follow.own(hazards)
+    risks, spread, exposure = risks_of(base, masses, hazards), own * (1 - own), base.exposure[:-1]
+    residuals = (base.events[:-1] - exposure * own) * base.open[:-1, follow.arm]
+    entering = None
+    if follow.entry is not None:
+        slope = jax.grad(lambda moved: -jnp.log(entered(follow, base, moved)).sum())(hazards)
+        entering = follow.own(slope) * spread
 
-    own, exposure = follow.own(hazards), base.exposure[: follow.causes]
-    residuals = (base.events[: follow.causes] - exposure * own) * base.open[:-1, follow.arm]
-    steps = ratio(residuals, follow.own(start.reach(base, hazards, 0.0)))
-    information = follow.by_arm(weights, exposure * own * (1 - own))[..., None]
-    weighted = (information * follow.basis[None, None]).mT
+    information = expected(follow, base, weights, own)[1]
+    weighted = (information[..., None] * follow.basis[None, None]).mT
     gram = weighted @ follow.basis
     ridge = (1e-8 * gram[..., :1, :1] + 1e-100) * jnp.eye(gram.shape[-1])[None, None]
-    return Debiased(risks, risks.jumps(follow), offset, steps, inverse(gram + ridge) @ weighted)
+    return Debiased(
+        risks=risks,
+        jumps=risks.jumps(follow),
+        base=base._replace(events=None, exposure=None, passed=None),
+        hazards=hazards,
+        masses=masses,
+        standing=masses[:, None, None] * lasting(any_cause(hazards)),
+        residuals=weights[None, :, None] * residuals,
+        variances=weights[None, :, None] * exposure * spread,
+        steps=ratio(residuals, spread * follow.own(start.reach(base, hazards, 0.0))),
+        entering=entering,
+        information=information,
+        smoother=inverse(gram + ridge) @ weighted,
+    )
 
 
 def from_weights(weights: Array, slope: Array) -> Array:
@@ -57,81 +99,52 @@ def increment_errors(
 ) -> Float[Array, "2 people"]:
     """For a gradient in the increments: each person's part of the error, and of the efficient
     score.
-
-    The flows' part is the chain's. The baseline's comes with the gradient in the weights, but from
-    residuals as they were left, so it gets the flows' adjustments too, as far as the features of
-    time can carry them.
     """
-    follow, weights, fits = start.follow, start.weights, flows.fits
-    ended = jnp.stack([fit.masses for fit in fits.values()])
-
-    def value(weights: Array, ended: Array, added: Array, moved: Array) -> Array:
-        base = baseline(follow, weights)
-        hazards = calibrated(follow, base, weights, ended, end.offsets, added)
-        return jnp.vdot(risks_of(follow, base, weights, hazards + moved).increments, slope)
-
-    still = jnp.zeros_like(end.offsets), jnp.zeros_like(ended)
-    slopes = jax.grad(value, (0, 1, 2, 3))(weights, ended, *still)
-    in_weights, in_ended, per_event, in_hazards = slopes
-    gradient = Gradient(in_weights, dict(zip(fits, in_ended, strict=True)))
-    total = chain_errors(flows, gradient).contributions
-
-    smooth = jnp.matvec(end.smoother, per_event)
-    for cause, fit in enumerate(fits.values()):
-        part = fit.scale * jnp.vecdot(smooth[cause, follow.arm], fit.residuals - fit.leftover)
-        total += part - weights * part.sum()
-    return jnp.stack([total, (follow.own(in_hazards) * end.steps).sum(axis=(0, 2))])
-
-
-def share_errors(follow: FollowUp, weights: Array, slope: Array) -> Float[Array, " people"]:
-    """Each person's part of the error, for a gradient in the shares."""
-    return from_weights(
-        weights, jax.grad(lambda w: jnp.vdot(baseline(follow, w).shares, slope))(weights)
-    )
-
-
-class Support(NamedTuple):
-    """What one number rests on, by arm.
-
-    Attributes:
-        horizon: The position of the last time that it reads, or -1 if it reads none.
-        events: How many of the events that it reads were seen.
-        allowance: A further term of its error, for events that might have been seen.
-    """
-
-    horizon: Array
-    events: Array
-    allowance: Array
-
-
-def support(start: Start, jumps: Array, slope: Array) -> Support:
-    """For a gradient in the jumps. Few events, or few people left, make residuals too small."""
-    follow, counted, arms = start.follow, (start.weights > 0) * 1.0, jnp.arange(len(jumps))
-    counts, read = follow.counts(counted)[:, : follow.causes], slope != 0
-    events = (counts * read).sum(axis=(1, 2))
-    horizon = jnp.where(read.any(axis=1), jnp.arange(len(follow.times))[None], -1).max(axis=1)
-
+    follow, weights, intervals = start.follow, start.weights, slope.shape[-1]
     members = jax.nn.one_hot(follow.arm, follow.arms)
-    carried = members * start.weights[:, None]
-    carried /= start.propensity + 0.05 * (start.weights @ start.propensity)[None]
-    person, rows = (carried**2).sum(axis=0) / carried.sum(axis=0) ** 2, counted @ members
-    event = jnp.maximum(person, (jumps * read).sum(axis=(1, 2)) / jnp.maximum(events, 1))
 
-    # An unseen event would come when those of all arms do.
-    timing = (counts.sum(axis=0, keepdims=True) + 1e-9) * read
-    mean, square = (ratio((timing * slope**k).sum((1, 2)), timing.sum((1, 2))) for k in (1, 2))
-    variance = imagined_events(events, rows, start.clump) * square * event**2
-    left, last = (
-        follow.staying(counted)[arms, horizon],
-        jnp.abs(slope[arms, :, horizon]).min(axis=1),
-    )
-    variance += imagined_events(left, rows, start.clump) * (last * person) ** 2
-    return Support(horizon, events, jnp.where(mean < 0, -1, 1) * start.clump * jnp.sqrt(variance))
+    def worth(hazards: list[Array], earlier: Array) -> Array:
+        chances = exits(end.base._replace(earlier=earlier), hazards)
+        return end.standing * total(slope[None, :, c] * q for c, q in enumerate(chances))
+
+    parts, pull = jax.vjp(worth, list(end.hazards), end.base.earlier)
+    in_hazards, in_earlier = pull(jnp.ones_like(parts))
+    # An event in one interval also takes a person out of all the later ones.
+    later = parts @ jnp.tri(intervals, k=-1)
+    errors = parts.sum(axis=(1, 2)) - end.masses * parts.sum()
+
+    slopes, per_event, scores, person = {}, [], 0, errors
+    for c, (name, fit) in enumerate(flows.fits.items()):
+        hazard = end.hazards[c]
+        in_odds = hazard * ((1 - hazard) * in_hazards[c] - later) * end.base.open[c][None]
+        if end.entering is not None:
+            in_odds += members[..., None] * (person[:, None] * end.entering[c])[:, None]
+        scores += jnp.vecdot(follow.own(in_odds[None])[0], end.steps[c])
+        # The baseline takes up what is common to an arm and interval, and the flow the rest.
+        per_event.append(
+            ratio(jnp.tensordot(jnp.ones(len(members)), in_odds, 1), end.information[c])
+        )
+        own = members @ per_event[c]
+        in_odds -= members[..., None] * (own * end.variances[c])[:, None]
+        slopes[name] = ratio(in_odds, fit.masses * (1 - fit.masses))
+        # The baseline's residuals get the flow's adjustments, as far as its features of time go.
+        smooth = members @ jnp.matvec(end.smoother[c], per_event[c])
+        adjustment = fit.scale * jnp.vecdot(smooth, fit.residuals - fit.leftover)
+        errors += jnp.vecdot(own, end.residuals[c]) + adjustment - weights * adjustment.sum()
+
+    def of_baseline(moved: Array) -> Array:
+        base = baseline(follow, moved)
+        events = expected(follow, base, weights, follow.own(end.hazards))[0]
+        return jnp.vdot(base.earlier, in_earlier) - jnp.vdot(events, jnp.stack(per_event))
+
+    errors += chain_errors(flows, Gradient(jax.grad(of_baseline)(weights), slopes)).contributions
+    return jnp.stack([errors, scores])
 
 
 @compiled_quickly
 def entry_errors(start: Start, risks: Risks, slope: Array) -> tuple[Array, Array, Support]:
     """For a gradient in the jumps: that in the increments, the shares' errors, and the support."""
     follow, slopes = start.follow, risks.slopes(start.follow, slope)
-    errors = share_errors(follow, start.weights, slopes.shares)
+    in_weights = jax.grad(lambda w: jnp.vdot(baseline(follow, w).shares, slopes.shares))
+    errors = from_weights(start.weights, in_weights(start.weights))
     return slopes.increments, errors, support(start, risks.jumps(follow), slope)

@@ -5,6 +5,9 @@ own Aalen-Johansen curve, which also says how much of it a person who came or le
 for. Of ties, the causes come in their order and censoring last.
 """
 
+import functools
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -57,7 +60,8 @@ class FollowUp(eqx.Module):
 
     def own(self, values: Float[Array, "kinds people arms intervals"]) -> Array:
         """Each person's values in the arm that they were in."""
-        return values[:, jnp.arange(len(self.arm)), self.arm]
+        mine = (self.arm[None, :, None] == arm for arm in range(self.arms))
+        return total([jnp.where(rows, values[:, :, arm], 0) for arm, rows in enumerate(mine)])
 
     def by_arm(self, weights: Array, values: Float[Array, "kinds people intervals"]) -> Array:
         """Weighted sums, as kinds by arms by intervals."""
@@ -132,6 +136,18 @@ def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
     jumps = (alive * chance)[:causes]
     shares = ratio(jumps, follow.by_interval(jumps)[..., follow.interval]).swapaxes(0, 1)
     return Baseline(hazards, events, exposure, passed, earlier, shares)
+
+
+# Short axes are reduced term by term. Reductions, gathers and broadcasts along them are several
+# times slower, above all in reverse mode.
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def product(factors: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, factors)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

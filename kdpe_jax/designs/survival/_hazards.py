@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._follow_up import Baseline, FollowUp, ratio
+from ._follow_up import Baseline, FollowUp, product, ratio, total
 
 _MOST_OFFSET, _MOST_STEPS = 60.0, 80
 # An entrant stands for at most one over this many people.
-LEAST_SURVIVAL = 0.02
+_LEAST_SURVIVAL = 0.02
 
 
 class Risks(NamedTuple):
@@ -36,59 +36,45 @@ def scaled(hazards: Array, factor: Array) -> Array:
     return hazards * factor / (1 - hazards + hazards * factor)
 
 
-def _expected(
-    follow: FollowUp, base: Baseline, weights: Array, hazards: Array, offset: Array
+def expected(
+    follow: FollowUp, base: Baseline, weights: Array, own: Float[Array, "kinds people intervals"]
 ) -> tuple[Array, Array]:
-    """The events in each arm and interval, and their derivative in the offset of the log odds."""
-    chance = scaled(follow.own(hazards), jnp.exp(offset)[:, follow.arm])
-    mean = base.exposure[: len(hazards)] * chance
-    return follow.by_arm(weights, mean), follow.by_arm(weights, mean * (1 - chance))
+    """The events in each arm and interval, and their derivative in the log odds."""
+    mean = base.exposure[: len(own)] * own
+    return follow.by_arm(weights, mean), follow.by_arm(weights, mean * (1 - own))
 
 
-def offsets(
-    follow: FollowUp, base: Baseline, weights: Array, hazards: Array
-) -> Float[Array, "kinds arms intervals"]:
-    """Of the log odds, so that each arm expects in each interval about the events that it had.
-
-    This is Breslow's baseline, and solves every score of time alone.
+def calibrated(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
+    """The hazards with their odds scaled so that each arm expects, in each interval, the events
+    that it had. This is Breslow's baseline, and solves every score of time alone.
     """
-    wanted, free = follow.by_arm(weights, base.events[: len(hazards)]), base.open[: len(hazards)]
+    kinds, own = len(hazards), follow.own(hazards)
+    wanted, free = follow.by_arm(weights, base.events[:kinds]), base.open[:kinds]
+
+    def at(offset: Array) -> tuple[Array, Array]:
+        return expected(follow, base, weights, scaled(own, jnp.exp(offset)[:, follow.arm]))
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Newton's step for the logarithm, or bisection if that would leave the bracket.
         offset, low, high, _, steps = state
-        mean, information = _expected(follow, base, weights, hazards, offset)
-        gap = jnp.log(jnp.where(free, ratio(wanted, mean), 1))
+        mean, information, goal = jax.lax.stop_gradient((*at(offset), wanted))
+        gap = jnp.log(jnp.where(free, ratio(goal, mean), 1))
         low, high = jnp.where(gap > 0, offset, low), jnp.where(gap < 0, offset, high)
         tried = offset + gap * ratio(mean, information)
         moved = jnp.where((tried >= low) & (tried <= high), tried, (low + high) / 2)
         return moved, low, high, jnp.abs(moved - offset).max(), steps + 1
 
     far = jnp.full(wanted.shape, _MOST_OFFSET)
-    return jax.lax.while_loop(
+    offset = jax.lax.while_loop(
         lambda state: (state[3] > 1e-4) & (state[4] < _MOST_STEPS),
         improve,
         (0 * far, -far, far, jnp.array(jnp.inf), jnp.array(0)),
     )[0]
-
-
-def calibrated(
-    follow: FollowUp,
-    base: Baseline,
-    weights: Array,
-    hazards: Array,
-    offset: Array,
-    added: Array | float = 0.0,
-) -> Array:
-    """The hazards under their `offsets`, after one more of Newton's steps, which has the root's
-    derivative. `added` counts as further events.
-    """
-    kinds = len(hazards)
-    mean, information = _expected(follow, base, weights, hazards, offset)
-    gap = follow.by_arm(weights, base.events[:kinds]) + added - mean
-    offset += jnp.where(base.open[:kinds], ratio(gap, jax.lax.stop_gradient(information)), 0)
-    free, fixed = base.open[:kinds, None], jnp.round(base.hazards[:kinds, None])
-    return jnp.where(free, scaled(hazards, jnp.exp(offset)[:, None]), fixed)
+    # One more step polishes the root, and has its derivative.
+    mean, information = at(offset)
+    offset += jnp.where(free, ratio(wanted - mean, jax.lax.stop_gradient(information)), 0)
+    fixed = jnp.round(base.hazards[:kinds, None])
+    return jnp.where(free[:, None], scaled(hazards, jnp.exp(offset)[:, None]), fixed)
 
 
 def lasting(hazards: Float[Array, "... intervals"]) -> Array:
@@ -102,27 +88,32 @@ def lasting(hazards: Float[Array, "... intervals"]) -> Array:
 
 
 def any_cause(hazards: Array) -> Float[Array, "people arms intervals"]:
-    return 1 - product(1 - hazards)
+    return 1 - product(1 - hazard for hazard in hazards)
 
 
-def product(factors: Array) -> Array:
-    """Over a short first axis. It differentiates more cheaply than `prod`."""
-    return factors[0] if len(factors) == 1 else factors[0] * product(factors[1:])
+def unopposed(base: Baseline, hazards: Array, cause: int) -> Array:
+    """The chance that, within an interval, no other of these kinds comes before a cause would."""
+    return product(
+        1 - base.earlier[kind, cause][None] * hazard
+        for kind, hazard in enumerate(hazards)
+        if kind != cause
+    )
 
 
-def unopposed(base: Baseline, hazards: Array) -> Float[Array, "causes people arms intervals"]:
-    """The chance that, within an interval, none of these kinds comes before each cause would."""
-    return product(1 - base.earlier[: len(hazards), :, None] * hazards[:, None])
-
-
-def incidence(base: Baseline, hazards: Array) -> Float[Array, "causes people arms intervals"]:
-    """Each person's chance of each cause in each interval."""
-    leaving = any_cause(hazards)
-    risk = (lasting(leaving) * leaving)[None]
+def exits(base: Baseline, hazards: Array) -> list[Array]:
+    """By cause, the chance of it in an interval for someone who has got that far."""
     if len(hazards) == 1:
-        return risk
-    first = hazards * unopposed(base, hazards)
-    return risk * ratio(first, first.sum(axis=0, keepdims=True))
+        return [hazards[0]]
+    first = [hazard * unopposed(base, hazards, cause) for cause, hazard in enumerate(hazards)]
+    # With two causes these add up already.
+    whole = 1 if len(first) == 2 else ratio(any_cause(hazards), total(first))
+    return [whole * share for share in first]
+
+
+def incidence(base: Baseline, hazards: Array) -> list[Array]:
+    """By cause, each person's chance of it in each arm and interval."""
+    alive = lasting(any_cause(hazards))
+    return [alive * chance for chance in exits(base, hazards)]
 
 
 def entered(follow: FollowUp, base: Baseline, hazards: Array) -> Float[Array, " people"]:
@@ -130,11 +121,19 @@ def entered(follow: FollowUp, base: Baseline, hazards: Array) -> Float[Array, " 
     if base.passed is None:
         return jnp.ones(len(follow.arm))
     escaped = 1 - base.passed[: len(hazards)] * follow.own(hazards)
-    return jnp.exp(jnp.log(jnp.maximum(escaped, 1e-30)).sum(axis=(0, 2)))
+    return jnp.maximum(jnp.exp(jnp.log(escaped + 1e-30).sum(axis=(0, 2))), _LEAST_SURVIVAL)
 
 
-def risks_of(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Risks:
+def masses_of(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
     """A late entrant also stands for those like them who had an event before they could enter."""
-    masses = weights / jnp.maximum(entered(follow, base, hazards), LEAST_SURVIVAL)
-    total = jnp.einsum("i,ciak->ack", masses / masses.sum(), incidence(base, hazards))
-    return Risks(total, base.shares)
+    masses = weights / entered(follow, base, hazards)
+    return masses / masses.sum()
+
+
+def risks_of(base: Baseline, masses: Array, hazards: Array) -> Risks:
+    means = [jnp.tensordot(masses, risk, 1) for risk in incidence(base, hazards)]
+    return Risks(jnp.stack(means, axis=1), base.shares)
+
+
+def jumps_of(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
+    return risks_of(base, masses_of(follow, base, weights, hazards), hazards).jumps(follow)

@@ -24,11 +24,12 @@ from ...inference import Chain, Curves, Estimand, Flows, KernelWeights, curve_bo
 from ...nuisance import Predictions
 from ._cautions import estimate_cautions, poor_overlap, thin_data
 from ._data import SurvivalData
-from ._errors import Debiased, Support, debiased, entry_errors, increment_errors
+from ._errors import Debiased, debiased, entry_errors, increment_errors
 from ._estimands import undefined, usual_estimands
 from ._grid import follow_up_of
 from ._learners import Learners
 from ._start import Start, hazard_links, start_of
+from ._support import Support
 from ._wording import survival_wording
 
 

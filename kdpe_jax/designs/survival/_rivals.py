@@ -12,10 +12,11 @@ from jaxtyping import Array
 
 from ...estimation import Answer
 from ...flow import compiled_quickly
-from ._errors import from_weights, support
+from ._errors import from_weights
 from ._follow_up import Baseline, baseline, ratio
-from ._hazards import Risks, incidence, risks_of, scaled
+from ._hazards import jumps_of, risks_of, scaled
 from ._start import Start
+from ._support import support
 
 Read = Callable[[Array], tuple[Array, Array]]
 # TMLE stops this many standard errors from solving its score.
@@ -66,7 +67,7 @@ def _one_step(start: Start, hazards: Array, clip: Array) -> tuple[Array, Array]:
     follow, base = start.follow, baseline(start.follow, start.weights)
     step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
     jumps, change = jax.jvp(
-        lambda moved: risks_of(follow, base, start.weights, moved).jumps(follow), [hazards], [step]
+        lambda moved: jumps_of(follow, base, start.weights, moved), [hazards], [step]
     )
     return jumps, jumps + change
 
@@ -76,7 +77,7 @@ def _efficient(start: Start, hazards: Array, clip: Array, slope: Array) -> tuple
     follow, weights = start.follow, start.weights
 
     def jumps(weights: Array, hazards: Array) -> Array:
-        return risks_of(follow, baseline(follow, weights), weights, hazards).jumps(follow)
+        return jumps_of(follow, baseline(follow, weights), weights, hazards)
 
     found, pull = jax.vjp(jumps, weights, hazards)
     (in_weights, in_hazards), base = pull(slope), baseline(follow, weights)
@@ -93,9 +94,9 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         hazards, _, steps = state
-        gradient = jax.grad(
-            lambda moved: jnp.vdot(risks_of(follow, base, weights, moved).jumps(follow), slope)
-        )(hazards)
+        gradient = jax.grad(lambda moved: jnp.vdot(jumps_of(follow, base, weights, moved), slope))(
+            hazards
+        )
         clever = ratio(gradient, weights[None, :, None, None] * start.reach(base, hazards, clip))
         scores = weights[:, None] * (clever * _residuals(start, base, hazards)).sum(axis=(0, 3))
         spread = follow.own(clever**2 * hazards * (1 - hazards)) * base.exposure[: follow.causes]
@@ -129,7 +130,7 @@ def _pooled(start: Start, clip: Array, weights: Array) -> Array:
     )
     fixed = jnp.round(base.hazards[: follow.causes])
     hazards = jnp.where(base.open[: follow.causes], jnp.minimum(ratio(events, exposure), 1), fixed)
-    return Risks(incidence(base, hazards[:, None])[:, 0].swapaxes(0, 1), base.shares).jumps(follow)
+    return risks_of(base, jnp.ones(1), hazards[:, None]).jumps(follow)
 
 
 @compiled_quickly

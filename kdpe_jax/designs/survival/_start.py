@@ -16,13 +16,11 @@ from ...flow import FeatureBlocks, Link, Rows, compiled_quickly
 from ...inference import KernelWeights, inverse_feature, log_feature, weight_root
 from ._follow_up import Baseline, FollowUp, baseline, ratio
 from ._hazards import (
-    LEAST_SURVIVAL,
     any_cause,
     calibrated,
     entered,
     incidence,
     lasting,
-    offsets,
     unopposed,
 )
 
@@ -52,12 +50,13 @@ class Start(NamedTuple):
     def reach(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
         """The exposure that each person can expect, by cause, if `seen` is at least `clip`."""
         follow = self.follow
-        reach = (jnp.maximum(self.seen(), clip) * lasting(any_cause(hazards)))[None]
-        reach *= unopposed(base, jnp.concatenate([hazards, self.censoring[None]]))
+        reach = jnp.maximum(self.seen(), clip) * lasting(any_cause(hazards))
+        kinds = jnp.concatenate([hazards, self.censoring[None]])
+        reach = jnp.stack([reach * unopposed(base, kinds, c) for c in range(follow.causes)])
         if follow.entry is None:
             return reach
         # The share who have entered is not learned, but read off each arm's exposure.
-        reach /= jnp.maximum(entered(follow, base, hazards), LEAST_SURVIVAL)[None, :, None, None]
+        reach /= entered(follow, base, hazards)[None, :, None, None]
         had = follow.by_arm(self.weights, base.exposure[: follow.causes])
         return reach * ratio(had, jnp.einsum("i,ciak->cak", self.weights, reach))[:, None]
 
@@ -68,8 +67,7 @@ def start_of(
 ) -> Start:
     """`rates` are the learners' cumulative hazards over each interval, censoring's last."""
     hazards = jnp.clip(-jnp.expm1(-rates), _MARGIN, 1 - _MARGIN)
-    given = follow, baseline(follow, weights), weights, hazards
-    hazards = calibrated(*given, offsets(*given))
+    hazards = calibrated(follow, baseline(follow, weights), weights, hazards)
     return Start(follow, weights, clump, hazards[:-1], hazards[-1], propensity)
 
 
@@ -130,7 +128,9 @@ def _learned(
     alive = lasting(any_cause(start.hazards))[..., marks]
     interval = jnp.arange(len(start.follow.basis))[:, None]
     windows = (interval >= marks[None, :-1]) & (interval <= marks[-1])
-    ahead = ratio(incidence(base, start.hazards) @ (windows * 1.0), alive[None, ..., :-1])
+    ahead = ratio(
+        jnp.stack(incidence(base, start.hazards)) @ (windows * 1.0), alive[None, ..., :-1]
+    )
 
     odds = log_feature(weights, propensity) - log_feature(weights, 1 - propensity)
     logs = [odds, log_feature(weights, followed[..., 1:]) / 2, *(2 * ahead[..., :1])]
