@@ -5,8 +5,10 @@ theme:
 nav:
   - index.md
   - analysis.md
+  - survival.md
   - files.md
   - method.md
+  - survival-method.md
   - extending.md
   - tuning.md
   - simulation.md

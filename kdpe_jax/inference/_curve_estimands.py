@@ -45,7 +45,7 @@ class Risk(_AbstractOfLevel, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.Risk(1, at=2)).value, 2)
-        0
+        0.2
     """
 
     cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
@@ -60,7 +60,7 @@ class RiskDifference(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.RiskDifference(at=2)).value, 2)
-        0
+        -0.15
     """
 
     cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
@@ -75,7 +75,7 @@ class Survival(_AbstractOfLevel, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.Survival(1, at=2)).value, 2)
-        0
+        0.8
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -88,7 +88,7 @@ class SurvivalDifference(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.SurvivalDifference(at=2)).value, 2)
-        0
+        0.15
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -101,7 +101,7 @@ class SurvivalRatio(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.SurvivalRatio(at=2)).value, 2)
-        0
+        1.23
     """
 
     log_scale: ClassVar[bool] = True
@@ -116,7 +116,7 @@ class RMST(_AbstractOfLevel, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.RMST(1, at=2)).value, 2)
-        0
+        1.82
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -129,7 +129,7 @@ class RMSTDifference(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.RMSTDifference(at=2)).value, 2)
-        0
+        0.13
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -142,7 +142,7 @@ class RMSTRatio(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.RMSTRatio(at=2)).value, 2)
-        0
+        1.08
     """
 
     log_scale: ClassVar[bool] = True
@@ -158,7 +158,7 @@ class TimeLost(_AbstractOfLevel, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.TimeLost(1, at=2)).value, 2)
-        0
+        0.18
     """
 
     cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
@@ -173,7 +173,7 @@ class TimeLostDifference(AbstractContrast, _AbstractAt):
 
     Examples:
         >>> round(survival.estimate(kdpe.TimeLostDifference(at=2)).value, 2)
-        0
+        -0.13
     """
 
     cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
@@ -188,7 +188,7 @@ class MedianSurvival(_AbstractOfLevel):
 
     Examples:
         >>> round(survival.estimate(kdpe.MedianSurvival(1)).value, 2)
-        0
+        4.95
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -201,7 +201,7 @@ class MedianDifference(AbstractContrast, AbstractOfCurves):
 
     Examples:
         >>> round(survival.estimate(kdpe.MedianDifference()).value, 2)
-        0
+        1.87
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:

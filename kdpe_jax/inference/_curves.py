@@ -36,7 +36,7 @@ class Curves(eqx.Module):
         >>> def number_needed(curves):
         ...     return 1 / (curves.risk(0, at=2) - curves.risk(1, at=2))
         >>> round(survival.estimate(number_needed).value)
-        0
+        7
     """
 
     times: Array | np.ndarray

@@ -120,7 +120,7 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> No
             weights = data.weights * (data.treatment == received)
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
-        axes.legend(handles, map(_plain, levels), title="Received", frameon=False)
+        axes.legend(handles, map(plain, levels), title="Received", frameon=False)
         axes.set_xlabel(plain(f"Propensity for {data.roles['treatment']} = {levels[arm]}"))
         axes.set_ylabel("Share of the arm")
 

@@ -18,7 +18,7 @@ def InformativeCensoring() -> SurvivalDGP:
 
     Examples:
         >>> round(kdpe.dgps.InformativeCensoring().truth(kdpe.RiskDifference(at=3)), 2)
-        0
+        -0.13
     """
 
     def hazard(x: Array, a: Array, t: Array) -> Array:

@@ -77,10 +77,8 @@ def fit_survival(
         rank: The number of covariate features. Default: 16, 32 above 8 columns, or 64 above 24.
 
     Examples:
-        >>> survival = kdpe.fit_survival(
-        ...     people, treatment="a", time="time", event="event", rank=16, **hazard_glm
-        ... )
-        >>> survival.converged
+        >>> roles = {"treatment": "a", "time": "time", "event": "event"}
+        >>> kdpe.fit_survival(people, **roles, **hazard_glm).converged
         True
     """
     options = Options(
