@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -45,7 +46,10 @@ def run_survival(arguments: argparse.Namespace) -> int:
     if a.censored is not None:
         values = Columns(table)[options["event"]].dropna().unique()
         options["censored"] = [as_value(text, list(values)) for text in a.censored]
-    result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
+    try:
+        result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
+    except ValueError as error:
+        raise ValueError(re.sub(r"\b(censored|at)=", r"--\1 ", str(error))) from error
     data = result._data
     more = {"causes": data.causes, "at": data.report_times()}
     status = _show(result, a.level, a.json, notes, more)

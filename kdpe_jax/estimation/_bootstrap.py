@@ -126,11 +126,15 @@ def _copies(data: Subjects, rng: np.random.Generator) -> np.ndarray:
 def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estimate:
     draws = draws[np.isfinite(draws).all(axis=1)]
     cautions, failed = estimate.warnings, replicates - len(draws)
-    cause = "a flow did not converge, or an arm was left with too few rows"
+    cause = (
+        "a flow did not converge, an arm was left with too few rows, or the estimand had no value, "
+        "as with a median that is not reached"
+    )
     if len(draws) < 2:
         raise ValueError(f"{failed} of {replicates} bootstrap replicates failed: {cause}.")
     if failed:
         text = f"{failed} of {replicates} bootstrap replicates were left out: {cause}."
+        text += " The interval may be too short."
         cautions += (Caution(text, ConvergenceWarning),)
     return dataclasses.replace(
         estimate,

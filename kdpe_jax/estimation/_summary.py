@@ -51,11 +51,11 @@ def summary_by(
     for value, members in groups_by(data, name):
         try:
             part = restrict(data, members, f"{name} = {value}")
+            group = [repeat.within(part) for repeat in repeats]
         except NotEstimable as error:
             rows = [row for one in _wanted(repeats, estimands, null) for row in blank(*one, error)]
         else:
-            group, rows = [repeat.within(part) for repeat in repeats], []
-            thin = group[0].thin_data()
+            rows, thin = [], group[0].thin_data()
             for estimand, tested in _wanted(group, estimands, null):
                 try:
                     rows += pooled_estimate(group, estimand, level, tested)._rows()

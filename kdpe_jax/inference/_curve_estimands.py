@@ -9,7 +9,14 @@ import equinox as eqx
 from jaxtyping import Array
 
 from ._curves import Curves, one_time
-from ._estimands import AbstractContrast, AbstractEstimand, Estimand, is_built_in, mismatch
+from ._estimands import (
+    AbstractContrast,
+    AbstractEstimand,
+    Estimand,
+    is_built_in,
+    mismatch,
+    plain_label,
+)
 
 
 class AbstractOfCurves(AbstractEstimand):
@@ -32,11 +39,11 @@ class AbstractOfCurves(AbstractEstimand):
 
 
 class _AbstractOfLevel(AbstractOfCurves):
-    level: Hashable = eqx.field(static=True)
+    level: Hashable = eqx.field(static=True, converter=plain_label)
 
 
 class _AbstractAt(AbstractOfCurves):
-    at: float = eqx.field(static=True, kw_only=True, converter=one_time)
+    at: int | float = eqx.field(static=True, kw_only=True, converter=one_time)
 
 
 @final
@@ -48,7 +55,7 @@ class Risk(_AbstractOfLevel, _AbstractAt):
         0.2
     """
 
-    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.risk(level, self.at, self.cause)
@@ -63,7 +70,7 @@ class RiskDifference(AbstractContrast, _AbstractAt):
         -0.15
     """
 
-    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.risk(level, self.at, self.cause)
@@ -161,7 +168,7 @@ class TimeLost(_AbstractOfLevel, _AbstractAt):
         0.18
     """
 
-    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.time_lost(level, self.at, self.cause)
@@ -176,7 +183,7 @@ class TimeLostDifference(AbstractContrast, _AbstractAt):
         -0.13
     """
 
-    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.time_lost(level, self.at, self.cause)
@@ -220,7 +227,7 @@ def curve_bounds(estimand: Estimand) -> tuple[float, float]:
     """What is known of an estimand's range."""
     if not (is_built_in(estimand) and isinstance(estimand, AbstractOfCurves)) or estimand.log_scale:
         return -math.inf, math.inf
-    most = estimand.at if isinstance(estimand, _AbstractAt) else math.inf
+    most = float(estimand.at) if isinstance(estimand, _AbstractAt) else math.inf
     if isinstance(estimand, Risk | RiskDifference | Survival | SurvivalDifference):
-        most = 1
-    return -most if isinstance(estimand, AbstractContrast) else 0, most
+        most = 1.0
+    return -most if isinstance(estimand, AbstractContrast) else 0.0, most

@@ -87,16 +87,16 @@ class Curves(eqx.Module):
         return chosen
 
     def _since(self, at: ArrayLike) -> Any:
-        at = as_times(at)
-        return at[..., None] - self.times.reshape((1,) * at.ndim + (-1,))
+        ends = as_times(at)
+        return ends[..., None] - self.times.reshape((1,) * ends.ndim + (-1,))
 
     def _sum(self, level: object, cause: object, at: ArrayLike, weights: Any) -> Array:
         arm = position(level, self.levels)
         known = as_times(at) <= self.follow_up[arm]
         if not isinstance(known, jax.core.Tracer) and not known.all():
             raise PastFollowUp(
-                f"Time {np.max(at):g} is past the follow-up of level {self.levels[arm]!r}, whose "
-                f"last person left at {self.follow_up[arm]:.10g}. Ask for a time up to that."
+                f"Time {np.max(at):g} is past the follow-up of level {self.levels[arm]!r}, which "
+                f"ran out of people at {self.follow_up[arm]:.10g}. Ask for a time up to that."
             )
         return _weighted(self.jumps, self._chosen(arm, cause), weights * 1.0, known)
 
@@ -118,7 +118,7 @@ def as_times(at: object) -> Any:
     return (given.astype(str) if given.dtype == np.float32 else given).astype(float)
 
 
-def one_time(at: object) -> float:
+def one_time(at: object) -> int | float:
     """Whole numbers stay whole, for labels."""
     if (time := as_times(at)).ndim:
         raise ValueError(
@@ -145,5 +145,12 @@ def _quantile(times: Array, jumps: Array, chosen: Array, q: Array, events: Array
     width = jnp.minimum(0.5 * fixed[-1] / jnp.cbrt(jnp.maximum(events, 1)), q * (1 - q))
     low, high = q - width, jnp.minimum(q + width, fixed[-1])
     slope = (times[first(high)] - times[first(low)]) / jnp.maximum(high - low, _ROUNDING)
+    # Tied times leave a quantile unsure by a step, so its standard error is at least half of one.
+    gaps = times[None] - times[first(q)]
+    steps = jnp.where(jnp.diff(fixed, prepend=0) > _ROUNDING, gaps * np.array([[1], [-1]]), 0)
+    step = jnp.nan_to_num(jnp.where(steps > 0, steps, jnp.inf).min(axis=1), posinf=0).max()
+    slope = jnp.maximum(
+        slope, step / 2 * jnp.sqrt(events / jnp.maximum(fixed[-1] * q * (1 - q), _ROUNDING))
+    )
     value = times[first(q)] - slope * (risk - fixed)[first(q)]
     return jnp.where(fixed[-1] >= q - _ROUNDING, value, jnp.nan)

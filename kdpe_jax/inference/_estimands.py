@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeGuard, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
 from .._support import as_level, position, printable
@@ -15,6 +16,13 @@ from ._curves import Curves, one_time
 
 # It takes its design's view: a `Density`, or `Curves`.
 Estimand = Callable[[Any], Array]
+
+
+def plain_label(label: Any) -> Any:
+    """NumPy's numbers as Python's, which a static field can hold."""
+    if isinstance(label, np.floating):
+        return float(str(label))
+    return label.item() if isinstance(label, np.generic) else label
 
 
 class AbstractEstimand(eqx.Module):
@@ -29,8 +37,8 @@ class AbstractEstimand(eqx.Module):
 
 
 class AbstractContrast(AbstractEstimand):
-    treated: Hashable = eqx.field(static=True, default=None, kw_only=True)
-    control: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    treated: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
+    control: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def arms(self, density: Density | Curves) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
@@ -79,7 +87,7 @@ class ArmMean(AbstractEstimand):
         0.59
     """
 
-    level: Hashable = eqx.field(static=True)
+    level: Hashable = eqx.field(static=True, converter=plain_label)
 
     def __call__(self, density: Density) -> Scalar:
         return density.mean(self.level)
@@ -114,13 +122,13 @@ class RiskRatio(AbstractContrast):
     """
 
     log_scale: ClassVar[bool] = True
-    at: float | None = eqx.field(
+    at: int | float | None = eqx.field(
         static=True,
         default=None,
         kw_only=True,
         converter=lambda at: at if at is None else one_time(at),
     )
-    cause: Hashable = eqx.field(static=True, default=None, kw_only=True)
+    cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.at is None and self.cause is not None:

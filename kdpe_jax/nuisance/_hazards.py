@@ -54,7 +54,7 @@ class ProportionalHazards(BaseEstimator):
         trials, events = np.zeros((2, len(x), self.periods))
         trials[person, period] = 1 if sample_weight is None else sample_weight
         events[person, period] = trials[person, period] * y
-        rows, inflation = thin(events.any(axis=1), True)
+        rows, inflation = thin(events.sum(axis=1) > 0, True)
         unit = inflation / (inflation * trials[rows].max(axis=1)).mean()
         x, trials, events = x[rows], trials[rows] * unit[:, None], events[rows] * unit[:, None]
 

@@ -1,7 +1,7 @@
 """Figures of curves over time."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _LINES = ("-", "--", ":")
 
 
-def _style(arm: int) -> dict[str, str]:
+def _style(arm: int) -> dict[str, Any]:
     return {"color": _COLOURS[arm % len(_COLOURS)], "linestyle": _LINES[arm // len(_COLOURS)]}
 
 
@@ -32,17 +32,19 @@ def draw_curves(
     quantity = "survival" if "survival" in table else "risk"
     causes, levels = list(table["cause"].unique()), list(table["arm"].unique())
     heights = [3.6 if len(causes) == 1 else 2.4] * len(causes) + [0.22 * len(levels)]
-    figure.set_size_inches(7, sum(heights) + 1.4)
+    figure.set_size_inches(7, sum(heights) + 1.9)
     *panels, counts = figure.subplots(len(heights), height_ratios=heights)
     for axes, cause in zip(panels, causes, strict=True):
         for arm, level in enumerate(levels):
             rows = table[(table["cause"] == cause) & (table["arm"] == level)]
-            _curve(axes, rows, quantity, plain(level), _style(arm))
+            _curve(axes, rows, quantity, _style(arm))
         named = f"Risk of {roles['event']} = {cause}"
         axes.set_ylabel("Survival" if quantity == "survival" else plain(named))
         axes.set_xlim(0, float(np.max(table["time"])) or 1)
         axes.set_ylim((None, 1) if quantity == "survival" else (0, None))
-    panels[0].legend(title=plain(f"Had all received {roles['treatment']}"), frameon=False)
+    title, handles = plain(f"If {roles['treatment']} were, for everyone"), panels[0].get_lines()
+    place = {"loc": "outside lower center", "ncols": min(len(levels), 4), "frameon": False}
+    figure.legend(handles, map(plain, levels), title=title, **place)
     shades = f"{100 * confidence:g}% intervals at each time (dark) and for the whole curve (light)"
     panels[0].set_title(shades, fontsize=9)
     panels[-1].set_xlabel(plain(roles["time"]))
@@ -60,12 +62,12 @@ def draw_curves(
     counts.set_title("Number at risk", fontsize=9, loc="left")
 
 
-def _curve(axes: "Axes", rows: pd.DataFrame, quantity: str, name: str, style: dict) -> None:
+def _curve(axes: "Axes", rows: pd.DataFrame, quantity: str, style: dict) -> None:
     time, start = np.append(0, rows["time"]), float(quantity == "survival")
     for prefix in ("", "band_"):
         low, high = (np.append(start, rows[prefix + end]) for end in ("low", "high"))
         axes.fill_between(time, low, high, step="post", color=style["color"], alpha=0.13, lw=0)
-    axes.step(time, np.append(start, rows[quantity]), where="post", label=name, **style)
+    axes.step(time, np.append(start, rows[quantity]), where="post", **style)
 
 
 def draw_censoring(figure: "Figure", table: pd.DataFrame, roles: Mapping[str, str]) -> None:

@@ -1,5 +1,6 @@
 """Figures of a fit. matplotlib is imported only when one is drawn."""
 
+import textwrap
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
@@ -153,14 +154,15 @@ def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
             axes, [f"{s.learner} ({s.weight:.0%})" for s in panel[:-1]] + [panel[-1].learner]
         )
         axes.scatter([s.loss for s in panel], rows, c=[_GREY] * (len(panel) - 1) + [_BLUE])
-        axes.set_xlabel(f"Held-out mean squared error: {factor}")
+        axes.set_xlabel(f"Held-out mean squared error: {plain(factor)}")
+        axes.locator_params("x", nbins=4)
 
 
 def draw_flow(figure: "Figure", trace: pd.DataFrame, name: str) -> None:
     figure.set_size_inches(7, 4.5)
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(trace["time"], trace["estimate"], ".-", color=_BLUE)
-    top.set_ylabel(plain(name))
+    top.set_ylabel(textwrap.fill(plain(name), 24))
     bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
     bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")
     bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))

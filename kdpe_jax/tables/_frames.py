@@ -175,5 +175,5 @@ def require_same_rows(given: object, index: pd.Index | None, what: str) -> None:
     if isinstance(given, pd.Series | pd.DataFrame) and not _same_rows(given.index, index):
         raise ValueError(
             f"{what} has a different index from the table, so their rows may not match. Reindex "
-            "it like the table, or pass an array in the table's order."
+            "it like the table, or pass rows in the table's order with no index."
         )

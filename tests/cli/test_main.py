@@ -2,12 +2,14 @@ import json
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
 from kdpe_jax.cli._arguments import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
+from tests.designs.survival.studies import people
 from tests.helpers import study
 
 ROLES = ["--treatment", "a", "--outcome", "y"]
@@ -41,6 +43,7 @@ def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkey
     calls = []
     monkeypatch.setattr(_commands, "fit", lambda *table, **options: calls.append((*table, options)))
     monkeypatch.setattr(_commands, "_show", lambda *arguments: 0)
+    monkeypatch.setattr(_commands, "_event", lambda result: {})
     flags = "--cluster site --covariates X1,code --categorical CODE --folds PART --reference 1.0"
     assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split(), "--n-jobs", "-2"]) == 0
     ((read, options),) = calls
@@ -106,3 +109,21 @@ def test_the_names_in_the_grammar_are_the_librarys():
     assert {method.name: name for name, method in methods.items()} == METHODS
     assert {*DGPS, "DGP"} == set(kdpe.dgps.__all__)
     assert set(LEARNERS.values()) < set(kdpe.learners.__all__)
+
+
+def test_survival_prints_saves_and_draws(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = people()
+    table.assign(event=table["event"] + 1).to_csv("data.csv", index=False)
+    line = "survival data.csv --treatment a --time TIME --event event".split()  # noqa: SIM905
+    assert main(line) == 1 and "--censored 1" in capsys.readouterr().err
+    assert main([*line, "--curves", "data.csv"]) == 1 and "overwrite" in capsys.readouterr().err
+    flags = "--censored 1 --at 2,3 --level 0.9 --json --save f --curves c.csv --plot c.svg"
+    assert main(line + flags.split()) == 0
+    printed, fit = json.loads(capsys.readouterr().out), kdpe.load("f")
+    expected = kdpe.fit_survival(table, treatment="a", time="time", event="event")
+    effect = expected.estimate(kdpe.RiskDifference(at=3), level=0.9)
+    assert printed["estimates"]["RiskDifference(at=3)"]["ci"] == pytest.approx(effect.ci)
+    assert (printed["causes"], printed["at"]) == ([2], [2, 3])
+    pd.testing.assert_frame_equal(pd.read_csv("c.csv"), fit.curves(level=0.9))
+    assert "Number at risk" in (tmp_path / "c.svg").read_text()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._support import BiasWarning, Caution, IntervalWarning, OverlapWarning
+from ..._support import BiasWarning, Caution, OverlapWarning
 from ...estimation import (
     FEW_EVENTS,
     POOR_SHARE,
@@ -12,40 +12,46 @@ from ...estimation import (
     small_arm,
     unsolved_text,
 )
-from ...inference import Estimand, label
+from ...inference import Estimand
 from ._data import FEW_AT_RISK, SurvivalData
 from ._read import later_start
 from ._start import Start
 from ._support import Support
 
-
-def _count(events: float) -> str:
-    return {0: "no events", 1: "only 1 event"}.get(int(events), f"only {events:.0f} events")
+# A share of the effective size, and a gap in standard deviations of a covariate.
+_LEAST_ENTRANTS, _UNLIKE = 0.25, 0.8
+_FEW_SO_FAR = f"under {FEW_EVENTS} events of the kind and by the time asked for"
 
 
 def thin_data(data: SurvivalData) -> list[str]:
-    cautions = []
-    for arm, events in enumerate(data.arm_events()):
-        few = [rough_arm(data, arm, _count(events))] if events < FEW_EVENTS else []
-        cautions += (small_arm(data, arm) or few) + _thin_start(data, arm)
+    arms = range(len(data.levels))
+    cautions = [text for arm in arms for text in _thin_arm(data, arm) + _thin_start(data, arm)]
     return cautions + few_clusters(data)
+
+
+def _thin_arm(data: SurvivalData, arm: int) -> list[str]:
+    events = int(data.arm_events()[arm])
+    count = {0: "no events", 1: "only 1 event"}.get(events, f"only {events} events")
+    return [rough_arm(data, arm, count)] if events < FEW_EVENTS else small_arm(data, arm)
 
 
 def _thin_start(data: SurvivalData, arm: int) -> list[str]:
     """While few have entered, one event moves the whole curve, and many may go unseen."""
     if data.entry is None:
         return []
-    rows, events = data.members(arm), np.sort(data.time[data.rare & (data.weights > 0)])
-    count = data.at_risk(rows, events)
-    early = np.flatnonzero(count[: count.argmax()] < min(FEW_AT_RISK, count.max() / 5))
-    if not len(early):
+    risk, events = data.risk_set(arm), data.time[data.rare & (data.weights > 0)]
+    times = np.append(events, np.nextafter(risk.times[risk.empties], np.inf))
+    times = np.sort(times[times < risk.times[risk.start]])
+    count = data.at_risk(data.members(arm), times)
+    if not len(early := np.flatnonzero(count < min(FEW_AT_RISK, risk.people.max() / 5))):
         return []
     text = (
-        f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has only {count[early[-1]]} "
-        f"people at risk at time {events[early[-1]]:g}, when events are already happening, so all "
-        f"its later risks are rough and may be too low. {later_start(data)}"
+        f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has "
+        f"{count[early[-1]] or 'nobody'} at risk at time {times[early[-1]]:g}, when the study is "
+        "under way. Events until then may be missed, or count for too much, in all its later "
+        f"risks. {later_start(data)}"
     )
-    return [Caution(text, IntervalWarning)]
+    return [Caution(text, BiasWarning)]
 
 
 def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
@@ -62,21 +68,39 @@ def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
     return [Caution(text, OverlapWarning)]
 
 
+def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
+    """`masses` are the people's in the curves."""
+    if data.entry is None:
+        return []
+    weights, causes = data.weights / data.weights.sum(), []
+    if (share := (weights @ weights) / (masses @ masses)) < _LEAST_ENTRANTS:
+        causes.append(f"a few stand for so many that the effective size falls to {share:.0%}")
+    time = np.quantile(data.time[data.rare & (weights > 0)], 0.1)
+    early, x = data.entry <= time, data.covariates.standardised(data.weights)
+    sides = [weights * rows / max(weights @ rows, 1e-300) for rows in (early, ~early)]
+    gaps = np.abs((sides[0] - sides[1]) @ x) * sides[1].any()
+    if gaps.max() > max(_UNLIKE, 4 * np.linalg.norm(sides)):
+        name = data.covariates.columns[data.covariates.used[gaps.argmax()]].name
+        causes.append(f"those who had entered by time {time:.3g} differ from the rest in {name!r}")
+    text = "The early curves rest on extrapolation, for of the entrants {}. {}"
+    return [Caution(text.format(cause, later_start(data)), OverlapWarning) for cause in causes]
+
+
 def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.ndarray, np.ndarray]:
-    """People by arms, at the start of the interval that holds `time`: the chance of not having
-    been censored, and each arm's share of those with no event yet who hardly ever get that far.
+    """In the interval that holds `time`: people's chance of being followed in each arm, and each
+    arm's share of those with no event yet who hardly ever are.
     """
     passed = np.searchsorted(data.cuts, time)
-    weights, followed = np.asarray(fitted.weights), np.prod(1 - fitted.censoring[..., :passed], -1)
+    weights, followed = np.asarray(fitted.weights), np.asarray(fitted.followed[..., passed])
     alive = weights[:, None] * np.prod(1 - fitted.hazards[..., :passed], axis=(0, -1))
     lost = (alive * hardly_seen(weights, followed)).sum(axis=0)
-    return np.asarray(followed), lost / np.maximum(alive.sum(axis=0), 1e-300)
+    return followed, lost / np.maximum(alive.sum(axis=0), 1e-300)
 
 
 def estimate_cautions(
     estimand: Estimand, support: Support, data: SurvivalData, fitted: Start, unsolved: float
 ) -> list[str]:
-    cautions, name = [], label(estimand)
+    cautions = []
     if unsolved:
         text = f"{unsolved_text(estimand, unsolved)} Use better learners, or a smaller stop."
         cautions.append(Caution(text, BiasWarning))
@@ -84,13 +108,13 @@ def estimate_cautions(
         if horizon < 0:
             continue
         # A whole curve starts with few events, and is judged by the most that it reads.
-        rows, events = data.members(arm), float(np.max(support.events[:, arm]))
-        left = int(data.at_risk(rows, horizon))
-        lost = np.any(rows & ~data.rare & (data.time < horizon))
+        risk, events = data.risk_set(arm), np.max(support.events[:, arm])
+        lost = np.any(data.members(arm) & ~data.rare & (data.time < horizon))
         if events < FEW_EVENTS:
-            cautions.append(rough_arm(data, arm, f"{_count(events)} that {name} counts"))
-        elif lost and left < min(FEW_AT_RISK, np.sum(rows) / 5) and horizon > data.horizon():
-            cautions.append(rough_arm(data, arm, f"only {left} at risk at time {horizon:g}"))
+            cautions += _thin_arm(data, arm) or [rough_arm(data, arm, _FEW_SO_FAR)]
+        elif lost and horizon > risk.times[risk.enough][-1]:
+            cautions.append(rough_arm(data, arm, "few people at risk by the time asked for"))
+        cautions += _thin_start(data, arm)
         if (share := still_followed(data, fitted, horizon)[1][arm]) > 2 * POOR_SHARE:
             text = (
                 f"Heavy censoring: under level {data.levels[arm]!r}, {share:.0%} of those with no "

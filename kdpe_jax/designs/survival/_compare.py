@@ -7,11 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..._support import IntervalWarning
 from ...estimation import Answer, Estimate, check_clip, clipping, comparison
 from ...inference import Estimand
 from ._cautions import still_followed
 from ._repeat import SurvivalRepeat
 from ._rivals import RIVALS
+
+_ENTRY = (
+    "Its weights rest on the hazards' learner, and take entry to be independent of the covariates."
+)
 
 
 def compare_methods(
@@ -19,11 +24,13 @@ def compare_methods(
 ) -> pd.DataFrame:
     first, data = repeats[0], repeats[0].data
     clip, horizons = check_clip(clip, data), first.evaluate(estimand).support.horizon[0]
-    seen = first.fitted.propensity * still_followed(data, first.fitted, horizons.max())[0]
+    seen = first.fitted.propensity * still_followed(data, first.fitted, float(horizons.max()))[0]
     low = clipping(np.any(seen[:, horizons >= 0] < clip, axis=1), clip, data)
+    doubts = low + [_ENTRY] * (data.entry is not None)
     answers = [{name: answer_of(name, one, estimand, clip) for name in RIVALS} for one in repeats]
+    rough = [text for text in flow.warnings if getattr(text, "category", None) is IntervalWarning]
     table = comparison(
-        flow, answers, data, lambda method, _: low if method in ("tmle", "aipw", "ipw") else []
+        flow, answers, data, lambda method, _: rough + doubts * (method in ("tmle", "aipw", "ipw"))
     )
     plain = "Aalen-Johansen" if len(data.causes) > 1 else "Kaplan-Meier"
     names = ["ULFS-KDPE", "TMLE", "AIPW", "g-formula", f"weighted {plain}", plain]

@@ -14,7 +14,7 @@ from ...inference import Curves, as_times
 from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
 
-_TIMES = 50
+_TIMES, _DRAWN_TIMES = 50, 2000
 # These fix a band's width to within half a percent.
 _DRAWS = 20_000
 
@@ -56,3 +56,21 @@ def curve_table(
             columns["at_risk"] = data.at_risk(data.members(arm), times)
             tables.append(pd.DataFrame(columns | {"converged": one.converged}))
     return pd.concat(tables, ignore_index=True), list(dict.fromkeys(cautions))
+
+
+def with_every_step(repeats: Sequence[SurvivalRepeat], table: pd.DataFrame) -> pd.DataFrame:
+    """For drawing: the `curve_table` at all times of events, with its widths interpolated."""
+    data, parts = repeats[0].data, []
+    quantity, end = "survival" if "survival" in table else "risk", np.max(table["time"])
+    events = np.unique(data.time[data.rare & (data.time <= end)])
+    times = np.union1d(events[:: len(events) // _DRAWN_TIMES + 1], table["time"])
+    risks = np.mean([repeat.seen.jumps for repeat in repeats], axis=0).cumsum(axis=2)
+    risks = risks[..., np.searchsorted(repeats[0].seen.times, times, "right") - 1]
+    curves = 1 - risks.sum(axis=1) if quantity == "survival" else risks.reshape(-1, len(times))
+    for curve, (_, rows) in zip(curves, table.groupby(["arm", "cause"], sort=False), strict=True):
+        columns = rows.iloc[0][["arm", "cause"]].to_dict() | {"time": times, quantity: curve}
+        for side in ("low", "high", "band_low", "band_high"):
+            width = np.interp(times, rows["time"], rows[side] - rows[quantity])
+            columns[side] = np.clip(curve + width, 0, 1)
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts)

@@ -3,12 +3,29 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...tables import Subjects
 
 FEW_AT_RISK = 10
+
+
+class RiskSet(NamedTuple):
+    """An arm at each time when someone left, until it first runs empty after having `enough`.
+
+    Attributes:
+        empties: Whether nobody was at risk just after.
+        start: The first position with `enough`. Only delayed entry puts any before it.
+    """
+
+    times: np.ndarray
+    people: np.ndarray
+    events: np.ndarray
+    enough: np.ndarray
+    empties: np.ndarray
+    start: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +58,13 @@ class SurvivalData(Subjects):
 
     @property
     def link_names(self) -> list[str]:
-        return [f"hazard of {cause}" for cause in self.causes] if self.causes[1:] else ["hazard"]
+        return [f"hazard ({cause})" for cause in self.causes] if self.causes[1:] else ["hazard"]
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The last time of an event in each interval that has one."""
+        last = self.time[self.rare].max()
+        return np.append(self.cuts[self.cuts < last], last)
 
     def members(self, arm: int) -> np.ndarray:
         return (self.treatment == arm) & (self.weights > 0)
@@ -57,25 +80,31 @@ class SurvivalData(Subjects):
         late = np.sort(self.entry[rows & (self.entry > 0)])
         return np.count_nonzero(rows) - gone - (len(late) - np.searchsorted(late, times))
 
+    def risk_set(self, arm: int) -> RiskSet:
+        rows = self.members(arm)
+        times, place = np.unique(self.time[rows], return_inverse=True)
+        count, events = self.at_risk(rows, times), np.bincount(place, self.rare[rows])
+        # An arm that never has fifty at risk needs a fifth of the most that it has.
+        enough = count >= min(FEW_AT_RISK, count.max() / 5)
+        empties = self.at_risk(rows, np.nextafter(times, np.inf)) == 0
+        start = int(enough.argmax())
+        end = start + int(empties[start:].argmax()) + 1
+        return RiskSet(times[:end], count[:end], events[:end], enough[:end], empties[:end], start)
+
     def follow_up(self) -> np.ndarray:
-        """Each arm's last time, or infinity if its survival is 0 from then on."""
+        """The end of each arm's risk set, or infinity if its last people all had an event."""
         ends = []
-        for rows in map(self.members, range(len(self.levels))):
-            last = self.time[rows].max()
-            ends.append(math.inf if self.event[rows & (self.time == last)].all() else last)
+        for arm, risk in enumerate(map(self.risk_set, range(len(self.levels)))):
+            last = risk.times[-1] == self.time[self.members(arm)].max()
+            ends.append(math.inf if last and risk.events[-1] == risk.people[-1] else risk.times[-1])
         return np.array(ends)
 
     def horizon(self, share: float = 0.0) -> float:
-        """The last time at which every arm has ten people at risk, and this `share` of them.
-
-        An arm that never has fifty needs a fifth of the most that it has.
-        """
-        ends = []
-        for rows in map(self.members, range(len(self.levels))):
-            count = self.at_risk(rows, times := np.unique(self.time[rows]))
-            enough = max(min(FEW_AT_RISK, count.max() / 5), share * count.max())
-            ends.append(times[count >= enough][-1])
-        return float(min(ends))
+        """The last time at which every arm has enough people at risk, and this `share` of them."""
+        risks = map(self.risk_set, range(len(self.levels)))
+        return float(
+            min(r.times[r.enough & (r.people >= share * r.people.max())][-1] for r in risks)
+        )
 
     def report_times(self) -> tuple[float, ...]:
         """Those chosen, unless past a subgroup's follow-up, or else a round one."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...flow import compiled_quickly, inverse
@@ -95,7 +96,7 @@ def from_weights(weights: Array, slope: Array) -> Array:
 
 @compiled_quickly
 def increment_errors(
-    start: Start, flows: Flows, end: Debiased, slope: Array
+    start: Start, flows: Flows, end: Debiased, slope: Array | np.ndarray
 ) -> Float[Array, "2 people"]:
     """For a gradient in the increments: each person's part of the error, and of the efficient
     score.

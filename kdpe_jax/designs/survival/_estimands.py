@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._support import position
+from ..._support import Caution, IntervalWarning, position
 from ...inference import (
     RMST,
     Curves,
@@ -31,9 +31,10 @@ def undefined(estimand: Estimand, curves: Curves) -> str | None:
         value = np.asarray(estimand(curves))
     except PastFollowUp as error:
         return str(error)
-    if not is_built_in(estimand):
-        return None
     name = label(estimand)
+    if not is_built_in(estimand):
+        reason = f"{name} is NaN on these curves, as a quantile is if follow-up ends before it."
+        return reason if np.isnan(value).all() else None
     if isinstance(estimand, MedianSurvival | MedianDifference):
         for level in levels_of(estimand, curves):
             if np.isnan(curves.quantile(level, 0.5)):
@@ -64,4 +65,22 @@ def usual_estimands(data: SurvivalData, curves: Curves) -> list[Estimand]:
         found += [Risk(level, at=at, cause=cause) for cause in causes for level in levels]
         found += [RMST(level, at=at) for level in levels]
     found += [MedianDifference(**pair) for pair in pairs] + [MedianSurvival(v) for v in levels]
-    return [estimand for estimand in found if not undefined(estimand, curves)]
+    return [e for e in found if not (undefined(e, curves) or late_medians(e, data, curves))]
+
+
+def late_medians(estimand: Estimand, data: SurvivalData, curves: Curves) -> list[str]:
+    """Doubts about a median whose curve is not clearly past a half while enough are at risk."""
+    if not isinstance(estimand, MedianSurvival | MedianDifference):
+        return []
+    doubts = []
+    for level in levels_of(estimand, curves):
+        risk = data.risk_set(position(level, data.levels))
+        reached = float(curves.risk(level, risk.times[risk.enough][-1]))
+        if reached < 0.5 + (0.5 / risk.events.sum()) ** 0.5:
+            text = (
+                f"Survival under level {level!r} is hardly below a half while enough people are at "
+                "risk, so its median may lie far outside the interval, or past follow-up. Use the "
+                "RMST."
+            )
+            doubts.append(Caution(text, IntervalWarning))
+    return doubts

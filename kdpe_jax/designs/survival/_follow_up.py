@@ -147,7 +147,7 @@ def total(terms: Iterable[Array]) -> Array:
 
 
 def product(factors: Iterable[Array]) -> Array:
-    return functools.reduce(operator.mul, factors)
+    return functools.reduce(operator.mul, factors, jnp.ones(()))
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -87,11 +87,11 @@ def lasting(hazards: Float[Array, "... intervals"]) -> Array:
     return jnp.moveaxis(jax.lax.scan(advance, jnp.ones_like(steps[0]), steps)[1], 0, -1)
 
 
-def any_cause(hazards: Array) -> Float[Array, "people arms intervals"]:
+def any_cause(hazards: Array | list[Array]) -> Float[Array, "people arms intervals"]:
     return 1 - product(1 - hazard for hazard in hazards)
 
 
-def unopposed(base: Baseline, hazards: Array, cause: int) -> Array:
+def unopposed(base: Baseline, hazards: Array | list[Array], cause: int) -> Array:
     """The chance that, within an interval, no other of these kinds comes before a cause would."""
     return product(
         1 - base.earlier[kind, cause][None] * hazard
@@ -100,7 +100,7 @@ def unopposed(base: Baseline, hazards: Array, cause: int) -> Array:
     )
 
 
-def exits(base: Baseline, hazards: Array) -> list[Array]:
+def exits(base: Baseline, hazards: Array | list[Array]) -> list[Array]:
     """By cause, the chance of it in an interval for someone who has got that far."""
     if len(hazards) == 1:
         return [hazards[0]]

@@ -10,6 +10,7 @@ from ..._support import require_count
 from ...inference import one_time
 from ...tables import (
     Columns,
+    NotEstimable,
     first_row,
     read_events,
     read_subjects,
@@ -67,6 +68,8 @@ def read_data(
             raise ValueError(
                 f"at={max(data.at):g} is past the follow-up of level {level!r}, which ends at "
                 f"{end:.10g}. Ask for a time up to that."
+                + (data.entry is not None)
+                * f" If others enter later: {later_start(data)}"
             )
     data = dataclasses.replace(data, cuts=choose_cuts(data, int(intervals)))
     return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
@@ -81,13 +84,16 @@ def _check_entry(data: SurvivalData) -> None:
             f"The entry {entry!r} is not before the time {time!r} in {first_row(late)}, who were "
             "never at risk. Count both from the start of treatment, or drop those rows yourself."
         )
-    for arm, level in enumerate(data.levels):
-        rows = data.members(arm)
-        times, events = np.unique(data.time[rows & (data.event > 0)], return_counts=True)
-        wiped = (events == data.at_risk(rows, times)) & (times < data.time[rows].max())
-        if wiped.any():
-            raise ValueError(
-                f"Everyone of level {level!r} who had entered by time {times[wiped][-1]:g} had an "
+    require_survivors(data)
+
+
+def require_survivors(data: SurvivalData) -> None:
+    for arm, level in enumerate(() if data.entry is None else data.levels):
+        risk = data.risk_set(arm)
+        wiped = risk.times[: risk.start][(risk.events == risk.people)[: risk.start]]
+        if len(wiped):
+            raise NotEstimable(
+                f"Everyone of level {level!r} who had entered by time {wiped[-1]:g} had an "
                 "event by then, so its survival would be 0 before the others enter. "
                 + later_start(data)
             )

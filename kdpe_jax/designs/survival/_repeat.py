@@ -22,12 +22,13 @@ from ...estimation import (
 from ...flow import Link, Solution
 from ...inference import Chain, Curves, Estimand, Flows, KernelWeights, curve_bounds
 from ...nuisance import Predictions
-from ._cautions import estimate_cautions, poor_overlap, thin_data
+from ._cautions import estimate_cautions, poor_entry, poor_overlap, thin_data
 from ._data import SurvivalData
 from ._errors import Debiased, debiased, entry_errors, increment_errors
-from ._estimands import undefined, usual_estimands
+from ._estimands import late_medians, undefined, usual_estimands
 from ._grid import follow_up_of
 from ._learners import Learners
+from ._read import require_survivors
 from ._start import Start, hazard_links, start_of
 from ._support import Support
 from ._wording import survival_wording
@@ -60,6 +61,10 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
     @functools.cached_property
     def start(self) -> Start:
         return self._start(self.predictions, self.weights)
+
+    def within(self, subgroup: SurvivalData) -> Self:
+        require_survivors(subgroup)
+        return super().within(subgroup)
 
     def _start(self, predictions: Predictions, weights: Array) -> Start:
         rates = pad(predictions["rates"].swapaxes(0, 1)).swapaxes(0, 1)
@@ -152,14 +157,16 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         unsolved: float,
     ) -> list[str]:
         first = repeats[0]
-        return estimate_cautions(estimand, found[0].support, first.data, first.fitted, unsolved)
+        cautions = estimate_cautions(estimand, found[0].support, first.data, first.fitted, unsolved)
+        return cautions + late_medians(estimand, first.data, first.seen)
 
     @functools.cached_property
     def fitted(self) -> Start:
         """`start`, in NumPy's arrays and without its padding."""
         start, rows = jax.device_get(self.start), self.data.rows
         parts = {
-            name: getattr(start, name)[:rows] for name in ("weights", "censoring", "propensity")
+            name: getattr(start, name)[:rows]
+            for name in ("weights", "censoring", "followed", "propensity")
         }
         return start._replace(hazards=start.hazards[:, :rows], **parts)
 
@@ -167,7 +174,10 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return thin_data(self.data)
 
     def poor_overlap(self) -> list[str]:
-        return poor_overlap(self.data, self.predictions["propensity"])
+        masses = np.asarray(self._debiased.masses)[: self.data.rows]
+        return poor_overlap(self.data, np.asarray(self.fitted.propensity)) + poor_entry(
+            self.data, masses
+        )
 
     def wording(self) -> Wording:
         return survival_wording(self.data, self.recipe)

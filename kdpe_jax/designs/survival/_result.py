@@ -20,7 +20,7 @@ from ...reporting import (
 from ...results import Result
 from ._cautions import still_followed
 from ._compare import compare_methods
-from ._curve_table import curve_table
+from ._curve_table import curve_table, with_every_step
 from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
 
@@ -114,7 +114,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
         data, (rows, index) = self._data, self._shown_rows()
         with computing():
             fitted = self._repeat(repeat).fitted
-        times = np.append(data.cuts[np.isfinite(data.cuts)], data.time[data.rare].max())
+        times, propensity = data.ends, self._repeat(repeat).predictions["propensity"]
 
         def table(hazards: Any, *labels: Any) -> pd.DataFrame:
             total = -np.log1p(-np.minimum(hazards[rows, ..., : len(times)], 1 - 1e-9)).cumsum(-1)
@@ -125,7 +125,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
         return {
             "outcome": table(fitted.hazards.swapaxes(0, 1), data.causes, data.levels),
             "censoring": table(fitted.censoring, data.levels),
-            "propensity": pd.DataFrame(fitted.propensity[rows], index, pd.Index(data.levels)),
+            "propensity": pd.DataFrame(propensity[rows], index, pd.Index(data.levels)),
         }
 
     def overlap(self) -> pd.DataFrame:
@@ -155,15 +155,15 @@ class SurvivalFit(Result[SurvivalRepeat]):
     def censoring(self) -> pd.DataFrame:
         """By arm, and at the end of each interval of the grid: how many are `at_risk`, and how
         many have had `events` or been `censored`; the mean and the lowest twentieth of everyone's
-        chance of being `followed` that long; and the share of those with no event yet who are
-        `unsupported`, being hardly ever followed that long.
+        chance of being `followed` to that interval's events; and the share of those with no event
+        yet who are `unsupported`, being hardly ever followed that long.
         """
         data, rows = self._data, {}
         with computing():
             fitted = self._repeats[0].fitted
-        times, counted = np.append(0, data.cuts[np.isfinite(data.cuts)]), data.weights > 0
-        for time in np.unique(times):
-            followed, unsupported = still_followed(data, fitted, np.nextafter(time, np.inf))
+        counted = data.weights > 0
+        for time in data.ends:
+            followed, unsupported = still_followed(data, fitted, time)
             for arm in range(len(data.levels)):
                 gone = data.members(arm) & (data.time <= time)
                 rows[arm, time] = {
@@ -202,7 +202,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
             return [data.at_risk(data.members(arm), times) for arm in range(len(data.levels))]
 
         def draw(figure: "Figure", survival: bool) -> None:
-            table = self.curves(survival=survival, level=level)
+            table = with_every_step(self._repeats, self.curves(survival=survival, level=level))
             draw_curves(figure, table, at_risk, data.roles, level)
 
         kinds = {"curves": len(data.causes) == 1, "risk": False, "survival": True}

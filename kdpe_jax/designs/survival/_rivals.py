@@ -8,13 +8,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ...estimation import Answer
 from ...flow import compiled_quickly
 from ._errors import from_weights
 from ._follow_up import Baseline, baseline, ratio
-from ._hazards import jumps_of, risks_of, scaled
+from ._hazards import jumps_of, masses_of, risks_of, scaled
 from ._start import Start
 from ._support import support
 
@@ -50,7 +51,8 @@ def weighted(start: Start, clip: Array, read: Read) -> Answer:
 
 def unadjusted(start: Start, clip: Array, read: Read) -> Answer:
     """Clipped at 1, every weight is alike."""
-    return weighted(start._replace(propensity=0 * start.propensity + 1), 0 * clip + 1, read)
+    even, whole = jax.device_put((np.ones(start.propensity.shape), np.ones(())))
+    return weighted(start._replace(propensity=even), whole, read)
 
 
 def _residuals(start: Start, base: Baseline, hazards: Array) -> Array:
@@ -94,7 +96,9 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         hazards, _, steps = state
-        gradient = jax.grad(lambda moved: jnp.vdot(jumps_of(follow, base, weights, moved), slope))(
+        # An entrant's mass depends on times when they were not at risk, which no score can mend.
+        masses = masses_of(follow, base, weights, hazards)
+        gradient = jax.grad(lambda h: jnp.vdot(risks_of(base, masses, h).jumps(follow), slope))(
             hazards
         )
         clever = ratio(gradient, weights[None, :, None, None] * start.reach(base, hazards, clip))
@@ -123,7 +127,8 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
 
 def _pooled(start: Start, clip: Array, weights: Array) -> Array:
     follow, base = start.follow, baseline(start.follow, weights)
-    inverse = 1 / follow.own(jnp.maximum(start.seen(), jnp.maximum(clip, 1e-12))[None])
+    seen = start.propensity[..., None] * start.followed
+    inverse = 1 / follow.own(jnp.maximum(seen, jnp.maximum(clip, 1e-12))[None])
     events, exposure = (
         follow.by_arm(weights, part[: follow.causes] * inverse)
         for part in (base.events, base.exposure)

@@ -21,6 +21,7 @@ from ._hazards import (
     entered,
     incidence,
     lasting,
+    masses_of,
     unopposed,
 )
 
@@ -34,6 +35,8 @@ class Start(NamedTuple):
     Attributes:
         weights: They sum to 1.
         clump: How many events come together: 1 unless people are clustered.
+        followed: The chance of not having been censored when an interval's events come.
+        propensity: Under delayed entry, among all who could have entered.
     """
 
     follow: FollowUp
@@ -41,18 +44,22 @@ class Start(NamedTuple):
     clump: Float[Array, ""]
     hazards: Float[Array, "causes people arms intervals"]
     censoring: Float[Array, "people arms intervals"]
+    followed: Float[Array, "people arms intervals"]
     propensity: Float[Array, "people arms"]
 
-    def seen(self) -> Float[Array, "people arms intervals"]:
-        """The chance of being in an arm, and not censored before each interval."""
-        return self.propensity[..., None] * lasting(self.censoring)
-
     def reach(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
-        """The exposure that each person can expect, by cause, if `seen` is at least `clip`."""
-        follow = self.follow
-        reach = jnp.maximum(self.seen(), clip) * lasting(any_cause(hazards))
-        kinds = jnp.concatenate([hazards, self.censoring[None]])
-        reach = jnp.stack([reach * unopposed(base, kinds, c) for c in range(follow.causes)])
+        """The exposure that each person can expect, by cause, if their chance of being in the arm
+        and still followed is at least `clip`.
+        """
+        follow, alive = self.follow, lasting(any_cause(hazards))
+        seen = self.propensity[..., None] * lasting(self.censoring)
+        reach = jnp.stack(
+            [
+                jnp.maximum(seen * (1 - earlier[None] * self.censoring), clip)
+                * (alive * unopposed(base, hazards, cause))
+                for cause, earlier in enumerate(base.earlier[-1])
+            ]
+        )
         if follow.entry is None:
             return reach
         # The share who have entered is not learned, but read off each arm's exposure.
@@ -67,8 +74,26 @@ def start_of(
 ) -> Start:
     """`rates` are the learners' cumulative hazards over each interval, censoring's last."""
     hazards = jnp.clip(-jnp.expm1(-rates), _MARGIN, 1 - _MARGIN)
-    hazards = calibrated(follow, baseline(follow, weights), weights, hazards)
-    return Start(follow, weights, clump, hazards[:-1], hazards[-1], propensity)
+    base = baseline(follow, weights)
+    hazards = calibrated(follow, base, weights, hazards)
+    hazards, censoring = hazards[:-1], hazards[-1]
+    if follow.entry is not None:
+        # If all who had entered so far were censored, later entrants can still be followed.
+        censoring *= base.open[-1:]
+        propensity = ratio(propensity, _entering(follow, base, weights, hazards))
+        propensity /= propensity.sum(axis=1, keepdims=True)
+    earlier = ratio((base.earlier[-1] * base.hazards[:-1]).sum(0), base.hazards[:-1].sum(0))
+    followed = lasting(censoring) * (1 - earlier[None] * censoring)
+    return Start(follow, weights, clump, hazards, censoring, followed, propensity)
+
+
+def _entering(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
+    """People by arms: the chance of lasting until an entry that is drawn as that arm's are."""
+    assert base.passed is not None
+    members = masses_of(follow, base, weights, hazards)
+    waiting = ratio(*(follow.by_arm(members, v) for v in (base.passed, jnp.ones_like(base.passed))))
+    lost = jnp.stack(incidence(base, hazards)) * waiting[:-1, None]
+    return jnp.maximum(1 - lost.sum(axis=(0, 3)), _MARGIN)
 
 
 def default_rank(columns: int) -> int:
@@ -124,7 +149,7 @@ def _learned(
     """
     weights, marks, propensity = start.weights, start.follow.marks, start.propensity[..., None]
     size = 1 / (weights @ weights)
-    followed = jnp.maximum(lasting(start.censoring)[..., marks], _MARGIN)
+    followed = jnp.maximum(start.followed[..., marks], _MARGIN)
     alive = lasting(any_cause(start.hazards))[..., marks]
     interval = jnp.arange(len(start.follow.basis))[:, None]
     windows = (interval >= marks[None, :-1]) & (interval <= marks[-1])

@@ -39,7 +39,7 @@ def _depth(given: Any) -> int:
 
 def _parts(given: Any, labels: Sequence[Hashable], name: str, what: str) -> list[Any]:
     if not _depth(given):
-        raise ValueError(f"{name} has no part for each of the {what} {list(labels)}. {_FORM}")
+        raise ValueError(f"{name} has no table for each of the {what} {list(labels)}. {_FORM}")
     keys = list(given if isinstance(given, Mapping) else given.columns.unique(0))
     order = [[key for key in keys if is_name_of(key, label)] for label in labels]
     if len(keys) != len(labels) or not all(order):
@@ -70,6 +70,11 @@ def _cumulative(part: Any, name: str, table: Columns) -> tuple[np.ndarray, np.nd
         raise ValueError(
             f"{name} has {len(values):,} rows and {len(times):,} times, where the table has "
             f"{table.rows:,} rows. {_FORM} If times are the rows, transpose it."
+        )
+    if isinstance(frame.columns, pd.RangeIndex) and times[0] == 0:
+        raise ValueError(
+            f"The columns of {name} are numbered, not named by their times. Pass columns=times, as "
+            "a list or an array."
         )
     require_same_rows(part, table.index, name)
     values = np.minimum(values[:, np.argsort(times)], _MOST)

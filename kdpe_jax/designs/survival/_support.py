@@ -15,7 +15,7 @@ class Support(NamedTuple):
     """What one number rests on, by arm.
 
     Attributes:
-        horizon: The position of the last time that it reads, or -1 if it reads none.
+        horizon: The position of the last time that it reads with anyone at risk, or -1 for none.
         events: How many of the events that it reads were seen.
         allowance: A further term of its error, for events that might have been seen.
     """
@@ -30,21 +30,27 @@ def support(start: Start, jumps: Array, slope: Array) -> Support:
     follow, counted, arms = start.follow, (start.weights > 0) * 1.0, jnp.arange(len(jumps))
     counts, read = follow.counts(counted)[:, : follow.causes], slope != 0
     events = (counts * read).sum(axis=(1, 2))
-    horizon = jnp.where(read.any(axis=1), jnp.arange(len(follow.times))[None], -1).max(axis=1)
+    at_risk = follow.staying(counted) + follow.counts(counted).sum(axis=1)
+    place = jnp.arange(len(follow.times))[None] * (at_risk > 0)
+    horizon = jnp.where(read.any(axis=1), place, -1).max(axis=1)
 
     members = jax.nn.one_hot(follow.arm, follow.arms)
     carried = members * start.weights[:, None]
     carried /= start.propensity + 0.05 * (start.weights @ start.propensity)[None]
     person, rows = (carried**2).sum(axis=0) / carried.sum(axis=0) ** 2, counted @ members
-    event = jnp.maximum(person, (jumps * read).sum(axis=(1, 2)) / jnp.maximum(events, 1))
+    # An event moves one of those at risk from their own future to the present.
+    worth = (slope * jumps).sum(axis=1)
+    future = worth.sum(axis=1, keepdims=True) - worth.cumsum(axis=1)
+    moved = (1 - jumps.sum(axis=1).cumsum(axis=1))[:, None] * slope - future[:, None]
+    size = read * moved * ratio((person * rows)[:, None], at_risk)[:, None]
 
-    # An unseen event would come when those of all arms do.
-    timing = (counts.sum(axis=0, keepdims=True) + 1e-9) * read
-    mean, square = (ratio((timing * slope**k).sum((1, 2)), timing.sum((1, 2))) for k in (1, 2))
-    variance = imagined_events(events, rows, start.clump) * square * event**2
-    left, last = (
-        follow.staying(counted)[arms, horizon],
-        jnp.abs(slope[arms, :, horizon]).min(axis=1),
-    )
+    # An unseen one would come when those of all arms do.
+    timing = (counts.sum(axis=0, keepdims=True) + 1e-9) * (read & (at_risk > 0)[:, None])
+    mean, square = (ratio((timing * size**k).sum((1, 2)), timing.sum((1, 2))) for k in (1, 2))
+    seen = jnp.minimum(events, ratio((counts * size**2).sum(axis=(1, 2)), square))
+    variance = imagined_events(seen, rows, start.clump) * square
+    # For a risk of any cause, few people with no event are as thin as few events.
+    left, last = (at_risk - counts.sum(axis=1))[arms, horizon], slope[arms, :, horizon]
+    last = jnp.abs(last * (last == slope[..., 0])).min(axis=1)
     variance += imagined_events(left, rows, start.clump) * (last * person) ** 2
     return Support(horizon, events, jnp.where(mean < 0, -1, 1) * start.clump * jnp.sqrt(variance))

@@ -17,10 +17,11 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         f"Followed up to {roles['time']} = {data.time[counted].max():g}."
     ]
     if data.entry is not None:
+        first = [f"{data.entry[data.members(arm)].min():g}" for arm in range(len(data.levels))]
         lines.append(
-            f"Delayed entry by {roles['entry']}: curves are of all who had no event by time "
-            f"{data.entry[counted].min():g}, whether or not they lasted until they could enter."
+            f"Delayed entry by {roles['entry']}: no event is counted before a level's first entry "
+            f"({', '.join(first)}). Curves are of all who could have entered, had they lasted."
         )
-    notes = [f"Grid: {np.isfinite(data.cuts).sum() + 1} intervals.", *kernel_notes(recipe)]
+    notes = [f"Intervals of time: {len(data.ends)}.", *kernel_notes(recipe)]
     title = f"Effect of {roles['treatment']} on the time to {roles['event']}"
     return Wording(title, study_lines(data, lines), notes)

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.dummy import DummyClassifier
+
+import kdpe_jax as kdpe
+from kdpe_jax.estimation import AbstractRepeat, computing
+from tests.designs.survival.studies import (
+    TANGLED,
+    aalen_johansen,
+    jackknife_se,
+    people,
+    quick_fit,
+    true_risk,
+)
+from tests.helpers import assert_calibrated
+from tests.helpers import quick_fit as quick_point_fit
+
+
+@pytest.mark.parametrize("step", [2**-30, 0.125, 1])
+def test_with_no_covariates_it_is_kaplan_meier_with_greenwoods_error(step):
+    table = people().assign(time=lambda t: (t["time"] / step).round() * step)
+    fit, times = quick_fit(table, covariates=[]), np.array([0.5, 1, 1.23, 2, 3.7, 5])
+    for arm, ours in fit.curves(times, survival=True).groupby("arm"):
+        own = table[table["a"] == arm]
+        peer = stats.ecdf(stats.CensoredData.right_censored(own["time"], own["event"] == 0)).sf
+        value = peer.evaluate(times)
+        np.testing.assert_allclose(ours["survival"], value, atol=1e-9)
+        np.testing.assert_allclose(
+            ours["low"], peer.confidence_interval().low.evaluate(times), atol=1e-3
+        )
+        assert ours["at_risk"].tolist() == [np.sum(own["time"] >= time) for time in times]
+
+        knots = np.unique(np.append(own["time"].clip(upper=3.7), 0))
+        rmst = np.diff(knots) @ peer.evaluate(knots[:-1])
+        assert fit.estimate(kdpe.RMST(arm, at=3.7)).value == pytest.approx(rmst)
+        median = peer.quantiles[np.argmax(peer.probabilities <= 0.5)]
+        assert fit.estimate(kdpe.MedianSurvival(arm)).value == pytest.approx(median)
+
+
+@pytest.mark.parametrize("step", [1e-9, 0.5])
+def test_so_it_is_aalen_johansen_with_entry_weights_three_causes_and_three_arms(step):
+    table = people(**TANGLED).assign(w=lambda t: 1.0 + np.arange(len(t)) % 3)
+    table = table.assign(time=-(-table["time"] // step) * step, entry=table["entry"] // step * step)
+    fit = quick_fit(table, covariates=[], entry="entry", weights="w", quiet=True)
+    for arm, cause, at in [(0, 1, 3.3), (1, 2, 1.9), (1, 3, 4.1), (2, 2, 3.0)]:
+        own, risk = table[table["a"] == arm], kdpe.Risk(arm, at=at, cause=cause)
+        given, found = (own, at, cause, own["w"].to_numpy()), fit.estimate(risk)
+        assert found.value == pytest.approx(aalen_johansen(*given), abs=1e-4)
+        own_error = np.linalg.norm(fit.influence(risk)) / len(table)
+        assert own_error == pytest.approx(jackknife_se(*given), rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+@settings(max_examples=2, phases=[Phase.generate])
+@given(st.integers(0, 99), st.sampled_from([1e-9, 0.25]))
+def test_curves_rise_add_up_and_lie_within_their_bands(seed, step):
+    table = people(seed, **TANGLED).assign(time=lambda t: -(-t["time"] // step) * step)
+    fit, times = quick_fit(table, entry="entry"), [0, 0.6, 3]
+    curves, alive = fit.curves(times), fit.curves(times, survival=True)
+    risks = curves["risk"].to_numpy().reshape(3, 3, 3)
+    assert np.all(np.diff(risks) >= 0) and risks.max() > 0.1
+    np.testing.assert_allclose(risks.sum(axis=1).ravel() + alive["survival"], 1)
+    ordered = curves.assign(zero=0, one=1)[
+        ["zero", "band_low", "low", "risk", "high", "band_high", "one"]
+    ]
+    assert np.all(np.diff(ordered) >= 0) and np.all(curves["band_high"] > curves["high"])
+    parts = [kdpe.RMST(1, at=3), *(kdpe.TimeLost(1, at=3, cause=c) for c in (1, 2, 3))]
+    whole = fit.estimate(parts)
+    assert whole.value.sum() == pytest.approx(3)
+    assert whole.se[0] == pytest.approx(np.sqrt(whole.covariance[1:, 1:].sum()), rel=0.1)
+    # A curve's errors go by intervals, and a single estimand's do not.
+    assert fit.estimate(kdpe.Risk(2, at=3, cause=3)).se == pytest.approx(curves["se"].iloc[-1])
+
+
+def test_the_linearised_errors_are_those_of_reverse_mode():
+    repeat = quick_fit(people(**TANGLED), entry="entry", quiet=True)._repeats[0]
+    estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
+    with computing():
+        ours = repeat.rerun_contributions(estimand, 0)
+        plain = AbstractRepeat.rerun_contributions(repeat, estimand, 0)
+    # They leave out how the weights move the share of an interval that an entrant missed.
+    assert np.linalg.norm(ours - plain) < 0.02 * np.linalg.norm(plain)
+
+
+def test_intervals_hold_with_a_hazard_learner_that_knows_nothing():
+    fits = (quick_fit(people(k), outcome_learner=DummyClassifier(), quiet=True) for k in range(30))
+    rows = [fit.summary([kdpe.RiskDifference(at=2), kdpe.MedianSurvival(0)]) for fit in fits]
+    assert_calibrated([row.iloc[0] for row in rows], true_risk(1, 2) - true_risk(0, 2))
+    times = np.linspace(1, 4, 301)
+    median = np.interp(0.5, [true_risk(0, time) for time in times], times)
+    assert_calibrated([row.iloc[1] for row in rows], median)
+
+
+def test_late_entrants_stand_for_those_who_did_not_last():
+    tables = (people(seed, **TANGLED) for seed in range(12))
+    found = [quick_fit(t, entry="entry", quiet=True).summary(kdpe.Risk(1, at=2)) for t in tables]
+    # The entrants' own risk is lower by 0.04.
+    assert np.mean([row["value"] for row in found]) == pytest.approx(true_risk(1, 2), abs=0.025)
+
+
+def test_with_no_censoring_it_agrees_with_a_fit_to_the_event_itself():
+    table = people(3).assign(event=1)
+    ours = quick_fit(table).estimate(kdpe.RiskDifference(at=1.5))
+    binary = table.assign(y=table["time"] <= 1.5).drop(columns=["time", "event"])
+    other = quick_point_fit(binary, binary=True).estimate(kdpe.ATE())
+    assert abs(ours.value - other.value) < 0.4 * other.se
+    assert ours.se == pytest.approx(other.se, rel=0.1)
+
+
+def test_the_units_and_order_of_rows_do_not_matter():
+    table = people().assign(fold=np.arange(500) % 5)
+    learner = dict.fromkeys(["outcome_learner", "censoring_learner"])
+    years = quick_fit(table, folds="fold", **learner).estimate(kdpe.RMSTDifference(at=3))
+    other = table.assign(time=365 * table["time"])[::-1]
+    days = quick_fit(other, folds="fold", **learner).estimate(kdpe.RMSTDifference(at=3 * 365))
+    assert abs(days.value / 365 - years.value) < 0.05 * years.se
+    assert days.se / 365 == pytest.approx(years.se, rel=0.02)
+
+
+def test_a_median_among_tied_times_is_unsure_by_a_step():
+    table = people().assign(time=lambda t: np.ceil(t["time"]))
+    assert 0.4 < quick_fit(table).estimate(kdpe.MedianSurvival(0)).se < 1
+
+
+def test_a_median_that_is_barely_reached_warns_and_is_not_reported():
+    table = people()
+    end = quick_fit(table).estimate(kdpe.MedianSurvival(0)).value + 0.2
+    fit = quick_fit(
+        table.assign(event=table["event"] * (table["time"] < end), time=table["time"].clip(0, end))
+    )
+    with pytest.warns(kdpe.IntervalWarning, match="hardly below a half"):
+        fit.estimate(kdpe.MedianSurvival(0))
+    assert "Median" not in str(fit)
+
+
+def test_no_events_among_the_few_who_are_left_leave_a_wide_interval():
+    table = people()
+    lost = (table["a"] == 1) & (np.arange(500) % 10 > 0)
+    table = table.assign(
+        event=table["event"] * (1 - table["a"]), time=table["time"].mask(table["a"] == 1, 5)
+    )
+    fit = quick_fit(table.assign(time=table["time"].mask(lost, 0)), covariates=[], quiet=True)
+    left = np.sum(table["a"] == 1) - lost.sum()
+    assert fit.summary(kdpe.Risk(1, at=3))["high"].item() == pytest.approx(3.7 / left, rel=0.05)
