@@ -172,13 +172,15 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--people", type=int, nargs="+", default=[50_000, 100_000, 200_000])
+    parser.add_argument("--problem", choices=PROBLEMS, default="informative censoring")
     a = parser.parse_args()
-    name = "informative censoring"
     work = {
         "unadjusted": lambda: unadjusted(a.data),
         "published": lambda: published(a.data),
         "speed": lambda: speed(a.rounds),
-        "scale": lambda: pd.DataFrame([{"people": n} | apart(large, n, name) for n in a.people]),
+        "scale": lambda: pd.DataFrame(
+            [{"people": n} | apart(large, n, a.problem) for n in a.people]
+        ),
     }
     for part in a.parts:
         with warnings.catch_warnings(action="ignore"):

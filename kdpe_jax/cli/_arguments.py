@@ -154,7 +154,7 @@ def parser() -> argparse.ArgumentParser:
     add("--censored", type=_names, metavar="A,B", help="the values that mean censored, if not 0")
     add("--entry", metavar="COLUMN", help="the times of delayed entry")
     add("--at", type=_times, metavar="T,U", help="times for the report; default: a late one")
-    add("--intervals", type=int, default=20, help="of the grid of time (default 20)")
+    add("--intervals", type=int, help="of the grid of time (default 20, or 40 for many people)")
     add("--curves", type=Path, metavar="FILE", help="write the risks and their bands as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
     _add_study(survival, "a number, or one a covariate")

@@ -19,7 +19,7 @@ from ._start import Start
 from ._support import Support
 
 # A share of the effective size, and a gap in standard deviations of a covariate.
-_LEAST_ENTRANTS, _UNLIKE = 0.25, 0.8
+_LEAST_ENTRANTS, _UNLIKE = 0.25, 0.6
 _FEW_SO_FAR = f"under {FEW_EVENTS} events of the kind and by the time asked for"
 
 

@@ -10,7 +10,6 @@ from ...flow import AbstractKernel, AbstractRule
 from ...inference import read_weights
 from ...nuisance import check_propensity
 from ...tables import Columns
-from ._grid import INTERVALS
 from ._learners import Learners
 from ._read import read_data
 from ._repeat import SurvivalRepeat
@@ -37,7 +36,7 @@ def fit_survival(
     outcome_predictions: object = None,
     censoring_predictions: object = None,
     propensity: object = None,
-    intervals: int = INTERVALS,
+    intervals: int | None = None,
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,
@@ -73,7 +72,8 @@ def fit_survival(
             to a table of people by times, whose columns are named by those times. Under several
             causes, a mapping from each cause to such a mapping.
         censoring_predictions: The same for censoring.
-        intervals: In how many spans of time the covariates may act differently.
+        intervals: In how many spans of time the covariates may act differently. Default: 20, or
+            40 above 30,000 people where memory allows.
         rank: The number of covariate features. Default: 16, 32 above 8 columns, or 64 above 24.
 
     Examples:

@@ -7,7 +7,6 @@ import numpy as np
 from ._data import SurvivalData
 from ._follow_up import FollowUp
 
-INTERVALS = 20
 # The kernel on time is a constant plus cosines of the interval's rank, of these sizes.
 _AMPLITUDES = np.array([1, 0.4, 0.25, 0.18])
 _MARKS = np.array([0, 0.45, 0.85])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._support import require_count
+from ..._support import LARGE_ROWS, require_count
 from ...inference import one_time
 from ...tables import (
     Columns,
@@ -21,7 +21,7 @@ from ...tables import (
     stray_values,
 )
 from ._data import SurvivalData
-from ._grid import INTERVALS, choose_cuts
+from ._grid import choose_cuts
 
 _MOST_INTERVALS = 200
 # People times levels times intervals times kinds of exit. Each takes about 100 bytes.
@@ -33,11 +33,9 @@ def read_data(
     roles: Mapping[str, Hashable],
     covariates: Iterable[Hashable] | None,
     censored: object = None,
-    intervals: int = INTERVALS,
+    intervals: int | None = None,
     at: Any = None,
 ) -> SurvivalData:
-    require_count("intervals", intervals, 1)
-    require_within(intervals, _MOST_INTERVALS, "intervals", "Lower intervals.")
     subjects, notes, cautions = read_subjects(table, roles, covariates), [], []
     time = read_times(table[roles["time"]], "time", notes)
     codes, causes = read_events(table[roles["event"]], censored, cautions)
@@ -56,23 +54,36 @@ def read_data(
         at=() if at is None else tuple(map(one_time, at if np.ndim(at) else [at])),
     )
     require_every_arm(data)
-    size = data.rows * len(data.levels) * intervals * (len(causes) + 1)
-    remedy = "Lower intervals, merge causes, or analyse a random sample."
-    require_within(size, _MOST_HAZARDS, "hazards (people, levels, intervals and causes)", remedy)
     if not data.event[data.weights > 0].any():
         raise ValueError(f"Everyone with an event has weight 0 in {data.roles['weights']!r}.")
     refuse_copies(data.covariates, data.treatment, {"time": time, "event": codes * 1.0}, data.roles)
     _check_entry(data)
+    _check_times(data)
+    data = dataclasses.replace(data, cuts=choose_cuts(data, _interval_count(intervals, data)))
+    return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
+
+
+def _check_times(data: SurvivalData) -> None:
     for level, end in zip(data.levels, data.follow_up(), strict=True):
         if max(data.at, default=0) > end:
+            later = "" if data.entry is None else f" If others enter later: {later_start(data)}"
             raise ValueError(
                 f"at={max(data.at):g} is past the follow-up of level {level!r}, which ends at "
-                f"{end:.10g}. Ask for a time up to that."
-                + (data.entry is not None)
-                * f" If others enter later: {later_start(data)}"
+                f"{end:.10g}. Ask for a time up to that.{later}"
             )
-    data = dataclasses.replace(data, cuts=choose_cuts(data, int(intervals)))
-    return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
+
+
+def _interval_count(given: int | None, data: SurvivalData) -> int:
+    each = data.rows * len(data.levels) * (len(data.causes) + 1)
+    if given is None:
+        # The grid's error does not fall with the number of people, as the standard error does.
+        given = 40 if data.rows > LARGE_ROWS and 40 * each <= _MOST_HAZARDS / 3 else 20
+    require_count("intervals", given, 1)
+    require_within(given, _MOST_INTERVALS, "intervals", "Lower intervals.")
+    remedy = "Lower intervals, merge causes, or analyse a random sample."
+    what = "hazards (people, levels, intervals and causes)"
+    require_within(each * given, _MOST_HAZARDS, what, remedy)
+    return int(given)
 
 
 def _check_entry(data: SurvivalData) -> None:
