@@ -77,7 +77,7 @@ def _interval_count(given: int | None, data: SurvivalData) -> int:
     each = data.rows * len(data.levels) * (len(data.causes) + 1)
     if given is None:
         # The grid's error does not fall with the number of people, as the standard error does.
-        given = 40 if data.rows > LARGE_ROWS and 40 * each <= _MOST_HAZARDS / 3 else 20
+        given = 40 if data.rows > LARGE_ROWS and 40 * each <= _MOST_HAZARDS / 4 else 20
     require_count("intervals", given, 1)
     require_within(given, _MOST_INTERVALS, "intervals", "Lower intervals.")
     remedy = "Lower intervals, merge causes, or analyse a random sample."
