@@ -124,9 +124,11 @@ def _cleverly(table: pd.DataFrame, step: float) -> float:
 
 
 def _pytmle(table: pd.DataFrame) -> float:
+    """Its arrays are people by distinct times, so it is spared all but 100 of those."""
     from pytmle import PyTMLE
     from sksurv.linear_model import CoxPHSurvivalAnalysis
 
+    table = table.assign(time=np.ceil(20 * table["time"]) / 20)
     model = PyTMLE(table, "time", "event", "a", _TIMES, g_comp=False, verbose=0)
     model.fit(5, models=[CoxPHSurvivalAnalysis()], propensity_score_models=[LogisticRegression()])
     return float(model.predict("rd")["Pt Est"].iloc[-1])
@@ -140,7 +142,7 @@ def speed(rounds: int) -> pd.DataFrame:
         "ours, Super Learner": _ours,
         "cleverly, 20 steps": functools.partial(_cleverly, step=0.25),
         "cleverly, 5 steps": functools.partial(_cleverly, step=1),
-        "PyTMLE, Cox": _pytmle,
+        "PyTMLE, Cox, 100 steps": _pytmle,
     }
     rows = [
         dict(zip(("value", "seconds"), timed(functools.partial(job, table)), strict=True), job=name)

@@ -51,7 +51,7 @@ def run_survival(arguments: argparse.Namespace) -> int:
     except ValueError as error:
         raise ValueError(re.sub(r"\b(censored|at)=", r"--\1 ", str(error))) from error
     data = result._data
-    more = {"causes": data.causes, "at": data.report_times()}
+    more = {"causes": data.causes, "at": data.at}
     status = _show(result, a.level, a.json, notes, more)
     if a.save is not None:
         result.save(a.save)

@@ -1,7 +1,8 @@
 """Write a format version's fixtures: `python -m tests.data.make FOLDER`.
 
 Run it once, with the commit that introduces the version, and never again for that folder. Add
-`--fits` after it if the format of study folders has not changed.
+`--fits` after it if the format of study folders has not changed. A design that is new within a
+version adds its own fixtures to the folder, once, with the commit that releases it: `--survival`.
 """
 
 import sys
@@ -14,6 +15,8 @@ from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
 from tests.data.views import views
+from tests.designs.survival.studies import TANGLED, people
+from tests.designs.survival.studies import quick_fit as quick_survival_fit
 from tests.helpers import quick_fit, study
 
 STUDY = {
@@ -48,14 +51,31 @@ def fits():
     }
 
 
+def survival_fits():
+    tangled = (
+        people(**TANGLED).rename(columns={"z": "x2"})[:240].assign(w=lambda t: 1 + t.index % 3)
+    )
+    tangled["event"] = tangled["event"].map({0: "censored", 1: "heart", 2: "cancer", 3: "other"})
+    tied = (
+        people(n=120)
+        .rename(columns={"z": "x2"})
+        .round({"time": 1})
+        .assign(site=np.arange(120) // 2)
+    )
+    return {
+        "survival": quick_survival_fit(tied, cluster="site", repeats=2, at=[1, 2.5]),
+        "causes": quick_survival_fit(tangled, entry="entry", weights="w"),
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(sys.argv[1])
-    folder.mkdir()
-    for name, fit in fits().items():
+    folder.mkdir(exist_ok=(survival := "--survival" in sys.argv))
+    for name, fit in (survival_fits() if survival else fits()).items():
         fit.save(folder / f"{name}.kdpe")
         views(fit, name).to_csv(folder / f"{name}.csv")
-    if "--fits" in sys.argv:
+    if survival or "--fits" in sys.argv:
         sys.exit()
     kdpe.simulate(kdpe.dgps.DGP1(), replicates=4, folder=folder / "study", **STUDY)
     # What extending the folder must give.

@@ -8,7 +8,10 @@ COLUMNS = ["value", "se", "low", "high"]
 
 
 def views(fit, name):
-    tables = {"whole": fit.summary(), "subgroup": fit.subgroup("x2 > -0.5").summary()}
+    chosen = None
+    if name == "causes":  # Its report is long.
+        chosen = [kdpe.Risk(0, at=2, cause="heart"), kdpe.RMSTDifference(at=2, treated=2)]
+    tables = {"whole": fit.summary(chosen), "subgroup": fit.subgroup("x2 > -0.5").summary(chosen)}
     if name == "quantile":
         tables["quantiles"] = fit.summary([kdpe.QuantileEffect(0.5), kdpe.QuantileEffect(0.8)])
     if name == "typed":

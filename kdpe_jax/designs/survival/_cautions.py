@@ -70,7 +70,7 @@ def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
 
 def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
     """`masses` are the people's in the curves."""
-    if data.entry is None:
+    if data.entry is None or not data.arm_events().any():
         return []
     weights, causes = data.weights / data.weights.sum(), []
     if (share := (weights @ weights) / (masses @ masses)) < _LEAST_ENTRANTS:
@@ -122,4 +122,4 @@ def estimate_cautions(
                 "late rest on extrapolation. Ask for an earlier time."
             )
             cautions.append(Caution(text, OverlapWarning))
-    return cautions + poor_overlap(data, np.asarray(fitted.propensity))
+    return cautions

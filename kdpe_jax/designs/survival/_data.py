@@ -36,7 +36,7 @@ class SurvivalData(Subjects):
         event: 0 if censored, and otherwise the cause's position in `causes`, counting from 1.
         entry: None if all were at risk from the start, which 0 also means.
         cuts: The time at which each interval but the last ends. Spare ones are infinite.
-        at: The times that the user chose for the report.
+        at: The report's times, which subgroups share.
     """
 
     time: np.ndarray
@@ -107,7 +107,7 @@ class SurvivalData(Subjects):
         )
 
     def report_times(self) -> tuple[float, ...]:
-        """Those chosen, unless past a subgroup's follow-up, or else a round one."""
+        """`at`, or a round time if none is given or a subgroup's follow-up ends before it."""
         if self.at and max(self.at) <= self.follow_up().min():
             return self.at
         end = self.horizon(0.1)

@@ -59,7 +59,8 @@ def read_data(
     refuse_copies(data.covariates, data.treatment, {"time": time, "event": codes * 1.0}, data.roles)
     _check_entry(data)
     _check_times(data)
-    data = dataclasses.replace(data, cuts=choose_cuts(data, _interval_count(intervals, data)))
+    cuts = choose_cuts(data, _interval_count(intervals, data))
+    data = dataclasses.replace(data, cuts=cuts, at=data.report_times())
     return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
 
 

@@ -158,7 +158,7 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
     ) -> list[str]:
         first = repeats[0]
         cautions = estimate_cautions(estimand, found[0].support, first.data, first.fitted, unsolved)
-        return cautions + late_medians(estimand, first.data, first.seen)
+        return cautions + first.poor_overlap() + late_medians(estimand, first.data, first.seen)
 
     @functools.cached_property
     def fitted(self) -> Start:
@@ -174,10 +174,9 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return thin_data(self.data)
 
     def poor_overlap(self) -> list[str]:
-        masses = np.asarray(self._debiased.masses)[: self.data.rows]
-        return poor_overlap(self.data, np.asarray(self.fitted.propensity)) + poor_entry(
-            self.data, masses
-        )
+        data, propensity = self.data, np.asarray(self.fitted.propensity)
+        masses = np.asarray(self._debiased.masses)[: data.rows]
+        return poor_overlap(data, propensity) + poor_entry(data, masses)
 
     def wording(self) -> Wording:
         return survival_wording(self.data, self.recipe)

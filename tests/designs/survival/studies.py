@@ -42,10 +42,11 @@ def people(seed=0, n=500, causes=1, arms=2, late=False):
 
 
 def quick_fit(table, quiet=False, **options):
-    """With GLMs, for whatever is not supplied."""
+    """With GLMs, for whatever is not supplied. The `TANGLED` fits get few features."""
     learners = {
         f"{k}_learner": LogisticRegression() for k, v in _SUPPLIED.items() if v not in options
     }
+    options = {"rank": 4} | options if "entry" in options else options
     with warnings.catch_warnings():
         if quiet:
             warnings.simplefilter("ignore", kdpe.KDPEWarning)

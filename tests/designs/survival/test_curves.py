@@ -95,10 +95,16 @@ def test_intervals_hold_with_a_hazard_learner_that_knows_nothing():
 
 
 def test_late_entrants_stand_for_those_who_did_not_last():
-    tables = (people(seed, **TANGLED) for seed in range(12))
-    found = [quick_fit(t, entry="entry", quiet=True).summary(kdpe.Risk(1, at=2)) for t in tables]
-    # The entrants' own risk is lower by 0.04.
-    assert np.mean([row["value"] for row in found]) == pytest.approx(true_risk(1, 2), abs=0.025)
+    table, rng = people(**TANGLED), np.random.default_rng(0)
+    frail, entry = rng.random(1000) < 0.6, rng.choice([0, 1, 1], 1000)
+    time = rng.exponential(np.where(frail, 0.8, 20))
+    rows = np.flatnonzero(time > entry)[: len(table)]
+    table = table[: len(rows)].assign(x=frail[rows], entry=entry[rows], time=time[rows].clip(0, 5))
+    table["event"] = (1 + np.arange(len(rows)) % 3) * (table["time"] < 5)
+    risks = -np.expm1(-2 / np.array([20, 0.8]))
+    found = quick_fit(table, entry="entry", quiet=True).summary(kdpe.Risk(1, at=2)).iloc[0]
+    assert abs(found.value - risks @ [0.4, 0.6]) < 2 * found.se
+    assert found.value - risks[1 * table["x"]].mean() > 2 * found.se
 
 
 def test_with_no_censoring_it_agrees_with_a_fit_to_the_event_itself():
