@@ -170,6 +170,10 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         """
         return [Caution(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
 
+    def learned_parts(self) -> Sequence[str]:
+        """Those of the initial fit, named as their tasks would be."""
+        return self.flows().names
+
     def thin_data(self) -> list[str]:
         """Doubts about the number of rows, which hold for every estimate."""
         return []

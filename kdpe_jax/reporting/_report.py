@@ -112,7 +112,7 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     scores = repeats[0].predictions.scores
     sources = {
         factor: scores[factor][-1].learner if factor in scores else "supplied"
-        for factor in repeats[0].flows().names
+        for factor in repeats[0].learned_parts()
     }
     if len(set(sources.values())) == 1:
         text = next(iter(sources.values()))

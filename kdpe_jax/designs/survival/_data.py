@@ -57,6 +57,11 @@ class SurvivalData(Subjects):
         return np.where(self.event > 0, self.event - 1, len(self.causes) + outlasted)
 
     @property
+    def is_censored(self) -> bool:
+        """Whether anyone who counts was, before the last event."""
+        return len(self.causes) in self.kind[self.weights > 0]
+
+    @property
     def link_names(self) -> list[str]:
         return [f"hazard ({cause})" for cause in self.causes] if self.causes[1:] else ["hazard"]
 

@@ -95,6 +95,9 @@ class Learners(AbstractLearners[SurvivalData]):
         return {"rates": rates, "propensity": propensity / propensity.sum(axis=1)[:, None]}
 
     def doubts(self, data: SurvivalData) -> Iterator[str]:
+        for name in ("censoring_learner", "censoring_predictions"):
+            if getattr(self, name) is not None and not data.is_censored:
+                yield f"{name} was not used, for nobody is censored before the last event."
         yield from doubts_about_propensity(self.propensity, data)
         yield from doubts_about_hazards("outcome_predictions", self.outcome_predictions, 0, data)
         given = self.censoring_predictions

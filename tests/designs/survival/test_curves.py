@@ -109,7 +109,7 @@ def test_late_entrants_stand_for_those_who_did_not_last():
 
 def test_with_no_censoring_it_agrees_with_a_fit_to_the_event_itself():
     table = people(3).assign(event=1)
-    ours = quick_fit(table).estimate(kdpe.RiskDifference(at=1.5))
+    ours = quick_fit(table, censoring_learner=None).estimate(kdpe.RiskDifference(at=1.5))
     binary = table.assign(y=table["time"] <= 1.5).drop(columns=["time", "event"])
     other = quick_point_fit(binary, binary=True).estimate(kdpe.ATE())
     assert abs(ours.value - other.value) < 0.4 * other.se

@@ -61,7 +61,7 @@ def test_the_other_methods(fit):
 
 def test_aipw_and_weighting_are_the_textbooks_when_nobody_is_censored():
     table = people().assign(event=lambda t: 1 * (t["time"] < 2), time=1)
-    fit = quick_fit(table)
+    fit = quick_fit(table, censoring_learner=None)
     given, got = fit.predictions(), np.eye(2)[table["a"]]
     risk, weights = -np.expm1(-given["outcome"].to_numpy()), got / given["propensity"].to_numpy()
     y, found = table[["event"]].to_numpy(), fit.compare(kdpe.RiskDifference(at=1), clip=0)
@@ -79,7 +79,7 @@ def test_predictions_can_be_passed_back_or_come_from_elsewhere(fit):
     supplied = {f"{part}_predictions": given[part] for part in ("outcome", "censoring")}
     again = quick_fit(table, **supplied, propensity=given["propensity"])
     assert again.estimate(EFFECT).value == pytest.approx(usual.value, abs=1e-6)
-    assert "supplied" in str(again)
+    assert "Initial fit: supplied." in str(again)
 
     times = [4, 0.5, 2]
     truth = {a: pd.DataFrame(np.outer(hazard(table["x"], a), times), columns=times) for a in (1, 0)}
@@ -144,6 +144,7 @@ def test_clusters_repeats_subgroups_and_saving_together(fit, tmp_path):
 def test_the_bootstrap_agrees_and_the_trace_ends_at_the_estimate(fit):
     usual = fit.estimate(EFFECT)
     assert fit.bootstrap(EFFECT, replicates=50).se == pytest.approx(usual.se, rel=0.3)
+    assert np.ptp(fit.bootstrap(EFFECT, replicates=3, refit=True).draws) > 0
     assert fit.trace()["estimate"].iloc[-1] == pytest.approx(usual.value)
 
 

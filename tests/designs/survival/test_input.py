@@ -100,7 +100,10 @@ def test_times_past_follow_up_are_refused_unless_everyone_has_had_the_event():
 
 
 def test_a_single_time_is_a_binary_outcome():
-    fit = quick_fit(TABLE.assign(time=0), covariates=[])
+    with pytest.warns(kdpe.InputWarning, match="censoring_learner was not used"):
+        fit = quick_fit(TABLE.assign(time=0), covariates=[])
+    default = kdpe.fit_survival(TABLE.assign(time=0), **ROLES)
+    assert default.converged and "time-varying" in default.learners().loc["hazard"].index
     means = EVENT.groupby(TABLE["a"]).mean()
     assert fit.estimate(kdpe.RiskDifference(at=0)).value == pytest.approx(means[1] - means[0])
     assert "RiskDifference(at=0)" in str(fit)
