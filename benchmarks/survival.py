@@ -3,6 +3,7 @@
 Estimates are kept in the output folder, so a run that is stopped resumes.
 """
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from .survival_problems import PROBLEMS, Problem
 ROLES: dict[str, Any] = {"treatment": "a", "time": "time", "event": "event", "progress": False}
 ESTIMANDS = [*(kdpe.RiskDifference(at=at, cause=1) for at in (1, 3)), kdpe.RMSTDifference(at=3)]
 _BATCH = 20
+_truth = functools.cache(true_curves)
 
 
 def _fit(problem: Problem, replicate: int, **options: Any) -> kdpe.SurvivalFit:
@@ -34,7 +36,7 @@ def accuracy(problem: Problem, replicate: int) -> list[dict[str, Any]]:
     """A row an estimand, then one for each arm's curve of the first cause at its default times."""
     fit, rows = _fit(problem, replicate), []
     with computing():
-        truth = true_curves(problem.process)
+        truth = _truth(problem.process)
         for estimand in [*ESTIMANDS, kdpe.MedianSurvival(0)]:
             true = float(estimand(truth))
             if fit._repeats[0].why_undefined(estimand) or not true < 4:
@@ -93,7 +95,7 @@ def _line(rows: pd.DataFrame) -> dict[str, Any]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--part", choices=["accuracy", "grid"], default="accuracy")
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=160)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--jobs", type=int, default=-1)
     a = parser.parse_args()

@@ -19,7 +19,7 @@ from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner
 from ._process import column_names, draw_replicates
 from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_replicates
-from ._survival_dgp import People, SurvivalDGP, true_curves
+from ._survival_dgp import People, SurvivalDGP
 
 NODES = 48
 _CPU_BYTES, _CPU_CHUNK = 2**30, 50
@@ -53,7 +53,7 @@ def chunk_size(plan: Plan, columns: int) -> int:
     # An upper bound on the live arrays: features of the atoms, learner bases, and Jacobians.
     if isinstance(plan.dgp, SurvivalDGP):
         features = 4 * (max(rank or default_rank(columns) for rank in ranks) + 16)
-        each = 800 * plan.arms * (len(true_curves(plan.dgp).causes) + 1) + 10 * features
+        each = 800 * plan.arms * (plan.dgp._causes + 1) + 10 * features
     else:
         rank = max(rank or 16 for rank in ranks)
         features = max(rank, 14 * columns * (plan.arms + 1))
@@ -108,7 +108,7 @@ def _of_times(
     plan: Plan, people: People, indices: np.ndarray, devices: int, jobs: int
 ) -> tuple[list[Any], dict[int, str]]:
     assert isinstance(plan.dgp, SurvivalDGP) and isinstance(plan.learner, ScikitLearn)
-    fit = functools.partial(fit_hazards, plan.learner, plan.arms, len(true_curves(plan.dgp).causes))
+    fit = functools.partial(fit_hazards, plan.learner, plan.arms, plan.dgp._causes)
     people = jax.device_get(people)
     fits, errors = fit_replicates(
         lambda k: functools.partial(fit, People(*(x[k] for x in people))), plan.seed, indices, jobs

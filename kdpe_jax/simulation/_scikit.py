@@ -61,7 +61,10 @@ def fit_replicates(
     indices: np.ndarray,
     jobs: int,
 ) -> tuple[list[_Fit | None], dict[int, str]]:
-    """Run the `fit` of each place in a batch. Where one fails there is None, and a reason."""
+    """Run the `fit` of each place in a batch. Where one fails there is None, and a reason.
+
+    The replicates share the cores, so each fit should use one.
+    """
     _, first, repeated = np.unique(indices, return_index=True, return_inverse=True)
     work = [joblib.delayed(_attempt)(fit(k), (seed, indices[k])) for k in first]
     done: Any = list(joblib.Parallel(jobs)(work))
@@ -80,9 +83,6 @@ def _attempt(fit: Callable[[np.random.Generator], _Fit], seed: tuple) -> tuple[_
 def _require_arms(treatment: np.ndarray, arms: int) -> None:
     if len(np.unique(treatment)) < arms:
         raise ValueError("An arm has no rows.")
-
-
-# The replicates share the cores, so each fit has one.
 
 
 def fit_means(

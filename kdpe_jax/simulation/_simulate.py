@@ -109,7 +109,7 @@ def simulate(
     with jax.enable_x64(True):
         arms, estimands, truth = _truth(dgp, estimands)
         plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
-        columns = jax.eval_shape(dgp._row, np.zeros(dgp.dimension))[0].size
+        columns = jax.eval_shape(lambda u: dgp._row(u), np.zeros(dgp.dimension))[0].size
         size = min(chunk or chunk_size(plan, columns), replicates)
         pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
         pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)

@@ -1,6 +1,5 @@
 """A process of times to an event, and its true curves."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -86,6 +85,16 @@ class SurvivalDGP(AbstractProcess):
 
         return jax.vmap(rates)(self.end * (jnp.arange(_STEPS) + 0.5) / _STEPS) * self.end / _STEPS
 
+    def _rates_at(self, points: np.ndarray) -> np.ndarray:
+        rates = self._rows_at(points)[2]
+        if np.any(rates < 0):
+            raise ValueError(f"The hazard and censoring of {self.name} must not be negative.")
+        return rates
+
+    @property
+    def _causes(self) -> int:
+        return jax.eval_shape(lambda: self._row(jnp.zeros(self.dimension)))[2].shape[-1] - 1
+
     def draw(self, key: PRNGKeyArray, n: int) -> People:
         """`n` people. Works under `jit` and `vmap`, and needs float64."""
         key, other = jax.random.split(key)
@@ -102,7 +111,8 @@ class SurvivalDGP(AbstractProcess):
         """One replicate of `simulate`, with the columns x1, x2, ..., a, time and event."""
         require_unforked()
         with jax.enable_x64(True):
-            true_curves(self)  # For its checks.
+            self._check_indices()
+            self._rates_at(np.random.default_rng(0).random((256, self.dimension)))
             people = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
         return People(*(np.asarray(part)[0] for part in people)).table()
 
@@ -113,15 +123,12 @@ class SurvivalDGP(AbstractProcess):
             return float(estimand(true_curves(self)))
 
 
-@functools.lru_cache(maxsize=16)
 def true_curves(dgp: SurvivalDGP) -> Curves:
     """Call it inside `jax.enable_x64`."""
     dgp._check_indices()
     (points, weights), risks = quadrature(dgp.dimension, 16), 0
     for rows in np.array_split(np.arange(len(points)), math.gcd(len(points), 16)):
-        rates = dgp._rows_at(points[rows])[2]
-        if np.any(rates < 0):
-            raise ValueError(f"The hazard and censoring of {dgp.name} must not be negative.")
+        rates = dgp._rates_at(points[rows])
         total = rates[..., 1:].sum(axis=-1, keepdims=True)
         leaving = np.exp(total - np.cumsum(total, axis=2)) * -np.expm1(-total)
         risks += np.tensordot(weights[rows], leaving * rates[..., 1:] / (total + 1e-300), axes=1)

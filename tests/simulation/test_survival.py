@@ -1,3 +1,6 @@
+import dataclasses
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,3 +62,15 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
 def test_what_does_not_go_together_is_refused(process, options, message):
     with pytest.raises(ValueError, match=message):
         kdpe.simulate(process, n=300, replicates=2, jobs=1, **options)
+
+
+def test_a_process_may_hold_arrays_and_its_hazard_is_checked():
+    def hazard(rates, x, a, t):
+        return rates @ jnp.stack([1 - a, a])
+
+    def process(*rates):
+        return dataclasses.replace(CONSTANT, hazard=eqx.Partial(hazard, np.array(rates)))
+
+    assert process(0.5, 0.2).truth(kdpe.Survival(1, at=2)) == pytest.approx(np.exp(-0.4))
+    with pytest.raises(ValueError, match="must not be negative"):
+        process(0.5, -0.2).table(10)
