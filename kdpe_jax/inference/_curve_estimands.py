@@ -194,8 +194,8 @@ class MedianSurvival(_AbstractOfLevel):
     """The time by which half would have had an event, had everyone received `level`.
 
     Examples:
-        >>> round(survival.estimate(kdpe.MedianSurvival(1)).value, 2)
-        4.95
+        >>> round(kdpe.dgps.InformativeCensoring().truth(kdpe.MedianSurvival(1)), 1)
+        4.9
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:
@@ -207,8 +207,8 @@ class MedianDifference(AbstractContrast, AbstractOfCurves):
     """The `MedianSurvival` under `treated` minus that under `control`.
 
     Examples:
-        >>> round(survival.estimate(kdpe.MedianDifference()).value, 2)
-        1.87
+        >>> round(kdpe.dgps.InformativeCensoring().truth(kdpe.MedianDifference()), 1)
+        1.6
     """
 
     def of(self, curves: Curves, level: Hashable) -> Array:

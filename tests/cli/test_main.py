@@ -107,7 +107,7 @@ def test_the_names_in_the_grammar_are_the_librarys():
     methods = {name: getattr(kdpe.baselines, name) for name in kdpe.baselines.__all__}
     del methods["AbstractMethod"], methods["Estimates"]
     assert {method.name: name for name, method in methods.items()} == METHODS
-    assert {*DGPS, "DGP"} == set(kdpe.dgps.__all__)
+    assert {*DGPS, "DGP", "SurvivalDGP"} == set(kdpe.dgps.__all__)
     assert set(LEARNERS.values()) < set(kdpe.learners.__all__)
 
 

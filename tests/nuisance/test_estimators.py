@@ -22,7 +22,7 @@ from xgboost import XGBRegressor
 import kdpe_jax as kdpe
 from kdpe_jax.designs.point._data import read_data
 from kdpe_jax.designs.point._learners import Learners
-from kdpe_jax.designs.point._supplied import check_propensity
+from kdpe_jax.nuisance import check_propensity
 from kdpe_jax.tables._frames import Columns
 from tests.helpers import ate, quick_fit, study
 

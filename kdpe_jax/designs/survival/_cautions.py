@@ -13,7 +13,7 @@ from ...estimation import (
     unsolved_text,
 )
 from ...inference import Estimand
-from ._data import FEW_AT_RISK, SurvivalData
+from ._data import SurvivalData
 from ._read import later_start
 from ._start import Start
 from ._support import Support
@@ -43,7 +43,7 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
     times = np.append(events, np.nextafter(risk.times[risk.empties], np.inf))
     times = np.sort(times[times < risk.times[risk.start]])
     count = data.at_risk(data.members(arm), times)
-    if not len(early := np.flatnonzero(count < min(FEW_AT_RISK, risk.people.max() / 5))):
+    if not len(early := np.flatnonzero(count < risk.needed)):
         return []
     text = (
         f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has "

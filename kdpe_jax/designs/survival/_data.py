@@ -9,7 +9,7 @@ import numpy as np
 
 from ...tables import Subjects
 
-FEW_AT_RISK = 10
+_FEW_AT_RISK = 10
 
 
 class RiskSet(NamedTuple):
@@ -23,9 +23,13 @@ class RiskSet(NamedTuple):
     times: np.ndarray
     people: np.ndarray
     events: np.ndarray
-    enough: np.ndarray
     empties: np.ndarray
+    needed: float
     start: int
+
+    @property
+    def enough(self) -> np.ndarray:
+        return self.people >= self.needed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,11 +94,11 @@ class SurvivalData(Subjects):
         times, place = np.unique(self.time[rows], return_inverse=True)
         count, events = self.at_risk(rows, times), np.bincount(place, self.rare[rows])
         # An arm that never has fifty at risk needs a fifth of the most that it has.
-        enough = count >= min(FEW_AT_RISK, count.max() / 5)
+        needed = min(_FEW_AT_RISK, count.max() / 5)
         empties = self.at_risk(rows, np.nextafter(times, np.inf)) == 0
-        start = int(enough.argmax())
+        start = int(np.argmax(count >= needed))
         end = start + int(empties[start:].argmax()) + 1
-        return RiskSet(times[:end], count[:end], events[:end], enough[:end], empties[:end], start)
+        return RiskSet(times[:end], count[:end], events[:end], empties[:end], needed, start)
 
     def follow_up(self) -> np.ndarray:
         """The end of each arm's risk set, or infinity if its last people all had an event."""

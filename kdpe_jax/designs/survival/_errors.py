@@ -106,7 +106,7 @@ def increment_errors(
 
     def worth(hazards: list[Array], earlier: Array) -> Array:
         chances = exits(end.base._replace(earlier=earlier), hazards)
-        return end.standing * total(slope[None, :, c] * q for c, q in enumerate(chances))
+        return end.standing * total(q * slope[None, :, c] for c, q in enumerate(chances))
 
     parts, pull = jax.vjp(worth, list(end.hazards), end.base.earlier)
     in_hazards, in_earlier = pull(jnp.ones_like(parts))

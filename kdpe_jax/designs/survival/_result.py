@@ -162,8 +162,11 @@ class SurvivalFit(Result[SurvivalRepeat]):
         with computing():
             fitted = self._repeats[0].fitted
         counted = data.weights > 0
-        for time in data.ends:
+        for k, time in enumerate(data.ends):
             followed, unsupported = still_followed(data, fitted, time)
+            # In an arm with no events there, it is taken to the interval's end.
+            quiet = ~np.any(fitted.hazards[..., k] > 0, axis=(0, 1))
+            followed = followed * (1 - quiet * np.asarray(fitted.censoring[..., k]))
             for arm in range(len(data.levels)):
                 gone = data.members(arm) & (data.time <= time)
                 rows[arm, time] = {

@@ -203,7 +203,10 @@ def test_under_delayed_entry_the_other_methods_and_the_checks():
         quick_fit(unlike, entry="entry", quiet=True).warnings
     )
     staggered = quick_fit(table[(table["a"] < 2) | (table["entry"] > 2)], entry="entry", quiet=True)
-    assert "has nobody at risk" in staggered.summary(kdpe.Risk(2, at=3))["warnings"].item()
+    assert (
+        "Events until then may be missed"
+        in staggered.summary(kdpe.Risk(2, at=3))["warnings"].item()
+    )
     first = table[table["event"] > 0].groupby("a")["time"].idxmin()
     with pytest.raises(ValueError, match="would be 0 before the others enter"):
         other.subgroup(np.append(table.index.isin(first) | (table["entry"] > 2), False))
