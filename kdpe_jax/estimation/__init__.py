@@ -6,6 +6,7 @@ from ._arms import (
     balance_table,
     few_clusters,
     hardly_seen,
+    overlap_cautions,
     overlap_table,
     rough_arm,
     small_arm,

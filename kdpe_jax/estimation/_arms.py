@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._support import Caution, IntervalWarning
+from .._support import Caution, IntervalWarning, OverlapWarning
 from ..tables import Subjects
 
 # A row lacks support in an arm if it is 20 times less likely to be seen there than the average
@@ -40,6 +40,18 @@ def few_clusters(data: Subjects) -> list[str]:
 def hardly_seen(weights: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Rows by arms, given the chance of being seen in each. The rows' `weights` sum to 1."""
     return reach < _POOR_RATIO * (weights @ reach)
+
+
+def overlap_cautions(data: Subjects, shares: np.ndarray, who: str, consequence: str) -> list[str]:
+    """From each arm's share of the rows that are `hardly_seen` in it."""
+    if not shares.mean() > POOR_SHARE:
+        return []
+    arm = int(np.argmax(shares))
+    text = (
+        f"Poor overlap: {shares[arm]:.0%} of {who} are hardly ever seen with level "
+        f"{data.levels[arm]!r} of {data.roles['treatment']!r}, so {consequence}"
+    )
+    return [Caution(text, OverlapWarning)]
 
 
 def overlap_table(

@@ -24,11 +24,10 @@ class Curves(eqx.Module):
     `at` is a time or an array of them. An event at that very time has happened. With no `cause`,
     an event of any cause counts.
 
+    Rely on the methods and on these attributes. The other fields may change.
+
     Attributes:
-        times: Where the curves may step, in increasing order.
-        jumps: The chance of an event at each, as levels by causes by times.
         follow_up: The last time at which each level's curves are known.
-        events: How many events each level's curves rest on.
         levels: The treatment's labels. The first is the reference.
         causes: The events' labels.
 
@@ -39,10 +38,10 @@ class Curves(eqx.Module):
         7
     """
 
-    times: Array | np.ndarray
-    jumps: Array | np.ndarray
+    times: Array | np.ndarray  # Increasing, and padded with the last.
+    jumps: Array | np.ndarray  # The chance of an event, as levels by causes by times.
     follow_up: Array | np.ndarray
-    events: Array | np.ndarray
+    events: Array | np.ndarray  # How many each level's curves rest on.
     levels: tuple[Hashable, ...] = eqx.field(static=True)
     causes: tuple[Hashable, ...] = eqx.field(static=True)
 

@@ -37,6 +37,12 @@ class KernelWeights(NamedTuple):
     log_odds: ArrayLike = 0.25
     inverse_probability: ArrayLike = 0.015
 
+    def as_arrays(self) -> "KernelWeights":
+        """Arrays, unlike floats, do not cause a new compilation when they change."""
+        return KernelWeights(
+            *(w if isinstance(w, jax.Array) else np.asarray(w, float) for w in self)
+        )
+
 
 def read_weights(given: object) -> KernelWeights:
     """The defaults, with any `given` in their place."""
@@ -65,11 +71,7 @@ def factor_features(
         ("outcome", "propensity", "missingness"), shared
     )
     if weights is not None:
-        # Arrays, unlike floats, do not cause a new compilation when they change.
-        arrays = KernelWeights(
-            *(w if isinstance(w, jax.Array) else np.asarray(w, float) for w in weights)
-        )
-        for_outcome, scale, for_propensity = _learned(initial, sample, arrays)
+        for_outcome, scale, for_propensity = _learned(initial, sample, weights.as_arrays())
         features["outcome"] = shared.with_learned(for_outcome, scale)
         features["propensity"] = shared.with_learned(for_propensity, 1.0)
     return features

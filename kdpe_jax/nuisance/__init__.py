@@ -10,7 +10,13 @@ from ._folds import (
     small_levels,
 )
 from ._hazards import hazard_library
-from ._initial_fit import AbstractLearners, Predictions
+from ._initial_fit import (
+    AbstractLearners,
+    Predictions,
+    chance_margin,
+    initial_propensity,
+    learned_chances,
+)
 from ._supplied import (
     check_propensity,
     column_order,

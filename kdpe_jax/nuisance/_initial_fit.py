@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import Caution, IntervalWarning
-from ..tables import Frame, SubjectsT
+from ..tables import Frame, Subjects, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
 from ._folds import deal
@@ -151,6 +151,25 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             learned[name], scores[name] = fitted.values, fitted.scores
             cautions += _doubts(libraries[name], task, fitted)
         return Predictions(self.arrays(data, learned, cautions), scores, tuple(cautions))
+
+
+def chance_margin(data: Subjects) -> float:
+    """How far a learned probability is kept from 0 and 1, which a tilt could not move."""
+    return min(1e-3, 0.05 / data.rows)
+
+
+def learned_chances(data: Subjects, values: np.ndarray) -> np.ndarray:
+    """With no covariates only the fold is left to vary with, and the flow would adjust for that."""
+    return values if data.covariates.used else np.broadcast_to(values.mean(axis=0), values.shape)
+
+
+def initial_propensity(
+    data: Subjects, given: np.ndarray | None, learned: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Rows by arms: as `given`, or else from the `propensity_task`."""
+    if given is None:
+        given = np.maximum(learned_chances(data, learned["propensity"])[:, 0], chance_margin(data))
+    return given / given.sum(axis=1)[:, None]
 
 
 def _library(task: Task) -> dict[str, Estimator]:

@@ -4,8 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Caution, OverlapWarning
-from ...estimation import FEW_EVENTS, POOR_SHARE, few_clusters, hardly_seen, rough_arm, small_arm
+from ...estimation import (
+    FEW_EVENTS,
+    few_clusters,
+    hardly_seen,
+    overlap_cautions,
+    rough_arm,
+    small_arm,
+)
 from ...flow import Density, Outcome
 from ._data import PointData
 
@@ -55,13 +61,9 @@ def unsupported(density: Density) -> np.ndarray:
 
 
 def poor_overlap(data: PointData, density: Density) -> list[str]:
-    shares = density.weights @ unsupported(density)
-    if not shares.mean() > POOR_SHARE:
-        return []
-    arm = int(np.argmax(shares))
-    text = (
-        f"Poor overlap: {shares[arm]:.0%} of rows are hardly ever seen with level "
-        f"{data.levels[arm]!r} of {data.roles['treatment']!r}, so an effect over all rows, such "
-        "as the ATE, rests on extrapolation. Consider the ATT, the ATC or a subgroup."
+    consequence = (
+        "an effect over all rows, such as the ATE, rests on extrapolation. Consider the ATT, the "
+        "ATC or a subgroup."
     )
-    return [Caution(text, OverlapWarning)]
+    shares = np.asarray(density.weights) @ unsupported(density)
+    return overlap_cautions(data, shares, "rows", consequence)

@@ -7,7 +7,16 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 
 from ..._support import BiasWarning, Caution
-from ...nuisance import AbstractLearners, Predictions, Task, doubts_about_propensity, matched_sets
+from ...nuisance import (
+    AbstractLearners,
+    Predictions,
+    Task,
+    chance_margin,
+    doubts_about_propensity,
+    initial_propensity,
+    learned_chances,
+    matched_sets,
+)
 from ...tables import first_row
 from ._data import PointData
 from ._supplied import doubts_about_outcome
@@ -56,24 +65,21 @@ class Learners(AbstractLearners[PointData]):
     def arrays(
         self, data: PointData, learned: dict[str, np.ndarray], cautions: list[str]
     ) -> dict[str, np.ndarray]:
-        for name, values in learned.items():
-            if name != "outcome" and not data.covariates.used:
-                # Only the fold is left to vary with, and the flow would adjust for that.
-                values[:] = values.mean(axis=0)
-        # A tilt cannot move a probability of exactly 0 or 1.
-        margin, (low, high) = min(1e-3, 0.05 / data.rows), data.two_values or (0, 1)
-        outcome, propensity = self.outcome_predictions, self.propensity
-        if propensity is None:
-            propensity = np.maximum(learned["propensity"][:, 0], margin)
+        margin, (low, high) = chance_margin(data), data.two_values or (0, 1)
+        outcome, propensity = (
+            self.outcome_predictions,
+            initial_propensity(data, self.propensity, learned),
+        )
         if outcome is None:
             outcome = _within_reach(
                 low + (high - low) * learned["outcome"][..., -1], data, cautions
             )
         if data.two_values:
             outcome = np.clip(outcome, low + margin * (high - low), high - margin * (high - low))
-        arrays = {"outcome": outcome, "propensity": propensity / propensity.sum(axis=1)[:, None]}
+        arrays = {"outcome": outcome, "propensity": propensity}
         if "missingness" in learned:
-            arrays["observed"] = np.clip(learned["missingness"][..., 1], margin, 1 - margin)
+            observed = learned_chances(data, learned["missingness"])[..., 1]
+            arrays["observed"] = np.clip(observed, margin, 1 - margin)
         return arrays
 
     def doubts(self, data: PointData) -> Iterator[str]:

@@ -8,6 +8,7 @@ from ...estimation import (
     POOR_SHARE,
     few_clusters,
     hardly_seen,
+    overlap_cautions,
     rough_arm,
     small_arm,
     unsolved_text,
@@ -56,16 +57,8 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
 
 def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
     weights = data.weights / data.weights.sum()
-    shares = weights @ hardly_seen(weights, propensity)
-    if not shares.mean() > POOR_SHARE:
-        return []
-    arm = int(np.argmax(shares))
-    text = (
-        f"Poor overlap: {shares[arm]:.0%} of people are hardly ever seen with level "
-        f"{data.levels[arm]!r} of {data.roles['treatment']!r}, so its curves rest on "
-        "extrapolation. Consider a subgroup."
-    )
-    return [Caution(text, OverlapWarning)]
+    consequence = "its curves rest on extrapolation. Consider a subgroup."
+    return overlap_cautions(data, weights @ hardly_seen(weights, propensity), "people", consequence)
 
 
 def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:

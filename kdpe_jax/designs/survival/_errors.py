@@ -23,6 +23,7 @@ from ._hazards import (
     expected,
     lasting,
     masses_of,
+    residuals_of,
     risks_of,
 )
 from ._start import Start
@@ -63,7 +64,7 @@ def debiased(start: Start, weights: Array, ended: list[Array]) -> Debiased:
     hazards = calibrated(follow, base, weights, jnp.stack(ended))
     masses, own = masses_of(follow, base, weights, hazards), follow.own(hazards)
     risks, spread, exposure = risks_of(base, masses, hazards), own * (1 - own), base.exposure[:-1]
-    residuals = (base.events[:-1] - exposure * own) * base.open[:-1, follow.arm]
+    residuals = residuals_of(follow, base, own)
     entering = None
     if follow.entry is not None:
         slope = jax.grad(lambda moved: -jnp.log(entered(follow, base, moved)).sum())(hazards)

@@ -44,6 +44,11 @@ def expected(
     return follow.by_arm(weights, mean), follow.by_arm(weights, mean * (1 - own))
 
 
+def residuals_of(follow: FollowUp, base: Baseline, own: Array) -> Array:
+    """Each cause's events less those expected, wherever the baseline is free."""
+    return (base.events[:-1] - base.exposure[:-1] * own) * base.open[:-1, follow.arm]
+
+
 def calibrated(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
     """The hazards with their odds scaled so that each arm expects, in each interval, the events
     that it had. This is Breslow's baseline, and solves every score of time alone.

@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.dummy import DummyClassifier
 
-from ...nuisance import AbstractLearners, Task, doubts_about_propensity, hazard_library
+from ...nuisance import (
+    AbstractLearners,
+    Task,
+    doubts_about_propensity,
+    hazard_library,
+    initial_propensity,
+)
 from ...tables import MOST_CELLS, Column, Covariates, Frame, require_within
 from ._data import SurvivalData
 from ._grid import choose_cuts, edges, nelson_aalen
@@ -83,16 +89,12 @@ class Learners(AbstractLearners[SurvivalData]):
             if data.covariates.used and not (own is None and _is_flat(data, kind)):
                 chances = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
                 rates[kind] = -np.log1p(-np.minimum(chances, 1 - 1e-4)) @ _overlaps(data, kind)
-        for place, given in enumerate([self.outcome_predictions, self.censoring_predictions]):
-            if given is not None:
-                rates[slice(causes, None) if place else slice(causes)] = given
+        if self.outcome_predictions is not None:
+            rates[:causes] = self.outcome_predictions
+        if self.censoring_predictions is not None:
+            rates[causes:] = self.censoring_predictions
         rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
-        propensity = self.propensity
-        if propensity is None:
-            propensity = np.maximum(learned["propensity"][:, 0], min(1e-3, 0.05 / data.rows))
-            if not data.covariates.used:
-                propensity[:] = propensity.mean(axis=0)
-        return {"rates": rates, "propensity": propensity / propensity.sum(axis=1)[:, None]}
+        return {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
 
     def doubts(self, data: SurvivalData) -> Iterator[str]:
         for name in ("censoring_learner", "censoring_predictions"):

@@ -177,6 +177,10 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return thin_data(self.data)
 
     def poor_overlap(self) -> list[str]:
+        return self._overlap
+
+    @functools.cached_property
+    def _overlap(self) -> list[str]:
         data, propensity = self.data, np.asarray(self.fitted.propensity)
         masses = np.asarray(self._debiased.masses)[: data.rows]
         return poor_overlap(data, propensity) + poor_entry(data, masses)

@@ -15,7 +15,7 @@ from ...estimation import Answer
 from ...flow import compiled_quickly
 from ._errors import from_weights
 from ._follow_up import Baseline, baseline, ratio
-from ._hazards import jumps_of, masses_of, risks_of, scaled
+from ._hazards import jumps_of, masses_of, residuals_of, risks_of, scaled
 from ._start import Start
 from ._support import support
 
@@ -57,9 +57,8 @@ def unadjusted(start: Start, clip: Array, read: Read) -> Answer:
 
 def _residuals(start: Start, base: Baseline, hazards: Array) -> Array:
     """In the shape of `hazards`, with 0 in the arms that a person was not in."""
-    follow, causes = start.follow, start.follow.causes
-    left = base.events[:causes] - base.exposure[:causes] * follow.own(hazards)
-    left *= base.open[:causes, follow.arm]
+    follow = start.follow
+    left = residuals_of(follow, base, follow.own(hazards))
     return left[:, :, None] * jax.nn.one_hot(follow.arm, follow.arms)[None, ..., None]
 
 

@@ -104,11 +104,10 @@ def default_rank(columns: int) -> int:
 def hazard_links(
     start: Start, features: FeatureBlocks, kernel: KernelWeights, names: Sequence[str]
 ) -> dict[str, Link]:
-    # Arrays, unlike floats, do not cause a new compilation when they change.
-    kernel = KernelWeights(
-        *(w if isinstance(w, jax.Array) else np.asarray(w, float) for w in kernel)
+    follow, (learned, scale, everyone, parts) = (
+        start.follow,
+        _link_arrays(start, kernel.as_arrays()),
     )
-    follow, (learned, scale, everyone, parts) = start.follow, _link_arrays(start, kernel)
     features = features.with_learned(learned, scale)
     return {
         name: Link(
