@@ -13,8 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import joblib
 import numpy as np
 import pandas as pd
+
+from kdpe_jax._support import atomically
+
+_BATCH = 20
 
 
 def arguments(description: str | None, data: bool = False) -> argparse.ArgumentParser:
@@ -42,6 +47,34 @@ def report(title: str, table: pd.DataFrame, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path, index=False)
     print(f"\n{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+
+
+_Rows = Callable[[str, int], list[dict[str, Any]]]
+
+
+def resumable(
+    run: _Rows, problems: list[str], replicates: int, folder: Path, jobs: int
+) -> pd.DataFrame:
+    """The rows of every problem and replicate. Batches that the folder holds are not run again."""
+    work = [
+        joblib.delayed(_batch)(run, name, start, min(start + _BATCH, replicates), folder)
+        for start in range(0, replicates, _BATCH)
+        for name in problems
+    ]
+    return pd.concat(joblib.Parallel(jobs)(work), ignore_index=True)
+
+
+def _batch(run: _Rows, name: str, start: int, stop: int, folder: Path) -> pd.DataFrame:
+    path = folder / f"{name}-{start}-{stop}.csv"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings(action="ignore"):
+            runs = {k: run(name, k) for k in range(start, stop)}
+        rows = [row | {"problem": name, "replicate": k} for k, run in runs.items() for row in run]
+        with atomically(path) as file:
+            table = pd.DataFrame(rows)
+            table.astype(dict.fromkeys(table.filter(["covered"]), float)).to_csv(file, index=False)
+    return pd.read_csv(path)
 
 
 def doubleml(

@@ -4,26 +4,21 @@ Estimates are kept in the output folder, so a run that is stopped resumes.
 """
 
 import functools
-import warnings
-from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import kdpe_jax as kdpe
-from kdpe_jax._support import atomically
 from kdpe_jax.designs.survival._compare import answer_of
 from kdpe_jax.estimation import computing
 from kdpe_jax.simulation._survival_dgp import true_curves
 
-from ._common import arguments, report
+from ._common import arguments, report, resumable
 from .survival_problems import PROBLEMS, Problem
 
 ROLES: dict[str, Any] = {"treatment": "a", "time": "time", "event": "event", "progress": False}
 ESTIMANDS = [*(kdpe.RiskDifference(at=at, cause=1) for at in (1, 3)), kdpe.RMSTDifference(at=3)]
-_BATCH = 20
 _truth = functools.cache(true_curves)
 
 
@@ -32,9 +27,9 @@ def _fit(problem: Problem, replicate: int, **options: Any) -> kdpe.SurvivalFit:
     return kdpe.fit_survival(table, **ROLES, **problem.options, n_jobs=1, **options)
 
 
-def accuracy(problem: Problem, replicate: int) -> list[dict[str, Any]]:
+def accuracy(name: str, replicate: int) -> list[dict[str, Any]]:
     """A row an estimand, then one for each arm's curve of the first cause at its default times."""
-    fit, rows = _fit(problem, replicate), []
+    fit, rows = _fit(problem := PROBLEMS[name], replicate), []
     with computing():
         truth = _truth(problem.process)
         for estimand in [*ESTIMANDS, kdpe.MedianSurvival(0)]:
@@ -55,23 +50,12 @@ def accuracy(problem: Problem, replicate: int) -> list[dict[str, Any]]:
     return [row | {"converged": fit.converged} for row in rows]
 
 
-def grid(problem: Problem, replicate: int) -> list[dict[str, Any]]:
+def grid(name: str, replicate: int) -> list[dict[str, Any]]:
     """How far twice the intervals move each estimate, in its standard errors."""
-    usual, fine = (_fit(problem, replicate, intervals=k).estimate(ESTIMANDS) for k in (20, 40))
+    usual, fine = (
+        _fit(PROBLEMS[name], replicate, intervals=k).estimate(ESTIMANDS) for k in (20, 40)
+    )
     return [{"move": move} for move in np.abs(usual.value - fine.value) / usual.se]
-
-
-def _batch(part: str, name: str, start: int, stop: int, out: Path) -> pd.DataFrame:
-    path = out / f"survival-{part}" / f"{name}-{start}-{stop}.csv"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings(action="ignore"):
-            runs = {k: globals()[part](PROBLEMS[name], k) for k in range(start, stop)}
-        rows = [row | {"problem": name, "replicate": k} for k, run in runs.items() for row in run]
-        with atomically(path) as file:
-            table = pd.DataFrame(rows)
-            table.astype(dict.fromkeys(table.filter(["covered"]), float)).to_csv(file, index=False)
-    return pd.read_csv(path)
 
 
 def _line(rows: pd.DataFrame) -> dict[str, Any]:
@@ -99,14 +83,10 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--jobs", type=int, default=-1)
     a = parser.parse_args()
-    work = [
-        joblib.delayed(_batch)(a.part, name, start, min(start + _BATCH, a.replicates), a.out)
-        for start in range(0, a.replicates, _BATCH)
-        for name in a.problems
-    ]
-    problems = pd.concat(joblib.Parallel(a.jobs)(work), ignore_index=True).groupby(
-        "problem", sort=False
+    rows = resumable(
+        globals()[a.part], a.problems, a.replicates, a.out / f"survival-{a.part}", a.jobs
     )
+    problems = rows.groupby("problem", sort=False)
     if a.part == "grid":
         table = problems["move"].agg(["mean", "max", lambda move: np.mean(move > 0.1)])
         table = table.set_axis(["mean", "largest", "share above 0.1"], axis=1).reset_index()

@@ -15,7 +15,17 @@ from ._support import (
 
 if TYPE_CHECKING:
     from . import baselines, dgps, flow, inference, learners
-    from .designs import Fit, SurvivalFit, fit, fit_survival, load
+    from .designs import (
+        DoseFit,
+        Fit,
+        LongitudinalFit,
+        SurvivalFit,
+        fit,
+        fit_dose,
+        fit_longitudinal,
+        fit_survival,
+        load,
+    )
     from .estimation import Estimate
     from .flow import enable_cache
     from .inference import (
@@ -28,6 +38,7 @@ if TYPE_CHECKING:
         MedianDifference,
         MedianSurvival,
         OddsRatio,
+        PolicyMeans,
         QuantileEffect,
         Risk,
         RiskDifference,
@@ -50,15 +61,18 @@ __all__ = [
     "BiasWarning",
     "ConvergenceWarning",
     "Curves",
+    "DoseFit",
     "Estimate",
     "Fit",
     "InputWarning",
     "IntervalWarning",
     "KDPEWarning",
+    "LongitudinalFit",
     "MedianDifference",
     "MedianSurvival",
     "OddsRatio",
     "OverlapWarning",
+    "PolicyMeans",
     "QuantileEffect",
     "RMST",
     "RMSTDifference",
@@ -77,6 +91,8 @@ __all__ = [
     "dgps",
     "enable_cache",
     "fit",
+    "fit_dose",
+    "fit_longitudinal",
     "fit_survival",
     "flow",
     "inference",
@@ -88,7 +104,10 @@ __all__ = [
 # JAX and scikit-learn take seconds to import, so each name waits until it is first used. The
 # classes that are not listed here are the estimands', in `inference`.
 _HOMES = {
-    "designs": ("Fit", "SurvivalFit", "fit", "fit_survival", "load"),
+    "designs": (
+        *("DoseFit", "Fit", "LongitudinalFit", "SurvivalFit", "load"),
+        *("fit", "fit_dose", "fit_longitudinal", "fit_survival"),
+    ),
     "estimation": ("Estimate",),
     "flow": ("enable_cache",),
     "simulation": ("Study", "simulate"),

@@ -8,8 +8,10 @@ from .simulation import (
     CrossingHazards,
     InformativeCensoring,
     KangSchafer,
+    LongitudinalDGP,
     SurvivalDGP,
     TwentyCovariates,
+    TwoStage,
 )
 
 __all__ = [
@@ -20,6 +22,8 @@ __all__ = [
     "CrossingHazards",
     "InformativeCensoring",
     "KangSchafer",
+    "LongitudinalDGP",
     "SurvivalDGP",
     "TwentyCovariates",
+    "TwoStage",
 ]

@@ -16,6 +16,7 @@ DGPS = (
     "InformativeCensoring",
     "CrossingHazards",
     "CompetingRisks",
+    "TwoStage",
 )
 METHODS = {
     "ulfs-kdpe": "ULFS",
@@ -29,8 +30,9 @@ METHODS = {
     "hal": "UndersmoothedHAL",
     "har": "UndersmoothedHAR",
     "numerical-one-step": "NumericalOneStep",
-    "ipw": "WeightedKaplanMeier",
-    "unadjusted": "KaplanMeier",
+    "sdr": "SDR",
+    "ipw": "IPW",
+    "unadjusted": "Unadjusted",
 }
 LEARNERS = {
     "super-learner": "ScikitLearn",
@@ -115,14 +117,77 @@ def _times(text: str) -> list[float]:
     return [int(time) if time.is_integer() else time for time in times]
 
 
+def _named(text: str) -> tuple[str, list[str]]:
+    name, _, values = text.rpartition("=")
+    if not (name.strip() and _names(values)):
+        raise argparse.ArgumentTypeError("give a name, then = and a value or one a period: low=0,1")
+    return name.strip(), _names(values)
+
+
+def _some(text: str) -> list[str | None]:
+    """An empty entry is a period with no such column."""
+    return [name.strip() or None for name in text.split(",")]
+
+
+def _add_treatment(command: argparse.ArgumentParser, levels: bool = True) -> None:
+    """What the designs with one treatment take."""
+    add = command.add_argument
+    add("--treatment", required=True, metavar="COLUMN")
+    add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
+    if levels:
+        add(
+            "--reference",
+            metavar="LEVEL",
+            help="the treatment's reference; default: first in order",
+        )
+
+
+def _add_shifts(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    each = {"type": _named, "action": "append", "default": []}
+    add("--shift", **each, metavar="NAME=STEP", help="a policy that adds this to the treatment")
+    add("--floor", type=float, help="shifts stop here on their way down")
+    add("--ceiling", type=float, help="and here on their way up")
+
+
+def _add_longitudinal(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--treatments",
+        type=_names,
+        required=True,
+        metavar="A1,A2",
+        help="in order; if long, one column",
+    )
+    add("--outcome", type=_names, metavar="COLUMN", help="at the end")
+    add("--event", type=_names, metavar="Y1,Y2", help="or else these, where 1 is an event")
+    add("--baseline", type=_names, default=[], metavar="A,B", help="covariates from before it all")
+    varying = "a period's covariates: repeat it for each, with '' for none; if long, give it once"
+    add("--time-varying", type=_names, action="append", metavar="L1,M1", help=varying)
+    add("--censored", type=_some, metavar="C1,C2", help="columns where 1 is lost to follow-up")
+    add("--observed", type=_some, metavar="C1,C2", help="or else where 1 is still followed")
+    add("--competing", type=_some, metavar="D1,D2", help="columns where 1 is a competing event")
+    add("--person", metavar="COLUMN", help="whose each row is")
+    add("--period", metavar="COLUMN", help="makes the table long")
+    add("--memory", type=int, metavar="K", help="past periods that the learners see; default: all")
+    add("--at", type=_times, metavar="T,U", help="periods for the risks; default: all of up to 12")
+    each = {"type": _named, "action": "append", "default": []}
+    add(
+        "--policy",
+        **each,
+        metavar="NAME=LEVEL",
+        help="a level, or one a period; repeat it for each",
+    )
+    _add_shifts(command)
+    add("--risks", type=Path, metavar="FILE", help="write the risks by period as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw the risks or effects, as PNG, PDF or SVG")
+
+
 def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     """What every design takes."""
     add = command.add_argument
     add("file", type=Path, help="a CSV, TSV, Parquet, Excel or Stata file")
-    add("--treatment", required=True, metavar="COLUMN")
-    add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
     add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
-    add("--reference", metavar="LEVEL", help="the treatment's reference; default: first in order")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
     add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
@@ -145,6 +210,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="estimate effects from a file")
     fit.add_argument("--outcome", required=True, metavar="COLUMN")
+    _add_treatment(fit)
     _add_study(fit, "a number, one a covariate, or tune")
 
     survival = commands.add_parser("survival", help="the same for times to an event")
@@ -157,7 +223,21 @@ def parser() -> argparse.ArgumentParser:
     add("--intervals", type=int, help="of the grid of time (default 20, or 40 for many people)")
     add("--curves", type=Path, metavar="FILE", help="write the risks and their bands as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
+    _add_treatment(survival)
     _add_study(survival, "a number, or one a covariate")
+
+    longitudinal = commands.add_parser("longitudinal", help="the same for treatments over time")
+    _add_longitudinal(longitudinal)
+    _add_study(longitudinal, "a number, or one a covariate")
+
+    dose = commands.add_parser("dose", help="the same for a continuous treatment")
+    add = dose.add_argument
+    add("--outcome", required=True, metavar="COLUMN")
+    _add_treatment(dose, levels=False)
+    _add_shifts(dose)
+    add("--curve", type=Path, metavar="FILE", help="write the dose-response curve as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
+    _add_study(dose, "a number, or one a covariate and then the dose")
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument
@@ -169,7 +249,7 @@ def parser() -> argparse.ArgumentParser:
     add("--folder", type=Path, help="save chunks here, and resume from them")
 
     example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
-    for command in (fit, survival, simulate, example):
+    for command in (fit, survival, longitudinal, dose, simulate, example):
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument("--json", action="store_true", help="print JSON")
     return main

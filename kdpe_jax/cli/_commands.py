@@ -1,28 +1,30 @@
 """What each command does. Each returns its exit status."""
 
 import argparse
+import contextlib
 import json
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 from .. import baselines, dgps, learners
 from .._support import atomically, require_extra
-from ..designs import Fit, fit, fit_survival
+from ..designs import Fit, fit, fit_dose, fit_longitudinal, fit_survival
 from ..results import Result
 from ..simulation import simulate
 from ..tables import Columns
 from ._arguments import LEARNERS, METHODS, say
-from ._study import as_value, read_study, require_outputs
+from ._policies import read_policies
+from ._study import as_value, flattened, read_study, require_outputs
 
 _NOT_CONVERGED = 3
-_FIGURES = (".png", ".pdf", ".svg")
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
     require_outputs(arguments, "save")
-    table, options, notes = read_study(arguments, numbers=["outcome"])
+    table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     result = fit(table, **options)
     status = _show(result, arguments.level, arguments.json, notes, _event(result))
     if arguments.save is not None:
@@ -38,30 +40,83 @@ def _event(result: Fit) -> dict[str, Any]:
 def run_survival(arguments: argparse.Namespace) -> int:
     a = arguments
     require_outputs(a, "save", "curves", "plot")
-    if a.plot is not None:
-        require_extra("matplotlib", "plot").use("Agg")
-        if a.plot.suffix.lower() not in _FIGURES:
-            raise ValueError(f"--plot {a.plot} must end in one of {', '.join(_FIGURES)}.")
-    table, options, notes = read_study(a, numbers=["time", "entry"], labels=["event"])
+    table, options, notes = read_study(a, ["time", "entry", "covariates"], ["treatment", "event"])
     if a.censored is not None:
         values = Columns(table)[options["event"]].dropna().unique()
         options["censored"] = [as_value(text, list(values)) for text in a.censored]
-    try:
+    with _as_flags("censored", "at"):
         result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
-    except ValueError as error:
-        raise ValueError(re.sub(r"\b(censored|at)=", r"--\1 ", str(error))) from error
     data = result._data
-    more = {"causes": data.causes, "at": data.at}
+    status = _show(result, a.level, a.json, notes, {"causes": data.causes, "at": data.at})
+    _write(result, a, a.curves, result.curves)
+    return status
+
+
+def run_longitudinal(arguments: argparse.Namespace) -> int:
+    a = arguments
+    require_outputs(a, "save", "risks", "plot")
+    if a.risks is not None and a.event is None and len(a.outcome or ()) < 2:
+        raise ValueError("--risks needs an event in each period. Name those columns in --event.")
+    flags = "outcome", "event", "censored", "observed", "competing", "period"
+    table, options, notes = read_study(
+        a, ["baseline", "time_varying", *flags], ["treatments", "person"]
+    )
+    if len(options.get("outcome", ())) == 1:
+        options["outcome"] = options["outcome"][0]
+    if a.period is not None:
+        options["time_varying"] = flattened(options.get("time_varying"))
+    policies = read_policies(a, [table[name] for name in options["treatments"]])
+    if not policies:
+        raise ValueError("Give at least one --policy or --shift, such as --policy always=1.")
+    with _as_flags(*flags, "person", "at"):
+        result = fit_longitudinal(table, policies=policies, memory=a.memory, at=a.at, **options)
+    overlap = result.overlap().reset_index().to_dict("records")
+    more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
     status = _show(result, a.level, a.json, notes, more)
+    _write(result, a, a.risks, result.risks, banded=bool(result._data.horizons))
+    return status
+
+
+def run_dose(arguments: argparse.Namespace) -> int:
+    a = arguments
+    require_outputs(a, "save", "curve", "plot")
+    table, options, notes = read_study(a, ["treatment", "outcome", "covariates"], [])
+    result = fit_dose(table, policies=read_policies(a, []), **options)
+    more = {"levels": result._data.policies}
+    if a.json:
+        more["curve"] = result.curve(level=a.level).to_dict("records")
+    status = _show(result, a.level, a.json, notes, more)
+    _write(result, a, a.curve, result.curve)
+    return status
+
+
+@contextlib.contextmanager
+def _as_flags(*names: str) -> Iterator[None]:
+    """An error's remedy names flags in place of these arguments."""
+    try:
+        yield
+    except ValueError as error:
+        text = re.sub(rf"\b({'|'.join(names)})=", r"--\1 ", str(error))
+        raise ValueError(re.sub(r"(--\w+) ([ .,])", r"\1\2", text)) from error
+
+
+def _write(
+    result: Any,
+    a: argparse.Namespace,
+    path: Path | None,
+    table: Callable[..., Any],
+    banded: bool = True,
+) -> None:
+    """The fit, its `table` of curves, and its plot, wherever they were asked for."""
     if a.save is not None:
         result.save(a.save)
-    if a.curves is not None:
-        with atomically(a.curves) as file:
-            result.curves(level=a.level).to_csv(file, index=False)
+    if path is not None:
+        with atomically(path) as file:
+            table(level=a.level).to_csv(file, index=False)
     if a.plot is not None:
         with atomically(a.plot) as file:
-            result.plot(level=a.level).savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)
-    return status
+            figure = result.plot(level=a.level) if banded else result.plot()
+            figure.savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)
 
 
 def run_example(arguments: argparse.Namespace) -> int:
@@ -144,6 +199,8 @@ def _print_json(content: dict[str, Any]) -> None:
 COMMANDS = {
     "fit": run_fit,
     "survival": run_survival,
+    "longitudinal": run_longitudinal,
+    "dose": run_dose,
     "simulate": run_simulate,
     "example": run_example,
 }

@@ -7,15 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from .._support import require_writable
+from .._support import require_extra, require_writable
 from ..tables import Columns, as_categorical, read_treatment
 from ._arguments import say
 from ._hints import Hints, spelling
 from ._read import read_table
 
+_FIGURES = (".png", ".pdf", ".svg")
+
 
 def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
     """Before the work begins: each file can be written, and is neither the data nor another."""
+    if (plot := getattr(arguments, "plot", None)) is not None:
+        require_extra("matplotlib", "plot").use("Agg")
+        if plot.suffix.lower() not in _FIGURES:
+            raise ValueError(f"--plot {plot} must end in one of {', '.join(_FIGURES)}.")
     taken = {"the data in": arguments.file}
     for flag in flags:
         if (path := getattr(arguments, flag)) is None:
@@ -29,25 +35,28 @@ def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
 
 
 def read_study(
-    arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ()
+    arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ("treatment",)
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
-    """Also notes on the file. The design's own roles are columns of `numbers` or of `labels`."""
+    """Also notes on the file. The design's roles are columns, or lists, of `numbers` or of `labels`."""
     a, notes = arguments, []
-    roles = {name: getattr(a, name) for name in ("treatment", *numbers, *labels)}
-    roles |= {"weights": a.weights, "cluster": a.cluster}
+    roles = {name: getattr(a, name) for name in (*labels, *numbers, "weights", "cluster")}
     roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}
     roles = {role: name for role, name in roles.items() if name is not None}
-    wanted = [*roles.values(), *(a.covariates or [])]
-    needed = None if a.covariates is None else wanted + a.categorical
-    named = [name for role, name in roles.items() if role not in (*numbers, "weights")]
+    wanted = flattened(list(roles.values()))
+    needed = None if getattr(a, "covariates", ()) is None else wanted + a.categorical
+    named = flattened([name for role, name in roles.items() if role not in (*numbers, "weights")])
     formats = a.encoding, a.separator, a.decimal, a.sheet
-    codes = a.codes + [roles[role] for role in ("cluster", "folds") if role in roles]
+    codes = a.codes + [roles[role] for role in ("cluster", "folds", "person") if role in roles]
     table = read_table(a.file, Hints(wanted, needed, *formats, named + a.categorical, codes), notes)
     for note in notes:
         say(note)
 
-    def column(name: str) -> str:
-        return spelling(name, table.columns)
+    def column(name: Any) -> Any:
+        return (
+            list(map(column, name))
+            if isinstance(name, list)
+            else name and spelling(name, table.columns)
+        )
 
     for name in map(column, a.codes):
         Columns(table).require(name, "--codes")
@@ -59,13 +68,19 @@ def read_study(
         name: getattr(a, name) for name in ("folds", "repeats", "bandwidth", "seed", "n_jobs")
     }
     options |= {role: column(name) for role, name in roles.items()}
-    options["covariates"] = a.covariates and list(map(column, a.covariates))
-    if a.reference is not None:
+    if getattr(a, "reference", None) is not None:
         Columns(table).require(name := options["treatment"], "treatment")
         table[name] = _with_reference(pd.Series(table[name]), a.reference)
     for role in labels:
-        Columns(table).require(options[role], role)
+        for name in flattened(options.get(role)):
+            Columns(table).require(name, role)
     return table, options, notes
+
+
+def flattened(names: Any) -> list[str]:
+    if isinstance(names, list):
+        return [name for part in names for name in flattened(part)]
+    return [] if names is None else [names]
 
 
 def as_value(text: str, values: Sequence[Hashable]) -> Hashable:

@@ -2,5 +2,6 @@
 
 # `load` opens the designs that have been imported, which by this door is all of them.
 from ..results import load
+from .longitudinal import DoseFit, LongitudinalFit, fit_dose, fit_longitudinal
 from .point import Fit, fit
 from .survival import SurvivalFit, fit_survival

@@ -3,21 +3,18 @@
 import dataclasses
 from collections.abc import Sequence
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._support import COMPILING, Caution, ConvergenceWarning, progress_bar
-from ..flow import Link, ScoreBelow, SolveOptions, compiled
-from ..inference import Chain, Estimand, initial_chain, links_needed, needs_view, run_links
+from ..flow import Link, ScoreBelow, has_converged
+from ..inference import Chain, Estimand, initial_chain, links_needed, needs_view, run_batch
 from ..nuisance import AbstractLearners
 from ..tables import Subjects
 from ._estimate import Estimate
 from ._padding import padded_weights
 from ._repeat import AbstractRepeat
-from ._settings import Recipe
 
 _BATCH, _BATCH_ROWS = 10, 50_000
 
@@ -69,37 +66,15 @@ def resample(
     with progress_bar("Bootstrap", replicates, progress, postfix=COMPILING) as bar:
         for start in range(0, replicates, size):
             links, whole, shifts = zip(*map(draw, range(start, start + size)), strict=True)
-            chains, converged = _flows(*_batched(links, first.recipe), tuple(needed), options)
+            ends = run_batch([{name: one[name] for name in needed} for one in links], options)
             for k in range(min(size, replicates - start)):
-                if whole[k] and converged[k]:
-                    value = evaluate(jax.tree.map(lambda x, k=k: x[k], chains))
+                if whole[k] and all(has_converged(end.solution) for end in ends[k].values()):
+                    chain = initial_chain(links[k])
+                    moved = {name: end.masses for name, end in ends[k].items()}
+                    value = evaluate(chain._replace(masses=chain.masses | moved))
                     draws.append(_shifted(np.asarray(value), shifts[k], estimate))
                 bar.update()
     return _summarise(estimate, np.reshape(draws, (len(draws), len(estimate._entries))), replicates)
-
-
-def _batched(batch: Sequence[dict[str, Link]], recipe: Recipe) -> tuple[PyTree, PyTree]:
-    """The arrays of several draws, stacked, and what they share: above all, the large features."""
-    common = set(map(id, jax.tree.leaves(recipe.features)))
-    parts = [
-        eqx.partition(links, lambda x: eqx.is_array(x) and id(x) not in common) for links in batch
-    ]
-    return jax.tree.map(lambda *x: np.stack(x), *(varied for varied, _ in parts)), parts[0][1]
-
-
-@compiled
-def _flows(
-    varied: PyTree, shared: PyTree, needed: tuple[str, ...], options: SolveOptions
-) -> tuple[Chain, Array]:
-    def one(varied: PyTree) -> tuple[Chain, Array]:
-        links = eqx.combine(varied, shared)
-        chain = initial_chain(links)
-        if not needed:
-            return chain, jnp.array(True)
-        flows = run_links({name: links[name] for name in needed}, options, errors=None)
-        return chain._replace(masses=chain.masses | flows.chain.masses), flows.converged
-
-    return jax.vmap(one)(varied)
 
 
 def _unseen(repeat: AbstractRepeat, estimands: list[Estimand]) -> np.ndarray:

@@ -23,9 +23,10 @@ class Answer(NamedTuple):
 
 
 def check_clip(clip: object, data: Subjects) -> float:
-    if not isinstance(clip, numbers.Real) or not 0 <= float(clip) < 1 / len(data.levels):
+    levels = max(len(data.levels), 2)
+    if not isinstance(clip, numbers.Real) or not 0 <= float(clip) < 1 / levels:
         raise ValueError(
-            f"clip must be at least 0 and below 1 / {len(data.levels)}, such as 0.01; got {clip!r}."
+            f"clip must be at least 0 and below 1 / {levels}, such as 0.01; got {clip!r}."
         )
     return float(clip)
 

@@ -10,6 +10,8 @@ from scipy import stats
 from .._support import printable
 
 _Z_95 = float(stats.norm.ppf(0.975))
+# These fix a band's width to within half a percent.
+_TABLE_DRAWS = 20_000
 
 
 class Entry(NamedTuple):
@@ -113,14 +115,19 @@ class Estimate:
         statistic = np.abs(centre - null) / np.where(spread > 0, spread, np.nan)
         return self._shaped(2 * stats.t.sf(statistic, self._freedom))
 
-    def _part(self, row: int, bounds: tuple[float, float]) -> "Estimate":
-        """One row of an estimate that is a matrix, and whose entries lie within `bounds`."""
+    def _part(self, row: int) -> "Estimate":
+        """One row of an estimate that is a matrix."""
         width = len(self.value[row])
         kept = slice(row * width, (row + 1) * width)
-        entries = tuple(entry._replace(bounds=bounds) for entry in self._entries[kept])
-        return replace(
-            self, value=self.value[row], covariance=self.covariance[kept, kept], _entries=entries
-        )
+        parts = {"covariance": self.covariance[kept, kept], "_entries": self._entries[kept]}
+        return replace(self, value=self.value[row], **parts)
+
+    def _band_columns(self, bounds: tuple[float, float]) -> dict[str, Any]:
+        """For a table of a curve that lies within `bounds`."""
+        within = replace(self, _entries=tuple(e._replace(bounds=bounds) for e in self._entries))
+        ends = [*within.ci, *within._band(_TABLE_DRAWS)]
+        columns = dict(zip(("low", "high", "band_low", "band_high"), ends, strict=True))
+        return {"se": self.se, **columns, "converged": self.converged}
 
     def _interval(self, multiple: float) -> tuple[Any, Any]:
         value, se = np.ravel(self.value), np.ravel(self.se)

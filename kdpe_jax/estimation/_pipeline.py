@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -99,23 +99,16 @@ def run_flows(
     tick: Callable[[], object] = lambda: None,
 ) -> tuple[list[RepeatT], Settings]:
     """Everything that follows the learners."""
-    weights, solving, improved = design.weights, options.for_solve, False
+    weights, improved = design.weights, False
     with computing():
         if design.tuner and settings.bandwidth is not None and isinstance(options.bandwidth, str):
-            start = settings.bandwidth, weights, solving["stop"]
+            start = settings.bandwidth, weights, options.for_solve["stop"]
             widths, weights, history, improved = design.tuner(
                 data, predictions[0], *start, rng, options.progress
             )
             settings = settings._replace(bandwidth=widths, tuning=history)
             data = data.annotated(notes=[] if improved else [_NOT_TUNED])
-        features = {}
-        for name, frame in data.frames().items():
-            kernel = options.kernel
-            if settings.bandwidth is not None:
-                kernel = TableKernel(frame.covariates, data.kernel_columns)(settings.bandwidth)
-            assert kernel is not None
-            features[name] = _features(frame, frame.spread(data.weights), kernel, options, weights)
-        recipe, repeats = Recipe(features, weights, solving, improved, not needs_view(solving)), []
+        recipe, repeats = recipe_for(data, options, settings.bandwidth, weights, improved), []
         for one in predictions:
             repeats.append(design.repeat(data, one, recipe))
             jax.block_until_ready(repeats[-1].flows())
@@ -123,24 +116,45 @@ def run_flows(
     return repeats, settings
 
 
+def recipe_for(
+    data: Subjects,
+    options: Options,
+    bandwidth: np.ndarray | None,
+    weights: KernelWeights,
+    tuned: bool = False,
+) -> Recipe:
+    """Every frame's features. Call it inside `computing()`."""
+    frames, features, solving = data.frames(), {}, options.for_solve
+    widest, names = max(len(f.covariates.used) for f in frames.values()), data.kernel_columns
+    # Columns of zeros change no distance, and let frames of any usual width share programs.
+    width = max(_COLUMNS, 1 << (widest - 1).bit_length())
+    for name, frame in frames.items():
+        masses, kernel = frame.masses(data.weights), options.kernel
+        points = pad(frame.covariates.standardised(masses))
+        if bandwidth is not None:
+            kernel = TableKernel(frame.covariates, names)(bandwidth)
+            if len(points) <= SMALL_ROWS or len(frames) > 1:
+                spare = 0, width - points.shape[1]
+                points = np.pad(points, ((0, 0), spare))
+                kernel = Gaussian(np.pad(kernel.bandwidth, spare, constant_values=1))
+        assert kernel is not None
+        features[name] = _features(frame, points, masses, kernel, options, weights)
+    return Recipe(features, weights, solving, tuned, not needs_view(solving))
+
+
 def _features(
     frame: Frame,
+    points: np.ndarray,
     masses: np.ndarray,
     kernel: AbstractKernel,
     options: Options,
     weights: KernelWeights,
 ) -> FeatureBlocks:
-    points, rank, pivots = pad(frame.covariates.standardised(masses)), options.rank, None
-    small = len(points) <= SMALL_ROWS
-    if small and options.kernel is None:
-        # Columns of zeros change no distance, and let tables of any usual width share programs.
-        spare = (0, max(_COLUMNS, 1 << (points.shape[1] - 1).bit_length()) - points.shape[1])
-        points = np.pad(points, ((0, 0), spare))
-        kernel = Gaussian(np.pad(cast(Gaussian, kernel).bandwidth, spare, constant_values=1))
+    rank, pivots, small = options.rank, None, len(points) <= SMALL_ROWS
     (points, group), shares = jax.device_put((points, pad(frame.group))), padded_weights(masses)
     if rank is None:
         rank, pivots = reachable_rank(kernel, points, shares, options.for_solve["stop"], weights)
-        # Nor is a small table's rank worth choosing finely.
+        # A small table's rank is not worth choosing finely.
         rank = 2 * rank if small and rank in (16, 64) else rank
     return kernel_features(
         kernel, points, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots

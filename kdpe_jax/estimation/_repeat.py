@@ -64,13 +64,11 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
 
     Attributes:
         name: The design's name in saved fits.
-        traced: The link that `trace` follows. Default: the last.
     """
 
     name: ClassVar[str]
     data_type: ClassVar[type[Subjects]]
     learners_type: ClassVar[type[AbstractLearners]]
-    traced: ClassVar[str | None] = None
 
     def __init__(
         self,
@@ -169,6 +167,10 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         `unsolved` is how many standard errors its score is from 0, or 0 if that is near enough.
         """
         return [Caution(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
+
+    def traced(self, estimand: Estimand) -> str:
+        """The link that `trace` follows."""
+        return self.flows().names[-1]
 
     def learned_parts(self) -> Sequence[str]:
         """Those of the initial fit, named as their tasks would be."""

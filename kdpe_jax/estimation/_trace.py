@@ -14,7 +14,7 @@ def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
     """The other links stay at the end of their flows."""
     evaluation = repeat.evaluate(estimand)
     flows = repeat.flows(evaluation.detail)
-    name, chain = repeat.traced or flows.names[-1], flows.chain
+    name, chain = repeat.traced(estimand), flows.chain
     link, trace = flows.fits[name].link, jax.tree.map(np.asarray, flows.solutions[name].trace)
     reached, values = ~np.isnan(trace.time), []
     for coefficients in trace.coefficients[reached]:

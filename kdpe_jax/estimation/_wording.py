@@ -18,23 +18,29 @@ class Wording(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
-    """The rows, the treatment, these lines on the `outcome`, and the covariates."""
-    counted = data.weights > 0
-    sizes = np.bincount(data.treatment[counted])
-    arms = [f"{level} ({size:,} rows)" for level, size in zip(data.levels, sizes, strict=True)]
-    rows = f"Rows used: {counted.sum():,} of {data.rows:,}"
+def rows_line(data: Subjects, what: str = "Rows") -> str:
+    rows = f"{what} used: {np.sum(data.weights > 0):,} of {data.rows:,}"
     if "weights" in data.roles:
         rows += f", weighted by {data.roles['weights']}"
     if data.clusters is not None:
         rows += f", in {data.unit_count:,} clusters of {data.roles['cluster']}"
-    names = data.covariates.sources
-    shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    return f"{rows}."
+
+
+def some_names(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(names[:20]) + more or "nothing"
+
+
+def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
+    """The rows, the treatment, these lines on the `outcome`, and the covariates."""
+    sizes = np.bincount(data.treatment[data.weights > 0])
+    arms = [f"{level} ({size:,} rows)" for level, size in zip(data.levels, sizes, strict=True)]
     return [
-        f"{rows}.",
+        rows_line(data),
         f"Treatment: {', '.join(arms[1:])} against the reference {arms[0]}.",
         *outcome,
-        f"Adjusted for: {shown or 'nothing'}.",
+        f"Adjusted for: {some_names(data.covariates.sources)}.",
     ]
 
 

@@ -9,6 +9,7 @@ from ._tune import Tuning, tune
 
 # For the rest of the library only, and free to change.
 # isort: split
+from ._batch import run_batch
 from ._chain import (
     Chain,
     Errors,
@@ -45,6 +46,7 @@ from ._errors import (
     first_entry,
     is_solved,
     record_weights,
+    sequence_errors,
 )
 from ._estimands import (
     ATC,
@@ -79,6 +81,7 @@ from ._learned import (
     weight_root,
 )
 from ._linearised import held_out_loss
+from ._policy_means import DoseCurve, PolicyMeans, dose_basis
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._tune import descend, value_and_gradient
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Literal, NamedTuple, final
+from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..flow import (
     Link,
@@ -15,6 +15,7 @@ from ..flow import (
     ScoreBelow,
     Solution,
     SolveOptions,
+    Source,
     compiled_quickly,
     follow,
     has_converged,
@@ -121,8 +122,7 @@ def run_links(
             if link.source.link not in fits:
                 raise ValueError(f"Link {name!r} comes before its source {link.source.link!r}.")
             source = fits[link.source.link]
-            added = link.source.response(source.masses, source.link.values)
-            link = dataclasses.replace(link, response=link.response + added)
+            link = with_response(link, source.masses, source.link.values)
         # Only a stopping rule can want the view. Without it and the source, whose name is static,
         # links of one shape share a compiled program.
         bare = dataclasses.replace(link, source=None, view=None)
@@ -134,6 +134,18 @@ def run_links(
             parts = _at_end(bare, solution.coefficients, solution.time, errors)
         fits[name] = LinkFit(dataclasses.replace(link, view=None), solution, *parts)
     return Flows(tuple(fits), tuple(fits.values()))
+
+
+def with_response(link: Link, masses: ArrayLike, values: Array) -> Link:
+    """A link with its source's prediction, from that one's final `masses`, in its response."""
+    assert link.source is not None
+    nameless = dataclasses.replace(link.source, link="")
+    return dataclasses.replace(link, response=_added(link.response, nameless, masses, values))
+
+
+@compiled_quickly
+def _added(response: Array, source: Source, masses: Any, values: Array) -> Array:
+    return response + source.response(masses, values)
 
 
 def _run_aligned(

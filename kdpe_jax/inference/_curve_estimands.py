@@ -1,9 +1,12 @@
-"""Built-in estimands of survival curves. `RiskRatio` serves for them too."""
+"""Built-in estimands of survival curves. `RiskRatio` serves for them too.
+
+Those of risks and survival also take `PolicyMeans`.
+"""
 
 import abc
 import math
 from collections.abc import Hashable
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 from jaxtyping import Array
@@ -17,6 +20,7 @@ from ._estimands import (
     mismatch,
     plain_label,
 )
+from ._policy_means import PolicyMeans
 
 
 class AbstractOfCurves(AbstractEstimand):
@@ -27,10 +31,10 @@ class AbstractOfCurves(AbstractEstimand):
         return True
 
     @abc.abstractmethod
-    def of(self, curves: Curves, level: Hashable) -> Array: ...
+    def of(self, curves: Any, level: Hashable) -> Array: ...
 
-    def __call__(self, curves: Curves | object) -> Array:
-        if not isinstance(curves, Curves):
+    def __call__(self, curves: Any) -> Array:
+        if not isinstance(curves, Curves | PolicyMeans):
             raise ValueError(mismatch(self, False))
         values = [self.of(curves, level) for level in levels_of(self, curves)]
         if len(values) == 1:
@@ -57,7 +61,7 @@ class Risk(_AbstractOfLevel, _AbstractAt):
 
     cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
-    def of(self, curves: Curves, level: Hashable) -> Array:
+    def of(self, curves: Curves | PolicyMeans, level: Hashable) -> Array:
         return curves.risk(level, self.at, self.cause)
 
 
@@ -72,7 +76,7 @@ class RiskDifference(AbstractContrast, _AbstractAt):
 
     cause: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
-    def of(self, curves: Curves, level: Hashable) -> Array:
+    def of(self, curves: Curves | PolicyMeans, level: Hashable) -> Array:
         return curves.risk(level, self.at, self.cause)
 
 
@@ -85,7 +89,7 @@ class Survival(_AbstractOfLevel, _AbstractAt):
         0.8
     """
 
-    def of(self, curves: Curves, level: Hashable) -> Array:
+    def of(self, curves: Curves | PolicyMeans, level: Hashable) -> Array:
         return curves.survival(level, self.at)
 
 
@@ -98,7 +102,7 @@ class SurvivalDifference(AbstractContrast, _AbstractAt):
         0.15
     """
 
-    def of(self, curves: Curves, level: Hashable) -> Array:
+    def of(self, curves: Curves | PolicyMeans, level: Hashable) -> Array:
         return curves.survival(level, self.at)
 
 
@@ -113,7 +117,7 @@ class SurvivalRatio(AbstractContrast, _AbstractAt):
 
     log_scale: ClassVar[bool] = True
 
-    def of(self, curves: Curves, level: Hashable) -> Array:
+    def of(self, curves: Curves | PolicyMeans, level: Hashable) -> Array:
         return curves.survival(level, self.at)
 
 
@@ -215,7 +219,7 @@ class MedianDifference(AbstractContrast, AbstractOfCurves):
         return curves.quantile(level, 0.5)
 
 
-def levels_of(estimand: AbstractEstimand, curves: Curves) -> tuple[Hashable, ...]:
+def levels_of(estimand: AbstractEstimand, curves: Curves | PolicyMeans) -> tuple[Hashable, ...]:
     """Those whose curves a built-in estimand reads."""
     if isinstance(estimand, AbstractContrast):
         return estimand.arms(curves)

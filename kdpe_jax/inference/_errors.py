@@ -1,13 +1,16 @@
 """Each subject's part of an estimate's error, by reverse mode along a chain."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..flow import Source, compiled_quickly
 from ._chain import Chain, Flows, LinkFit
 
 # A solved score is a fraction of its standard error. Even one that the flow cannot see is about
@@ -90,16 +93,51 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
     centre = (weights if masses is None else masses) @ gradient.weights
     total, leftover = weights * (gradient.weights - centre), {}
     for name, fit in reversed(fits.items()):
-        link, per_residual = fit.link, record_weights(fit, slopes[name])
-        part = link.by_subject((per_residual * fit.residuals).sum(axis=1))
-        total += part - weights * part.sum()
-        leftover[name] = link.by_subject((per_residual * fit.leftover).sum(axis=1))
-        if link.source is not None:
-            source = fits[link.source.link]
-            response = functools.partial(link.source.response, values=source.link.values)
-            per_response = per_residual * (link.weights * link.at_risk / fit.scale)[:, None]
-            slopes[link.source.link] += jax.vjp(response, source.masses)[1](per_response)[0]
+        part, leftover[name], per_response = _link_errors(fit, slopes[name])
+        total += part
+        if (source := fit.link.source) is not None:
+            slopes[source.link] += _pulled(source, fits[source.link], per_response)
     return ChainErrors(total, leftover)
+
+
+def sequence_errors(fits: Mapping[str, LinkFit], name: str, slope: Array) -> np.ndarray:
+    """What one link and its line of sources add to `chain_errors`, given the `slope` in its masses.
+
+    It runs a link at a time, so that lines of any length share two compiled programs.
+    """
+    total = np.zeros(len(fits[name].link.subject_weights))
+    while True:
+        source = fits[name].link.source
+        part, _, per_response = _one_link_errors(_alone(fits[name]), slope)
+        total += np.asarray(part)
+        if source is None:
+            return total
+        name, nameless = source.link, dataclasses.replace(source, link="")
+        slope = _one_pulled(nameless, _alone(fits[name]), per_response)
+
+
+def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
+    """A link's contributions and leftover, and the gradient in its response."""
+    link, per_residual = fit.link, record_weights(fit, slope)
+    part = link.by_subject((per_residual * fit.residuals).sum(axis=1))
+    return (
+        part - link.subject_weights * part.sum(),
+        link.by_subject((per_residual * fit.leftover).sum(axis=1)),
+        per_residual * (link.weights * link.at_risk / fit.scale)[:, None],
+    )
+
+
+def _pulled(source: Source, fit: LinkFit, per_response: Array) -> Array:
+    """A gradient in a response, as one in the masses of the `fit` that it came from."""
+    response = functools.partial(source.response, values=fit.link.values)
+    return jax.vjp(response, fit.masses)[1](per_response)[0]
+
+
+def _alone(fit: LinkFit) -> LinkFit:
+    return fit._replace(link=dataclasses.replace(fit.link, source=None))
+
+
+_one_link_errors, _one_pulled = compiled_quickly(_link_errors), compiled_quickly(_pulled)
 
 
 def is_solved(score: ArrayLike, spread: ArrayLike) -> ArrayLike:

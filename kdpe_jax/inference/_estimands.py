@@ -13,8 +13,9 @@ from jaxtyping import Array
 from .._support import as_level, position, printable
 from ..flow import Density, Scalar
 from ._curves import Curves, one_time
+from ._policy_means import PolicyMeans
 
-# It takes its design's view: a `Density`, or `Curves`.
+# It takes its design's view: a `Density`, `Curves` or `PolicyMeans`.
 Estimand = Callable[[Any], Array]
 
 
@@ -40,21 +41,25 @@ class AbstractContrast(AbstractEstimand):
     treated: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
     control: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
-    def arms(self, density: Density | Curves) -> tuple[Hashable, Hashable]:
+    def arms(self, density: Density | Curves | PolicyMeans) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
         levels = density.levels
         if isinstance(density, Density):
             levels = levels or tuple(range(density.propensity.shape[1]))
         for level in (self.treated, self.control):
-            if level is not None:
+            if level is not None and isinstance(density, PolicyMeans):
+                density.arm(level)
+            elif level is not None:
                 position(level, levels or ())
         return self._among(list(levels or ()))
 
     def _among(self, levels: list[Hashable]) -> tuple[Hashable, Hashable]:
         treated, control = (as_level(v, levels) for v in (self.treated, self.control))
+        if len(levels) < 2:
+            raise ValueError(f"{type(self).__name__} needs two levels, and there is only {levels}.")
         if treated is None and len(levels) > 2:
             raise ValueError(
-                f"The treatment has {len(levels)} levels, so say which to compare: "
+                f"There are {len(levels)} levels, so say which to compare: "
                 f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r}"
                 f"{', ...' * self.takes_curves})."
             )
@@ -68,8 +73,13 @@ class AbstractContrast(AbstractEstimand):
             )
         return treated, control
 
-    def means(self, density: Density, among: Hashable = None) -> tuple[Scalar, Scalar]:
+    def means(
+        self, density: Density | PolicyMeans, among: Hashable = None
+    ) -> tuple[Scalar, Scalar]:
         """The two mean outcomes, over everyone or over those who received `among`."""
+        if isinstance(density, PolicyMeans):
+            treated, control = self.arms(density)
+            return density.mean(treated), density.mean(control)
         weights = density.weights
         if among is not None:
             weights = weights * density.propensity[:, density.arm(among)]
@@ -89,7 +99,7 @@ class ArmMean(AbstractEstimand):
 
     level: Hashable = eqx.field(static=True, converter=plain_label)
 
-    def __call__(self, density: Density) -> Scalar:
+    def __call__(self, density: Density | PolicyMeans) -> Scalar:
         return density.mean(self.level)
 
 
@@ -105,7 +115,7 @@ class ATE(AbstractContrast):
         0.17
     """
 
-    def __call__(self, density: Density) -> Scalar:
+    def __call__(self, density: Density | PolicyMeans) -> Scalar:
         treated, control = self.means(density)
         return treated - control
 
@@ -114,7 +124,8 @@ class ATE(AbstractContrast):
 class RiskRatio(AbstractContrast):
     """E[Y(treated)] / E[Y(control)], with its interval on the log scale.
 
-    In a survival study it is the ratio of the risks by time `at`, of one `cause` or of any.
+    In a survival study it is the ratio of the risks by time `at`, of one `cause` or of any. With
+    an event in each period, `at` is a period.
 
     Examples:
         >>> round(fit.estimate(kdpe.RiskRatio(treated=0)).value, 2)
@@ -138,10 +149,11 @@ class RiskRatio(AbstractContrast):
     def takes_curves(self) -> bool:
         return self.at is not None
 
-    def __call__(self, density: Density | Curves) -> Scalar:
-        if reason := mismatch(self, isinstance(density, Curves)):
+    def __call__(self, density: Density | Curves | PolicyMeans) -> Scalar:
+        over_time = self.takes_curves and not isinstance(density, Density)
+        if reason := mismatch(self, over_time or isinstance(density, Curves)):
             raise ValueError(reason)
-        if isinstance(density, Curves):
+        if isinstance(density, Curves) or (over_time and isinstance(density, PolicyMeans)):
             at: Any = self.at
             treated, control = (density.risk(v, at, self.cause) for v in self.arms(density))
         else:
@@ -160,7 +172,7 @@ class OddsRatio(AbstractContrast):
 
     log_scale: ClassVar[bool] = True
 
-    def __call__(self, density: Density) -> Scalar:
+    def __call__(self, density: Density | PolicyMeans) -> Scalar:
         treated, control = self.means(density)
         return treated * (1 - control) / (control * (1 - treated))
 

@@ -35,8 +35,9 @@ class FewEvents(NamedTuple):
         return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
 
 
-def imagined_events(events: Array, rows: Array, clump: ArrayLike) -> Array:
+def imagined_events(events: ArrayLike, rows: ArrayLike, clump: ArrayLike) -> Array:
     """How many to add to the variance of a count of `events` among `rows`."""
+    events = jnp.asarray(events)
     fading = jnp.maximum(1 - events / clump / _ENOUGH, 0) * jnp.maximum(1 - 2 * events / rows, 0)
     return _IMAGINED * fading
 

@@ -17,6 +17,8 @@ from ._initial_fit import (
     initial_propensity,
     learned_chances,
 )
+from ._ridge import ridge
+from ._super_learner import default_library, short_library
 from ._supplied import (
     check_propensity,
     column_order,

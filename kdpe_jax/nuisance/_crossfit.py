@@ -142,10 +142,8 @@ def _arms(task: Task, rows: np.ndarray) -> np.ndarray:
 
 def error_products(predictions: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:
     """Arms by learners by learners: the weighted sums of products of their errors on `rows`."""
-    arm, truth = _arms(task, rows), task.target[rows, None]
-    errors = predictions[:, rows, arm] - (
-        truth == np.arange(task.classes) if task.classes else truth
-    )
+    arm = _arms(task, rows)
+    errors = predictions[:, rows, arm] - task.shares(task.target[rows])
     errors *= np.sqrt((task.weights * task.copies)[rows])[:, None]
     parts = [errors[:, arm == level].reshape(len(errors), -1) for level in range(task.levels)]
     return np.array([part @ part.T for part in parts])

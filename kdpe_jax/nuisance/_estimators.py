@@ -54,8 +54,14 @@ class Trainer:
         shape = (task.levels, len(new), max(task.classes, 1))
         seen = np.unique(task.target[rows])
         if len(seen) == 1:  # A rare event can leave a training set with nothing to learn.
-            constant = seen == np.arange(task.classes) if task.classes else seen
-            return np.broadcast_to(constant, shape).swapaxes(0, 1).astype(float)
+            return np.broadcast_to(task.shares(seen), shape).swapaxes(0, 1).astype(float)
+        if task.classes and np.any(seen % 1):
+            seen = np.arange(2)
+            if hasattr(self.model, "predict_proba") and not self.weighs:
+                raise ValueError(
+                    f"{task.argument} {self.name} takes no sample_weight, which a classifier needs "
+                    f"to learn the chances in {task.subject}. Pass one that does, or a regressor."
+                )
         errors: list[Exception] = []
         for form in self.forms:
             view = self.views[form]
@@ -95,15 +101,22 @@ class Trainer:
             weights = weights * task.copies
         else:
             rows, weights = np.repeat(rows, task.copies[rows]), np.ones(len(weights))
-        x, y = view(rows, self._arms(rows)), task.target[rows]
-        y = y.astype(int if task.classes else float)
-        weights = weights[rows] if np.ptp(weights[rows]) > 0 else None
+        y, weights = task.target[rows].astype(float), weights[rows]
+        if task.classes and np.any(y % 1) and hasattr(model, "predict_proba"):
+            # A chance is a row of each class, weighted by it: the quasi-binomial likelihood.
+            place, label = np.nonzero(shares := task.shares(y))
+            rows, y, weights = rows[place], label, weights[place] * shares[place, label]
+        x, y = (
+            view(rows, self._arms(rows)),
+            y.astype(int) if task.classes and not np.any(y % 1) else y,
+        )
+        weights = weights if np.ptp(weights) > 0 else None
         clusters = task.clusters
         _fix_grouped_folds(model, x, y, None if clusters is None else clusters[rows])
         if _stops_early(model):
             units = np.unique(rows if clusters is None else clusters[rows], return_inverse=True)[1]
             rng = np.random.default_rng(self.seed)
-            held = assign_folds(y if task.classes else 0 * y, units, _VALIDATION_FOLDS, rng) == 1
+            held = assign_folds(y if y.dtype == int else 0 * y, units, _VALIDATION_FOLDS, rng) == 1
             _fit_with_validation(model, x, y, weights, held)
         else:
             _fit(model, x, y, weights)

@@ -50,14 +50,14 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     def tasks(self, data: SubjectsT) -> dict[str, Task]:
         """What is left to learn, in order. Each is named for the link that it serves."""
 
-    def target(
+    def completed(
         self, name: str, task: Task, data: SubjectsT, learned: dict[str, np.ndarray]
-    ) -> np.ndarray:
-        """A task's target, which in a sequential regression is made of earlier predictions.
+    ) -> Task:
+        """A task with whatever is made of earlier predictions, as a sequential regression's target.
 
         Those of the other folds came from learners that saw this one, a leak of second order.
         """
-        return task.target
+        return task
 
     def arrays(
         self, data: SubjectsT, learned: dict[str, np.ndarray], cautions: list[str]
@@ -97,7 +97,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
         `by` is the name, codes and levels of a discrete input to predict at each level of.
         """
-        covariates, *_, subjects = data.frames()[frame] if isinstance(frame, str) else frame
+        rows = data.frames()[frame] if isinstance(frame, str) else frame
+        covariates, subjects = rows.covariates, rows.subjects
         given = data.originals.columns
         kept = frozenset(k for k, v in given.items() if isinstance(v.dtype, pd.CategoricalDtype))
         arm, codes, levels = by or ("", None, (None,))
@@ -141,9 +142,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         seed, learned, scores, cautions = int(rng.integers(2**31)), {}, {}, []
         for name, task in tasks.items():
             records = slice(None) if task.subjects is None else task.subjects
-            task = task._replace(
-                target=self.target(name, task, data, learned), copies=copies[records]
-            )
+            task = self.completed(name, task, data, learned)._replace(copies=copies[records])
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
             options = {"refit": refit, "n_jobs": 1 if stand_in else self.n_jobs, "tick": tick}

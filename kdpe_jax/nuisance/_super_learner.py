@@ -193,3 +193,10 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Es
             per_arm = ByArm(BasisGLM(basis, classify), indicators, classify)
             library[f"{basis.__name__} by arm"] = per_arm
     return library
+
+
+def short_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
+    """The most useful of the default candidates, for a study that has many things to learn."""
+    library = default_library(rows, classes, indicators=indicators)
+    kept = "linear", "stepwise", "sparse", boosting_name()
+    return {name: model for name, model in library.items() if name in kept}

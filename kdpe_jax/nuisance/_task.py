@@ -34,12 +34,14 @@ class Task(NamedTuple):
     Attributes:
         argument: The keyword that names its learner.
         target: Class numbers if `classes`, otherwise numbers; NaN on rows not to learn from.
+            With two classes it may be a chance of the second.
         arms: If not None, each row's arm: it joins `x`, and is predicted at each of `levels`.
         copies: How often a bootstrap drew each row.
         subject: The target in words, for messages.
         learner: None for the default library.
         subjects: Each record's subject, whose fold it shares, unless each is one record.
         library: The default, if it is not the usual Super Learner's.
+        note: What its design needs to know of it, to complete it.
     """
 
     argument: str
@@ -56,6 +58,13 @@ class Task(NamedTuple):
     clusters: np.ndarray | None = None
     subjects: np.ndarray | None = None
     library: dict[str, Estimator] | None = None
+    note: object = None
+
+    def shares(self, target: np.ndarray) -> np.ndarray:
+        """Some of its targets as they would be predicted: a column a class, or one column."""
+        if self.classes == 2:
+            return np.column_stack([1 - target, target])
+        return target[:, None] == np.arange(self.classes) if self.classes else target[:, None]
 
     def views(self) -> list[View]:
         """In the order to try them. Every learner that can take the array gets the array.

@@ -10,4 +10,5 @@ from ._plots import (
     draw_overlap,
     titled_figure,
 )
+from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks
 from ._report import Report, build_report, title_of

@@ -17,7 +17,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _LINES = ("-", "--", ":")
 
 
-def _style(arm: int) -> dict[str, Any]:
+def arm_style(arm: int) -> dict[str, Any]:
     return {"color": _COLOURS[arm % len(_COLOURS)], "linestyle": _LINES[arm // len(_COLOURS)]}
 
 
@@ -37,7 +37,7 @@ def draw_curves(
     for axes, cause in zip(panels, causes, strict=True):
         for arm, level in enumerate(levels):
             rows = table[(table["cause"] == cause) & (table["arm"] == level)]
-            _curve(axes, rows, quantity, _style(arm))
+            _curve(axes, rows, quantity, arm_style(arm))
         named = f"Risk of {roles['event']} = {cause}"
         axes.set_ylabel("Survival" if quantity == "survival" else plain(named))
         axes.set_xlim(0, float(np.max(table["time"])) or 1)
@@ -53,7 +53,7 @@ def draw_curves(
     ticks = np.array([tick for tick in panels[-1].get_xticks() if start <= tick <= end])
     for arm, numbers in enumerate(at_risk(ticks)):
         for tick, number in zip(ticks, numbers, strict=True):
-            colour = _style(arm)["color"]
+            colour = arm_style(arm)["color"]
             counts.text(tick, arm, f"{number:,}", ha="center", va="center", color=colour)
     counts.set(xlim=(start, end), ylim=(len(levels) - 0.5, -0.5), xticks=[])
     counts.set_yticks(range(len(levels)), map(plain, levels))
@@ -74,7 +74,7 @@ def draw_censoring(figure: "Figure", table: pd.DataFrame, roles: Mapping[str, st
     figure.set_size_inches(7, 4)
     axes = figure.subplots()
     for arm, (level, rows) in enumerate(table.groupby(level="arm", sort=False)):
-        time, style = rows.index.get_level_values("time"), _style(arm)
+        time, style = rows.index.get_level_values("time"), arm_style(arm)
         axes.plot(time, rows["followed"], label=plain(level), **style)
         axes.fill_between(
             time, rows["followed_low"], rows["followed"], color=style["color"], alpha=0.2, lw=0

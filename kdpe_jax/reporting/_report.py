@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .._support import printable
 from ..estimation import AbstractRepeat, Estimate, Settings
+from ..inference import PolicyMeans
 
 _MEANINGS = {
     "ATE": "average effect",
@@ -130,7 +131,10 @@ def _flows(repeats: Sequence[AbstractRepeat]) -> str:
     first = repeats[0].flows()
     features = first.fits[first.names[0]].link.records.features
     converged = all(repeat.flows().all_converged() for repeat in repeats)
-    steps = ", ".join(f"{name} {int(s.steps)}" for name, s in first.solutions.items())
+    counts = {name: int(end.steps) for name, end in first.solutions.items()}
+    steps = ", ".join(f"{name} {count}" for name, count in counts.items())
+    if isinstance(repeats[0].seen, PolicyMeans):
+        steps = f"at most {max(counts.values())} a regression"
     rules = {s.rule for s in first.solutions.values()} - {None, "ScoreBelow"}
     ending = "converged" if converged else "DID NOT CONVERGE"
     ending += f" by {', '.join(sorted(map(str, rules)))}" if rules else ""

@@ -32,6 +32,7 @@ from ..inference import AbstractContrast, Estimand, label
 from ..reporting import (
     Report,
     build_report,
+    draw_comparison,
     draw_effects,
     draw_flow,
     draw_learners,
@@ -125,7 +126,8 @@ class Result(Generic[RepeatT]):
 
         Args:
             estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` (in a
-                survival study, `Curves`) and returns a number or an array, in `jax.numpy`.
+                survival study, `Curves`; under policies, `PolicyMeans`) and
+                returns a number or an array, in `jax.numpy`.
             level: The confidence level.
             null: The value for the p-value to test, or one for each entry or listed estimand.
                 Default: no effect for a built-in contrast, and otherwise no test.
@@ -250,18 +252,27 @@ class Result(Generic[RepeatT]):
 
     def plot(self, kind: Any = "effects", *, estimand: Estimand | None = None) -> "Figure":
         """A matplotlib figure."""
+        return self._plot(kind, estimand, 0.95)
 
+    def _plot(self, kind: str, estimand: Estimand | None, level: float) -> "Figure":
         @functools.cache
         def checked() -> Estimand:
             with computing():
                 return one_number(estimand, self._repeats[0], "This plot")
 
-        plain, of_estimand = self._plots(), self._plots_of(checked)
-        if kind not in plain | of_estimand:
-            raise ValueError(f"kind must be one of {[*plain, *of_estimand]}; got {kind!r}.")
-        if kind in plain and estimand is not None:
+        banded, of_estimand = self._plots_at(level), self._plots_of(checked)
+        plots = banded | self._plots() | of_estimand
+        if kind not in plots:
+            raise ValueError(f"kind must be one of {list(plots)}; got {kind!r}.")
+        if kind not in of_estimand and estimand is not None:
             raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
-        return self._figure((plain | of_estimand)[kind])
+        if kind not in banded and level != 0.95:
+            raise ValueError(f"Only the plots {list(banded)} take a level. Leave it out.")
+        return self._figure(plots[kind])
+
+    def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+        """Those that take a confidence level."""
+        return {}
 
     def _figure(self, draw: Callable[["Figure"], None]) -> "Figure":
         return titled_figure(draw, title_of(self._repeats, self._settings), self.converged)
@@ -273,11 +284,14 @@ class Result(Generic[RepeatT]):
         }
 
     def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
-        return {
-            "flow": lambda figure: draw_flow(
-                figure, self.trace(estimand()), self._describe(estimand())
-            )
-        }
+        def flow(figure: "Figure") -> None:
+            draw_flow(figure, self.trace(estimand()), self._describe(estimand()))
+
+        def compared(figure: "Figure") -> None:
+            table = cast(Any, self).compare(estimand())
+            draw_comparison(figure, table, estimand(), self._describe(estimand()))
+
+        return {"compare": compared, "flow": flow} if hasattr(self, "compare") else {"flow": flow}
 
     def _describe(self, estimand: Estimand) -> str:
         if not isinstance(estimand, AbstractContrast):

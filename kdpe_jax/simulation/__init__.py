@@ -3,7 +3,7 @@
 from ._automatic import AutoDML, NumericalOneStep
 from ._dgp import DGP
 from ._iterative import IterativeKDPE
-from ._kaplan_meier import KaplanMeier, WeightedKaplanMeier
+from ._longitudinal_dgp import LongitudinalDGP, TwoStage
 from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner, SplineRidge
 from ._problems import DGP1, DGP2, KangSchafer, TwentyCovariates
@@ -15,3 +15,4 @@ from ._survival_problems import CompetingRisks, CrossingHazards, InformativeCens
 from ._targeted import AIPW, TMLE, OneStepTMLE, PlugIn
 from ._ulfs import ULFS, PaperULFS
 from ._undersmoothed import UndersmoothedHAL, UndersmoothedHAR
+from ._weighted import IPW, SDR, Unadjusted

@@ -15,10 +15,11 @@ from ..estimation import computing
 from ..flow import Sample, compiled, initial_density
 from ..inference import Estimand
 from ._dgp import DGP
+from ._longitudinal_dgp import LongitudinalDGP
 from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner
 from ._process import column_names, draw_replicates
-from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_replicates
+from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_policies, fit_replicates
 from ._survival_dgp import People, SurvivalDGP
 
 NODES = 48
@@ -28,7 +29,7 @@ _CPU_BYTES, _CPU_CHUNK = 2**30, 50
 class Plan(NamedTuple):
     """Everything that a replicate's result depends on, apart from its index."""
 
-    dgp: DGP | SurvivalDGP
+    dgp: DGP | SurvivalDGP | LongitudinalDGP
     n: int
     seed: int
     arms: int
@@ -51,7 +52,10 @@ def chunk_size(plan: Plan, columns: int) -> int:
     """How many replicates fit in half of each device's free memory, or in 1 GiB on a CPU."""
     ranks = [getattr(method, "rank", None) for method in plan.methods.values()]
     # An upper bound on the live arrays: features of the atoms, learner bases, and Jacobians.
-    if isinstance(plan.dgp, SurvivalDGP):
+    if isinstance(plan.dgp, LongitudinalDGP):
+        periods, features = len(plan.dgp.treatments), max(rank or 32 for rank in ranks) + 16
+        each = 16 * plan.arms * periods * (features + periods)
+    elif isinstance(plan.dgp, SurvivalDGP):
         features = 4 * (max(rank or default_rank(columns) for rank in ranks) + 16)
         each = 800 * plan.arms * (plan.dgp._causes + 1) + 10 * features
     else:
@@ -73,9 +77,12 @@ def run_chunk(plan: Plan, indices: np.ndarray, size: int, jobs: int) -> Chunk:
     devices = min(jax.local_device_count(), size)
     padded = np.pad(indices, (0, -(-size // devices) * devices - len(indices)), mode="edge")
     with computing():
-        sample = draw_replicates(plan.dgp, plan.n, np.asarray(plan.seed), padded)
-        run = _of_times if isinstance(plan.dgp, SurvivalDGP) else _of_outcomes
-        results, errors = run(plan, sample, padded, devices, jobs)
+        if isinstance(plan.dgp, LongitudinalDGP):
+            results, errors = _of_policies(plan, padded, jobs)
+        else:
+            sample = draw_replicates(plan.dgp, plan.n, np.asarray(plan.seed), padded)
+            run = _of_times if isinstance(plan.dgp, SurvivalDGP) else _of_outcomes
+            results, errors = run(plan, sample, padded, devices, jobs)
         value, se, converged = (
             np.stack(part, axis=1)[: len(indices)] for part in zip(*results, strict=True)
         )
@@ -124,6 +131,31 @@ def _of_times(
         for method in plan.methods.values()
     ]
     return [(value * kept, se * kept, converged) for value, se, converged in found], errors
+
+
+def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any], dict[int, str]]:
+    """The flows are vmapped on one device. The rest is done on the host."""
+    assert isinstance(dgp := plan.dgp, LongitudinalDGP) and isinstance(plan.learner, ScikitLearn)
+    fit = functools.partial(fit_policies, plan.learner, dgp)
+    fits, errors = fit_replicates(
+        lambda k: functools.partial(fit, dgp.table(plan.n, seed=plan.seed, replicate=indices[k])),
+        *(plan.seed, indices, jobs),
+    )
+    kept, estimands = [k for k, one in enumerate(fits) if one], list(plan.estimands.values())
+    results, samples = [], list(filter(None, fits))
+    for method in plan.methods.values():
+        found = np.full((3, len(fits), len(estimands)), np.nan)
+        for k, answers in zip(
+            kept, method._of_policies(samples, estimands) if kept else (), strict=True
+        ):
+            for j, (value, terms, allowance, converged) in enumerate(answers):
+                found[:, k, j] = (
+                    value.item(),
+                    np.linalg.norm(np.append(terms, allowance)),
+                    converged,
+                )
+        results.append((found[0], found[1], found[2] == 1))
+    return results, errors
 
 
 def _estimate_curves(shared: tuple, people: People, study: Replicate) -> Estimates:

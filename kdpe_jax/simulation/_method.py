@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from equinox import AbstractClassVar
 from jaxtyping import Array, Bool, Float
 
+from ..designs import longitudinal
 from ..designs.survival import Replicate
+from ..estimation import Answer
 from ..flow import Density, Sample
 from ..inference import (
     Estimand,
@@ -66,7 +68,16 @@ class AbstractMethod(eqx.Module):
         """The same for times to an event. `sample` has the covariates and the treatment."""
         raise ValueError(
             f"{type(self).__name__} takes no survival studies. Those have ULFS, TMLE, AIPW, "
-            "PlugIn, WeightedKaplanMeier and KaplanMeier."
+            "PlugIn, IPW and Unadjusted."
+        )
+
+    def _of_policies(
+        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
+    ) -> list[list[Answer]]:
+        """For treatments over time: each of a batch's answers. This runs on the host."""
+        raise ValueError(
+            f"{type(self).__name__} takes no longitudinal studies. Those have ULFS, SDR, TMLE, "
+            "AIPW, PlugIn, IPW and Unadjusted."
         )
 
     def _sized_for(self, pilot: Sample) -> Self:

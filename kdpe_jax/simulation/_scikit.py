@@ -13,8 +13,9 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
 from .._support import require_count, require_extra
-from ..designs import point, survival
+from ..designs import longitudinal, point, survival
 from ..tables import Columns
+from ._longitudinal_dgp import LongitudinalDGP
 from ._survival_dgp import People
 
 _Fit = TypeVar("_Fit")
@@ -22,7 +23,7 @@ _Fit = TypeVar("_Fit")
 
 @dataclass(frozen=True, kw_only=True)
 class ScikitLearn:
-    """The initial fit of `kdpe.fit`, or of `kdpe.fit_survival`, with their arguments and defaults.
+    """The initial fit of `kdpe.fit`, `fit_survival` or `fit_longitudinal`, with their arguments.
 
     Examples:
         >>> kdpe.learners.ScikitLearn(**glm, folds=3).folds
@@ -33,9 +34,11 @@ class ScikitLearn:
     treatment_learner: object = None
     censoring_learner: object = None
     folds: int = 5
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds, 1)
+        require_count("memory", self.memory or 0, 0)
 
 
 def paper_super_learner() -> ScikitLearn:
@@ -105,3 +108,13 @@ def fit_hazards(
     given = learner.outcome_learner, learner.censoring_learner, learner.treatment_learner
     learners = survival.Learners(*given, folds=learner.folds, n_jobs=1)
     return survival.Replicate.learned(people.table(), causes, learners, rng)
+
+
+def fit_policies(
+    learner: ScikitLearn, dgp: LongitudinalDGP, table: pd.DataFrame, rng: np.random.Generator
+) -> longitudinal.Replicate:
+    given = learner.outcome_learner, learner.treatment_learner, learner.censoring_learner
+    learners = longitudinal.Learners(*given, folds=learner.folds, n_jobs=1)
+    return longitudinal.Replicate.learned(
+        table, dgp._roles, dgp.policies, learner.memory, learners, rng
+    )

@@ -17,8 +17,10 @@ from .._support import (
     require_count,
     require_unforked,
 )
+from ..designs.longitudinal import not_of_policies
 from ..inference import (
     ATE,
+    ArmMean,
     Estimand,
     OddsRatio,
     RiskDifference,
@@ -32,7 +34,7 @@ from ._chunk import Plan, chunk_size, run_chunk
 from ._cluster import run_on_cluster
 from ._dgp import DGP, require_defined, true_density
 from ._folder import Folder
-from ._kaplan_meier import KaplanMeier, WeightedKaplanMeier
+from ._longitudinal_dgp import LongitudinalDGP
 from ._method import DEFAULTS, AbstractMethod
 from ._native import AbstractLearner
 from ._process import draw_replicates
@@ -41,10 +43,13 @@ from ._study import Study
 from ._survival_dgp import SurvivalDGP, true_curves
 from ._targeted import AIPW, TMLE, PlugIn
 from ._ulfs import ULFS
+from ._weighted import IPW, SDR, Unadjusted
+
+Process = DGP | SurvivalDGP | LongitudinalDGP
 
 
 def simulate(
-    dgp: DGP | SurvivalDGP,
+    dgp: Process,
     *,
     n: int,
     replicates: int = 500,
@@ -61,16 +66,17 @@ def simulate(
     """Run a Monte Carlo study. A replicate's result depends on `seed` and its index alone.
 
     Args:
-        dgp: A process from `kdpe.dgps`, or your own `DGP` or `SurvivalDGP`.
+        dgp: A process from `kdpe.dgps`, or your own `DGP`, `SurvivalDGP` or `LongitudinalDGP`.
         n: The rows in each replicate.
         replicates: How many samples to draw.
         seed: Fixes the samples, the folds and the learners.
         methods: Estimators from `kdpe.baselines`, as a list or a mapping from labels. They share
-            one initial fit. Default: the flow, the plug-in, AIPW and TMLE, and for times to an
-            event Kaplan-Meier with and without weights.
+            one initial fit. Default: the flow, the plug-in, AIPW and TMLE; over time, also
+            `IPW` and `Unadjusted`; and under policies, `SDR`.
         estimands: Functions of the density that return one number, as a list or a mapping.
             Default: the ATE and, for a binary outcome, the risk and odds ratios; for times to an
-            event, each cause's risk difference and the difference in RMST.
+            event, each cause's risk difference and the difference in RMST. Policies are
+            compared with the reference, at the end.
         learner: The initial fit, from `kdpe.learners`. Default: the Super Learner of `kdpe.fit`.
         chunk: How many replicates run at once, shared among the local devices. Default: as many
             as their memory holds.
@@ -86,7 +92,7 @@ def simulate(
         ['ATE', 'RiskRatio', 'OddsRatio']
     """
     require_unforked()
-    if not isinstance(dgp, DGP | SurvivalDGP):
+    if not isinstance(dgp, Process):
         raise TypeError(
             f"dgp must be a process such as kdpe.dgps.DGP1(), with brackets; got {dgp!r}."
         )
@@ -103,16 +109,22 @@ def simulate(
     _require_suited(learner, dgp)
     if methods is None:
         methods = [ULFS(), PlugIn(), AIPW(), TMLE()]
-        methods += [WeightedKaplanMeier(), KaplanMeier()] * isinstance(dgp, SurvivalDGP)
+        methods += [SDR()] * isinstance(dgp, LongitudinalDGP)
+        methods += [] if isinstance(dgp, DGP) else [IPW(), Unadjusted()]
     methods = _labelled("methods", methods, _method_name)
 
     with jax.enable_x64(True):
         arms, estimands, truth = _truth(dgp, estimands)
         plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
-        columns = jax.eval_shape(lambda u: dgp._row(u), np.zeros(dgp.dimension))[0].size
-        size = min(chunk or chunk_size(plan, columns), replicates)
-        pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
-        pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)
+        pilot: Any
+        if isinstance(dgp, LongitudinalDGP):
+            size = min(chunk or chunk_size(plan, 0), replicates)
+            pilot = dgp.table(plan.n, seed=plan.seed).select_dtypes("number").fillna(0).to_numpy()
+        else:
+            columns = jax.eval_shape(lambda u: dgp._row(u), np.zeros(dgp.dimension))[0].size
+            size = min(chunk or chunk_size(plan, columns), replicates)
+            pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
+            pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)
         probe = np.append(
             [np.mean(np.square(x)) for x in jax.device_get(jax.tree.leaves(pilot))],
             list(truth.values()),
@@ -170,19 +182,25 @@ def _outdated(methods: dict[str, AbstractMethod], learner: object) -> list[str]:
     return notes
 
 
-def _require_suited(learner: AbstractLearner | ScikitLearn, dgp: DGP | SurvivalDGP) -> None:
-    if isinstance(dgp, SurvivalDGP) and isinstance(learner, AbstractLearner):
+def _require_suited(learner: AbstractLearner | ScikitLearn, dgp: Process) -> None:
+    if not isinstance(dgp, DGP) and isinstance(learner, AbstractLearner):
         raise ValueError(
-            f"{type(learner).__name__} fits no hazards. For a quick survival study pass "
-            "ScikitLearn(outcome_learner=..., censoring_learner=..., treatment_learner=...) with a "
-            "LogisticRegression() for each."
+            f"{type(learner).__name__} fits no hazards or sequences. For a quick study over time "
+            "pass ScikitLearn(outcome_learner=..., censoring_learner=..., treatment_learner=...) "
+            "with a LogisticRegression() for each."
         )
-    if isinstance(dgp, DGP) and getattr(learner, "censoring_learner", None) is not None:
+    over_periods = isinstance(dgp, LongitudinalDGP)
+    uncensored = isinstance(dgp, DGP) or (over_periods and dgp.censored is None)
+    if uncensored and getattr(learner, "censoring_learner", None) is not None:
         raise ValueError(f"{dgp.name} has no censoring, so leave out censoring_learner.")
+    if not over_periods and getattr(learner, "memory", None) is not None:
+        raise ValueError(f"{dgp.name} has no periods, so leave out memory.")
 
 
-def _truth(dgp: DGP | SurvivalDGP, given: Any) -> tuple[int, dict[str, Estimand], dict[str, float]]:
+def _truth(dgp: Process, given: Any) -> tuple[int, dict[str, Estimand], dict[str, float]]:
     """The number of arms, the estimands by label, and their true values."""
+    if isinstance(dgp, LongitudinalDGP):
+        return _true_means(dgp, given)
     if isinstance(dgp, SurvivalDGP):
         law, at = true_curves(dgp), dgp.end / 2 if dgp.at is None else dgp.at
         arms, causes = len(law.levels), law.causes if law.causes[1:] else [None]
@@ -201,6 +219,27 @@ def _truth(dgp: DGP | SurvivalDGP, given: Any) -> tuple[int, dict[str, Estimand]
         elif reason := mismatch(estimand, over_time=True):
             raise ValueError(reason)
     return arms, estimands, {name: _scalar(name, e(law)) for name, e in estimands.items()}
+
+
+def _true_means(
+    dgp: LongitudinalDGP, given: Any
+) -> tuple[int, dict[str, Estimand], dict[str, float]]:
+    means, outcome = dgp._means, dgp._layout.outcome
+    kinds: list[Any] = [ATE]
+    if outcome is None:
+        kinds = [functools.partial(RiskDifference, at=means.periods[-1])]
+    elif dgp.table(1000)[outcome].dropna().isin([0, 1]).all():
+        kinds += [RiskRatio, OddsRatio]
+    others = means.levels[1:] if len(means.levels) > 2 else [None] * (len(means.levels) - 1)
+    usual = [kind(treated=name) for name in others for kind in kinds] or [ArmMean(*means.levels)]
+    estimands = _labelled("estimands", usual if given is None else given, _estimand_name)
+    if reason := next(filter(None, map(not_of_policies, estimands.values())), None):
+        raise ValueError(reason)
+    return (
+        len(means.levels),
+        estimands,
+        {name: _scalar(name, e(means)) for name, e in estimands.items()},
+    )
 
 
 def _method_name(method: object) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from ..estimation import wald_interval
 from ..inference import AbstractContrast, on_log_scale
 from ._chunk import Chunk, Plan
+from ._longitudinal_dgp import LongitudinalDGP
 
 
 class Study:
@@ -54,8 +55,10 @@ class Study:
         ).reset_index()
         self.truth, self._notes = truth, notes
         self.errors = {i: text for c in chunks for i, text in c.errors.items() if i < replicates}
+        dgp = plan.dgp
+        levels = dgp._means.levels if isinstance(dgp, LongitudinalDGP) else range(plan.arms)
         self._levels = {
-            name: estimand._among(list(range(plan.arms)))
+            name: estimand._among(list(levels))
             for name, estimand in plan.estimands.items()
             if isinstance(estimand, AbstractContrast)
         }

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..designs import longitudinal
 from ..designs.survival import Replicate
+from ..estimation import Answer
 from ..flow import Density, Sample
 from ..inference import (
     Estimand,
@@ -20,19 +22,28 @@ from ..inference import (
 from ._method import AbstractMethod, Estimates, efficient, one_step, plug_in, stacked, wald
 
 
-class _AbstractClipped(AbstractMethod):
+class AbstractClipped(AbstractMethod):
     clip: float = eqx.field(default=0.01, kw_only=True)
 
 
-class _AbstractRival(_AbstractClipped):
+class AbstractRival(AbstractMethod):
+    """One that the designs over time know by its name."""
+
+    clip: eqx.AbstractVar[float]
+
     def _of_survival(
         self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         return Estimates(*study.by_rival(self.name, self.clip, estimands))
 
+    def _of_policies(
+        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
+    ) -> list[list[Answer]]:
+        return [longitudinal.by_rival(one, self.name, self.clip, estimands) for one in samples]
+
 
 @final
-class PlugIn(_AbstractRival):
+class PlugIn(AbstractClipped, AbstractRival):
     """The estimand at the initial fit, labelled "plug-in", with AIPW's standard error.
 
     Examples:
@@ -52,7 +63,7 @@ class PlugIn(_AbstractRival):
 
 
 @final
-class AIPW(_AbstractRival):
+class AIPW(AbstractClipped, AbstractRival):
     """The plug-in plus P_n phi, labelled "aipw". Ratios are corrected on the log scale.
 
     Propensities, and chances of an observed outcome, are kept at or above `clip`, here and in the
@@ -75,7 +86,7 @@ class AIPW(_AbstractRival):
 
 
 @final
-class TMLE(_AbstractRival):
+class TMLE(AbstractClipped, AbstractRival):
     """Targeted maximum likelihood, labelled "tmle", with one clever covariate an arm.
 
     It solves the score of every function of the arms' means: the ATE, the risk ratio and the odds
@@ -99,7 +110,7 @@ class TMLE(_AbstractRival):
 
 
 @final
-class OneStepTMLE(_AbstractClipped):
+class OneStepTMLE(AbstractClipped):
     """TMLE along each estimand's universal least favourable path, labelled "one-step-tmle".
 
     The density moves in small steps along its own current influence function until P_n phi = 0.

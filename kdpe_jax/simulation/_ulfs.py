@@ -9,7 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..designs import longitudinal
 from ..designs.survival import Replicate, default_rank
+from ..estimation import Answer, Options
 from ..flow import (
     SHAPE,
     AbstractKernel,
@@ -117,6 +119,12 @@ class ULFS(AbstractMethod):
         kernel, weights = default_kernel(sample, self.bandwidth), read_weights(self.kernel_weights)
         features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
         return Estimates(*study.by_flow(features, weights, {"stop": self.stop}, estimands))
+
+    def _of_policies(
+        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
+    ) -> list[list[Answer]]:
+        options = Options(bandwidth=self.bandwidth, rank=self.rank, stop=self.stop)
+        return longitudinal.by_flow(samples, options, read_weights(self.kernel_weights), estimands)
 
 
 @final

@@ -4,6 +4,7 @@ from ._covariates import Column, Covariates, encode
 from ._events import read_events, read_times
 from ._frames import Columns, require_same_rows
 from ._limits import (
+    MOST_ARMS,
     MOST_CELLS,
     MOST_FEATURE_CELLS,
     MOST_RANK,
@@ -12,8 +13,8 @@ from ._limits import (
     require_within,
 )
 from ._originals import Originals
-from ._roles import read_groups, read_outcome, read_treatment
+from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_values_of
 from ._screening import refuse_copies, stray_values
 from ._subgroups import chosen_rows, groups_by, restrict
 from ._subjects import Frame, NotEstimable, Subjects, SubjectsT, read_subjects, require_every_arm
-from ._values import as_categorical, first_row, merged_codes, tidy
+from ._values import Levels, as_categorical, as_numbers, first_row, merged_codes, tidy

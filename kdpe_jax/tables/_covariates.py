@@ -48,6 +48,9 @@ class Covariates:
     def used(self) -> list[int]:
         return [j for j, column in enumerate(self.columns) if column.used]
 
+    def extended(self, added: Mapping[Column, np.ndarray]) -> "Covariates":
+        return Covariates(np.column_stack([self.values, *added.values()]), (*self.columns, *added))
+
     def matrix(self) -> np.ndarray:
         """What the learners see. With no covariates it is one column of zeros."""
         if not self.used:

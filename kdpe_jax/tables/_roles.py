@@ -48,7 +48,7 @@ def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
     if column.nunique() > MOST_ARMS:
         raise ValueError(
             f"The treatment {name!r} has {column.nunique():,} different values, so it looks "
-            f"continuous. Group it into at most {MOST_ARMS} levels."
+            f"continuous. Use kdpe.fit_dose, or group it into at most {MOST_ARMS} levels."
         )
     levels = read_labels(column, "treatment")
     if len(levels.labels) < 2:
@@ -94,6 +94,13 @@ def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | N
             f"{list(levels.labels[:4])}. Make it a number, or reduce it to two labels."
         )
     return np.where(levels.codes < 0, np.nan, levels.codes), levels.labels
+
+
+def two_values_of(outcome: np.ndarray) -> tuple[float, float] | None:
+    """An outcome's values, if it has only two besides NaN."""
+    seen = outcome[~np.isnan(outcome)]
+    low, high = float(seen.min()), float(seen.max())
+    return (low, high) if np.all((seen == low) | (seen == high)) else None
 
 
 def read_sampling_weights(given: pd.Series) -> np.ndarray:

@@ -14,11 +14,11 @@ _STRAY_GAP, _STRAY_SHARE = 10, 0.2
 
 def refuse_copies(
     covariates: Covariates,
-    treatment: np.ndarray,
+    treatment: np.ndarray | None,
     outcomes: dict[str, np.ndarray],
     roles: dict[str, str],
 ) -> None:
-    """`outcomes` are by role."""
+    """`treatment` has codes of levels, if it is given. `outcomes` are any numbers, by role."""
 
     def refuse(name: str, relation: str, role: str) -> None:
         raise ValueError(
@@ -29,7 +29,11 @@ def refuse_copies(
     for j in covariates.used:
         column, values = covariates.columns[j], np.ascontiguousarray(covariates.values[:, j])
         known = ~covariates.missing(column.source) | (column.kind == "missing")
-        if known.mean() > 0.5 and _follows(values[known], treatment[known]):
+        if (
+            treatment is not None
+            and known.mean() > 0.5
+            and _follows(values[known], treatment[known])
+        ):
             refuse(column.name, "is a copy of", "treatment")
     for role, outcome in outcomes.items():
         seen = ~np.isnan(outcome)
@@ -38,6 +42,8 @@ def refuse_copies(
             values = covariates.values[:, j]
             if _may_match(values[first], outcome[first]) and fingerprint(values[seen]) == target:
                 refuse(covariates.columns[j].name, "is a copy of", role)
+    if treatment is None:
+        return
     for name in covariates.sources:
         codes = covariates.codes(name)
         known = codes >= 0

@@ -12,7 +12,7 @@ from ._frames import Columns
 from ._limits import MOST_ROWS, require_within
 from ._originals import Originals
 from ._roles import read_groups, read_sampling_weights, read_treatment
-from ._values import as_categorical
+from ._values import Levels, as_categorical
 
 # Columns that describe the design may also be covariates, and a cluster may also be a fold.
 _DESIGN_ROLES = ("weights", "cluster", "propensity", "folds", "entry")
@@ -31,17 +31,19 @@ class Frame(NamedTuple):
     """Rows that a kernel gives features, each in one of several groups.
 
     A link's records and queries are rows of one frame, since each frame has features of its own.
-    `subjects` holds each row's subject, unless the rows are the subjects.
+    `subjects` holds each row's subject, unless the rows are the subjects. Rows that are not
+    `present`, such as those of people who have left, do not shape the features.
     """
 
     covariates: Covariates
     group: np.ndarray
     groups: int
     subjects: np.ndarray | None = None
+    present: np.ndarray | bool = True
 
-    def spread(self, by_subject: np.ndarray) -> np.ndarray:
-        """Each row's subject's value."""
-        return by_subject if self.subjects is None else by_subject[self.subjects]
+    def masses(self, weights: np.ndarray) -> np.ndarray:
+        """Each row's, from the subjects' weights."""
+        return (weights if self.subjects is None else weights[self.subjects]) * self.present
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,9 +146,15 @@ class Subjects:
 
 
 def read_subjects(
-    table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
+    table: Columns,
+    roles: Mapping[str, Hashable],
+    covariates: Iterable[Hashable] | None,
+    arms: Levels | None = None,
 ) -> Subjects:
-    """`roles` maps "treatment", and every other role that is not None, to its column."""
+    """`roles` maps "treatment", and every other role that is not None, to its column.
+
+    A design that reads the treatment itself gives the `arms` that the folds should share evenly.
+    """
     roles = {k: name for k, name in roles.items() if name is not None or k not in _DESIGN_ROLES}
     require_within(table.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
     names = _covariate_names(table, roles, covariates)
@@ -164,7 +172,8 @@ def read_subjects(
     given = {str(name): originals[str(name)] for name in names}
     if "cluster" in roles and (name := str(roles["cluster"])) in given:
         given[name] = as_categorical(given[name])  # Even if numbers name the clusters.
-    treatment, weights = read_treatment(table[roles["treatment"]], cautions), np.ones(table.rows)
+    treatment = arms or read_treatment(table[roles["treatment"]], cautions)
+    weights = np.ones(table.rows)
     if "weights" in roles:
         weights = read_sampling_weights(table[roles["weights"]])
     if not weights.all():
@@ -217,5 +226,5 @@ def require_every_arm(data: Subjects, where: str = "") -> None:
             raise NotEstimable(
                 f"Level {level!r} of the treatment {data.roles['treatment']!r} has an observed "
                 f"outcome in {count} {unit}{where}, and needs at least 2. Merge it with another "
-                "level or drop its rows; a continuous treatment must be grouped."
+                "level or drop its rows; for a continuous treatment use kdpe.fit_dose."
             )

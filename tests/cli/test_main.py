@@ -9,6 +9,7 @@ import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
 from kdpe_jax.cli._arguments import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
+from tests.designs.longitudinal.studies import cohort, doses, lengthened
 from tests.designs.survival.studies import people
 from tests.helpers import study
 
@@ -107,7 +108,7 @@ def test_the_names_in_the_grammar_are_the_librarys():
     methods = {name: getattr(kdpe.baselines, name) for name in kdpe.baselines.__all__}
     del methods["AbstractMethod"], methods["Estimates"]
     assert {method.name: name for name, method in methods.items()} == METHODS
-    assert {*DGPS, "DGP", "SurvivalDGP"} == set(kdpe.dgps.__all__)
+    assert {*DGPS, "DGP", "SurvivalDGP", "LongitudinalDGP"} == set(kdpe.dgps.__all__)
     assert set(LEARNERS.values()) < set(kdpe.learners.__all__)
 
 
@@ -127,3 +128,37 @@ def test_survival_prints_saves_and_draws(tmp_path, monkeypatch, capsys):
     assert (printed["causes"], printed["at"]) == ([2], [2, 3])
     pd.testing.assert_frame_equal(pd.read_csv("c.csv"), fit.curves(level=0.9))
     assert "Number at risk" in (tmp_path / "c.svg").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+def test_longitudinal_reads_either_layout(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = cohort().iloc[:, :11]
+    table.to_csv("wide.csv", index=False), lengthened(table).to_csv("long.csv", index=False)
+    shared = "--baseline w --policy never=0 --policy late=0,1 --at 2 --folds 2 --json"
+    wide = "wide.csv --treatments A1,A2 --time-varying L1 --time-varying L2 --censored C1,C2"
+    long = "long.csv --treatments A --time-varying L --censored C --person id --period t"
+    assert main(f"longitudinal {wide} --event Y1,Y2 {shared}".split()) == 1
+    assert "'Y1' is missing for person" in capsys.readouterr().err
+    assert main(f"longitudinal {wide} --event Y1,Y2 --competing D1,D2 {shared}".split()) == 0
+    printed, flags = json.loads(capsys.readouterr().out), "--risks r.csv --plot r.svg --save f"
+    assert main(f"longitudinal {long} --event Y --competing D {shared} {flags}".split()) == 0
+    assert json.loads(capsys.readouterr().out)["estimates"] == printed["estimates"]
+    assert printed["overlap"][-1]["followers"] == len(table.query("A1 == 0 and A2 == 1"))
+    pd.testing.assert_frame_equal(pd.read_csv("r.csv"), kdpe.load("f").risks())
+
+
+def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (table := doses()).to_csv("data.csv", index=False)
+    line = "dose data.csv --treatment a --outcome y --folds 2 --json --ceiling 1 --curve c.csv"
+    assert main(line.split()) == 1 and "bound a --shift" in capsys.readouterr().err
+    assert main(f"{line} --shift up=0.3".split()) == 0
+    printed, shifted = (
+        json.loads(capsys.readouterr().out),
+        table["a"] + (1 - table["a"]).clip(0, 0.3),
+    )
+    gain = shifted - table["a"]
+    truth = (gain * (1 + 0.3 * table["x2"] - (shifted + table["a"]) / 4)).mean()
+    assert abs((effect := printed["estimates"]["ATE"])["value"] - truth) < 3 * effect["se"] < 0.06
+    pd.testing.assert_frame_equal(pd.read_csv("c.csv"), pd.DataFrame(printed["curve"]))

@@ -64,8 +64,10 @@ class Learners(AbstractLearners[Study]):
             "outcome": self.task(data, "outcome_learner", "Y", data.outcome, 2, by=second, **late),
         } | {p: self.task(data, "outcome_learner", p, data.outcome, 0, by=first) for p in POLICIES}
 
-    def target(self, name, task, data, learned):
-        return learned["outcome"][:, POLICIES.index(name), 1] if name in POLICIES else task.target
+    def completed(self, name, task, data, learned):
+        if name not in POLICIES:
+            return task
+        return task._replace(target=learned["outcome"][:, POLICIES.index(name), 1])
 
     def arrays(self, data, learned, cautions):
         chances = {name: learned[name][:, 0].clip(0.01) for name in ("first", "second")}

@@ -35,7 +35,7 @@ def test_true_values_and_draws_match_closed_forms():
 def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
     estimands = [kdpe.RiskDifference(at=2, cause=1), kdpe.MedianSurvival(0)]
     options = {"n": 300, "chunk": 2, "learner": GLM, "estimands": estimands, "jobs": 1}
-    options |= {"methods": [baselines.ULFS(), baselines.KaplanMeier()], "folder": tmp_path}
+    options |= {"methods": [baselines.ULFS(), baselines.Unadjusted()], "folder": tmp_path}
     kdpe.simulate(CONSTANT, replicates=2, **options)
     rows = kdpe.simulate(CONSTANT, replicates=4, **options).estimates.query("replicate == 3")
     table = CONSTANT.table(300, replicate=3)

@@ -13,6 +13,7 @@ from ...tables import (
     refuse_copies,
     require_every_arm,
     stray_values,
+    two_values_of,
 )
 
 
@@ -38,10 +39,7 @@ class PointData(Subjects):
 
     @property
     def two_values(self) -> tuple[float, float] | None:
-        """The outcome's values, if it has only two."""
-        seen = self.outcome[self.observed]
-        low, high = float(seen.min()), float(seen.max())
-        return (low, high) if np.all((seen == low) | (seen == high)) else None
+        return two_values_of(self.outcome)
 
     @property
     def binary(self) -> bool:

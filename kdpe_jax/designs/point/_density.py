@@ -8,15 +8,12 @@ import dataclasses
 import jax
 import numpy as np
 
-from ...estimation import pad
+from ...estimation import mean_nodes, pad
 from ...flow import Density, Sample, compiled_quickly, initial_density
 from ...nuisance import Predictions
 from ...tables import MOST_ROWS_ON_A_GRID, require_within
 from ._data import PointData
 from ._outcome_law import outcome_law
-
-# In units of the range of the outcomes and their predictions.
-_REACH, _LEAST_SPREAD = 10, 0.02
 
 _initial_density = compiled_quickly(initial_density)
 
@@ -61,19 +58,11 @@ def make_initial(data: PointData, sample: Sample, predictions: Predictions, shap
 
 
 def mean_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Two nodes that carry a continuous outcome's means, their masses, and the link's dispersion.
-
-    Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
-    dispersion gives that law the residuals' variance, unless they are all but 0.
-    """
+    """The outcome's two nodes, their masses, and the link's dispersion."""
     seen = data.observed & (data.weights > 0)
-    y, fitted = data.outcome[seen], mean[seen, data.treatment[seen]]
-    low, high = min(y.min(), mean.min()), max(y.max(), mean.max())
-    span = high - low or 1.0
-    nodes = (low + high) / 2 + _REACH * span * np.array([-1, 1])
+    fitted = mean[seen, data.treatment[seen]]
+    nodes, dispersion = mean_nodes(data.outcome[seen], fitted, data.weights[seen], mean)
     share = (mean - nodes[0]) / (nodes[1] - nodes[0])
-    variance = np.average(((y - fitted) / span) ** 2, weights=data.weights[seen])
-    dispersion = _REACH**2 / max(float(variance), _LEAST_SPREAD**2)
     return nodes, np.stack([1 - share, share], axis=-1), dispersion
 
 

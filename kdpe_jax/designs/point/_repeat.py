@@ -53,7 +53,7 @@ from ._wording import point_wording
 
 @final
 class PointRepeat(AbstractRepeat[PointData]):
-    name, data_type, learners_type, traced = "point", PointData, Learners, "outcome"
+    name, data_type, learners_type = "point", PointData, Learners
 
     def __init__(
         self,
@@ -183,6 +183,9 @@ class PointRepeat(AbstractRepeat[PointData]):
             estimand, found, errors, first.data, unsolved, first.recipe.tuned, score
         )
         return point_cautions(estimand, found, [r.seen for r in repeats], first.data, bias)
+
+    def traced(self, estimand: Estimand) -> str:
+        return "outcome"
 
     def thin_data(self) -> list[str]:
         return thin_data(self.data)

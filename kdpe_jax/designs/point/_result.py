@@ -20,7 +20,7 @@ from ...inference import (
     RiskRatio,
     record_weights,
 )
-from ...reporting import draw_balance, draw_comparison, draw_overlap
+from ...reporting import draw_balance, draw_overlap
 from ...results import Result
 from ._compare import compare_methods
 from ._data import PointData
@@ -184,14 +184,6 @@ class Fit(Result[PointRepeat]):
             draw_balance(figure, tables, "After the flow's weights")
 
         return super()._plots() | {"overlap": overlap, "balance": balance}
-
-    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
-        def compare(figure: "Figure") -> None:
-            draw_comparison(
-                figure, self.compare(estimand()), estimand(), self._describe(estimand())
-            )
-
-        return {"compare": compare} | super()._plots_of(estimand)
 
 
 @compiled_quickly

@@ -15,8 +15,6 @@ from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
 
 _TIMES, _DRAWN_TIMES = 50, 2000
-# These fix a band's width to within half a percent.
-_DRAWS = 20_000
 
 
 def usual_times(data: SurvivalData) -> np.ndarray:
@@ -48,13 +46,16 @@ def curve_table(
         whole = pooled_estimate(repeats, estimand, level)
         cautions += whole.warnings
         for k, cause in enumerate(["any"] if survival else data.causes):
-            one = whole._part(k, bounds=(0, 1))
-            columns = {"arm": name, "cause": cause, "time": times}
-            columns |= {"survival" if survival else "risk": np.clip(one.value, 0, 1), "se": one.se}
-            ends = [*one.ci, *one._band(_DRAWS)]
-            columns |= zip(("low", "high", "band_low", "band_high"), ends, strict=True)
-            columns["at_risk"] = data.at_risk(data.members(arm), times)
-            tables.append(pd.DataFrame(columns | {"converged": one.converged}))
+            one, quantity = whole._part(k), "survival" if survival else "risk"
+            columns = {
+                "arm": name,
+                "cause": cause,
+                "time": times,
+                quantity: np.clip(one.value, 0, 1),
+            }
+            table = pd.DataFrame(columns | one._band_columns((0, 1)))
+            table.insert(table.shape[1] - 1, "at_risk", data.at_risk(data.members(arm), times))
+            tables.append(table)
     return pd.concat(tables, ignore_index=True), list(dict.fromkeys(cautions))
 
 

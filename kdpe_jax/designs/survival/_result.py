@@ -13,7 +13,6 @@ from ...inference import ATE, Estimand
 from ...reporting import (
     draw_balance,
     draw_censoring,
-    draw_comparison,
     draw_curves,
     draw_overlap,
 )
@@ -192,13 +191,9 @@ class SurvivalFit(Result[SurvivalRepeat]):
         "curves" is "survival" under one cause, and each cause's "risk" under several. These
         take a confidence `level`, while "compare" and "flow" take an `estimand`.
         """
-        if level == 0.95:
-            return super().plot(kind, estimand=estimand)
-        if kind not in self._curve_plots(level) or estimand is not None:
-            raise ValueError("Only the plots of curves take a level, and they take no estimand.")
-        return self._figure(self._curve_plots(level)[kind])
+        return self._plot(kind, estimand, level)
 
-    def _curve_plots(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+    def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
         data = self._data
 
         def at_risk(times: np.ndarray) -> list[np.ndarray]:
@@ -218,21 +213,8 @@ class SurvivalFit(Result[SurvivalRepeat]):
             tables = [self.balance(treated=level) for level in data.levels[1:]]
             draw_balance(figure, tables, "After inverse-propensity weights")
 
-        return (
-            self._curve_plots(0.95)
-            | super()._plots()
-            | {
-                "overlap": lambda f: draw_overlap(
-                    f, data, self._repeats[0].predictions["propensity"]
-                ),
-                "balance": balance,
-                "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
-            }
-        )
-
-    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
-        def compare(figure: "Figure") -> None:
-            table = self.compare(estimand())
-            draw_comparison(figure, table, estimand(), self._describe(estimand()))
-
-        return {"compare": compare} | super()._plots_of(estimand)
+        return super()._plots() | {
+            "overlap": lambda f: draw_overlap(f, data, self._repeats[0].predictions["propensity"]),
+            "balance": balance,
+            "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
+        }

@@ -1,0 +1,161 @@
+"""How well the data support each policy, and what to say if they do not."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..._support import Caution, IntervalWarning, OverlapWarning
+from ...estimation import FEW_EVENTS, few_clusters
+from ...inference import imagined_events
+from ...nuisance import Predictions
+from ._data import History
+from ._doses import atoms_of, bounds_of
+from ._steps import Step, steps_of
+
+# A treatment lacks support if it is this many times less likely than the policy's usually are.
+_RARE = 20
+_POOR_SHARE, _OUTSIDE_SHARE, _FEW_FOLLOWERS = 0.05, 0.01, 20
+
+
+def _kish(weights: np.ndarray) -> float:
+    weights = weights / (weights.max() or 1)
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
+
+
+def _final_weights(steps: list[Step]) -> np.ndarray:
+    """Each person's when their outcome was settled, or 0."""
+    return np.sum([step.weights * ~step.goes_on for step in steps], axis=0)
+
+
+def _event_count(data: History, weights: np.ndarray, end: int) -> tuple[int, int]:
+    """Among the people with a weight: how many have the rarer outcome, and how many there are."""
+    counted = weights * data.weights > 0
+    events = int(np.sum(counted & data.rare & (data.last <= end)))
+    return min(events, int(counted.sum()) - events), int(counted.sum())
+
+
+def few_events(data: History, predictions: Predictions, policy: int, end: int) -> float:
+    """A further term of a mean's error, if the policy's followers have had few events."""
+    weights = _final_weights(steps_of(data, predictions, policy, end))
+    events, people = _event_count(data, weights, end)
+    if not (data.two_values and people):
+        return 0.0
+    clump = data.design_effect_of(data.rare * 1.0)
+    carried = data.weights * np.minimum(weights, _RARE * np.median(weights[weights > 0]))
+    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), clump)
+    return float(np.ptp(data.two_values) * np.sqrt(imagined) * clump / _kish(carried))
+
+
+class Support:
+    def __init__(self, data: History, predictions: Predictions) -> None:
+        self.data = data
+        self.steps = [steps_of(data, predictions, k, data.periods - 1) for k in data.courses]
+        self._predictions = predictions
+        self.cautions = functools.cache(self._cautions)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each policy and period."""
+        data, rows, counted = self.data, {}, self.data.weights > 0
+        for policy, name in enumerate(data.policies):
+            for t, follows in enumerate(data.followers(policy)):
+                weights = self.steps[policy][t].weights
+                rows[name, data.labels[t]] = {
+                    "at_risk": int(np.sum(counted & data.at_risk(t))),
+                    "followers": int(np.sum(counted & follows)),
+                    "censored": int(np.sum(counted & follows & ~data.seen(t))),
+                    "effective_size": _kish(weights * data.weights),
+                    "largest_weight": weights[counted].max(),
+                    "unsupported": self._unsupported(policy, t),
+                }
+        index = pd.MultiIndex.from_tuples(list(rows), names=["policy", "period"])
+        return pd.DataFrame(list(rows.values()), index)
+
+    def _reached(self, course: int, t: int) -> np.ndarray:
+        """The shares of those who have followed a course up to a period. All 0 if nobody has."""
+        weights = self.data.weights * (self.steps[course][t].past > 0)
+        return weights / (weights.sum() or 1)
+
+    def _unsupported(self, course: int, t: int) -> float:
+        """The share of them who are hardly ever seen with what the course now gives them."""
+        shares, chance = self._reached(course, t), 1 / self.steps[course][t].ratios[1:]
+        lacking = _RARE * chance < (chance @ shares).mean()
+        for outside, _ in self._outside(course, t):
+            lacking |= outside
+        return float((lacking @ shares).mean())
+
+    def _outside(self, course: int, t: int) -> Iterator[tuple[np.ndarray, str]]:
+        """For a dose: each way in which a course leaves the support, and for whom."""
+        data = self.data
+        if data.choices[t]:
+            return
+        rows = np.where(at_risk := data.at_risk(t), np.arange(data.rows), np.argmax(at_risk))
+        seen, doses = data.given[t], data.assigned(t, course)
+        low, high = seen.min(), seen.max()
+        yield (doses < low) | (doses > high), f"outside those seen, {low:.4g} to {high:.4g}"
+        for bound in bounds_of(seen[at_risk], data.history(t, rows[at_risk])):
+            outside = np.zeros(doses.shape, bool)
+            outside[:, at_risk] = bound.beyond(doses[:, at_risk]) > 0
+            yield outside, f"past their {'floor' if bound.side < 0 else 'ceiling'}, {bound.name}"
+        for atom in atoms_of(doses[:, at_risk].ravel()):
+            if _RARE * np.mean(seen[at_risk] == atom) < np.mean(doses[:, at_risk] == atom):
+                yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
+
+    def _cautions(self, course: int, end: int) -> list[str]:
+        data, texts = self.data, []
+        is_curve = course == len(data.policies)
+        who = "The curve" if is_curve else f"Policy {data.policies[course]!r}"
+        remedy = (
+            "Read it with care." if is_curve else "Choose a policy nearer to what people received."
+        )
+        leaving = [
+            (float((outside @ self._reached(course, t)).mean()), t, how)
+            for t in range(end + 1)
+            for outside, how in self._outside(course, t)
+        ]
+        share, t, how = max(leaving, default=(0, 0, ""))
+        poor, when = max((self._unsupported(course, t), t) for t in range(end + 1))
+        if share > _OUTSIDE_SHARE:
+            texts.append(
+                f"{who} leaves the support: it gives {share:.0%} of people doses of "
+                f"{data.treatments[t]!r} {how}. There the estimate extrapolates, and its interval "
+                f"may be too short. {remedy}"
+            )
+        elif poor > _POOR_SHARE:
+            texts.append(
+                f"Poor overlap: {who[0].lower()}{who[1:]} gives {poor:.0%} of people a value of "
+                f"{data.treatments[when]!r} with which such people are hardly ever seen and "
+                f"followed. There the estimate extrapolates, and its interval may be too short. {remedy}"
+            )
+        doubts: list[str] = [Caution(text, OverlapWarning) for text in texts]
+        return doubts if is_curve else [*doubts, *self._few_followers(course, end, who)]
+
+    def _few_followers(self, policy: int, end: int, who: str) -> Iterator[str]:
+        data = self.data
+        weights = _final_weights(steps_of(data, self._predictions, policy, end))
+        events, people = _event_count(data, weights, end)
+        through = f" through period {data.labels[end]}" * (data.periods > 1)
+        size = min(
+            _kish(weights * data.weights), _kish(self.steps[policy][end].weights * data.weights)
+        )
+        if not np.any(self.steps[policy][end].weights * data.weights):
+            text = (
+                f"{who} is followed by nobody{through}, so its estimate rests on the outcome's "
+                f"learner, and on nothing mattering after {data.memory} periods."
+            )
+            yield Caution(text, OverlapWarning)
+        elif size < _FEW_FOLLOWERS:
+            text = (
+                f"{who} has an effective size of {size:.0f}{through}, so its estimate leans on "
+                "the outcome's learner and its interval is rough."
+            )
+            yield Caution(text, IntervalWarning)
+        elif data.two_values and events < FEW_EVENTS:
+            text = (
+                f"{who} has {events} of the rarer outcome among its {people:,} followers{through}"
+            )
+            yield Caution(f"{text}, so its interval is rough.", IntervalWarning)
+
+    def thin_data(self) -> list[str]:
+        return few_clusters(self.data)

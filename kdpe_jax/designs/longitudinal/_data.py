@@ -1,0 +1,175 @@
+"""A study's people, with their histories and what each policy would give them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...tables import Column, Covariates, Frame, Subjects, two_values_of
+from ._doses import marks_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class History(Subjects):
+    """`covariates` are the baseline's, and `treatment` is the first if it has levels.
+
+    Periods are counted from 0. Where a person has left, the arrays hold another's values.
+
+    Attributes:
+        labels: What each period is called.
+        treatments: Each period's column, and `choices` its levels, or None for a dose.
+        later: Each period's covariates and then its treatment, encoded.
+        stages: For each of those columns, twice its period, plus 1 if it is the treatment's.
+        memory: How many past periods the learners see, or None for all.
+        last: The last period in which each person was treated.
+        lost: Whether they were censored in it.
+        outcome: Theirs, or 1 for the event and 0 for any other end. NaN if they were lost.
+        events: The labels that a text or boolean outcome's 0 and 1 stand for.
+        horizons: The periods by which there is a risk. Empty for an outcome at the end.
+        given: Periods by people: the dose received, or the level's position.
+        rules: Periods by policies by people by levels: the position that the policy gives to
+            someone who would have received that level, or in the first place its dose.
+        pairs: Strata by people: the doses at which a dose-response curve is read.
+    """
+
+    policies: tuple[Hashable, ...]
+    labels: tuple[int | float, ...]
+    treatments: tuple[str, ...]
+    choices: tuple[list[Any] | None, ...]
+    later: Covariates
+    stages: np.ndarray
+    memory: int | None
+    last: np.ndarray
+    lost: np.ndarray
+    outcome: np.ndarray
+    events: tuple[Hashable, ...] | None
+    horizons: tuple[int, ...]
+    given: np.ndarray
+    rules: np.ndarray
+    pairs: np.ndarray | None
+
+    @property
+    def periods(self) -> int:
+        return len(self.labels)
+
+    @property
+    def ends(self) -> tuple[int, ...]:
+        """The periods at which a sequence of regressions begins, to work backwards."""
+        return self.horizons or (self.periods - 1,)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return ~self.lost
+
+    @property
+    def two_values(self) -> tuple[float, float] | None:
+        """The outcome's values, if it has only two."""
+        return (0.0, 1.0) if self.horizons else two_values_of(self.outcome)
+
+    @property
+    def rare(self) -> np.ndarray:
+        return self.outcome == (self.two_values[1] if self.two_values else np.nan)
+
+    def at_risk(self, t: int) -> np.ndarray:
+        return self.last >= t
+
+    def seen(self, t: int) -> np.ndarray:
+        """Who was at risk in a period, and not censored in it."""
+        return self.last >= t + self.lost
+
+    def assigned(self, t: int, policy: int) -> np.ndarray:
+        """Blocks by people: what a policy gives them. The one after the last is the curve."""
+        if policy == len(self.policies):
+            assert self.pairs is not None
+            return self.pairs
+        natural = self.given[t].astype(int) if self.choices[t] else 0
+        return self.rules[t, policy, np.arange(self.rows), natural][None]
+
+    @property
+    def courses(self) -> range:
+        """The policies, and then any curve."""
+        return range(len(self.policies) + (self.pairs is not None))
+
+    def is_natural(self, t: int, policy: int) -> bool:
+        """Whether it leaves everyone with what they would have received."""
+        if levels := self.choices[t]:
+            return bool(np.all(self.rules[t, policy, :, : len(levels)] == np.arange(len(levels))))
+        return bool(np.all(self.assigned(t, policy) == self.given[t]))
+
+    def agrees(self, t: int, policy: int) -> np.ndarray:
+        """Who received in this period something that the policy could have given them."""
+        if levels := self.choices[t]:
+            return (self.rules[t, policy, :, : len(levels)] == self.given[t, :, None]).any(axis=1)
+        return np.ones(self.rows, bool)
+
+    def followers(self, policy: int) -> np.ndarray:
+        """Periods by people: who is at risk, and has agreed with the policy up to then."""
+        steps = [self.agrees(t, policy) & self.at_risk(t) for t in range(self.periods)]
+        return np.logical_and.accumulate(steps)
+
+    def is_stacked(self, t: int) -> bool:
+        """Whether the kernel needs the treatment. Not if each policy has one for each history."""
+        if not (levels := self.choices[t]):
+            return True
+        rules = self.rules[t, :, :, : len(levels)]
+        return len(levels) > 2 and bool(np.ptp(rules, axis=-1).any())
+
+    def blocks(self, t: int, courses: range | list[int]) -> np.ndarray:
+        """What was received, and under it what each of these gives."""
+        return np.vstack([self.given[t], *(self.assigned(t, course) for course in courses)])
+
+    def history(self, t: int, rows: np.ndarray) -> Covariates:
+        """What the learners see of these people before the treatment of a period."""
+        first = 0 if self.memory is None else 2 * (t - self.memory)
+        kept = np.flatnonzero((first <= self.stages) & (self.stages <= 2 * t))
+        values = np.hstack([self.covariates.values[rows], self.later.values[np.ix_(rows, kept)]])
+        columns = [*self.covariates.columns, *(self.later.columns[j] for j in kept)]
+        varies = np.ptp(values, axis=0) > 0
+        marked = (c._replace(used=c.used and bool(v)) for c, v in zip(columns, varies, strict=True))
+        return Covariates(values, tuple(marked))
+
+    def with_treatment(
+        self, t: int, rows: np.ndarray, blocks: np.ndarray, marked: bool = False
+    ) -> Covariates:
+        """Their history beside each of the `blocks` of treatments in turn, the observed first.
+
+        A dose that is `marked` has an indicator of each of its atoms and bounds.
+        """
+        name, levels, history = self.treatments[t], self.choices[t], self.history(t, rows)
+        blocks = blocks[:, rows]
+        if levels:
+            added = {Column(name, "level", level): blocks == k for k, level in enumerate(levels)}
+        else:
+            added = {Column(name, "number"): blocks}
+            if marked:
+                marks = marks_of(name, blocks, history)
+                added |= {Column(mark, "number"): on for mark, on in marks.items()}
+        repeated = Covariates(np.tile(history.values, (len(blocks), 1)), history.columns)
+        return repeated.extended({column: values.ravel() for column, values in added.items()})
+
+    def frames(self) -> dict[str, Frame]:
+        frames, everyone = {}, np.arange(self.rows)
+        for t in range(self.periods):
+            present = self.at_risk(t)
+            rows = np.where(present, everyone, np.argmax(present))
+            blocks = self.blocks(t, self.courses if self.is_stacked(t) else [])
+            columns = (
+                self.with_treatment(t, rows, blocks) if len(blocks) > 1 else self.history(t, rows)
+            )
+            subjects = np.tile(everyone, len(blocks))
+            frames[frame_name(t)] = Frame(columns, 0 * subjects, 1, subjects, present[subjects])
+        return frames
+
+    @property
+    def kernel_columns(self) -> list[str]:
+        stacked = [name for t, name in enumerate(self.treatments) if self.is_stacked(t)]
+        seen = self.stages < 2 * self.periods - 1
+        later = [
+            column.source for column, kept in zip(self.later.columns, seen, strict=True) if kept
+        ]
+        return list(dict.fromkeys([*self.covariates.sources, *later, *stacked]))
+
+
+def frame_name(t: int) -> str:
+    return f"period{t}"

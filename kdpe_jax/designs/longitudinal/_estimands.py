@@ -1,0 +1,87 @@
+"""Which of the built-in estimands a study of policies has."""
+
+import math
+
+import numpy as np
+
+from ...inference import (
+    ATE,
+    AbstractContrast,
+    ArmMean,
+    Estimand,
+    OddsRatio,
+    PolicyMeans,
+    Risk,
+    RiskDifference,
+    RiskRatio,
+    Survival,
+    SurvivalDifference,
+    SurvivalRatio,
+    bounds_of,
+    is_built_in,
+    label,
+)
+from ._data import History
+
+_OF_MEANS = ArmMean | ATE | RiskRatio | OddsRatio
+_OF_RISKS = Risk | RiskDifference | Survival | SurvivalDifference | SurvivalRatio
+
+
+def not_of_policies(estimand: Estimand) -> str | None:
+    if not is_built_in(estimand) or isinstance(estimand, _OF_MEANS | _OF_RISKS):
+        return None
+    return (
+        f"{label(estimand)} is not a function of the policies' means. Use kdpe.ATE, kdpe.ArmMean, a "
+        "ratio, kdpe.RiskDifference(at=...) and its like, or your own function of kdpe.PolicyMeans."
+    )
+
+
+def undefined(estimand: Estimand, data: History, means: PolicyMeans) -> str | None:
+    """Why a built-in estimand has no meaning here, if it has none."""
+    if (reason := not_of_policies(estimand)) or not is_built_in(estimand):
+        return reason
+    name, outcome = label(estimand), data.roles["outcome"]
+    if not (estimand.log_scale and isinstance(estimand, AbstractContrast)):
+        return None
+    odds, at = isinstance(estimand, OddsRatio), getattr(estimand, "at", None)
+    if odds and not 0 <= np.nanmin(data.outcome) <= np.nanmax(data.outcome) <= 1:
+        return f"{name} needs an outcome between 0 and 1, and {outcome!r} is not. Use the ATE."
+    for policy in estimand.arms(means):
+        mean = float(means.mean(policy) if at is None else means.risk(policy, at))
+        mean = 1 - mean if isinstance(estimand, SurvivalRatio) else mean
+        if mean <= 0 or (odds and mean >= 1):
+            return f"{name} is not defined: under policy {policy!r} it rests on {mean:.3g}. Use the difference."
+        end = data.periods - 1 if at is None else data.labels.index(at)
+        if not isinstance(estimand, SurvivalRatio) and not _has_events(
+            data, means.arm(policy), end
+        ):
+            return f"{name} is not defined: nobody treated as policy {policy!r} says had the event. Use the difference."
+    return None
+
+
+def _has_events(data: History, policy: int, end: int) -> bool:
+    """Among those whose last treatment agreed with the policy, who are what its flows learn from."""
+    counted = (data.weights > 0) & (np.nan_to_num(data.outcome) != 0)
+    return any(np.any(counted & (data.last == t) & data.agrees(t, policy)) for t in range(end + 1))
+
+
+def usual_estimands(data: History, means: PolicyMeans) -> list[Estimand]:
+    """At the end: each policy against the reference, then each by itself."""
+    names = data.policies
+    pairs = [{"treated": name, "control": names[0]} for name in names[1:]]
+    pairs = [{}] if len(names) == 2 else pairs
+    if data.horizons:
+        at = data.labels[-1]
+        contrasts = [kind(at=at, **pair) for pair in pairs for kind in (RiskDifference, RiskRatio)]
+        each: list[Estimand] = [Risk(name, at=at) for name in names]
+    else:
+        kinds = [ATE, RiskRatio, OddsRatio] if data.two_values == (0, 1) else [ATE]
+        contrasts = [kind(**pair) for pair in pairs for kind in kinds]
+        each = [ArmMean(name) for name in names]
+    return [e for e in contrasts if not undefined(e, data, means)] + each
+
+
+def bounds_for(estimand: Estimand, data: History) -> tuple[float, float]:
+    if isinstance(estimand, Risk | Survival):
+        return 0.0, 1.0
+    return bounds_of(estimand, *data.two_values) if data.two_values else (-math.inf, math.inf)

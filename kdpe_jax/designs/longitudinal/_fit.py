@@ -1,0 +1,198 @@
+"""The entry points for treatments over time, and for doses."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._support import announce
+from ...estimation import Design, Options, run_design
+from ...flow import AbstractKernel, AbstractRule
+from ...inference import read_weights
+from ...tables import Columns
+from ._doses import paired_doses
+from ._layout import Roles
+from ._learners import Learners
+from ._links import default_rank
+from ._read import Request, read_history
+from ._repeat import DoseRepeat, LongitudinalRepeat
+from ._result import DoseFit, LongitudinalFit
+
+_Names = Hashable | Sequence[Hashable]
+
+
+def fit_longitudinal(
+    table: object,
+    *,
+    treatments: _Names,
+    policies: Mapping[Any, Any],
+    outcome: _Names = None,
+    event: _Names = None,
+    baseline: Iterable[Hashable] | None = None,
+    time_varying: Sequence[Any] | None = None,
+    censored: _Names = None,
+    observed: _Names = None,
+    competing: _Names = None,
+    person: Hashable = None,
+    period: Hashable = None,
+    memory: int | None = None,
+    at: Any = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: object = None,
+    treatment_learner: object = None,
+    censoring_learner: object = None,
+    folds: Any = 5,
+    repeats: int = 1,
+    bandwidth: object = None,
+    kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> LongitudinalFit:
+    """Fit the debiased mean outcome under each policy, for a treatment that changes over time.
+
+    Within a period come its covariates, then its treatment, any censoring, and any event. The
+    arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+
+    Args:
+        table: Wide, with a row a person: then each role has a list with an entry a period. Or long,
+            with `person` and `period`: then each role has one column.
+        treatments: Binary, categorical or continuous. A number with over 10 values is a dose.
+        policies: Maps each name to a level, to None for what people received, to a function, or to
+            a list with one of those a period. A function takes a pandas table of the history and
+            the name of the period's treatment, and returns what to give.
+        outcome: The column of an outcome at the end. A list is taken as `event`.
+        event: In place of that, the columns in which 1 marks an event that ends follow-up.
+        baseline: The covariates from before the first treatment. Default: none.
+        time_varying: For each period, a list of the covariates measured before its treatment.
+        censored: The columns in which 1 means lost to follow-up. A period with none has None.
+        observed: In place of those, the columns in which 1 means still followed.
+        competing: The columns in which 1 marks an event that prevents `event`.
+        person: The column that says whose each row is.
+        period: For a long table, the column of periods: numbers, dates or an ordered categorical.
+        memory: How many past periods the learners see, beside the baseline and the present one.
+            Default: all.
+        at: The periods by which to estimate the risk of an event, beside the last. Default: all
+            of up to 12, or else four.
+        outcome_learner: A scikit-learn estimator, or a list of them to stack, for every period's
+            regression. A classifier must take `sample_weight`. Default: a Super Learner.
+        treatment_learner: A classifier for a treatment's levels, or for a dose's density ratio.
+        censoring_learner: A classifier for who stays in the study.
+        rank: The number of features of each period's history. Default: 32.
+
+    Examples:
+        >>> roles = {"treatments": ["A0", "A1"], "outcome": "Y", "time_varying": [["W"], ["L1"]]}
+        >>> kdpe.fit_longitudinal(visits, **roles, policies={"always": 1}, **glm).converged
+        True
+    """
+    options = Options(
+        folds=folds,
+        repeats=repeats,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        rank=rank,
+        stop=stop,
+        max_steps=max_steps,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    design = Design(LongitudinalRepeat, read_weights(kernel_weights))
+    roles = Roles(treatments, outcome, event, baseline, time_varying, censored, observed, competing)
+    named = {"weights": weights, "cluster": cluster} | options.roles
+    columns, data = read_history(
+        Columns(table), roles, Request(policies, named, person, period, memory, at)
+    )
+    learners = Learners(outcome_learner, treatment_learner, censoring_learner)
+    options = dataclasses.replace(options, rank=rank or default_rank(data))
+    result = LongitudinalFit(*run_design(design, columns, learners.noted(data), learners, options))
+    announce(result.warnings)
+    return result
+
+
+def fit_dose(
+    table: object,
+    *,
+    treatment: Hashable,
+    outcome: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    policies: Mapping[Any, Any] | None = None,
+    curve: bool = True,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: object = None,
+    treatment_learner: object = None,
+    folds: Any = 5,
+    repeats: int = 1,
+    bandwidth: object = None,
+    kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> DoseFit:
+    """Fit the debiased mean outcome under policies for a continuous treatment, and its curve.
+
+    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+
+    Args:
+        treatment: The column of doses.
+        policies: Maps each name to a function that takes a pandas table of the covariates and the
+            dose, and the dose's name, and returns the dose to give. The policy "observed", which
+            changes nothing, is always there, and is the reference.
+        curve: Whether to fit the smoothed dose-response curve too, which about doubles the time.
+        outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the
+            covariates, the dose, then an indicator of each of its atoms and bounds.
+        treatment_learner: A classifier, which learns each density ratio by telling the doses that a
+            policy gives from those received. It also learns whether the outcome is missing.
+
+    Examples:
+        >>> up = {"up": lambda table, column: table[column] + 0.2}
+        >>> kdpe.fit_dose(doses, treatment="a", outcome="y", policies=up, curve=False, **linear).converged
+        True
+    """
+    options = Options(
+        folds=folds,
+        repeats=repeats,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        rank=rank,
+        stop=stop,
+        max_steps=max_steps,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    design, policies = (
+        Design(DoseRepeat, read_weights(kernel_weights)),
+        {} if policies is None else policies,
+    )
+    if isinstance(policies, Mapping):
+        if policies.get("observed") is not None:
+            raise ValueError(
+                'The policy "observed" is the doses as they were. Give yours another name.'
+            )
+        policies = {"observed": None, **policies}
+    columns = Columns(table)
+    for role, name in (("treatment", treatment), ("outcome", outcome)):
+        columns.require(name, role)
+    named = {"weights": weights, "cluster": cluster} | options.roles
+    roles = Roles([treatment], outcome, baseline=covariates)
+    columns, data = read_history(columns, roles, Request(policies, named, as_dose=True))
+    if curve:
+        pairs = paired_doses(data.given[0], data.weights, np.random.default_rng(seed))
+        data = dataclasses.replace(data, pairs=pairs)
+    learners = Learners(outcome_learner, treatment_learner, treatment_learner)
+    options = dataclasses.replace(options, rank=rank or default_rank(data))
+    result = DoseFit(*run_design(design, columns, data, learners, options))
+    announce(result.warnings)
+    return result

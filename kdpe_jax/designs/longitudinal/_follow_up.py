@@ -1,0 +1,169 @@
+"""How each person's follow-up ended: by censoring, an event, a competing event, or the last period."""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...tables import Columns, as_numbers, first_row, read_outcome, tidy
+from ._layout import Layout
+
+_FEWEST = 10
+# If this many people's flags all go back after censoring, that is a convention and not a slip.
+_CONVENTION = 5
+
+
+class FollowUp(NamedTuple):
+    """By person.
+
+    Attributes:
+        last: The last period in which they were treated, counting from 0.
+        lost: Whether they were censored in it.
+        outcome: Theirs, or 1 for the event and 0 for any other end. NaN if they were lost.
+        events: The labels that a text or boolean outcome's 0 and 1 stand for.
+    """
+
+    last: np.ndarray
+    lost: np.ndarray
+    outcome: np.ndarray
+    events: tuple[Hashable, ...] | None
+
+
+def cells(table: Columns, name: Hashable, rows: np.ndarray) -> pd.Series:
+    """A column in these rows, as numbers if only the cells that are ignored made it text."""
+    whole = table[name]
+    column = whole.iloc[rows].reset_index(drop=True)
+    if len(rows) == len(whole) or not (column.dtype == object or column.dtype == "string"):
+        return column
+    column = column.infer_objects()
+    values = as_numbers(tidy(column)) if column.dtype.kind == "O" else None
+    return column if values is None else pd.Series(values, name=column.name)
+
+
+def read_follow_up(
+    table: Columns,
+    layout: Layout,
+    require_rows: Callable[[int, np.ndarray], None],
+    notes: list[str],
+    cautions: list[str],
+) -> FollowUp:
+    """`require_rows` is called with each period and who is at risk in it."""
+    doubts: list[str] = []
+    try:
+        follow = _read(table, layout, require_rows, notes, doubts)
+    except ValueError as error:  # The wrong coding of censoring shows as some other fault.
+        raise ValueError(" ".join([*doubts[:1], str(error)])) from None
+    cautions += doubts[:1]
+    return follow
+
+
+def _read(
+    table: Columns,
+    layout: Layout,
+    require_rows: Callable[[int, np.ndarray], None],
+    notes: list[str],
+    doubts: list[str],
+) -> FollowUp:
+    last, lost = np.zeros(table.rows, int), np.zeros(table.rows, bool)
+    outcome, events, at_risk = np.zeros(table.rows), None, np.ones(table.rows, bool)
+    for t, period in enumerate(layout.periods):
+        require_rows(t, at_risk)
+        last[at_risk], rows = t, np.flatnonzero(at_risk)
+        if period.flag is not None:
+            with layout.naming(rows):
+                lost[rows] = _flags(table[period.flag].iloc[rows], "censoring") == layout.lost
+        if (share := lost[rows].mean()) > 0.5:
+            given, other = ("censored", "observed") if layout.lost else ("observed", "censored")
+            doubts.append(
+                f"As {given}=, {period.flag!r} says that {share:.0%} of people are lost. If 1 in "
+                f"it means {other}, pass it as {other}=."
+            )
+        rows = rows[~lost[rows]]
+        if len(rows) < _FEWEST:
+            raise ValueError(
+                f"Only {len(rows)} people are followed through period {layout.labels[t]}, and it "
+                f"needs {_FEWEST}. {'End the study earlier' if t else 'Add more people'}."
+            )
+        at_risk &= ~lost
+        if period.event is not None:
+            with layout.naming(rows):
+                outcome[rows], ended = _events(table, period.event, period.competing, rows)
+            at_risk[rows[ended]] = False
+    if layout.outcome is not None:
+        rows = np.flatnonzero(at_risk)
+        with layout.naming(rows):
+            outcome[rows], events = read_outcome(cells(table, layout.outcome, rows))
+        if missing := int(np.isnan(outcome).sum()):
+            notes.append(
+                f"{missing:,} people have no {layout.outcome}, and count as censored in the last "
+                "period: it is taken to be missing at random."
+            )
+        lost |= np.isnan(outcome)
+    elif not outcome.any():
+        raise ValueError(
+            f"Nobody has the event, in {layout.periods[0].event!r} or later, so it shows no "
+            "effect. Check that 1 marks it."
+        )
+    _refuse_returns(table, layout, last, lost, notes)
+    return FollowUp(last, lost, np.where(lost, np.nan, outcome), events)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    """NaN for anything else."""
+    if column.dtype.kind not in "biuf":
+        column = column.astype(object).replace({"True": 1, "False": 0, "TRUE": 1, "FALSE": 0})
+    return pd.Series(pd.to_numeric(column, errors="coerce")).to_numpy(float, na_value=np.nan)
+
+
+def _flags(column: pd.Series, role: str, excused: np.ndarray | bool = False) -> np.ndarray:
+    """True for 1. Rows that are `excused` may hold anything."""
+    values, blank = _numbers(column), column.isna().to_numpy()
+    if np.any(lacking := blank & ~np.asarray(excused)):
+        raise ValueError(
+            f"The {role} {column.name!r} is missing for {first_row(lacking)}, who was still being "
+            "followed. Give it 0 or 1. For someone who was lost, say so in censored= or observed=."
+        )
+    if np.any(other := ~np.asarray(excused) & ~np.isin(values, (0, 1))):
+        raise ValueError(
+            f"The {role} {column.name!r} is {column[other].tolist()[0]!r} for {first_row(other)}. "
+            "Code it as 0 and 1, or as False and True."
+        )
+    return values == 1
+
+
+def _events(
+    table: Columns, event: Hashable, competing: Hashable, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Who has the event, and who has either."""
+    column, rival = table[event].iloc[rows], np.zeros(len(rows), bool)
+    if competing is not None:
+        rival = _flags(table[competing].iloc[rows], "competing event", _numbers(column) == 1)
+    happened = _flags(column, "event", rival)
+    if np.any(both := happened & rival):
+        raise ValueError(
+            f"Both {event!r} and {competing!r} are 1 for {first_row(both)}. Keep only the one that "
+            "came first."
+        )
+    return happened, happened | rival
+
+
+def _refuse_returns(
+    table: Columns, layout: Layout, last: np.ndarray, lost: np.ndarray, notes: list[str]
+) -> None:
+    for t, period in enumerate(layout.periods):
+        gone = np.flatnonzero(lost & (last < t))
+        if period.flag is None or not len(gone):
+            continue
+        back = _numbers(table[period.flag].iloc[gone]) == 1 - layout.lost
+        blank = table[period.treatment].iloc[gone].isna().to_numpy()
+        if layout.lost and back.all() and len(gone) >= _CONVENTION and not layout.aliases:
+            notes.append(f"{period.flag} is 0 for all who had been censored. They stay censored.")
+        elif np.any(back := back & ~(blank & bool(layout.lost))):
+            row, more = gone[back][0], int(back.sum()) - 1
+            raise ValueError(
+                f"Column {period.flag!r} brings back {layout.who(row)}, who was censored in "
+                f"{layout.periods[last[row]].flag!r}{f', and {more:,} more' * bool(more)}. "
+                f"Censoring is final: set their later flags to {layout.lost} or blank, or fill in "
+                "the periods that they missed."
+            )

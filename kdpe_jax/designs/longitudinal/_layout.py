@@ -1,0 +1,179 @@
+"""Which columns of a table belong to each period, and whom each of its rows stands for."""
+
+import contextlib
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...estimation import refuse_both
+from ...tables import Columns
+
+
+class Period(NamedTuple):
+    """One period's columns, in the order of time. `flag` is the column of censoring."""
+
+    covariates: list[Hashable]
+    treatment: Hashable
+    flag: Hashable
+    competing: Hashable
+    event: Hashable
+
+
+class Layout(NamedTuple):
+    """Of a table with a row a person.
+
+    Attributes:
+        outcome: The column of an outcome at the end, or None under events.
+        lost: The value of a flag that means censored.
+        labels: What each period is called.
+        people: What each row is called.
+        aliases: For each period of a long table, the columns that its plain names stand for.
+    """
+
+    baseline: list[Hashable] | None
+    periods: list[Period]
+    outcome: Hashable
+    lost: int
+    labels: tuple[int | float, ...]
+    people: Sequence[Any]
+    aliases: list[dict[Hashable, Hashable]] | None = None
+
+    @property
+    def stages(self) -> list[list[Hashable]]:
+        """The columns, in groups that follow one another in time."""
+        stages = [self.baseline or []]
+        for covariates, *rest in self.periods:
+            stages += [covariates, *([name] for name in rest if name is not None)]
+        return stages + [[self.outcome]] * (self.outcome is not None)
+
+    def require_columns(self, table: Columns, others: Mapping[str, Hashable]) -> None:
+        """Each column is there, and has one role. `others` are the design's, such as the weights."""
+        named = [("baseline", name) for name in self.baseline or ()]
+        for label, period in zip(self.labels, self.periods, strict=True):
+            of = f" of period {label}"
+            named += [("a covariate" + of, name) for name in period.covariates]
+            named += [("the treatment" + of, period.treatment)]
+            named += [("the event" + of, period.event)] * (self.outcome is None)
+            optional = [("the censoring" + of, period.flag), ("competing" + of, period.competing)]
+            named += [(role, name) for role, name in optional if name is not None]
+        named += [("the outcome", self.outcome)] * (self.outcome is not None)
+        taken = {
+            str(name): role for role, name in others.items() if name not in (self.baseline or ())
+        }
+        for role, name in named:
+            table.require(name, role)
+            if (other := taken.setdefault(str(name), role)) != role:
+                raise ValueError(
+                    f"Column {name!r} is given both as {other} and as {role}. Give it one of those "
+                    "roles; later periods see it anyway."
+                )
+
+    def who(self, row: int) -> str:
+        label = self.people[row]
+        label = label.item() if isinstance(label, np.generic) else label
+        return f"person {label!r}" + ("" if self.aliases else f" (row {row + 1:,})")
+
+    @contextlib.contextmanager
+    def naming(self, rows: np.ndarray | None = None) -> Iterator[None]:
+        """Errors inside it speak of positions among these `rows`, and leave it naming people."""
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(self.named(str(error), rows)) from error.__cause__
+
+    def named(self, text: str, rows: np.ndarray | None = None) -> str:
+        def person(found: re.Match[str]) -> str:
+            place = int(found[1].replace(",", "")) - 1
+            return self.who(place if rows is None else int(rows[place]))
+
+        return re.sub(r"(?<=[ (])row (\d+(?:,\d{3})*)", person, text)
+
+
+class Roles(NamedTuple):
+    """The arguments of `fit_longitudinal` that name the columns of its periods."""
+
+    treatments: Any
+    outcome: Any
+    event: Any = None
+    baseline: Any = None
+    time_varying: Any = None
+    censored: Any = None
+    observed: Any = None
+    competing: Any = None
+
+    def checked(self) -> "Roles":
+        """With the events in `event`, whichever argument they came in."""
+        refuse_both("censored", self.censored, "observed", self.observed)
+        refuse_both("outcome", self.outcome, "event", self.event)
+        if self.outcome is None and self.event is None:
+            raise ValueError("Give outcome, a column at the end, or event, one for each period.")
+        roles = self._replace(outcome=None, event=self.outcome) if is_list(self.outcome) else self
+        if roles.competing is not None and roles.event is None:
+            raise ValueError(
+                "competing needs an event in each period to compete with. Name its column or "
+                "columns in event=, in place of outcome=."
+            )
+        return roles
+
+    @property
+    def flags(self) -> tuple[str, Any]:
+        """The argument that codes censoring, and its value."""
+        return ("censored", self.censored) if self.observed is None else ("observed", self.observed)
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def listed(value: Any) -> list[Any]:
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    return [] if value is None else list(value) if is_list(value) else [value]
+
+
+def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[Any]:
+    if value is None:
+        return [None] * count
+    if isinstance(value, set | frozenset | Mapping):
+        raise TypeError(f"{argument} must be a list in the order of time; got {value!r}.")
+    if len(entries := listed(value)) != count:
+        raise ValueError(
+            f"{argument} has {len(entries)} entries, {entries}, but there are {count} periods, one "
+            f"for each of treatments. Give it one for each{hint}."
+        )
+    return entries
+
+
+def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
+    count, (coding, flags) = len(listed(roles.treatments)), roles.flags
+    if not count:
+        raise ValueError("treatments is empty. Name a column for each period, in order.")
+    none = ", with None for a period that has none"
+    varying = one_a_period("time_varying", roles.time_varying, count, ", as a list of lists" + none)
+    periods = zip(
+        map(listed, varying),
+        one_a_period("treatments", roles.treatments, count),
+        one_a_period(coding, flags, count, none),
+        one_a_period("competing", roles.competing, count, none),
+        one_a_period("The list of events", roles.event, count, ", or give one outcome at the end"),
+        strict=True,
+    )
+    people = range(table.rows) if table.index is None else table.index
+    if person is not None:
+        table.require(person, "person")
+        people = (column := table[person]).to_numpy()
+        if (again := column.duplicated()).any():
+            raise ValueError(
+                f"Person {column[again].tolist()[0]!r} of {person!r} has several rows. For a long "
+                "table, also name the column of periods, in period=."
+            )
+    return Layout(
+        listed(roles.baseline),
+        [Period(*columns) for columns in periods],
+        roles.outcome,
+        int(coding == "censored"),
+        tuple(range(1, count + 1)),
+        people,
+    )

@@ -1,0 +1,262 @@
+"""The initial fit: each period's treatment and censoring, then each policy's regressions, last first."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LinearRegression
+
+from ...nuisance import AbstractLearners, Task, chance_margin, default_library, short_library
+from ...tables import Column, Covariates, Frame
+from ._data import History
+from ._steps import means_key, ratios_key, settled
+
+# With fewer censored in a period than this there is no pattern to learn.
+_FEW_LOST = 10
+_FARTHEST = 4
+_Inputs = Callable[..., Frame]
+
+
+class Job(NamedTuple):
+    """One thing to learn in period `t`: for one `course` or all, and for the outcome by one `end`."""
+
+    kind: str
+    t: int
+    course: int | None = None
+    end: int | None = None
+
+    def name(self, data: History) -> str:
+        words = self.kind
+        if data.horizons and self.end is not None:
+            words += f" by {data.labels[self.end]}"
+        if data.periods > 1:
+            words += f", period {data.labels[self.t]}"
+        if self.course is not None:
+            words += f", {[*map(repr, data.policies), 'the curve'][self.course]}"
+        return words
+
+
+def _regression(t: int, course: int, end: int) -> Job:
+    """The last period's is the same under every policy."""
+    return Job("outcome", t, None if t == end else course, end)
+
+
+def _jobs(data: History) -> Iterator[Job]:
+    for t in range(data.periods):
+        changed = _changing(data, t)
+        if changed and data.choices[t]:
+            yield Job("treatment", t)
+        elif changed:
+            yield Job("mean dose", t)
+            yield from (Job("density ratio", t, course) for course in changed)
+        if np.any(data.at_risk(t) & ~data.seen(t)):
+            yield Job("censoring", t)
+    for end in data.ends:
+        steps = (_regression(t, k, end) for t in range(end, -1, -1) for k in data.courses)
+        yield from dict.fromkeys(steps)
+
+
+def _changing(data: History, t: int) -> list[int]:
+    return [k for k in data.courses if k == len(data.policies) or not data.is_natural(t, k)]
+
+
+@dataclass(frozen=True)
+class Learners(AbstractLearners[History]):
+    outcome_learner: object = None
+    treatment_learner: object = None
+    censoring_learner: object = None
+
+    def tasks(self, data: History) -> dict[str, Task]:
+        build = {
+            "treatment": self._treatment,
+            "mean dose": self._mean_dose,
+            "density ratio": self._ratio,
+            "censoring": self._censoring,
+            "outcome": self._outcome,
+        }
+        # Tasks on the same rows share one copy of them.
+        inputs = functools.cache(functools.partial(_inputs, data))
+        tasks = {}
+        for job in _jobs(data):
+            task = build[job.kind](data, job, inputs)
+            whole = data.periods == 1 and job.kind not in ("mean dose", "density ratio")
+            library = (default_library if whole else short_library)(
+                int(data.at_risk(job.t).sum()), task.classes, indicators=task.levels - 1
+            )
+            tasks[job.name(data)] = task._replace(library=library, note=job)
+        return tasks
+
+    def noted(self, data: History) -> History:
+        idle = self.censoring_learner is not None and not data.lost.any()
+        return data.annotated(["Nobody was censored, so censoring_learner was not needed."] * idle)
+
+    def _treatment(self, data: History, job: Job, inputs: _Inputs) -> Task:
+        frame, name = inputs(job.t), repr(data.treatments[job.t])
+        target, classes = data.given[job.t, frame.subjects], len(data.choices[job.t] or ())
+        return self.task(data, "treatment_learner", name, target, classes, frame=frame)
+
+    def _mean_dose(self, data: History, job: Job, inputs: _Inputs) -> Task:
+        """It serves the density ratios' classifiers. Beside a user's, least squares will do."""
+        task = self._treatment(data, job, inputs)
+        return task._replace(learner=None if task.learner is None else LinearRegression())
+
+    def _ratio(self, data: History, job: Job, inputs: _Inputs) -> Task:
+        """Telling the doses that a policy gives from those received. Each person has one of each."""
+        frame = inputs(job.t, (job.course,))
+        people = int(data.at_risk(job.t).sum())
+        target = np.full((len(frame.group) // people, people), np.nan)
+        block = 1 + np.random.default_rng(0).permutation(people) % (len(target) - 1)
+        target[0], target[block, np.arange(people)] = 0, 1
+        subject = f"the {job.name(data)}"
+        return self.task(data, "treatment_learner", subject, target.ravel(), 2, frame=frame)
+
+    def _censoring(self, data: History, job: Job, inputs: _Inputs) -> Task:
+        seen = data.seen(job.t)
+        task = self._given_treatment(data, job, inputs, "censoring_learner", seen * 1.0, 2)
+        if np.sum(data.at_risk(job.t) & ~seen) < _FEW_LOST:
+            return task._replace(learner={"constant": DummyClassifier()})
+        return task
+
+    def _outcome(self, data: History, job: Job, inputs: _Inputs) -> Task:
+        """Before the last period its target is a mean, which our own learners take as a number."""
+        low, high = data.two_values or (0, 1)
+        target = np.where(data.seen(job.t), (settled(data, job.t) - low) / (high - low), np.nan)
+        classify = data.two_values and (job.t == job.end or self.outcome_learner is not None)
+        return self._given_treatment(
+            data, job, inputs, "outcome_learner", target, 2 * bool(classify)
+        )
+
+    def _given_treatment(
+        self,
+        data: History,
+        job: Job,
+        inputs: _Inputs,
+        argument: str,
+        target: np.ndarray,
+        classes: int,
+    ) -> Task:
+        t, subject = job.t, f"the {job.name(data)}"
+        rows, levels = data.at_risk(t), data.choices[t]
+        if levels:
+            by = (data.treatments[t], data.given[t, rows].astype(int), tuple(levels))
+            by = by if len(levels) > 1 else None
+            return self.task(data, argument, subject, target[rows], classes, by=by, frame=inputs(t))
+        frame = inputs(t, _read_at(data, job))
+        target = np.pad(target[rows], (0, len(frame.group) - rows.sum()), constant_values=np.nan)
+        return self.task(data, argument, subject, target, classes, frame=frame)
+
+    def completed(
+        self, name: str, task: Task, data: History, learned: dict[str, np.ndarray]
+    ) -> Task:
+        job = task.note
+        assert isinstance(job, Job)
+        if job.kind == "density ratio":
+            return _with_residuals(task, data, job, learned[Job("mean dose", job.t).name(data)])
+        if job.kind != "outcome" or job.course is None or job.end is None:
+            return task
+        rows, (low, high) = np.flatnonzero(data.at_risk(job.t)), data.two_values or (0, 1)
+        later = (_means(data, job.t + 1, job.course, job.end, learned)[1] - low) / (high - low)
+        target = task.target.copy()
+        target[: len(rows)] = np.where(
+            data.at_risk(job.t + 1)[rows], later[rows], target[: len(rows)]
+        )
+        return task._replace(target=target)
+
+    def arrays(
+        self, data: History, learned: dict[str, np.ndarray], cautions: list[str]
+    ) -> dict[str, np.ndarray]:
+        arrays = {}
+        for course in data.courses:
+            ratios = [_ratios(data, t, course, learned) for t in range(data.periods)]
+            arrays[ratios_key(course)] = np.array(ratios)
+            for end in data.ends:
+                means = [_means(data, t, course, end, learned) for t in range(end + 1)]
+                arrays[means_key(course, end)] = np.array(means)
+        return arrays
+
+
+def _inputs(data: History, t: int, courses: tuple[int, ...] | None = None) -> Frame:
+    """The history of those at risk: alone, or beside their dose and then each course's."""
+    rows = np.flatnonzero(data.at_risk(t))
+    if courses is None:
+        return Frame(data.history(t, rows), 0 * rows, 1, rows)
+    blocks = data.blocks(t, list(courses))
+    subjects = np.tile(rows, len(blocks))
+    return Frame(data.with_treatment(t, rows, blocks, marked=True), 0 * subjects, 1, subjects)
+
+
+def _read_at(data: History, job: Job) -> tuple[int, ...]:
+    return tuple(data.courses) if job.course is None else (job.course,)
+
+
+def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Task:
+    """With these columns, logistic regression is right for a normal dose about any mean."""
+    assert task.names is not None and job.course is not None
+    doses, name = data.blocks(job.t, [job.course])[:, data.at_risk(job.t)], data.treatments[job.t]
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        standard = (values - values[0].mean()) / (values[0].std() or 1)
+        return standard.ravel().clip(-_FARTHEST, _FARTHEST)
+
+    residual = scores(doses - mean.ravel())
+    added = {"residual": residual, "residual squared": residual**2, "squared": scores(doses) ** 2}
+    columns: Covariates = task.names.covariates.extended(
+        {Column(f"{name} ({what})", "number"): values for what, values in added.items()}
+    )
+    return task._replace(x=columns.matrix(), names=task.names._replace(covariates=columns))
+
+
+def _predicted(data: History, job: Job, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
+    """Blocks by people: at the treatment received, then at a course's. 0 for those who have left."""
+    values, rows = learned[job.name(data)][..., -1], np.flatnonzero(data.at_risk(job.t))
+    blocks = data.blocks(job.t, [course])
+    if data.choices[job.t]:
+        found = values[np.arange(len(rows)), blocks[:, rows].astype(int)]
+    else:
+        first = 1 + _read_at(data, job).index(course)
+        found = values.reshape(-1, len(rows))[[0, *range(first, first + len(blocks) - 1)]]
+    whole = np.zeros(blocks.shape)
+    whole[:, rows] = found
+    return whole
+
+
+def _means(
+    data: History, t: int, course: int, end: int, learned: dict[str, np.ndarray]
+) -> np.ndarray:
+    """In the outcome's units. A number is held to its range, with as much again on each side."""
+    values, margin = (
+        _predicted(data, _regression(t, course, end), course, learned),
+        chance_margin(data),
+    )
+    if data.two_values:
+        low, high = data.two_values
+        return low + (high - low) * values.clip(margin, 1 - margin)
+    low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+    return values.clip(2 * low - high, 2 * high - low)
+
+
+def _ratios(data: History, t: int, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
+    """The chance of a treatment under the course, over that of receiving it and staying in."""
+    blocks, rows, margin = (
+        data.blocks(t, [course]),
+        np.flatnonzero(data.at_risk(t)),
+        chance_margin(data),
+    )
+    ratios = np.ones(blocks.shape)
+    if course in _changing(data, t) and (levels := data.choices[t]):
+        natural = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)
+        if not data.history(t, rows).used:  # Only the fold would be left to vary with.
+            natural = np.broadcast_to(natural.mean(axis=0), natural.shape)
+        rules = data.rules[t, course, rows, : len(levels)]
+        for ratio, level in zip(ratios, blocks[:, rows].astype(int), strict=True):
+            moved = (natural * (rules == level[:, None])).sum(axis=1)
+            ratio[rows] = moved / natural[np.arange(len(rows)), level]
+    elif course in _changing(data, t):
+        chance = _predicted(data, Job("density ratio", t, course), course, learned)
+        ratios = 1 / (1 - chance.clip(margin, 1 - margin)) - 1
+    if (job := Job("censoring", t)).name(data) in learned:
+        ratios /= np.maximum(_predicted(data, job, course, learned), margin)
+    return ratios

@@ -1,0 +1,228 @@
+"""From a wide or a long table to a study's `History`, checked."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._support import Caution, require_count
+from ...tables import (
+    MOST_CELLS,
+    Columns,
+    Covariates,
+    Levels,
+    NotEstimable,
+    encode,
+    read_subjects,
+    refuse_copies,
+    require_within,
+    stray_values,
+)
+from ._data import History
+from ._follow_up import cells, read_follow_up
+from ._layout import Layout, Roles, listed, wide_layout
+from ._long import LongTable
+from ._policies import Scene, Treatment, ordered_rules, read_period_treatment
+
+# Each period by which there is a risk has its own regressions, so a long study has only a few.
+_EVERY_PERIOD, _FEW_PERIODS = 12, 4
+
+
+class Request(NamedTuple):
+    """The arguments of `fit_longitudinal` beside its `Roles`. `design` has the weights and such."""
+
+    policies: Any
+    design: Mapping[str, Hashable]
+    person: Hashable = None
+    period: Hashable = None
+    memory: Any = None
+    at: Any = None
+    as_dose: bool = False
+
+
+def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Columns, History]:
+    """Also the table with a row a person."""
+    roles, long, notes, cautions = roles.checked(), None, [], []
+    design = {role: name for role, name in request.design.items() if name is not None}
+    if request.memory is not None:
+        require_count("memory", request.memory, 0)
+    if request.period is None:
+        layout = wide_layout(table, roles, request.person)
+    else:
+        long = LongTable(table, request.person, request.period)
+        table, layout = long.widened(roles, design)
+    if request.as_dose and roles.baseline is None:
+        layout = layout._replace(baseline=None)
+    layout.require_columns(table, design)
+    follow = read_follow_up(
+        table, layout, long.require_rows if long else lambda *_: None, notes, cautions
+    )
+    at_risk = follow.last >= np.arange(len(layout.periods))[:, None]
+    if long:
+        long.require_fixed([*listed(roles.baseline), *design.values()], at_risk)
+
+    treatments = []
+    for period, rows in zip(layout.periods, map(np.flatnonzero, at_risk), strict=True):
+        with layout.naming(rows):
+            column = cells(table, period.treatment, rows)
+            treatments.append(read_period_treatment(column, request.as_dose))
+    first, last = treatments[0], layout.periods[-1]
+    arms = Levels(first.values.astype(int) * bool(first.levels), first.levels or ("any dose",))
+    named = {"treatment": layout.periods[0].treatment, "outcome": last.event or layout.outcome}
+    if rivals := [period.competing for period in layout.periods if period.competing is not None]:
+        named["competing"] = rivals[-1]
+    with layout.naming():
+        subjects = read_subjects(table, named | design, layout.baseline, arms)
+    baseline = [name for name in table.names if str(name) in subjects.covariates.sources]
+    layout = layout._replace(baseline=baseline)
+    rules = ordered_rules(request.policies, len(treatments), first.column)
+    later, stages = _later_columns(table, layout, treatments, at_risk, notes, cautions)
+    scenes = list(_scenes(table, layout, treatments, at_risk, request.memory))
+    data = History(
+        **vars(subjects),
+        **follow._asdict(),
+        policies=tuple(rules),
+        labels=layout.labels,
+        treatments=tuple(str(period.treatment) for period in layout.periods),
+        choices=tuple(one.levels and list(one.levels) for one in treatments),
+        later=later,
+        stages=stages,
+        memory=None if request.memory is None else int(request.memory),
+        horizons=_horizons(layout, request.at),
+        given=np.array(
+            [_for_all(a.values, rows) for a, rows in zip(treatments, at_risk, strict=True)]
+        ),
+        rules=_rules(rules, scenes, layout, at_risk, cautions),
+        pairs=None,
+    )
+    require_followers(data)
+    return table, data.annotated(notes, [*cautions, *_screened(data, layout)])
+
+
+def _for_all(values: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    """A row for everyone, where those who have left repeat the first who has not."""
+    return values[np.where(at_risk, np.cumsum(at_risk) - 1, 0)]
+
+
+def _later_columns(
+    table: Columns,
+    layout: Layout,
+    treatments: list[Treatment],
+    at_risk: np.ndarray,
+    notes: list[str],
+    cautions: list[str],
+) -> tuple[Covariates, np.ndarray]:
+    parts, columns, stages = [], [], []
+    for t, period in enumerate(layout.periods):
+        rows = np.flatnonzero(at_risk[t])
+        with layout.naming(rows):
+            given = {str(name): cells(table, name, rows) for name in period.covariates}
+            covariates = encode(given, len(rows), notes, cautions)
+        cautions += (layout.named(text, rows) for text in stray_values(covariates, {}))
+        treatment = encode({str(period.treatment): treatments[t].column}, len(rows), [], [])
+        for stage, part in enumerate((covariates, treatment), 2 * t):
+            parts.append(_for_all(part.values, at_risk[t]))
+            columns += part.columns
+            stages += [stage] * len(part.columns)
+    return Covariates(np.hstack(parts), tuple(columns)), np.array(stages)
+
+
+def _scenes(
+    table: Columns,
+    layout: Layout,
+    treatments: list[Treatment],
+    at_risk: np.ndarray,
+    memory: int | None,
+) -> Iterator[Scene]:
+    index = pd.RangeIndex(table.rows) if table.index is None else table.index
+    history = pd.DataFrame({name: table[name] for name in layout.baseline or ()}, range(table.rows))
+    past: list[list[Hashable]] = []
+    for t, period in enumerate(layout.periods):
+        rows = np.flatnonzero(at_risk[t])
+        now = {name: cells(table, name, rows) for name in period.covariates}
+        now[period.treatment] = treatments[t].column
+        history = pd.concat([history.loc[rows], pd.DataFrame(now).set_axis(rows)], axis=1)
+        aliases = {
+            k: v for k, v in (layout.aliases[t] if layout.aliases else {}).items() if v in now
+        }
+        plain = history[list(aliases.values())].set_axis(list(aliases), axis=1)
+        shown = pd.concat([history, plain], axis=1).set_axis(index[rows])
+        names = [period.treatment, *(k for k, v in aliases.items() if v == period.treatment)]
+        ahead = [name for p in layout.periods[t:] for name in (*p.covariates, *p[1:])]
+        future = {layout.outcome, *ahead} - {None, *now}
+        hidden = [] if memory is None else past[: max(t - memory, 0)]
+        yield Scene(shown, names, treatments[t], future, [name for old in hidden for name in old])
+        past.append(list(now))
+
+
+def _rules(
+    rules: dict[Hashable, list[Any]],
+    scenes: list[Scene],
+    layout: Layout,
+    at_risk: np.ndarray,
+    cautions: list[str],
+) -> np.ndarray:
+    levels = max(len(scene.treatment.levels or "_") for scene in scenes)
+    shape = len(scenes), len(rules), at_risk.shape[1], levels
+    remedy = "Fit fewer policies at a time."
+    require_within(
+        int(np.prod(shape)), MOST_CELLS, "policies by people, periods and levels", remedy
+    )
+    assigned = np.zeros(shape)
+    for t, scene in enumerate(scenes):
+        for k, (name, rule) in enumerate(rules.items()):
+            with layout.naming(np.flatnonzero(at_risk[t])):
+                table = scene.assigned(name, rule[t], cautions)
+            assigned[t, k, :, : table.shape[1]] = _for_all(table, at_risk[t])
+    return assigned
+
+
+def _horizons(layout: Layout, at: Any) -> tuple[int, ...]:
+    count = len(layout.labels)
+    if layout.outcome is not None:
+        if at is not None:
+            raise ValueError("at picks the periods of a risk, so it needs event=. Leave it out.")
+        return ()
+    if at is None:
+        shown = count if count <= _EVERY_PERIOD else _FEW_PERIODS
+        return tuple(count * k // shown - 1 for k in range(1, shown + 1))
+    if unknown := [label for label in listed(at) if label not in layout.labels]:
+        raise ValueError(f"at has {unknown[0]!r}, but the periods are {list(layout.labels)}.")
+    return tuple(sorted({*map(layout.labels.index, listed(at)), count - 1}))
+
+
+def _screened(data: History, layout: Layout) -> Iterator[str]:
+    """Refuse a covariate that gives away the outcome or the first treatment."""
+    everyone = np.arange(data.rows)
+    first = data.history(0, everyone)
+    levels = data.treatment if data.choices[0] else None
+    refuse_copies(first, levels, {"treatment": data.given[0], "outcome": data.outcome}, data.roles)
+    if not data.horizons:
+        rows = np.flatnonzero(data.observed)
+        whole = dataclasses.replace(data, memory=None).history(data.periods - 1, rows)
+        refuse_copies(whole, None, {"outcome": data.outcome[rows]}, data.roles)
+    others = {f"The outcome {data.roles['outcome']!r}": data.outcome}
+    for t, name in enumerate(data.treatments):
+        if not data.choices[t]:
+            others[f"The treatment {name!r}"] = np.where(data.at_risk(t), data.given[t], np.nan)
+    return (Caution(layout.named(text)) for text in stray_values(data.covariates, others))
+
+
+def require_followers(data: History, where: str = "") -> None:
+    """In each period someone has followed each policy for as long as the learners look back."""
+    span, counted = data.periods if data.memory is None else data.memory + 1, data.weights > 0
+    for policy, name in enumerate(data.policies):
+        run = np.zeros(data.rows, int)
+        for t in range(data.periods):
+            run = (run + 1) * data.agrees(t, policy)
+            if not np.any(counted & data.seen(t) & (run >= min(span, t + 1))):
+                start = data.treatments[max(t + 1 - span, 0)]
+                through = f"from {start!r} through" if start != data.treatments[t] else "in"
+                raise NotEstimable(
+                    f"Nobody{where} follows policy {name!r} {through} {data.treatments[t]!r} and "
+                    "stays in the study, so the data say nothing of it. Choose a policy nearer to "
+                    "what people received"
+                    + (", fewer periods, or a lower memory." if through != "in" else ".")
+                )

@@ -1,0 +1,186 @@
+"""One cross-fit of a longitudinal or a dose study. Its estimands take `PolicyMeans`."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...estimation import AbstractRepeat, Evaluation, Recipe, Wording, pad
+from ...flow import Link, Solution
+from ...inference import Chain, Estimand, Flows, PolicyMeans, sequence_errors
+from ...nuisance import Predictions
+from ._cautions import Support
+from ._data import History
+from ._estimands import bounds_for, undefined, usual_estimands
+from ._learners import Learners
+from ._links import Links, link_name
+from ._read import require_followers
+from ._sequences import Sequences
+from ._steps import steps_of
+from ._wording import wording_of
+
+
+class Numbers(NamedTuple):
+    """The values of the `Sequences`' numbers, and numbers by people: their parts of the error and of the score."""
+
+    value: np.ndarray
+    contributions: np.ndarray
+    scores: np.ndarray
+
+
+class PolicyRepeat(AbstractRepeat[History]):
+    data_type, learners_type = History, Learners
+
+    def __init__(
+        self,
+        data: History,
+        predictions: Predictions,
+        recipe: Recipe,
+        solutions: Mapping[str, Solution] | None = None,
+        links: Links | None = None,
+    ) -> None:
+        self._links, self.sequences = links or Links(data, recipe), Sequences(data, predictions)
+        super().__init__(data, predictions, recipe, solutions)
+
+    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+        return self._links(predictions, weights)
+
+    def within(self, subgroup: History) -> Self:
+        require_followers(subgroup, " in the subgroup")
+        return super().within(subgroup)
+
+    def _queried(self, masses: Any, values: Any, course: int) -> np.ndarray:
+        """A link's means, as blocks by people."""
+        shape = self.sequences.readouts[course].basis[1:].shape[:2]
+        return (np.asarray(masses)[: shape[0] * shape[1], 0] @ np.asarray(values)).reshape(shape)
+
+    def view(self, chain: Chain) -> PolicyMeans:
+        """It is read on the host, and so cannot be traced."""
+        weights, values = np.asarray(chain.weights)[: self.data.rows], []
+        for course, end in self.sequences.places:
+            name = link_name(self.data, course, end, 0)
+            means = self._queried(chain.masses[name], chain.values[name], course)
+            values.append(self.sequences.readouts[course].read(weights, means)[0])
+        return self.sequences.means_at(self._rising(np.concatenate(values)))
+
+    def _rising(self, value: np.ndarray) -> np.ndarray:
+        """Each period's risk has its own regressions, and is raised to any earlier one above it."""
+        if not self.data.horizons:
+            return value
+        return np.maximum.accumulate(value.reshape(len(self.data.policies), -1), axis=1).ravel()
+
+    @functools.cached_property
+    def numbers(self) -> Numbers:
+        return self._numbers(self.flows())
+
+    def _numbers(self, flows: Flows) -> Numbers:
+        data, fits, masses, found = self.data, flows.fits, self.sequences.masses, []
+        for course, end in self.sequences.places:
+            names = [link_name(data, course, end, t) for t in range(end + 1)]
+            values, readout = (
+                np.asarray(fits[names[0]].link.values),
+                self.sequences.readouts[course],
+            )
+            first = self._queried(fits[names[0]].masses, values, course)
+            (value, spread), loadings = readout.read(masses, first), readout.loadings(masses)
+            slopes = (loadings[1:] * masses[None, :, None]).reshape(first.size, -1) / len(first)
+            errors = [
+                sequence_errors(
+                    fits, names[0], jax.device_put(pad(slope, zeros=True)[:, None, None] * values)
+                )
+                for slope in slopes.T
+            ]
+            residuals = np.zeros(data.rows)
+            for name, step in zip(
+                names, steps_of(data, self.predictions, course, end), strict=True
+            ):
+                fit = fits[name]
+                left = np.bincount(
+                    np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0], data.rows
+                )
+                residuals += step.weights * left[: data.rows] * float(fit.scale)
+            scores = spread + loadings[0].T * residuals
+            found.append((value, spread + np.array(errors)[:, : data.rows], scores))
+        value, *rest = map(np.concatenate, zip(*found, strict=True))
+        return Numbers(self._rising(value), *rest)
+
+    def value(self, estimand: Estimand) -> Array:
+        return jnp.asarray(estimand(self.seen), float)
+
+    def evaluate(self, estimand: Estimand) -> Evaluation:
+        value, slopes = self.sequences.slopes(estimand, self.numbers.value)
+        return Evaluation(
+            value=value,
+            contributions=slopes @ self.numbers.contributions,
+            scores=slopes @ self.numbers.scores,
+            allowance=slopes @ self.sequences.allowance,
+            converged=self.flows().all_converged(),
+        )
+
+    def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
+        return self.sequences.slopes(estimand, self.numbers.value)[1] @ self._rerun.contributions
+
+    @functools.cached_property
+    def _rerun(self) -> Numbers:
+        return self._numbers(self._run(0, self.flows().solutions, "rerun"))
+
+    def used(self, estimand: Estimand) -> list[tuple[int, int]]:
+        return self.sequences.used(estimand, self.numbers.value)
+
+    def traced(self, estimand: Estimand) -> str:
+        return link_name(self.data, *(self.used(estimand) or list(self.sequences.places))[-1], 0)
+
+    def default_estimands(self) -> list[Estimand]:
+        return usual_estimands(self.data, self.seen)
+
+    def why_undefined(self, estimand: Estimand) -> str | None:
+        return undefined(estimand, self.data, self.seen)
+
+    def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        return bounds_for(estimand, self.data)
+
+    @functools.cached_property
+    def support(self) -> Support:
+        return Support(self.data, self.predictions)
+
+    @classmethod
+    def cautions(
+        cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Self], unsolved: float
+    ) -> list[str]:
+        first = repeats[0]
+        last = dict(first.used(estimand))
+        doubts = [
+            text for course, end in last.items() for text in first.support.cautions(course, end)
+        ]
+        return super().cautions(estimand, found, repeats, unsolved) + doubts
+
+    def learned_parts(self) -> list[str]:
+        """The first of each kind stands for the rest."""
+        names = reversed(self.predictions.scores)
+        return list({name.split(",")[0].split(" by ")[0]: name for name in names}.values())
+
+    def thin_data(self) -> list[str]:
+        return self.support.thin_data()
+
+    def poor_overlap(self) -> list[str]:
+        last = self.data.periods - 1
+        return [
+            text for k in range(len(self.data.policies)) for text in self.support.cautions(k, last)
+        ]
+
+    def wording(self) -> Wording:
+        return wording_of(self.data, self.recipe, self.support, self.name == "dose")
+
+
+@final
+class LongitudinalRepeat(PolicyRepeat):
+    name = "longitudinal"
+
+
+@final
+class DoseRepeat(PolicyRepeat):
+    name = "dose"

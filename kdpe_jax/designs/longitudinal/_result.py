@@ -1,0 +1,247 @@
+"""The objects that `fit_longitudinal` and `fit_dose` return."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..._support import announce
+from ...estimation import (
+    Estimate,
+    Null,
+    check_clip,
+    comparison,
+    computing,
+    one_number,
+)
+from ...inference import Estimand
+from ...reporting import draw_dose_curve, draw_doses, draw_followers, draw_risks
+from ...results import Result
+from ._data import History
+from ._repeat import DoseRepeat, LongitudinalRepeat, PolicyRepeat
+from ._rivals import RIVALS, answers_of
+from ._steps import ratios_key
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Draw = Callable[["Figure"], None]
+_DOSES, _SHOWN = 41, (0.025, 0.975)
+_ESTIMATORS = {
+    "ulfs-kdpe": "ULFS-KDPE",
+    "sdr": "sequentially doubly robust",
+    "tmle": "TMLE",
+    "aipw": "AIPW",
+    "plug-in": "sequential regression",
+    "ipw": "weighting",
+    "unadjusted": "unadjusted",
+}
+
+
+class _PolicyFit(Result[PolicyRepeat]):
+    @property
+    def _data(self) -> History:
+        return self._repeats[0].data
+
+    def compare(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        level: float = 0.95,
+        clip: float = 0.01,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One estimand by seven methods, a row each: "ulfs-kdpe", "sdr" (sequentially doubly
+        robust), "tmle", "aipw", "plug-in" (sequential regression), "ipw" and "unadjusted". They
+        share this fit's predictions. The intervals of the last three ignore their bias.
+
+        Args:
+            estimand: Any that is one number.
+            level: The confidence level.
+            clip: No period's factor of a weight may be above 1 / `clip`.
+            null: As in `estimate`.
+        """
+        clip, first = check_clip(clip, self._data), self._repeats[0]
+        with computing():
+            estimand = one_number(estimand, first, "A comparison")
+            flow, used = self._estimate(estimand, level, null), first.used(estimand)
+            answers = [
+                {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in RIVALS}
+                for one in self._repeats
+            ]
+        large = np.zeros(self._data.rows, bool)
+        for course, end in used:
+            for t, ratios in enumerate(first.predictions[ratios_key(course)][: end + 1, 0]):
+                large |= (ratios * clip > 1) & self._data.seen(t) & (self._data.weights > 0)
+        held = (
+            [f"Weights were held to {1 / clip:g} a period for {large.sum():,} people."]
+            if large.any()
+            else []
+        )
+        doubts = [
+            text
+            for course, end in dict(used).items()
+            for text in first.support.cautions(course, end)
+        ]
+        table = comparison(
+            flow,
+            answers,
+            self._data,
+            lambda name, _: doubts + held * (name not in ("plug-in", "unadjusted")),
+        )
+        return table.assign(estimator=[_ESTIMATORS[name] for name in table.index])
+
+    def overlap(self) -> pd.DataFrame:
+        """A row for each policy and period.
+
+        Of those `at_risk`, the `followers` have so far received only what the policy could have
+        given, and some are then `censored`. The rest have inverse-probability weights, with an
+        `effective_size` and a `largest_weight`. `unsupported` is the share of those who followed
+        it until now that are hardly ever seen with what it gives next.
+        """
+        return self._repeats[0].support.table()
+
+    def weights(self) -> pd.DataFrame:
+        """Each person's inverse-probability weight, untruncated, for each policy and period.
+
+        It is 0 once they have strayed or left. The flow never divides by these.
+        """
+        data, (rows, index) = self._data, self._shown_rows()
+        steps = self._repeats[0].support.steps[: len(data.policies)]
+        weights = np.array([step.weights[rows] for course in steps for step in course])
+        columns = pd.MultiIndex.from_product(
+            [data.policies, data.labels], names=["policy", "period"]
+        )
+        return pd.DataFrame(weights.T, index, columns)
+
+    def _band(self, function: Any, name: str, level: float) -> tuple[Estimate, dict[str, Any]]:
+        function.__name__ = name
+        whole = self._estimate(function, level)
+        return whole, whole._band_columns(self._data.two_values or (-np.inf, np.inf))
+
+
+class LongitudinalFit(_PolicyFit):
+    """Debiased means under policies, made by `kdpe.fit_longitudinal` or `kdpe.load`. Print it for
+    the report.
+
+    Its estimands are `kdpe.ATE()` and its like with policies for levels, `kdpe.RiskDifference(at=...)`
+    and its like with periods for times, or any function of `PolicyMeans`. With repeated
+    cross-fitting, estimates average over the splits, while the diagnostics describe the first.
+
+    Examples:
+        >>> list(longitudinal.overlap())[:4]
+        ['at_risk', 'followers', 'censored', 'effective_size']
+    """
+
+    _repeat_type = LongitudinalRepeat
+
+    def risks(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each `policy` and `period`, with the `risk` of the event by then.
+
+        `low` to `high` is the interval in one period. `band_low` to `band_high` covers that policy's
+        risks in all of them at once.
+        """
+        data, tables, cautions = self._data, [], []
+        periods = [data.labels[end] for end in data.ends]
+        for name in data.policies:
+
+            def risks(means: Any, name: Hashable = name) -> Any:
+                return means.risk(name, periods)
+
+            whole, ends = self._band(risks, f"the risk under {name!r}", level)
+            tables.append(
+                pd.DataFrame({"policy": name, "period": periods, "risk": whole.value} | ends)
+            )
+            cautions += whole.warnings
+        announce(dict.fromkeys(cautions))
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(
+        self,
+        kind: Literal["effects", "risks", "compare", "overlap", "learners", "flow"] | None = None,
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """A matplotlib figure: the `risks`, a forest plot of `summary` or `compare`, or a diagnostic.
+
+        The default is "risks" under events, and otherwise "effects". "risks" takes a confidence
+        `level`, while "compare" and "flow" take an `estimand`.
+        """
+        kind = kind or ("risks" if self._data.horizons else "effects")
+        return self._plot(kind, estimand, level)
+
+    def _plots_at(self, level: float) -> dict[str, _Draw]:
+        return {"risks": lambda figure: draw_risks(figure, self.risks(level=level), level)}
+
+    def _plots(self) -> dict[str, _Draw]:
+        return super()._plots() | {"overlap": lambda figure: draw_followers(figure, self.overlap())}
+
+
+class DoseFit(_PolicyFit):
+    """Debiased means under policies for a dose, made by `kdpe.fit_dose` or `kdpe.load`. Print it for
+    the report.
+
+    Its estimands are `kdpe.ATE()` and its like, with policies for levels, or any function of
+    `PolicyMeans`.
+
+    Examples:
+        >>> list(dose.curve([0, 1]))[:5]
+        ['dose', 'mean', 'se', 'low', 'high']
+    """
+
+    _repeat_type = DoseRepeat
+
+    def curve(
+        self, doses: Any = None, *, degree: int | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The smoothed dose-response curve: a row for each `dose`, with its `mean`.
+
+        The parameter is not E[Y(dose)] itself, which has no root-n estimate. It is the spline or
+        polynomial nearest to that in mean square over the sample's doses. `low` to `high` covers it
+        at one dose, and `band_low` to `band_high` at all of these at once.
+
+        Args:
+            doses: Default: evenly spaced over the middle 95% of those seen.
+            degree: 1, 2 or 3 for a polynomial. Default: a natural cubic spline with four knots.
+            level: The confidence level.
+        """
+        if doses is None:
+            doses = np.linspace(*np.quantile(self._data.given[0], _SHOWN), _DOSES)
+        if not (doses := np.ravel(doses)).size:
+            raise ValueError("doses is empty. Give at least one, or leave it out.")
+        whole, ends = self._band(lambda means: means.curve(doses, degree), "the curve", level)
+        announce(whole.warnings)
+        mean = np.clip(whole.value, *(self._data.two_values or (-np.inf, np.inf)))
+        return pd.DataFrame({"dose": doses, "mean": mean} | ends)
+
+    def plot(
+        self,
+        kind: Literal["curve", "effects", "compare", "overlap", "learners", "flow"] | None = None,
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """A matplotlib figure: the `curve`, a forest plot of `summary` or `compare`, or a diagnostic.
+
+        The default is "curve" if the fit has one. That takes a confidence `level`, while "compare"
+        and "flow" take an `estimand`.
+        """
+        return self._plot(
+            kind or ("effects" if self._data.pairs is None else "curve"), estimand, level
+        )
+
+    def _plots_at(self, level: float) -> dict[str, _Draw]:
+        data = self._data
+        doses = data.given[0, data.weights > 0]
+        return {
+            "curve": lambda f: draw_dose_curve(f, self.curve(level=level), doses, data.roles, level)
+        }
+
+    def _plots(self) -> dict[str, _Draw]:
+        data = self._data
+        doses = {name: data.assigned(0, k)[0] for k, name in enumerate(data.policies)}
+        return super()._plots() | {
+            "overlap": lambda figure: draw_doses(figure, doses, data.weights, data.treatments[0])
+        }

@@ -1,0 +1,78 @@
+"""The few numbers that every estimand is a function of, whatever the method.
+
+They are each policy's mean by each end, then any curve's coefficients. So their errors are found
+once, and an estimand's are its gradient times those. Call this inside `computing()`.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...estimation import differentiating
+from ...inference import DoseCurve, Estimand, PolicyMeans
+from ...nuisance import Predictions
+from ._cautions import few_events
+from ._data import History
+from ._doses import knots_of
+from ._steps import Readout
+
+
+class Sequences:
+    """A study's sequences of regressions.
+
+    Attributes:
+        places: For each one's course and end, where its numbers are among all of them.
+    """
+
+    def __init__(self, data: History, predictions: Predictions) -> None:
+        self.data, self.predictions = data, predictions
+        self.masses = data.weights / data.weights.sum()
+        self.readouts = [Readout.of(data, course) for course in data.courses]
+        self.places: dict[tuple[int, int], slice] = {}
+        self.count = 0
+        for course, readout in enumerate(self.readouts):
+            for end in data.ends:
+                self.places[course, end] = slice(self.count, self.count + readout.basis.shape[-1])
+                self.count = self.places[course, end].stop
+
+    def means_at(self, numbers: Any) -> PolicyMeans:
+        data, count = self.data, len(self.data.policies) * len(self.data.ends)
+        means = numbers[:count].reshape(len(data.policies), -1)
+        dose = None if data.pairs is None else DoseCurve(numbers[count:], *self._curve)
+        periods = tuple(data.labels[end] for end in data.horizons)
+        return PolicyMeans(means, dose, data.policies, periods, "competing" in data.roles)
+
+    @functools.cached_property
+    def _curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        doses = self.data.given[0]
+        span = np.array([doses.min(), doses.max()])
+        return self.readouts[-1].gram(self.masses), knots_of(doses), span
+
+    def slopes(self, estimand: Estimand, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An estimand's value there, and its gradient as entries by numbers."""
+
+        def both(numbers: Array) -> tuple[Array, Array]:
+            value = jnp.asarray(estimand(self.means_at(numbers)), float)
+            return value.reshape(-1), value
+
+        with differentiating(estimand):
+            slopes, value = jax.jacfwd(both, has_aux=True)(jax.device_put(numbers))
+        return np.asarray(value), np.asarray(slopes)
+
+    def used(self, estimand: Estimand, numbers: np.ndarray) -> list[tuple[int, int]]:
+        """The course and end of each sequence that an estimand depends on there."""
+        used = self.slopes(estimand, numbers)[1].any(axis=0)
+        return [key for key, place in self.places.items() if used[place].any()]
+
+    @functools.cached_property
+    def allowance(self) -> np.ndarray:
+        """Numbers by policies: for the events that their followers might have had."""
+        allowance = np.zeros((self.count, len(self.data.policies)))
+        for (course, end), place in self.places.items():
+            if course < len(self.data.policies):
+                allowance[place, course] = few_events(self.data, self.predictions, course, end)
+        return allowance

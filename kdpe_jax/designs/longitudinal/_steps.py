@@ -1,0 +1,91 @@
+"""One policy's sequence of regressions, as arrays that the flow and the other methods share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference import dose_basis
+from ...nuisance import Predictions
+from ._data import History
+from ._doses import knots_of
+
+
+def means_key(course: int, end: int) -> str:
+    return f"means{course}_{end}"
+
+
+def ratios_key(course: int) -> str:
+    return f"ratios{course}"
+
+
+def settled(data: History, t: int) -> np.ndarray:
+    """The outcome of those whose follow-up ends in a period, and 0 for the rest."""
+    return np.where(data.last == t, np.nan_to_num(data.outcome), 0)
+
+
+class Step(NamedTuple):
+    """One regression. Arrays of blocks have the treatment received first, then the policy's.
+
+    Attributes:
+        means: The initial fit.
+        ratios: This period's factor of the inverse-probability weight.
+        past: The earlier periods' factors, multiplied. It is 0 for those who strayed or left.
+        seen: Who has a response: their `settled` outcome, or the next mean if they go on.
+    """
+
+    means: np.ndarray
+    ratios: np.ndarray
+    past: np.ndarray
+    seen: np.ndarray
+    settled: np.ndarray
+    goes_on: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.past * self.ratios[0] * self.seen
+
+    def response(self, later: np.ndarray | float) -> np.ndarray:
+        return self.settled + self.goes_on * later
+
+
+def steps_of(
+    data: History, predictions: Predictions, course: int, end: int, clip: float = 0
+) -> list[Step]:
+    """In the order of time. No period's factor is above 1 / `clip`."""
+    steps, past = [], np.ones(data.rows)
+    for t, means in enumerate(predictions[means_key(course, end)]):
+        ratios = predictions[ratios_key(course)][t]
+        ratios, seen = np.minimum(ratios, 1 / clip) if clip else ratios, data.seen(t)
+        goes_on = data.at_risk(t + 1) & (t < end)
+        steps.append(Step(means, ratios, past, seen, settled(data, t), goes_on))
+        past = steps[-1].weights * goes_on
+    return steps
+
+
+class Readout(NamedTuple):
+    """How the first regression gives a course's numbers: by least squares on a `basis`.
+
+    That is blocks by people by terms. A policy has one term, a constant, and so its number is a mean.
+    """
+
+    basis: np.ndarray
+
+    @classmethod
+    def of(cls, data: History, course: int) -> "Readout":
+        if course < len(data.policies):
+            return cls(np.ones((2, data.rows, 1)))
+        return cls(dose_basis(data.blocks(0, [course]), knots_of(data.given[0])))
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        queried = self.basis[1:]
+        return np.einsum("rij,rik->jk", queried * weights[None, :, None], queried) / len(queried)
+
+    def loadings(self, weights: np.ndarray) -> np.ndarray:
+        """The basis over its Gram matrix. The people's `weights` sum to 1."""
+        return self.basis @ np.linalg.pinv(self.gram(weights), 1e-12)
+
+    def read(self, weights: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the `means` in the policy's blocks: the numbers, and each person's part of the error."""
+        loadings = self.loadings(weights)[1:] * weights[None, :, None] / len(means)
+        value = np.einsum("rij,ri->j", loadings, means)
+        return value, np.einsum("rij,ri->ji", loadings, means - self.basis[1:] @ value)

@@ -1,0 +1,134 @@
+"""Each policy's mean outcome: what the estimands of a longitudinal or a dose study take."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._support import as_level
+
+# The columns of `dose_basis` that each smoother uses. None is the spline.
+_TERMS = {None: [0, 1, 4, 5], 1: [0, 1], 2: [0, 1, 2], 3: [0, 1, 2, 3]}
+
+
+def dose_basis(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Powers up to the third, then the two bends of a natural cubic spline with four `knots`."""
+    centre, scale = knots.mean(), np.ptp(knots) / 2
+    z, k = (doses[..., None] - centre) / scale, (knots - centre) / scale
+    cubes = np.maximum(z - k, 0) ** 3
+    bends = (cubes[..., :3] - cubes[..., 3:]) / (k[3] - k[:3])
+    return np.concatenate([z ** np.arange(4), bends[..., :2] - bends[..., 2:]], axis=-1)
+
+
+class DoseCurve(NamedTuple):
+    """The curve's projection on all of `dose_basis`, whose products have the means `gram`."""
+
+    coefficients: Array | np.ndarray
+    gram: np.ndarray
+    knots: np.ndarray
+    span: np.ndarray
+
+
+@final
+class PolicyMeans(eqx.Module):
+    """The mean outcome had everyone followed each policy, and had nobody been censored.
+
+    Rely on the methods and on these attributes. The other fields may change.
+
+    Attributes:
+        levels: The policies' names. The first is the reference.
+        periods: Those by which there is a risk, if the outcome is an event in each period.
+
+    Examples:
+        >>> def gain(means):
+        ...     return means.mean("always") / means.mean("never") - 1
+        >>> longitudinal.estimate(gain).converged
+        True
+    """
+
+    means: Array | np.ndarray  # Policies by periods, or by 1.
+    dose: DoseCurve | None
+    levels: tuple[Hashable, ...] = eqx.field(static=True)
+    periods: tuple[Hashable, ...] = eqx.field(static=True)
+    competing: bool = eqx.field(static=True)
+
+    def arm(self, policy: object) -> int:
+        """The position of a policy in `levels`."""
+        if (name := as_level(policy, self.levels)) not in self.levels:
+            raise ValueError(f"There is no policy {policy!r}. Use one of {list(self.levels)}.")
+        return self.levels.index(name)
+
+    def mean(self, policy: object) -> Array:
+        """The mean outcome, or the risk of the event by the last period."""
+        return jnp.asarray(self.means[self.arm(policy), -1])
+
+    def risk(self, policy: object, at: Any, cause: object = None) -> Array:
+        """The chance of the event by the end of period `at`, or of each in a list of periods.
+
+        A competing event prevents it, so this is the cumulative incidence.
+        """
+        if not self.periods:
+            raise ValueError(
+                "A risk by period needs an event in each period, and this outcome came at the end. "
+                "Use kdpe.ArmMean, kdpe.ATE or kdpe.RiskRatio with no `at`."
+            )
+        if cause is not None:
+            raise ValueError(
+                "Leave out cause: the risk is that of the outcome. For the competing event's, fit "
+                "again with the two swapped."
+            )
+        if unknown := [t for t in np.ravel(at).tolist() if t not in self.periods]:
+            raise ValueError(
+                f"There is no risk by period {unknown[0]!r}. Use one of {list(self.periods)}, or "
+                "fit again with that period in `at`."
+            )
+        places = np.searchsorted(np.array(self.periods), at)
+        return jnp.asarray(self.means[self.arm(policy), places])
+
+    def survival(self, policy: object, at: Any) -> Array:
+        """One minus the `risk`, if there is no competing event."""
+        if self.competing:
+            raise ValueError(
+                "With a competing event, one minus the risk is not survival. Use the risk, or fit "
+                "again with either event as the outcome."
+            )
+        return 1 - self.risk(policy, at)
+
+    def curve(self, doses: Any, degree: int | None = None) -> Array:
+        """In a dose study: the smoothed dose-response curve at these doses.
+
+        It is the natural cubic spline, or the polynomial of `degree` 1 to 3, that is nearest to
+        E[Y(dose)] in mean square over the sample's doses.
+        """
+        dose, terms, projection = self._smoother(degree)
+        given = np.asarray(doses)
+        low, high = dose.span
+        if given.dtype.kind not in "iuf" or not np.all((low <= given) & (given <= high)):
+            raise ValueError(
+                f"doses must be numbers within those that were seen, {low:g} to {high:g}; got "
+                f"{doses!r}."
+            )
+        rows = dose_basis(given.astype(float), dose.knots)[..., terms] @ projection
+        return jnp.asarray(rows @ dose.coefficients)
+
+    def polynomial(self, degree: int) -> Array:
+        """The coefficients of 1, dose, dose², ... in the `curve` of that degree."""
+        dose, terms, projection = self._smoother(degree or 0)
+        z = np.polynomial.Polynomial([-dose.knots.mean(), 1]) / (np.ptp(dose.knots) / 2)
+        powers = np.array([np.pad((z**k).coef, (0, degree - k)) for k in terms])
+        return jnp.asarray(powers.T @ projection @ dose.coefficients)
+
+    def _smoother(self, degree: int | None) -> tuple[DoseCurve, list[int], np.ndarray]:
+        """Also its terms, and the matrix from all terms' coefficients to theirs."""
+        if self.dose is None:
+            raise ValueError(
+                "This fit has no dose-response curve. Use kdpe.fit_dose, with curve=True."
+            )
+        if not isinstance(degree, numbers.Integral | None) or degree not in _TERMS:
+            raise ValueError(f"degree must be 1, 2 or 3, or None for a spline; got {degree!r}.")
+        terms, gram = _TERMS[degree], self.dose.gram
+        return self.dose, terms, np.linalg.pinv(gram[np.ix_(terms, terms)], 1e-12) @ gram[terms]

@@ -1,0 +1,65 @@
+"""The estimators that only a study over time has."""
+
+from collections.abc import Sequence
+from typing import ClassVar, final
+
+from ..designs.survival import Replicate
+from ..flow import Density, Sample
+from ..inference import Estimand
+from ._method import AbstractMethod, Estimates
+from ._targeted import AbstractClipped, AbstractRival
+
+
+class _AbstractOverTime(AbstractRival):
+    def __call__(
+        self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        raise ValueError(
+            f"{type(self).__name__} needs times to an event, or treatments over time. Leave it out "
+            "of `methods`, or give a kdpe.dgps.SurvivalDGP or LongitudinalDGP."
+        )
+
+
+@final
+class Unadjusted(_AbstractOverTime):
+    """Kaplan-Meier or Aalen-Johansen in each arm, or the mean of each policy's followers.
+
+    Examples:
+        >>> baselines.Unadjusted().name
+        'unadjusted'
+    """
+
+    name: ClassVar[str] = "unadjusted"
+    clip: ClassVar[float] = 0.0
+
+
+@final
+class IPW(AbstractClipped, _AbstractOverTime):
+    """`Unadjusted`, weighted for treatment and censoring.
+
+    The chance of being in an arm and still followed is kept at or above `clip`. Under policies, that
+    is each period's.
+
+    Examples:
+        >>> baselines.IPW(clip=0.05).name
+        'ipw'
+    """
+
+    name: ClassVar[str] = "ipw"
+
+
+@final
+class SDR(AbstractClipped, _AbstractOverTime):
+    """The sequentially doubly robust estimator of policies' means, labelled "sdr".
+
+    Examples:
+        >>> baselines.SDR().name
+        'sdr'
+    """
+
+    name: ClassVar[str] = "sdr"
+
+    def _of_survival(
+        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        return AbstractMethod._of_survival(self, study, sample, estimands)
