@@ -6,9 +6,12 @@ nav:
   - index.md
   - analysis.md
   - survival.md
+  - longitudinal.md
+  - dose.md
   - files.md
   - method.md
   - survival-method.md
+  - longitudinal-method.md
   - extending.md
   - tuning.md
   - simulation.md

@@ -6,7 +6,14 @@ from jaxtyping import Array
 
 from .._support import LARGE_ROWS, SMALL_ROWS
 
-_SIZES = (SMALL_ROWS // 16, SMALL_ROWS // 4, SMALL_ROWS, 2 * SMALL_ROWS, LARGE_ROWS)
+_SIZES = (
+    SMALL_ROWS // 16,
+    SMALL_ROWS // 4,
+    SMALL_ROWS // 2,
+    SMALL_ROWS,
+    2 * SMALL_ROWS,
+    LARGE_ROWS,
+)
 
 
 def padded_size(rows: int) -> int:

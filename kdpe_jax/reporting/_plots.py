@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
 _MOST_COVARIATES = 40
+_DOUBLY_ROBUST = "sdr", "tmle", "aipw"
 
 
 def titled_figure(draw: Callable[["Figure"], None], title: str, converged: bool) -> "Figure":
@@ -59,7 +60,8 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         entry = estimate._entries[0]
         scales.setdefault((entry.log_scale, entry.bounds), []).append(estimate)
     panels = list(scales.values())
-    figure.set_size_inches(7, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
+    width = max(7, 5 + 0.08 * max(len(e.name) for e in contrasts))
+    figure.set_size_inches(width, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
     grid = figure.subplots(
         len(panels), squeeze=False, height_ratios=[len(panel) for panel in panels]
     )
@@ -78,7 +80,7 @@ def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, n
     ratio = on_log_scale(estimand)
     figure.set_size_inches(7, 3.1)
     axes = figure.subplots()
-    colours = [_BLUE, "black", "black", *[_GREY] * (len(table) - 3)]
+    colours = [_BLUE, *("black" if name in _DOUBLY_ROBUST else _GREY for name in table.index[1:])]
     _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
     if isinstance(estimand, AbstractContrast):
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)

@@ -61,7 +61,7 @@ def draw_dose_curve(
     figure.set_size_inches(7, 4.8)
     axes, counts = figure.subplots(2, sharex=True, height_ratios=[4, 1])
     _banded(axes, table, "dose", "mean", arm_style(0), level)
-    axes.set_ylabel(plain(f"Mean {roles['outcome']} if all had this dose, smoothed"))
+    axes.set_ylabel(plain(f"Smoothed mean of {roles['outcome']}"))
     counts.hist(doses, 40, range=(np.min(table["dose"]), np.max(table["dose"])), color="#777777")
     counts.set(xlabel=plain(roles["treatment"]), ylabel="People")
 

@@ -20,8 +20,6 @@ from ._steps import Readout, Step, means_key, steps_of
 from ._weight_features import weight_features
 
 RANK = 32
-# Above this many rows it pays to compile for half as many records.
-_LEAST_HALVED = 2560
 
 
 def default_rank(data: History) -> int | None:
@@ -80,9 +78,7 @@ class Links:
             for course in data.courses
             for t in range(data.periods)
         }
-        size, most = padded_size(data.rows), max(map(len, kept.values()))
-        if compact and size > _LEAST_HALVED and 2 * most <= size:
-            size //= 2
+        size = padded_size(max(map(len, kept.values())) if compact else data.rows)
         self._sides = {key: self._take(recipe, *key, people, size) for key, people in kept.items()}
 
     def _take(self, recipe: Recipe, course: int, t: int, people: np.ndarray, size: int) -> _Sides:
