@@ -1,4 +1,4 @@
-"""`fit_longitudinal` on simulated problems: error against the doubly robust baselines, and coverage.
+"""`fit_longitudinal` on simulated problems: error against the baselines, and coverage.
 
 Estimates are kept in the output folder, so a run that is stopped resumes.
 """

@@ -1,4 +1,4 @@
-"""Simulated studies of treatments over time. The last two were set aside until the defaults were fixed."""
+"""Simulated studies of treatments over time. The last two had no part in choosing defaults."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ def process(
     outcome: Callable[[Now, np.ndarray], Any] | None = None,
     **each: Callable[[Now, np.ndarray], Any],
 ) -> LongitudinalDGP:
-    """W and V are the baseline, L and M covariates, A the treatment, C censoring, D and E events."""
+    """W and V are the baseline, L and M covariates, A treatment, C censoring, D and E events."""
     columns: dict[str, Any] = {"W": lambda t, u: ndtri(u), "V": lambda t, u: 1.0 * (u < 0.5)}
     times = range(1, periods + 1)
     for k in times:

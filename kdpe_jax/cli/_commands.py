@@ -82,7 +82,7 @@ def run_dose(arguments: argparse.Namespace) -> int:
     require_outputs(a, "save", "curve", "plot")
     table, options, notes = read_study(a, ["treatment", "outcome", "covariates"], [])
     result = fit_dose(table, policies=read_policies(a, []), **options)
-    more = {"levels": result._data.policies}
+    more: dict[str, Any] = {"levels": result._data.policies}
     if a.json:
         more["curve"] = result.curve(level=a.level).to_dict("records")
     status = _show(result, a.level, a.json, notes, more)

@@ -37,7 +37,7 @@ def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
 def read_study(
     arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ("treatment",)
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
-    """Also notes on the file. The design's roles are columns, or lists, of `numbers` or of `labels`."""
+    """Also notes on the file. Each role is a column, or several, of `numbers` or of `labels`."""
     a, notes = arguments, []
     roles = {name: getattr(a, name) for name in (*labels, *numbers, "weights", "cluster")}
     roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}

@@ -151,13 +151,13 @@ def _features(
     weights: KernelWeights,
 ) -> FeatureBlocks:
     rank, pivots, small = options.rank, None, len(points) <= SMALL_ROWS
-    (points, group), shares = jax.device_put((points, pad(frame.group))), padded_weights(masses)
+    (rows, group), shares = jax.device_put((points, pad(frame.group))), padded_weights(masses)
     if rank is None:
-        rank, pivots = reachable_rank(kernel, points, shares, options.for_solve["stop"], weights)
+        rank, pivots = reachable_rank(kernel, rows, shares, options.for_solve["stop"], weights)
         # A small table's rank is not worth choosing finely.
         rank = 2 * rank if small and rank in (16, 64) else rank
     return kernel_features(
-        kernel, points, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
+        kernel, rows, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
     )
 
 

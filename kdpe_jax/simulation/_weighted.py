@@ -37,8 +37,8 @@ class Unadjusted(_AbstractOverTime):
 class IPW(AbstractClipped, _AbstractOverTime):
     """`Unadjusted`, weighted for treatment and censoring.
 
-    The chance of being in an arm and still followed is kept at or above `clip`. Under policies, that
-    is each period's.
+    The chance of being in an arm and still followed is kept at or above `clip`. Under policies,
+    that is each period's.
 
     Examples:
         >>> baselines.IPW(clip=0.05).name

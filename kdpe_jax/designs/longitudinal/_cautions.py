@@ -126,7 +126,8 @@ class Support:
             texts.append(
                 f"Poor overlap: {who[0].lower()}{who[1:]} gives {poor:.0%} of people a value of "
                 f"{data.treatments[when]!r} with which such people are hardly ever seen and "
-                f"followed. There the estimate extrapolates, and its interval may be too short. {remedy}"
+                f"followed. There the estimate extrapolates, and its interval may be too short. "
+                f"{remedy}"
             )
         doubts: list[str] = [Caution(text, OverlapWarning) for text in texts]
         return doubts if is_curve else [*doubts, *self._few_followers(course, end, who)]

@@ -1,4 +1,4 @@
-"""What is particular to a continuous treatment: its atoms, its bounds, and the doses of its curve."""
+"""A continuous treatment's atoms and bounds, and the doses of its curve."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -55,7 +55,7 @@ def marks_of(name: str, doses: np.ndarray, history: Covariates) -> dict[str, np.
 
 
 def knots_of(doses: np.ndarray) -> np.ndarray:
-    """Harrell's four quantiles: of the doses or, where atoms tie those, of their distinct values."""
+    """Four quantiles: of the doses or, where atoms tie those, of their distinct values."""
     knots = np.quantile(doses, _KNOTS)
     return knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(doses), _KNOTS)
 

@@ -31,8 +31,8 @@ def not_of_policies(estimand: Estimand) -> str | None:
     if not is_built_in(estimand) or isinstance(estimand, _OF_MEANS | _OF_RISKS):
         return None
     return (
-        f"{label(estimand)} is not a function of the policies' means. Use kdpe.ATE, kdpe.ArmMean, a "
-        "ratio, kdpe.RiskDifference(at=...) and its like, or your own function of kdpe.PolicyMeans."
+        f"{label(estimand)} is not a function of the policies' means. Use kdpe.ATE, kdpe.ArmMean, "
+        "a ratio, kdpe.RiskDifference(at=...) or its like, or your own function of PolicyMeans."
     )
 
 
@@ -50,17 +50,17 @@ def undefined(estimand: Estimand, data: History, means: PolicyMeans) -> str | No
         mean = float(means.mean(policy) if at is None else means.risk(policy, at))
         mean = 1 - mean if isinstance(estimand, SurvivalRatio) else mean
         if mean <= 0 or (odds and mean >= 1):
-            return f"{name} is not defined: under policy {policy!r} it rests on {mean:.3g}. Use the difference."
+            return f"{name} is not defined: policy {policy!r} has {mean:.3g}. Use the difference."
         end = data.periods - 1 if at is None else data.labels.index(at)
         if not isinstance(estimand, SurvivalRatio) and not _has_events(
             data, means.arm(policy), end
         ):
-            return f"{name} is not defined: nobody treated as policy {policy!r} says had the event. Use the difference."
+            return f"{name} is not defined: policy {policy!r} has no events. Use the difference."
     return None
 
 
 def _has_events(data: History, policy: int, end: int) -> bool:
-    """Among those whose last treatment agreed with the policy, who are what its flows learn from."""
+    """Among those whose last treatment agreed with the policy, whom its flows learn from."""
     counted = (data.weights > 0) & (np.nan_to_num(data.outcome) != 0)
     return any(np.any(counted & (data.last == t) & data.agrees(t, policy)) for t in range(end + 1))
 

@@ -157,8 +157,9 @@ def fit_dose(
 
     Examples:
         >>> up = {"up": lambda table, column: table[column] + 0.2}
-        >>> kdpe.fit_dose(doses, treatment="a", outcome="y", policies=up, curve=False, **linear).converged
-        True
+        >>> shifted = kdpe.fit_dose(doses, treatment="a", outcome="y", policies=up, **linear)
+        >>> shifted.summary().index.tolist()
+        ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
     options = Options(
         folds=folds,

@@ -1,4 +1,4 @@
-"""How each person's follow-up ended: by censoring, an event, a competing event, or the last period."""
+"""How each person's follow-up ended: by censoring, an event of either kind, or the last period."""
 
 from collections.abc import Callable, Hashable
 from typing import NamedTuple

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     outcome: Hashable
     lost: int
     labels: tuple[int | float, ...]
-    people: Sequence[Any]
+    people: Any
     aliases: list[dict[Hashable, Hashable]] | None = None
 
     @property
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
         return stages + [[self.outcome]] * (self.outcome is not None)
 
     def require_columns(self, table: Columns, others: Mapping[str, Hashable]) -> None:
-        """Each column is there, and has one role. `others` are the design's, such as the weights."""
+        """Each column is there, and has one role. `others` are those such as the weights."""
         named = [("baseline", name) for name in self.baseline or ()]
         for label, period in zip(self.labels, self.periods, strict=True):
             of = f" of period {label}"

@@ -1,4 +1,4 @@
-"""The initial fit: each period's treatment and censoring, then each policy's regressions, last first."""
+"""The initial fit: each period's treatment and censoring, then the regressions, last first."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ _Inputs = Callable[..., Frame]
 
 
 class Job(NamedTuple):
-    """One thing to learn in period `t`: for one `course` or all, and for the outcome by one `end`."""
+    """What to learn in period `t`: for one `course` or all, and for the outcome by one `end`."""
 
     kind: str
     t: int
@@ -104,7 +104,7 @@ class Learners(AbstractLearners[History]):
         return task._replace(learner=None if task.learner is None else LinearRegression())
 
     def _ratio(self, data: History, job: Job, inputs: _Inputs) -> Task:
-        """Telling the doses that a policy gives from those received. Each person has one of each."""
+        """To tell a policy's doses from those received. Each person has one of each."""
         frame = inputs(job.t, (job.course,))
         people = int(data.at_risk(job.t).sum())
         target = np.full((len(frame.group) // people, people), np.nan)
@@ -210,7 +210,7 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
 
 
 def _predicted(data: History, job: Job, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
-    """Blocks by people: at the treatment received, then at a course's. 0 for those who have left."""
+    """Blocks by people: at the treatment received, then at a course's. 0 once they have left."""
     values, rows = learned[job.name(data)][..., -1], np.flatnonzero(data.at_risk(job.t))
     blocks = data.blocks(job.t, [course])
     if data.choices[job.t]:

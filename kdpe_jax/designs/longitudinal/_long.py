@@ -118,7 +118,9 @@ def _read_periods(column: pd.Series) -> tuple[np.ndarray, tuple[int | float, ...
         )
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     dated = column.dtype.kind in "mM" or types.infer_dtype(column) in ("date", "period")
-    numbers: Any = None if dated else pd.to_numeric(column.astype(object), errors="coerce")
+    numbers: Any = None
+    if not dated:
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
     if numbers is not None and numbers.notna().all():
         values, codes = np.unique(numbers.to_numpy(float), return_inverse=True)
         if values[0] >= 0:
@@ -127,14 +129,14 @@ def _read_periods(column: pd.Series) -> tuple[np.ndarray, tuple[int | float, ...
         codes = pd.factorize(column, sort=True)[0]
     else:
         raise ValueError(
-            f"The period {column.name!r} holds text, such as {column[numbers.isna()].iloc[0]!r}, "
+            f"The period {column.name!r} holds text, such as {column.iloc[0]!r}, "
             "whose order is not known. Make it a number, a date or an ordered categorical."
         )
     return codes, tuple(range(1, codes.max() + 2))
 
 
 def _read_people(column: pd.Series, times: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """In the order that they appear, unless the rows are out of order: then in that of their labels."""
+    """In the order that they appear, or sorted if their rows are not in the order of time."""
     codes = read_groups(column, "person")
     labels = column.iloc[np.unique(codes, return_index=True)[1]]
     if np.any(pd.Series(times).groupby(codes).diff() < 0):

@@ -75,7 +75,7 @@ def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashabl
                 hasattr(policy, "shape") and policy.shape != (periods,)
             ):
                 raise TypeError(
-                    f"Policy {name!r} is a table of values. Give a level, a list with one a period, "
+                    f"Policy {name!r} is an array. Give a level, a list with one a period, "
                     "or a function of the history and the treatment's column."
                 )
             rules[name] = one_a_period(f"Policy {name!r}", policy, periods)
@@ -84,7 +84,7 @@ def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashabl
 
 
 def _reference(rules: dict[Hashable, list[Any]], levels: tuple[Hashable, ...]) -> Hashable:
-    """The natural course, or else the policy that always gives the lowest level, or else the first."""
+    """The natural course, else the policy that always gives the lowest level, else the first."""
 
     def place(name: Hashable) -> float:
         first = rules[name][0]
@@ -137,9 +137,9 @@ class Scene(NamedTuple):
             )
         if self.forgotten and not self._does_without(name, rule, given):
             text = (
-                f"Policy {name!r} reads periods that memory hides from the learners, so its estimate "
-                "rests on the treatment's learner. Raise memory, or carry what it needs in a "
-                "time-varying covariate."
+                f"Policy {name!r} reads periods that memory hides from the learners, so its "
+                "estimate rests on the treatment's learner. Raise memory, or carry what it needs "
+                "in a time-varying covariate."
             )
             cautions.append(Caution(text, BiasWarning))
         return table

@@ -25,7 +25,7 @@ from ._wording import wording_of
 
 
 class Numbers(NamedTuple):
-    """The values of the `Sequences`' numbers, and numbers by people: their parts of the error and of the score."""
+    """Those of the `Sequences`, with each person's part of their errors and their scores."""
 
     value: np.ndarray
     contributions: np.ndarray

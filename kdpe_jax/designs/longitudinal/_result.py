@@ -125,9 +125,10 @@ class LongitudinalFit(_PolicyFit):
     """Debiased means under policies, made by `kdpe.fit_longitudinal` or `kdpe.load`. Print it for
     the report.
 
-    Its estimands are `kdpe.ATE()` and its like with policies for levels, `kdpe.RiskDifference(at=...)`
-    and its like with periods for times, or any function of `PolicyMeans`. With repeated
-    cross-fitting, estimates average over the splits, while the diagnostics describe the first.
+    Its estimands are `kdpe.ATE()` and its like with policies for levels,
+    `kdpe.RiskDifference(at=...)` and its like with periods for times, or any function of
+    `PolicyMeans`. With repeated cross-fitting, estimates average over the splits, while the
+    diagnostics describe the first.
 
     Examples:
         >>> list(longitudinal.overlap())[:4]
@@ -139,8 +140,8 @@ class LongitudinalFit(_PolicyFit):
     def risks(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each `policy` and `period`, with the `risk` of the event by then.
 
-        `low` to `high` is the interval in one period. `band_low` to `band_high` covers that policy's
-        risks in all of them at once.
+        `low` to `high` is the interval in one period. `band_low` to `band_high` covers that
+        policy's risks in all of them at once.
         """
         data, tables, cautions = self._data, [], []
         periods = [data.labels[end] for end in data.ends]
@@ -164,7 +165,7 @@ class LongitudinalFit(_PolicyFit):
         estimand: Estimand | None = None,
         level: float = 0.95,
     ) -> "Figure":
-        """A matplotlib figure: the `risks`, a forest plot of `summary` or `compare`, or a diagnostic.
+        """A matplotlib figure: the `risks`, a plot of `summary` or `compare`, or a diagnostic.
 
         The default is "risks" under events, and otherwise "effects". "risks" takes a confidence
         `level`, while "compare" and "flow" take an `estimand`.
@@ -180,8 +181,8 @@ class LongitudinalFit(_PolicyFit):
 
 
 class DoseFit(_PolicyFit):
-    """Debiased means under policies for a dose, made by `kdpe.fit_dose` or `kdpe.load`. Print it for
-    the report.
+    """Debiased means under policies for a dose, made by `kdpe.fit_dose` or `kdpe.load`. Print it
+    for the report.
 
     Its estimands are `kdpe.ATE()` and its like, with policies for levels, or any function of
     `PolicyMeans`.
@@ -208,7 +209,8 @@ class DoseFit(_PolicyFit):
             level: The confidence level.
         """
         if doses is None:
-            doses = np.linspace(*np.quantile(self._data.given[0], _SHOWN), _DOSES)
+            low, high = np.quantile(self._data.given[0], _SHOWN)
+            doses = np.linspace(low, high, _DOSES)
         if not (doses := np.ravel(doses)).size:
             raise ValueError("doses is empty. Give at least one, or leave it out.")
         whole, ends = self._band(lambda means: means.curve(doses, degree), "the curve", level)
@@ -223,7 +225,7 @@ class DoseFit(_PolicyFit):
         estimand: Estimand | None = None,
         level: float = 0.95,
     ) -> "Figure":
-        """A matplotlib figure: the `curve`, a forest plot of `summary` or `compare`, or a diagnostic.
+        """A matplotlib figure: the `curve`, a plot of `summary` or `compare`, or a diagnostic.
 
         The default is "curve" if the fit has one. That takes a confidence `level`, while "compare"
         and "flow" take an `estimand`.

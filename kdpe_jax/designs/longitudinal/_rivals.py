@@ -27,7 +27,7 @@ class Sequence(NamedTuple):
     readout: Readout
 
     def one_step(self, means: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The plug-in of these regressions, the mean of its influence function, and the terms of that."""
+        """These regressions' plug-in, and the mean and the terms of its influence function."""
         value, spread = self.readout.read(self.masses, means[0][1:])
         later = [*(one[1] for one in means[1:]), 0.0]
         residuals = sum(
@@ -78,7 +78,7 @@ def _sdr(sequence: Sequence) -> Found:
 
 
 def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """A cross-fitted ridge regression on the history and treatment, and a Gaussian kernel of them."""
+    """A cross-fitted ridge regression on the history, the treatment and a Gaussian kernel."""
     data, everyone = sequence.data, np.arange(sequence.data.rows)
     blocks = data.blocks(t, [sequence.course])
     rows = np.where(data.at_risk(t), everyone, np.argmax(data.at_risk(t)))

@@ -65,8 +65,8 @@ class Sequences:
 
     def used(self, estimand: Estimand, numbers: np.ndarray) -> list[tuple[int, int]]:
         """The course and end of each sequence that an estimand depends on there."""
-        used = self.slopes(estimand, numbers)[1].any(axis=0)
-        return [key for key, place in self.places.items() if used[place].any()]
+        slopes = self.slopes(estimand, numbers)[1]
+        return [key for key, place in self.places.items() if slopes[:, place].any()]
 
     @functools.cached_property
     def allowance(self) -> np.ndarray:

@@ -65,7 +65,7 @@ def steps_of(
 class Readout(NamedTuple):
     """How the first regression gives a course's numbers: by least squares on a `basis`.
 
-    That is blocks by people by terms. A policy has one term, a constant, and so its number is a mean.
+    That is blocks by people by terms. A policy's one term is a constant, which gives a mean.
     """
 
     basis: np.ndarray
@@ -85,7 +85,7 @@ class Readout(NamedTuple):
         return self.basis @ np.linalg.pinv(self.gram(weights), 1e-12)
 
     def read(self, weights: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the `means` in the policy's blocks: the numbers, and each person's part of the error."""
+        """From the `means` in the policy's blocks: the numbers, and each person's error term."""
         loadings = self.loadings(weights)[1:] * weights[None, :, None] / len(means)
         value = np.einsum("rij,ri->j", loadings, means)
         return value, np.einsum("rij,ri->ji", loadings, means - self.basis[1:] @ value)

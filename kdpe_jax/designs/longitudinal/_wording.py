@@ -27,7 +27,9 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
         lines.append(f"Censored or with no outcome: {lost:,}. Estimates are as if nobody had been.")
     last = support.table().xs(data.labels[-1], level="period")
     sizes = [
-        f"{name} ({'' if is_dose else f'{row.followers:,.0f} followers, '}effective size {row.effective_size:,.0f})"
+        f"{name} ("
+        + ("" if is_dose else f"{row.followers:,.0f} followers, ")
+        + f"effective size {row.effective_size:,.0f})"
         for name, row in zip(data.policies, last.itertuples(), strict=True)
     ]
     sizes[0] = "the reference " * (len(sizes) > 1) + sizes[0]
