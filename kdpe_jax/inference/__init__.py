@@ -81,7 +81,7 @@ from ._learned import (
     weight_root,
 )
 from ._linearised import held_out_loss
-from ._policy_means import DoseCurve, PolicyMeans, dose_basis
+from ._policy_means import DoseCurve, PolicyMeans, dose_basis, gram_inverse, whitening
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._tune import descend, value_and_gradient
 

@@ -54,6 +54,7 @@ class LinkFit(NamedTuple):
         matrix: M, the response of the flow's end to its data.
         residuals: Weighted, and adjusted for a standard error.
         leftover: Weighted, and as the flow left them.
+        undone: The tilt that was put back into the `residuals`, at any separate queries.
     """
 
     link: Link
@@ -64,6 +65,7 @@ class LinkFit(NamedTuple):
     matrix: Float[Array, "groups features features"]
     residuals: Float[Array, "records response"]
     leftover: Float[Array, "records response"]
+    undone: Float[Array, "..."]
 
 
 @final
@@ -175,21 +177,23 @@ def _at_end(
     flow = LinkFlow(link)
     law = flow.masses(coefficients), flow.nodes / link.dispersion, flow.scale
     if errors is None:
-        return *law, *[jnp.zeros(0)] * 3
+        return *law, *[jnp.zeros(0)] * 4
     _, second, information = flow.moments(coefficients)
     time = time if errors == "rerun" else horizon(flow, time)
     matrix = linear_response(second, information, time)
     leftover = residuals(flow, coefficients, None)
     if errors == "rerun":
-        return *law, matrix, leftover, leftover
+        return *law, matrix, leftover, leftover, jnp.zeros(0)
     at, leverage, times = coefficients, matrix, _UNCREDITED
     if errors == "initial":
         # These have no leverage to undo, and already hold the learned tilt once.
         at, leverage, times = flow.origin(), None, _UNCREDITED - 1
-    undone = None
+    undone, at_queries = None, jnp.zeros(0)
     if flow.features.learned is not None:
         undone = times * learned_tilt(flow, coefficients, second, information, time)
-    return *law, matrix, residuals(flow, at, leverage, undone), leftover
+        if link.queries is not None:
+            at_queries = link.queries.features.evaluate(undone.reshape(len(undone), -1, flow.rank))
+    return *law, matrix, residuals(flow, at, leverage, undone), leftover, at_queries
 
 
 def links_needed(links: Mapping[str, Link], function: Callable[[Chain], PyTree]) -> list[str]:

@@ -100,16 +100,22 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
     return ChainErrors(total, leftover)
 
 
-def sequence_errors(fits: Mapping[str, LinkFit], name: str, slope: Array) -> np.ndarray:
-    """What one link and its line of sources add to `chain_errors`, given the `slope` in its masses.
+def sequence_errors(
+    fits: Mapping[str, LinkFit], name: str, slope: Array, owners: np.ndarray
+) -> np.ndarray:
+    """What one link and its line of sources add to the error, given the `slope` in its masses.
 
-    It runs a link at a time, so that lines of any length share two compiled programs.
+    It is as in `chain_errors`, but the tilt that goes back into the residuals also leaves the
+    queries, so that it cancels between two sequences that are nearly the same. `owners` are the
+    subjects of the leading queries. It runs a link at a time, so any lengths share two programs.
     """
-    total = np.zeros(len(fits[name].link.subject_weights))
+    weights = np.asarray(fits[name].link.subject_weights)
+    total = np.zeros(len(weights))
     while True:
         source = fits[name].link.source
-        part, _, per_response = _one_link_errors(_alone(fits[name]), slope)
-        total += np.asarray(part)
+        part, undone, per_response = _one_link_errors(_alone(fits[name]), slope)
+        taken = np.bincount(owners, np.asarray(undone)[: len(owners)], len(weights))
+        total += np.asarray(part) - taken + weights * taken.sum()
         if source is None:
             return total
         name, nameless = source.link, dataclasses.replace(source, link="")
@@ -137,7 +143,14 @@ def _alone(fit: LinkFit) -> LinkFit:
     return fit._replace(link=dataclasses.replace(fit.link, source=None))
 
 
-_one_link_errors, _one_pulled = compiled_quickly(_link_errors), compiled_quickly(_pulled)
+@compiled_quickly
+def _one_link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
+    part, _, per_response = _link_errors(fit, slope)
+    in_tilt = tilt_gradient(fit.masses, fit.nodes, slope)
+    return part, (in_tilt * (fit.undone if fit.undone.size else 0)).sum(axis=(1, 2)), per_response
+
+
+_one_pulled = compiled_quickly(_pulled)
 
 
 def is_solved(score: ArrayLike, spread: ArrayLike) -> ArrayLike:

@@ -24,6 +24,17 @@ def dose_basis(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.concatenate([z ** np.arange(4), bends[..., :2] - bends[..., 2:]], axis=-1)
 
 
+def whitening(gram: np.ndarray) -> np.ndarray:
+    """Its columns make orthonormal functions of a basis, or 0 where the basis has too few."""
+    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return vectors / np.sqrt(np.where(values > 1e-13 * values[-1], values, np.inf)) / scale[:, None]
+
+
+def gram_inverse(gram: np.ndarray) -> np.ndarray:
+    return (root := whitening(gram)) @ root.T
+
+
 class DoseCurve(NamedTuple):
     """The curve's projection on all of `dose_basis`, whose products have the means `gram`."""
 
@@ -102,7 +113,7 @@ class PolicyMeans(eqx.Module):
         """In a dose study: the smoothed dose-response curve at these doses.
 
         It is the natural cubic spline, or the polynomial of `degree` 1 to 3, that is nearest to
-        E[Y(dose)] in mean square over the sample's doses.
+        E[Y(dose)] in mean square over the sample's doses. Three doses get a quadratic.
         """
         dose, terms, projection = self._smoother(degree)
         given = np.asarray(doses)
@@ -131,4 +142,8 @@ class PolicyMeans(eqx.Module):
         if not isinstance(degree, numbers.Integral | None) or degree not in _TERMS:
             raise ValueError(f"degree must be 1, 2 or 3, or None for a spline; got {degree!r}.")
         terms, gram = _TERMS[degree], self.dose.gram
-        return self.dose, terms, np.linalg.pinv(gram[np.ix_(terms, terms)], 1e-12) @ gram[terms]
+        if not whitening(gram[np.ix_(terms, terms)]).any(axis=0).all():
+            if degree is None:
+                return self._smoother(2)
+            raise ValueError(f"There are too few distinct doses for degree {degree}. Lower it.")
+        return self.dose, terms, gram_inverse(gram[np.ix_(terms, terms)]) @ gram[terms]

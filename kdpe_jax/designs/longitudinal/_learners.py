@@ -193,7 +193,7 @@ def _read_at(data: History, job: Job) -> tuple[int, ...]:
 
 
 def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Task:
-    """With these columns, logistic regression is right for a normal dose about any mean."""
+    """With these, logistic regression is right for a normal dose that is moved or scaled."""
     assert task.names is not None and job.course is not None
     doses, name = data.blocks(job.t, [job.course])[:, data.at_risk(job.t)], data.treatments[job.t]
 
@@ -203,6 +203,7 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
 
     residual = scores(doses - mean.ravel())
     added = {"residual": residual, "residual squared": residual**2, "squared": scores(doses) ** 2}
+    added["mean squared"] = scores(np.broadcast_to(mean.ravel(), doses.shape)) ** 2
     columns: Covariates = task.names.covariates.extended(
         {Column(f"{name} ({what})", "number"): values for what, values in added.items()}
     )

@@ -88,12 +88,9 @@ class PolicyRepeat(AbstractRepeat[History]):
             first = self._queried(fits[names[0]].masses, values, course)
             (value, spread), loadings = readout.read(masses, first), readout.loadings(masses)
             slopes = (loadings[1:] * masses[None, :, None]).reshape(first.size, -1) / len(first)
-            errors = [
-                sequence_errors(
-                    fits, names[0], jax.device_put(pad(slope, zeros=True)[:, None, None] * values)
-                )
-                for slope in slopes.T
-            ]
+            owners = np.arange(first.size) % data.rows
+            in_masses = (pad(slope, zeros=True)[:, None, None] * values for slope in slopes.T)
+            errors = [sequence_errors(fits, names[0], jax.device_put(s), owners) for s in in_masses]
             residuals = np.zeros(data.rows)
             for name, step in zip(
                 names, steps_of(data, self.predictions, course, end), strict=True

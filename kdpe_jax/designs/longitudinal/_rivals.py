@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 
 from ...estimation import Answer
-from ...inference import Estimand, on_log_scale
+from ...inference import Estimand, gram_inverse, on_log_scale
 from ...nuisance import assign_folds, ridge
 from ._data import History
 from ._sequences import Sequences
@@ -43,7 +43,7 @@ class Sequence(NamedTuple):
         basis, weights = self.readout.basis[0], weights * self.masses
         if not weights.any():
             return np.full(basis.shape[1], np.nan), np.full(basis.T.shape, np.nan)
-        solved = np.linalg.pinv(basis.T * weights @ basis, 1e-12) @ (basis.T * weights)
+        solved = gram_inverse(basis.T * weights @ basis) @ (basis.T * weights)
         return solved @ outcome, solved * (outcome - basis @ (solved @ outcome))
 
 
@@ -127,7 +127,7 @@ def _logistic(
     for _ in range(60):
         chance = expit(offset + basis @ slopes)
         curvature = basis.T * (weights * chance * (1 - chance)) @ basis
-        step = np.linalg.pinv(curvature, 1e-12) @ basis.T @ (weights * (target - chance))
+        step = gram_inverse(curvature) @ basis.T @ (weights * (target - chance))
         slopes += step / max(size := np.abs(basis @ step).max(), 1)
         if size < 1e-9:
             break
@@ -151,6 +151,8 @@ def _marginal_ratio(data: History, t: int, course: int) -> np.ndarray:
     masses, (seen, given) = data.weights * data.at_risk(t), data.blocks(t, [course])
     if levels := data.choices[t]:
         rules = data.rules[t, course, :, : len(levels)]
+        if not np.ptp(rules, axis=1).any():
+            return data.agrees(t, course) * 1.0
         shares = np.bincount(seen.astype(int), masses, len(levels))
         return (rules == seen[:, None]) @ shares / np.maximum(shares[seen.astype(int)], 1e-300)
     edges = np.unique(np.quantile(seen[masses > 0], np.linspace(0, 1, 21)[1:-1]))

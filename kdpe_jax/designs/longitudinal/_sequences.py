@@ -70,9 +70,9 @@ class Sequences:
 
     @functools.cached_property
     def allowance(self) -> np.ndarray:
-        """Numbers by policies: for the events that their followers might have had."""
-        allowance = np.zeros((self.count, len(self.data.policies)))
+        """A term for each number: for the events that a policy's followers might have had."""
+        allowance = np.zeros(self.count)
         for (course, end), place in self.places.items():
             if course < len(self.data.policies):
-                allowance[place, course] = few_events(self.data, self.predictions, course, end)
-        return allowance
+                allowance[place] = few_events(self.data, self.predictions, course, end)
+        return np.diag(allowance)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference import dose_basis
+from ...inference import dose_basis, gram_inverse
 from ...nuisance import Predictions
 from ._data import History
 from ._doses import knots_of
@@ -82,7 +82,7 @@ class Readout(NamedTuple):
 
     def loadings(self, weights: np.ndarray) -> np.ndarray:
         """The basis over its Gram matrix. The people's `weights` sum to 1."""
-        return self.basis @ np.linalg.pinv(self.gram(weights), 1e-12)
+        return self.basis @ gram_inverse(self.gram(weights))
 
     def read(self, weights: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the `means` in the policy's blocks: the numbers, and each person's error term."""

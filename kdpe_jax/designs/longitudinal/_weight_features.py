@@ -5,13 +5,14 @@ Saved fits hold coefficients of these: a change to a formula needs a new version
 
 import numpy as np
 
-from ...inference import KernelWeights
+from ...inference import KernelWeights, whitening
 from ._steps import Readout, Step
 
 # Added to a chance over its mean: before its logarithm, and, over records^(3/4), its inverse.
 _LOG_FLOOR, _INVERSE_FLOOR = 0.02, 10
 # What one regression leaves unsolved is passed on to the next, so the inverses count this often.
 _INVERSES = 4
+_UNSUPPORTED = 0.2
 # A small shift has weights near 1, and an effect whose error is as small as their spread.
 _LEAST_SPREAD = 0.5
 
@@ -27,10 +28,7 @@ def weight_features(
     roots = np.sqrt(np.array(parts, float))
     now = roots * _of_weights(step.ratios, masses, step.seen, is_dose)
     if readout.basis.shape[-1] > 1:
-        values, vectors = np.linalg.eigh(readout.gram(masses / masses.sum()))
-        whitened = readout.basis @ (
-            vectors / np.sqrt(np.where(values > 1e-12 * values[-1], values, np.inf))
-        )
+        whitened = readout.basis @ whitening(readout.gram(masses / masses.sum()))
         return (now[..., None] * whitened[..., None, :]).reshape(*now.shape[:2], -1)
     whole = np.zeros_like(now)
     if np.any(step.past[masses > 0] != 1):
@@ -52,9 +50,11 @@ def _of_weights(
 
     chance = 1 / np.where(member, weights, 1)
     chance /= mean(chance)
-    # Past the few least chances among the records, a slope in these would be a guess.
+    # Past the records' least chance a slope in these would be a guess. If many queries lie past the
+    # least few, there is no overlap, and those few are flukes of the learner.
     among = np.sort(chance[0, records > 0])
-    chance = np.maximum(chance, among[min(int(len(among) ** 0.25), len(among) - 1)])
+    few = among[min(int(len(among) ** 0.25), len(among) - 1)]
+    chance = np.maximum(chance, few if mean(chance < few) > _UNSUPPORTED else among[0])
     count = records.sum() ** 2 / (records @ records)
     log, inverse = np.log(chance + _LOG_FLOOR), 1 / (chance + _INVERSE_FLOOR / count**0.75)
     log, inverse = log - mean(log), inverse / mean(inverse) - 1

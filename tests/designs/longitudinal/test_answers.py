@@ -103,14 +103,16 @@ def test_sdr_survives_a_wrong_regression_late_and_a_wrong_weight_early():
 def test_errors_a_link_at_a_time_are_those_of_the_whole_chain():
     fit = quick_fit(cohort().assign(w=lambda t: 1 + t.index % 3), weights="w", at=3)
     with computing():
-        flows = fit._repeats[0].flows()
+        repeat = fit._repeats[0]
+        flows = repeat._run(0, repeat.flows().solutions, "rerun")
+        found = repeat.rerun_contributions(kdpe.Risk("always", at=3), 0)[0]
 
         def mean(chain):
             return chain.weights @ chain.mean("period 1 (policy 2 by 3)")[:, 0]
 
         whole = jax.jit(lambda f: chain_errors(f, first_entry(chain_gradient(mean, f.chain)[1])))
-        expected = 600 * np.asarray(whole(flows).contributions)[:600]
-    np.testing.assert_allclose(fit.influence(kdpe.Risk("always", at=3)), expected, atol=1e-9)
+        expected = np.asarray(whole(flows).contributions)[:600]
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_a_shift_and_the_curve_under_a_wrong_outcome_model():
@@ -126,6 +128,20 @@ def test_a_shift_and_the_curve_under_a_wrong_outcome_model():
     )
     plain = fit.compare(lambda means: means.polynomial(2)[2]).loc["unadjusted", "value"]
     assert plain == pytest.approx(np.polyfit(table["a"], table["y"], 2)[0])
+
+
+def test_a_tiny_shift_has_the_error_of_a_slope():
+    fit = quick_dose_fit(doses(), policies={"up": lambda table, column: table[column] + 0.003})
+    se = fit.compare()["se"]
+    assert se["ulfs-kdpe"] == pytest.approx(se["aipw"], rel=0.5)
+
+
+def test_a_curve_on_three_doses_is_a_quadratic_wherever_the_outcome_is_centred():
+    table = doses().assign(a=lambda t: t["a"].round().clip(-1, 1))
+    fit = quick_dose_fit(table.assign(y=1000 + table["a"] + 0.1 * table["x2"]))
+    np.testing.assert_allclose(fit.curve([-0.5, 0.5])["mean"], [999.5, 1000.5], atol=0.02)
+    with pytest.raises(ValueError, match="too few distinct doses"):
+        fit.curve(degree=3)
 
 
 def test_longer_studies_compile_nothing_more():
