@@ -65,6 +65,11 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
         options["outcome"] = options["outcome"][0]
     if a.period is not None:
         options["time_varying"] = flattened(options.get("time_varying"))
+    elif a.time_varying and len(a.time_varying) != len(a.treatments):
+        raise ValueError(
+            f"--time-varying is given {len(a.time_varying)} times for {len(a.treatments)} "
+            "treatments. Repeat it for each period, with '' for one that has no covariates."
+        )
     policies = read_policies(a, [table[name] for name in options["treatments"]])
     if not policies:
         raise ValueError("Give at least one --policy or --shift, such as --policy always=1.")

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -70,7 +71,7 @@ def resample(
             for k in range(min(size, replicates - start)):
                 if whole[k] and all(has_converged(end.solution) for end in ends[k].values()):
                     chain = initial_chain(links[k])
-                    moved = {name: end.masses for name, end in ends[k].items()}
+                    moved = {name: jax.device_put(end.masses) for name, end in ends[k].items()}
                     value = evaluate(chain._replace(masses=chain.masses | moved))
                     draws.append(_shifted(np.asarray(value), shifts[k], estimate))
                 bar.update()

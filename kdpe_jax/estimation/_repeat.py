@@ -172,9 +172,9 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         """The link that `trace` follows."""
         return self.flows().names[-1]
 
-    def learned_parts(self) -> Sequence[str]:
-        """Those of the initial fit, named as their tasks would be."""
-        return self.flows().names
+    def learned_parts(self) -> dict[str, str]:
+        """What to call each part of the initial fit, and the name that its task would have."""
+        return {name: name for name in self.flows().names}
 
     def thin_data(self) -> list[str]:
         """Doubts about the number of rows, which hold for every estimate."""

@@ -11,11 +11,12 @@ from ._settings import Recipe
 
 
 class Wording(NamedTuple):
-    """Its title, lines on the study, and notes on the fit."""
+    """Its title, lines on the study, notes on the fit, and whether its levels are policies."""
 
     title: str
     study: list[str]
     notes: Sequence[str] = ()
+    of_policies: bool = False
 
 
 def rows_line(data: Subjects, what: str = "Rows") -> str:

@@ -48,9 +48,10 @@ def draw_followers(figure: "Figure", table: pd.DataFrame) -> None:
         periods, colour = rows.index.get_level_values("period"), arm_style(k)["color"]
         axes.plot(periods, rows["followers"], "o-", color=colour, label=plain(name))
         axes.plot(periods, rows["effective_size"], "o--", color=colour, mfc="white")
+    low = 0.9 * 10 ** np.floor(np.log10(least)) if (least := np.min(table["effective_size"])) else 0
     axes.set_yscale("symlog", linthresh=1)
     axes.yaxis.set_major_formatter("{x:,.0f}")
-    axes.set(ylabel="People", ylim=(0, 1.5 * float(np.max(table["at_risk"]))))
+    axes.set(ylabel="People", ylim=(low, 1.5 * float(np.max(table["at_risk"]))))
     axes.set_title("Followers (solid), and their effective size when weighted (dashed)", fontsize=9)
     _by_period(figure, axes, np.unique(table.index.get_level_values("period")))
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from .._support import printable
 from ..estimation import AbstractRepeat, Estimate, Settings
-from ..inference import PolicyMeans
 
 _MEANINGS = {
     "ATE": "average effect",
@@ -16,9 +15,9 @@ _MEANINGS = {
     "ATC": "effect in the controls",
     "RiskRatio": "ratio of risks",
     "OddsRatio": "marginal odds ratio",
-    "ArmMean": "mean if all had this level",
+    "ArmMean": "mean if all {}",
     "RMSTDifference": "time gained",
-    "Risk": "if all had this level",
+    "Risk": "if all {}",
     "RMST": "mean time with no event",
 }
 
@@ -29,6 +28,7 @@ class Report(NamedTuple):
     estimates: list[Estimate]
     notes: list[str]
     warnings: list[str]
+    exposure: str
 
     def table(self) -> list[list[str]]:
         level = f"{100 * self.estimates[0].level:g}% interval"
@@ -41,7 +41,10 @@ class Report(NamedTuple):
             p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
             # With more than two levels the name says which are compared.
             kind, _, given = name.partition("(")
-            words = _MEANINGS.get(kind), "" if "control=" in given else row["contrast"]
+            words = (
+                _MEANINGS.get(kind, "").format(self.exposure),
+                "" if "control=" in given else row["contrast"],
+            )
             meaning = ", ".join(filter(None, words)) + " (see warnings)" * bool(row["warnings"])
             rows.append([name, value, se, f"{low} to {high}", p, meaning])
         return rows
@@ -103,17 +106,23 @@ def build_report(
     estimates: list[Estimate],
     warnings: Sequence[str],
 ) -> Report:
-    title, (_, study, notes) = title_of(repeats, settings), repeats[0].wording()
+    title, (_, study, notes, of_policies) = title_of(repeats, settings), repeats[0].wording()
     warnings = [*warnings, *(text for estimate in estimates for text in estimate.warnings)]
-    notes = [_initial_fit(repeats, settings), _flows(repeats), *notes, *repeats[0].data.notes]
-    return Report(title, study, estimates, notes, list(dict.fromkeys(warnings)))
+    notes = [
+        _initial_fit(repeats, settings),
+        _flows(repeats, of_policies),
+        *notes,
+        *repeats[0].data.notes,
+    ]
+    exposure = "followed it" if of_policies else "had this level"
+    return Report(title, study, estimates, notes, list(dict.fromkeys(warnings)), exposure)
 
 
 def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     scores = repeats[0].predictions.scores
     sources = {
-        factor: scores[factor][-1].learner if factor in scores else "supplied"
-        for factor in repeats[0].learned_parts()
+        factor: scores[task][-1].learner if task in scores else "supplied"
+        for factor, task in repeats[0].learned_parts().items()
     }
     if len(set(sources.values())) == 1:
         text = next(iter(sources.values()))
@@ -127,13 +136,13 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     return f"Initial fit: {text}."
 
 
-def _flows(repeats: Sequence[AbstractRepeat]) -> str:
+def _flows(repeats: Sequence[AbstractRepeat], of_policies: bool) -> str:
     first = repeats[0].flows()
     features = first.fits[first.names[0]].link.records.features
     converged = all(repeat.flows().all_converged() for repeat in repeats)
     counts = {name: int(end.steps) for name, end in first.solutions.items()}
     steps = ", ".join(f"{name} {count}" for name, count in counts.items())
-    if isinstance(repeats[0].seen, PolicyMeans):
+    if of_policies:
         steps = f"at most {max(counts.values())} a regression"
     rules = {s.rule for s in first.solutions.values()} - {None, "ScoreBelow"}
     ending = "converged" if converged else "DID NOT CONVERGE"

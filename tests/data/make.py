@@ -2,7 +2,8 @@
 
 Run it once, with the commit that introduces the version, and never again for that folder. Add
 `--fits` after it if the format of study folders has not changed. A design that is new within a
-version adds its own fixtures to the folder, once, with the commit that releases it: `--survival`.
+version adds its own fixtures to the folder, once, with the commit that releases it: `--survival`
+or `--policies`.
 """
 
 import sys
@@ -15,6 +16,7 @@ from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
 from tests.data.views import views
+from tests.designs.longitudinal import studies as policies
 from tests.designs.survival.studies import TANGLED, people
 from tests.designs.survival.studies import quick_fit as quick_survival_fit
 from tests.helpers import quick_fit, study
@@ -68,14 +70,26 @@ def survival_fits():
     }
 
 
+def policy_fits():
+    table = policies.cohort(n=300).assign(x2=lambda t: t["W"] - 0.6, w=lambda t: 1 + t.index % 3)
+    rules = {"never": 0, "high": policies.when_high}
+    return {
+        "longitudinal": policies.quick_fit(
+            table, baseline=["x2"], policies=rules, weights="w", at=1
+        ),
+        "dose": policies.quick_dose_fit(policies.doses(n=300)),
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(sys.argv[1])
-    folder.mkdir(exist_ok=(survival := "--survival" in sys.argv))
-    for name, fit in (survival_fits() if survival else fits()).items():
+    added = {"--survival": survival_fits, "--policies": policy_fits}.get(sys.argv[-1])
+    folder.mkdir(exist_ok=bool(added))
+    for name, fit in (added or fits)().items():
         fit.save(folder / f"{name}.kdpe")
         views(fit, name).to_csv(folder / f"{name}.csv")
-    if survival or "--fits" in sys.argv:
+    if added or "--fits" in sys.argv:
         sys.exit()
     kdpe.simulate(kdpe.dgps.DGP1(), replicates=4, folder=folder / "study", **STUDY)
     # What extending the folder must give.

@@ -38,6 +38,7 @@ def fit(table, outcome_learner=None, **options):
     return fit_two_periods(table, **roles, learners=learners, rank=16, **options)
 
 
+@pytest.mark.usefixtures("long_flows")
 def test_its_intervals_hold_with_outcome_learners_that_know_nothing():
     truth = np.mean(draw(0, 10**6, 1)["y"] - draw(0, 10**6, 0)["y"])
     assert_calibrated([ate(fit(draw(seed), DummyRegressor())) for seed in range(40)], truth)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
+from kdpe_jax.estimation import computing
 from tests.data.views import views
 from tests.helpers import DATA, ate, quick_fit, study
 
@@ -53,9 +54,13 @@ def test_every_version_keeps_its_numbers_even_when_saved_again(path, tmp_path):
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=["view", "estimand"])
     first = kdpe.load(path)
     first.save(tmp_path / "again")
-    for fit in (first, kdpe.load(tmp_path / "again")):
-        pd.testing.assert_frame_equal(views(fit, name), expected, rtol=1e-6)
-        assert ("made by kdpe_jax 0.1" in str(fit)) == (version == "v1")
+    again = kdpe.load(tmp_path / "again")
+    # A number that the first reading lost cannot come back, so the second answers for both.
+    pd.testing.assert_frame_equal(views(again, name), expected, rtol=1e-6)
+    for fit in (first, again):
+        with computing():
+            notes = fit._repeats[0].wording().notes
+        assert ("made by kdpe_jax 0.1" in str(notes)) == (version == "v1")
 
 
 def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):

@@ -16,7 +16,7 @@ from ._steps import Step, steps_of
 
 # A treatment lacks support if it is this many times less likely than the policy's usually are.
 _RARE = 20
-_POOR_SHARE, _OUTSIDE_SHARE, _FEW_FOLLOWERS = 0.05, 0.01, 20
+_POOR_SHARE, _OUTSIDE_SHARE, _FEW_FOLLOWERS, _HARDLY_ANY = 0.05, 0.01, 20, 5
 
 
 def _kish(weights: np.ndarray) -> float:
@@ -147,11 +147,12 @@ class Support:
             )
             yield Caution(text, OverlapWarning)
         elif size < _FEW_FOLLOWERS:
+            doubt = "may be far too short" if size < _HARDLY_ANY else "is rough"
             text = (
                 f"{who} has an effective size of {size:.0f}{through}, so its estimate leans on "
-                "the outcome's learner and its interval is rough."
+                f"the outcome's learner and its interval {doubt}."
             )
-            yield Caution(text, IntervalWarning)
+            yield Caution(text, OverlapWarning if size < _HARDLY_ANY else IntervalWarning)
         elif data.two_values and events < FEW_EVENTS:
             text = (
                 f"{who} has {events} of the rarer outcome among its {people:,} followers{through}"

@@ -151,7 +151,9 @@ def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
     if not count:
         raise ValueError("treatments is empty. Name a column for each period, in order.")
     none = ", with None for a period that has none"
-    varying = one_a_period("time_varying", roles.time_varying, count, ", as a list of lists" + none)
+    varying = one_a_period(
+        "time_varying", roles.time_varying, count, ", as in [['L1'], [], ['L3', 'M3']]"
+    )
     periods = zip(
         map(listed, varying),
         one_a_period("treatments", roles.treatments, count),

@@ -86,6 +86,8 @@ class LongTable:
             else "If they were lost, flag their last row in a column given as censored=. If they "
             "had an event, name its column as event= or competing=."
         )
+        if 2 * lacking.sum() > at_risk.sum():
+            remedy += " Each distinct value is a period: if visits' times vary, number them."
         raise ValueError(
             f"{self._who(person)} has no row for period {self.labels[t]} of {self.period!r}"
             f"{f', nor have {more:,} more' * bool(more)}. {remedy}"

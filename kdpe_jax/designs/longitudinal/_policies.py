@@ -35,8 +35,8 @@ def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
     tidied = tidy(column)
     if tidied.isna().any():
         raise ValueError(
-            f"The treatment {column.name!r} is missing for {first_row(tidied.isna())}, who was "
-            "still being followed. Fill it in, or censor them before it."
+            f"The treatment {column.name!r} is missing for {first_row(tidied.isna())}. Fill it in, "
+            + ("or drop those rows." if as_dose else "or say in censored= or event= why they left.")
         )
     values, count = (
         as_numbers(tidied) if as_dose or tidied.nunique() > 2 else None,
@@ -79,7 +79,9 @@ def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashabl
                     "or a function of the history and the treatment's column."
                 )
             rules[name] = one_a_period(f"Policy {name!r}", policy, periods)
-    reference = _reference(rules, read_period_treatment(first, False).levels or ())
+    levels = read_period_treatment(first, False).levels or ()
+    unordered = isinstance(tidy(first).dtype, pd.StringDtype)
+    reference = _reference(rules, () if unordered else levels)
     return {reference: rules[reference]} | rules
 
 
@@ -182,7 +184,8 @@ class Scene(NamedTuple):
         if answer is None or np.shape(answer) not in ((), (len(history),)):
             raise ValueError(
                 f"Policy {name!r} must return one value of {column!r}, or one for each of the "
-                f"{len(history):,} people in the table that it is given, who are those at risk."
+                f"{len(history):,} people in the table that it is given: those at risk. "
+                "Return that column, and not the table."
             )
         require_same_rows(answer, history.index, f"The answer of policy {name!r}")
         return self._coded(name, answer)

@@ -195,8 +195,8 @@ def _horizons(layout: Layout, at: Any) -> tuple[int, ...]:
 
 def _screened(data: History, layout: Layout) -> Iterator[str]:
     """Refuse a covariate that gives away the outcome or the first treatment."""
-    everyone = np.arange(data.rows)
-    first = data.history(0, everyone)
+    _refuse_early_covariates(data)
+    first = data.history(0, np.arange(data.rows))
     levels = data.treatment if data.choices[0] else None
     refuse_copies(first, levels, {"treatment": data.given[0], "outcome": data.outcome}, data.roles)
     if not data.horizons:
@@ -208,6 +208,25 @@ def _screened(data: History, layout: Layout) -> Iterator[str]:
         if not data.choices[t]:
             others[f"The treatment {name!r}"] = np.where(data.at_risk(t), data.given[t], np.nan)
     return (Caution(layout.named(text)) for text in stray_values(data.covariates, others))
+
+
+def _refuse_early_covariates(data: History) -> None:
+    """One that is blank for all who leave, and few others, would give away who does."""
+    columns = [*data.covariates.columns, *data.later.columns]
+    periods = np.append(np.zeros(len(data.covariates.columns), int), data.stages // 2)
+    for column, t in zip(columns, periods, strict=True):
+        if column.kind != "missing":
+            continue
+        known = data.covariates if column.source in data.covariates.sources else data.later
+        blank, last = known.missing(column.source)[data.at_risk(t)], data.last[data.at_risk(t)]
+        end = min(last[~blank].min(initial=data.periods), data.periods - 1)
+        if (gone := last < end).any() and blank.mean() ** gone.sum() < 1e-9:
+            raise ValueError(
+                f"Covariate {column.source!r} comes before the treatment of period "
+                f"{data.labels[t]}, but is blank for everyone who left before period "
+                f"{data.labels[end]}, so it gives away who does. If it was measured later, move it "
+                "to that period of time_varying. Otherwise fill in their values."
+            )
 
 
 def require_followers(data: History, where: str = "") -> None:

@@ -155,10 +155,10 @@ class PolicyRepeat(AbstractRepeat[History]):
         ]
         return super().cautions(estimand, found, repeats, unsolved) + doubts
 
-    def learned_parts(self) -> list[str]:
+    def learned_parts(self) -> dict[str, str]:
         """The first of each kind stands for the rest."""
         names = reversed(self.predictions.scores)
-        return list({name.split(",")[0].split(" by ")[0]: name for name in names}.values())
+        return {name.split(",")[0].split(" by ")[0]: name for name in names}
 
     def thin_data(self) -> list[str]:
         return self.support.thin_data()

@@ -34,18 +34,20 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
     ]
     sizes[0] = "the reference " * (len(sizes) > 1) + sizes[0]
     lines.append(f"Policies{', by the last period' * (data.periods > 1)}: {', '.join(sizes)}.")
-    varying = [
-        c.source for c, stage in zip(data.later.columns, data.stages, strict=True) if stage % 2 == 0
-    ]
-    adjusted = some_names([*data.covariates.sources, *dict.fromkeys(varying)])
-    if data.periods > 1:
-        seen = (
-            "all past periods"
-            if data.memory is None
-            else f"{data.memory} past period{'s' * (data.memory != 1)}"
-        )
-        adjusted += f". The learners see the baseline, each period and {seen}"
-    lines.append(f"Adjusted for: {adjusted}.")
+    lines.append(f"Adjusted for: {_adjusted(data)}.")
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
-    return Wording(f"{title} on {outcome}", lines, kernel_notes(recipe))
+    return Wording(f"{title} on {outcome}", lines, kernel_notes(recipe), of_policies=True)
+
+
+def _adjusted(data: History) -> str:
+    def of_period(t: int) -> list[str]:
+        kept = np.flatnonzero(data.stages == 2 * t)
+        return list(dict.fromkeys(data.later.columns[j].source for j in kept))
+
+    if data.periods == 1:
+        return some_names([*data.covariates.sources, *of_period(0)])
+    parts = [f"{some_names(of_period(t))} before {name}" for t, name in enumerate(data.treatments)]
+    parts = parts if len(parts) <= 5 else [*parts[:2], "and so on", parts[-1]]
+    memory = f"Past periods that the learners see: {'all' if data.memory is None else data.memory}"
+    return f"{some_names(data.covariates.sources)} at baseline; {'; '.join(parts)}. " + memory

@@ -170,8 +170,9 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         }
         return start._replace(hazards=start.hazards[:, :rows], **parts)
 
-    def learned_parts(self) -> list[str]:
-        return [*self.data.link_names, *["censoring"] * self.data.is_censored, "propensity"]
+    def learned_parts(self) -> dict[str, str]:
+        names = [*self.data.link_names, *["censoring"] * self.data.is_censored, "propensity"]
+        return {name: name for name in names}
 
     def thin_data(self) -> list[str]:
         return thin_data(self.data)

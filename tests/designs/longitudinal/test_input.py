@@ -87,9 +87,9 @@ def test_the_learners_see_as_many_periods_as_memory_says():
 def test_labels_are_levels_and_the_reference_is_the_lowest_or_the_natural_course():
     table = TABLE.assign(**TABLE.filter(like="A").replace({0: "none", 1: "tablet"}))
     data = read(table, policies={"late": ["none", "none", "tablet"], "on": "tablet", "off": "none"})
-    assert data.policies == ("off", "late", "on")
+    assert data.policies == ("late", "on", "off") and read(TABLE).policies[0] == "never"
     follows = (table[["A1", "A2", "A3"]] == ["none", "none", "tablet"]).all(axis=1)
-    np.testing.assert_array_equal(data.followers(1)[2], follows)
+    np.testing.assert_array_equal(data.followers(0)[2], follows)
     assert read(TABLE, policies=STATIC | {"as it was": None}).policies[0] == "as it was"
 
 
@@ -107,6 +107,8 @@ def reads(name):
         (TABLE, {"censored": None, "observed": EVENTS["censored"]}, "pass it as censored="),
         (TABLE, {"baseline": ["W", "L2"]}, "'L2' is given both as baseline and"),
         (TABLE, {"event": None, "outcome": "Y3"}, "competing needs an event"),
+        (TABLE, {"time_varying": [["L1", "L2"], ["L3"], []]}, "'L2' .* left before period 2"),
+        (TABLE, {"baseline": ["L3"], "time_varying": None}, "'L3' .* left before period 3"),
         (TABLE, {"at": [4]}, r"periods are \[1, 2, 3\]"),
         (TABLE, {"memory": -1}, "memory must be a whole number"),
         (TABLE, reads("L2"), "reads 'L2' to set 'A1', but a policy cannot see the future"),

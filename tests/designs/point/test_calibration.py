@@ -126,6 +126,7 @@ def variance_effect(density):
     return variances[1] - variances[0]
 
 
+@pytest.mark.usefixtures("long_flows")
 def test_quantiles_and_variances_from_a_learner_that_knows_nothing():
     estimands = [kdpe.QuantileEffect(0.5), kdpe.QuantileEffect(0.8), variance_effect]
     rows = replicates(study, estimands, outcome_learner=DummyRegressor())
