@@ -11,7 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.ensemble import (
+    HistGradientBoostingClassifier,
+    HistGradientBoostingRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
 
 import kdpe_jax as kdpe
 
@@ -23,6 +28,10 @@ _STATIC = {"always": 1, "never": 0}
 _BOOSTING = {
     "outcome_learner": HistGradientBoostingRegressor(max_iter=50),
     "treatment_learner": HistGradientBoostingClassifier(max_iter=50),
+}
+_FORESTS = {
+    "outcome_learner": RandomForestRegressor(20, min_samples_leaf=10),
+    "treatment_learner": RandomForestClassifier(20, min_samples_leaf=10),
 }
 
 
@@ -99,7 +108,11 @@ def speed(rounds: int) -> pd.DataFrame:
     """The effect and its error, from 5,000 people, four periods and five folds."""
     process, rows = periods_of(4), []
     table = process.table(5000)
-    for name, learners in {"main terms": MAIN_TERMS, "boosting": _BOOSTING}.items():
+    for name, learners in {
+        "main terms": MAIN_TERMS,
+        "boosting": _BOOSTING,
+        "forests": _FORESTS,
+    }.items():
         jobs = [
             functools.partial(tool, table, process.roles, learners) for tool in (_ours, _cleverly)
         ]
@@ -140,7 +153,7 @@ def main() -> None:
     a = parser.parse_args()
     jobs = {
         "published": lambda: published(a.data),
-        "speed": lambda: speed(5),
+        "speed": lambda: speed(3),
         "periods": lambda: pd.DataFrame([apart(long_study, count) for count in (3, 6, 12, 24)]),
     }
     with warnings.catch_warnings(action="ignore"):

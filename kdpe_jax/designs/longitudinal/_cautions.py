@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Caution, IntervalWarning, OverlapWarning
-from ...estimation import FEW_EVENTS, few_clusters
+from ...estimation import FEW_EVENTS
 from ...inference import imagined_events
 from ...nuisance import Predictions
 from ._data import History
@@ -90,11 +90,11 @@ class Support:
         data = self.data
         if data.choices[t]:
             return
-        rows = np.where(at_risk := data.at_risk(t), np.arange(data.rows), np.argmax(at_risk))
+        at_risk = data.at_risk(t)
         seen, doses = data.given[t], data.assigned(t, course)
         low, high = seen.min(), seen.max()
         yield (doses < low) | (doses > high), f"outside those seen, {low:.4g} to {high:.4g}"
-        for bound in bounds_of(seen[at_risk], data.history(t, rows[at_risk])):
+        for bound in bounds_of(seen[at_risk], data.history(t, np.flatnonzero(at_risk))):
             outside = np.zeros(doses.shape, bool)
             outside[:, at_risk] = bound.beyond(doses[:, at_risk]) > 0
             yield outside, f"past their {'floor' if bound.side < 0 else 'ceiling'}, {bound.name}"
@@ -159,5 +159,13 @@ class Support:
             )
             yield Caution(f"{text}, so its interval is rough.", IntervalWarning)
 
-    def thin_data(self) -> list[str]:
-        return few_clusters(self.data)
+    def clipping(self, used: list[tuple[int, int]], clip: float) -> list[str]:
+        """What `clip` does to the weights of these courses, up to these ends."""
+        large = np.zeros(self.data.rows, bool)
+        for course, end in used:
+            for step in self.steps[course][: end + 1]:
+                large |= step.seen & (step.ratios[0] * clip > 1)
+        count = np.sum(large & (self.data.weights > 0))
+        return (
+            [f"Weights were held to {1 / clip:g} a period for {count:,} people."] if count else []
+        )

@@ -78,6 +78,10 @@ class History(Subjects):
         """Who was at risk in a period, and not censored in it."""
         return self.last >= t + self.lost
 
+    def stand_ins(self, t: int) -> np.ndarray:
+        """A row for each person: their own, or if they have left, that of someone at risk."""
+        return np.where(at_risk := self.at_risk(t), np.arange(self.rows), np.argmax(at_risk))
+
     def assigned(self, t: int, policy: int) -> np.ndarray:
         """Blocks by people: what a policy gives them. The one after the last is the curve."""
         if policy == len(self.policies):
@@ -151,8 +155,7 @@ class History(Subjects):
     def frames(self) -> dict[str, Frame]:
         frames, everyone = {}, np.arange(self.rows)
         for t in range(self.periods):
-            present = self.at_risk(t)
-            rows = np.where(present, everyone, np.argmax(present))
+            present, rows = self.at_risk(t), self.stand_ins(t)
             blocks = self.blocks(t, self.courses if self.is_stacked(t) else [])
             columns = (
                 self.with_treatment(t, rows, blocks) if len(blocks) > 1 else self.history(t, rows)

@@ -72,9 +72,7 @@ class Links:
         self.data, self.kernel = data, recipe.weights or KernelWeights()
         # A record that the policy could not have produced says nothing of it.
         kept = {
-            (course, t): np.flatnonzero(
-                data.seen(t) & (course == len(data.policies) or data.agrees(t, course))
-            )
+            (course, t): np.flatnonzero(data.seen(t) & data.agrees(t, course))
             for course in data.courses
             for t in range(data.periods)
         }
@@ -111,7 +109,7 @@ class Links:
         for end in data.ends:
             for t, step in reversed(list(enumerate(steps_of(data, predictions, course, end)))):
                 people, counted, records, queries = sides[t]
-                later = people, step.goes_on[people, None] * 1.0
+                later = jax.device_put((people, step.goes_on[people, None] * 1.0))
                 arrays = 0 * people, step.settled[people, None], counted
                 link = Link(
                     *(values, nodes, Rows(records, carrier.masses(step.means[0, people]))),
@@ -119,9 +117,7 @@ class Links:
                     subject_weights=weights,
                     subjects=jax.device_put(np.where(counted, people, len(weights))),
                     queries=Rows(queries, carrier.masses(pad(step.means[1:].ravel()))),
-                    source=Source(link_name(data, course, end, t + 1), *jax.device_put(later))
-                    if t < end
-                    else None,
+                    source=Source(link_name(data, course, end, t + 1), *later) if t < end else None,
                     dispersion=jax.device_put(np.asarray(carrier.dispersion, float)),
                 )
                 yield link_name(data, course, end, t), link

@@ -70,7 +70,8 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
             treatments.append(read_period_treatment(column, request.as_dose))
     first, last = treatments[0], layout.periods[-1]
     arms = Levels(first.values.astype(int) * bool(first.levels), first.levels or ("any dose",))
-    named = {"treatment": layout.periods[0].treatment, "outcome": last.event or layout.outcome}
+    outcome = last.event if layout.outcome is None else layout.outcome
+    named = {"treatment": layout.periods[0].treatment, "outcome": outcome}
     if rivals := [period.competing for period in layout.periods if period.competing is not None]:
         named["competing"] = rivals[-1]
     with layout.naming():

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...estimation import AbstractRepeat, Evaluation, Recipe, Wording, pad
+from ...estimation import AbstractRepeat, Evaluation, Recipe, Wording, few_clusters, pad
 from ...flow import Link, Solution
-from ...inference import Chain, Estimand, Flows, PolicyMeans, sequence_errors
+from ...inference import Chain, Estimand, Flows, LinkFit, PolicyMeans, sequence_errors
 from ...nuisance import Predictions
 from ._cautions import Support
 from ._data import History
@@ -78,32 +78,30 @@ class PolicyRepeat(AbstractRepeat[History]):
         return self._numbers(self.flows())
 
     def _numbers(self, flows: Flows) -> Numbers:
-        data, fits, masses, found = self.data, flows.fits, self.sequences.masses, []
-        for course, end in self.sequences.places:
-            names = [link_name(data, course, end, t) for t in range(end + 1)]
-            values, readout = (
-                np.asarray(fits[names[0]].link.values),
-                self.sequences.readouts[course],
-            )
-            first = self._queried(fits[names[0]].masses, values, course)
-            (value, spread), loadings = readout.read(masses, first), readout.loadings(masses)
-            slopes = (loadings[1:] * masses[None, :, None]).reshape(first.size, -1) / len(first)
-            owners = np.arange(first.size) % data.rows
-            in_masses = (pad(slope, zeros=True)[:, None, None] * values for slope in slopes.T)
-            errors = [sequence_errors(fits, names[0], jax.device_put(s), owners) for s in in_masses]
-            residuals = np.zeros(data.rows)
-            for name, step in zip(
-                names, steps_of(data, self.predictions, course, end), strict=True
-            ):
-                fit = fits[name]
-                left = np.bincount(
-                    np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0], data.rows
-                )
-                residuals += step.weights * left[: data.rows] * float(fit.scale)
-            scores = spread + loadings[0].T * residuals
-            found.append((value, spread + np.array(errors)[:, : data.rows], scores))
+        fits = flows.fits
+        found = [self._of_sequence(fits, course, end) for course, end in self.sequences.places]
         value, *rest = map(np.concatenate, zip(*found, strict=True))
         return Numbers(self._rising(value), *rest)
+
+    def _of_sequence(self, fits: Mapping[str, LinkFit], course: int, end: int) -> Numbers:
+        data, masses, readout = self.data, self.sequences.masses, self.sequences.readouts[course]
+        names = [link_name(data, course, end, t) for t in range(end + 1)]
+        values = np.asarray(fits[names[0]].link.values)
+        first = self._queried(fits[names[0]].masses, values, course)
+        (value, spread), loadings = readout.read(masses, first), readout.loadings(masses)
+
+        slopes = (loadings[1:] * masses[None, :, None]).reshape(first.size, -1) / len(first)
+        in_masses = (pad(slope, zeros=True)[:, None, None] * values for slope in slopes.T)
+        owners = np.arange(first.size) % data.rows
+        errors = [sequence_errors(fits, names[0], jax.device_put(s), owners) for s in in_masses]
+
+        steps = steps_of(data, self.predictions, course, end)
+        residuals = sum(
+            step.weights * _leftover(fits[name])[: data.rows]
+            for name, step in zip(names, steps, strict=True)
+        )
+        scores = spread + loadings[0].T * residuals
+        return Numbers(value, spread + np.array(errors)[:, : data.rows], scores)
 
     def value(self, estimand: Estimand) -> Array:
         return jnp.asarray(estimand(self.seen), float)
@@ -148,12 +146,12 @@ class PolicyRepeat(AbstractRepeat[History]):
     def cautions(
         cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Self], unsolved: float
     ) -> list[str]:
-        first = repeats[0]
-        last = dict(first.used(estimand))
-        doubts = [
-            text for course, end in last.items() for text in first.support.cautions(course, end)
-        ]
-        return super().cautions(estimand, found, repeats, unsolved) + doubts
+        return super().cautions(estimand, found, repeats, unsolved) + repeats[0].doubts(estimand)
+
+    def doubts(self, estimand: Estimand) -> list[str]:
+        """About the support of each course that it uses, as far as it uses it."""
+        last = dict(self.used(estimand))
+        return [text for course, end in last.items() for text in self.support.cautions(course, end)]
 
     def learned_parts(self) -> dict[str, str]:
         """The first of each kind stands for the rest."""
@@ -161,7 +159,7 @@ class PolicyRepeat(AbstractRepeat[History]):
         return {name.split(",")[0].split(" by ")[0]: name for name in names}
 
     def thin_data(self) -> list[str]:
-        return self.support.thin_data()
+        return few_clusters(self.data)
 
     def poor_overlap(self) -> list[str]:
         last = self.data.periods - 1
@@ -171,6 +169,12 @@ class PolicyRepeat(AbstractRepeat[History]):
 
     def wording(self) -> Wording:
         return wording_of(self.data, self.recipe, self.support, self.name == "dose")
+
+
+def _leftover(fit: LinkFit) -> np.ndarray:
+    """Each person's final residual, times their weight and in the outcome's units."""
+    people, left = np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0]
+    return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))
 
 
 @final

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..._support import announce
 from ...estimation import (
-    Estimate,
     Null,
     check_clip,
     comparison,
@@ -21,7 +20,6 @@ from ...results import Result
 from ._data import History
 from ._repeat import DoseRepeat, LongitudinalRepeat, PolicyRepeat
 from ._rivals import RIVALS, answers_of
-from ._steps import ratios_key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,31 +63,20 @@ class _PolicyFit(Result[PolicyRepeat]):
         clip, first = check_clip(clip, self._data), self._repeats[0]
         with computing():
             estimand = one_number(estimand, first, "A comparison")
-            flow, used = self._estimate(estimand, level, null), first.used(estimand)
+            flow = self._estimate(estimand, level, null)
             answers = [
                 {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in RIVALS}
                 for one in self._repeats
             ]
-        large = np.zeros(self._data.rows, bool)
-        for course, end in used:
-            for t, ratios in enumerate(first.predictions[ratios_key(course)][: end + 1, 0]):
-                large |= (ratios * clip > 1) & self._data.seen(t) & (self._data.weights > 0)
-        held = (
-            [f"Weights were held to {1 / clip:g} a period for {large.sum():,} people."]
-            if large.any()
-            else []
-        )
-        doubts = [
-            text
-            for course, end in dict(used).items()
-            for text in first.support.cautions(course, end)
-        ]
-        table = comparison(
-            flow,
-            answers,
-            self._data,
-            lambda name, _: doubts + held * (name not in ("plug-in", "unadjusted")),
-        )
+            doubts, held = (
+                first.doubts(estimand),
+                first.support.clipping(first.used(estimand), clip),
+            )
+
+        def cautions(method: str, _: object) -> list[str]:
+            return doubts + held * (method not in ("plug-in", "unadjusted"))
+
+        table = comparison(flow, answers, self._data, cautions)
         return table.assign(estimator=[_ESTIMATORS[name] for name in table.index])
 
     def overlap(self) -> pd.DataFrame:
@@ -115,10 +102,13 @@ class _PolicyFit(Result[PolicyRepeat]):
         )
         return pd.DataFrame(weights.T, index, columns)
 
-    def _band(self, function: Any, name: str, level: float) -> tuple[Estimate, dict[str, Any]]:
-        function.__name__ = name
+    def _band(
+        self, function: Any, name: str, column: str, level: float
+    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """The columns of a table of a function's entries, and its warnings."""
+        function.__name__, bounds = name, self._data.two_values or (-np.inf, np.inf)
         whole = self._estimate(function, level)
-        return whole, whole._band_columns(self._data.two_values or (-np.inf, np.inf))
+        return {column: np.clip(whole.value, *bounds)} | whole._band_columns(bounds), whole.warnings
 
 
 class LongitudinalFit(_PolicyFit):
@@ -150,11 +140,9 @@ class LongitudinalFit(_PolicyFit):
             def risks(means: Any, name: Hashable = name) -> Any:
                 return means.risk(name, periods)
 
-            whole, ends = self._band(risks, f"the risk under {name!r}", level)
-            tables.append(
-                pd.DataFrame({"policy": name, "period": periods, "risk": whole.value} | ends)
-            )
-            cautions += whole.warnings
+            columns, doubts = self._band(risks, f"the risk under {name!r}", "risk", level)
+            tables.append(pd.DataFrame({"policy": name, "period": periods} | columns))
+            cautions += doubts
         announce(dict.fromkeys(cautions))
         return pd.concat(tables, ignore_index=True)
 
@@ -213,10 +201,9 @@ class DoseFit(_PolicyFit):
             doses = np.linspace(low, high, _DOSES)
         if not (doses := np.ravel(doses)).size:
             raise ValueError("doses is empty. Give at least one, or leave it out.")
-        whole, ends = self._band(lambda means: means.curve(doses, degree), "the curve", level)
-        announce(whole.warnings)
-        mean = np.clip(whole.value, *(self._data.two_values or (-np.inf, np.inf)))
-        return pd.DataFrame({"dose": doses, "mean": mean} | ends)
+        columns, doubts = self._band(lambda m: m.curve(doses, degree), "the curve", "mean", level)
+        announce(doubts)
+        return pd.DataFrame({"dose": doses} | columns)
 
     def plot(
         self,

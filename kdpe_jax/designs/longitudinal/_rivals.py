@@ -79,11 +79,10 @@ def _sdr(sequence: Sequence) -> Found:
 
 def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """A cross-fitted ridge regression on the history, the treatment and a Gaussian kernel."""
-    data, everyone = sequence.data, np.arange(sequence.data.rows)
+    data = sequence.data
     blocks = data.blocks(t, [sequence.course])
-    rows = np.where(data.at_risk(t), everyone, np.argmax(data.at_risk(t)))
     masses = np.tile(sequence.masses * data.at_risk(t), 2)
-    linear = data.with_treatment(t, rows, blocks).standardised(masses)
+    linear = data.with_treatment(t, data.stand_ins(t), blocks).standardised(masses)
     landmarks = linear[np.random.default_rng(0).choice(np.flatnonzero(masses), _LANDMARKS)]
     radial = np.exp(-cdist(linear, landmarks, "sqeuclidean") / (2 * linear.shape[1]))
     design, found = np.hstack([linear, radial]).reshape(2, data.rows, -1), np.zeros(blocks.shape)
