@@ -149,7 +149,7 @@ def fit_dose(
         policies: Maps each name to a function that takes a pandas table of the covariates and the
             dose, and the dose's name, and returns the dose to give. The policy "observed", which
             changes nothing, is always there, and is the reference.
-        curve: Whether to fit the smoothed dose-response curve too, which about doubles the time.
+        curve: Whether to fit the smoothed dose-response curve too.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the
             covariates, the dose, then an indicator of each of its atoms and bounds.
         treatment_learner: A classifier, which learns each density ratio by telling the doses that a
