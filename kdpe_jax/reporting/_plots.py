@@ -110,6 +110,8 @@ def _label_scale(axes: "Axes", ratio: bool, name: str) -> None:
         )
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
+    else:
+        axes.locator_params("x", nbins=5)
     axes.set_xlabel(f"{name}, with 95% interval")
 
 

@@ -135,7 +135,8 @@ def _of_times(
 
 def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any], dict[int, str]]:
     """The flows are vmapped on one device. The rest is done on the host."""
-    assert isinstance(dgp := plan.dgp, LongitudinalDGP) and isinstance(plan.learner, ScikitLearn)
+    dgp = plan.dgp
+    assert isinstance(dgp, LongitudinalDGP) and isinstance(plan.learner, ScikitLearn)
     fit = functools.partial(fit_policies, plan.learner, dgp)
     fits, errors = fit_replicates(
         lambda k: functools.partial(fit, dgp.table(plan.n, seed=plan.seed, replicate=indices[k])),

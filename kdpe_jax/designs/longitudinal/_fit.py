@@ -156,7 +156,7 @@ def fit_dose(
             policy gives from those received. It also learns whether the outcome is missing.
 
     Examples:
-        >>> up = {"up": lambda table, column: table[column] + 0.2}
+        >>> up = {"up": lambda table, column: table[column] + 0.1}
         >>> shifted = kdpe.fit_dose(doses, treatment="a", outcome="y", policies=up, **linear)
         >>> shifted.summary().index.tolist()
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']

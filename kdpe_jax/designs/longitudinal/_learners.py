@@ -44,6 +44,11 @@ def _regression(t: int, course: int, end: int) -> Job:
     return Job("outcome", t, None if t == end else course, end)
 
 
+def last_outcome(data: History) -> str:
+    """The name of the last period's regression."""
+    return _regression(data.periods - 1, 0, data.periods - 1).name(data)
+
+
 def _jobs(data: History) -> Iterator[Job]:
     for t in range(data.periods):
         changed = _changing(data, t)

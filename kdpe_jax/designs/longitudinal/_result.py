@@ -15,9 +15,10 @@ from ...estimation import (
     one_number,
 )
 from ...inference import Estimand
-from ...reporting import draw_dose_curve, draw_doses, draw_followers, draw_risks
+from ...reporting import draw_dose_curve, draw_doses, draw_followers, draw_learners, draw_risks
 from ...results import Result
 from ._data import History
+from ._learners import last_outcome
 from ._repeat import DoseRepeat, LongitudinalRepeat, PolicyRepeat
 from ._rivals import RIVALS, answers_of
 
@@ -165,7 +166,13 @@ class LongitudinalFit(_PolicyFit):
         return {"risks": lambda figure: draw_risks(figure, self.risks(level=level), level)}
 
     def _plots(self) -> dict[str, _Draw]:
-        return super()._plots() | {"overlap": lambda figure: draw_followers(figure, self.overlap())}
+        scores = self._repeats[0].predictions.scores
+        shown = {*self._repeats[0].learned_parts().values(), last_outcome(self._data)}
+        some = {name: listed for name, listed in scores.items() if name in shown}
+        return super()._plots() | {
+            "learners": lambda figure: draw_learners(figure, some),
+            "overlap": lambda figure: draw_followers(figure, self.overlap()),
+        }
 
 
 class DoseFit(_PolicyFit):
