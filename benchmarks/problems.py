@@ -18,9 +18,9 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax._support._archive import atomically
-from kdpe_jax.designs.point._data import PointData, read_data
 from kdpe_jax.designs.point._learners import Learners
 from kdpe_jax.nuisance._initial_fit import Predictions
+from kdpe_jax.tables import Outcomes, read_outcomes
 from kdpe_jax.tables._frames import Columns
 
 Rng = np.random.Generator
@@ -296,8 +296,10 @@ class Replicate(NamedTuple):
     propensity: np.ndarray | None = None
 
     @property
-    def data(self) -> PointData:
-        return read_data(Columns(self.table), {"treatment": "a", "outcome": "y"}, None)
+    def data(self) -> Outcomes:
+        return read_outcomes(
+            Columns(self.table), {"treatment": "a", "outcome": "y"}, None
+        ).screened()
 
 
 @functools.cache

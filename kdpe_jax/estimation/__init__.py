@@ -6,24 +6,31 @@ from ._arms import (
     balance_table,
     few_clusters,
     hardly_seen,
+    inverse_weights,
+    kish,
     overlap_cautions,
     overlap_table,
     rough_arm,
     small_arm,
+    thin_arm,
+    thin_outcomes,
 )
 from ._bandwidth import TableKernel, check_bandwidth
 from ._bootstrap import resample
-from ._compare import Answer, check_clip, clipping, comparison
+from ._compare import Answer, check_clip, clipping, comparison, fluctuated
 from ._estimate import Estimate, wald_interval
-from ._links import chance_link, each_subject, mean_nodes, policy_density
+from ._links import chance_link, each_subject, policy_density
+from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
 from ._options import Options, refuse_both
 from ._padding import pad, padded_size, padded_weights
 from ._pipeline import Design, RepeatT, Tuned, recipe_for, run_design
 from ._pooling import Estimands, Null, as_list, failures, one_number, pooled_estimate
+from ._regression import Carrier, Sides, leftover_of, mean_nodes
 from ._repeat import AbstractRepeat, Evaluation, differentiating, unsolved_text
 from ._runtime import computing
 from ._settings import Recipe, Settings
 from ._summary import summary_by, summary_table
 from ._trace import trace_table
 from ._variance import covariance_of, pool, sum_squares
-from ._wording import Wording, kernel_notes, rows_line, some_names, study_lines
+from ._weights import features_of_weights, few_events_term
+from ._wording import Wording, kernel_notes, outcome_line, rows_line, some_names, study_lines

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import Caution, IntervalWarning, OverlapWarning
-from ..tables import Subjects
+from ..tables import Outcomes, Subjects
 
 # A row lacks support in an arm if it is 20 times less likely to be seen there than the average
 # row. Being relative, this does not take a rare but randomised treatment for poor overlap.
@@ -14,7 +14,7 @@ _FEW_ROWS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 20, 15, 10
 
 
 def rough_arm(data: Subjects, arm: int, has: str) -> Caution:
-    return _rough(f"Level {data.levels[arm]!r} of {data.roles['treatment']!r} has {has}")
+    return _rough(f"Level {data.levels[arm]!r} of {data.arm_name!r} has {has}")
 
 
 def _rough(cause: str) -> Caution:
@@ -37,6 +37,30 @@ def few_clusters(data: Subjects) -> list[str]:
     return []
 
 
+def thin_arm(data: Outcomes, arm: int) -> list[str]:
+    seen, small = data.arm_outcomes(arm), small_arm(data, arm)
+    if small or not data.binary:
+        return small
+    if (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) >= FEW_EVENTS:
+        return []
+    kind = ("event" if rarer == seen.sum() else "non-event") + "s" * (rarer != 1)
+    count = f"only {rarer}" if rarer else "no"
+    return [rough_arm(data, arm, f"{count} {kind} of {data.roles['outcome']!r}")]
+
+
+def thin_outcomes(data: Outcomes) -> list[str]:
+    cautions = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
+    cautions += few_clusters(data)
+    outcome = data.roles["outcome"]
+    if data.two_values and not data.binary:
+        low, high = data.two_values
+        cautions.append(
+            f"The outcome {outcome!r} takes only the values {low:g} and {high:g}, which were "
+            "analysed as numbers. For risks and their ratios, code it as 0 and 1."
+        )
+    return cautions
+
+
 def hardly_seen(weights: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Rows by arms, given the chance of being seen in each. The rows' `weights` sum to 1."""
     return reach < _POOR_RATIO * (weights @ reach)
@@ -49,9 +73,21 @@ def overlap_cautions(data: Subjects, shares: np.ndarray, who: str, consequence: 
     arm = int(np.argmax(shares))
     text = (
         f"Poor overlap: {shares[arm]:.0%} of {who} are hardly ever seen with level "
-        f"{data.levels[arm]!r} of {data.roles['treatment']!r}, so {consequence}"
+        f"{data.levels[arm]!r} of {data.arm_name!r}, so {consequence}"
     )
     return [Caution(text, OverlapWarning)]
+
+
+def kish(weights: np.ndarray) -> float:
+    """The effective size of a sample with these weights."""
+    weights = weights / (weights.max() or 1)
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
+
+
+def inverse_weights(data: Subjects, reach: np.ndarray) -> np.ndarray:
+    """Arms by rows, from the chance of being seen in each arm. Each arm's sum to 1."""
+    weights = np.eye(len(data.levels))[:, data.treatment] * data.weights * data.observed / reach.T
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def overlap_table(
@@ -67,7 +103,7 @@ def overlap_table(
         "propensity_max": propensity[counted].max(axis=0),
         "unsupported": data.weights @ unsupported / data.weights.sum(),
     }
-    return pd.DataFrame(columns, pd.Index(data.levels, name=data.roles["treatment"]))
+    return pd.DataFrame(columns, pd.Index(data.levels, name=data.arm_name))
 
 
 def balance_table(data: Subjects, weights: np.ndarray, arms: tuple[int, int]) -> pd.DataFrame:

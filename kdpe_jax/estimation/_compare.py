@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
+from ..inference import gram_inverse
 from ..tables import Subjects
 from ._estimate import Estimate
 from ._variance import covariance_of, pool
@@ -59,3 +61,40 @@ def comparison(
         rows = [estimate._rows()[0] for estimate in estimates.values()]
     table = pd.DataFrame(rows, pd.Index(list(estimates), name="method"))
     return table.drop(columns="score_solved")
+
+
+def fluctuated(
+    means: np.ndarray,
+    basis: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
+    two_values: tuple[float, float] | None,
+) -> np.ndarray:
+    """TMLE's step: `means` moved along a `basis`, until their weighted score there is 0.
+
+    Both have blocks of rows, of which the first are the records.
+    """
+    if two_values is None:
+        weighted = basis[0].T * weights
+        return means + basis @ (
+            gram_inverse(weighted @ basis[0]) @ weighted @ (response - means[0])
+        )
+    low, high = two_values
+    start, target = logit((means - low) / (high - low)), (response - low) / (high - low)
+    return low + (high - low) * expit(
+        start + basis @ _logistic(start[0], basis[0], target, weights)
+    )
+
+
+def _logistic(
+    offset: np.ndarray, basis: np.ndarray, target: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    slopes = np.zeros(basis.shape[1])
+    for _ in range(60):
+        chance = expit(offset + basis @ slopes)
+        curvature = basis.T * (weights * chance * (1 - chance)) @ basis
+        step = gram_inverse(curvature) @ basis.T @ (weights * (target - chance))
+        slopes += step / max(size := np.abs(basis @ step).max(), 1)
+        if size < 1e-9:
+            break
+    return slopes

@@ -12,23 +12,6 @@ from ._repeat import AbstractRepeat
 
 # A tilt cannot move a probability of exactly 0 or 1.
 _MARGIN = 1e-4
-# In units of the range of the outcomes and their predictions.
-_REACH, _LEAST_SPREAD = 10, 0.02
-
-
-def mean_nodes(
-    outcome: np.ndarray, fitted: np.ndarray, weights: np.ndarray, predictions: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Two nodes that carry all `predictions` of a continuous outcome, and the link's dispersion.
-
-    Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
-    dispersion gives that law the residuals' variance, unless they are all but 0.
-    """
-    low, high = min(outcome.min(), predictions.min()), max(outcome.max(), predictions.max())
-    span = high - low or 1.0
-    variance = np.average(((outcome - fitted) / span) ** 2, weights=weights)
-    dispersion = _REACH**2 / max(float(variance), _LEAST_SPREAD**2)
-    return (low + high) / 2 + _REACH * span * np.array([-1, 1]), dispersion
 
 
 def chance_link(

@@ -1,8 +1,9 @@
 """The arguments that every design's entry point takes, checked."""
 
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +27,11 @@ class Options:
     seed: int = 0
     n_jobs: int | None = None
     progress: bool = True
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From all of an entry point's arguments, by name."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         require_unforked()

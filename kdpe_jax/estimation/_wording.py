@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference import KernelWeights
-from ..tables import Subjects
+from ..tables import Outcomes, Subjects
 from ._settings import Recipe
 
 
@@ -39,10 +39,22 @@ def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
     arms = [f"{level} ({size:,} rows)" for level, size in zip(data.levels, sizes, strict=True)]
     return [
         rows_line(data),
-        f"Treatment: {', '.join(arms[1:])} against the reference {arms[0]}.",
+        f"{data.arm_role.title()}: {', '.join(arms[1:])} against the reference {arms[0]}.",
         *outcome,
         f"Adjusted for: {some_names(data.covariates.sources)}.",
     ]
+
+
+def outcome_line(data: Outcomes) -> str:
+    outcome = "Outcome: continuous."
+    if data.binary:
+        reference, event = data.events or (0, 1)
+        outcome = f"Outcome: the risk of {event}; {reference} is the reference."
+    elif data.two_values:
+        outcome = "Outcome: numeric, with two values."
+    if missing := int(np.sum((data.weights > 0) & ~data.observed)):
+        outcome += f" It is missing in {missing:,} rows, which are kept as missing at random."
+    return outcome
 
 
 def kernel_notes(recipe: Recipe) -> list[str]:

@@ -5,7 +5,6 @@ from ._folds import (
     assign_folds,
     doubts_about_folds,
     folds_made,
-    matched_sets,
     read_folds,
     small_levels,
 )
@@ -17,6 +16,7 @@ from ._initial_fit import (
     initial_propensity,
     learned_chances,
 )
+from ._outcomes import AbstractOutcomeLearners, inside_values, outcome_means
 from ._ridge import ridge
 from ._super_learner import default_library, short_library
 from ._supplied import (

@@ -140,7 +140,7 @@ def read_folds(given: Any, table: Columns, data: Subjects, repeats: int, seed: i
         for arm, level in enumerate(data.levels):
             if len(np.unique(fold[usable & (data.treatment == arm)])) < 2:
                 raise ValueError(
-                    f"folds puts every outcome of level {level!r} of {data.roles['treatment']!r} "
+                    f"folds puts every outcome of level {level!r} of {data.arm_name!r} "
                     "in one fold, which leaves none to learn from. Spread each level over at "
                     "least two folds, as a shuffled or stratified splitter does."
                 )

@@ -114,10 +114,9 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             subjects=subjects,
         )
 
-    def propensity_task(self, data: SubjectsT) -> Task:
-        """For a design with a field `treatment_learner`."""
-        name, target = repr(data.roles["treatment"]), data.treatment * 1.0
-        return self.task(data, "treatment_learner", name, target, len(data.levels))
+    def propensity_task(self, data: SubjectsT, argument: str = "treatment_learner") -> Task:
+        name, target = repr(data.arm_name), data.treatment * 1.0
+        return self.task(data, argument, name, target, len(data.levels))
 
     def predict(
         self,

@@ -126,7 +126,7 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> No
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
         axes.legend(handles, map(plain, levels), title="Received", frameon=False)
-        axes.set_xlabel(plain(f"Propensity for {data.roles['treatment']} = {levels[arm]}"))
+        axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}"))
         axes.set_ylabel("Share of the arm")
 
 

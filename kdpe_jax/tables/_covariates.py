@@ -51,6 +51,9 @@ class Covariates:
     def extended(self, added: Mapping[Column, np.ndarray]) -> "Covariates":
         return Covariates(np.column_stack([self.values, *added.values()]), (*self.columns, *added))
 
+    def joined(self, other: "Covariates") -> "Covariates":
+        return Covariates(np.hstack([self.values, other.values]), self.columns + other.columns)
+
     def matrix(self) -> np.ndarray:
         """What the learners see. With no covariates it is one column of zeros."""
         if not self.used:
@@ -95,10 +98,14 @@ class Covariates:
 
 
 def encode(
-    given: Mapping[str, pd.Series], rows: int, notes: list[str], cautions: list[str]
+    given: Mapping[str, pd.Series],
+    rows: int,
+    notes: list[str],
+    cautions: list[str],
+    kind: str = "covariate",
 ) -> Covariates:
     """Impute, expand and check the columns, adding what was done to the two lists."""
-    parsed = {name: _parse(column, notes, cautions) for name, column in given.items()}
+    parsed = {name: _parse(column, notes, cautions, kind) for name, column in given.items()}
     width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in parsed.values())
     require_room(rows, width)
     columns: list[Column] = []
@@ -118,7 +125,7 @@ def encode(
             identity = np.where(missing, middle, content)
             expanded = [(Column(name, "number"), identity)]
         categorical = isinstance(content, Levels) and len(expanded) + int(missing.any()) > 2
-        used = _is_new(name, identity, categorical, seen, notes)
+        used = _is_new(name, identity, categorical, seen, notes, kind)
         for k, (column, values) in enumerate(expanded):
             # Of two levels, the second's indicator says it all.
             redundant = k == 0 and len(expanded) == 2 and not missing.any()
@@ -126,7 +133,9 @@ def encode(
             parts.append(values)
         if missing.any():
             flag = Column(name, "missing")
-            columns.append(flag._replace(used=_is_new(flag.name, missing * 1.0, False, seen, [])))
+            columns.append(
+                flag._replace(used=_is_new(flag.name, missing * 1.0, False, seen, [], kind))
+            )
             parts.append(missing)
             imputed.append(f"{name} ({missing.sum():,})")
     if imputed:
@@ -151,13 +160,18 @@ def fingerprint(values: np.ndarray) -> bytes | None:
 
 
 def _is_new(
-    name: str, values: np.ndarray, categorical: bool, seen: dict[bytes, str], notes: list[str]
+    name: str,
+    values: np.ndarray,
+    categorical: bool,
+    seen: dict[bytes, str],
+    notes: list[str],
+    kind: str,
 ) -> bool:
     key = fingerprint(values)
     if key is None:
-        notes.append(f"Covariate {name!r} is constant and was left out.")
+        notes.append(f"{kind.title()} {name!r} is constant and was left out.")
     elif (twin := seen.setdefault(key + bytes([int(categorical)]), name)) != name:
-        notes.append(f"Covariate {name!r} duplicates {twin!r} and was left out.")
+        notes.append(f"{kind.title()} {name!r} duplicates {twin!r} and was left out.")
     else:
         return True
     return False
@@ -169,40 +183,40 @@ def require_room(rows: int, columns: int) -> None:
     require_within(rows * columns, MOST_CELLS, "cells (rows times columns)", remedy)
 
 
-def _parse(given: pd.Series, notes: list[str], cautions: list[str]) -> np.ndarray | Levels:
+def _parse(
+    given: pd.Series, notes: list[str], cautions: list[str], kind: str
+) -> np.ndarray | Levels:
     name, column = str(given.name), tidy(given)
-    values = as_numbers(column)
+    values, what = as_numbers(column), f"{kind.title()} {name!r}"
     if values is not None:
         if isinstance(column.dtype, pd.StringDtype):
-            notes.append(
-                f"Covariate {name!r} holds numbers stored as text; they were read as numbers."
-            )
+            notes.append(f"{what} holds numbers stored as text; they were read as numbers.")
             known = ~np.isnan(values)
             if pair := merged_codes(column[known], values[known]):
                 cautions.append(
-                    f"Covariate {name!r} has both {pair[0]!r} and {pair[1]!r}, which were read as "
+                    f"{what} has both {pair[0]!r} and {pair[1]!r}, which were read as "
                     "one number. If they are codes, make the column categorical."
                 )
         if _numbers_rows(name, values):
             cautions.append(
-                f"Covariate {name!r} looks like an identifier: each row has its own whole number. "
-                "It was used as a number; if it only names rows, leave it out of the covariates."
+                f"{what} looks like an identifier: each row has its own whole number. "
+                f"It was used as a number; if it only names rows, leave it out of the {kind}s."
             )
         return values
     levels = as_levels(column)
     if isinstance(column.dtype, pd.StringDtype) and all(str(v).isdigit() for v in levels.labels):
-        notes.append(f"Covariate {name!r} has leading zeros, so its values were taken as codes.")
+        notes.append(f"{what} has leading zeros, so its values were taken as codes.")
     count = len(levels.labels)
     if count > max(20, 0.5 * (levels.codes >= 0).sum()):
         raise ValueError(
-            f"Covariate {name!r} has {count:,} different labels in {len(column):,} rows, like an "
-            "identifier or free text. Leave it out of the covariates, or group its labels."
+            f"{what} has {count:,} different labels in {len(column):,} rows, like an "
+            f"identifier or free text. Leave it out of the {kind}s, or group its labels."
         )
     remedy = "Merge its rare levels, or pass it only as the cluster."
-    require_within(count, MOST_LEVELS, f"levels of covariate {name!r}", remedy)
+    require_within(count, MOST_LEVELS, f"levels of {kind} {name!r}", remedy)
     if twins := near_twins(levels.labels):
         cautions.append(
-            f"Covariate {name!r} has both {twins[0]!r} and {twins[1]!r}, which were kept apart. "
+            f"{what} has both {twins[0]!r} and {twins[1]!r}, which were kept apart. "
             "If they mean the same, spell them alike."
         )
     return levels

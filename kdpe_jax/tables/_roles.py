@@ -36,24 +36,24 @@ def read_labels(column: pd.Series, role: str) -> Levels:
     return levels
 
 
-def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
+def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment") -> Levels:
     name, column = given.name, tidy(given)
     if column.isna().any():
         raise ValueError(
-            f"The treatment {name!r} is missing in {first_row(column.isna())}. Fill those rows "
+            f"The {role} {name!r} is missing in {first_row(column.isna())}. Fill those rows "
             "in, or drop them yourself."
         )
     if isinstance(column.dtype, pd.StringDtype) and column.nunique() > 2:
         as_numbers(column)  # Raises if a stray word has spoilt a numeric code.
     if column.nunique() > MOST_ARMS:
         raise ValueError(
-            f"The treatment {name!r} has {column.nunique():,} different values, so it looks "
+            f"The {role} {name!r} has {column.nunique():,} different values, so it looks "
             f"continuous. Use kdpe.fit_dose, or group it into at most {MOST_ARMS} levels."
         )
-    levels = read_labels(column, "treatment")
+    levels = read_labels(column, role)
     if len(levels.labels) < 2:
         raise ValueError(
-            f"The treatment {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
+            f"The {role} {name!r} has a single level, {list(levels.labels)[0]!r}. An effect "
             "needs rows from at least two."
         )
     if given.dtype == np.float32:  # Or a dose of 0.1 would be called 0.10000000149.
@@ -62,7 +62,7 @@ def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
     values = pd.Series(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce"))
     if len(alike := np.flatnonzero(values.duplicated(keep=False) & values.notna())):
         cautions.append(
-            f"The treatment {name!r} has both {levels.labels[alike[0]]!r} and "
+            f"The {role} {name!r} has both {levels.labels[alike[0]]!r} and "
             f"{levels.labels[alike[1]]!r}, which were kept apart. If they are one level, spell "
             "them alike."
         )
@@ -70,7 +70,7 @@ def read_treatment(given: pd.Series, cautions: list[str]) -> Levels:
         order
     ):
         cautions.append(
-            f"The treatment {name!r} holds digits as text, so its levels are in the order "
+            f"The {role} {name!r} holds digits as text, so its levels are in the order "
             f"{list(levels.labels)}. For another order, make it numeric or categorical."
         )
     cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."

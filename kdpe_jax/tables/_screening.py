@@ -17,13 +17,15 @@ def refuse_copies(
     treatment: np.ndarray | None,
     outcomes: dict[str, np.ndarray],
     roles: dict[str, str],
+    arm_role: str = "treatment",
+    kind: str = "covariate",
 ) -> None:
     """`treatment` has codes of levels, if it is given. `outcomes` are any numbers, by role."""
 
     def refuse(name: str, relation: str, role: str) -> None:
         raise ValueError(
-            f"Covariate {name!r} {relation} the {role} {roles[role]!r}, so no effect can be told "
-            "apart from it. Leave it out of the covariates."
+            f"{kind.title()} {name!r} {relation} the {role} {roles[role]!r}, so no effect can be "
+            f"told apart from it. Leave it out of the {kind}s."
         )
 
     for j in covariates.used:
@@ -34,7 +36,7 @@ def refuse_copies(
             and known.mean() > 0.5
             and _follows(values[known], treatment[known])
         ):
-            refuse(column.name, "is a copy of", "treatment")
+            refuse(column.name, "is a copy of", arm_role)
     for role, outcome in outcomes.items():
         seen = ~np.isnan(outcome)
         target, first = fingerprint(outcome[seen]), np.flatnonzero(seen)[:100]
@@ -50,7 +52,7 @@ def refuse_copies(
         # A handful of rows to a level may share an arm by chance.
         spare = known.sum() - codes.max() - 1
         if known.mean() > 0.5 and spare >= 20 and _follows(treatment[known], codes[known]):
-            refuse(name, "has levels that each hold only one level of", "treatment")
+            refuse(name, "has levels that each hold only one level of", arm_role)
 
 
 def _may_match(values: np.ndarray, others: np.ndarray) -> bool:
@@ -67,10 +69,12 @@ def _follows(values: np.ndarray, groups: np.ndarray) -> bool:
     return bool(np.all(values == example[groups]) and np.ptp(values) > 0)
 
 
-def stray_values(covariates: Covariates, others: dict[str, np.ndarray]) -> Iterator[str]:
+def stray_values(
+    covariates: Covariates, others: dict[str, np.ndarray], kind: str = "covariate"
+) -> Iterator[str]:
     """A caution for each numeric covariate, or other named column, with what look like codes."""
     numeric = {
-        f"Covariate {column.source!r}": covariates.values[:, j]
+        f"{kind.title()} {column.source!r}": covariates.values[:, j]
         for j, column in enumerate(covariates.columns)
         if column.used and column.kind == "number"
     }

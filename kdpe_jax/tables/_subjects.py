@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -55,12 +55,14 @@ class Subjects:
     Attributes:
         roles: The name of the column in each role, such as "treatment" or "cluster".
         originals: The columns that may define a subgroup, as they were given.
-        treatment: Each row's position in `levels`.
+        treatment: Each row's arm, as a position in `levels`.
+        arm_role: The role of the column that gave the arms.
         clusters: Each row's cluster, numbered from 0.
         notes: What was done to the table.
         cautions: What the user should check.
     """
 
+    arm_role: ClassVar[str] = "treatment"
     roles: dict[str, str]
     covariates: Covariates
     originals: Originals
@@ -70,6 +72,10 @@ class Subjects:
     clusters: np.ndarray | None
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
+
+    @property
+    def arm_name(self) -> str:
+        return self.roles[self.arm_role]
 
     @property
     def observed(self) -> np.ndarray:
@@ -223,8 +229,12 @@ def require_every_arm(data: Subjects, where: str = "") -> None:
     for level, count in zip(data.levels, data.arm_units(), strict=True):
         if count < 2:
             unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
+            remedy = (
+                "Merge it with another level or drop its rows; for a continuous treatment use "
+                "kdpe.fit_dose."
+            )
             raise NotEstimable(
-                f"Level {level!r} of the treatment {data.roles['treatment']!r} has an observed "
-                f"outcome in {count} {unit}{where}, and needs at least 2. Merge it with another "
-                "level or drop its rows; for a continuous treatment use kdpe.fit_dose."
+                f"Level {level!r} of the {data.arm_role} {data.arm_name!r} has an observed outcome "
+                f"in {count} {unit}{where}, and needs at least 2. "
+                + (remedy if len(data.levels) > 2 else "Check the column, or use more rows.")
             )

@@ -8,8 +8,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.point._data import read_data
 from kdpe_jax.nuisance._folds import deal, matched_sets
+from kdpe_jax.tables import read_outcomes
 from kdpe_jax.tables._frames import Columns
 from tests.helpers import assert_calibrated, ate, quick_fit, study
 
@@ -43,7 +43,9 @@ def test_it_may_be_indicators_or_the_cluster_itself_by_number():
 @pytest.mark.parametrize("roles", [{}, {"cluster": "hospital"}])
 def test_a_matched_pair_is_never_held_out_together(roles):
     table = wards(0).assign(ward=pd.Categorical(np.arange(250) // 2), hospital=np.arange(250) // 50)
-    data = read_data(Columns(table), {"treatment": "a", "outcome": "y"} | roles, ["x1", "ward"])
+    data = read_outcomes(
+        Columns(table), {"treatment": "a", "outcome": "y"} | roles, ["x1", "ward"]
+    ).screened()
     fold = deal(data, data.observed, 5, np.random.default_rng(0))
     assert np.all(fold[::2] != fold[1::2]) and set(np.bincount(fold)) == {50}
     assert "100% of rows are in levels of at most" in next(matched_sets(data))
@@ -52,7 +54,7 @@ def test_a_matched_pair_is_never_held_out_together(roles):
 def test_a_paired_cluster_trial_keeps_its_clusters_whole_despite_a_crossover():
     table = wards(0).assign(pair=pd.Categorical(WARD // 2), a=(WARD % 2) | (np.arange(250) == 0))
     roles = {"treatment": "a", "outcome": "y", "cluster": "ward"}
-    data = read_data(Columns(table), roles, ["x1", "pair"])
+    data = read_outcomes(Columns(table), roles, ["x1", "pair"]).screened()
     fold = deal(data, data.observed, 5, np.random.default_rng(0))
     assert (pd.Series(fold).groupby(WARD).nunique() == 1).all()
 

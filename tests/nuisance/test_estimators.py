@@ -20,9 +20,9 @@ from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.point._data import read_data
 from kdpe_jax.designs.point._learners import Learners
 from kdpe_jax.nuisance import check_propensity
+from kdpe_jax.tables import read_outcomes
 from kdpe_jax.tables._frames import Columns
 from tests.helpers import ate, quick_fit, study
 
@@ -34,7 +34,9 @@ FOLD = np.arange(250) % 4
 
 
 def data_of(table=TABLE, **roles):
-    return read_data(Columns(table), {"treatment": "a", "outcome": "y"} | roles, ["x1", "x2", "g"])
+    return read_outcomes(
+        Columns(table), {"treatment": "a", "outcome": "y"} | roles, ["x1", "x2", "g"]
+    ).screened()
 
 
 def predict(learner, folds=FOLD[None], treatment_learner=None, **roles):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from kdpe_jax.cli._hints import Hints
 from kdpe_jax.cli._read import read_table
-from kdpe_jax.designs.point._data import read_data
+from kdpe_jax.tables import read_outcomes
 from kdpe_jax.tables._frames import Columns
 
 ROLES = {"treatment": "a", "outcome": "y", "cluster": "site"}
@@ -25,7 +25,7 @@ SITES = [[f"1.{k}" for k in range(1, 13)], list("abcdefgh"), [str(2**60 + k) for
 
 
 def read(table):
-    return read_data(Columns(table), ROLES, None)
+    return read_outcomes(Columns(table), ROLES, None).screened()
 
 
 @st.composite

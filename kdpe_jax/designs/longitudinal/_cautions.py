@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Caution, IntervalWarning, OverlapWarning
-from ...estimation import FEW_EVENTS
-from ...inference import imagined_events
+from ...estimation import FEW_EVENTS, few_events_term, kish
 from ...nuisance import Predictions
 from ._data import History
 from ._doses import atoms_of, bounds_of
@@ -17,11 +16,6 @@ from ._steps import Step, steps_of
 # A treatment lacks support if it is this many times less likely than the policy's usually are.
 _RARE = 20
 _POOR_SHARE, _OUTSIDE_SHARE, _FEW_FOLLOWERS, _HARDLY_ANY = 0.05, 0.01, 20, 5
-
-
-def _kish(weights: np.ndarray) -> float:
-    weights = weights / (weights.max() or 1)
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 def _final_weights(steps: list[Step]) -> np.ndarray:
@@ -42,10 +36,8 @@ def few_events(data: History, predictions: Predictions, policy: int, end: int) -
     events, people = _event_count(data, weights, end)
     if not (data.two_values and people):
         return 0.0
-    clump = data.design_effect_of(data.rare * 1.0)
-    carried = data.weights * np.minimum(weights, _RARE * np.median(weights[weights > 0]))
-    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), clump)
-    return float(np.ptp(data.two_values) * np.sqrt(imagined) * clump / _kish(carried))
+    clump, span = data.design_effect_of(data.rare * 1.0), float(np.ptp(data.two_values))
+    return span * few_events_term(data, weights, events, people, clump)
 
 
 class Support:
@@ -65,7 +57,7 @@ class Support:
                     "at_risk": int(np.sum(counted & data.at_risk(t))),
                     "followers": int(np.sum(counted & follows)),
                     "censored": int(np.sum(counted & follows & ~data.seen(t))),
-                    "effective_size": _kish(weights * data.weights),
+                    "effective_size": kish(weights * data.weights),
                     "largest_weight": weights[counted].max(),
                     "unsupported": self._unsupported(policy, t),
                 }
@@ -138,7 +130,7 @@ class Support:
         events, people = _event_count(data, weights, end)
         through = f" through period {data.labels[end]}" * (data.periods > 1)
         size = min(
-            _kish(weights * data.weights), _kish(self.steps[policy][end].weights * data.weights)
+            kish(weights * data.weights), kish(self.steps[policy][end].weights * data.weights)
         )
         if not np.any(self.steps[policy][end].weights * data.weights):
             text = (

@@ -91,18 +91,7 @@ def fit_longitudinal(
         >>> kdpe.fit_longitudinal(visits, **roles, policies={"always": 1}, **glm).converged
         True
     """
-    options = Options(
-        folds=folds,
-        repeats=repeats,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        rank=rank,
-        stop=stop,
-        max_steps=max_steps,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = Options.among(locals())
     design = Design(LongitudinalRepeat, read_weights(kernel_weights))
     roles = Roles(treatments, outcome, event, baseline, time_varying, censored, observed, competing)
     named = {"weights": weights, "cluster": cluster} | options.roles
@@ -161,18 +150,7 @@ def fit_dose(
         >>> shifted.summary().index.tolist()
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
-    options = Options(
-        folds=folds,
-        repeats=repeats,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        rank=rank,
-        stop=stop,
-        max_steps=max_steps,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = Options.among(locals())
     design, policies = (
         Design(DoseRepeat, read_weights(kernel_weights)),
         {} if policies is None else policies,

@@ -2,14 +2,21 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, final
+from typing import Any, Self, final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...estimation import AbstractRepeat, Evaluation, Recipe, Wording, few_clusters, pad
+from ...estimation import (
+    AbstractNumbersRepeat,
+    Numbers,
+    Recipe,
+    Wording,
+    few_clusters,
+    leftover_of,
+    pad,
+)
 from ...flow import Link, Solution
 from ...inference import Chain, Estimand, Flows, LinkFit, PolicyMeans, sequence_errors
 from ...nuisance import Predictions
@@ -24,15 +31,7 @@ from ._steps import steps_of
 from ._wording import wording_of
 
 
-class Numbers(NamedTuple):
-    """Those of the `Sequences`, with each person's part of their errors and their scores."""
-
-    value: np.ndarray
-    contributions: np.ndarray
-    scores: np.ndarray
-
-
-class PolicyRepeat(AbstractRepeat[History]):
+class PolicyRepeat(AbstractNumbersRepeat[History]):
     data_type, learners_type = History, Learners
 
     def __init__(
@@ -59,13 +58,12 @@ class PolicyRepeat(AbstractRepeat[History]):
         return (np.asarray(masses)[: shape[0] * shape[1], 0] @ np.asarray(values)).reshape(shape)
 
     def view(self, chain: Chain) -> PolicyMeans:
-        """It is read on the host, and so cannot be traced."""
         weights, values = np.asarray(chain.weights)[: self.data.rows], []
         for course, end in self.sequences.places:
             name = link_name(self.data, course, end, 0)
             means = self._queried(chain.masses[name], chain.values[name], course)
             values.append(self.sequences.readouts[course].read(weights, means)[0])
-        return self.sequences.means_at(self._rising(np.concatenate(values)))
+        return self.view_at(self._rising(np.concatenate(values)))
 
     def _rising(self, value: np.ndarray) -> np.ndarray:
         """Each period's risk has its own regressions, and is raised to any earlier one above it."""
@@ -73,11 +71,13 @@ class PolicyRepeat(AbstractRepeat[History]):
             return value
         return np.maximum.accumulate(value.reshape(len(self.data.policies), -1), axis=1).ravel()
 
-    @functools.cached_property
-    def numbers(self) -> Numbers:
-        return self._numbers(self.flows())
+    def view_at(self, numbers: Any) -> PolicyMeans:
+        return self.sequences.means_at(numbers)
 
-    def _numbers(self, flows: Flows) -> Numbers:
+    def allowance(self) -> np.ndarray:
+        return self.sequences.allowance
+
+    def numbers_of(self, flows: Flows) -> Numbers:
         fits = flows.fits
         found = [self._of_sequence(fits, course, end) for course, end in self.sequences.places]
         value, *rest = map(np.concatenate, zip(*found, strict=True))
@@ -97,31 +97,11 @@ class PolicyRepeat(AbstractRepeat[History]):
 
         steps = steps_of(data, self.predictions, course, end)
         residuals = sum(
-            step.weights * _leftover(fits[name])[: data.rows]
+            step.weights * leftover_of(fits[name])[: data.rows]
             for name, step in zip(names, steps, strict=True)
         )
         scores = spread + loadings[0].T * residuals
         return Numbers(value, spread + np.array(errors)[:, : data.rows], scores)
-
-    def value(self, estimand: Estimand) -> Array:
-        return jnp.asarray(estimand(self.seen), float)
-
-    def evaluate(self, estimand: Estimand) -> Evaluation:
-        value, slopes = self.sequences.slopes(estimand, self.numbers.value)
-        return Evaluation(
-            value=value,
-            contributions=slopes @ self.numbers.contributions,
-            scores=slopes @ self.numbers.scores,
-            allowance=slopes @ self.sequences.allowance,
-            converged=self.flows().all_converged(),
-        )
-
-    def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
-        return self.sequences.slopes(estimand, self.numbers.value)[1] @ self._rerun.contributions
-
-    @functools.cached_property
-    def _rerun(self) -> Numbers:
-        return self._numbers(self._run(0, self.flows().solutions, "rerun"))
 
     def used(self, estimand: Estimand) -> list[tuple[int, int]]:
         return self.sequences.used(estimand, self.numbers.value)
@@ -169,12 +149,6 @@ class PolicyRepeat(AbstractRepeat[History]):
 
     def wording(self) -> Wording:
         return wording_of(self.data, self.recipe, self.support, self.name == "dose")
-
-
-def _leftover(fit: LinkFit) -> np.ndarray:
-    """Each person's final residual, times their weight and in the outcome's units."""
-    people, left = np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0]
-    return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))
 
 
 @final

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import expit, logit
 
-from ...estimation import Answer
+from ...estimation import Answer, fluctuated
 from ...inference import Estimand, gram_inverse, on_log_scale
 from ...nuisance import assign_folds, ridge
 from ._data import History
@@ -101,36 +100,11 @@ def _tmle(sequence: Sequence) -> Found:
     means, later, basis = [], 0.0, sequence.readout.basis
     for step in reversed(sequence.steps):
         response, weights = step.response(later), step.weights * sequence.masses
-        if sequence.data.two_values:
-            low, high = sequence.data.two_values
-            start, target = (
-                logit((step.means - low) / (high - low)),
-                (response - low) / (high - low),
-            )
-            moved = low + (high - low) * expit(
-                start + basis @ _logistic(start[0], basis[0], target, weights)
-            )
-        else:
-            shift = sequence.weighted(step.weights, response - step.means[0])[0]
-            moved = step.means + basis @ np.nan_to_num(shift)
+        moved = fluctuated(step.means, basis, response, weights, sequence.data.two_values)
         later = moved[1]
         means.insert(0, moved)
     value, _, terms = sequence.one_step(means)
     return value, terms
-
-
-def _logistic(
-    offset: np.ndarray, basis: np.ndarray, target: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    slopes = np.zeros(basis.shape[1])
-    for _ in range(60):
-        chance = expit(offset + basis @ slopes)
-        curvature = basis.T * (weights * chance * (1 - chance)) @ basis
-        step = gram_inverse(curvature) @ basis.T @ (weights * (target - chance))
-        slopes += step / max(size := np.abs(basis @ step).max(), 1)
-        if size < 1e-9:
-            break
-    return slopes
 
 
 def _ipw(sequence: Sequence) -> Found:

@@ -1,18 +1,15 @@
 """The few numbers that every estimand is a function of, whatever the method.
 
-They are each policy's mean by each end, then any curve's coefficients. So their errors are found
-once, and an estimand's are its gradient times those. Call this inside `computing()`.
+They are each policy's mean by each end, then any curve's coefficients. Call this inside
+`computing()`.
 """
 
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ...estimation import differentiating
+from ...estimation import slopes_at
 from ...inference import DoseCurve, Estimand, PolicyMeans
 from ...nuisance import Predictions
 from ._cautions import few_events
@@ -54,14 +51,7 @@ class Sequences:
 
     def slopes(self, estimand: Estimand, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An estimand's value there, and its gradient as entries by numbers."""
-
-        def both(numbers: Array) -> tuple[Array, Array]:
-            value = jnp.asarray(estimand(self.means_at(numbers)), float)
-            return value.reshape(-1), value
-
-        with differentiating(estimand):
-            slopes, value = jax.jacfwd(both, has_aux=True)(jax.device_put(numbers))
-        return np.asarray(value), np.asarray(slopes)
+        return slopes_at(estimand, self.means_at, numbers)
 
     def used(self, estimand: Estimand, numbers: np.ndarray) -> list[tuple[int, int]]:
         """The course and end of each sequence that an estimand depends on there."""

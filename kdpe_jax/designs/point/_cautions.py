@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._support import BiasWarning, Caution, OverlapWarning
-from ...estimation import POOR_SHARE, covariance_of, sum_squares, unsolved_text
+from ...estimation import POOR_SHARE, covariance_of, sum_squares, thin_arm, unsolved_text
 from ...flow import Density
 from ...inference import Estimand, bounds_of, is_function_of_means, label
-from ._data import PointData
-from ._diagnostics import thin_arm, unsupported
+from ...tables import Outcomes
+from ._diagnostics import unsupported
 from ._evaluation import PointEvaluation
 from ._patterns import WeightError
 
@@ -18,7 +18,7 @@ _EVIDENT, _MATERIAL = 1.8, 0.5
 
 
 def _shared_bias(
-    found: Sequence[PointEvaluation], errors: list[WeightError], data: PointData
+    found: Sequence[PointEvaluation], errors: list[WeightError], data: Outcomes
 ) -> float:
     """The bias, in standard errors, from patterns that both learners miss; 0 if it may be chance.
 
@@ -37,7 +37,7 @@ def bias_cautions(
     estimand: Estimand,
     found: Sequence[PointEvaluation],
     errors: list[WeightError],
-    data: PointData,
+    data: Outcomes,
     unsolved: float,
     tuned: bool,
     score: float,
@@ -65,7 +65,7 @@ def bias_cautions(
 
 
 def _out_of_range(
-    estimand: Estimand, found: Sequence[PointEvaluation], data: PointData
+    estimand: Estimand, found: Sequence[PointEvaluation], data: Outcomes
 ) -> list[str]:
     low, high = bounds_of(estimand, np.nanmin(data.outcome), np.nanmax(data.outcome))
     value = np.mean([one.value for one in found])
@@ -85,7 +85,7 @@ def point_cautions(
     estimand: Estimand,
     found: Sequence[PointEvaluation],
     densities: list[Density],
-    data: PointData,
+    data: Outcomes,
     bias: list[str],
 ) -> list[str]:
     name, first, cautions, share = label(estimand), found[0], [], 0.0

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...estimation import Answer, Estimate, check_clip, clipping, comparison
+from ...estimation import Answer, Estimate, check_clip, clipping, comparison, thin_arm
 from ...flow import Density, Outcome, Sample, compiled_quickly
 from ...inference import (
     ArmMean,
@@ -26,7 +26,6 @@ from ...inference import (
     on_log_scale,
     target_arm_means,
 )
-from ._diagnostics import thin_arm
 from ._repeat import PointRepeat
 
 # TMLE stops this many standard errors from solving its score. A quantile's score jumps, so it may

@@ -11,14 +11,13 @@ import numpy as np
 from ...estimation import mean_nodes, pad
 from ...flow import Density, Sample, compiled_quickly, initial_density
 from ...nuisance import Predictions
-from ...tables import MOST_ROWS_ON_A_GRID, require_within
-from ._data import PointData
+from ...tables import MOST_ROWS_ON_A_GRID, Outcomes, require_within
 from ._outcome_law import outcome_law
 
 _initial_density = compiled_quickly(initial_density)
 
 
-def make_sample(data: PointData, covariates: np.ndarray | None = None) -> Sample:
+def make_sample(data: Outcomes, covariates: np.ndarray | None = None) -> Sample:
     """Without `covariates` the sample has none, as suits flows whose features are made."""
     covariates = np.zeros((data.rows, 0)) if covariates is None else covariates
     arrays = pad(covariates), pad(data.treatment), pad(data.outcome)
@@ -30,7 +29,7 @@ def _sample(*arrays: np.ndarray, weights: np.ndarray) -> Sample:
     return Sample(*arrays, weights=weights)
 
 
-def require_grid_fits(data: PointData) -> None:
+def require_grid_fits(data: Outcomes) -> None:
     remedy = (
         "That is for quantiles, and for your own estimands or stopping rule, with a continuous "
         "outcome. Keep to the built-in means and the default rule, or analyse a random sample."
@@ -38,7 +37,7 @@ def require_grid_fits(data: PointData) -> None:
     require_within(data.rows, MOST_ROWS_ON_A_GRID, "rows", remedy)
 
 
-def make_initial(data: PointData, sample: Sample, predictions: Predictions, shape: bool) -> Density:
+def make_initial(data: Outcomes, sample: Sample, predictions: Predictions, shape: bool) -> Density:
     """The density for means or, with `shape`, the one for every other functional."""
     if data.two_values:
         low, high = data.two_values
@@ -57,7 +56,7 @@ def make_initial(data: PointData, sample: Sample, predictions: Predictions, shap
     )
 
 
-def mean_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def mean_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The outcome's two nodes, their masses, and the link's dispersion."""
     seen = data.observed & (data.weights > 0)
     fitted = mean[seen, data.treatment[seen]]
@@ -94,7 +93,7 @@ def _observed(predictions: Predictions) -> np.ndarray | None:
     return pad(predictions["observed"]) if "observed" in predictions.arrays else None
 
 
-def as_users_see(density: Density, data: PointData) -> Density:
+def as_users_see(density: Density, data: Outcomes) -> Density:
     """The density without its padding, and with the table's own columns and labels."""
     rows, observed = data.rows, density.observed
     return dataclasses.replace(

@@ -15,11 +15,11 @@ from ...inference import (
     label,
     mismatch,
 )
-from ._data import PointData
+from ...tables import Outcomes
 from ._outcome_law import MOST_VALUES
 
 
-def undefined(estimand: Estimand, data: PointData, density: Density) -> str | None:
+def undefined(estimand: Estimand, data: Outcomes, density: Density) -> str | None:
     """Why a built-in estimand has no meaning for this outcome, if it has none."""
     if reason := mismatch(estimand, over_time=False):
         return reason
@@ -51,7 +51,7 @@ def undefined(estimand: Estimand, data: PointData, density: Density) -> str | No
     return None
 
 
-def usual_estimands(data: PointData, density: Density) -> list[Estimand]:
+def usual_estimands(data: Outcomes, density: Density) -> list[Estimand]:
     """Each level against the reference, then each arm's mean."""
     levels = data.levels
     kinds = [ATE, RiskRatio, OddsRatio, ATT, ATC] if data.binary else [ATE, ATT, ATC]

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ...estimation import Evaluation
 from ...flow import Density, compiled_quickly
 from ...inference import Debiased, Estimand, Gradient, error_terms
-from ._data import PointData
+from ...tables import Outcomes
 from ._outcome_law import other_shape
 
 
@@ -33,7 +33,7 @@ class PointEvaluation(Evaluation):
 
 
 def evaluate_density(
-    data: PointData, debiased: Debiased, value: Array, gradient: Gradient, detail: int
+    data: Outcomes, debiased: Debiased, value: Array, gradient: Gradient, detail: int
 ) -> PointEvaluation:
     reliance, uses_weights = _inspect(gradient)
     terms, rows = jax.device_get(error_terms(debiased, gradient)), data.rows
@@ -56,7 +56,7 @@ def _inspect(gradient: Gradient) -> tuple[Array, Array]:
     return jnp.ptp(gradient.masses["outcome"], axis=-1), jnp.any(gradient.weights != 0)
 
 
-def _jumps(data: PointData, nodes: np.ndarray, gradient: Gradient) -> bool:
+def _jumps(data: Outcomes, nodes: np.ndarray, gradient: Gradient) -> bool:
     steps = np.abs(np.diff(np.asarray(gradient.masses["outcome"].sum(axis=1))))
     beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
     alone = steps > 1e9 * (beside[..., :-2] + beside[..., 2:])
@@ -65,7 +65,7 @@ def _jumps(data: PointData, nodes: np.ndarray, gradient: Gradient) -> bool:
     return bool(alone[..., np.unique(gaps)].any())
 
 
-def changes_with_shape(data: PointData, estimand: Estimand, normal: Density, used: Density) -> bool:
+def changes_with_shape(data: Outcomes, estimand: Estimand, normal: Density, used: Density) -> bool:
     """A function of means has the same value under any law with those means.
 
     It will be taken from the density `used`, whose two nodes may lie past a cap or a threshold

@@ -8,8 +8,7 @@ from ...estimation import Design, Options, refuse_both, run_design
 from ...flow import AbstractKernel, AbstractRule
 from ...inference import read_weights
 from ...nuisance import check_propensity
-from ...tables import Columns
-from ._data import read_data
+from ...tables import Columns, read_outcomes
 from ._learners import Learners
 from ._repeat import PointRepeat
 from ._result import Fit
@@ -83,31 +82,25 @@ def fit(
         >>> fit.converged
         True
     """
-    options = Options(
-        folds=folds,
-        repeats=repeats,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        rank=rank,
-        stop=stop,
-        max_steps=max_steps,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = Options.among(locals())
     refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
     design = Design(PointRepeat, read_weights(kernel_weights), tune_kernel)
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
-    data = read_data(columns, roles | options.roles, covariates)
+    data = read_outcomes(columns, roles | options.roles, covariates).screened()
     if data.observed.all():
         refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
     if outcome_predictions is not None:
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
-    learners = Learners(outcome_learner, treatment_learner, outcome_predictions, propensity)
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        outcome_predictions=outcome_predictions,
+        propensity=propensity,
+    )
     result = Fit(*run_design(design, columns, data, learners, options))
     announce(result.warnings)
     return result

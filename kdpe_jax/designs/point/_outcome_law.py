@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ._data import PointData
+from ...tables import Outcomes
 
 # An outcome with at most this many values sits on them, and has no smooth quantiles.
 MOST_VALUES = 12
 
 
-def outcome_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def outcome_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Nodes, and masses as (rows, arms, nodes).
 
     A row's law is that of the outcomes in its arm whose predicted means are near its own, which
@@ -28,7 +28,7 @@ def outcome_law(data: PointData, mean: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return nodes, masses / masses.sum(axis=-1, keepdims=True)
 
 
-def outcome_nodes(data: PointData) -> np.ndarray:
+def outcome_nodes(data: Outcomes) -> np.ndarray:
     """Observed values, at quantiles that are closer in the tails.
 
     An atom fills several nodes, so that quantiles inside it are exact.
@@ -65,7 +65,7 @@ def outcome_nodes(data: PointData) -> np.ndarray:
 
 
 def other_shape(
-    data: PointData, mean: np.ndarray, ends: np.ndarray
+    data: Outcomes, mean: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A quite different law with the same means, on the outcome's own values and two far `ends`."""
     inner = np.unique(outcome_nodes(data))

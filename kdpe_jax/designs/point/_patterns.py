@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._data import PointData
+from ...tables import Outcomes
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_TERMS, _BANDS = 30_000, 200, 24, 6
 
@@ -23,7 +23,7 @@ class Term(NamedTuple):
 class Patterns:
     """The terms of one table, searched on a fixed random part of a large one."""
 
-    def __init__(self, data: PointData) -> None:
+    def __init__(self, data: Outcomes) -> None:
         rows = np.flatnonzero(data.weights > 0)
         if len(rows) > _MOST_ROWS:
             rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
@@ -90,7 +90,7 @@ class Patterns:
         return self._weights @ values / self._weights.sum()
 
 
-def covariates_of(terms: list[Term], data: PointData) -> list[str]:
+def covariates_of(terms: list[Term], data: Outcomes) -> list[str]:
     """The covariates that these terms involve, in order of first appearance."""
     columns, used = data.covariates.columns, data.covariates.used
     return list(dict.fromkeys(columns[used[j]].source for term in terms for j in term.columns))
@@ -103,7 +103,7 @@ class WeightError(NamedTuple):
     covariates: list[str]
 
 
-def weight_error(data: PointData, reach: np.ndarray) -> WeightError:
+def weight_error(data: Outcomes, reach: np.ndarray) -> WeightError:
     """`reach` is the learned probability of being observed in each arm."""
     patterns, share, terms = Patterns(data), np.zeros(data.rows), []
     for arm, chance in enumerate(reach.T):

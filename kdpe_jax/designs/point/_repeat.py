@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ...estimation import AbstractRepeat, Recipe, Wording, differentiating
+from ...estimation import AbstractRepeat, Recipe, Wording, differentiating, thin_outcomes
 from ...flow import SHAPE, Density, FeatureBlocks, Link, Solution
 from ...inference import (
     Chain,
@@ -32,8 +32,8 @@ from ...inference import (
     needs_shape,
 )
 from ...nuisance import Predictions
+from ...tables import Outcomes
 from ._cautions import bias_cautions, point_cautions
-from ._data import PointData
 from ._density import (
     as_normal,
     as_users_see,
@@ -43,7 +43,7 @@ from ._density import (
     padded_density,
     require_grid_fits,
 )
-from ._diagnostics import poor_overlap, thin_data
+from ._diagnostics import poor_overlap
 from ._estimands import undefined, usual_estimands
 from ._evaluation import PointEvaluation, changes_with_shape, evaluate_density
 from ._learners import Learners, reach_of
@@ -52,12 +52,12 @@ from ._wording import point_wording
 
 
 @final
-class PointRepeat(AbstractRepeat[PointData]):
-    name, data_type, learners_type = "point", PointData, Learners
+class PointRepeat(AbstractRepeat[Outcomes]):
+    name, data_type, learners_type = "point", Outcomes, Learners
 
     def __init__(
         self,
-        data: PointData,
+        data: Outcomes,
         predictions: Predictions,
         recipe: Recipe,
         solutions: Mapping[str, Solution] | None = None,
@@ -188,7 +188,7 @@ class PointRepeat(AbstractRepeat[PointData]):
         return "outcome"
 
     def thin_data(self) -> list[str]:
-        return thin_data(self.data)
+        return thin_outcomes(self.data)
 
     def poor_overlap(self) -> list[str]:
         return poor_overlap(self.data, self.seen)
@@ -207,7 +207,7 @@ class PointRepeat(AbstractRepeat[PointData]):
 
     @classmethod
     def restored(
-        cls, data: PointData, saved: Predictions, recipe: Recipe, solutions: Mapping[str, Solution]
+        cls, data: Outcomes, saved: Predictions, recipe: Recipe, solutions: Mapping[str, Solution]
     ) -> Self:
         arrays = dict(saved.arrays)
         dispersion = float(arrays.pop("outcome_dispersion", 1))

@@ -22,8 +22,8 @@ from ...inference import (
 )
 from ...reporting import draw_balance, draw_overlap
 from ...results import Result
+from ...tables import Outcomes
 from ._compare import compare_methods
-from ._data import PointData
 from ._diagnostics import EValue, e_value_of, unsupported
 from ._repeat import PointRepeat
 
@@ -45,7 +45,7 @@ class Fit(Result[PointRepeat]):
     _repeat_type = PointRepeat
 
     @property
-    def _data(self) -> PointData:
+    def _data(self) -> Outcomes:
         return self._repeats[0].data
 
     @property

@@ -3,11 +3,10 @@
 import numpy as np
 
 from ...nuisance import column_order, numbers_by_level, shape_message
-from ...tables import Columns, first_row
-from ._data import PointData
+from ...tables import Columns, Outcomes, first_row
 
 
-def check_outcome_predictions(given: object, table: Columns, data: PointData) -> np.ndarray:
+def check_outcome_predictions(given: object, table: Columns, data: Outcomes) -> np.ndarray:
     values = numbers_by_level(given, "outcome_predictions", table, data)
     if values.shape != (data.rows, len(data.levels)):
         raise ValueError(shape_message("outcome_predictions", values, data))
@@ -27,7 +26,7 @@ def check_outcome_predictions(given: object, table: Columns, data: PointData) ->
     return values
 
 
-def doubts_about_outcome(predictions: np.ndarray | None, data: PointData) -> list[str]:
+def doubts_about_outcome(predictions: np.ndarray | None, data: Outcomes) -> list[str]:
     """If they are legal but look mistaken."""
     if predictions is None:
         return []

@@ -13,7 +13,7 @@ from ...estimation import TableKernel, Tuned, pad
 from ...flow import AbstractRule, Density, Sample, ScoreBelow
 from ...inference import KernelWeights, descend, held_out_loss, value_and_gradient
 from ...nuisance import Predictions, assign_folds
-from ._data import PointData
+from ...tables import Outcomes
 from ._density import make_initial, make_sample
 from ._learners import reach_of
 from ._patterns import Patterns, covariates_of, weight_error
@@ -54,7 +54,7 @@ class _Loss(eqx.Module):
 
 
 def tune_kernel(
-    data: PointData,
+    data: Outcomes,
     predictions: Predictions,
     bandwidth: np.ndarray,
     weights: KernelWeights,
@@ -95,7 +95,7 @@ def _unpacked(loss: _Loss, tried: np.ndarray) -> tuple[Array, KernelWeights]:
 
 
 def _make_loss(
-    data: PointData,
+    data: Outcomes,
     predictions: Predictions,
     weights: KernelWeights,
     stop: AbstractRule,
@@ -127,7 +127,7 @@ def _make_loss(
     return loss, totals.sum() ** 2 / (totals @ totals)
 
 
-def _screened(data: PointData, predictions: Predictions) -> list[np.ndarray]:
+def _screened(data: Outcomes, predictions: Predictions) -> list[np.ndarray]:
     """Bandwidths that are narrow on the covariates which the residuals follow, wide on the rest.
 
     A wide kernel cannot see a wavy effect, so the gradient alone may never point to it.

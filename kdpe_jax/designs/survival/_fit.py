@@ -81,18 +81,7 @@ def fit_survival(
         >>> kdpe.fit_survival(people, **roles, **hazard_glm).converged
         True
     """
-    options = Options(
-        folds=folds,
-        repeats=repeats,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        rank=rank,
-        stop=stop,
-        max_steps=max_steps,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = Options.among(locals())
     refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
     refuse_both(
         "censoring_learner", censoring_learner, "censoring_predictions", censoring_predictions

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..._support import announce, position
-from ...estimation import Null, balance_table, computing, hardly_seen, one_number, overlap_table
+from ...estimation import (
+    Null,
+    balance_table,
+    computing,
+    hardly_seen,
+    inverse_weights,
+    one_number,
+    overlap_table,
+)
 from ...inference import ATE, Estimand
 from ...reporting import (
     draw_balance,
@@ -147,9 +155,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
 
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
-        data, propensity = self._data, self._repeats[0].predictions["propensity"]
-        weights = np.eye(len(data.levels))[:, data.treatment] * data.weights / propensity.T
-        return weights / weights.sum(axis=1, keepdims=True)
+        return inverse_weights(self._data, self._repeats[0].predictions["propensity"])
 
     def censoring(self) -> pd.DataFrame:
         """By arm, and at the end of each interval of the grid: how many are `at_risk`, and how

@@ -1,24 +1,20 @@
-"""A study's table, with its one outcome."""
+"""Subjects who each have one outcome."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from ...tables import (
-    Columns,
-    Subjects,
-    read_outcome,
-    read_subjects,
-    refuse_copies,
-    require_every_arm,
-    stray_values,
-    two_values_of,
-)
+from ._frames import Columns
+from ._roles import read_outcome, two_values_of
+from ._screening import refuse_copies, stray_values
+from ._subjects import Subjects, read_subjects, require_every_arm
+from ._values import Levels
 
 
 @dataclass(frozen=True, kw_only=True)
-class PointData(Subjects):
+class Outcomes(Subjects):
     """The subjects, each with an outcome.
 
     Attributes:
@@ -52,14 +48,22 @@ class PointData(Subjects):
     def arm_outcomes(self, arm: int) -> np.ndarray:
         return self.outcome[(self.treatment == arm) & self.observed & (self.weights > 0)]
 
+    def screened(self) -> Self:
+        """After the checks that every such study needs, and with their cautions."""
+        require_every_arm(self)
+        refuse_copies(
+            self.covariates, self.treatment, {"outcome": self.outcome}, self.roles, self.arm_role
+        )
+        named = {f"The outcome {self.roles['outcome']!r}": self.outcome}
+        return self.annotated(cautions=stray_values(self.covariates, named))
 
-def read_data(
-    table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
-) -> PointData:
-    subjects = read_subjects(table, roles, covariates)
+
+def read_outcomes(
+    table: Columns,
+    roles: Mapping[str, Hashable],
+    covariates: Iterable[Hashable] | None,
+    arms: Levels | None = None,
+) -> Outcomes:
+    subjects = read_subjects(table, roles, covariates, arms)
     outcome, events = read_outcome(table[roles["outcome"]])
-    data = PointData(**vars(subjects), outcome=outcome, events=events)
-    require_every_arm(data)
-    refuse_copies(data.covariates, data.treatment, {"outcome": outcome}, data.roles)
-    named = {f"The outcome {data.roles['outcome']!r}": outcome}
-    return data.annotated(cautions=stray_values(data.covariates, named))
+    return Outcomes(**vars(subjects), outcome=outcome, events=events)

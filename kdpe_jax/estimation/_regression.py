@@ -1,0 +1,112 @@
+"""The link of a regression: one group, fitted on some subjects and read at all of them.
+
+Such links have one shape, so that any number of them share their compiled programs. Call these
+inside `computing()`.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..flow import FeatureBlocks, Link, Rows, Source, compiled_quickly
+from ..inference import KernelWeights, LinkFit
+from ._padding import pad
+
+# In units of the range of the outcomes and their predictions.
+_REACH, _LEAST_SPREAD = 10, 0.02
+
+
+def mean_nodes(
+    outcome: np.ndarray, fitted: np.ndarray, weights: np.ndarray, predictions: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Two nodes that carry all `predictions` of a continuous outcome, and the link's dispersion.
+
+    Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
+    dispersion gives that law the residuals' variance, unless they are all but 0.
+    """
+    low, high = min(outcome.min(), predictions.min()), max(outcome.max(), predictions.max())
+    span = high - low or 1.0
+    variance = np.average(((outcome - fitted) / span) ** 2, weights=weights)
+    dispersion = _REACH**2 / max(float(variance), _LEAST_SPREAD**2)
+    return (low + high) / 2 + _REACH * span * np.array([-1, 1]), dispersion
+
+
+class Carrier(NamedTuple):
+    """The two nodes that carry a link's means."""
+
+    nodes: np.ndarray
+    dispersion: float = 1.0
+
+    def masses(self, means: np.ndarray) -> Array:
+        share = (means - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
+        return jax.device_put(np.stack([1 - share, share], axis=-1)[:, None])
+
+
+class Sides(NamedTuple):
+    """A regression's features. `people` are the subjects of its records, padded.
+
+    Its methods take arrays of blocks by subjects: at the records, then each block of queries.
+    """
+
+    people: np.ndarray
+    counted: np.ndarray
+    records: FeatureBlocks
+    queries: FeatureBlocks
+
+    @classmethod
+    def of(
+        cls, features: FeatureBlocks, people: np.ndarray, size: int, rows: np.ndarray | None = None
+    ) -> Self:
+        """With `size` records, and queries at these `rows` of the frame or else at all."""
+        counted = np.arange(size) < len(people)
+        people = np.pad(people, (0, size - len(people)), mode="edge")
+        queries = features if rows is None else _taken(features, pad(rows))
+        return cls(people, counted, _taken(features, people), queries)
+
+    def with_learned(self, learned: np.ndarray, kernel: KernelWeights) -> Self:
+        at_records, at_queries = learned[0, self.people], pad(np.concatenate(learned[1:]))
+        scale = np.sqrt(np.asarray(kernel.covariates, float))
+        parts = jax.device_put((at_records[:, None], at_queries[:, None], scale))
+        return self._replace(
+            records=self.records.with_learned(parts[0], parts[2]),
+            queries=self.queries.with_learned(parts[1], parts[2]),
+        )
+
+    def link(
+        self,
+        carrier: Carrier,
+        means: np.ndarray,
+        response: np.ndarray,
+        weights: Array,
+        source: str | None,
+        shares: np.ndarray,
+    ) -> Link:
+        """To each subject's `response` go their `shares` of any `source`'s mean."""
+        people, counted, records, queries = self
+        values, nodes = jax.device_put((carrier.nodes, carrier.nodes[:, None]))
+        later = jax.device_put((people, shares[people, None] * 1.0))
+        return Link(
+            *(values, nodes, Rows(records, carrier.masses(means[0, people]))),
+            *jax.device_put((0 * people, response[people, None], counted)),
+            subject_weights=weights,
+            subjects=jax.device_put(np.where(counted, people, len(weights))),
+            queries=Rows(queries, carrier.masses(pad(means[1:].ravel()))),
+            source=None if source is None else Source(source, *later),
+            dispersion=jax.device_put(np.asarray(carrier.dispersion, float)),
+        )
+
+
+@compiled_quickly
+def _taken(features: FeatureBlocks, rows: np.ndarray) -> FeatureBlocks:
+    return FeatureBlocks.from_rows(
+        features.by_row()[rows], jnp.zeros_like(rows), 1, features.trace_error
+    )
+
+
+def leftover_of(fit: LinkFit) -> np.ndarray:
+    """Each subject's final residual, times their weight and in the response's units."""
+    people, left = np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0]
+    return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))

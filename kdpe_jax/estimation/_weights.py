@@ -1,0 +1,72 @@
+"""What a regression takes from the weights that an inverse-probability estimator would use.
+
+Saved fits hold coefficients of the features: a change to a formula needs a new version of the
+format.
+"""
+
+import numpy as np
+
+from ..inference import KernelWeights, imagined_events
+from ..tables import Subjects
+from ._arms import kish
+
+# Added to a chance over its mean: before its logarithm, and, over records^(3/4), its inverse.
+_LOG_FLOOR, _INVERSE_FLOOR = 0.02, 10
+# What one regression leaves unsolved is passed on to the next, so the inverses count this often.
+_INVERSES = 4
+_UNSUPPORTED = 0.2
+# A small shift has weights near 1, and an effect whose error is as small as their spread.
+_LEAST_SPREAD = 0.5
+# In medians of the weights.
+_LARGEST = 20
+
+
+def features_of_weights(
+    weights: np.ndarray,
+    records: np.ndarray,
+    queries: np.ndarray,
+    kernel: KernelWeights,
+    is_shift: bool = False,
+) -> np.ndarray:
+    """1, the weight's logarithm and the weight, tamed and centred. All are 0 where it is.
+
+    The `weights` are blocks by subjects, with the records' block first. `records` and `queries`
+    are the subjects' masses as each. The weights of a shift are ratios of two densities.
+    """
+    member = weights > 0
+    queries, records = queries * member[1:], records * member[0]
+    if not records.any():
+        return np.zeros((*weights.shape, 3))
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.sum(queries * values[1:]) / queries.sum()
+
+    chance = 1 / np.where(member, weights, 1)
+    chance /= mean(chance)
+    # Past the records' least chance a slope in these would be a guess. If many queries lie past the
+    # least few, there is no overlap, and those few are flukes of the learner.
+    among = np.sort(chance[0, records > 0])
+    few = among[min(int(len(among) ** 0.25), len(among) - 1)]
+    chance = np.maximum(chance, few if mean(chance < few) > _UNSUPPORTED else among[0])
+    log, inverse = (
+        np.log(chance + _LOG_FLOOR),
+        1 / (chance + _INVERSE_FLOOR / kish(records) ** 0.75),
+    )
+    log, inverse = log - mean(log), inverse / mean(inverse) - 1
+    spread = np.sqrt(mean(log**2))
+    gain = _LEAST_SPREAD / spread if is_shift and 1e-6 < spread < _LEAST_SPREAD else 1
+    parts = kernel.constant, kernel.log_odds, _INVERSES * np.asarray(kernel.inverse_probability)
+    features = np.stack([np.ones_like(log), gain * log, gain * inverse], axis=-1)
+    return np.sqrt(np.array(parts, float)) * features * member[..., None]
+
+
+def few_events_term(
+    data: Subjects, weights: np.ndarray, events: int, records: int, clump: float
+) -> float:
+    """A further term of a risk's error, for events that a few `records` might have had.
+
+    `weights` are 0 for any other subject. Events come `clump` at a time.
+    """
+    carried = data.weights * np.minimum(weights, _LARGEST * np.median(weights[weights > 0]))
+    imagined = imagined_events(np.asarray(events, float), np.asarray(records, float), clump)
+    return float(np.sqrt(imagined) * clump / kish(carried))

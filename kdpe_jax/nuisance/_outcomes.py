@@ -1,0 +1,92 @@
+"""What the learners of any study with one outcome a subject have in common."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from sklearn.dummy import DummyClassifier
+
+from .._support import BiasWarning, Caution
+from ..tables import Frame, Outcomes, first_row
+from ._folds import matched_sets
+from ._initial_fit import AbstractLearners, chance_margin
+from ._supplied import doubts_about_propensity
+from ._task import Task
+
+OutcomesT = TypeVar("OutcomesT", bound=Outcomes)
+_By = tuple[str, np.ndarray, tuple[Hashable, ...]]
+# With fewer missing outcomes than this, and under 1% in each arm, there is no pattern to learn.
+_FEW_MISSING = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
+    """`propensity` has each arm's chance, if it is given."""
+
+    outcome_learner: object = None
+    treatment_learner: object = None
+    propensity: np.ndarray | None = None
+
+    def outcome_task(self, data: OutcomesT, by: _By, frame: str | Frame = "covariates") -> Task:
+        """An outcome of two values is learned as the chance of the higher."""
+        (low, high), name = data.two_values or (0, 1), repr(data.roles["outcome"])
+        target, classes = (data.outcome - low) / (high - low), 2 if data.two_values else 0
+        return self.task(data, "outcome_learner", name, target, classes, by=by, frame=frame)
+
+    def missingness_tasks(
+        self, data: OutcomesT, by: _By, frame: str | Frame = "covariates"
+    ) -> dict[str, Task]:
+        if data.observed.all():
+            return {}
+        subject, seen = f"whether {data.roles['outcome']!r} is missing", data.observed * 1.0
+        task = self.task(data, "treatment_learner", subject, seen, 2, by=by, frame=frame)
+        lost = np.bincount(data.treatment, data.weights * ~data.observed)
+        scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
+        if scarce and np.sum(~data.observed) < _FEW_MISSING:
+            task = task._replace(learner={"constant": DummyClassifier()})
+        return {"missingness": task}
+
+    @property
+    def stacks_outcome(self) -> bool:
+        """Whether the default library learns it."""
+        return self.outcome_learner is None
+
+    def doubts(self, data: OutcomesT) -> Iterator[str]:
+        yield from doubts_about_propensity(self.propensity, data)
+        if self.stacks_outcome:
+            yield from matched_sets(data)
+
+
+def outcome_means(data: Outcomes, learned: np.ndarray, cautions: list[str]) -> np.ndarray:
+    """In the outcome's units, and a row a subject, from what the `outcome_task` predicts."""
+    low, high = data.two_values or (0, 1)
+    return inside_values(data, _within_reach(low + (high - low) * learned, data, cautions))
+
+
+def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
+    """Means kept off the two values of an outcome that has only those."""
+    if not data.two_values:
+        return means
+    (low, high), margin = data.two_values, chance_margin(data)
+    return np.clip(means, low + margin * (high - low), high - margin * (high - low))
+
+
+def _within_reach(outcome: np.ndarray, data: Outcomes, cautions: list[str]) -> np.ndarray:
+    """Predictions, held to the outcome's range with as much again on each side."""
+    low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+    held = np.clip(outcome, 2 * low - high, 2 * high - low)
+    if np.any(wild := (held != outcome).any(axis=1)):
+        row, covariates = int(np.argmax(np.abs(held - outcome).max(axis=1))), data.covariates
+        text = (
+            f"outcome_learner predicted far outside the range of {data.roles['outcome']!r} "
+            f"({low:.4g} to {high:.4g}) in {first_row(wild)}, and was held back there."
+        )
+        if covariates.used:
+            j = covariates.used[np.argmax(np.abs(covariates.standardised(data.weights)[row]))]
+            text += (
+                f" In the worst of them {covariates.columns[j].name!r} is "
+                f"{covariates.values[row, j]:g}. Check that, or use another learner."
+            )
+        cautions.append(Caution(text, BiasWarning))
+    return held
