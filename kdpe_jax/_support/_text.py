@@ -25,10 +25,10 @@ def as_level(label: Any, levels: Sequence[Any]) -> Any:
     return text if label is not None and label not in levels and text in levels else label
 
 
-def position(level: Any, levels: Sequence[Any]) -> int:
-    """Of a treatment's level among all of them."""
+def position(level: Any, levels: Sequence[Any], role: str = "treatment") -> int:
+    """Of a column's level among all of them."""
     if (level := as_level(level, levels)) not in levels:
-        raise ValueError(f"The treatment has no level {level!r}. Use one of {list(levels)}.")
+        raise ValueError(f"The {role} has no level {level!r}. Use one of {list(levels)}.")
     return levels.index(level)
 
 

@@ -21,6 +21,7 @@ class Entry(NamedTuple):
         null: The value that its p-value tests, or NaN if there is none.
         bounds: Values that it cannot pass, such as 0 and 1 for a risk.
         levels: The treated and control levels, if it is a contrast.
+        formula: What it contrasts, where those levels would not say enough.
     """
 
     name: str
@@ -28,10 +29,13 @@ class Entry(NamedTuple):
     null: float
     bounds: tuple[float, float]
     levels: tuple[Hashable, Hashable] | None
+    formula: str = ""
 
     @property
     def contrast(self) -> str:
-        return "" if self.levels is None else printable("{} against {}".format(*self.levels))
+        if self.formula or self.levels is None:
+            return self.formula
+        return printable("{} against {}".format(*self.levels))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -70,6 +74,11 @@ class Estimate:
         return np.array([entry.log_scale for entry in self._entries])
 
     @property
+    def _multiple(self) -> float:
+        """How many standard errors an interval reaches to each side."""
+        return float(stats.t.ppf((1 + self.level) / 2, self._freedom))
+
+    @property
     def se(self) -> Any:
         """The standard error, on the estimate's own scale even for a ratio."""
         return self._shaped(np.sqrt(np.diag(self.covariance)))
@@ -78,7 +87,7 @@ class Estimate:
     def ci(self) -> tuple[Any, Any]:
         """The interval (low, high) of each entry: Wald's, or a bootstrap's percentiles."""
         if self.draws is None:
-            return self._interval(float(stats.t.ppf((1 + self.level) / 2, self._freedom)))
+            return self._interval(self._multiple)
         tails = [(1 - self.level) / 2, (1 + self.level) / 2]
         return self._bounded(np.quantile(self.draws.reshape(len(self.draws), -1), tails, axis=0))
 
@@ -101,8 +110,7 @@ class Estimate:
         largest = np.abs(draws).max(axis=1)
         if np.isfinite(self._freedom):
             largest /= np.sqrt(rng.chisquare(self._freedom, count) / self._freedom)
-        pointwise = stats.t.ppf((1 + self.level) / 2, self._freedom)
-        return self._interval(float(max(np.quantile(largest, self.level), pointwise)))
+        return self._interval(float(max(np.quantile(largest, self.level), self._multiple)))
 
     @property
     def p_value(self) -> Any:

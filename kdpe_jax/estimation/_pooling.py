@@ -46,7 +46,7 @@ def pooled_estimate(
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
         if reason := first.why_undefined(estimand):
             raise NotEstimable(reason)
-        found = [repeat.evaluate(estimand) for repeat in repeats]
+        found = first.evaluations(estimand, repeats)
         entries += _entries(estimand, found[0].value.shape, tested, first)
         ratio = _score_ratio(found, data)
         solved &= (near := bool(is_solved(ratio, 1.0)))
@@ -75,7 +75,7 @@ def pooled_estimate(
     )
 
 
-def _score_ratio(found: list[Evaluation], data: Subjects) -> float:
+def _score_ratio(found: Sequence[Evaluation], data: Subjects) -> float:
     """The largest score among an estimand's entries, in that score's standard errors."""
     score = np.mean([one.scores.sum(axis=1) for one in found], axis=0)
     variances = [np.diag(covariance_of(one.scores, one.allowance, data)) for one in found]
@@ -83,7 +83,10 @@ def _score_ratio(found: list[Evaluation], data: Subjects) -> float:
 
 
 def _cautions(
-    estimand: Estimand, found: list[Evaluation], repeats: Sequence[AbstractRepeat], unsolved: float
+    estimand: Estimand,
+    found: Sequence[Evaluation],
+    repeats: Sequence[AbstractRepeat],
+    unsolved: float,
 ) -> list[str]:
     name, first, cautions = label(estimand), found[0], []
     for evaluation, repeat in zip(found, repeats, strict=True):
@@ -150,7 +153,8 @@ def _entries(
         raise ValueError(f"null for {name} must be {kind}; got {null!r}.") from None
     bounds = repeat.bounds(estimand)
     levels = estimand.arms(repeat.seen) if isinstance(estimand, AbstractContrast) else None
+    formula = repeat.formula(estimand)
     return [
-        Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels)
+        Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels, formula)
         for k, value in enumerate(nulls.flat)
     ]

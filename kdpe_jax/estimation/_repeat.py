@@ -142,6 +142,11 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
             converged=flows.all_converged(),
         )
 
+    @classmethod
+    def evaluations(cls, estimand: Estimand, repeats: Sequence[Self]) -> Sequence[Evaluation]:
+        """One a repeat, whose mean is the estimate."""
+        return [repeat.evaluate(estimand) for repeat in repeats]
+
     def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
         """Each subject's part of the error that running the flows again shows, to first order."""
         plain = self._run(detail, self.flows(detail).solutions, "rerun")
@@ -157,6 +162,10 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         """Values that its interval may not pass."""
         return -math.inf, math.inf
+
+    def formula(self, estimand: Estimand) -> str:
+        """What it contrasts, if naming two levels would not say."""
+        return ""
 
     @classmethod
     def cautions(

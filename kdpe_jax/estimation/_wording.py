@@ -11,12 +11,20 @@ from ._settings import Recipe
 
 
 class Wording(NamedTuple):
-    """Its title, lines on the study, notes on the fit, and whether its levels are policies."""
+    """Its title, lines on the study, and notes on the fit.
+
+    Attributes:
+        of_policies: Whether its levels are policies.
+        of_regressions: Whether its links are regressions, too many to report one by one.
+        assumptions: Those beyond what every design assumes.
+    """
 
     title: str
     study: list[str]
     notes: Sequence[str] = ()
     of_policies: bool = False
+    of_regressions: bool = False
+    assumptions: Sequence[str] = ()
 
 
 def rows_line(data: Subjects, what: str = "Rows") -> str:

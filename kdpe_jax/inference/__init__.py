@@ -53,24 +53,18 @@ from ._estimands import (
     ATE,
     ATT,
     AbstractContrast,
+    AbstractScaledContrast,
     ArmMean,
     Estimand,
     OddsRatio,
     QuantileEffect,
     RiskRatio,
-    bounds_of,
-    by_position,
-    is_built_in,
-    is_function_of_means,
     label,
     mismatch,
-    needs_shape,
-    null_of,
-    on_log_scale,
-    require_estimand,
 )
 from ._few_events import FewEvents, few_events, imagined_events
 from ._influence import differentiate, differentiate_built_in, efficient_influence, error_terms
+from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
 from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
 from ._learned import (
     KernelWeights,
@@ -81,8 +75,28 @@ from ._learned import (
     weight_root,
 )
 from ._linearised import held_out_loss
+from ._means import AbstractMeans
+from ._mediation import (
+    ControlledDirectEffect,
+    DirectEffect,
+    IndirectEffect,
+    MediationMeans,
+    ShareMediated,
+    formula_of,
+)
 from ._policy_means import DoseCurve, PolicyMeans, dose_basis, gram_inverse, whitening
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
+from ._traits import (
+    bounds_of,
+    by_position,
+    is_built_in,
+    is_function_of_means,
+    is_odds_ratio,
+    needs_shape,
+    null_of,
+    on_log_scale,
+    require_estimand,
+)
 from ._tune import descend, value_and_gradient
 
 __all__ = [

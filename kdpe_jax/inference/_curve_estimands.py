@@ -12,15 +12,9 @@ import equinox as eqx
 from jaxtyping import Array
 
 from ._curves import Curves, one_time
-from ._estimands import (
-    AbstractContrast,
-    AbstractEstimand,
-    Estimand,
-    is_built_in,
-    mismatch,
-    plain_label,
-)
+from ._estimands import AbstractContrast, AbstractEstimand, Estimand, mismatch, plain_label
 from ._policy_means import PolicyMeans
+from ._traits import is_built_in
 
 
 class AbstractOfCurves(AbstractEstimand):

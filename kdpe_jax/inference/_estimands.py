@@ -1,10 +1,9 @@
-"""Built-in estimands of a density, and what is known of any estimand."""
+"""Built-in estimands of a density, the bases of all others, and their labels."""
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, TypeGuard, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import numpy as np
@@ -13,9 +12,10 @@ from jaxtyping import Array
 from .._support import as_level, position, printable
 from ..flow import Density, Scalar
 from ._curves import Curves, one_time
+from ._means import AbstractMeans
 from ._policy_means import PolicyMeans
 
-# It takes its design's view: a `Density`, `Curves` or `PolicyMeans`.
+# It takes its design's view: a `Density`, `Curves`, or some means such as `PolicyMeans`.
 Estimand = Callable[[Any], Array]
 
 
@@ -28,6 +28,8 @@ def plain_label(label: Any) -> Any:
 
 class AbstractEstimand(eqx.Module):
     log_scale: ClassVar[bool] = False
+    # The entry point whose fits alone have it, if it is one design's own.
+    design: ClassVar[str] = ""
 
     @abc.abstractmethod
     def __call__(self, view: Any, /) -> Scalar: ...
@@ -41,13 +43,13 @@ class AbstractContrast(AbstractEstimand):
     treated: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
     control: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
-    def arms(self, density: Density | Curves | PolicyMeans) -> tuple[Hashable, Hashable]:
+    def arms(self, density: Density | Curves | AbstractMeans) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
         levels = density.levels
         if isinstance(density, Density):
             levels = levels or tuple(range(density.propensity.shape[1]))
         for level in (self.treated, self.control):
-            if level is not None and isinstance(density, PolicyMeans):
+            if level is not None and isinstance(density, AbstractMeans):
                 density.arm(level)
             elif level is not None:
                 position(level, levels or ())
@@ -74,10 +76,10 @@ class AbstractContrast(AbstractEstimand):
         return treated, control
 
     def means(
-        self, density: Density | PolicyMeans, among: Hashable = None
+        self, density: Density | AbstractMeans, among: Hashable = None
     ) -> tuple[Scalar, Scalar]:
         """The two mean outcomes, over everyone or over those who received `among`."""
-        if isinstance(density, PolicyMeans):
+        if isinstance(density, AbstractMeans):
             treated, control = self.arms(density)
             return density.mean(treated), density.mean(control)
         weights = density.weights
@@ -86,6 +88,26 @@ class AbstractContrast(AbstractEstimand):
         means = weights @ density.outcome_mean / weights.sum()
         treated, control = self.arms(density)
         return means[density.arm(treated)], means[density.arm(control)]
+
+
+class AbstractScaledContrast(AbstractContrast):
+    """Its two `means`, compared on the scale that is asked for."""
+
+    scale: str = eqx.field(static=True, default="difference", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.scale not in (scales := ["difference", "ratio", "odds_ratio"]):
+            raise ValueError(f"scale must be one of {scales}; got {self.scale!r}.")
+
+    @property
+    def log_scale(self) -> bool:
+        return self.scale != "difference"
+
+    def __call__(self, means: AbstractMeans) -> Scalar:
+        first, second = self.means(means)
+        if self.scale == "odds_ratio":
+            first, second = first / (1 - first), second / (1 - second)
+        return first / second if self.log_scale else first - second
 
 
 @final
@@ -99,7 +121,7 @@ class ArmMean(AbstractEstimand):
 
     level: Hashable = eqx.field(static=True, converter=plain_label)
 
-    def __call__(self, density: Density | PolicyMeans) -> Scalar:
+    def __call__(self, density: Density | AbstractMeans) -> Scalar:
         return density.mean(self.level)
 
 
@@ -115,7 +137,7 @@ class ATE(AbstractContrast):
         0.17
     """
 
-    def __call__(self, density: Density | PolicyMeans) -> Scalar:
+    def __call__(self, density: Density | AbstractMeans) -> Scalar:
         treated, control = self.means(density)
         return treated - control
 
@@ -149,7 +171,7 @@ class RiskRatio(AbstractContrast):
     def takes_curves(self) -> bool:
         return self.at is not None
 
-    def __call__(self, density: Density | Curves | PolicyMeans) -> Scalar:
+    def __call__(self, density: Density | Curves | AbstractMeans) -> Scalar:
         over_time = self.takes_curves and not isinstance(density, Density)
         if reason := mismatch(self, over_time or isinstance(density, Curves)):
             raise ValueError(reason)
@@ -172,7 +194,7 @@ class OddsRatio(AbstractContrast):
 
     log_scale: ClassVar[bool] = True
 
-    def __call__(self, density: Density | PolicyMeans) -> Scalar:
+    def __call__(self, density: Density | AbstractMeans) -> Scalar:
         treated, control = self.means(density)
         return treated * (1 - control) / (control * (1 - treated))
 
@@ -237,23 +259,17 @@ def label(estimand: Estimand) -> str:
         key=lambda field: (bool(field.kw_only), field.name in ("treated", "control")),
     )
     values = [(field, getattr(estimand, field.name)) for field in fields]
-    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v is not None]
+    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v != f.default]
     return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
-
-
-def on_log_scale(estimand: Estimand) -> bool:
-    return isinstance(estimand, AbstractEstimand) and estimand.log_scale
-
-
-def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
-    """A user's subclass may compute anything."""
-    room = type(estimand).__module__.rpartition(".")[0]
-    return isinstance(estimand, AbstractEstimand) and room == __package__
 
 
 def mismatch(estimand: Estimand, over_time: bool) -> str | None:
     """Why an estimand is not one of this kind of study, if it is not."""
-    if not isinstance(estimand, AbstractEstimand) or estimand.takes_curves == over_time:
+    if not isinstance(estimand, AbstractEstimand):
+        return None
+    if estimand.design:
+        return f"{label(estimand)} needs a fit from kdpe.{estimand.design}."
+    if estimand.takes_curves == over_time:
         return None
     if over_time:
         return (
@@ -264,45 +280,3 @@ def mismatch(estimand: Estimand, over_time: bool) -> str | None:
         f"{label(estimand)} needs times to an event, as kdpe.fit_survival takes. Here use one such "
         "as kdpe.ATE()."
     )
-
-
-def null_of(estimand: Estimand) -> float:
-    """The value that means no effect. Only a contrast is known to have one."""
-    known = is_built_in(estimand) and isinstance(estimand, AbstractContrast)
-    return float(on_log_scale(estimand)) if known else math.nan
-
-
-def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float]:
-    """What is known of an estimand's range, if the outcome lies between `low` and `high`."""
-    if not is_built_in(estimand) or estimand.log_scale:
-        return -math.inf, math.inf
-    return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
-
-
-def by_position(estimand: AbstractEstimand, density: Density) -> AbstractEstimand:
-    """The same estimand for a density whose levels are 0, 1, ..."""
-    if isinstance(estimand, ArmMean):
-        return ArmMean(density.arm(estimand.level))
-    assert isinstance(estimand, AbstractContrast)
-    treated, control = map(density.arm, estimand.arms(density))
-    return dataclasses.replace(estimand, treated=treated, control=control)
-
-
-def require_estimand(estimand: object) -> None:
-    if isinstance(estimand, type):
-        raise TypeError(f"Pass an estimand, not its class: {estimand.__name__}(), with brackets.")
-    if not callable(estimand):
-        raise TypeError(
-            f"An estimand is a function of the density, such as kdpe.ATE(); got {estimand!r}."
-        )
-
-
-def needs_shape(estimand: Estimand, two_values: bool) -> bool | None:
-    """Whether it needs the outcome's whole law debiased. None if only trying it can tell."""
-    if two_values or is_function_of_means(estimand):
-        return False
-    return True if isinstance(estimand, QuantileEffect) else None
-
-
-def is_function_of_means(estimand: Estimand) -> bool:
-    return isinstance(estimand, AbstractEstimand) and not isinstance(estimand, QuantileEffect)

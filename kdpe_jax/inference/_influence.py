@@ -23,8 +23,8 @@ from ._estimands import (
     Estimand,
     OddsRatio,
     RiskRatio,
-    is_function_of_means,
 )
+from ._traits import is_function_of_means
 
 
 @final

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support import as_level
+from ._means import AbstractMeans
 
 # The columns of `dose_basis` that each smoother uses. None is the spline.
 _TERMS = {None: [0, 1, 4, 5], 1: [0, 1], 2: [0, 1, 2], 3: [0, 1, 2, 3]}
@@ -45,7 +46,7 @@ class DoseCurve(NamedTuple):
 
 
 @final
-class PolicyMeans(eqx.Module):
+class PolicyMeans(AbstractMeans):
     """The mean outcome had everyone followed each policy, and had nobody been censored.
 
     Rely on the methods and on these attributes. The other fields may change.

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from ..flow import AbstractLinkFlow, Coefficients, Tilted, inverse, times
 
 _DOUBLINGS = 6
+# Over the sum of the rates. Later than that, a rate that is 0 but for rounding could blow M up.
+_LONGEST = 1e13
 # The learner also puts noise into directions that the flow stopped short of. The weights take
 # those in if they are read at this multiple of the flow's time, and at this many times n at least.
 _LATER, _EARLIEST = 5.0, 100.0
@@ -28,7 +30,8 @@ def linear_response(second: Array, information: Array, time: Array) -> Array:
     M' = C (1 - I M) with M(0) = 0, so M(2t) = 2 M(t) - M(t) I M(t). One implicit Euler step and
     a few doublings solve it without inverting I, which is singular in practice.
     """
-    step = time / 2**_DOUBLINGS * second
+    rates = jax.lax.stop_gradient(jnp.sum(second * information, axis=(-2, -1), keepdims=True))
+    step = jnp.minimum(time, _LONGEST / jnp.maximum(rates, 1e-200)) / 2**_DOUBLINGS * second
     matrix = inverse(jnp.eye(step.shape[-1])[None] + step @ information) @ step
     return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, m: 2 * m - m @ information @ m, matrix)
 

@@ -1,7 +1,7 @@
 """What the learners of any study with one outcome a subject have in common."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -20,13 +20,13 @@ _By = tuple[str, np.ndarray, tuple[Hashable, ...]]
 _FEW_MISSING = 10
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
     """`propensity` has each arm's chance, if it is given."""
 
     outcome_learner: object = None
     treatment_learner: object = None
-    propensity: np.ndarray | None = None
+    propensity: np.ndarray | None = field(default=None, kw_only=True)
 
     def outcome_task(self, data: OutcomesT, by: _By, frame: str | Frame = "covariates") -> Task:
         """An outcome of two values is learned as the chance of the higher."""

@@ -8,6 +8,7 @@ from ._plots import (
     draw_flow,
     draw_learners,
     draw_overlap,
+    draw_robust_set,
     titled_figure,
 )
 from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._support import printable, require_extra
-from ..estimation import Estimate
+from ..estimation import Estimate, Ratio
 from ..inference import AbstractContrast, Estimand, on_log_scale
 from ..nuisance import Score
 from ..tables import Subjects
@@ -115,7 +116,7 @@ def _label_scale(axes: "Axes", ratio: bool, name: str) -> None:
     axes.set_xlabel(f"{name}, with 95% interval")
 
 
-def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> None:
+def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:
     levels = data.levels
     arms = range(len(levels) == 2, len(levels))
     figure.set_size_inches(7, 1 + 2.2 * len(arms))
@@ -126,7 +127,7 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray) -> No
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
         axes.legend(handles, map(plain, levels), title="Received", frameon=False)
-        axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}"))
+        axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}{given}"))
         axes.set_ylabel("Share of the arm")
 
 
@@ -170,3 +171,25 @@ def draw_flow(figure: "Figure", trace: pd.DataFrame, name: str) -> None:
     bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
     bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")
     bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))
+
+
+def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
+    """The p-value of each value of a ratio, by both tests. The set is where it is high enough."""
+    pieces, level, reach = ratio.pieces(), wald.level, 2 * (wald.ci[1] - wald.value)
+    ends = [end for piece in pieces for end in piece if np.isfinite(end)]
+    low, high = min([wald.value - reach, *ends]), max([wald.value + reach, *ends])
+    values = np.sort(
+        np.append(np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 800), wald.value)
+    )
+    figure.set_size_inches(7, 3.6)
+    axes = figure.subplots()
+    axes.plot(values, ratio.p_values(values), color=_BLUE, label="Valid for any strength")
+    usual = 2 * stats.t.sf(np.abs(values - wald.value) / wald.se, wald._freedom)
+    axes.plot(values, usual, "--", color=_GREY, label="Usual test")
+    for k, piece in enumerate(pieces):
+        name = None if k else f"Robust {100 * level:g}% set"
+        span = np.clip(piece, values[0], values[-1])
+        axes.axvspan(*span, color=_BLUE, alpha=0.12, linewidth=0, label=name)
+    axes.axhline(1 - level, color=_GREY, linewidth=0.8)
+    axes.set(xlim=values[[0, -1]], ylim=(0, 1.02), xlabel=plain(wald.name), ylabel="p-value")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -1,6 +1,7 @@
 """A fit in words and a table, as text or HTML."""
 
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
@@ -19,6 +20,10 @@ _MEANINGS = {
     "RMSTDifference": "time gained",
     "Risk": "if all {}",
     "RMST": "mean time with no event",
+    "LATE": "effect in the compliers",
+    "IntentionToTreat": "the instrument's effect",
+    "FirstStage": "its effect on uptake",
+    "ComplierMean": "mean if the compliers {}",
 }
 
 
@@ -33,7 +38,8 @@ class Report(NamedTuple):
     def table(self) -> list[list[str]]:
         level = f"{100 * self.estimates[0].level:g}% interval"
         rows = [["", "Estimate", "SE", level, "p", ""]]
-        for row in (row for estimate in self.estimates for row in estimate._rows()):
+        entries = (zip(e._entries, e._rows(), strict=True) for e in self.estimates)
+        for entry, row in itertools.chain(*entries):
             name, p_value = row["estimand"], row["p_value"]
             value, se, low, high = (
                 _number(row[k], row["se"]) for k in ("value", "se", "low", "high")
@@ -45,7 +51,8 @@ class Report(NamedTuple):
                 _MEANINGS.get(kind, "").format(self.exposure),
                 "" if "control=" in given else row["contrast"],
             )
-            meaning = ", ".join(filter(None, words)) + " (see warnings)" * bool(row["warnings"])
+            meaning = entry.formula or ", ".join(filter(None, words))
+            meaning += " (see warnings)" * bool(row["warnings"])
             rows.append([name, value, se, f"{low} to {high}", p, meaning])
         return rows
 
@@ -106,16 +113,17 @@ def build_report(
     estimates: list[Estimate],
     warnings: Sequence[str],
 ) -> Report:
-    title, (_, study, notes, of_policies) = title_of(repeats, settings), repeats[0].wording()
+    title, wording = title_of(repeats, settings), repeats[0].wording()
     warnings = [*warnings, *(text for estimate in estimates for text in estimate.warnings)]
     notes = [
+        *wording.assumptions,
         _initial_fit(repeats, settings),
-        _flows(repeats, of_policies),
-        *notes,
+        _flows(repeats, wording.of_regressions),
+        *wording.notes,
         *repeats[0].data.notes,
     ]
-    exposure = "followed it" if of_policies else "had this level"
-    return Report(title, study, estimates, notes, list(dict.fromkeys(warnings)), exposure)
+    exposure = "followed it" if wording.of_policies else "had this level"
+    return Report(title, wording.study, estimates, notes, list(dict.fromkeys(warnings)), exposure)
 
 
 def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
@@ -136,13 +144,13 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     return f"Initial fit: {text}."
 
 
-def _flows(repeats: Sequence[AbstractRepeat], of_policies: bool) -> str:
+def _flows(repeats: Sequence[AbstractRepeat], of_regressions: bool) -> str:
     first = repeats[0].flows()
     features = first.fits[first.names[0]].link.records.features
     converged = all(repeat.flows().all_converged() for repeat in repeats)
     counts = {name: int(end.steps) for name, end in first.solutions.items()}
     steps = ", ".join(f"{name} {count}" for name, count in counts.items())
-    if of_policies:
+    if of_regressions:
         steps = f"at most {max(counts.values())} a regression"
     rules = {s.rule for s in first.solutions.values()} - {None, "ScoreBelow"}
     ending = "converged" if converged else "DID NOT CONVERGE"

@@ -1,3 +1,4 @@
 """What every design's result can do, and its saved form."""
 
+from ._plan_result import PlanResult
 from ._result import Result, load

@@ -125,9 +125,9 @@ class Result(Generic[RepeatT]):
         """Read off an estimand, or a list of them jointly.
 
         Args:
-            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` (in a
-                survival study, `Curves`; under policies, `PolicyMeans`) and
-                returns a number or an array, in `jax.numpy`.
+            estimand: `kdpe.ATE()` or its like, or any function that takes a `Density` (or in
+                another design its `Curves` or its means) and returns a number or an array, in
+                `jax.numpy`.
             level: The confidence level.
             null: The value for the p-value to test, or one for each entry or listed estimand.
                 Default: no effect for a built-in contrast, and otherwise no test.
@@ -167,7 +167,8 @@ class Result(Generic[RepeatT]):
         with computing():
             estimand = one_number(estimand, self._repeats[0], "influence")
             name = _announce(self._estimate(estimand, 0.95)).name
-            values = np.mean([s.evaluate(estimand).contributions[0] for s in self._repeats], axis=0)
+            found = self._repeats[0].evaluations(estimand, self._repeats)
+            values = np.mean([one.contributions[0] for one in found], axis=0)
         rows, index = self._shown_rows()
         return pd.Series(len(rows) * values[rows], index, name=name)
 

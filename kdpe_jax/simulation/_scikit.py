@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 
 from .._support import require_count, require_extra
 from ..designs import longitudinal, point, survival
-from ..tables import Columns
+from ..tables import Columns, read_outcomes
 from ._longitudinal_dgp import LongitudinalDGP
 from ._survival_dgp import People
 
@@ -95,7 +95,7 @@ def fit_means(
     x, a, y = rows
     _require_arms(a, arms)
     table = Columns(pd.DataFrame(x).assign(a=a, y=y))
-    data = point.read_data(table, {"treatment": "a", "outcome": "y"}, None)
+    data = read_outcomes(table, {"treatment": "a", "outcome": "y"}, None).screened()
     given = learner.outcome_learner, learner.treatment_learner
     predictions = point.Learners(*given, folds=learner.folds, n_jobs=1).predict(data, rng)
     return predictions["outcome"], predictions["propensity"]

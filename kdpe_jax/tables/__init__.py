@@ -18,4 +18,4 @@ from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_
 from ._screening import refuse_copies, stray_values
 from ._subgroups import chosen_rows, groups_by, restrict
 from ._subjects import Frame, NotEstimable, Subjects, SubjectsT, read_subjects, require_every_arm
-from ._values import Levels, as_categorical, as_numbers, first_row, merged_codes, tidy
+from ._values import Levels, as_categorical, as_levels, as_numbers, first_row, merged_codes, tidy

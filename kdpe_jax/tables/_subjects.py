@@ -112,7 +112,7 @@ class Subjects:
 
     @property
     def unit_count(self) -> int:
-        return self._units_among(self.weights > 0)
+        return self.units_among(self.weights > 0)
 
     def arm_rows(self) -> list[int]:
         """How many rows have an observed outcome in each arm."""
@@ -123,9 +123,9 @@ class Subjects:
         """How many independent units have an observed outcome in each arm."""
         usable = self.observed & (self.weights > 0)
         arms = range(len(self.levels))
-        return [self._units_among(usable & (self.treatment == arm)) for arm in arms]
+        return [self.units_among(usable & (self.treatment == arm)) for arm in arms]
 
-    def _units_among(self, rows: np.ndarray) -> int:
+    def units_among(self, rows: np.ndarray) -> int:
         return int(
             np.count_nonzero(rows if self.clusters is None else np.bincount(self.clusters[rows]))
         )

@@ -37,7 +37,8 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
     lines.append(f"Adjusted for: {_adjusted(data)}.")
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
-    return Wording(f"{title} on {outcome}", lines, kernel_notes(recipe), of_policies=True)
+    notes = kernel_notes(recipe)
+    return Wording(f"{title} on {outcome}", lines, notes, of_policies=True, of_regressions=True)
 
 
 def _adjusted(data: History) -> str:

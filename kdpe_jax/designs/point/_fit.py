@@ -95,12 +95,8 @@ def fit(
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
-    learners = Learners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        outcome_predictions=outcome_predictions,
-        propensity=propensity,
-    )
+    given = outcome_learner, treatment_learner, outcome_predictions
+    learners = Learners(*given, propensity=propensity)
     result = Fit(*run_design(design, columns, data, learners, options))
     announce(result.warnings)
     return result

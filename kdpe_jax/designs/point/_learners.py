@@ -24,7 +24,7 @@ def reach_of(predictions: Predictions) -> np.ndarray:
     return predictions["propensity"] * predictions.arrays.get("observed", 1)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Learners(AbstractOutcomeLearners[Outcomes]):
     """Each factor is learned, unless its predictions are given."""
 

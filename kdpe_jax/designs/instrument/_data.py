@@ -1,0 +1,99 @@
+"""A study's table, with the instrument for its arms."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ...tables import (
+    Column,
+    Columns,
+    Frame,
+    Levels,
+    Outcomes,
+    read_outcomes,
+    read_treatment,
+    refuse_copies,
+    tidy,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offers(Outcomes):
+    """Its arms, `treatment` and `levels`, are the instrument's.
+
+    Attributes:
+        received: Each row's position in `choices`, which are the treatment's levels.
+    """
+
+    arm_role: ClassVar[str] = "instrument"
+    received: np.ndarray
+    choices: tuple[Hashable, ...]
+
+    def frames(self) -> dict[str, Frame]:
+        """Who is missing may depend on the treatment, so then a first regression sees that too."""
+        one, column = np.zeros(self.rows, int), Column(self.roles["treatment"], "number")
+        frames = {"covariates": Frame(self.covariates, one, 1)}
+        if not self.observed.all():
+            frames["treatment"] = Frame(self.covariates.extended({column: self.received}), one, 1)
+        return frames
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Each row's pair of instrument and treatment, from 0 to 3."""
+        return 2 * self.treatment + self.received
+
+    @property
+    def forced(self) -> dict[int, int]:
+        """The arms in which everyone received one treatment, and which."""
+        counts = np.bincount(self.cells, minlength=4).reshape(2, 2)
+        return {arm: int(row.argmax()) for arm, row in enumerate(counts) if not row.all()}
+
+    def describe(self, cell: int) -> str:
+        arm, choice = divmod(cell, 2)
+        return (
+            f"{self.arm_name}={self.levels[arm]}, {self.roles['treatment']}={self.choices[choice]}"
+        )
+
+
+def read_data(
+    table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
+) -> Offers:
+    cautions: list[str] = []
+    arms, received = (_two_levels(table, roles, k, cautions) for k in ("instrument", "treatment"))
+    base = read_outcomes(table, roles, covariates, arms)
+    data = Offers(**vars(base), received=received.codes, choices=received.labels)
+    counted, names = data.weights > 0, data.roles
+    if len(np.unique(data.received[counted])) < 2:
+        raise ValueError(
+            f"The treatment {names['treatment']!r} has a single level among the rows that have "
+            "weight. An effect needs rows from both."
+        )
+    if len(np.unique(data.cells[counted])) == 2 == len(np.unique(data.treatment[counted])):
+        raise ValueError(
+            f"The instrument {names['instrument']!r} is a copy of the treatment "
+            f"{names['treatment']!r}. If everyone complied, the LATE is the ATE: use kdpe.fit."
+        )
+    refuse_copies(data.covariates, data.received, {}, names)
+    data = data.screened().annotated(cautions=cautions)
+    for cell in np.setdiff1d(data.cells[counted], data.cells[counted & data.observed]):
+        raise ValueError(
+            f"The outcome {names['outcome']!r} is missing in every row with {data.describe(cell)}, "
+            "so nothing shows what it is there. Find some of those outcomes, or impute them."
+        )
+    return data
+
+
+def _two_levels(
+    table: Columns, roles: Mapping[str, Hashable], role: str, cautions: list[str]
+) -> Levels:
+    table.require(name := roles[role], role)
+    if (count := tidy(table[name]).nunique()) > 2:
+        if count <= 4:
+            read_treatment(table[name], [], role)  # A stray spelling has its own error.
+        raise ValueError(
+            f"The {role} {name!r} has {count:,} different values, and needs two. Group them into "
+            "two, or keep the rows of two."
+        )
+    return read_treatment(table[name], cautions, role)

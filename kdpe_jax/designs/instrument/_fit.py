@@ -1,0 +1,76 @@
+"""The entry point for instruments."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from ..._support import announce
+from ...estimation import Design, Options, refuse_both, run_design
+from ...flow import AbstractKernel, AbstractRule
+from ...inference import read_weights
+from ...nuisance import check_propensity
+from ...tables import Columns
+from ._data import read_data
+from ._learners import Learners
+from ._repeat import InstrumentRepeat
+from ._result import InstrumentFit
+
+
+def fit_instrument(
+    table: object,
+    *,
+    instrument: Hashable,
+    treatment: Hashable,
+    outcome: Hashable,
+    covariates: Iterable[Hashable] | None = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    outcome_learner: object = None,
+    treatment_learner: object = None,
+    instrument_learner: object = None,
+    propensity: object = None,
+    folds: Any = 5,
+    repeats: int = 1,
+    bandwidth: object = None,
+    kernel: AbstractKernel | None = None,
+    kernel_weights: Mapping[str, float] | None = None,
+    rank: int | None = None,
+    stop: AbstractRule | float | None = None,
+    max_steps: int = 256,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> InstrumentFit:
+    """Fit the debiased effect of a treatment among those whom an instrument moves to take it.
+
+    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+
+    Args:
+        instrument: A column of two levels, such as a random offer. It is as good as random given
+            the covariates, and affects the outcome only through the treatment.
+        treatment: A column of two levels. It may be constant under one level of the instrument.
+        outcome: Missing values are taken as missing at random, given the treatment too.
+        outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
+            covariates, then an indicator of each pair of instrument and treatment that occurs,
+            but the first. Default: a Super Learner.
+        treatment_learner: The same for the treatment given the instrument, and for whether the
+            outcome is missing.
+        instrument_learner: The same for the instrument.
+        propensity: In place of that, the instrument's probabilities, if they are known.
+
+    Examples:
+        >>> roles = {"instrument": "z", "treatment": "a", "outcome": "y"}
+        >>> kdpe.fit_instrument(offers, **roles, **linear).summary().index[:3].tolist()
+        ['LATE', 'IntentionToTreat', 'FirstStage']
+    """
+    options = Options.among(locals())
+    refuse_both("instrument_learner", instrument_learner, "propensity", propensity)
+    design, columns = Design(InstrumentRepeat, read_weights(kernel_weights)), Columns(table)
+    roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}
+    roles |= {"weights": weights, "cluster": cluster}
+    roles["propensity"] = propensity if isinstance(propensity, str) else None
+    data = read_data(columns, roles | options.roles, covariates)
+    known = None if propensity is None else check_propensity(propensity, columns, data)
+    learners = Learners(outcome_learner, treatment_learner, instrument_learner, propensity=known)
+    result = InstrumentFit(*run_design(design, columns, data, learners, options))
+    announce(result.warnings)
+    return result

@@ -1,0 +1,48 @@
+"""The regressions of a study with an instrument.
+
+In each arm, three are regressed on the covariates with the same weight: the treatment, the outcome,
+and their product, which gives the compliers' means. The last two start from the outcome's fit given
+the treatment, mixed by the treatment's, so that all three start from one distribution.
+"""
+
+import numpy as np
+
+from ...estimation import Plan, Regression, Target
+from ...nuisance import Predictions, inside_values
+from ._data import Offers
+
+
+def centre_of(data: Offers) -> float:
+    """It is taken from the outcome in the product, or the outcome's origin would matter."""
+    return data.two_values[0] if data.two_values else float(np.nanmean(data.outcome))
+
+
+def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
+    regressions, targets, centre, ends = {}, [], centre_of(data), data.two_values
+    outcome, took, everyone = np.nan_to_num(data.outcome), data.received * 1.0, np.arange(data.rows)
+    for arm in range(2):
+        names = (f"{kind} (arm {arm + 1})" for kind in ("treatment", "outcome", "product", "seen"))
+        uptake, whole, product, seen = names
+        members, weight = data.treatment == arm, 1 / predictions["propensity"][:, arm].clip(clip)
+        chance, means = predictions["uptake"][:, arm], predictions["outcome"][:, arm]
+        source, own, behind = None, outcome, {}
+        if (observed := predictions.get("observed")) is not None:
+            records, fitted = members & data.observed, means[everyone, data.received]
+            regressions[seen] = Regression("treatment", records, fitted, outcome, ends)
+            source, own = seen, 0 * outcome
+            behind = {seen: weight / observed[everyone, arm, data.received].clip(clip)}
+
+        mixed = (1 - chance) * means[:, 0] + chance * means[:, 1]
+        regressions[whole] = Regression("covariates", members, mixed, own, ends, source)
+        of_outcome = Target({whole: weight} | behind)
+        if (choice := data.forced.get(arm)) is not None:
+            of_product = of_outcome._replace(offset=-centre) if choice else Target({})
+            targets += [Target({}, choice), of_outcome, of_product]
+            continue
+        regressions[uptake] = Regression("covariates", members, chance, took, (0.0, 1.0))
+        start = inside_values(data, centre + chance * (means[:, 1] - centre)) - centre
+        parts = start, took * (own - centre), ends and (0.0, ends[1] - centre), source, took
+        regressions[product] = Regression("covariates", members, *parts)
+        of_product = Target({product: weight} | {name: took * w for name, w in behind.items()})
+        targets += [Target({uptake: weight}), of_outcome, of_product]
+    return Plan(regressions, targets)

@@ -1,0 +1,106 @@
+"""One cross-fit of a study with an instrument. Its estimands take `InstrumentMeans`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import numpy as np
+
+from ..._support import Caution, IntervalWarning
+from ...estimation import (
+    AbstractPlanRepeat,
+    Plan,
+    Ratio,
+    Wording,
+    kernel_notes,
+    outcome_line,
+    pooled_estimate,
+    study_lines,
+)
+from ...inference import (
+    LATE,
+    ComplierMean,
+    Estimand,
+    FirstStage,
+    InstrumentMeans,
+    IntentionToTreat,
+    is_built_in,
+    label,
+)
+from ...nuisance import Predictions
+from ._data import Offers
+from ._learners import Learners
+from ._plan import centre_of, plan_of
+
+# Of the first stage. Past this F, a 5% test by the usual interval errs under 10% of the time.
+_STRONG = 16.4
+
+
+@final
+class InstrumentRepeat(AbstractPlanRepeat[Offers]):
+    name, data_type, learners_type = "instrument", Offers, Learners
+
+    def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
+        return plan_of(self.data, predictions, clip)
+
+    @property
+    def reach(self) -> np.ndarray:
+        propensity, observed = self.predictions["propensity"], self.predictions.get("observed")
+        if observed is None:
+            return propensity
+        return propensity * observed[np.arange(self.data.rows), :, self.data.received]
+
+    def view_at(self, numbers: Any) -> InstrumentMeans:
+        data = self.data
+        return InstrumentMeans(numbers.reshape(2, 3), centre_of(data), data.choices, data.levels)
+
+    def default_estimands(self) -> list[Estimand]:
+        return [LATE(), IntentionToTreat(), FirstStage(), *map(ComplierMean, self.data.choices)]
+
+    def why_undefined(self, estimand: Estimand) -> str | None:
+        if is_built_in(estimand) and estimand.design != "fit_instrument":
+            return (
+                f"An instrument does not give {label(estimand)}, but only effects among the "
+                "compliers. Use kdpe.LATE, kdpe.ComplierMean or kdpe.IntentionToTreat."
+            )
+        return super().why_undefined(estimand)
+
+    def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        """An estimate for the compliers may itself lie outside the outcome's range."""
+        if isinstance(estimand, IntentionToTreat):
+            return super().bounds(estimand)
+        return (-1.0, 1.0) if isinstance(estimand, FirstStage) else (-math.inf, math.inf)
+
+    @staticmethod
+    def ratio(repeats: Sequence["InstrumentRepeat"], level: float) -> Ratio:
+        return Ratio(pooled_estimate(repeats, [IntentionToTreat(), FirstStage()], level))
+
+    @classmethod
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+        if isinstance(estimand, IntentionToTreat | FirstStage):
+            return []
+        if (ratio := cls.ratio(repeats, 0.95)).strength ** 2 >= _STRONG:
+            return []
+        text = (
+            f"The instrument {repeats[0].data.arm_name!r} is weak (first-stage F "
+            f"{ratio.strength**2:.1f}), so the usual intervals for the compliers are not valid. "
+            f"Report the LATE's robust set, which at 95% holds {ratio.in_words()}."
+        )
+        return [Caution(text, IntervalWarning)]
+
+    def wording(self) -> Wording:
+        data, (treatment, outcome) = self.data, map(self.data.roles.get, ("treatment", "outcome"))
+        shares = [self.seen.means[arm, 0] for arm in range(2)]
+        uptake = " and ".join(
+            f"{s:.1%} under {v}" for s, v in zip(shares, data.levels, strict=True)
+        )
+        sided = " Noncompliance is one-sided." * bool(data.forced)
+        took = f"Treatment: {data.choices[1]} against {data.choices[0]}, taken by {uptake}.{sided}"
+        assumptions = [
+            f"Assumed: given the covariates, {data.arm_name} is as good as random; it affects "
+            f"{outcome} only through {treatment}; and it moves {treatment} the same way in "
+            "everyone whom it moves, who are the compliers."
+        ]
+        title = f"Effect of {treatment} on {outcome}, with the instrument {data.arm_name}"
+        lines, notes = study_lines(data, [took, outcome_line(data)]), kernel_notes(self.recipe)
+        return Wording(title, lines, notes, of_regressions=True, assumptions=assumptions)

@@ -1,0 +1,78 @@
+"""The object that `fit_instrument` returns."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
+
+from ..._support import announce
+from ...estimation import Ratio, computing
+from ...inference import LATE, Estimand
+from ...reporting import Report, draw_robust_set
+from ...results import PlanResult
+from ._repeat import InstrumentRepeat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Kind = Literal["effects", "robust", "compare", "overlap", "balance", "learners", "flow"]
+
+
+class InstrumentFit(PlanResult[InstrumentRepeat]):
+    """Debiased effects among compliers, made by `kdpe.fit_instrument` or `kdpe.load`. Print it for
+    the report.
+
+    Its estimands are `LATE`, `IntentionToTreat`, `FirstStage`, `ComplierMean`, or any function of
+    `InstrumentMeans`. The arms of `overlap` and `balance` are the instrument's. With repeated
+    cross-fitting, those means average over the splits, while the diagnostics describe the first.
+
+    Examples:
+        >>> ((low, high),) = instrument.robust_set()
+        >>> low < instrument.estimate(kdpe.LATE()).value < high
+        True
+    """
+
+    _repeat_type = InstrumentRepeat
+
+    def robust_set(self, *, level: float = 0.95) -> list[tuple[float, float]]:
+        """Anderson and Rubin's confidence set for the LATE, valid however weak the instrument.
+
+        It is a list of intervals (low, high). If the first stage does not itself differ from 0 at
+        this level, it is two rays or the whole line, with infinite ends.
+        """
+        ratio = self._ratio(level)
+        announce(ratio.parts.warnings)
+        return ratio.pieces()
+
+    def _ratio(self, level: float) -> Ratio:
+        with computing():
+            return InstrumentRepeat.ratio(self._repeats, level)
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about the fit as a whole. Each `Estimate` adds its own."""
+        with computing():
+            return *super().warnings, *InstrumentRepeat.unstable(LATE(), self._repeats)
+
+    def _report(self, level: float) -> Report:
+        report, ratio = super()._report(level), self._ratio(level)
+        line = (
+            f"Robust {100 * level:g}% set for the LATE, valid however weak the instrument: "
+            f"{ratio.in_words()}. First-stage F: {ratio.strength**2:,.1f}."
+        )
+        return report._replace(notes=[line, *report.notes])
+
+    def plot(
+        self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+    ) -> "Figure":
+        """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
+
+        "robust" shows the `robust_set`, and takes a confidence `level`. "compare" and "flow" take
+        an `estimand`.
+        """
+        return self._plot(kind, estimand, level)
+
+    def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+        def robust(figure: "Figure") -> None:
+            draw_robust_set(figure, self._ratio(level), self._estimate(LATE(), level))
+
+        return {"robust": robust}

@@ -1,0 +1,161 @@
+"""A study's table, with the mediators between its treatment and its outcome."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._support import as_level
+from ...tables import (
+    Columns,
+    Covariates,
+    Frame,
+    Outcomes,
+    as_levels,
+    encode,
+    first_row,
+    read_labels,
+    read_outcomes,
+    refuse_copies,
+    stray_values,
+    tidy,
+)
+
+# There is a regression for each pair of levels, and for each level and controlled value.
+_MOST_LEVELS, _CONTROLLED_BY_DEFAULT = 6, 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pathway(Outcomes):
+    """The subjects, with their mediators.
+
+    Attributes:
+        controlled: The values that the mediators may be set to, each with an entry a mediator.
+        setting: Each row's position among those, or -1.
+    """
+
+    mediators: Covariates
+    controlled: tuple[Any, ...]
+    setting: np.ndarray
+
+    def frames(self) -> dict[str, Frame]:
+        one = np.zeros(self.rows, int)
+        joined = self.covariates.joined(self.mediators)
+        return {"covariates": Frame(self.covariates, one, 1), "mediators": Frame(joined, one, 1)}
+
+    def members(self, arm: int, setting: int | None = None) -> np.ndarray:
+        """Who has an observed outcome in an arm, and any such setting of the mediators."""
+        members = (self.treatment == arm) & self.observed
+        return members if setting is None else members & (self.setting == setting)
+
+    def lacking(self, setting: int) -> str | None:
+        """Why there is too little to learn from at a controlled value, if there is."""
+        for arm, level in enumerate(self.levels):
+            if (count := self.units_among(self.members(arm, setting) & (self.weights > 0))) < 2:
+                return (
+                    f"Level {level!r} of {self.arm_name!r} has {count or 'no'} independent "
+                    f"outcome{'s' * (count != 1)} where {self.describe(setting)}, and a controlled "
+                    "effect needs at least 2. Choose a value that is common in every arm."
+                )
+        return None
+
+    def describe(self, setting: int) -> str:
+        pairs = zip(self.mediators.sources, self.controlled[setting], strict=True)
+        return " and ".join(f"{name!r} is {value!r}" for name, value in pairs)
+
+
+def read_data(
+    table: Columns,
+    roles: Mapping[str, Hashable],
+    mediators: Any,
+    covariates: Iterable[Hashable] | None,
+    controlled: Any,
+) -> Pathway:
+    several = isinstance(mediators, Iterable) and not isinstance(mediators, str)
+    names = list(mediators) if several else [mediators]
+    if isinstance(mediators, set | frozenset):
+        names.sort(key=str)  # A set's order changes from run to run.
+    if not names:
+        raise ValueError("mediators is empty. Name at least one column, or use kdpe.fit.")
+    kinds = [f"mediator {k + 1}" for k in range(len(names))] if names[1:] else ["mediator"]
+    table.require(roles["treatment"], "treatment")
+    if (count := tidy(table[roles["treatment"]]).nunique()) > _MOST_LEVELS:
+        raise ValueError(
+            f"The treatment {roles['treatment']!r} has {count:,} different values. For mediation, "
+            f"group it into at most {_MOST_LEVELS} levels."
+        )
+    base = read_outcomes(table, {**roles, **dict(zip(kinds, names, strict=True))}, covariates)
+    given, notes, cautions = {str(name): table[name] for name in names}, [], []
+    for name, column in given.items():
+        _require_usable(name, tidy(column))
+    encoded = encode(given, table.rows, notes, cautions, "mediator")
+    refuse_copies(encoded, base.treatment, {"outcome": base.outcome}, base.roles, kind="mediator")
+    for j in encoded.used:
+        source = {"mediator": encoded.columns[j].name}
+        refuse_copies(base.covariates, None, {"mediator": encoded.values[:, j]}, source)
+    cautions += stray_values(encoded, {}, "mediator")
+    data = Pathway(**vars(base), mediators=encoded, controlled=(), setting=0 * base.treatment - 1)
+    data = data.screened().annotated(notes, cautions)
+    return _with_controlled(data, [tidy(column) for column in given.values()], controlled)
+
+
+def _require_usable(name: str, column: pd.Series) -> None:
+    if column.isna().any():
+        raise ValueError(
+            f"The mediator {name!r} is missing in {first_row(column.isna())}. Filling it in with "
+            "one value would shrink the indirect effect: impute it from the other columns, or drop "
+            "those rows yourself."
+        )
+    if column.nunique() < 2:
+        raise ValueError(
+            f"The mediator {name!r} takes only one value, so no effect can run through it. Leave "
+            "it out of the mediators."
+        )
+    if not pd.api.types.is_float_dtype(column):
+        read_labels(column, "mediator")
+
+
+def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pathway:
+    if asked is None and max(column.nunique() for column in columns) > _CONTROLLED_BY_DEFAULT:
+        return data
+    codes, labels = zip(*map(as_levels, columns), strict=True)
+    codes = np.column_stack(codes)
+    wanted = np.unique(codes, axis=0) if asked is None else _asked_codes(asked, labels, data)
+    if asked is None and len(wanted) > _CONTROLLED_BY_DEFAULT:
+        return data
+    for code in wanted:
+        setting = np.where((codes == code).all(axis=1), len(data.controlled), data.setting)
+        value = tuple(known[k] for known, k in zip(labels, code, strict=True))
+        more = dataclasses.replace(data, controlled=(*data.controlled, value), setting=setting)
+        if not (reason := more.lacking(len(data.controlled))):
+            data = more
+        elif asked is not None:
+            raise ValueError(reason)
+    return data
+
+
+def _asked_codes(asked: Any, labels: tuple[tuple[Hashable, ...], ...], data: Pathway) -> list[Any]:
+    def listed(value: Any) -> list[Any]:
+        return (
+            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        )
+
+    names, codes = data.mediators.sources, []
+    for value in [asked] if isinstance(asked, tuple) and names[1:] else listed(asked):
+        if len(parts := listed(value)) != len(names):
+            raise ValueError(
+                f"Each entry of controlled needs one value for each of {names}; got {value!r}. "
+                "With several mediators, give a list of tuples."
+            )
+        parts = [as_level(part, known) for part, known in zip(parts, labels, strict=True)]
+        for name, part, known in zip(names, parts, labels, strict=True):
+            if part not in known:
+                raise ValueError(
+                    f"controlled has the value {part!r}, which {name!r} never takes. Use one that "
+                    f"is common in every arm. Its first are {list(known[:12])}."
+                )
+        codes.append(tuple(known.index(part) for part, known in zip(parts, labels, strict=True)))
+    return list(dict.fromkeys(codes))

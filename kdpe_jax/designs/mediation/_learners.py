@@ -1,0 +1,119 @@
+"""The initial fit. No learner is asked for the mediators' density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...nuisance import (
+    AbstractOutcomeLearners,
+    Task,
+    chance_margin,
+    default_library,
+    initial_propensity,
+    learned_chances,
+    outcome_means,
+    short_library,
+)
+from ...tables import Covariates, Frame
+from ._data import Pathway
+
+_GIVEN_MEDIATORS = "propensity given mediators"
+# With no covariates, a mediator of this many values has its cells' predictions pooled.
+_FEW_CELLS = 12
+
+
+def _nested(level: object) -> str:
+    return f"mean prediction, under {level!r}"
+
+
+def _settings(data: Pathway) -> dict[str, int]:
+    """Those whose chance, with an observed outcome, is learned. Of only two, one says all."""
+    both = len(data.controlled) == 2 and data.setting.min() == 0 and bool(data.observed.all())
+    return {f"mediator, {data.describe(k)}": k for k in range(both, len(data.controlled))}
+
+
+@dataclass(frozen=True)
+class Learners(AbstractOutcomeLearners[Pathway]):
+    def tasks(self, data: Pathway) -> dict[str, Task]:
+        by, arms = (data.arm_name, data.treatment, data.levels), len(data.levels)
+        tasks = {"outcome": self._outcome(data)}
+        # Its target is a mean, which our own learners take as a number.
+        classes = 2 * bool(data.two_values and self.outcome_learner is not None)
+        for arm, level in enumerate(data.levels):
+            subject, blank = f"the {_nested(level)}", np.zeros(data.rows)
+            task = self.task(data, "outcome_learner", subject, blank, classes, by=by)
+            tasks[_nested(level)] = task._replace(note=arm)
+        if self.propensity is None:
+            tasks["propensity"] = self.propensity_task(data)
+        subject, target = f"{data.arm_name!r} from the mediators", data.treatment * 1.0
+        tasks[_GIVEN_MEDIATORS] = self.task(
+            data, "treatment_learner", subject, target, arms, frame="mediators"
+        )
+        for name, k in _settings(data).items():
+            subject, target = (
+                f"whether {data.describe(k)}",
+                1.0 * (data.setting == k) * data.observed,
+            )
+            task = self.task(data, "treatment_learner", subject, target, 2, by=by)
+            tasks[name] = task._replace(library=short_library(data.rows, 2, indicators=arms - 1))
+        return tasks | self.missingness_tasks(data, by, "mediators")
+
+    def _outcome(self, data: Pathway) -> Task:
+        """It predicts at the mediators as they were, then at each controlled value."""
+        joined, count = data.frames()["mediators"].covariates, 1 + len(data.controlled)
+        values, width = np.tile(joined.values, (count, 1, 1)), len(data.covariates.columns)
+        for k, block in enumerate(values[1:]):
+            block[:, width:] = data.mediators.values[np.argmax(data.setting == k)]
+        subjects = np.tile(np.arange(data.rows), count)
+        frame = Frame(Covariates(np.concatenate(values), joined.columns), 0 * subjects, 1, subjects)
+        by = data.arm_name, data.treatment[subjects], data.levels
+        task = self.outcome_task(data, by, frame if data.controlled else "mediators")
+        target = np.pad(task.target, (0, len(subjects) - data.rows), constant_values=np.nan)
+        library = default_library(data.rows, task.classes, indicators=task.levels - 1)
+        return task._replace(target=target, library=library)
+
+    def completed(
+        self, name: str, task: Task, data: Pathway, learned: dict[str, np.ndarray]
+    ) -> Task:
+        if not isinstance(task.note, int):
+            return task
+        (low, high), means = data.two_values or (0, 1), _outcomes(data, learned, [])[0]
+        return task._replace(target=(means[:, task.note] - low) / (high - low))
+
+    def arrays(
+        self, data: Pathway, learned: dict[str, np.ndarray], cautions: list[str]
+    ) -> dict[str, np.ndarray]:
+        def chances(values: np.ndarray) -> np.ndarray:
+            return values.clip(chance_margin(data), 1 - chance_margin(data))
+
+        nested = [learned_chances(data, learned[_nested(v)][..., -1]) for v in data.levels]
+        settings = [learned_chances(data, learned[name][..., 1]) for name in _settings(data)]
+        if len(settings) < len(data.controlled):
+            settings.insert(0, 1 - settings[0])
+        arrays = {
+            "outcome": _outcomes(data, learned, cautions),
+            "nested": np.array([outcome_means(data, means, []) for means in nested]),
+            "propensity": initial_propensity(data, self.propensity, learned),
+            "given_mediators": chances(_by_cell(data, learned[_GIVEN_MEDIATORS][:, 0])),
+            "settings": chances(np.reshape(settings, (-1, data.rows, len(data.levels)))),
+        }
+        if "missingness" in learned:
+            arrays["observed"] = chances(_by_cell(data, learned["missingness"][..., 1]))
+        return arrays
+
+
+def _outcomes(data: Pathway, learned: dict[str, np.ndarray], cautions: list[str]) -> np.ndarray:
+    """The mediators as they were and then each controlled value, by rows, by arms."""
+    own, *rest = learned["outcome"][..., -1].reshape(-1, data.rows, len(data.levels))
+    blocks = [_by_cell(data, own), *(learned_chances(data, block) for block in rest)]
+    return np.array(np.hsplit(outcome_means(data, np.hstack(blocks), cautions), len(blocks)))
+
+
+def _by_cell(data: Pathway, values: np.ndarray) -> np.ndarray:
+    """As `learned_chances`, for predictions that also vary with the mediators."""
+    if data.covariates.used:
+        return values
+    cell = np.unique(data.mediators.values, axis=0, return_inverse=True)[1].ravel()
+    if cell.max() >= _FEW_CELLS:
+        return values
+    return np.array([values[cell == k].mean(axis=0) for k in range(cell.max() + 1)])[cell]

@@ -1,0 +1,43 @@
+"""The regressions of a mediation study.
+
+E[Y(a, M(b))] is the outcome's mean in arm a given the mediators and covariates, regressed on the
+covariates in arm b, and averaged. By Bayes' rule, the ratio of the mediators' densities in the two
+arms is one of the treatment's odds with and without them.
+"""
+
+import numpy as np
+
+from ...estimation import Plan, Regression, Target
+from ...nuisance import Predictions
+from ._data import Pathway
+
+
+def place_of(data: Pathway, target: int) -> tuple[int, int]:
+    """A target's arm, and its arm of the mediators or, past the last, its controlled value."""
+    return divmod(target, len(data.levels) + len(data.controlled))
+
+
+def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
+    def chances(name: str) -> np.ndarray:
+        given = predictions.get(name)
+        return np.ones_like(propensity) if given is None else np.maximum(given, clip)
+
+    propensity = np.maximum(predictions["propensity"], clip)
+    given, observed, settings = map(chances, ("given_mediators", "observed", "settings"))
+    outcome, ends, arms = np.nan_to_num(data.outcome), data.two_values, range(len(data.levels))
+    regressions, targets = {}, []
+    for a in arms:
+        first, means = f"outcome (arm {a + 1})", predictions["outcome"][..., a]
+        regressions[first] = Regression("mediators", data.members(a), means[0], outcome, ends)
+        for b in arms:
+            name, nested = f"mean (arm {a + 1}, mediators of arm {b + 1})", predictions["nested"]
+            parts = data.treatment == b, nested[a, :, b], 0 * outcome, ends, first
+            regressions[name] = Regression("covariates", *parts)
+            weight = 1 / propensity[:, b]
+            odds = given[:, b] / given[:, a]
+            targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))
+        for k in range(len(data.controlled)):
+            name, members = f"outcome (arm {a + 1}, value {k + 1})", data.members(a, k)
+            regressions[name] = Regression("covariates", members, means[1 + k], outcome, ends)
+            targets.append(Target({name: 1 / (propensity[:, a] * settings[k, :, a])}))
+    return Plan(regressions, targets)

@@ -1,0 +1,180 @@
+"""One cross-fit of a mediation study. Its estimands take `MediationMeans`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import numpy as np
+
+from ..._support import Caution, IntervalWarning, OverlapWarning
+from ...estimation import (
+    AbstractPlanRepeat,
+    Plan,
+    Ratio,
+    Wording,
+    kernel_notes,
+    kish,
+    outcome_line,
+    pooled_estimate,
+    some_names,
+    study_lines,
+)
+from ...inference import (
+    ATE,
+    AbstractContrast,
+    ArmMean,
+    ControlledDirectEffect,
+    DirectEffect,
+    Estimand,
+    IndirectEffect,
+    MediationMeans,
+    OddsRatio,
+    RiskRatio,
+    ShareMediated,
+    formula_of,
+    is_built_in,
+    is_odds_ratio,
+    label,
+)
+from ...nuisance import Predictions
+from ._data import Pathway
+from ._learners import Learners
+from ._plan import place_of, plan_of
+
+# A row lacks support if it is this many times less likely to be a record than rows are on average.
+_RARE = 20
+_POOR_SHARE, _FEW_ROWS = 0.05, 20
+# In standard errors from 0. A share's interval needs a total that is at least so clear.
+_CLEAR_TOTAL = 3
+
+
+@final
+class MediationRepeat(AbstractPlanRepeat[Pathway]):
+    name, data_type, learners_type = "mediation", Pathway, Learners
+
+    def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
+        return plan_of(self.data, predictions, clip)
+
+    @property
+    def reach(self) -> np.ndarray:
+        return self.predictions["propensity"] * self.predictions.arrays.get("observed", 1)
+
+    def view_at(self, numbers: Any) -> MediationMeans:
+        levels, controlled = self.data.levels, tuple(map(tuple, self.data.controlled))
+        return MediationMeans(numbers.reshape(len(levels), -1), levels, controlled)
+
+    def formula(self, estimand: Estimand) -> str:
+        return formula_of(estimand, self.seen)
+
+    def default_estimands(self) -> list[Estimand]:
+        data, contrasts = self.data, []
+        for level in data.levels[1:]:
+            pair = {"treated": level, "control": data.levels[0]} if data.levels[2:] else {}
+            contrasts += [k(**pair) for k in (IndirectEffect, DirectEffect, ATE, ShareMediated)]
+        if len(data.levels) == 2:
+            contrasts += [IndirectEffect(under=data.levels[0]), DirectEffect(under=data.levels[1])]
+            if data.binary:
+                contrasts += [kind(scale="ratio") for kind in (IndirectEffect, DirectEffect)]
+                contrasts.append(RiskRatio())
+            contrasts += [ControlledDirectEffect(v if v[1:] else v[0]) for v in data.controlled]
+        return [e for e in contrasts if not self.why_undefined(e)] + list(map(ArmMean, data.levels))
+
+    def why_undefined(self, estimand: Estimand) -> str | None:
+        name, data, of_totals = label(estimand), self.data, ArmMean | ATE | RiskRatio | OddsRatio
+        if is_built_in(estimand):
+            is_total = isinstance(estimand, of_totals) and not estimand.takes_curves
+            if not is_total and estimand.design != "fit_mediation":
+                return (
+                    f"{name} is not an estimand of a mediation study. Use kdpe.DirectEffect, "
+                    "kdpe.IndirectEffect, kdpe.ATE for the total, or a function of MediationMeans."
+                )
+        for arm, other in (place_of(data, target) for target in self.used(estimand)):
+            setting = other - len(data.levels) if other >= len(data.levels) else None
+            if setting is not None and (reason := data.lacking(setting)):
+                return reason
+            seen = data.outcome[data.members(arm, setting) & (data.weights > 0)]
+            no_events = not seen.any() or (is_odds_ratio(estimand) and np.all(seen == 1))
+            if isinstance(estimand, AbstractContrast) and estimand.log_scale and no_events:
+                return (
+                    f"{name} is not defined: {data.roles['outcome']!r} is {seen[0]:g} in every row "
+                    f"of level {data.levels[arm]!r} that it rests on. Use the difference."
+                )
+        return super().why_undefined(estimand)
+
+    def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        unbounded = isinstance(estimand, ShareMediated)
+        return (-math.inf, math.inf) if unbounded else super().bounds(estimand)
+
+    @functools.cached_property
+    def support(self) -> list[tuple[float, float]]:
+        """For each target: its outcomes' effective size, and the share of rows that lack any."""
+        found = []
+        for target in self.plan.targets:
+            *_, (name, queries) = self.plan.readers(target, self.masses)
+            weights, records = target.weights[name], self.plan.regressions[name].records
+            lacking = weights * (self.masses @ records) > _RARE
+            found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
+        return found
+
+    def _lacks(self, target: int) -> list[str]:
+        data, (size, share) = self.data, self.support[target]
+        (arm, other), levels = place_of(data, target), data.levels
+        if arm == other:
+            return []
+        if other < len(levels):
+            mean = f"Y({levels[arm]}, M({levels[other]}))"
+            cause = f"rows with level {levels[other]!r} have mediators that are hardly ever seen"
+        else:
+            value = data.controlled[other - len(levels)]
+            mean = f"Y({levels[arm]}, M={tuple(value) if value[1:] else value[0]})"
+            cause = f"rows are of a kind in which {data.describe(other - len(levels))} hardly ever"
+        if share > _POOR_SHARE:
+            text = (
+                f"Poor overlap: {share:.0%} of {cause} under level {levels[arm]!r} of "
+                f"{data.arm_name!r}. So {mean} rests on extrapolation, and the intervals that use "
+                "it may be too short."
+            )
+            return [Caution(text, OverlapWarning)]
+        if size < _FEW_ROWS <= data.arm_rows()[arm]:
+            text = f"{mean} has an effective size of {size:.0f}, so its intervals are rough."
+            return [Caution(text, IntervalWarning)]
+        return []
+
+    def doubts(self, estimand: Estimand) -> list[str]:
+        return sum(map(self._lacks, self.used(estimand)), super().doubts(estimand))
+
+    def poor_overlap(self) -> list[str]:
+        data, targets = self.data, range(len(self.plan.targets))
+        natural = [k for k in targets if place_of(data, k)[1] < len(data.levels)]
+        return sum(map(self._lacks, natural), super().poor_overlap())
+
+    @classmethod
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+        if not isinstance(estimand, ShareMediated):
+            return []
+        total = ATE(treated=estimand.treated, control=estimand.control)
+        ratio = Ratio(pooled_estimate(repeats, [estimand.indirect, total], 0.95))
+        if ratio.strength >= _CLEAR_TOTAL:
+            return []
+        text = (
+            f"The total effect is near zero ({ratio.strength:.1f} standard errors from it), so "
+            f"{label(estimand)} is unstable and its interval is not valid. A 95% set that is valid "
+            f"holds {ratio.in_words()}. Report the direct and indirect effects instead."
+        )
+        return [Caution(text, IntervalWarning)]
+
+    def wording(self) -> Wording:
+        data, names = self.data, some_names(self.data.mediators.sources)
+        lines = study_lines(data, [outcome_line(data)])
+        assumptions = [
+            f"Y(a, M(b)) is the mean of {data.roles['outcome']} had everyone's {data.arm_name} "
+            f"been a, with {names} as under b. An indirect and a direct effect under different "
+            "levels add up to the total, ATE.",
+            f"Assumed, even in a trial: the covariates hold every common cause of any two of "
+            f"treatment, mediator{'s' * bool(data.mediators.sources[1:])} and outcome; and the "
+            "treatment changes no common cause of mediator and outcome.",
+        ]
+        title = f"Effect of {data.arm_name} on {data.roles['outcome']}, through {names}"
+        notes = kernel_notes(self.recipe)
+        return Wording(title, lines, notes, of_regressions=True, assumptions=assumptions)

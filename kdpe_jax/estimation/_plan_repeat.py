@@ -1,0 +1,193 @@
+"""One cross-fit of a design that is a `Plan` of regressions."""
+
+import abc
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..flow import Link, Solution
+from ..inference import (
+    AbstractContrast,
+    Chain,
+    Estimand,
+    Flows,
+    KernelWeights,
+    bounds_of,
+    is_built_in,
+    is_odds_ratio,
+    label,
+    sequence_errors,
+)
+from ..nuisance import OutcomesT, Predictions
+from ._arms import hardly_seen, overlap_cautions, thin_arm, thin_outcomes
+from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
+from ._padding import pad, padded_size
+from ._plan import Plan
+from ._regression import Sides, leftover_of
+from ._repeat import Evaluation
+from ._settings import Recipe
+from ._weights import few_events_term
+
+
+class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
+    """Its predictions include a "propensity", as rows by arms."""
+
+    def __init__(
+        self,
+        data: OutcomesT,
+        predictions: Predictions,
+        recipe: Recipe,
+        solutions: Mapping[str, Solution] | None = None,
+    ) -> None:
+        self.data, self.masses = data, data.weights / data.weights.sum()
+        self.plan = self.plan_of(predictions)
+        kept = {name: np.flatnonzero(one.records) for name, one in self.plan.regressions.items()}
+        size = padded_size(max(map(len, kept.values())))
+        self._sides = {
+            name: Sides.of(recipe.features[one.frame], kept[name], size)
+            for name, one in self.plan.regressions.items()
+        }
+        super().__init__(data, predictions, recipe, solutions)
+
+    @abc.abstractmethod
+    def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
+        """Its weights divide by no chance below `clip`."""
+
+    @property
+    @abc.abstractmethod
+    def reach(self) -> np.ndarray:
+        """Rows by arms: the chance of being in the arm, with an observed outcome."""
+
+    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+        plan = self.plan if predictions is self.predictions else self.plan_of(predictions)
+        masses, kernel = np.asarray(weights)[: self.data.rows], self.recipe.weights
+        kernel, links = kernel or KernelWeights(), {}
+        for name, one in plan.regressions.items():
+            learned = np.stack([plan.features(name, masses, kernel)] * 2)
+            means, shares = np.stack([one.means] * 2), np.broadcast_to(one.shares, masses.shape)
+            parts = plan.carrier(name, self.masses), means, one.own, weights, one.source, shares
+            links[name] = self._sides[name].with_learned(learned, kernel).link(*parts)
+        return links
+
+    def _means(self, chain: Chain) -> dict[str, np.ndarray]:
+        return {
+            name: np.asarray(masses)[: self.data.rows, 0] @ np.asarray(chain.values[name])
+            for name, masses in chain.masses.items()
+        }
+
+    def view(self, chain: Chain) -> Any:
+        masses, means = np.asarray(chain.weights)[: self.data.rows], self._means(chain)
+        return self.view_at(np.array([one.read(masses, means)[0] for one in self.plan.targets]))
+
+    def numbers_of(self, flows: Flows) -> Numbers:
+        fits, means, rows, found = flows.fits, self._means(flows.chain), self.data.rows, []
+        for target in self.plan.targets:
+            value, spread = target.read(self.masses, means)
+            errors = np.zeros(rows)
+            if name := next(iter(target.weights), None):
+                values = np.asarray(fits[name].link.values)
+                slope = jax.device_put(pad(self.masses, zeros=True)[:, None, None] * values)
+                errors = sequence_errors(fits, name, slope, np.arange(rows))[:rows]
+            left = sum(w * leftover_of(fits[link])[:rows] for link, w in target.weights.items())
+            found.append((value, spread + errors, spread + left))
+        return Numbers(*map(np.array, zip(*found, strict=True)))
+
+    @classmethod
+    def evaluations(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[Evaluation]:
+        """The numbers are averaged first, so that a ratio is that of the reported parts."""
+        numbers = [repeat.numbers.value for repeat in repeats]
+        values, slopes = repeats[0].linearised(estimand, numbers)
+        return [one.along(value, slopes) for one, value in zip(repeats, values, strict=True)]
+
+    def linearised(
+        self, estimand: Estimand, numbers: Sequence[np.ndarray]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """An estimand's values at these numbers, along its gradient at their mean."""
+        centre = np.mean(numbers, axis=0)
+        value, slopes = slopes_at(estimand, self.view_at, centre)
+        if len(numbers) == 1:
+            return [value], slopes
+        return [value + (slopes @ (one - centre)).reshape(value.shape) for one in numbers], slopes
+
+    def allowance(self) -> np.ndarray:
+        return self._allowance
+
+    @functools.cached_property
+    def _allowance(self) -> np.ndarray:
+        """A term a regression. Targets that rest on the same few events share theirs."""
+        data, terms, names = self.data, {}, list(self.plan.regressions)
+        allowance = np.zeros((len(self.plan.targets), len(names)))
+        for row, target in zip(allowance, self.plan.targets, strict=True):
+            for name, weights in list(target.weights.items())[-1:]:
+                one = self.plan.regressions[name]
+                counted = one.records & (data.weights > 0)
+                if name not in terms and one.two_values and counted.any():
+                    count, high = int(counted.sum()), int(sum(one.own[counted] > one.two_values[0]))
+                    events = min(high, count - high), count, data.design_effect
+                    term = few_events_term(data, weights * counted, *events)
+                    terms[name] = np.ptp(one.two_values) * term
+                row[names.index(name)] = terms.get(name, 0)
+        return allowance
+
+    def used(self, estimand: Estimand) -> list[int]:
+        """The targets that an estimand depends on."""
+        return np.flatnonzero(self.slopes(estimand)[1].any(axis=0)).tolist()
+
+    def traced(self, estimand: Estimand) -> str:
+        lines = [self.plan.targets[k].weights for k in self.used(estimand)]
+        return next((next(iter(line)) for line in lines[::-1] if line), super().traced(estimand))
+
+    def learned_parts(self) -> dict[str, str]:
+        parts = {name.split(",")[0]: name for name in self.predictions.scores}
+        return parts | {"propensity": "propensity"}
+
+    def why_undefined(self, estimand: Estimand) -> str | None:
+        """This checks a ratio's means. A design first refuses the estimands that are not its."""
+        if not (is_built_in(estimand) and estimand.log_scale):
+            return None
+        assert isinstance(estimand, AbstractContrast)
+        name, outcome, odds = label(estimand), self.data.outcome, is_odds_ratio(estimand)
+        if odds and not 0 <= np.nanmin(outcome) <= np.nanmax(outcome) <= 1:
+            column = self.data.roles["outcome"]
+            return f"{name} needs an outcome between 0 and 1, and {column!r} is not."
+        for mean in map(float, estimand.means(self.seen)):
+            if mean <= 0 or (odds and mean >= 1):
+                return f"{name} is not defined: one of its means is {mean:.3g}. Use the difference."
+        return None
+
+    def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        known = self.data.two_values
+        return bounds_of(estimand, *known) if known else super().bounds(estimand)
+
+    def thin_data(self) -> list[str]:
+        return thin_outcomes(self.data)
+
+    def poor_overlap(self) -> list[str]:
+        return self._arms_overlap
+
+    @functools.cached_property
+    def _arms_overlap(self) -> list[str]:
+        shares = self.masses @ hardly_seen(self.masses, self.reach)
+        consequence = "the effects rest on extrapolation. Consider a subgroup."
+        return overlap_cautions(self.data, shares, "rows", consequence)
+
+    def doubts(self, estimand: Estimand) -> list[str]:
+        """About its support in the data, whatever the method."""
+        arms = range(len(self.data.levels))
+        return [*(text for arm in arms for text in thin_arm(self.data, arm)), *self._arms_overlap]
+
+    @classmethod
+    def cautions(
+        cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Self], unsolved: float
+    ) -> list[str]:
+        unsolved_score = super().cautions(estimand, found, repeats, unsolved)
+        return [*unsolved_score, *repeats[0].doubts(estimand), *cls.unstable(estimand, repeats)]
+
+    @classmethod
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+        """If it divides by something that may be 0."""
+        return []

@@ -1,0 +1,50 @@
+"""Inference on a ratio that stays valid however near to 0 its denominator is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ._estimate import Estimate
+
+
+class Ratio(NamedTuple):
+    """From the joint estimate of a numerator and a denominator.
+
+    A value r is tested by whether numerator - r denominator is 0, which divides by nothing. The
+    values that pass are Fieller's set, or for an instrument Anderson and Rubin's.
+    """
+
+    parts: Estimate
+
+    @property
+    def strength(self) -> float:
+        """How many standard errors the denominator is from 0."""
+        return float(abs(self.parts.value[1]) / max(self.parts.se[1], 1e-300))
+
+    def p_values(self, ratios: np.ndarray) -> np.ndarray:
+        loadings = np.column_stack([np.ones_like(ratios), -ratios])
+        variances = np.einsum("ij,jk,ik->i", loadings, self.parts.covariance, loadings)
+        statistics = np.abs(loadings @ self.parts.value) / np.sqrt(np.maximum(variances, 1e-300))
+        return 2 * stats.t.sf(statistics, self.parts._freedom)
+
+    def pieces(self) -> list[tuple[float, float]]:
+        """An interval, two rays or the whole line."""
+        value, covariance = self.parts.value, self.parts.covariance
+        # The set is where a r^2 - 2 b r + c is at most 0.
+        (c, b), (_, a) = np.outer(value, value) - self.parts._multiple**2 * covariance
+        spread = math.sqrt(max(b * b - a * c, 0))
+        if not (a > 0 or (a < 0 and spread > 0)):
+            return [(-math.inf, math.inf)]
+        low, high = sorted(float((b + side * spread) / a) for side in (-1, 1))
+        return [(low, high)] if a > 0 else [(-math.inf, low), (high, math.inf)]
+
+    def in_words(self) -> str:
+        def number(end: float) -> str:
+            return f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.3g}"
+
+        (low, high), *rest = self.pieces()
+        if rest:
+            return f"at most {number(high)} or at least {number(rest[0][0])}"
+        return "every number" if math.isinf(low) else f"{number(low)} to {number(high)}"

@@ -1,0 +1,139 @@
+"""The estimands of a study with an instrument, and the means that they are functions of."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._support import position
+from ..flow import Scalar
+from ._estimands import AbstractContrast, AbstractEstimand, AbstractScaledContrast, plain_label
+from ._means import AbstractMeans
+
+
+@final
+class InstrumentMeans(AbstractMeans):
+    """The mean outcome and treatment under each level of the instrument.
+
+    Rely on the methods and on these attributes. The other fields may change.
+
+    Attributes:
+        levels: The treatment's two. The first is the reference.
+        offers: The instrument's two.
+
+    Examples:
+        >>> def always_takers(means):
+        ...     return means.uptake(0)
+        >>> 0 < instrument.estimate(always_takers).value < 1
+        True
+    """
+
+    # Offers by the means of A, Y, and A (Y - centre).
+    means: Array | np.ndarray
+    centre: float = eqx.field(static=True)
+    levels: tuple[Hashable, ...] = eqx.field(static=True)
+    offers: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def uptake(self, offer: object) -> Array:
+        """The share who would take the treatment's second level, had everyone had this offer."""
+        return jnp.asarray(self.means[position(offer, self.offers, "instrument"), 0])
+
+    def outcome(self, offer: object) -> Array:
+        """The mean outcome, had everyone had this level of the instrument."""
+        return jnp.asarray(self.means[position(offer, self.offers, "instrument"), 1])
+
+    def complier_mean(self, level: object) -> Array:
+        """The compliers' mean outcome, had they all received this level of the treatment."""
+        uptake, outcome, treated = self.means[1] - self.means[0]
+        return jnp.asarray(self.centre + (treated - outcome * (1 - self.arm(level))) / uptake)
+
+    def mean(self, level: object) -> Array:
+        raise ValueError("An instrument gives no mean for everyone. Use complier_mean or outcome.")
+
+
+@final
+class LATE(AbstractScaledContrast):
+    """The local average treatment effect: that among the compliers, whose treatment follows the
+    instrument. It is the intention-to-treat effect over the first stage.
+
+    `treated` and `control` are levels of the treatment. `scale` is "difference", "ratio" or
+    "odds_ratio".
+
+    Examples:
+        >>> late, itt, first = instrument.summary()["value"][:3]
+        >>> round(late - itt / first, 9) == 0
+        True
+    """
+
+    design: ClassVar[str] = "fit_instrument"
+
+    def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
+        treated, control = map(density.complier_mean, self.arms(density))
+        return treated, control
+
+    def __call__(self, means: AbstractMeans) -> Scalar:
+        if self.log_scale:
+            return super().__call__(means)
+        # The two means share a term that would cancel only to within rounding.
+        sign = 2 * means.arm(self.arms(means)[0]) - 1
+        return sign * IntentionToTreat()(means) / FirstStage()(means)
+
+
+class _AbstractOfOffers(AbstractContrast):
+    design: ClassVar[str] = "fit_instrument"
+
+    def arms(self, density: Any) -> tuple[Hashable, Hashable]:
+        for level in (self.treated, self.control):
+            if level is not None:
+                position(level, density.offers, "instrument")
+        return self._among(list(density.offers))
+
+
+@final
+class IntentionToTreat(_AbstractOfOffers):
+    """The instrument's average effect on the outcome. `treated` and `control` are its levels.
+
+    Examples:
+        >>> instrument.estimate(kdpe.IntentionToTreat()).value > 0
+        True
+    """
+
+    def __call__(self, means: Any) -> Scalar:
+        treated, control = map(means.outcome, self.arms(means))
+        return treated - control
+
+
+@final
+class FirstStage(_AbstractOfOffers):
+    """The instrument's average effect on the treatment, whose size is the share of compliers.
+
+    `treated` and `control` are the instrument's levels.
+
+    Examples:
+        >>> 0 < instrument.estimate(kdpe.FirstStage()).value < 1
+        True
+    """
+
+    def __call__(self, means: Any) -> Scalar:
+        treated, control = map(means.uptake, self.arms(means))
+        return treated - control
+
+
+@final
+class ComplierMean(AbstractEstimand):
+    """The compliers' mean outcome, had they all received the treatment's `level`.
+
+    Examples:
+        >>> low, high = instrument.estimate([kdpe.ComplierMean(0), kdpe.ComplierMean(1)]).value
+        >>> bool(round(high - low - instrument.estimate(kdpe.LATE()).value, 9) == 0)
+        True
+    """
+
+    design: ClassVar[str] = "fit_instrument"
+    level: Hashable = eqx.field(static=True, converter=plain_label)
+
+    def __call__(self, means: Any) -> Scalar:
+        return means.complier_mean(self.level)

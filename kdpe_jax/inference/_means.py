@@ -1,0 +1,20 @@
+"""The base of the views that hold a few means, and nothing of any one subject."""
+
+import abc
+from collections.abc import Hashable
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .._support import position
+
+
+class AbstractMeans(eqx.Module):
+    levels: eqx.AbstractVar[tuple[Hashable, ...]]
+
+    def arm(self, level: object, /) -> int:
+        """The position of a level in `levels`."""
+        return position(level, self.levels)
+
+    @abc.abstractmethod
+    def mean(self, level: object, /) -> Array: ...

@@ -1,0 +1,73 @@
+"""What is known of any estimand: its scale and range, and what it needs of a fit."""
+
+import dataclasses
+import math
+from typing import TypeGuard
+
+from ..flow import Density
+from ._estimands import (
+    AbstractContrast,
+    AbstractEstimand,
+    AbstractScaledContrast,
+    ArmMean,
+    Estimand,
+    OddsRatio,
+    QuantileEffect,
+)
+
+
+def on_log_scale(estimand: Estimand) -> bool:
+    return isinstance(estimand, AbstractEstimand) and estimand.log_scale
+
+
+def is_odds_ratio(estimand: Estimand) -> bool:
+    scaled = isinstance(estimand, AbstractScaledContrast) and estimand.scale == "odds_ratio"
+    return scaled or isinstance(estimand, OddsRatio)
+
+
+def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
+    """A user's subclass may compute anything."""
+    room = type(estimand).__module__.rpartition(".")[0]
+    return isinstance(estimand, AbstractEstimand) and room == __package__
+
+
+def null_of(estimand: Estimand) -> float:
+    """The value that means no effect. Only a contrast is known to have one."""
+    known = is_built_in(estimand) and isinstance(estimand, AbstractContrast)
+    return float(on_log_scale(estimand)) if known else math.nan
+
+
+def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float]:
+    """What is known of an estimand's range, if the outcome lies between `low` and `high`."""
+    if not is_built_in(estimand) or estimand.log_scale:
+        return -math.inf, math.inf
+    return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
+
+
+def by_position(estimand: AbstractEstimand, density: Density) -> AbstractEstimand:
+    """The same estimand for a density whose levels are 0, 1, ..."""
+    if isinstance(estimand, ArmMean):
+        return ArmMean(density.arm(estimand.level))
+    assert isinstance(estimand, AbstractContrast)
+    treated, control = map(density.arm, estimand.arms(density))
+    return dataclasses.replace(estimand, treated=treated, control=control)
+
+
+def require_estimand(estimand: object) -> None:
+    if isinstance(estimand, type):
+        raise TypeError(f"Pass an estimand, not its class: {estimand.__name__}(), with brackets.")
+    if not callable(estimand):
+        raise TypeError(
+            f"An estimand is a function of the density, such as kdpe.ATE(); got {estimand!r}."
+        )
+
+
+def needs_shape(estimand: Estimand, two_values: bool) -> bool | None:
+    """Whether it needs the outcome's whole law debiased. None if only trying it can tell."""
+    if two_values or is_function_of_means(estimand):
+        return False
+    return True if isinstance(estimand, QuantileEffect) else None
+
+
+def is_function_of_means(estimand: Estimand) -> bool:
+    return isinstance(estimand, AbstractEstimand) and not isinstance(estimand, QuantileEffect)

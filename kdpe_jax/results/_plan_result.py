@@ -1,0 +1,96 @@
+"""What the fits of designs that are a plan of regressions can also do."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, TypeVar
+
+import pandas as pd
+
+from .._support import position
+from ..estimation import (
+    AbstractPlanRepeat,
+    Null,
+    balance_table,
+    check_clip,
+    clipped_rows,
+    clipping,
+    comparison,
+    computing,
+    hardly_seen,
+    inverse_weights,
+    one_number,
+    overlap_table,
+    plan_answers,
+)
+from ..inference import ATE, Estimand
+from ..reporting import draw_balance, draw_overlap
+from ._result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RepeatT = TypeVar("_RepeatT", bound=AbstractPlanRepeat)
+
+
+class PlanResult(Result[_RepeatT]):
+    def compare(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        level: float = 0.95,
+        clip: float = 0.01,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One estimand by five methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in" and
+        "unadjusted". They share this fit's predictions, weights and clusters.
+
+        "aipw" is the multiply robust estimator, or for a LATE that of double machine learning.
+        "unadjusted" is least squares in each arm with no covariates, or the Wald ratio. Its
+        interval and the plug-in's ignore their bias.
+
+        Args:
+            estimand: Any that is one number. Default: the report's first.
+            level: The confidence level.
+            clip: The least probability that TMLE and AIPW divide by.
+            null: As in `estimate`.
+        """
+        clip, first = check_clip(clip, self._data), self._repeats[0]
+        with computing():
+            estimand = one_number(estimand, first, "A comparison")
+            flow = self._estimate(estimand, level, null)
+            answers = plan_answers(self._repeats, estimand, clip)
+            doubts = first.doubts(estimand) + first.unstable(estimand, self._repeats)
+            held = clipping(clipped_rows(first, estimand, clip), clip, self._data)
+
+        def cautions(method: str, _: object) -> list[str]:
+            return doubts + held * (method in ("tmle", "aipw"))
+
+        return comparison(flow, answers, self._data, cautions)
+
+    def overlap(self) -> pd.DataFrame:
+        """A row an arm: its size, its effective size under inverse-probability weights, the range
+        of its propensity, and the share of all rows that are hardly ever seen in it.
+        """
+        first = self._repeats[0]
+        parts = hardly_seen(first.masses, first.reach), inverse_weights(first.data, first.reach)
+        return overlap_table(first.data, first.predictions["propensity"], *parts)
+
+    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
+        """Each covariate's standardised mean difference between two arms, before and after
+        inverse-probability weighting.
+        """
+        data = self._data
+        pair = ATE(treated=treated, control=control)._among(list(data.levels))
+        one, other = (position(level, data.levels, data.arm_role) for level in pair)
+        return balance_table(data, inverse_weights(data, self._repeats[0].reach), (one, other))
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
+        data, propensity = self._data, self._repeats[0].predictions["propensity"]
+
+        def balance(figure: "Figure") -> None:
+            tables = [self.balance(treated=level) for level in data.levels[1:]]
+            draw_balance(figure, tables, "After weighting")
+
+        return super()._plots() | {
+            "overlap": lambda figure: draw_overlap(figure, data, propensity),
+            "balance": balance,
+        }
