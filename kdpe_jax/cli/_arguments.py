@@ -239,6 +239,25 @@ def parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
     _add_study(dose, "a number, or one a covariate and then the dose")
 
+    mediation = commands.add_parser("mediation", help="direct and indirect effects")
+    add = mediation.add_argument
+    add("--outcome", required=True, metavar="COLUMN")
+    add("--mediators", type=_names, required=True, metavar="M,N")
+    values = "for a controlled direct effect, a value of each mediator; repeat it for more"
+    add("--controlled", type=_names, action="append", metavar="VALUE", help=values)
+    _add_treatment(mediation)
+
+    instrument = commands.add_parser(
+        "instrument", help="the effect among an instrument's compliers"
+    )
+    instrument.add_argument("--outcome", required=True, metavar="COLUMN")
+    instrument.add_argument("--instrument", required=True, metavar="COLUMN")
+    _add_treatment(instrument)
+    for command in (mediation, instrument):
+        drawn = "draw the effects, as PNG, PDF or SVG"
+        command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)
+        _add_study(command, "a number, or one a covariate and then any mediator")
+
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument
     add("--dgp", type=_dgp, choices=list(DGPS), default="DGP1")
@@ -248,8 +267,8 @@ def parser() -> argparse.ArgumentParser:
     add("--learner", choices=list(LEARNERS), default="super-learner")
     add("--folder", type=Path, help="save chunks here, and resume from them")
 
-    example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
-    for command in (fit, survival, longitudinal, dose, simulate, example):
+    commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
+    for command in commands.choices.values():
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument("--json", action="store_true", help="print JSON")
     return main

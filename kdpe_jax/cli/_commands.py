@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import baselines, dgps, learners
 from .._support import atomically, require_extra
-from ..designs import Fit, fit, fit_dose, fit_longitudinal, fit_survival
+from ..designs import fit, fit_dose, fit_instrument, fit_longitudinal, fit_mediation, fit_survival
 from ..results import Result
 from ..simulation import simulate
 from ..tables import Columns
@@ -32,7 +32,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
     return status
 
 
-def _event(result: Fit) -> dict[str, Any]:
+def _event(result: Any) -> dict[str, Any]:
     data = result._data
     return {"event": (data.events or (0, 1))[1] if data.binary else None}
 
@@ -78,7 +78,7 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
     status = _show(result, a.level, a.json, notes, more)
-    _write(result, a, a.risks, result.risks, banded=bool(result._data.horizons))
+    _write(result, a, a.risks, result.risks)
     return status
 
 
@@ -95,6 +95,40 @@ def run_dose(arguments: argparse.Namespace) -> int:
     return status
 
 
+def run_mediation(arguments: argparse.Namespace) -> int:
+    a = arguments
+    require_outputs(a, "save", "plot")
+    table, options, notes = read_study(a, ["outcome", "mediators", "covariates"])
+    if a.controlled is not None:
+        for name in options["mediators"]:
+            Columns(table).require(name, "a mediator")
+        known = [list(table[name].dropna().unique()) for name in options["mediators"]]
+        if any(len(texts) != len(known) for texts in a.controlled):
+            raise ValueError(
+                f"--controlled needs one value for each of {options['mediators']}. For another "
+                "setting, repeat the flag."
+            )
+        options["controlled"] = [tuple(map(as_value, texts, known)) for texts in a.controlled]
+    result = fit_mediation(table, **options)
+    more = _event(result) | {"mediators": options["mediators"]}
+    status = _show(result, a.level, a.json, notes, more)
+    _write(result, a)
+    return status
+
+
+def run_instrument(arguments: argparse.Namespace) -> int:
+    a = arguments
+    require_outputs(a, "save", "plot")
+    table, options, notes = read_study(a, ["outcome", "covariates"], ["treatment", "instrument"])
+    result = fit_instrument(table, **options)
+    data, ratio = result._repeats[0].data, result._ratio(a.level)
+    more = {"levels": data.choices, "offers": data.levels, "robust_set": ratio.pieces()}
+    more["first_stage_f"] = ratio.strength**2
+    status = _show(result, a.level, a.json, notes, _event(result) | more)
+    _write(result, a)
+    return status
+
+
 @contextlib.contextmanager
 def _as_flags(*names: str) -> Iterator[None]:
     """An error's remedy names flags in place of these arguments."""
@@ -108,19 +142,18 @@ def _as_flags(*names: str) -> Iterator[None]:
 def _write(
     result: Any,
     a: argparse.Namespace,
-    path: Path | None,
-    table: Callable[..., Any],
-    banded: bool = True,
+    path: Path | None = None,
+    table: Callable[..., Any] | None = None,
 ) -> None:
-    """The fit, its `table` of curves, and its plot, wherever they were asked for."""
+    """The fit, any `table` of curves, and its plot, wherever they were asked for."""
     if a.save is not None:
         result.save(a.save)
-    if path is not None:
+    if table is not None and path is not None:
         with atomically(path) as file:
             table(level=a.level).to_csv(file, index=False)
     if a.plot is not None:
         with atomically(a.plot) as file:
-            figure = result.plot(level=a.level) if banded else result.plot()
+            figure = result.plot(level=a.level)
             figure.savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)
 
 
@@ -145,7 +178,9 @@ def _show(
     if as_json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
         estimates = {
-            e.name: {k: getattr(e, k) for k in fields} | _levels(e._entries[0].levels)
+            e.name: {k: getattr(e, k) for k in fields}
+            | _levels(e._entries[0].levels)
+            | ({"contrast": formula} if (formula := e._entries[0].formula) else {})
             for e in report.estimates
         }
         data = result._data
@@ -206,6 +241,8 @@ COMMANDS = {
     "survival": run_survival,
     "longitudinal": run_longitudinal,
     "dose": run_dose,
+    "mediation": run_mediation,
+    "instrument": run_instrument,
     "simulate": run_simulate,
     "example": run_example,
 }

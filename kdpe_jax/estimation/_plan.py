@@ -19,6 +19,7 @@ class Regression(NamedTuple):
     Attributes:
         means: The initial fit.
         two_values: Those that the response lies between, if it is a chance of one of them.
+        carries: Whether it starts from its source's correction, as `flow.Carry` describes.
     """
 
     frame: str
@@ -28,6 +29,7 @@ class Regression(NamedTuple):
     two_values: tuple[float, float] | None
     source: str | None = None
     shares: np.ndarray | float = 1.0
+    carries: bool = False
 
     def response(self, means: dict[str, np.ndarray]) -> np.ndarray:
         """Given these `means` of the regressions."""
@@ -48,7 +50,8 @@ class Target(NamedTuple):
     def read(self, masses: np.ndarray, means: dict[str, np.ndarray]) -> tuple[float, np.ndarray]:
         """The number, and each subject's part of its error if the `means` were known."""
         values = means[next(iter(self.weights))] if self.weights else 0 * masses
-        return masses @ values + self.offset, masses * (values - masses @ values)
+        mean = float(masses @ values)
+        return mean + self.offset, masses * (values - mean)
 
 
 class Plan(NamedTuple):
@@ -76,11 +79,15 @@ class Plan(NamedTuple):
         regression = self.regressions[name]
         if regression.two_values:
             return Carrier(np.array(regression.two_values))
+        if regression.source is not None:
+            # Its response is not yet known, and may vary as widely as its source's.
+            nodes, dispersion = self.carrier(regression.source, weights)
+            return Carrier(nodes - nodes.mean() + regression.means.mean(), dispersion)
         seen = regression.records
         # A subgroup may hold none of its records.
         masses = weights[seen] if weights[seen].any() else np.ones(seen.sum())
-        response = regression.response(self.initial)[seen]
-        return Carrier(*mean_nodes(response, regression.means[seen], masses, regression.means))
+        fitted = regression.means[seen]
+        return Carrier(*mean_nodes(regression.own[seen], fitted, masses, regression.means))
 
     def features(self, name: str, masses: np.ndarray, kernel: KernelWeights) -> np.ndarray:
         """Subjects by features, which span every target's weight on one regression.

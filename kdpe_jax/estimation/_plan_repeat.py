@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import Link, Solution
+from ..flow import Carry, Link, Solution
 from ..inference import (
     AbstractContrast,
     Chain,
@@ -23,7 +23,7 @@ from ..inference import (
     sequence_errors,
 )
 from ..nuisance import OutcomesT, Predictions
-from ._arms import hardly_seen, overlap_cautions, thin_arm, thin_outcomes
+from ._arms import hardly_seen, kish, overlap_cautions, thin_arm, thin_outcomes
 from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
 from ._padding import pad, padded_size
 from ._plan import Plan
@@ -31,6 +31,8 @@ from ._regression import Sides, leftover_of
 from ._repeat import Evaluation
 from ._settings import Recipe
 from ._weights import few_events_term
+
+_TERMS, _ROWS_A_TERM, _RIDGE = 32, 10, 1e-7
 
 
 class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
@@ -66,12 +68,33 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         plan = self.plan if predictions is self.predictions else self.plan_of(predictions)
         masses, kernel = np.asarray(weights)[: self.data.rows], self.recipe.weights
         kernel, links = kernel or KernelWeights(), {}
+        learned = {name: plan.features(name, masses, kernel) for name in plan.regressions}
+        # Regressions of the same records have the same features.
+        carrying = {
+            r.records.tobytes(): learned[k] for k, r in plan.regressions.items() if r.carries
+        }
+        projection = self._projection([*carrying.values()], masses) if carrying else None
         for name, one in plan.regressions.items():
-            learned = np.stack([plan.features(name, masses, kernel)] * 2)
+            carry = None
+            if projection and one.carries and one.source:
+                carry = Carry(*projection, links[one.source].queried.masses)
             means, shares = np.stack([one.means] * 2), np.broadcast_to(one.shares, masses.shape)
-            parts = plan.carrier(name, self.masses), means, one.own, weights, one.source, shares
-            links[name] = self._sides[name].with_learned(learned, kernel).link(*parts)
+            sides = self._sides[name].with_learned(np.stack([learned[name]] * 2), kernel)
+            parts = means, one.own, weights, one.source, shares, carry
+            links[name] = sides.link(plan.carrier(name, self.masses), *parts)
         return links
+
+    def _projection(self, learned: list[np.ndarray], masses: np.ndarray) -> tuple[Any, Any]:
+        """Least squares on functions of the covariates, with the arms as controls."""
+        data, count = self.data, min(int(kish(self.masses) / _ROWS_A_TERM), _TERMS)
+        smooth = np.asarray(self.recipe.features["covariates"].by_row())[: data.rows, :_TERMS]
+        arms = np.eye(len(data.levels))[data.treatment, 1:]
+        # Terms that a small table cannot afford are 0, which keeps the shapes.
+        smooth = smooth * (np.arange(smooth.shape[1]) < count)
+        basis = np.hstack([arms, np.ones((data.rows, 1)), smooth, *learned])
+        solver = np.linalg.inv(basis.T * masses @ basis + _RIDGE * np.eye(basis.shape[1]))
+        solver[: arms.shape[1]] = 0
+        return jax.device_put((pad(basis), solver))
 
     def _means(self, chain: Chain) -> dict[str, np.ndarray]:
         return {
@@ -97,7 +120,7 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         return Numbers(*map(np.array, zip(*found, strict=True)))
 
     @classmethod
-    def evaluations(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[Evaluation]:
+    def evaluations(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[Evaluation]:
         """The numbers are averaged first, so that a ratio is that of the reported parts."""
         numbers = [repeat.numbers.value for repeat in repeats]
         values, slopes = repeats[0].linearised(estimand, numbers)
@@ -188,6 +211,6 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         return [*unsolved_score, *repeats[0].doubts(estimand), *cls.unstable(estimand, repeats)]
 
     @classmethod
-    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[str]:
         """If it divides by something that may be 0."""
         return []

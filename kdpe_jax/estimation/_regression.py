@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import FeatureBlocks, Link, Rows, Source, compiled_quickly
+from ..flow import Carry, FeatureBlocks, Link, Rows, Source, compiled_quickly
 from ..inference import KernelWeights, LinkFit
 from ._padding import pad
 
@@ -83,6 +83,7 @@ class Sides(NamedTuple):
         weights: Array,
         source: str | None,
         shares: np.ndarray,
+        carry: Carry | None = None,
     ) -> Link:
         """To each subject's `response` go their `shares` of any `source`'s mean."""
         people, counted, records, queries = self
@@ -94,7 +95,7 @@ class Sides(NamedTuple):
             subject_weights=weights,
             subjects=jax.device_put(np.where(counted, people, len(weights))),
             queries=Rows(queries, carrier.masses(pad(means[1:].ravel()))),
-            source=None if source is None else Source(source, *later),
+            source=None if source is None else Source(source, *later, carry=carry),
             dispersion=jax.device_put(np.asarray(carrier.dispersion, float)),
         )
 

@@ -143,7 +143,7 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         )
 
     @classmethod
-    def evaluations(cls, estimand: Estimand, repeats: Sequence[Self]) -> Sequence[Evaluation]:
+    def evaluations(cls, estimand: Estimand, repeats: Sequence[Any]) -> Sequence[Evaluation]:
         """One a repeat, whose mean is the estimate."""
         return [repeat.evaluate(estimand) for repeat in repeats]
 

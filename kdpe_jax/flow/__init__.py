@@ -32,7 +32,7 @@ from ._exponential import linear_flow
 from ._factors import SHAPE, AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
 from ._linalg import eigenpairs, inverse, whitener
-from ._link import Link, Rows, Source
+from ._link import Carry, Link, Rows, Source
 from ._link_flow import AbstractLinkFlow, LinkFlow, Tilted
 from ._precision import require_float64
 from ._solution import Trace, has_converged

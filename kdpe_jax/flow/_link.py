@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from ._blocks import FeatureBlocks
-from ._density import Density
+from ._density import Density, log_mass
 from ._sample import Sample
 
 
@@ -17,6 +17,29 @@ class Rows(NamedTuple):
 
     features: FeatureBlocks
     masses: Float[Array, "rows groups nodes"]
+
+
+class Carry(NamedTuple):
+    """How a link starts from its source's correction, as far as its own parents can show that.
+
+    Otherwise each link that shares the source would have to find it again in its own records, and
+    what they missed would not cancel in their contrast. Both links have one group, a query a
+    subject, and two nodes equally far apart.
+
+    Attributes:
+        basis: What the source's tilt is projected on.
+        solver: From its mean products with the basis, to the coefficients of this link's tilt.
+        start: The source's initial masses.
+    """
+
+    basis: Float[Array, "queries terms"]
+    solver: Float[Array, "terms terms"]
+    start: Float[Array, "queries 1 2"]
+
+    def log_odds(self, masses: Array, weights: Array) -> Float[Array, " queries"]:
+        """What to add to this link's, given the source's final `masses`."""
+        tilt = (log_mass(masses) - log_mass(self.start))[:, 0]
+        return self.basis @ (self.solver @ (weights * (tilt[:, 1] - tilt[:, 0]) @ self.basis))
 
 
 @final
@@ -33,6 +56,7 @@ class Source(eqx.Module):
     link: str = eqx.field(static=True)
     queries: Int[Array, " records"]
     shares: Float[Array, "records groups"]
+    carry: Carry | None = None
 
     def response(self, masses: Array, values: Array) -> Float[Array, "records 1"]:
         return (self.shares * (masses @ values)[self.queries]).sum(axis=1, keepdims=True)

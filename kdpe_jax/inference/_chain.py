@@ -142,12 +142,29 @@ def with_response(link: Link, masses: ArrayLike, values: Array) -> Link:
     """A link with its source's prediction, from that one's final `masses`, in its response."""
     assert link.source is not None
     nameless = dataclasses.replace(link.source, link="")
-    return dataclasses.replace(link, response=_added(link.response, nameless, masses, values))
+    link = dataclasses.replace(link, response=_added(link.response, nameless, masses, values))
+    if nameless.carry is None:
+        return link
+    sides = link.records, link.queried
+    moved = _carried(nameless, masses, link.subject_weights, *(side.masses for side in sides))
+    records, queries = (side._replace(masses=m) for side, m in zip(sides, moved, strict=True))
+    return dataclasses.replace(link, records=records, queries=queries)
 
 
 @compiled_quickly
 def _added(response: Array, source: Source, masses: Any, values: Array) -> Array:
     return response + source.response(masses, values)
+
+
+@compiled_quickly
+def _carried(
+    source: Source, masses: Any, weights: Array, at_records: Array, at_queries: Array
+) -> tuple[Array, Array]:
+    assert source.carry is not None
+    tilt = jnp.outer(source.carry.log_odds(masses, weights), jnp.arange(2.0))[:, None]
+    return jax.nn.softmax(jnp.log(at_records) + tilt[source.queries]), jax.nn.softmax(
+        jnp.log(at_queries) + tilt
+    )
 
 
 def _run_aligned(

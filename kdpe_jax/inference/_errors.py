@@ -96,7 +96,8 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
         part, leftover[name], per_response = _link_errors(fit, slopes[name])
         total += part
         if (source := fit.link.source) is not None:
-            slopes[source.link] += _pulled(source, fits[source.link], per_response)
+            ends = fits[source.link], fit
+            slopes[source.link] += _pulled(source, *ends, slopes[name], per_response)[0]
     return ChainErrors(total, leftover)
 
 
@@ -118,8 +119,11 @@ def sequence_errors(
         total += np.asarray(part) - taken + weights * taken.sum()
         if source is None:
             return total
+        ends = _alone(fits[source.link]), _alone(fits[name])
         name, nameless = source.link, dataclasses.replace(source, link="")
-        slope = _one_pulled(nameless, _alone(fits[name]), per_response)
+        slope, carried = _one_pulled(nameless, *ends, slope, per_response)
+        if carried is not None:
+            total -= np.asarray(carried)
 
 
 def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
@@ -133,10 +137,29 @@ def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _pulled(source: Source, fit: LinkFit, per_response: Array) -> Array:
-    """A gradient in a response, as one in the masses of the `fit` that it came from."""
-    response = functools.partial(source.response, values=fit.link.values)
-    return jax.vjp(response, fit.masses)[1](per_response)[0]
+def _pulled(
+    source: Source, first: LinkFit, fit: LinkFit, slope: Array, per_response: Array
+) -> tuple[Array, Array | None]:
+    """Gradients in a link's masses and response, as one in the masses of its source, `first`.
+
+    Under a carry, a tilt that is undone there is undone in this link's start too. So also comes
+    what that shifts among the subjects' parts of the error, which sums to 0.
+    """
+    response = functools.partial(source.response, values=first.link.values)
+    pulled = jax.vjp(response, first.masses)[1](per_response)[0]
+    if source.carry is None:
+        return pulled, None
+    # A start that is moved moves the masses, less what the flow takes back to fit the records.
+    taken = jax.ops.segment_sum(per_response, source.queries, len(slope))
+    net = (slope - taken[..., None] * fit.link.values[None, None])[:, 0]
+    in_odds = fit.masses[:, 0].prod(axis=1) * (net[:, 1] - net[:, 0])
+    carried = functools.partial(source.carry.log_odds, weights=fit.link.subject_weights)
+    through = jax.vjp(carried, first.masses)[1](in_odds)[0]
+    if not first.undone.size:
+        return pulled + through, None
+    undone = first.masses * centred(first.masses, first.undone @ first.nodes.T)
+    in_start = jax.jvp(carried, (first.masses,), (undone,))[1]
+    return pulled + through, in_odds * in_start - (through * undone).sum(axis=(1, 2))
 
 
 def _alone(fit: LinkFit) -> LinkFit:

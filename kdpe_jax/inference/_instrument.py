@@ -34,7 +34,6 @@ class InstrumentMeans(AbstractMeans):
     # Offers by the means of A, Y, and A (Y - centre).
     means: Array | np.ndarray
     centre: float = eqx.field(static=True)
-    levels: tuple[Hashable, ...] = eqx.field(static=True)
     offers: tuple[Hashable, ...] = eqx.field(static=True)
 
     def uptake(self, offer: object) -> Array:

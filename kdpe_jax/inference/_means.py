@@ -10,7 +10,7 @@ from .._support import position
 
 
 class AbstractMeans(eqx.Module):
-    levels: eqx.AbstractVar[tuple[Hashable, ...]]
+    levels: tuple[Hashable, ...] = eqx.field(static=True)
 
     def arm(self, level: object, /) -> int:
         """The position of a level in `levels`."""

@@ -48,7 +48,6 @@ class MediationMeans(AbstractMeans):
     """
 
     means: Array | np.ndarray  # Levels by levels, then by the controlled values.
-    levels: tuple[Hashable, ...] = eqx.field(static=True)
     controlled: tuple[tuple[Hashable, ...], ...] = eqx.field(static=True)
 
     def mean(self, level: object, under: object = None) -> Array:

@@ -64,7 +64,6 @@ class PolicyMeans(AbstractMeans):
 
     means: Array | np.ndarray  # Policies by periods, or by 1.
     dose: DoseCurve | None
-    levels: tuple[Hashable, ...] = eqx.field(static=True)
     periods: tuple[Hashable, ...] = eqx.field(static=True)
     competing: bool = eqx.field(static=True)
 

@@ -74,7 +74,9 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         which = (
             f", {pairs[0]}" if len(pairs := table["contrast"].unique()) == 1 and pairs[0] else ""
         )
-        _label_scale(axes, ratio, ("Ratio" if ratio else "Difference") + plain(which))
+        _label_scale(
+            axes, ratio, ("Ratio" if ratio else "Difference") + plain(which), panel[0].level
+        )
 
 
 def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, name: str) -> None:
@@ -99,7 +101,7 @@ def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
         axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
 
 
-def _label_scale(axes: "Axes", ratio: bool, name: str) -> None:
+def _label_scale(axes: "Axes", ratio: bool, name: str, level: float = 0.95) -> None:
     if ratio:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
@@ -113,7 +115,7 @@ def _label_scale(axes: "Axes", ratio: bool, name: str) -> None:
         axes.minorticks_off()
     else:
         axes.locator_params("x", nbins=5)
-    axes.set_xlabel(f"{name}, with 95% interval")
+    axes.set_xlabel(f"{name}, with {100 * level:g}% interval")
 
 
 def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:

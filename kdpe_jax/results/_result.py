@@ -273,14 +273,16 @@ class Result(Generic[RepeatT]):
 
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
         """Those that take a confidence level."""
-        return {}
+        return {"effects": lambda figure: draw_effects(figure, self._plotted(level))}
+
+    def _plotted(self, level: float) -> list[Estimate]:
+        return self._report(level).estimates
 
     def _figure(self, draw: Callable[["Figure"], None]) -> "Figure":
         return titled_figure(draw, title_of(self._repeats, self._settings), self.converged)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return {
-            "effects": lambda figure: draw_effects(figure, self._default_report.estimates),
             "learners": lambda figure: draw_learners(figure, self._repeats[0].predictions.scores),
         }
 

@@ -121,7 +121,7 @@ class LongitudinalDGP:
                 drawn = self._drawn(uniforms, dict(zip(treatments, rule, strict=True)))
                 mean += _outcomes(drawn, layout) / _BLOCKS
         periods = layout.labels if layout.outcome is None else ()
-        return PolicyMeans(means, None, tuple(rules), periods, self.competing is not None)
+        return PolicyMeans(tuple(rules), means, None, periods, self.competing is not None)
 
 
 def _values(answer: Any, people: int) -> np.ndarray:

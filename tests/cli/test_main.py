@@ -10,6 +10,7 @@ from kdpe_jax.cli import _commands
 from kdpe_jax.cli._arguments import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
 from tests.designs.longitudinal.studies import cohort, doses, lengthened
+from tests.designs.pathways import mediated, offered
 from tests.designs.survival.studies import people
 from tests.helpers import study
 
@@ -162,3 +163,21 @@ def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
     truth = (gain * (1 + 0.3 * table["x2"] - (shifted + table["a"]) / 4)).mean()
     assert abs((effect := printed["estimates"]["ATE"])["value"] - truth) < 3 * effect["se"] < 0.06
     pd.testing.assert_frame_equal(pd.read_csv("c.csv"), pd.DataFrame(printed["curve"]))
+
+
+def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    mediated(n=300).replace({"m": {0: "low", 1: "high"}}).to_csv("m.csv", index=False)
+    offered(n=300, compliers=0).to_csv("z.csv", index=False)
+    flags = f"{' '.join(ROLES)} --covariates x2 --folds 2 --level 0.9 --json --save f --plot p.svg"
+    flags = flags.split()
+    assert main(["mediation", "m.csv", "--mediators", "M", "--controlled", "low", *flags]) == 0
+    printed, effect = json.loads(capsys.readouterr().out), kdpe.ControlledDirectEffect("low")
+    found = printed["estimates"]["ControlledDirectEffect(low)"]
+    assert found["ci"] == pytest.approx(kdpe.load("f").estimate(effect, level=0.9).ci)
+    assert found["contrast"] == "Y(1, M=low) - Y(0, M=low)" and printed["mediators"] == ["m"]
+    assert "90% interval" in (tmp_path / "p.svg").read_text()
+    assert main(["instrument", "z.csv", "--instrument", "z", *flags]) == 0
+    printed, pieces = json.loads(capsys.readouterr().out), kdpe.load("f").robust_set(level=0.9)
+    assert printed["robust_set"] == [[e if abs(e) < 1e300 else None for e in p] for p in pieces]
+    assert "is weak" in printed["warnings"][0] and printed["first_stage_f"] < 10

@@ -59,7 +59,7 @@ def fit_instrument(
 
     Examples:
         >>> roles = {"instrument": "z", "treatment": "a", "outcome": "y"}
-        >>> kdpe.fit_instrument(offers, **roles, **linear).summary().index[:3].tolist()
+        >>> kdpe.fit_instrument(offers, **roles, **linear_iv).summary().index[:3].tolist()
         ['LATE', 'IntentionToTreat', 'FirstStage']
     """
     options = Options.among(locals())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Any, final
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
 
     def view_at(self, numbers: Any) -> InstrumentMeans:
         data = self.data
-        return InstrumentMeans(numbers.reshape(2, 3), centre_of(data), data.choices, data.levels)
+        return InstrumentMeans(data.choices, numbers.reshape(2, 3), centre_of(data), data.levels)
 
     def default_estimands(self) -> list[Estimand]:
         return [LATE(), IntentionToTreat(), FirstStage(), *map(ComplierMean, self.data.choices)]
@@ -76,7 +76,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
         return Ratio(pooled_estimate(repeats, [IntentionToTreat(), FirstStage()], level))
 
     @classmethod
-    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[str]:
         if isinstance(estimand, IntentionToTreat | FirstStage):
             return []
         if (ratio := cls.ratio(repeats, 0.95)).strength ** 2 >= _STRONG:

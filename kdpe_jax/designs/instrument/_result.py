@@ -66,8 +66,8 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "robust" shows the `robust_set`, and takes a confidence `level`. "compare" and "flow" take
-        an `estimand`.
+        "robust" shows the `robust_set`. It and "effects" take a confidence `level`, while "compare"
+        and "flow" take an `estimand`.
         """
         return self._plot(kind, estimand, level)
 
@@ -75,4 +75,4 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         def robust(figure: "Figure") -> None:
             draw_robust_set(figure, self._ratio(level), self._estimate(LATE(), level))
 
-        return {"robust": robust}
+        return super()._plots_at(level) | {"robust": robust}

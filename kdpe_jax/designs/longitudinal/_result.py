@@ -156,14 +156,16 @@ class LongitudinalFit(_PolicyFit):
     ) -> "Figure":
         """A matplotlib figure: the `risks`, a plot of `summary` or `compare`, or a diagnostic.
 
-        The default is "risks" under events, and otherwise "effects". "risks" takes a confidence
+        The default is "risks" under events, and otherwise "effects". Those take a confidence
         `level`, while "compare" and "flow" take an `estimand`.
         """
         kind = kind or ("risks" if self._data.horizons else "effects")
         return self._plot(kind, estimand, level)
 
     def _plots_at(self, level: float) -> dict[str, _Draw]:
-        return {"risks": lambda figure: draw_risks(figure, self.risks(level=level), level)}
+        return super()._plots_at(level) | {
+            "risks": lambda figure: draw_risks(figure, self.risks(level=level), level)
+        }
 
     def _plots(self) -> dict[str, _Draw]:
         scores = self._repeats[0].predictions.scores
@@ -221,8 +223,8 @@ class DoseFit(_PolicyFit):
     ) -> "Figure":
         """A matplotlib figure: the `curve`, a plot of `summary` or `compare`, or a diagnostic.
 
-        The default is "curve" if the fit has one. That takes a confidence `level`, while "compare"
-        and "flow" take an `estimand`.
+        The default is "curve" if the fit has one. That and "effects" take a confidence `level`,
+        while "compare" and "flow" take an `estimand`.
         """
         return self._plot(
             kind or ("effects" if self._data.pairs is None else "curve"), estimand, level
@@ -231,7 +233,7 @@ class DoseFit(_PolicyFit):
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         data = self._data
         doses = data.given[0, data.weights > 0]
-        return {
+        return super()._plots_at(level) | {
             "curve": lambda f: draw_dose_curve(f, self.curve(level=level), doses, data.roles, level)
         }
 

@@ -41,7 +41,7 @@ class Sequences:
         means = numbers[:count].reshape(len(data.policies), -1)
         dose = None if data.pairs is None else DoseCurve(numbers[count:], *self._curve)
         periods = tuple(data.labels[end] for end in data.horizons)
-        return PolicyMeans(means, dose, data.policies, periods, "competing" in data.roles)
+        return PolicyMeans(data.policies, means, dose, periods, "competing" in data.roles)
 
     @functools.cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The entry point for mediation."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -13,6 +14,9 @@ from ._data import read_data
 from ._learners import Learners
 from ._repeat import MediationRepeat
 from ._result import MediationFit
+
+# With few columns, more features only cost time, in each of many regressions.
+_RANK = 32
 
 
 def fit_mediation(
@@ -58,6 +62,7 @@ def fit_mediation(
         treatment_learner: The same for the treatment, with and without the mediators; for each
             `controlled` value; and for whether the outcome is missing.
         propensity: The treatment's probabilities given the covariates, if they are known.
+        rank: Default: 32 for up to 16 encoded columns, and otherwise as in `kdpe.fit`.
 
     Examples:
         >>> roles = {"treatment": "a", "mediators": ["m"], "outcome": "y"}
@@ -69,6 +74,8 @@ def fit_mediation(
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, mediators, covariates, controlled)
+    if rank is None and len(data.frames()["mediators"].covariates.used) <= _RANK // 2:
+        options = dataclasses.replace(options, rank=_RANK)
     known = None if propensity is None else check_propensity(propensity, columns, data)
     learners = Learners(outcome_learner, treatment_learner, propensity=known)
     result = MediationFit(*run_design(design, columns, data, learners, options))

@@ -32,7 +32,7 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
         for b in arms:
             name, nested = f"mean (arm {a + 1}, mediators of arm {b + 1})", predictions["nested"]
             parts = data.treatment == b, nested[a, :, b], 0 * outcome, ends, first
-            regressions[name] = Regression("covariates", *parts)
+            regressions[name] = Regression("covariates", *parts, carries=True)
             weight = 1 / propensity[:, b]
             odds = given[:, b] / given[:, a]
             targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))

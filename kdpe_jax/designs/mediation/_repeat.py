@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Any, final
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
 
     def view_at(self, numbers: Any) -> MediationMeans:
         levels, controlled = self.data.levels, tuple(map(tuple, self.data.controlled))
-        return MediationMeans(numbers.reshape(len(levels), -1), levels, controlled)
+        return MediationMeans(levels, numbers.reshape(len(levels), -1), controlled)
 
     def formula(self, estimand: Estimand) -> str:
         return formula_of(estimand, self.seen)
@@ -70,7 +70,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
     def default_estimands(self) -> list[Estimand]:
         data, contrasts = self.data, []
         for level in data.levels[1:]:
-            pair = {"treated": level, "control": data.levels[0]} if data.levels[2:] else {}
+            pair: Any = {"treated": level, "control": data.levels[0]} if data.levels[2:] else {}
             contrasts += [k(**pair) for k in (IndirectEffect, DirectEffect, ATE, ShareMediated)]
         if len(data.levels) == 2:
             contrasts += [IndirectEffect(under=data.levels[0]), DirectEffect(under=data.levels[1])]
@@ -150,7 +150,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return sum(map(self._lacks, natural), super().poor_overlap())
 
     @classmethod
-    def unstable(cls, estimand: Estimand, repeats: Sequence[Self]) -> list[str]:
+    def unstable(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[str]:
         if not isinstance(estimand, ShareMediated):
             return []
         total = ATE(treated=estimand.treated, control=estimand.control)

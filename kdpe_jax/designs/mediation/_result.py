@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from ...estimation import Estimate
 from ...inference import Estimand
-from ...reporting import draw_effects, draw_overlap
+from ...reporting import draw_overlap
 from ...results import PlanResult
 from ._plan import place_of
 from ._repeat import MediationRepeat
@@ -45,22 +46,23 @@ class MediationFit(PlanResult[MediationRepeat]):
         index = pd.MultiIndex.from_tuples(list(rows), names=["level", "under"])
         return pd.DataFrame(list(rows.values()), index, pd.Index(["effective_size", "unsupported"]))
 
-    def plot(self, kind: _Kind = "effects", *, estimand: Estimand | None = None) -> "Figure":
+    def plot(
+        self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+    ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "mediators" is the overlap given the mediators too. "compare" and "flow" take an `estimand`.
+        "mediators" is the overlap given the mediators too. "effects" takes a confidence `level`,
+        while "compare" and "flow" take an `estimand`.
         """
-        return super().plot(kind, estimand=estimand)
+        return self._plot(kind, estimand, level)
+
+    def _plotted(self, level: float) -> list[Estimate]:
+        """A share is in other units."""
+        return [e for e in super()._plotted(level) if not e.name.startswith("ShareMediated")]
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         given = self._repeats[0].predictions["given_mediators"]
 
-        def effects(figure: "Figure") -> None:
-            # A share is in other units.
-            listed = self._default_report.estimates
-            draw_effects(figure, [e for e in listed if not e.name.startswith("ShareMediated")])
-
         return super()._plots() | {
-            "effects": effects,
             "mediators": lambda f: draw_overlap(f, self._data, given, ", given the mediators too"),
         }

@@ -194,8 +194,8 @@ class SurvivalFit(Result[SurvivalRepeat]):
         """A matplotlib figure: the adjusted curves with their bands and the numbers at risk, a
         forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "curves" is "survival" under one cause, and each cause's "risk" under several. These
-        take a confidence `level`, while "compare" and "flow" take an `estimand`.
+        "curves" is "survival" under one cause, and each cause's "risk" under several. These and
+        "effects" take a confidence `level`, while "compare" and "flow" take an `estimand`.
         """
         return self._plot(kind, estimand, level)
 
@@ -210,7 +210,8 @@ class SurvivalFit(Result[SurvivalRepeat]):
             draw_curves(figure, table, at_risk, data.roles, level)
 
         kinds = {"curves": len(data.causes) == 1, "risk": False, "survival": True}
-        return {kind: functools.partial(draw, survival=chosen) for kind, chosen in kinds.items()}
+        curves = {kind: functools.partial(draw, survival=chosen) for kind, chosen in kinds.items()}
+        return curves | super()._plots_at(level)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         data = self._data

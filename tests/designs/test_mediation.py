@@ -1,0 +1,217 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LogisticRegression
+
+import kdpe_jax as kdpe
+from kdpe_jax.estimation import computing, padded_weights
+from kdpe_jax.inference import run_links
+from tests.designs.pathways import mediated, mediation_fit
+from tests.helpers import assert_calibrated, quick_fit
+
+TABLE = mediated()
+INDIRECT, DIRECT = kdpe.IndirectEffect(), kdpe.DirectEffect()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return mediation_fit(TABLE)
+
+
+def test_with_no_covariates_it_is_the_mediation_formula():
+    table = TABLE.assign(w=1.0 + TABLE.index % 3)
+
+    def formula(weights):
+        sums = table.assign(w=weights, y=weights * table["y"]).groupby(["a", "m"]).sum()
+        means, shares = (sums["y"] / sums["w"]).unstack(), sums["w"].unstack()
+        worlds = means.to_numpy() @ shares.div(shares.sum(axis=1), axis=0).to_numpy().T
+        direct, indirect = worlds[1] - worlds[0], worlds[:, 1] - worlds[:, 0]
+        return np.array([*direct, *indirect, *(means.loc[1] - means.loc[0])])
+
+    estimands = [kind(under=a) for kind in (kdpe.DirectEffect, kdpe.IndirectEffect) for a in (0, 1)]
+    estimands += map(kdpe.ControlledDirectEffect, (0, 1))
+    fit = mediation_fit(table, covariates=[], weights="w", stop=1e-16)
+    found, rng = fit.estimate(estimands), np.random.default_rng(0)
+    np.testing.assert_allclose(found.value, formula(table["w"]), atol=1e-5)
+    spread = np.std([formula(table["w"] * rng.exponential(size=600)) for _ in range(300)], axis=0)
+    np.testing.assert_allclose(found.se, spread, rtol=0.15)
+    methods = fit.compare(INDIRECT).loc[["tmle", "aipw", "unadjusted"]]
+    np.testing.assert_allclose(methods["value"], found.value[3], atol=0.1 * found.se[3])
+    assert methods["se"]["unadjusted"] == pytest.approx(found.se[3], rel=0.02)
+
+
+def test_the_parts_add_up_and_multiply_out_even_over_repeats():
+    table = mediated(binary=True).replace({"a": {0: "usual", 1: "new"}})
+    table["a"] = pd.Categorical(table["a"], ["usual", "new"])
+    fit = mediation_fit(table, repeats=2, outcome_learner=LogisticRegression())
+
+    def value(estimand):
+        return fit.estimate(estimand).value
+
+    totals = {"difference": kdpe.ATE(), "ratio": kdpe.RiskRatio(), "odds_ratio": kdpe.OddsRatio()}
+    for scale, total in totals.items():
+        for one, other in (("new", "usual"), ("usual", "new")):
+            parts = [
+                value(kdpe.DirectEffect(under=one, scale=scale)),
+                value(kdpe.IndirectEffect(under=other, scale=scale)),
+            ]
+            whole = np.sum(parts) if scale == "difference" else np.prod(parts)
+            assert whole == pytest.approx(value(total), rel=1e-12)
+    assert value(kdpe.ShareMediated()) == pytest.approx(value(INDIRECT) / value(kdpe.ATE()))
+    assert value(kdpe.IndirectEffect(treated="usual", under="new")) == -value(INDIRECT)
+    lines = {line.split()[0]: line for line in str(fit).splitlines() if line}
+    assert lines["DirectEffect"].endswith("Y(new, M(usual)) - Y(usual, M(usual))")
+    assert lines["IndirectEffect"].endswith("Y(new, M(new)) - Y(new, M(usual))")
+    assert "Assumed," in lines and fit.estimate(kdpe.DirectEffect(scale="ratio")).p_value < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.BiasWarning")
+def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
+    rows = []
+    for seed in range(24):
+        table, lost = mediated(seed), np.random.default_rng([1, seed]).random(600)
+        table["y"] += table["shift"] * (1 + table["a"]) - table["m"] * (1 + table["a"])
+        table["y"] = table["y"].mask(lost < 1 / (1 + np.exp(1.5 - 0.6 * table["shift"])))
+        fit = mediation_fit(table, mediators="shift", outcome_learner=DummyRegressor())
+        rows.append(fit.summary([INDIRECT, DIRECT]))
+    for name, truth in (("IndirectEffect", 1.2), ("DirectEffect", 0.5)):
+        assert_calibrated([table.loc[name] for table in rows], truth, (0.75, 1.6))
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_errors_follow_a_correction_that_is_carried_on(binary):
+    """A flow that ends early leaves the carry much to do, and it moves with the source's data."""
+    table = mediated(binary=binary)
+    fit = mediation_fit(table, controlled=[], outcome_learner=DummyRegressor(), stop=1e-3)
+    repeat, push = fit._repeats[0], table["x2"].to_numpy() ** 2
+    name, last = "outcome (arm 2)", "mean (arm 2, mediators of arm 1)"
+    with computing():
+        links = repeat.links(repeat.predictions, padded_weights(np.ones(600)), 0)
+        flows, step = repeat.flows(), np.zeros(np.shape(links[name].queried.masses))
+        step[:600, 0] = 1e-8 * np.outer(push, [-1, 1])
+
+        def mean(change):
+            """With the last flow held still, only the carry passes a change on."""
+            moved = dataclasses.replace(
+                links[name],
+                queries=links[name].queries._replace(masses=links[name].queried.masses + change),
+            )
+            again = run_links({name: moved, last: links[last]}, {}, solutions=flows.solutions)
+            return np.asarray(again.chain.mean(last))[:600].mean(), again.fits[name].masses
+
+        (high, up), (low, down) = mean(step), mean(-step)
+        slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(links[last].values)
+        ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
+        pulled = kdpe.inference._errors._one_pulled(links[last].source, *ends)[0]
+        assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-4)
+
+
+def test_the_total_is_that_of_fit_and_aipw_is_the_multiply_robust_estimator(fit):
+    total = fit.estimate(kdpe.ATE())
+    plain = quick_fit(TABLE[["x2", "a", "y"]]).estimate(kdpe.ATE())
+    assert total.value == pytest.approx(plain.value, abs=0.3 * plain.se)
+    assert total.se == pytest.approx(plain.se, rel=0.1)
+    given, (a, y) = fit._repeats[0].predictions, TABLE[["a", "y"]].to_numpy().T
+    g, e, mu, nu = (given[k] for k in ("propensity", "given_mediators", "outcome", "nested"))
+    crossed = a / g[:, 0] * e[:, 0] / e[:, 1] * (y - mu[0, :, 1])
+    crossed += (1 - a) / g[:, 0] * (mu[0, :, 1] - nu[1, :, 0]) + nu[1, :, 0]
+    terms = a / g[:, 1] * (y - nu[1, :, 1]) + nu[1, :, 1] - crossed
+    aipw = fit.compare(clip=0).loc["aipw"]
+    assert [aipw["value"], aipw["se"]] == pytest.approx([terms.mean(), terms.std() / 600**0.5])
+    assert "raised to 0.3" in fit.compare(clip=0.3)["warnings"]["tmle"]
+
+
+def test_three_arms_and_two_mediators_of_two_types_under_clusters():
+    rng = np.random.default_rng(0)
+    a, x2 = rng.integers(3, size=600), rng.normal(size=600)
+    m, kind = rng.random(600) < 0.3 + 0.2 * a, rng.random(600) < 0.6 - 0.1 * a
+    y = a + 2 * m - kind + x2 + rng.normal(size=600)
+    table = pd.DataFrame({"x2": x2, "a": a, "m": m, "kind": np.where(kind, "u", "d"), "y": y})
+    table["site"] = table.index // 4
+    fit = mediation_fit(table, mediators=["m", "kind"], controlled=(True, "u"), cluster="site")
+    pair = {"treated": 2, "control": 0}
+    estimands = [kdpe.IndirectEffect(**pair), kdpe.DirectEffect(treated=2, control=1, under=2)]
+    found = fit.estimate([*estimands, kdpe.ControlledDirectEffect([True, "u"], **pair)])
+    assert np.all(np.abs(found.value - [1, 1, 2]) < 2.5 * found.se) and found.se.max() < 0.3
+    assert "150 clusters" in str(fit) and fit.mediator_overlap().shape == (9, 2)
+    with pytest.raises(ValueError, match="under must be one of the levels compared"):
+        fit.estimate(kdpe.DirectEffect(under=1, **pair))
+    with pytest.raises(ValueError, match=r"controlled=\[\(False, 'u'\)\]"):
+        fit.estimate(kdpe.ControlledDirectEffect((False, "u"), **pair))
+
+
+def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    loaded = pickle.loads(pickle.dumps(kdpe.load(tmp_path / "fit")))
+    assert type(loaded) is kdpe.MediationFit and str(loaded) == str(fit)
+    pd.testing.assert_frame_equal(loaded.compare(DIRECT), fit.compare(DIRECT))
+    for kind in ("compare", "overlap", "mediators", "balance", "learners", "flow", "effects"):
+        pyplot.close(figure := fit.plot(kind, level=0.9 if kind == "effects" else 0.95))
+        assert figure.axes[0].has_data()
+    assert "90% interval" in figure.axes[0].get_xlabel()
+    found = fit.estimate(INDIRECT)
+    assert fit.trace()["estimate"].iloc[-1] == pytest.approx(found.value)
+    assert np.linalg.norm(fit.influence()) / 600 == pytest.approx(found.se)
+    assert fit.bootstrap(INDIRECT, replicates=40).se == pytest.approx(found.se, rel=0.3)
+    inside = fit.subgroup("x2 > -0.3").estimate(INDIRECT)
+    alone = mediation_fit(TABLE.query("x2 > -0.3")).estimate(INDIRECT)
+    assert inside.value == pytest.approx(alone.value, abs=0.5 * alone.se)
+    assert fit.balance()["after"].abs().max() < 0.1 < fit.balance()["before"].abs().max()
+
+
+def test_a_share_of_nothing_poor_overlap_and_a_short_flow_are_named():
+    fit = mediation_fit(TABLE.assign(y=TABLE["y"] - 1.55 * TABLE["a"]), controlled=[])
+    with pytest.warns(kdpe.IntervalWarning, match="total effect is near zero.*at most.*at least"):
+        fit.estimate(kdpe.ShareMediated())
+    # The treated have both values of the mediator, and the controls only one.
+    with pytest.warns(kdpe.OverlapWarning, match=r"Y\(0, M\(1\)\) rests on extrapolation"):
+        fit = mediation_fit(TABLE.assign(m=TABLE["m"] * TABLE["a"]), treatment_learner=EXACT)
+    doubts = fit.summary([INDIRECT, DIRECT, kdpe.IndirectEffect(under=0)])["warnings"]
+    assert ["overlap" in text for text in doubts] == [False, False, True]
+    with pytest.warns(kdpe.ConvergenceWarning):
+        assert "DID NOT" in str(mediation_fit(TABLE, controlled=[], stop=0.0))
+
+
+EXACT = LogisticRegression(C=1e4)
+BAD = {
+    "both as treatment and as mediator": ({}, {"mediators": ["a"]}),
+    "both as mediator and as a covariate": ({}, {"covariates": ["x2", "m"]}),
+    "both as mediator 1 and as mediator 2": ({}, {"mediators": ["m", "m"]}),
+    "mediators is empty": ({}, {"mediators": []}),
+    "no column 'mm', given as mediator": ({}, {"mediators": "mm"}),
+    "mediator 'm' takes only one value": ({"m": 1}, {}),
+    "mediator 'm' is missing in row 1": ({"m": TABLE["m"].shift()}, {}),
+    "Mediator 'm' is a copy of the treatment": ({"m": 5 - 2 * TABLE["a"]}, {}),
+    "Mediator 'm=u' is a copy of the treatment": ({"m": np.where(TABLE["a"], "u", "d")}, {}),
+    "Mediator 'm' is a copy of the outcome": ({"m": TABLE["y"]}, {}),
+    "Covariate 'x2' is a copy of the mediator 'm'": ({"m": 2 * TABLE["x2"]}, {}),
+    "has both 'High' and 'high'": ({"m": np.array(["High", "high", "low"])[TABLE.index % 3]}, {}),
+    "600 different values. For mediation": ({"a": TABLE["shift"]}, {}),
+    "value 7, which 'm' never takes": ({}, {"controlled": [7]}),
+    "one value for each of": ({}, {"mediators": ["m", "shift"], "controlled": [0, 1]}),
+    "no independent outcomes where 'm' is 1": ({"m": TABLE["m"] * TABLE["a"]}, {"controlled": 1}),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_input_is_named(message):
+    columns, options = BAD[message]
+    with pytest.raises(ValueError, match=message):
+        mediation_fit(TABLE.assign(**columns), **options)
+
+
+def test_an_estimand_of_another_design_is_refused(fit):
+    for estimand in (kdpe.LATE(), kdpe.ATT(), kdpe.RiskRatio(at=1)):
+        with pytest.raises(ValueError, match="not an estimand of a mediation study"):
+            fit.estimate(estimand)
+    with pytest.raises(ValueError, match="needs an outcome between 0 and 1"):
+        fit.estimate(kdpe.DirectEffect(scale="odds_ratio"))
+    with pytest.raises(ValueError, match="scale must be one of"):
+        kdpe.DirectEffect(scale="log")
+    with pytest.raises(ValueError, match="needs a fit from kdpe.fit_mediation"):
+        quick_fit(TABLE[["x2", "a", "y"]]).estimate(DIRECT)
