@@ -8,10 +8,13 @@ nav:
   - survival.md
   - longitudinal.md
   - dose.md
+  - mediation.md
+  - instrument.md
   - files.md
   - method.md
   - survival-method.md
   - longitudinal-method.md
+  - pathway-method.md
   - extending.md
   - tuning.md
   - simulation.md

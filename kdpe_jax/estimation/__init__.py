@@ -25,7 +25,7 @@ from ._options import Options, refuse_both
 from ._padding import pad, padded_size, padded_weights
 from ._pipeline import Design, RepeatT, Tuned, recipe_for, run_design
 from ._plan import Plan, Regression, Target
-from ._plan_repeat import AbstractPlanRepeat
+from ._plan_repeat import AbstractPlanRepeat, with_plan_rank
 from ._plan_rivals import clipped_rows, plan_answers
 from ._pooling import Estimands, Null, as_list, failures, one_number, pooled_estimate
 from ._ratio import Ratio

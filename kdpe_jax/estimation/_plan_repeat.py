@@ -1,6 +1,7 @@
 """One cross-fit of a design that is a `Plan` of regressions."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -23,8 +24,10 @@ from ..inference import (
     sequence_errors,
 )
 from ..nuisance import OutcomesT, Predictions
+from ..tables import Subjects
 from ._arms import hardly_seen, kish, overlap_cautions, thin_arm, thin_outcomes
 from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
+from ._options import Options
 from ._padding import pad, padded_size
 from ._plan import Plan
 from ._regression import Sides, leftover_of
@@ -33,6 +36,13 @@ from ._settings import Recipe
 from ._weights import few_events_term
 
 _TERMS, _ROWS_A_TERM, _RIDGE = 32, 10, 1e-7
+_RANK = 32
+
+
+def with_plan_rank(options: Options, data: Subjects) -> Options:
+    """With few columns more features only cost time, in each of many regressions."""
+    few = max(len(frame.covariates.used) for frame in data.frames().values()) <= _RANK // 2
+    return dataclasses.replace(options, rank=_RANK) if few and options.rank is None else options
 
 
 class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):

@@ -97,7 +97,7 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
         total += part
         if (source := fit.link.source) is not None:
             ends = fits[source.link], fit
-            slopes[source.link] += _pulled(source, *ends, slopes[name], per_response)[0]
+            slopes[source.link] += _pulled(source, *ends, slopes[name], per_response)
     return ChainErrors(total, leftover)
 
 
@@ -107,23 +107,23 @@ def sequence_errors(
     """What one link and its line of sources add to the error, given the `slope` in its masses.
 
     It is as in `chain_errors`, but the tilt that goes back into the residuals also leaves the
-    queries, so that it cancels between two sequences that are nearly the same. `owners` are the
-    subjects of the leading queries. It runs a link at a time, so any lengths share two programs.
+    queries, so that it cancels between two sequences that are nearly the same. A source that is
+    carried keeps it there: its weights are of a law that the estimand itself depends on, and
+    learning them adds to the error. `owners` are the subjects of the leading queries. It runs a
+    link at a time, so any lengths share two programs.
     """
     weights = np.asarray(fits[name].link.subject_weights)
-    total = np.zeros(len(weights))
+    total, leaves = np.zeros(len(weights)), True
     while True:
         source = fits[name].link.source
         part, undone, per_response = _one_link_errors(_alone(fits[name]), slope)
-        taken = np.bincount(owners, np.asarray(undone)[: len(owners)], len(weights))
+        taken = leaves * np.bincount(owners, np.asarray(undone)[: len(owners)], len(weights))
         total += np.asarray(part) - taken + weights * taken.sum()
         if source is None:
             return total
         ends = _alone(fits[source.link]), _alone(fits[name])
         name, nameless = source.link, dataclasses.replace(source, link="")
-        slope, carried = _one_pulled(nameless, *ends, slope, per_response)
-        if carried is not None:
-            total -= np.asarray(carried)
+        slope, leaves = _one_pulled(nameless, *ends, slope, per_response), source.carry is None
 
 
 def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
@@ -139,27 +139,18 @@ def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
 
 def _pulled(
     source: Source, first: LinkFit, fit: LinkFit, slope: Array, per_response: Array
-) -> tuple[Array, Array | None]:
-    """Gradients in a link's masses and response, as one in the masses of its source, `first`.
-
-    Under a carry, a tilt that is undone there is undone in this link's start too. So also comes
-    what that shifts among the subjects' parts of the error, which sums to 0.
-    """
+) -> Array:
+    """Gradients in a link's masses and response, as one in the masses of its source, `first`."""
     response = functools.partial(source.response, values=first.link.values)
     pulled = jax.vjp(response, first.masses)[1](per_response)[0]
     if source.carry is None:
-        return pulled, None
+        return pulled
     # A start that is moved moves the masses, less what the flow takes back to fit the records.
     taken = jax.ops.segment_sum(per_response, source.queries, len(slope))
     net = (slope - taken[..., None] * fit.link.values[None, None])[:, 0]
     in_odds = fit.masses[:, 0].prod(axis=1) * (net[:, 1] - net[:, 0])
     carried = functools.partial(source.carry.log_odds, weights=fit.link.subject_weights)
-    through = jax.vjp(carried, first.masses)[1](in_odds)[0]
-    if not first.undone.size:
-        return pulled + through, None
-    undone = first.masses * centred(first.masses, first.undone @ first.nodes.T)
-    in_start = jax.jvp(carried, (first.masses,), (undone,))[1]
-    return pulled + through, in_odds * in_start - (through * undone).sum(axis=(1, 2))
+    return pulled + jax.vjp(carried, first.masses)[1](in_odds)[0]
 
 
 def _alone(fit: LinkFit) -> LinkFit:

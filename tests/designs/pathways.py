@@ -7,8 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 
-# At this rank and size they share the longitudinal tests' programs.
-QUICK = {"treatment": "a", "outcome": "y", "rank": 32, "folds": 2, "progress": False}
+QUICK = {"treatment": "a", "outcome": "y", "folds": 2, "progress": False}
 QUICK |= {"outcome_learner": LinearRegression(), "treatment_learner": LogisticRegression()}
 
 

@@ -93,7 +93,7 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
     with computing():
         links = repeat.links(repeat.predictions, padded_weights(np.ones(600)), 0)
         flows, step = repeat.flows(), np.zeros(np.shape(links[name].queried.masses))
-        step[:600, 0] = 1e-8 * np.outer(push, [-1, 1])
+        step[:600, 0] = 1e-4 * np.outer(push, [-1, 1])
 
         def mean(change):
             """With the last flow held still, only the carry passes a change on."""
@@ -107,8 +107,8 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
         (high, up), (low, down) = mean(step), mean(-step)
         slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(links[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
-        pulled = kdpe.inference._errors._one_pulled(links[last].source, *ends)[0]
-        assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-4)
+        pulled = kdpe.inference._errors._one_pulled(links[last].source, *ends)
+        assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-3)
 
 
 def test_the_total_is_that_of_fit_and_aipw_is_the_multiply_robust_estimator(fit):

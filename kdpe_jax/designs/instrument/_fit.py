@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, refuse_both, run_design
+from ...estimation import Design, Options, refuse_both, run_design, with_plan_rank
 from ...flow import AbstractKernel, AbstractRule
 from ...inference import read_weights
 from ...nuisance import check_propensity
@@ -56,6 +56,7 @@ def fit_instrument(
             outcome is missing.
         instrument_learner: The same for the instrument.
         propensity: In place of that, the instrument's probabilities, if they are known.
+        rank: Default: 32 for up to 16 encoded columns, and otherwise as in `kdpe.fit`.
 
     Examples:
         >>> roles = {"instrument": "z", "treatment": "a", "outcome": "y"}
@@ -71,6 +72,8 @@ def fit_instrument(
     data = read_data(columns, roles | options.roles, covariates)
     known = None if propensity is None else check_propensity(propensity, columns, data)
     learners = Learners(outcome_learner, treatment_learner, instrument_learner, propensity=known)
-    result = InstrumentFit(*run_design(design, columns, data, learners, options))
+    result = InstrumentFit(
+        *run_design(design, columns, data, learners, with_plan_rank(options, data))
+    )
     announce(result.warnings)
     return result

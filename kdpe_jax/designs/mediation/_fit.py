@@ -1,11 +1,10 @@
 """The entry point for mediation."""
 
-import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, run_design
+from ...estimation import Design, Options, run_design, with_plan_rank
 from ...flow import AbstractKernel, AbstractRule
 from ...inference import read_weights
 from ...nuisance import check_propensity
@@ -14,9 +13,6 @@ from ._data import read_data
 from ._learners import Learners
 from ._repeat import MediationRepeat
 from ._result import MediationFit
-
-# With few columns, more features only cost time, in each of many regressions.
-_RANK = 32
 
 
 def fit_mediation(
@@ -74,10 +70,10 @@ def fit_mediation(
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, mediators, covariates, controlled)
-    if rank is None and len(data.frames()["mediators"].covariates.used) <= _RANK // 2:
-        options = dataclasses.replace(options, rank=_RANK)
     known = None if propensity is None else check_propensity(propensity, columns, data)
     learners = Learners(outcome_learner, treatment_learner, propensity=known)
-    result = MediationFit(*run_design(design, columns, data, learners, options))
+    result = MediationFit(
+        *run_design(design, columns, data, learners, with_plan_rank(options, data))
+    )
     announce(result.warnings)
     return result
