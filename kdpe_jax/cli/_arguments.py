@@ -50,6 +50,12 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when another flag is added.
         super().__init__(allow_abbrev=False, **options)
 
+    def add_argument(self, *flags: str, **options: Any) -> argparse.Action:
+        """A list that is given twice is joined, where argparse would keep only the last."""
+        if options.get("type") in (_names, _some, _times, _methods):
+            options.setdefault("action", "extend")
+        return super().add_argument(*flags, **options)
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:  # pyright: ignore
         """Each command refuses its own unknown flags, and so points to its own help."""
         found, unknown = super().parse_known_args(args, namespace)
@@ -82,6 +88,13 @@ def _bandwidth(text: str) -> str | float | list[float]:
 def _folds(text: str) -> int | str:
     try:
         return int(text)
+    except ValueError:
+        return text
+
+
+def _chance(text: str) -> float | str:
+    try:
+        return float(text)
     except ValueError:
         return text
 
@@ -140,6 +153,8 @@ def _add_treatment(command: argparse.ArgumentParser, levels: bool = True) -> Non
             metavar="LEVEL",
             help="the treatment's reference; default: first in order",
         )
+        known = "if it is known, the second arm's chance: a number or a column"
+        add("--propensity", type=_chance, metavar="P", help=known)
 
 
 def _add_shifts(command: argparse.ArgumentParser) -> None:
@@ -200,7 +215,8 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--encoding", help="such as cp1250")
     add("--separator", type=_separator, help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    add("--codes", type=_names, default=[], metavar="A,B", help="ignore these Stata value labels")
+    codes = "ignore these Stata value labels"
+    add("--codes", type=_names, action="extend", default=[], metavar="A,B", help=codes)
     add("--sheet", help="the name of an Excel sheet")
 
 
@@ -252,6 +268,9 @@ def parser() -> argparse.ArgumentParser:
     )
     instrument.add_argument("--outcome", required=True, metavar="COLUMN")
     instrument.add_argument("--instrument", required=True, metavar="COLUMN")
+    instrument.add_argument(
+        "--instrument-reference", metavar="LEVEL", help="default: first in order"
+    )
     _add_treatment(instrument)
     for command in (mediation, instrument):
         drawn = "draw the effects, as PNG, PDF or SVG"

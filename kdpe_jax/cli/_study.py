@@ -40,11 +40,13 @@ def read_study(
     """Also notes on the file. Each role is a column, or several, of `numbers` or of `labels`."""
     a, notes = arguments, []
     roles = {name: getattr(a, name) for name in (*labels, *numbers, "weights", "cluster")}
-    roles |= {"folds": a.folds} if isinstance(a.folds, str) else {}
+    either = {name: getattr(a, name, None) for name in ("folds", "propensity")}
+    roles |= {role: name for role, name in either.items() if isinstance(name, str)}
     roles = {role: name for role, name in roles.items() if name is not None}
     wanted = flattened(list(roles.values()))
     needed = None if getattr(a, "covariates", ()) is None else wanted + a.categorical
-    named = flattened([name for role, name in roles.items() if role not in (*numbers, "weights")])
+    numbers = *numbers, "weights", "propensity"
+    named = flattened([name for role, name in roles.items() if role not in numbers])
     formats = a.encoding, a.separator, a.decimal, a.sheet
     codes = a.codes + [roles[role] for role in ("cluster", "folds", "person") if role in roles]
     table = read_table(a.file, Hints(wanted, needed, *formats, named + a.categorical, codes), notes)
@@ -64,13 +66,13 @@ def read_study(
         Columns(table).require(name, "--categorical")
         if not isinstance(table[name].dtype, pd.CategoricalDtype):
             table[name] = as_categorical(pd.Series(table[name]))
-    options = {
-        name: getattr(a, name) for name in ("folds", "repeats", "bandwidth", "seed", "n_jobs")
-    }
+    options = {name: getattr(a, name) for name in ("repeats", "bandwidth", "seed", "n_jobs")}
+    options |= {name: value for name, value in either.items() if value is not None}
     options |= {role: column(name) for role, name in roles.items()}
-    if getattr(a, "reference", None) is not None:
-        Columns(table).require(name := options["treatment"], "treatment")
-        table[name] = _with_reference(pd.Series(table[name]), a.reference)
+    for role, flag in (("treatment", "reference"), ("instrument", "instrument-reference")):
+        if (reference := getattr(a, flag.replace("-", "_"), None)) is not None:
+            Columns(table).require(name := options[role], role)
+            table[name] = _with_reference(pd.Series(table[name]), role, flag, reference)
     for role in labels:
         for name in flattened(options.get(role)):
             Columns(table).require(name, role)
@@ -90,11 +92,11 @@ def as_value(text: str, values: Sequence[Hashable]) -> Hashable:
     return text
 
 
-def _with_reference(treatment: pd.Series, reference: str) -> pd.Categorical:
-    codes, labels = read_treatment(treatment, [])
+def _with_reference(given: pd.Series, role: str, flag: str, reference: str) -> pd.Categorical:
+    codes, labels = read_treatment(given, [], role)
     if (first := as_value(reference, labels)) not in labels:
         raise ValueError(
-            f"--reference {reference} is not a level of {treatment.name!r}: {list(labels[:20])}."
+            f"--{flag} {reference} is not a level of {given.name!r}: {list(labels[:20])}."
         )
     column = pd.Categorical.from_codes(codes, pd.Index(labels))
     return column.reorder_categories(sorted(labels, key=lambda label: label != first))

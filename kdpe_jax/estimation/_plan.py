@@ -20,6 +20,7 @@ class Regression(NamedTuple):
         means: The initial fit.
         two_values: Those that the response lies between, if it is a chance of one of them.
         carries: Whether it starts from its source's correction, as `flow.Carry` describes.
+        per_outcome: How much of each subject's outcome is in its `own` response.
     """
 
     frame: str
@@ -30,6 +31,7 @@ class Regression(NamedTuple):
     source: str | None = None
     shares: np.ndarray | float = 1.0
     carries: bool = False
+    per_outcome: np.ndarray | float = 1.0
 
     def response(self, means: dict[str, np.ndarray]) -> np.ndarray:
         """Given these `means` of the regressions."""
@@ -55,10 +57,14 @@ class Target(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The regressions, sources first, and the numbers that are read from them."""
+    """The regressions, sources first, and the numbers that are read from them.
+
+    `cells` numbers the groups of subjects in which events are counted, to see if they are few.
+    """
 
     regressions: dict[str, Regression]
     targets: list[Target]
+    cells: np.ndarray
 
     @property
     def initial(self) -> dict[str, np.ndarray]:
@@ -70,6 +76,13 @@ class Plan(NamedTuple):
         for name in target.weights:
             yield name, queries
             queries = masses * self.regressions[name].records
+
+    def on_outcomes(self, target: Target) -> np.ndarray:
+        """The weight that a target gives each subject's outcome."""
+        if not target.weights:
+            return np.zeros(len(self.cells))
+        *_, (name, weights) = target.weights.items()
+        return weights * self.regressions[name].records * self.regressions[name].per_outcome
 
     def _strays(self, target: Target, name: str) -> bool:
         records = self.regressions[name].records

@@ -21,19 +21,20 @@ from ..inference import (
     is_built_in,
     is_odds_ratio,
     label,
+    on_log_scale,
     sequence_errors,
 )
 from ..nuisance import OutcomesT, Predictions
-from ..tables import Subjects
+from ..tables import NotEstimable, Subjects
 from ._arms import hardly_seen, kish, overlap_cautions, thin_arm, thin_outcomes
 from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
 from ._options import Options
 from ._padding import pad, padded_size
 from ._plan import Plan
+from ._plan_events import plan_allowance
 from ._regression import Sides, leftover_of
 from ._repeat import Evaluation
 from ._settings import Recipe
-from ._weights import few_events_term
 
 _TERMS, _ROWS_A_TERM, _RIDGE = 32, 10, 1e-7
 _RANK = 32
@@ -134,6 +135,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         """The numbers are averaged first, so that a ratio is that of the reported parts."""
         numbers = [repeat.numbers.value for repeat in repeats]
         values, slopes = repeats[0].linearised(estimand, numbers)
+        if on_log_scale(estimand) and np.mean(values) <= 0:
+            raise NotEstimable(f"{label(estimand)} is not positive. Use the difference.")
         return [one.along(value, slopes) for one, value in zip(repeats, values, strict=True)]
 
     def linearised(
@@ -151,20 +154,7 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
 
     @functools.cached_property
     def _allowance(self) -> np.ndarray:
-        """A term a regression. Targets that rest on the same few events share theirs."""
-        data, terms, names = self.data, {}, list(self.plan.regressions)
-        allowance = np.zeros((len(self.plan.targets), len(names)))
-        for row, target in zip(allowance, self.plan.targets, strict=True):
-            for name, weights in list(target.weights.items())[-1:]:
-                one = self.plan.regressions[name]
-                counted = one.records & (data.weights > 0)
-                if name not in terms and one.two_values and counted.any():
-                    count, high = int(counted.sum()), int(sum(one.own[counted] > one.two_values[0]))
-                    events = min(high, count - high), count, data.design_effect
-                    term = few_events_term(data, weights * counted, *events)
-                    terms[name] = np.ptp(one.two_values) * term
-                row[names.index(name)] = terms.get(name, 0)
-        return allowance
+        return plan_allowance(self.data, self.plan)
 
     def used(self, estimand: Estimand) -> list[int]:
         """The targets that an estimand depends on."""
@@ -206,6 +196,7 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
     def _arms_overlap(self) -> list[str]:
         shares = self.masses @ hardly_seen(self.masses, self.reach)
         consequence = "the effects rest on extrapolation. Consider a subgroup."
+        consequence += " A row with no outcome counts as not seen." * (not self.data.observed.all())
         return overlap_cautions(self.data, shares, "rows", consequence)
 
     def doubts(self, estimand: Estimand) -> list[str]:

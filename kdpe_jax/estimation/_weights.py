@@ -6,8 +6,7 @@ format.
 
 import numpy as np
 
-from ..inference import KernelWeights, imagined_events
-from ..tables import Subjects
+from ..inference import KernelWeights
 from ._arms import kish
 
 # Added to a chance over its mean: before its logarithm, and, over records^(3/4), its inverse.
@@ -17,8 +16,6 @@ _INVERSES = 4
 _UNSUPPORTED = 0.2
 # A small shift has weights near 1, and an effect whose error is as small as their spread.
 _LEAST_SPREAD = 0.5
-# In medians of the weights.
-_LARGEST = 20
 
 
 def features_of_weights(
@@ -58,15 +55,3 @@ def features_of_weights(
     parts = kernel.constant, kernel.log_odds, _INVERSES * np.asarray(kernel.inverse_probability)
     features = np.stack([np.ones_like(log), gain * log, gain * inverse], axis=-1)
     return np.sqrt(np.array(parts, float)) * features * member[..., None]
-
-
-def few_events_term(
-    data: Subjects, weights: np.ndarray, events: int, records: int, clump: float
-) -> float:
-    """A further term of a risk's error, for events that a few `records` might have had.
-
-    `weights` are 0 for any other subject. Events come `clump` at a time.
-    """
-    carried = data.weights * np.minimum(weights, _LARGEST * np.median(weights[weights > 0]))
-    imagined = imagined_events(np.asarray(events, float), np.asarray(records, float), clump)
-    return float(np.sqrt(imagined) * clump / kish(carried))

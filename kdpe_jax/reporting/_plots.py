@@ -119,7 +119,7 @@ def _label_scale(axes: "Axes", ratio: bool, name: str, level: float = 0.95) -> N
 
 
 def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:
-    levels = data.levels
+    levels, title = data.levels, "Received" if data.arm_role == "treatment" else "Level"
     arms = range(len(levels) == 2, len(levels))
     figure.set_size_inches(7, 1 + 2.2 * len(arms))
     for axes, arm in zip(figure.subplots(len(arms), squeeze=False)[:, 0], arms, strict=True):
@@ -128,7 +128,7 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given
             weights = data.weights * (data.treatment == received)
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
-        axes.legend(handles, map(plain, levels), title="Received", frameon=False)
+        axes.legend(handles, map(plain, levels), title=title, frameon=False)
         axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}{given}"))
         axes.set_ylabel("Share of the arm")
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 import types
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -20,7 +21,12 @@ _MOST_GROUPS = 50
 def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -> np.ndarray:
     """True for each row that a condition or a mask picks. `@name` is looked up in `caller`."""
     if isinstance(where, str):
-        where = _evaluate(data.originals, where, caller)
+        try:
+            where = _evaluate(data.originals, where, caller)
+        except ValueError:
+            for name in re.findall(r"\w+", where):
+                _refuse_late(data, name)
+            raise
     require_same_rows(where, data.originals.index, "The subgroup")
     members = np.asarray(where)
     if members.dtype == object and members.ndim == 1:
@@ -33,6 +39,16 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
             f"{data.rows} rows; got {members.dtype} values of shape {members.shape}."
         )
     return members
+
+
+def _refuse_late(data: Subjects, name: str) -> None:
+    """The columns that may define a subgroup are the covariates, and those of the sampling."""
+    for role, column in data.roles.items():
+        if column == name and name not in data.originals.columns and role != "person":
+            raise ValueError(
+                f"An effect cannot be estimated within values of the {role.rstrip(' 0123456789')} "
+                f"{name!r}. Use the covariates: {list(data.originals.columns)}."
+            ) from None
 
 
 def _evaluate(originals: Originals, condition: str, caller: types.FrameType | None) -> Any:
@@ -55,8 +71,8 @@ def _evaluate(originals: Originals, condition: str, caller: types.FrameType | No
     except Exception as error:  # A condition is code, and may raise anything.
         picked = ValueError(
             f"Could not read the subgroup {condition!r} ({error}). Write a condition on the "
-            f"covariates {list(originals.columns)}, such as 'age >= 50'. For any other column, "
-            "pass True or False for each row."
+            f"covariates {list(originals.columns)}, such as 'age >= 50'. For any other column "
+            "from before the treatment, pass True or False for each row."
         )
     with contextlib.suppress(Exception):
         return on({name: _as_read(column) for name, column in originals.columns.items()})
@@ -85,9 +101,8 @@ def groups_by(data: Subjects, name: Hashable) -> Iterator[tuple[Hashable, np.nda
     """Each value of a column with its rows. Rows that lack it form a last group."""
     columns = data.originals.columns
     if str(name) not in columns:
-        late = str(name) in data.roles.values()
-        reason = " An effect cannot be estimated within values of the treatment or the outcome."
-        raise ValueError(f"by must be one of {list(columns)}; got {name!r}.{reason * late}")
+        _refuse_late(data, str(name))
+        raise ValueError(f"by must be one of {list(columns)}; got {name!r}.")
     column = tidy(columns[str(name)])
     codes, labels = as_levels(column)
     if len(labels) > _MOST_GROUPS:

@@ -229,12 +229,13 @@ def require_every_arm(data: Subjects, where: str = "") -> None:
     for level, count in zip(data.levels, data.arm_units(), strict=True):
         if count < 2:
             unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
+            weighed = " of weight above 0" * (not where and not data.weights.all())
             remedy = (
                 "Merge it with another level or drop its rows; for a continuous treatment use "
                 "kdpe.fit_dose."
             )
             raise NotEstimable(
                 f"Level {level!r} of the {data.arm_role} {data.arm_name!r} has an observed outcome "
-                f"in {count} {unit}{where}, and needs at least 2. "
+                f"in {count} {unit}{weighed}{where}, and needs at least 2. "
                 + (remedy if len(data.levels) > 2 else "Check the column, or use more rows.")
             )

@@ -89,7 +89,7 @@ class DatesError(ValueError):
 def _date_error(name: Hashable) -> ValueError:
     return DatesError(
         f"Column {name!r} holds dates or times. Turn it into a number, such as days since the "
-        "study began, or leave it out of the covariates."
+        "study began, or leave it out."
     )
 
 

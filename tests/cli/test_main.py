@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -168,7 +169,7 @@ def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
 def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     mediated(n=300).replace({"m": {0: "low", 1: "high"}}).to_csv("m.csv", index=False)
-    offered(n=300, compliers=0).to_csv("z.csv", index=False)
+    offered(n=300, compliers=0).assign(extra=np.arange(300) % 7).to_csv("z.csv", index=False)
     flags = f"{' '.join(ROLES)} --covariates x2 --folds 2 --level 0.9 --json --save f --plot p.svg"
     flags = flags.split()
     assert main(["mediation", "m.csv", "--mediators", "M", "--controlled", "low", *flags]) == 0
@@ -177,7 +178,10 @@ def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, ca
     assert found["ci"] == pytest.approx(kdpe.load("f").estimate(effect, level=0.9).ci)
     assert found["contrast"] == "Y(1, M=low) - Y(0, M=low)" and printed["mediators"] == ["m"]
     assert "90% interval" in (tmp_path / "p.svg").read_text()
+    flags += ["--instrument-reference", "1", "--propensity", "0.5", "--covariates", "extra"]
     assert main(["instrument", "z.csv", "--instrument", "z", *flags]) == 0
     printed, pieces = json.loads(capsys.readouterr().out), kdpe.load("f").robust_set(level=0.9)
     assert printed["robust_set"] == [[e if abs(e) < 1e300 else None for e in p] for p in pieces]
     assert "is weak" in printed["warnings"][0] and printed["first_stage_f"] < 10
+    notes = " ".join(printed["notes"])
+    assert printed["offers"] == [1, 0] and "x2, extra" in notes and "propensity supplied" in notes

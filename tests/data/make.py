@@ -2,8 +2,8 @@
 
 Run it once, with the commit that introduces the version, and never again for that folder. Add
 `--fits` after it if the format of study folders has not changed. A design that is new within a
-version adds its own fixtures to the folder, once, with the commit that releases it: `--survival`
-or `--policies`.
+version adds its own fixtures to the folder, once, with the commit that releases it: `--survival`,
+`--policies` or `--pathways`.
 """
 
 import sys
@@ -16,6 +16,7 @@ from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
 from tests.data.views import views
+from tests.designs import pathways
 from tests.designs.longitudinal import studies as policies
 from tests.designs.survival.studies import TANGLED, people
 from tests.designs.survival.studies import quick_fit as quick_survival_fit
@@ -81,10 +82,21 @@ def policy_fits():
     }
 
 
+def pathway_fits():
+    def thinned(table):
+        return table.assign(y=table["y"].mask(table.index % 9 == 0), w=1 + table.index % 3)
+
+    return {
+        "mediation": pathways.mediation_fit(thinned(pathways.mediated(n=300)), controlled=1),
+        "instrument": pathways.instrument_fit(thinned(pathways.offered(n=300)), weights="w"),
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(sys.argv[1])
-    added = {"--survival": survival_fits, "--policies": policy_fits}.get(sys.argv[-1])
+    designs = {"--survival": survival_fits, "--policies": policy_fits, "--pathways": pathway_fits}
+    added = designs.get(sys.argv[-1])
     folder.mkdir(exist_ok=bool(added))
     for name, fit in (added or fits)().items():
         fit.save(folder / f"{name}.kdpe")

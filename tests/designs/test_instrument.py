@@ -88,7 +88,8 @@ def test_aipw_is_double_machine_learning_and_a_binary_outcome_has_ratios():
     top, bottom = score(y, (1 - p) * mu[..., 0] + p * mu[..., 1]), score(a, p)
     value, aipw = top.mean() / bottom.mean(), fit.compare().loc["aipw"]
     se = np.std(top - value * bottom) / bottom.mean() / 600**0.5
-    assert [aipw["value"], aipw["se"]] == pytest.approx([value, se])
+    # Few of the always-takers lack the outcome, and the error allows for that.
+    assert aipw["value"] == pytest.approx(value) and se < aipw["se"] < 1.05 * se
     left, took = fit.estimate([kdpe.ComplierMean("left"), kdpe.ComplierMean("took")]).value
     assert fit.estimate(kdpe.LATE(scale="ratio")).value == pytest.approx(took / left)
     assert fit.estimate(kdpe.LATE(treated="left")).value == pytest.approx(left - took)
@@ -172,3 +173,28 @@ def test_bad_input_is_named(message):
     columns, options = BAD[message]
     with pytest.raises(ValueError, match=message):
         instrument_fit(TABLE.assign(**columns), **options)
+
+
+@pytest.mark.filterwarnings("ignore:The flow left the score")
+@pytest.mark.parametrize(("level", "value", "lost"), [(0, 0, 0), (1, 1, 0), (1, 0, 0.1)])
+def test_compliers_with_no_events_get_an_allowance_and_a_warning(level, value, lost):
+    outcome = (1.0 * (TABLE["y"] > 0.5)).mask(TABLE["a"] == level, value)
+    table = TABLE.assign(y=outcome.mask(np.random.default_rng(1).random(600) < lost))
+    with pytest.warns(kdpe.IntervalWarning, match=f"Level {level} of 'a' has 0 of the rarer"):
+        found = instrument_fit(table).estimate(kdpe.ComplierMean(level))
+    # About 150 compliers are seen with each level.
+    assert abs(found.value - value) < found.se and 1.9 / 150 < found.se < 8 / 150
+
+
+def test_one_noncomplier_hardly_moves_the_error_and_cannot_be_left_without_an_outcome():
+    table = offered(always=0).eval("y = y + 9 * a")
+    first, other = (table.query(f"z == 0 and x2 {side} 0").index[0] for side in "><")
+    usual = instrument_fit(table).estimate(LATE)
+    table.loc[first, ["a", "y"]] = 1, table["y"][first] + 10
+    assert instrument_fit(table).estimate(LATE).se == pytest.approx(usual.se, rel=0.15)
+    table.loc[other, ["a", "y"]] = 1, np.nan
+    fit = instrument_fit(table)
+    with pytest.raises(ValueError, match="single level among the rows of the subgroup"):
+        fit.subgroup(table["a"] == 0)
+    with pytest.raises(ValueError, match="missing in every row of the subgroup with z=0, a=1"):
+        fit.subgroup("x2 < 0")

@@ -73,7 +73,7 @@ def test_the_parts_add_up_and_multiply_out_even_over_repeats():
 @pytest.mark.filterwarnings("ignore::kdpe_jax.BiasWarning")
 def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
     rows = []
-    for seed in range(24):
+    for seed in range(40):
         table, lost = mediated(seed), np.random.default_rng([1, seed]).random(600)
         table["y"] += table["shift"] * (1 + table["a"]) - table["m"] * (1 + table["a"])
         table["y"] = table["y"].mask(lost < 1 / (1 + np.exp(1.5 - 0.6 * table["shift"])))
@@ -215,3 +215,25 @@ def test_an_estimand_of_another_design_is_refused(fit):
         kdpe.DirectEffect(scale="log")
     with pytest.raises(ValueError, match="needs a fit from kdpe.fit_mediation"):
         quick_fit(TABLE[["x2", "a", "y"]]).estimate(DIRECT)
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+@pytest.mark.parametrize(("arm", "size"), [(0, 1), (1, 1), (1, 30)])
+def test_an_arm_with_no_events_has_about_the_exact_interval(arm, size):
+    events = (TABLE["a"] != arm) * (TABLE["y"] > 1) * (size + (size > 1) * TABLE["x2"])
+    fit = mediation_fit(TABLE.assign(y=events), covariates=[], mediators="shift")
+    found = fit.estimate([kdpe.ArmMean(arm), kdpe.IndirectEffect(under=arm)])
+    assert found.ci[1][0] == pytest.approx(3.7 * size / sum(TABLE["a"] == arm), rel=0.1)
+    assert found.ci[0][1] < 0 < found.ci[1][1] and found.se[1] > found.se[0] / 2
+
+
+def test_a_rare_value_cannot_be_controlled_and_a_cell_with_no_outcomes_is_named():
+    table = TABLE.assign(m=TABLE["m"].mask(TABLE.index < 2, 2))
+    fit = mediation_fit(table)
+    found = fit.estimate(list(map(kdpe.ControlledDirectEffect, (0, 1))))
+    assert np.all(np.abs(found.value - [0.5, 1.5]) < 3 * found.se) and "'m' is 2" in str(fit)
+    with pytest.raises(ValueError, match="within values of the mediator 'm'"):
+        fit.subgroup("m > 0")
+    with pytest.warns(kdpe.OverlapWarning) as caught:
+        mediation_fit(TABLE.assign(y=TABLE["y"].mask(TABLE["m"] > TABLE["a"])))
+    assert any("'y' is missing in every row that" in str(one.message) for one in caught)

@@ -11,6 +11,7 @@ from ...tables import (
     Columns,
     Frame,
     Levels,
+    NotEstimable,
     Outcomes,
     read_outcomes,
     read_treatment,
@@ -65,11 +66,7 @@ def read_data(
     base = read_outcomes(table, roles, covariates, arms)
     data = Offers(**vars(base), received=received.codes, choices=received.labels)
     counted, names = data.weights > 0, data.roles
-    if len(np.unique(data.received[counted])) < 2:
-        raise ValueError(
-            f"The treatment {names['treatment']!r} has a single level among the rows that have "
-            "weight. An effect needs rows from both."
-        )
+    require_both_treatments(data, "that have weight")
     if len(np.unique(data.cells[counted])) == 2 == len(np.unique(data.treatment[counted])):
         raise ValueError(
             f"The instrument {names['instrument']!r} is a copy of the treatment "
@@ -77,12 +74,26 @@ def read_data(
         )
     refuse_copies(data.covariates, data.received, {}, names)
     data = data.screened().annotated(cautions=cautions)
-    for cell in np.setdiff1d(data.cells[counted], data.cells[counted & data.observed]):
-        raise ValueError(
-            f"The outcome {names['outcome']!r} is missing in every row with {data.describe(cell)}, "
-            "so nothing shows what it is there. Find some of those outcomes, or impute them."
-        )
+    require_every_cell(data)
     return data
+
+
+def require_both_treatments(data: Offers, which: str) -> None:
+    if len(np.unique(data.received[data.weights > 0])) < 2:
+        raise NotEstimable(
+            f"The treatment {data.roles['treatment']!r} has a single level among the rows {which}, "
+            "so they show no compliers. An effect needs rows from both."
+        )
+
+
+def require_every_cell(data: Offers, where: str = "") -> None:
+    counted = data.weights > 0
+    if len(empty := np.setdiff1d(data.cells[counted], data.cells[counted & data.observed])):
+        raise NotEstimable(
+            f"The outcome {data.roles['outcome']!r} is missing in every row{where} with "
+            f"{data.describe(empty[0])}, so nothing shows what it is there. Find some of those "
+            "outcomes, or impute them."
+        )
 
 
 def _two_levels(

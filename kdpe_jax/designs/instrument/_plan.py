@@ -39,10 +39,11 @@ def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
             of_product = of_outcome._replace(offset=-centre) if choice else Target({})
             targets += [Target({}, choice), of_outcome, of_product]
             continue
-        regressions[uptake] = Regression("covariates", members, chance, took, (0.0, 1.0))
+        parts = members, chance, took, (0.0, 1.0)
+        regressions[uptake] = Regression("covariates", *parts, per_outcome=0)
         start = inside_values(data, centre + chance * (means[:, 1] - centre)) - centre
         parts = start, took * (own - centre), ends and (0.0, ends[1] - centre), source, took
-        regressions[product] = Regression("covariates", members, *parts)
+        regressions[product] = Regression("covariates", members, *parts, per_outcome=took)
         of_product = Target({product: weight} | {name: took * w for name, w in behind.items()})
         targets += [Target({uptake: weight}), of_outcome, of_product]
-    return Plan(regressions, targets)
+    return Plan(regressions, targets, data.cells)

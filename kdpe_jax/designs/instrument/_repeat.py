@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, Self, final
 
 import numpy as np
 
 from ..._support import Caution, IntervalWarning
 from ...estimation import (
+    FEW_EVENTS,
     AbstractPlanRepeat,
     Plan,
     Ratio,
@@ -28,7 +29,7 @@ from ...inference import (
     label,
 )
 from ...nuisance import Predictions
-from ._data import Offers
+from ._data import Offers, require_both_treatments, require_every_cell
 from ._learners import Learners
 from ._plan import centre_of, plan_of
 
@@ -42,6 +43,11 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
 
     def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
         return plan_of(self.data, predictions, clip)
+
+    def within(self, subgroup: Offers) -> Self:
+        require_both_treatments(subgroup, "of the subgroup")
+        require_every_cell(subgroup, " of the subgroup")
+        return super().within(subgroup)
 
     @property
     def reach(self) -> np.ndarray:
@@ -71,13 +77,31 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             return super().bounds(estimand)
         return (-1.0, 1.0) if isinstance(estimand, FirstStage) else (-math.inf, math.inf)
 
+    def is_of_compliers(self, estimand: Estimand) -> bool:
+        """Whether it may divide an effect on the outcome by the first stage."""
+        of_uptake = {target % 3 == 0 for target in self.used(estimand)}
+        return isinstance(estimand, LATE | ComplierMean) or len(of_uptake) == 2
+
+    def doubts(self, estimand: Estimand) -> list[str]:
+        data, doubts = self.data, super().doubts(estimand)
+        for k, level in enumerate(data.choices if data.binary else ()):
+            seen = data.outcome[data.observed & (data.weights > 0) & (data.received == k)]
+            rarer = int(min(seen.sum(), len(seen) - seen.sum()))
+            if rarer < FEW_EVENTS and self.is_of_compliers(estimand):
+                text = (
+                    f"Level {level!r} of {data.roles['treatment']!r} has {rarer} of the rarer "
+                    f"value of {data.roles['outcome']!r}, so the compliers' intervals are rough."
+                )
+                doubts.append(Caution(text, IntervalWarning))
+        return doubts
+
     @staticmethod
     def ratio(repeats: Sequence["InstrumentRepeat"], level: float) -> Ratio:
         return Ratio(pooled_estimate(repeats, [IntentionToTreat(), FirstStage()], level))
 
     @classmethod
     def unstable(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[str]:
-        if isinstance(estimand, IntentionToTreat | FirstStage):
+        if not repeats[0].is_of_compliers(estimand):
             return []
         if (ratio := cls.ratio(repeats, 0.95)).strength ** 2 >= _STRONG:
             return []

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Caution, IntervalWarning, OverlapWarning
-from ...estimation import FEW_EVENTS, few_events_term, kish
+from ...estimation import FEW_EVENTS, kish
+from ...inference import imagined_events
 from ...nuisance import Predictions
 from ._data import History
 from ._doses import atoms_of, bounds_of
@@ -36,8 +37,10 @@ def few_events(data: History, predictions: Predictions, policy: int, end: int) -
     events, people = _event_count(data, weights, end)
     if not (data.two_values and people):
         return 0.0
-    clump, span = data.design_effect_of(data.rare * 1.0), float(np.ptp(data.two_values))
-    return span * few_events_term(data, weights, events, people, clump)
+    clump = data.design_effect_of(data.rare * 1.0)
+    carried = data.weights * np.minimum(weights, _RARE * np.median(weights[weights > 0]))
+    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), clump)
+    return float(np.ptp(data.two_values) * np.sqrt(imagined) * clump / kish(carried))
 
 
 class Support:

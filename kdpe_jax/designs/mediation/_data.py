@@ -26,6 +26,7 @@ from ...tables import (
 
 # There is a regression for each pair of levels, and for each level and controlled value.
 _MOST_LEVELS, _CONTROLLED_BY_DEFAULT = 6, 5
+_FEW_VALUES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,14 @@ class Pathway(Outcomes):
         joined = self.covariates.joined(self.mediators)
         return {"covariates": Frame(self.covariates, one, 1), "mediators": Frame(joined, one, 1)}
 
+    @property
+    def cells(self) -> np.ndarray | None:
+        """Each row's position among the mediators' values, if they have only a few."""
+        values = self.mediators.values
+        if len(np.unique(values[:1000], axis=0)) > _FEW_VALUES:
+            return None
+        return np.unique(values, axis=0, return_inverse=True)[1].ravel()
+
     def members(self, arm: int, setting: int | None = None) -> np.ndarray:
         """Who has an observed outcome in an arm, and any such setting of the mediators."""
         members = (self.treatment == arm) & self.observed
@@ -58,7 +67,7 @@ class Pathway(Outcomes):
                 return (
                     f"Level {level!r} of {self.arm_name!r} has {count or 'no'} independent "
                     f"outcome{'s' * (count != 1)} where {self.describe(setting)}, and a controlled "
-                    "effect needs at least 2. Choose a value that is common in every arm."
+                    "effect needs at least 2."
                 )
         return None
 
@@ -80,6 +89,8 @@ def read_data(
         names.sort(key=str)  # A set's order changes from run to run.
     if not names:
         raise ValueError("mediators is empty. Name at least one column, or use kdpe.fit.")
+    if isinstance(mediators, str) and "," in mediators and mediators not in table.names:
+        raise ValueError(f"Give several mediators as a list: {mediators.split(',')}.")
     kinds = [f"mediator {k + 1}" for k in range(len(names))] if names[1:] else ["mediator"]
     table.require(roles["treatment"], "treatment")
     if (count := tidy(table[roles["treatment"]]).nunique()) > _MOST_LEVELS:
@@ -133,7 +144,9 @@ def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pat
         if not (reason := more.lacking(len(data.controlled))):
             data = more
         elif asked is not None:
-            raise ValueError(reason)
+            raise ValueError(f"{reason} Choose a value that is common in every arm.")
+        else:
+            data = data.annotated([reason])
     return data
 
 
@@ -153,9 +166,11 @@ def _asked_codes(asked: Any, labels: tuple[tuple[Hashable, ...], ...], data: Pat
         parts = [as_level(part, known) for part, known in zip(parts, labels, strict=True)]
         for name, part, known in zip(names, parts, labels, strict=True):
             if part not in known:
+                remedy = (
+                    f"Use one of {list(known)}" if len(known) <= _FEW_VALUES else "Group its values"
+                )
                 raise ValueError(
-                    f"controlled has the value {part!r}, which {name!r} never takes. Use one that "
-                    f"is common in every arm. Its first are {list(known[:12])}."
+                    f"controlled has the value {part!r}, which {name!r} never takes. {remedy}."
                 )
         codes.append(tuple(known.index(part) for part, known in zip(parts, labels, strict=True)))
     return list(dict.fromkeys(codes))

@@ -18,8 +18,6 @@ from ...tables import Covariates, Frame
 from ._data import Pathway
 
 _GIVEN_MEDIATORS = "propensity given mediators"
-# With no covariates, a mediator of this many values has its cells' predictions pooled.
-_FEW_CELLS = 12
 
 
 def _nested(level: object) -> str:
@@ -28,7 +26,7 @@ def _nested(level: object) -> str:
 
 def _settings(data: Pathway) -> dict[str, int]:
     """Those whose chance, with an observed outcome, is learned. Of only two, one says all."""
-    both = len(data.controlled) == 2 and data.setting.min() == 0 and bool(data.observed.all())
+    both = int(len(data.controlled) == 2 and data.setting.min() == 0 and data.observed.all())
     return {f"mediator, {data.describe(k)}": k for k in range(both, len(data.controlled))}
 
 
@@ -40,7 +38,7 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         # Its target is a mean, which our own learners take as a number.
         classes = 2 * bool(data.two_values and self.outcome_learner is not None)
         for arm, level in enumerate(data.levels):
-            subject, blank = f"the {_nested(level)}", np.zeros(data.rows)
+            subject, blank = f"its own predictions under level {level!r}", np.zeros(data.rows)
             task = self.task(data, "outcome_learner", subject, blank, classes, by=by)
             tasks[_nested(level)] = task._replace(note=arm)
         if self.propensity is None:
@@ -111,9 +109,6 @@ def _outcomes(data: Pathway, learned: dict[str, np.ndarray], cautions: list[str]
 
 def _by_cell(data: Pathway, values: np.ndarray) -> np.ndarray:
     """As `learned_chances`, for predictions that also vary with the mediators."""
-    if data.covariates.used:
-        return values
-    cell = np.unique(data.mediators.values, axis=0, return_inverse=True)[1].ravel()
-    if cell.max() >= _FEW_CELLS:
+    if data.covariates.used or (cell := data.cells) is None:
         return values
     return np.array([values[cell == k].mean(axis=0) for k in range(cell.max() + 1)])[cell]

@@ -40,4 +40,4 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
             name, members = f"outcome (arm {a + 1}, value {k + 1})", data.members(a, k)
             regressions[name] = Regression("covariates", members, means[1 + k], outcome, ends)
             targets.append(Target({name: 1 / (propensity[:, a] * settings[k, :, a])}))
-    return Plan(regressions, targets)
+    return Plan(regressions, targets, data.treatment + len(arms) * data.setting)

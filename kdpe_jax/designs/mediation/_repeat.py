@@ -7,14 +7,13 @@ from typing import Any, final
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning, OverlapWarning
+from ..._support import Caution, IntervalWarning
 from ...estimation import (
     AbstractPlanRepeat,
     Plan,
     Ratio,
     Wording,
     kernel_notes,
-    kish,
     outcome_line,
     pooled_estimate,
     some_names,
@@ -41,10 +40,8 @@ from ...nuisance import Predictions
 from ._data import Pathway
 from ._learners import Learners
 from ._plan import place_of, plan_of
+from ._support import Support
 
-# A row lacks support if it is this many times less likely to be a record than rows are on average.
-_RARE = 20
-_POOR_SHARE, _FEW_ROWS = 0.05, 20
 # In standard errors from 0. A share's interval needs a total that is at least so clear.
 _CLEAR_TOTAL = 3
 
@@ -107,47 +104,21 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return (-math.inf, math.inf) if unbounded else super().bounds(estimand)
 
     @functools.cached_property
-    def support(self) -> list[tuple[float, float]]:
-        """For each target: its outcomes' effective size, and the share of rows that lack any."""
-        found = []
-        for target in self.plan.targets:
-            *_, (name, queries) = self.plan.readers(target, self.masses)
-            weights, records = target.weights[name], self.plan.regressions[name].records
-            lacking = weights * (self.masses @ records) > _RARE
-            found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
-        return found
-
-    def _lacks(self, target: int) -> list[str]:
-        data, (size, share) = self.data, self.support[target]
-        (arm, other), levels = place_of(data, target), data.levels
-        if arm == other:
-            return []
-        if other < len(levels):
-            mean = f"Y({levels[arm]}, M({levels[other]}))"
-            cause = f"rows with level {levels[other]!r} have mediators that are hardly ever seen"
-        else:
-            value = data.controlled[other - len(levels)]
-            mean = f"Y({levels[arm]}, M={tuple(value) if value[1:] else value[0]})"
-            cause = f"rows are of a kind in which {data.describe(other - len(levels))} hardly ever"
-        if share > _POOR_SHARE:
-            text = (
-                f"Poor overlap: {share:.0%} of {cause} under level {levels[arm]!r} of "
-                f"{data.arm_name!r}. So {mean} rests on extrapolation, and the intervals that use "
-                "it may be too short."
-            )
-            return [Caution(text, OverlapWarning)]
-        if size < _FEW_ROWS <= data.arm_rows()[arm]:
-            text = f"{mean} has an effective size of {size:.0f}, so its intervals are rough."
-            return [Caution(text, IntervalWarning)]
-        return []
+    def support(self) -> Support:
+        return Support(self.data, self.plan)
 
     def doubts(self, estimand: Estimand) -> list[str]:
-        return sum(map(self._lacks, self.used(estimand)), super().doubts(estimand))
+        return sum(
+            map(self.support.cautions, self.used(estimand)),
+            super().doubts(estimand) + self.support.unseen,
+        )
 
     def poor_overlap(self) -> list[str]:
         data, targets = self.data, range(len(self.plan.targets))
         natural = [k for k in targets if place_of(data, k)[1] < len(data.levels)]
-        return sum(map(self._lacks, natural), super().poor_overlap())
+        return sum(
+            map(self.support.cautions, natural), super().poor_overlap() + self.support.unseen
+        )
 
     @classmethod
     def unstable(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[str]:

@@ -39,7 +39,7 @@ class MediationFit(PlanResult[MediationRepeat]):
         covariates are hardly ever seen in the first.
         """
         first, rows = self._repeats[0], {}
-        for target, found in enumerate(first.support):
+        for target, found in enumerate(first.support.sizes):
             arm, other = place_of(first.data, target)
             if other < len(levels := first.data.levels):
                 rows[levels[arm], levels[other]] = found

@@ -1,0 +1,74 @@
+"""How well the data support each mean, and what to say if they do not."""
+
+import functools
+
+import numpy as np
+
+from ..._support import Caution, IntervalWarning, OverlapWarning
+from ...estimation import FEW_EVENTS, Plan, kish
+from ...tables import first_row
+from ._data import Pathway
+from ._plan import place_of
+
+# A row lacks support if it is this many times less likely to be a record than rows are on average.
+_RARE = 20
+_POOR_SHARE, _FEW_ROWS = 0.05, 20
+
+
+class Support:
+    def __init__(self, data: Pathway, plan: Plan) -> None:
+        self.data, self.plan, self.masses = data, plan, data.weights / data.weights.sum()
+
+    @functools.cached_property
+    def sizes(self) -> list[tuple[float, float]]:
+        """For each target: its outcomes' effective size, and the share of rows that lack any."""
+        found, targets = [], self.plan.targets
+        for k, target in enumerate(targets):
+            *_, (name, queries) = self.plan.readers(target, self.masses)
+            weights, records = target.weights[name], self.plan.regressions[name].records
+            arm, other = place_of(self.data, k)
+            # Over the arm's own weight, what is left is the ratio of the mediators' densities.
+            own = targets[k - other + arm].weights.get(name)
+            lacking = (weights * (self.masses @ records) if own is None else weights / own) > _RARE
+            found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
+        return found
+
+    def cautions(self, target: int) -> list[str]:
+        data, (size, share) = self.data, self.sizes[target]
+        (arm, other), levels = place_of(data, target), data.levels
+        if arm == other:
+            return []
+        if other < len(levels):
+            mean = f"Y({levels[arm]}, M({levels[other]}))"
+            cause = f"rows with level {levels[other]!r} have mediators that are hardly ever seen"
+        else:
+            value = data.controlled[other - len(levels)]
+            mean = f"Y({levels[arm]}, M={tuple(value) if value[1:] else value[0]})"
+            cause = f"rows are of a kind in which {data.describe(other - len(levels))} hardly ever"
+        if share > _POOR_SHARE:
+            text = (
+                f"Poor overlap: {share:.0%} of {cause} under level {levels[arm]!r} of "
+                f"{data.arm_name!r}. So {mean} rests on extrapolation, and the intervals that use "
+                "it may be too short."
+            )
+            return [Caution(text, OverlapWarning)]
+        if size < _FEW_ROWS <= data.arm_rows()[arm]:
+            text = f"{mean} has an effective size of {size:.0f}, so its intervals are rough."
+            return [Caution(text, IntervalWarning)]
+        return []
+
+    @functools.cached_property
+    def unseen(self) -> list[str]:
+        """A learner that is too smooth would not notice this."""
+        data = self.data
+        if data.observed.all() or (cells := data.cells) is None:
+            return []
+        cells, counted = cells * len(data.levels) + data.treatment, data.weights > 0
+        rows, seen = (np.bincount(cells, counted & known) for known in (True, data.observed))
+        if not (lost := counted & ((rows >= FEW_EVENTS) & (seen == 0))[cells]).any():
+            return []
+        text = (
+            f"{data.roles['outcome']!r} is missing in every row that has the treatment and the "
+            f"mediators of {first_row(lost)}. The estimates rest on the learner's guess for those."
+        )
+        return [Caution(text, OverlapWarning)]

@@ -1,0 +1,34 @@
+"""What a plan's errors must allow for where few events were seen, as in `inference.few_events`."""
+
+import numpy as np
+
+from ..inference import imagined_events
+from ..tables import Outcomes
+from ._plan import Plan
+
+# In medians of a cell's weights.
+_LARGEST = 20
+
+
+def plan_allowance(data: Outcomes, plan: Plan) -> np.ndarray:
+    """Targets by further independent terms of their errors.
+
+    An imagined event falls on one subject, and so moves every target by that subject's weight.
+    """
+    counted, outcome, clump = data.observed & (data.weights > 0), data.outcome, data.design_effect
+    ends, terms = (np.nanmin(outcome), np.nanmax(outcome)), [np.zeros((len(plan.targets), 1))]
+    for cell in np.unique(plan.cells[counted]):
+        members = counted & (plan.cells == cell)
+        events, usual = min((int(np.sum(outcome[members] != end)), end) for end in ends)
+        counts = np.asarray(events, float), np.asarray(members.sum(), float)
+        # No count among so many can vary by more than a quarter of them.
+        if not (imagined := min(float(imagined_events(*counts, clump)), members.sum() / 4)):
+            continue
+        size = np.sqrt(np.mean((outcome[data.observed & (outcome != usual)] - usual) ** 2))
+        weights = np.array([plan.on_outcomes(target)[members] for target in plan.targets])
+        weights = np.minimum(weights, _LARGEST * np.median(weights, axis=1, keepdims=True))
+        weights *= data.weights[members] / data.weights.sum()
+        chances = weights.sum(axis=0) / weights.sum()
+        root = np.linalg.qr((weights * np.sqrt(chances)).T, mode="r").T
+        terms.append(np.sqrt(imagined) * clump * size * root)
+    return np.hstack(terms)
