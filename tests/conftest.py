@@ -63,3 +63,9 @@ def long_flows(_optimised_programs, monkeypatch):
     """For a test whose flows run for longer than they compile. They must not be transformed."""
     for name, program in _optimised_programs.items():
         monkeypatch.setattr(_chain, name, program)
+
+
+def pytest_sessionfinish():
+    """pytest collects garbage many times as it ends, which would take seconds each."""
+    gc.collect()
+    gc.freeze()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..inference import Estimand, Flows
+from ..inference import Estimand, Flows, is_built_in
 from ..tables import SubjectsT
 from ._repeat import AbstractRepeat, Evaluation, differentiating
 
@@ -61,7 +61,16 @@ class AbstractNumbersRepeat(AbstractRepeat[SubjectsT]):
         return jnp.asarray(estimand(self.seen), float)
 
     def slopes(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
-        return slopes_at(estimand, self.view_at, self.numbers.value)
+        """A report asks for each several times. A user's own function may change between calls."""
+        if not is_built_in(estimand):
+            return slopes_at(estimand, self.view_at, self.numbers.value)
+        if estimand not in self._slopes:
+            self._slopes[estimand] = slopes_at(estimand, self.view_at, self.numbers.value)
+        return self._slopes[estimand]
+
+    @functools.cached_property
+    def _slopes(self) -> dict[Estimand, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
     def evaluate(self, estimand: Estimand) -> Evaluation:
         return self.along(*self.slopes(estimand))

@@ -133,6 +133,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
     @classmethod
     def evaluations(cls, estimand: Estimand, repeats: Sequence[Any]) -> list[Evaluation]:
         """The numbers are averaged first, so that a ratio is that of the reported parts."""
+        if len(repeats) == 1:
+            return [repeats[0].evaluate(estimand)]
         numbers = [repeat.numbers.value for repeat in repeats]
         values, slopes = repeats[0].linearised(estimand, numbers)
         if on_log_scale(estimand) and np.mean(values) <= 0:

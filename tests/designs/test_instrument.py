@@ -13,12 +13,13 @@ from tests.designs.pathways import instrument_fit, offered
 from tests.helpers import assert_calibrated
 
 TABLE, LATE = offered(), kdpe.LATE()
+HALVES = np.arange(600) % 2
 COMPLIERS = [kdpe.ComplierMean(0), kdpe.ComplierMean(1)]
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return instrument_fit(TABLE)
+    return instrument_fit(TABLE, folds=HALVES)
 
 
 def wald(table, y, a):
@@ -68,9 +69,9 @@ def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_o
 
 @given(st.floats(-1e6, 1e6), st.sampled_from([-1e3, 1e-3, 7.0]), st.booleans())
 def test_units_origin_and_the_instruments_coding_do_not_matter(fit, origin, unit, flip):
-    table = TABLE.assign(y=origin + unit * TABLE["y"], z=TABLE["z"] ^ flip, part=TABLE.index % 2)
-    found = instrument_fit(table, folds="part").estimate([LATE, *COMPLIERS])
-    expected = instrument_fit(TABLE, folds=table["part"]).estimate([LATE, *COMPLIERS])
+    table = TABLE.assign(y=origin + unit * TABLE["y"], z=TABLE["z"] ^ flip)
+    found = instrument_fit(table, folds=HALVES).estimate([LATE, *COMPLIERS])
+    expected = fit.estimate([LATE, *COMPLIERS])
     moved = (found.value - [0, origin, origin]) / unit
     np.testing.assert_allclose(moved, expected.value, atol=0.02 * expected.se.min())
     np.testing.assert_allclose(found.se / abs(unit), expected.se, rtol=0.02)

@@ -104,7 +104,7 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         return Numbers(value, spread + np.array(errors)[:, : data.rows], scores)
 
     def used(self, estimand: Estimand) -> list[tuple[int, int]]:
-        return self.sequences.used(estimand, self.numbers.value)
+        return self.sequences.used(self.slopes(estimand)[1])
 
     def traced(self, estimand: Estimand) -> str:
         return link_name(self.data, *(self.used(estimand) or list(self.sequences.places))[-1], 0)

@@ -172,7 +172,7 @@ def answers_of(
 
     for key in study.places:
         estimate("plug-in", *key)
-    for key in {key for estimand in estimands for key in study.used(estimand, numbers)}:
+    for key in {key for e in estimands for key in study.used(study.slopes(e, numbers)[1])}:
         estimate(method, *key)
     answers = []
     for estimand in estimands:

@@ -53,9 +53,8 @@ class Sequences:
         """An estimand's value there, and its gradient as entries by numbers."""
         return slopes_at(estimand, self.means_at, numbers)
 
-    def used(self, estimand: Estimand, numbers: np.ndarray) -> list[tuple[int, int]]:
-        """The course and end of each sequence that an estimand depends on there."""
-        slopes = self.slopes(estimand, numbers)[1]
+    def used(self, slopes: np.ndarray) -> list[tuple[int, int]]:
+        """The course and end of each sequence that an estimand with these slopes depends on."""
         return [key for key, place in self.places.items() if slopes[:, place].any()]
 
     @functools.cached_property
