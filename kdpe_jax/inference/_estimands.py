@@ -259,7 +259,8 @@ def label(estimand: Estimand) -> str:
         key=lambda field: (bool(field.kw_only), field.name in ("treated", "control")),
     )
     values = [(field, getattr(estimand, field.name)) for field in fields]
-    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values if v != f.default]
+    values = [(f, v) for f, v in values if v is not None and str(v) != f.default]
+    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values]
     return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
 
 

@@ -16,7 +16,7 @@ from ._initial_fit import (
     initial_propensity,
     learned_chances,
 )
-from ._outcomes import AbstractOutcomeLearners, OutcomesT, inside_values, outcome_means
+from ._outcomes import AbstractOutcomeLearners, OutcomesT, inside_values, outcome_means, reach_of
 from ._ridge import ridge
 from ._super_learner import default_library, short_library
 from ._supplied import (

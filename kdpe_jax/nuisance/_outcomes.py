@@ -10,7 +10,7 @@ from sklearn.dummy import DummyClassifier
 from .._support import BiasWarning, Caution
 from ..tables import Frame, Outcomes, first_row
 from ._folds import matched_sets
-from ._initial_fit import AbstractLearners, chance_margin
+from ._initial_fit import AbstractLearners, Predictions, chance_margin
 from ._supplied import doubts_about_propensity
 from ._task import Task
 
@@ -56,6 +56,11 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
         yield from doubts_about_propensity(self.propensity, data)
         if self.stacks_outcome:
             yield from matched_sets(data)
+
+
+def reach_of(predictions: Predictions) -> np.ndarray:
+    """The probability of being in an arm with the outcome observed."""
+    return predictions["propensity"] * predictions.arrays.get("observed", 1)
 
 
 def outcome_means(data: Outcomes, learned: np.ndarray, cautions: list[str]) -> np.ndarray:

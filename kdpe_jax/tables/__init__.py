@@ -17,5 +17,13 @@ from ._outcomes import Outcomes, read_outcomes
 from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_values_of
 from ._screening import refuse_copies, stray_values
 from ._subgroups import chosen_rows, groups_by, restrict
-from ._subjects import Frame, NotEstimable, Subjects, SubjectsT, read_subjects, require_every_arm
+from ._subjects import (
+    Frame,
+    NotEstimable,
+    Subjects,
+    SubjectsT,
+    as_names,
+    read_subjects,
+    require_every_arm,
+)
 from ._values import Levels, as_categorical, as_levels, as_numbers, first_row, merged_codes, tidy

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -198,6 +198,13 @@ def read_subjects(
     )
 
 
+def as_names(given: Any) -> list[Hashable]:
+    """One column's name, or any collection of them."""
+    if isinstance(given, set | frozenset):
+        return sorted(given, key=str)  # A set's order changes from run to run.
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def _covariate_names(
     table: Columns, roles: dict[str, Hashable], covariates: Iterable[Hashable] | str | None
 ) -> list[Hashable]:
@@ -205,10 +212,7 @@ def _covariate_names(
         table.require(name, role)
     if covariates is None:
         covariates = [name for name in table.names if name not in [*roles.values(), *table.labels]]
-    several = isinstance(covariates, Iterable) and not isinstance(covariates, str)
-    names: list[Hashable] = list(covariates) if several else [covariates]
-    if isinstance(covariates, set | frozenset):
-        names.sort(key=str)  # A set's order changes from run to run.
+    names = as_names(covariates)
     for name in names:
         table.require(name, "a covariate")
     names = list(dict.fromkeys(names))

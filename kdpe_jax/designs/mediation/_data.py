@@ -15,6 +15,7 @@ from ...tables import (
     Frame,
     Outcomes,
     as_levels,
+    as_names,
     encode,
     first_row,
     read_labels,
@@ -83,11 +84,7 @@ def read_data(
     covariates: Iterable[Hashable] | None,
     controlled: Any,
 ) -> Pathway:
-    several = isinstance(mediators, Iterable) and not isinstance(mediators, str)
-    names = list(mediators) if several else [mediators]
-    if isinstance(mediators, set | frozenset):
-        names.sort(key=str)  # A set's order changes from run to run.
-    if not names:
+    if not (names := as_names(mediators)):
         raise ValueError("mediators is empty. Name at least one column, or use kdpe.fit.")
     if isinstance(mediators, str) and "," in mediators and mediators not in table.names:
         raise ValueError(f"Give several mediators as a list: {mediators.split(',')}.")
@@ -151,14 +148,9 @@ def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pat
 
 
 def _asked_codes(asked: Any, labels: tuple[tuple[Hashable, ...], ...], data: Pathway) -> list[Any]:
-    def listed(value: Any) -> list[Any]:
-        return (
-            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        )
-
     names, codes = data.mediators.sources, []
-    for value in [asked] if isinstance(asked, tuple) and names[1:] else listed(asked):
-        if len(parts := listed(value)) != len(names):
+    for value in [asked] if isinstance(asked, tuple) and names[1:] else as_names(asked):
+        if len(parts := as_names(value)) != len(names):
             raise ValueError(
                 f"Each entry of controlled needs one value for each of {names}; got {value!r}. "
                 "With several mediators, give a list of tuples."

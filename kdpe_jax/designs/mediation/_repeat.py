@@ -36,7 +36,7 @@ from ...inference import (
     is_odds_ratio,
     label,
 )
-from ...nuisance import Predictions
+from ...nuisance import Predictions, reach_of
 from ._data import Pathway
 from ._learners import Learners
 from ._plan import place_of, plan_of
@@ -55,7 +55,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
 
     @property
     def reach(self) -> np.ndarray:
-        return self.predictions["propensity"] * self.predictions.arrays.get("observed", 1)
+        return reach_of(self.predictions)
 
     def view_at(self, numbers: Any) -> MediationMeans:
         levels, controlled = self.data.levels, tuple(map(tuple, self.data.controlled))

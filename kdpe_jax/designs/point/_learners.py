@@ -7,7 +7,6 @@ import numpy as np
 
 from ...nuisance import (
     AbstractOutcomeLearners,
-    Predictions,
     Task,
     chance_margin,
     initial_propensity,
@@ -17,11 +16,6 @@ from ...nuisance import (
 )
 from ...tables import Outcomes
 from ._supplied import doubts_about_outcome
-
-
-def reach_of(predictions: Predictions) -> np.ndarray:
-    """The probability of being in an arm with the outcome observed."""
-    return predictions["propensity"] * predictions.arrays.get("observed", 1)
 
 
 @dataclass(frozen=True)

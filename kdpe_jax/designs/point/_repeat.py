@@ -31,7 +31,7 @@ from ...inference import (
     is_built_in,
     needs_shape,
 )
-from ...nuisance import Predictions
+from ...nuisance import Predictions, reach_of
 from ...tables import Outcomes
 from ._cautions import bias_cautions, point_cautions
 from ._density import (
@@ -46,7 +46,7 @@ from ._density import (
 from ._diagnostics import poor_overlap
 from ._estimands import undefined, usual_estimands
 from ._evaluation import PointEvaluation, changes_with_shape, evaluate_density
-from ._learners import Learners, reach_of
+from ._learners import Learners
 from ._patterns import WeightError, weight_error
 from ._wording import point_wording
 

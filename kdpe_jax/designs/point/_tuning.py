@@ -12,10 +12,9 @@ from jaxtyping import Array
 from ...estimation import TableKernel, Tuned, pad
 from ...flow import AbstractRule, Density, Sample, ScoreBelow
 from ...inference import KernelWeights, descend, held_out_loss, value_and_gradient
-from ...nuisance import Predictions, assign_folds
+from ...nuisance import Predictions, assign_folds, reach_of
 from ...tables import Outcomes
 from ._density import make_initial, make_sample
-from ._learners import reach_of
 from ._patterns import Patterns, covariates_of, weight_error
 
 _ROWS, _LANDMARKS, _STEPS = 16_384, 64, 20
