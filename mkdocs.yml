@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - analysis.md
+  - sensitivity.md
   - survival.md
   - longitudinal.md
   - dose.md

@@ -211,6 +211,7 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
     add("--n-jobs", type=_cores, metavar="N", help="cores for the learners; default -1, for all")
     add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
+    add("--report", type=Path, metavar="FILE", help="write a report for readers, as HTML")
     add = command.add_argument_group("only if the file is ambiguous").add_argument
     add("--encoding", help="such as cp1250")
     add("--separator", type=_separator, help="one character, or tab")

@@ -23,12 +23,11 @@ _NOT_CONVERGED = 3
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "save")
+    require_outputs(arguments)
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     result = fit(table, **options)
     status = _show(result, arguments.level, arguments.json, notes, _event(result))
-    if arguments.save is not None:
-        result.save(arguments.save)
+    _write(result, arguments)
     return status
 
 
@@ -39,7 +38,7 @@ def _event(result: Any) -> dict[str, Any]:
 
 def run_survival(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "save", "curves", "plot")
+    require_outputs(a, "curves", "plot")
     table, options, notes = read_study(a, ["time", "entry", "covariates"], ["treatment", "event"])
     if a.censored is not None:
         values = Columns(table)[options["event"]].dropna().unique()
@@ -54,7 +53,7 @@ def run_survival(arguments: argparse.Namespace) -> int:
 
 def run_longitudinal(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "save", "risks", "plot")
+    require_outputs(a, "risks", "plot")
     if a.risks is not None and a.event is None and len(a.outcome or ()) < 2:
         raise ValueError("--risks needs an event in each period. Name those columns in --event.")
     flags = "outcome", "event", "censored", "observed", "competing", "period"
@@ -84,7 +83,7 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
 
 def run_dose(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "save", "curve", "plot")
+    require_outputs(a, "curve", "plot")
     table, options, notes = read_study(a, ["treatment", "outcome", "covariates"], [])
     result = fit_dose(table, policies=read_policies(a, []), **options)
     more: dict[str, Any] = {"levels": result._data.policies}
@@ -97,7 +96,7 @@ def run_dose(arguments: argparse.Namespace) -> int:
 
 def run_mediation(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "save", "plot")
+    require_outputs(a, "plot")
     table, options, notes = read_study(a, ["outcome", "mediators", "covariates"])
     if a.controlled is not None:
         for name in options["mediators"]:
@@ -118,7 +117,7 @@ def run_mediation(arguments: argparse.Namespace) -> int:
 
 def run_instrument(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "save", "plot")
+    require_outputs(a, "plot")
     table, options, notes = read_study(a, ["outcome", "covariates"], ["treatment", "instrument"])
     result = fit_instrument(table, **options)
     data, ratio = result._repeats[0].data, result._ratio(a.level)
@@ -145,13 +144,15 @@ def _write(
     path: Path | None = None,
     table: Callable[..., Any] | None = None,
 ) -> None:
-    """The fit, any `table` of curves, and its plot, wherever they were asked for."""
+    """The fit, any `table` of curves, its plot and its report, wherever they were asked for."""
     if a.save is not None:
         result.save(a.save)
     if table is not None and path is not None:
         with atomically(path) as file:
             table(level=a.level).to_csv(file, index=False)
-    if a.plot is not None:
+    if a.report is not None:
+        result.report(a.report, level=a.level)
+    if getattr(a, "plot", None) is not None:
         with atomically(a.plot) as file:
             figure = result.plot(level=a.level)
             figure.savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)

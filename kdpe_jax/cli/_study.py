@@ -18,12 +18,12 @@ _FIGURES = (".png", ".pdf", ".svg")
 
 def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
     """Before the work begins: each file can be written, and is neither the data nor another."""
-    if (plot := getattr(arguments, "plot", None)) is not None:
+    if (plot := getattr(arguments, "plot", None)) or arguments.report:
         require_extra("matplotlib", "plot").use("Agg")
-        if plot.suffix.lower() not in _FIGURES:
-            raise ValueError(f"--plot {plot} must end in one of {', '.join(_FIGURES)}.")
+    if plot is not None and plot.suffix.lower() not in _FIGURES:
+        raise ValueError(f"--plot {plot} must end in one of {', '.join(_FIGURES)}.")
     taken = {"the data in": arguments.file}
-    for flag in flags:
+    for flag in ("save", "report", *flags):
         if (path := getattr(arguments, flag)) is None:
             continue
         require_writable(path)

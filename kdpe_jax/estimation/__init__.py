@@ -37,4 +37,13 @@ from ._summary import summary_by, summary_table
 from ._trace import trace_table
 from ._variance import covariance_of, pool, sum_squares
 from ._weights import features_of_weights
-from ._wording import Wording, kernel_notes, outcome_line, rows_line, some_names, study_lines
+from ._wording import (
+    Wording,
+    adjustment,
+    compared_levels,
+    kernel_notes,
+    outcome_line,
+    rows_line,
+    some_names,
+    study_lines,
+)

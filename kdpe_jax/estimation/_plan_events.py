@@ -29,6 +29,6 @@ def plan_allowance(data: Outcomes, plan: Plan) -> np.ndarray:
         weights = np.minimum(weights, _LARGEST * np.median(weights, axis=1, keepdims=True))
         weights *= data.weights[members] / data.weights.sum()
         chances = weights.sum(axis=0) / weights.sum()
-        root = np.linalg.qr((weights * np.sqrt(chances)).T, mode="r").T
+        root = np.transpose(np.linalg.qr((weights * np.sqrt(chances)).T, mode="r"))
         terms.append(np.sqrt(imagined) * clump * size * root)
     return np.hstack(terms)

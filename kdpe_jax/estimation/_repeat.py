@@ -82,8 +82,8 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         self.weights = padded_weights(data.weights)
         # A cluster's rows pull the fit together, and a tuned kernel was picked to fit these rows.
         # A row's leverage undoes neither, but the cross-fitted residuals are free of both.
-        self._errors: Errors = "final" if data.clusters is None and not recipe.tuned else "initial"
-        self._flows = {0: self._run(0, solutions, self._errors)}
+        self.errors: Errors = "final" if data.clusters is None and not recipe.tuned else "initial"
+        self._flows = {0: self._run(0, solutions, self.errors)}
 
     @abc.abstractmethod
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
@@ -107,7 +107,7 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
 
     def flows(self, detail: int = 0) -> Flows:
         if detail not in self._flows:
-            self._flows[detail] = self._run(detail, self.shared_solutions(detail), self._errors)
+            self._flows[detail] = self._run(detail, self.shared_solutions(detail), self.errors)
         return self._flows[detail]
 
     def shared_solutions(self, detail: int) -> dict[str, Solution]:

@@ -16,6 +16,8 @@ class Wording(NamedTuple):
     Attributes:
         of_policies: Whether its levels are policies.
         of_regressions: Whether its links are regressions, too many to report one by one.
+        question: What the study asks, in a sentence.
+        method: What was estimated and assumed, for a paper's methods.
         assumptions: Those beyond what every design assumes.
     """
 
@@ -25,6 +27,8 @@ class Wording(NamedTuple):
     of_policies: bool = False
     of_regressions: bool = False
     assumptions: Sequence[str] = ()
+    question: str = ""
+    method: str = ""
 
 
 def rows_line(data: Subjects, what: str = "Rows") -> str:
@@ -51,6 +55,18 @@ def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
         *outcome,
         f"Adjusted for: {some_names(data.covariates.sources)}.",
     ]
+
+
+def compared_levels(data: Subjects) -> str:
+    first, *rest = data.levels
+    return f"everyone's {data.arm_name} were {' or '.join(map(str, rest))} rather than {first}"
+
+
+def adjustment(data: Subjects) -> str:
+    """The end of a sentence for a paper's methods."""
+    lost = " Missing outcomes were taken as missing at random." * (not data.observed.all())
+    names = ", ".join(data.covariates.sources) or "nothing"
+    return f"adjusting for {names}, and assuming positivity and no other confounding.{lost}"
 
 
 def outcome_line(data: Outcomes) -> str:

@@ -66,6 +66,7 @@ class FeatureBlocks(eqx.Module):
         trace_error: The share of the kernel's trace that the features leave out.
         learned: Functions of x made from the initial fit. Each group has its own.
         scale: What the covariates' features are multiplied by.
+        fixed: How many of the learned features, from the first, owe nothing to the learners.
     """
 
     values: Float[Array, "blocks rank size"]
@@ -75,6 +76,7 @@ class FeatureBlocks(eqx.Module):
     trace_error: Float[Array, ""]
     learned: Float[Array, "rows groups learned"] | None = None
     scale: Float[Array, ""] | float = 1.0
+    fixed: Int[Array, ""] | int = 1
 
     @classmethod
     def from_kernel(

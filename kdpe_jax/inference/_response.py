@@ -45,10 +45,12 @@ def learned_tilt(
 ) -> Coefficients:
     """The part of the tilt that only the learned features could have made.
 
-    It is their tilt, less what a flow on the constant and the covariates would fit of it by `time`.
+    It is their tilt, less what a flow on the fixed ones and the covariates would fit by `time`.
     """
     place = np.arange(coefficients.shape[1]) % flow.rank
-    fixed = jnp.asarray((place == 0) | (place >= flow.features.learned_count), float)
+    fixed = jnp.asarray(
+        (place < flow.features.fixed) | (place >= flow.features.learned_count), float
+    )
     tilt = coefficients * (1 - fixed)[None]
     matrix = linear_response(second * jnp.outer(fixed, fixed)[None], information, time)
     return tilt - jnp.matvec(matrix, jnp.matvec(information, tilt))

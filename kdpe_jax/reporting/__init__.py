@@ -1,6 +1,9 @@
 """Reports and figures, drawn from estimates and tables."""
 
+from ._baseline import LEAST_SHOWN, baseline_table
 from ._curve_plots import draw_censoring, draw_curves
+from ._methods import methods_paragraph, versions
+from ._page import Page
 from ._plots import (
     draw_balance,
     draw_comparison,
@@ -12,4 +15,5 @@ from ._plots import (
     titled_figure,
 )
 from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks
-from ._report import Report, build_report, title_of
+from ._report import Report, build_report, paragraphs, title_of
+from ._sensitivity_plots import draw_contours, draw_heterogeneity, draw_tipping

@@ -1,5 +1,6 @@
 """A fit in words and a table, as text or HTML."""
 
+import dataclasses
 import html
 import itertools
 import math
@@ -159,3 +160,10 @@ def _flows(repeats: Sequence[AbstractRepeat], of_regressions: bool) -> str:
         f"Flow: {ending} (steps: {steps}); rank {features.rank}, "
         f"trace error {float(features.trace_error):.2%}."
     )
+
+
+def paragraphs(estimate: Estimate, lines: list[str]) -> str:
+    """An estimate, these lines about it, then its warnings."""
+    first = repr(dataclasses.replace(estimate, warnings=()))
+    doubts = [f"Warning: {text}" for text in estimate.warnings]
+    return "\n".join([first, *map(_wrap, [*lines, *doubts])])

@@ -1,16 +1,16 @@
 """What every fit can do, whatever its design."""
 
-import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, cast
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from .._support import announce, require_count
+from .._support import KDPEWarning, announce, atomically, require_count, require_writable
 from ..estimation import (
     AbstractRepeat,
     Estimands,
@@ -28,28 +28,21 @@ from ..estimation import (
     summary_table,
     trace_table,
 )
-from ..inference import AbstractContrast, Estimand, label
+from ..inference import Estimand
 from ..reporting import (
+    Page,
     Report,
     build_report,
-    draw_comparison,
-    draw_effects,
-    draw_flow,
-    draw_learners,
-    title_of,
-    titled_figure,
 )
 from ..tables import Subjects, chosen_rows, restrict
+from ._document import document
+from ._plotted import AbstractPlotted
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 _DESIGNS: dict[str, type["Result"]] = {}
 
 
-class Result(Generic[RepeatT]):
+class Result(AbstractPlotted, Generic[RepeatT]):
     """A design's result names its class of repeat in `_repeat_type`, which lets it be loaded."""
 
     _repeat_type: ClassVar[type[AbstractRepeat]]
@@ -71,7 +64,7 @@ class Result(Generic[RepeatT]):
     # opened on first use: a pool whose worker fails while unpickling hangs without a word.
     def __getstate__(self) -> dict[str, Any]:
         if "_parts" not in self.__dict__:
-            return self.__dict__
+            return vars(self)
         with computing():
             return {"_pickled": to_pickle(*self._parts)}
 
@@ -79,7 +72,7 @@ class Result(Generic[RepeatT]):
     def _parts(self) -> tuple[list[RepeatT], Settings]:
         with computing():
             parts = from_pickle(self.__dict__["_pickled"], self._repeat_type)
-        del self.__dict__["_pickled"]
+        delattr(self, "_pickled")
         return cast(tuple[list[RepeatT], Settings], parts)
 
     @property
@@ -251,56 +244,23 @@ class Result(Generic[RepeatT]):
         with computing():
             return trace_table(self._repeats[0], one_number(estimand, self._repeats[0], "A trace"))
 
-    def plot(self, kind: Any = "effects", *, estimand: Estimand | None = None) -> "Figure":
-        """A matplotlib figure."""
-        return self._plot(kind, estimand, 0.95)
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+        """Write one HTML file for a reader: the question, baseline characteristics, effects, other
+        methods, overlap, sensitivity, and a methods paragraph to adapt. It holds nobody's row.
+        """
+        require_writable(path)
+        # They are all in the file.
+        with warnings.catch_warnings(action="ignore", category=KDPEWarning):
+            text = document(self, level)
+        with atomically(path) as file:
+            file.write(text.encode())
 
-    def _plot(self, kind: str, estimand: Estimand | None, level: float) -> "Figure":
-        @functools.cache
-        def checked() -> Estimand:
-            with computing():
-                return one_number(estimand, self._repeats[0], "This plot")
+    def _curves(self) -> list[str]:
+        """The kinds of plot that the report shows beside its effects."""
+        return []
 
-        banded, of_estimand = self._plots_at(level), self._plots_of(checked)
-        plots = banded | self._plots() | of_estimand
-        if kind not in plots:
-            raise ValueError(f"kind must be one of {list(plots)}; got {kind!r}.")
-        if kind not in of_estimand and estimand is not None:
-            raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
-        if kind not in banded and level != 0.95:
-            raise ValueError(f"Only the plots {list(banded)} take a level. Leave it out.")
-        return self._figure(plots[kind])
-
-    def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
-        """Those that take a confidence level."""
-        return {"effects": lambda figure: draw_effects(figure, self._plotted(level))}
-
-    def _plotted(self, level: float) -> list[Estimate]:
-        return self._report(level).estimates
-
-    def _figure(self, draw: Callable[["Figure"], None]) -> "Figure":
-        return titled_figure(draw, title_of(self._repeats, self._settings), self.converged)
-
-    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
-        return {
-            "learners": lambda figure: draw_learners(figure, self._repeats[0].predictions.scores),
-        }
-
-    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
-        def flow(figure: "Figure") -> None:
-            draw_flow(figure, self.trace(estimand()), self._describe(estimand()))
-
-        def compared(figure: "Figure") -> None:
-            table = cast(Any, self).compare(estimand())
-            draw_comparison(figure, table, estimand(), self._describe(estimand()))
-
-        return {"compare": compared, "flow": flow} if hasattr(self, "compare") else {"flow": flow}
-
-    def _describe(self, estimand: Estimand) -> str:
-        if not isinstance(estimand, AbstractContrast):
-            return label(estimand)
-        kind = label(dataclasses.replace(estimand, treated=None, control=None))
-        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].seen))
+    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
+        page.say(["Sensitivity to unmeasured confounding was not assessed."])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, rows included, to one file that `kdpe.load` reads."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -47,6 +47,15 @@ class Covariates:
     @property
     def used(self) -> list[int]:
         return [j for j, column in enumerate(self.columns) if column.used]
+
+    def named(self, names: Iterable[Hashable], argument: str) -> list[str]:
+        """Some of the `sources`, as a user gave them in an `argument`."""
+        sources = list(dict.fromkeys(map(str, names)))
+        if not sources or not set(sources) <= set(self.sources):
+            raise ValueError(
+                f"{argument} must be among the covariates {self.sources}; got {sources}."
+            )
+        return sources
 
     def extended(self, added: Mapping[Column, np.ndarray]) -> "Covariates":
         return Covariates(np.column_stack([self.values, *added.values()]), (*self.columns, *added))

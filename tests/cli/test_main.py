@@ -121,7 +121,9 @@ def test_survival_prints_saves_and_draws(tmp_path, monkeypatch, capsys):
     line = "survival data.csv --treatment a --time TIME --event event".split()  # noqa: SIM905
     assert main(line) == 1 and "--censored 1" in capsys.readouterr().err
     assert main([*line, "--curves", "data.csv"]) == 1 and "overwrite" in capsys.readouterr().err
-    flags = "--censored 1 --at 2,3 --level 0.9 --json --save f --curves c.csv --plot c.svg"
+    flags = (
+        "--censored 1 --at 2,3 --level 0.9 --json --save f --curves c.csv --plot c.svg --report r"
+    )
     assert main(line + flags.split()) == 0
     printed, fit = json.loads(capsys.readouterr().out), kdpe.load("f")
     expected = kdpe.fit_survival(table, treatment="a", time="time", event="event")
@@ -130,6 +132,7 @@ def test_survival_prints_saves_and_draws(tmp_path, monkeypatch, capsys):
     assert (printed["causes"], printed["at"]) == ([2], [2, 3])
     pd.testing.assert_frame_equal(pd.read_csv("c.csv"), fit.curves(level=0.9))
     assert "Number at risk" in (tmp_path / "c.svg").read_text()
+    assert "The 90% intervals" in (tmp_path / "r").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
@@ -155,7 +158,8 @@ def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
     (table := doses()).to_csv("data.csv", index=False)
     line = "dose data.csv --treatment a --outcome y --folds 2 --json --ceiling 1 --curve c.csv"
     assert main(line.split()) == 1 and "bound a --shift" in capsys.readouterr().err
-    assert main(f"{line} --shift up=0.3".split()) == 0
+    assert main(f"{line} --shift up=0.3 --report r".split()) == 0
+    assert "The curve, with intervals" in (tmp_path / "r").read_text("utf-8")
     printed, shifted = (
         json.loads(capsys.readouterr().out),
         table["a"] + (1 - table["a"]).clip(0, 0.3),

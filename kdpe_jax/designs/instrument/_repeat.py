@@ -13,6 +13,7 @@ from ...estimation import (
     Plan,
     Ratio,
     Wording,
+    adjustment,
     kernel_notes,
     outcome_line,
     pooled_estimate,
@@ -125,6 +126,15 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             f"{outcome} only through {treatment}; and it moves {treatment} the same way in "
             "everyone whom it moves, who are the compliers."
         ]
-        title = f"Effect of {treatment} on {outcome}, with the instrument {data.arm_name}"
-        lines, notes = study_lines(data, [took, outcome_line(data)]), kernel_notes(self.recipe)
-        return Wording(title, lines, notes, of_regressions=True, assumptions=assumptions)
+        effect, instrument = f"{treatment} on {outcome}", data.arm_name
+        return Wording(
+            f"Effect of {effect}, with the instrument {instrument}",
+            study_lines(data, [took, outcome_line(data)]),
+            kernel_notes(self.recipe),
+            of_regressions=True,
+            assumptions=assumptions,
+            question=f"What is the effect of {effect}, in those whom {instrument} moves?",
+            method=f"We estimated the local average effect of {effect}, assuming exclusion and "
+            f"monotonicity, with an Anderson-Rubin set. We took the instrument {instrument} as "
+            f"random after {adjustment(data)}",
+        )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from ..._support import announce
 from ...estimation import Ratio, computing
 from ...inference import LATE, Estimand
-from ...reporting import Report, draw_robust_set
+from ...reporting import Page, Report, draw_robust_set
 from ...results import PlanResult
 from ._repeat import InstrumentRepeat
 
@@ -53,13 +53,16 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         with computing():
             return *super().warnings, *InstrumentRepeat.unstable(LATE(), self._repeats)
 
-    def _report(self, level: float) -> Report:
-        report, ratio = super()._report(level), self._ratio(level)
-        line = (
+    def _robust_line(self, level: float) -> str:
+        ratio = self._ratio(level)
+        return (
             f"Robust {100 * level:g}% set for the LATE, valid however weak the instrument: "
             f"{ratio.in_words()}. First-stage F: {ratio.strength**2:,.1f}."
         )
-        return report._replace(notes=[line, *report.notes])
+
+    def _report(self, level: float) -> Report:
+        report = super()._report(level)
+        return report._replace(notes=[self._robust_line(level), *report.notes])
 
     def plot(
         self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
@@ -76,3 +79,7 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
             draw_robust_set(figure, self._ratio(level), self._estimate(LATE(), level))
 
         return super()._plots_at(level) | {"robust": robust}
+
+    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
+        page.say([self._robust_line(level)])
+        page.figure(self.plot("robust", level=level), "The p-value of each value of the LATE")

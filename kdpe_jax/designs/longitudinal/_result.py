@@ -162,6 +162,9 @@ class LongitudinalFit(_PolicyFit):
         kind = kind or ("risks" if self._data.horizons else "effects")
         return self._plot(kind, estimand, level)
 
+    def _curves(self) -> list[str]:
+        return ["risks"] if self._data.horizons else []
+
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         return super()._plots_at(level) | {
             "risks": lambda figure: draw_risks(figure, self.risks(level=level), level)
@@ -229,6 +232,9 @@ class DoseFit(_PolicyFit):
         return self._plot(
             kind or ("effects" if self._data.pairs is None else "curve"), estimand, level
         )
+
+    def _curves(self) -> list[str]:
+        return [] if self._data.pairs is None else ["curve"]
 
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         data = self._data

@@ -37,8 +37,19 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
     lines.append(f"Adjusted for: {_adjusted(data)}.")
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
-    notes = kernel_notes(recipe)
-    return Wording(f"{title} on {outcome}", lines, notes, of_policies=True, of_regressions=True)
+    policies, censored = some_names(list(map(str, data.policies))), " or of censoring" * bool(lost)
+    mean = "risk of the event" if data.horizons else f"mean of {outcome}"
+    return Wording(
+        f"{title} on {outcome}",
+        lines,
+        kernel_notes(recipe),
+        of_policies=True,
+        of_regressions=True,
+        question=f"What would the {mean} be if everyone followed a policy for {span}?",
+        method=f"We estimated the {mean} under each policy for {span} ({policies}) by "
+        f"regression{', a period at a time' * (data.periods > 1)}, assuming positivity and no "
+        f"unmeasured confounding of treatment{censored}. We adjusted for {_adjusted(data)}.",
+    )
 
 
 def _adjusted(data: History) -> str:

@@ -13,6 +13,7 @@ from ...estimation import (
     Plan,
     Ratio,
     Wording,
+    adjustment,
     kernel_notes,
     outcome_line,
     pooled_estimate,
@@ -146,6 +147,15 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
             f"treatment, mediator{'s' * bool(data.mediators.sources[1:])} and outcome; and the "
             "treatment changes no common cause of mediator and outcome.",
         ]
-        title = f"Effect of {data.arm_name} on {data.roles['outcome']}, through {names}"
-        notes = kernel_notes(self.recipe)
-        return Wording(title, lines, notes, of_regressions=True, assumptions=assumptions)
+        effect = f"{data.arm_name} on {data.roles['outcome']}"
+        return Wording(
+            f"Effect of {effect}, through {names}",
+            lines,
+            kernel_notes(self.recipe),
+            of_regressions=True,
+            assumptions=assumptions,
+            question=f"How much of the effect of {effect} runs through {names}?",
+            method=f"We estimated the natural direct effects of {effect}, and the indirect ones "
+            f"through {names}, {adjustment(data)} We assumed that the treatment affects no "
+            "confounder of mediator and outcome.",
+        )

@@ -1,14 +1,16 @@
 """The object that `fit` returns."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import Null, balance_table, computing, one_number, overlap_table
+from ..._support import announce
+from ...estimation import Null, balance_table, check_clip, computing, one_number, overlap_table
 from ...flow import Density, compiled_quickly
 from ...inference import (
     ATE,
@@ -20,12 +22,16 @@ from ...inference import (
     RiskRatio,
     record_weights,
 )
-from ...reporting import draw_balance, draw_overlap
+from ...reporting import Page, draw_balance, draw_overlap
 from ...results import Result
-from ...tables import Outcomes
+from ...tables import NotEstimable, Outcomes, as_names
 from ._compare import compare_methods
+from ._confounding import Sensitivity, benchmark_table, joint_estimate, require_mean_effect
 from ._diagnostics import EValue, e_value_of, unsupported
+from ._heterogeneity import Heterogeneity, points_of
+from ._projection import projected, terms_of
 from ._repeat import PointRepeat
+from ._tipping import TippingPoint, shifts_for, tipping_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,6 +136,88 @@ class Fit(Result[PointRepeat]):
         spread = np.sqrt(np.cov(data.outcome[data.observed], aweights=data.weights[data.observed]))
         return e_value_of(*np.exp(0.91 * np.array([effect.value, *effect.ci]) / spread))
 
+    def sensitivity(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        benchmarks: Any = None,
+        level: float = 0.95,
+        null: float | None = None,
+        clip: float = 0.01,
+    ) -> Sensitivity:
+        """How strong an omitted confounder would have to be to explain an effect away.
+
+        The result prints, and has `robustness_value`, `robustness_value_interval`,
+        `bounds(outcome, treatment)`, `benchmarks` and `plot()`.
+
+        Args:
+            estimand: An `ATE`, `ATT`, `ATC` or `ArmMean`. Default: the report's first.
+            benchmarks: Covariates to compare the confounder with. A list among them is taken as
+                one group. The learners are trained again without each.
+            level: The confidence level. Intervals are two-sided, as the estimate's is.
+            null: The value to explain it away to. Default: no effect.
+            clip: The least probability that the weights divide by.
+        """
+        clip = check_clip(clip, self._data)
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "A sensitivity analysis")
+            require_mean_effect(estimand)
+            estimate = self._estimate(estimand, level, null)
+            joint = joint_estimate(self._repeats, estimand, estimate, clip)
+            table = benchmark_table(self._repeats, self._settings, estimand, benchmarks, clip)
+        announce(estimate.warnings)
+        return Sensitivity(estimate, joint, self._figure, table)
+
+    def tipping_point(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        shifts: Any = None,
+        level: float = 0.95,
+        null: float | None = None,
+    ) -> TippingPoint:
+        """The effect if each arm's missing outcomes differ from those of like people by a shift.
+
+        The result prints, and has the `points` at which the conclusion changes, a `table` and
+        `plot()`.
+
+        Args:
+            estimand: An `ATE`, `RiskRatio` or `OddsRatio`. Default: the report's first.
+            shifts: Those to try in each arm: of the log odds if the outcome has two values, and
+                otherwise in its units. Default: 25, up to 3 or to two standard deviations.
+            level: The confidence level.
+            null: The value that the conclusion is about. Default: no effect.
+        """
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "A tipping point")
+            shifts, unit = shifts_for(self._data, estimand, shifts)
+            estimate = self._estimate(estimand, level, null)
+            table = tipping_table(self._repeats, estimand, estimate, shifts)
+        announce(estimate.warnings)
+        return TippingPoint(estimate, unit, self._figure, table)
+
+    def heterogeneity(
+        self,
+        covariates: Hashable | Iterable[Hashable],
+        *,
+        treated: Hashable = None,
+        control: Hashable = None,
+        level: float = 0.95,
+    ) -> Heterogeneity:
+        """Who benefits: the least-squares projection of the effect on some covariates.
+
+        The effect need not be linear in them. The result prints, and has `coefficients()`,
+        `effects()`, the `p_value` of a test of no heterogeneity, and `plot()`.
+        """
+        data = self._data
+        terms = terms_of(data, data.covariates.named(as_names(covariates), "covariates"))
+        effect = self._estimate(ATE(treated=treated, control=control), level)
+        with computing():
+            found = projected(self._repeats, effect, terms)
+        announce(found.warnings)
+        figure = functools.partial(self._figure, converged=found.converged)
+        return Heterogeneity(effect, found, *terms[:2], points_of(data, terms), figure)
+
     def overlap(self) -> pd.DataFrame:
         """A row an arm: its size, its effective sample size under the flow's weights, the range
         of its propensity, and the share of all rows that are hardly ever seen in it.
@@ -172,6 +260,18 @@ class Fit(Result[PointRepeat]):
         "compare" and "flow" take an `estimand`.
         """
         return super().plot(kind, estimand=estimand)
+
+    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
+        bounds = self.sensitivity(estimand, level=level)
+        page.say(bounds._lines())
+        page.figure(bounds.plot(), "The bound on the effect, by a confounder's two strengths")
+        with contextlib.suppress(NotEstimable):
+            found = self.e_value(treated=self._data.levels[1], level=level)
+            page.say([f"E-value: {found.estimate:.2f}, and {found.interval:.2f} for the interval."])
+        if not self._data.observed[self._data.weights > 0].all():
+            tipping = self.tipping_point(estimand, level=level)
+            page.say(tipping._lines())
+            page.figure(tipping.plot(), "The effect, by the shifts of the missing outcomes")
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         data = self._data

@@ -1,6 +1,14 @@
 """What the report says of this design."""
 
-from ...estimation import Recipe, Wording, kernel_notes, outcome_line, study_lines
+from ...estimation import (
+    Recipe,
+    Wording,
+    adjustment,
+    compared_levels,
+    kernel_notes,
+    outcome_line,
+    study_lines,
+)
 from ...tables import Outcomes
 
 
@@ -11,5 +19,12 @@ def point_wording(data: Outcomes, recipe: Recipe) -> Wording:
             "This fit was made by kdpe_jax 0.1, and keeps that release's numbers. They are not "
             "doubly robust, and their intervals may be too short: fit the table again."
         )
-    title = f"Effect of {data.roles['treatment']} on {data.roles['outcome']}"
-    return Wording(title, study_lines(data, [outcome_line(data)]), notes)
+    outcome = data.roles["outcome"]
+    effect = f"{data.arm_name} on {outcome}"
+    return Wording(
+        f"Effect of {effect}",
+        study_lines(data, [outcome_line(data)]),
+        notes,
+        question=f"How would {outcome} change on average if {compared_levels(data)}?",
+        method=f"We estimated the average effect of {effect}, {adjustment(data)}",
+    )

@@ -199,6 +199,9 @@ class SurvivalFit(Result[SurvivalRepeat]):
         """
         return self._plot(kind, estimand, level)
 
+    def _curves(self) -> list[str]:
+        return ["curves"]
+
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
         data = self._data
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...estimation import Recipe, Wording, kernel_notes, study_lines
+from ...estimation import Recipe, Wording, adjustment, compared_levels, kernel_notes, study_lines
 from ._data import SurvivalData
 
 
@@ -23,5 +23,14 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
             f"({', '.join(first)}). Curves are of all who could have entered, had they lasted."
         )
     notes = [f"Intervals of time: {len(data.ends)}.", *kernel_notes(recipe)]
-    title = f"Effect of {roles['treatment']} on the time to {roles['event']}"
-    return Wording(title, study_lines(data, lines), notes)
+    effect = f"{data.arm_name} on the time to {roles['event']}"
+    late = " Entry was taken as independent in the same way." * (data.entry is not None)
+    return Wording(
+        f"Effect of {effect}",
+        study_lines(data, lines),
+        notes,
+        question=f"How would the risk of {roles['event']} change if {compared_levels(data)}?",
+        method=f"We estimated the effect of {effect}, from hazards in {len(data.ends)} intervals, "
+        f"{adjustment(data)} Censoring was taken as independent of events, given those covariates "
+        f"and the treatment.{late}",
+    )

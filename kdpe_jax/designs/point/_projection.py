@@ -1,0 +1,129 @@
+"""The effect's least-squares projection on some covariates.
+
+A coefficient weighs rows by a function of the covariates, which the fit's own features hold only
+roughly. So each arm's regression flows again, with its weight's features times each term.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._support import Caution, IntervalWarning
+from ...estimation import (
+    Carrier,
+    Estimate,
+    Sides,
+    covariance_of,
+    failures,
+    features_of_weights,
+    mean_nodes,
+    pad,
+    padded_size,
+    pool,
+)
+from ...inference import Flows, KernelWeights, run_links, sequence_errors, whitening
+from ...nuisance import reach_of
+from ...tables import Column, NotEstimable, Outcomes, require_within
+from ._repeat import PointRepeat
+
+_MOST_TERMS, _FEW_ROWS = 24, 10
+
+
+class Terms(NamedTuple):
+    """A constant, then these `columns`. The `basis` has the columns less their `centres`."""
+
+    columns: list[Column]
+    centres: np.ndarray
+    basis: np.ndarray
+
+
+def terms_of(data: Outcomes, names: list[str]) -> Terms:
+    """A categorical's first level is its reference. Levels that a subgroup lacks are left out."""
+    covariates, counted, kept = data.covariates, data.weights > 0, []
+    for name in names:
+        own = [j for j, column in enumerate(covariates.columns) if column.source == name]
+        if not (own := [j for j in own if np.ptp(covariates.values[counted, j])]):
+            raise NotEstimable(f"{name!r} is the same in every row here. Leave it out.")
+        kept += own[covariates.columns[own[0]].kind == "level" :]
+    require_within(len(kept), _MOST_TERMS, "terms", "Name fewer covariates, or merge their levels.")
+    centres = np.average(covariates.values[:, kept], axis=0, weights=data.weights)
+    basis = np.column_stack([np.ones(data.rows), covariates.values[:, kept] - centres])
+    return Terms([covariates.columns[j] for j in kept], centres, basis)
+
+
+def _thin_terms(data: Outcomes, terms: Terms, arm: int) -> list[str]:
+    rows = (data.treatment == arm) & data.observed & (data.weights > 0)
+    basis, where = terms.basis[rows], f"level {data.levels[arm]!r} of {data.arm_name!r}"
+    names = list(dict.fromkeys(column.source for column in terms.columns))
+    if not (root := whitening(basis.T @ basis)).any(axis=0).all():
+        raise NotEstimable(
+            f"Under {where}, a level of {names} has no outcome, or one of them follows from the "
+            "others. Name fewer covariates, or merge their levels."
+        )
+    # A row that is one of m in its level has a leverage of 1 / m.
+    leverage = np.sum((basis @ root) ** 2, axis=1)
+    if np.sum(leverage[leverage > 1 / _FEW_ROWS]) < 0.99:
+        return []
+    text = f"Under {where}, a few rows decide a term of {names}, so its interval is rough."
+    return [Caution(text, IntervalWarning)]
+
+
+def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
+    data, recipe, links = repeat.data, repeat.recipe, {}
+    masses, kernel = data.weights / data.weights.sum(), recipe.weights or KernelWeights()
+    members = [(data.treatment == arm) & data.observed for arm in arms]
+    size, outcome = padded_size(max(map(np.sum, members))), np.nan_to_num(data.outcome)
+    for arm, seen in zip(arms, members, strict=True):
+        means = repeat.predictions["outcome"][:, arm]
+        weights = np.stack([1 / reach_of(repeat.predictions)[:, arm]] * 2)
+        learned = features_of_weights(weights, masses * seen, masses, kernel)[..., None]
+        learned = (learned * whitened[None, :, None]).reshape(2, data.rows, -1)
+        if data.two_values:
+            carrier = Carrier(np.array(data.two_values))
+        else:
+            carrier = Carrier(*mean_nodes(outcome[seen], means[seen], masses[seen], means))
+        sides = Sides.of(
+            recipe.features["covariates"], np.flatnonzero(seen), size, np.arange(data.rows)
+        )
+        fixed = jax.device_put(np.asarray(whitened.shape[1]))
+        sides = sides._replace(records=dataclasses.replace(sides.records, fixed=fixed))
+        parts = np.stack([means] * 2), outcome, repeat.weights, None, 0 * outcome
+        links[f"projection (arm {arm + 1})"] = sides.with_learned(learned, kernel).link(
+            carrier, *parts
+        )
+    return run_links(links, recipe.options, errors=repeat.errors, aligned=recipe.compact)
+
+
+def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) -> Estimate:
+    """The coefficients of the `terms`' basis, for the two levels of an average `effect`."""
+    data, basis = repeats[0].data, terms.basis
+    arms = [repeats[0].seen.arm(level) for level in effect._entries[0].levels or ()]
+    cautions = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
+    masses, rows = data.weights / data.weights.sum(), np.arange(data.rows)
+    root = whitening(basis.T * masses @ basis)
+    whitened = basis @ root
+    loadings, values, within, converged = root @ root.T @ basis.T * masses, [], [], True
+    for repeat in repeats:
+        flows = _flows(repeat, arms, whitened)
+        gap, errors = np.zeros(data.rows), np.zeros(loadings.shape)
+        for sign, (name, fit) in zip((1, -1), flows.fits.items(), strict=True):
+            nodes = np.asarray(fit.link.values)
+            gap += sign * np.asarray(fit.masses)[rows, 0] @ nodes
+            for error, loading in zip(errors, loadings, strict=True):
+                slope = jax.device_put(pad(loading, zeros=True)[:, None, None] * nodes)
+                error += sign * sequence_errors(flows.fits, name, slope, rows)[rows]
+        values.append(loadings @ gap)
+        errors += loadings * (gap - basis @ values[-1])
+        within.append(covariance_of(errors, np.zeros((len(errors), 1)), data))
+        cautions, converged = cautions + failures(flows), converged and flows.all_converged()
+    value, covariance = pool(np.array(values), within)
+    return dataclasses.replace(
+        effect,
+        value=value,
+        covariance=covariance,
+        converged=converged and effect.converged,
+        warnings=tuple(dict.fromkeys(cautions)),
+    )

@@ -1,0 +1,136 @@
+"""How far missing outcomes would have to differ from like observed ones to change a conclusion."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from ...estimation import Estimate, pooled_estimate
+from ...flow import Density
+from ...inference import ATE, Estimand, OddsRatio, RiskRatio, label
+from ...reporting import draw_tipping, paragraphs
+from ...tables import Outcomes
+from ._repeat import PointRepeat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STEPS = np.linspace(-1, 1, 25)
+# In log odds, and in the outcome's standard deviations.
+_WIDEST_ODDS, _WIDEST = 3, 2
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TippingPoint:
+    """What `Fit.tipping_point` returns. Print it for a summary.
+
+    Attributes:
+        table: The estimate for each pair of shifts, in the `treated` and the `control` arm.
+    """
+
+    _estimate: Estimate
+    _unit: str
+    _figure: Callable[[Callable[["Figure"], None]], "Figure"]
+    table: pd.DataFrame
+
+    @property
+    def _margins(self) -> pd.DataFrame:
+        """By both shifts: how far the interval is past the null, on the estimate's own side."""
+        null, table = self._estimate._entries[0].null, self.table
+        margin = table["low"] - null if self._estimate.value > null else null - table["high"]
+        return pd.DataFrame(margin.unstack())
+
+    @property
+    def points(self) -> dict[Hashable, float]:
+        """For each level, the least shift in that arm alone at which the interval's nearer end
+        crosses the null. It is NaN if none of those tried does that.
+        """
+        margins, found = self._margins, []
+        for line in (margins[0.0], margins.T[0.0]):
+            shifts, values = line.index.to_numpy(), line.to_numpy()
+            k = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
+            roots = shifts[k] - values[k] * np.diff(shifts)[k] / np.diff(values)[k]
+            found.append(float(min(roots, key=abs, default=np.nan)))
+        return dict(zip(self._estimate._entries[0].levels or (), found, strict=True))
+
+    def plot(self) -> "Figure":
+        """Contours of the estimate by both shifts, shaded where the interval holds the null."""
+        levels, null = self._estimate._entries[0].levels or (), self._estimate._entries[0].null
+        axes = [f"Shift of the missing under {level}, {self._unit}" for level in levels]
+        name = f"{self._estimate.name}; shaded where its interval holds {null:g}"
+        return self._figure(lambda figure: draw_tipping(figure, self.table, null, axes, name))
+
+    def __repr__(self) -> str:
+        return paragraphs(self._estimate, self._lines())
+
+    def _lines(self) -> list[str]:
+        null, shifts = self._estimate._entries[0].null, self._margins.index
+        lines = [
+            f"The estimate takes missing outcomes as missing at random. Shifts are {self._unit}."
+        ]
+        for level, point in self.points.items():
+            which = f"no shift from {shifts[0]:.3g} to {shifts[-1]:.3g}"
+            which = which if np.isnan(point) else f"a shift of {point:.3g}"
+            lines.append(f"Under {level} alone, {which} brings the interval's end to {null:g}.")
+        return lines
+
+
+def shifts_for(data: Outcomes, estimand: Estimand, given: Any) -> tuple[np.ndarray, str]:
+    """They include 0. Also their unit, in words."""
+    name = data.roles["outcome"]
+    if data.observed[data.weights > 0].all():
+        raise ValueError(f"No value of {name!r} is missing, so there is no tipping point.")
+    if not isinstance(estimand, ATE | RiskRatio | OddsRatio):
+        raise ValueError(
+            f"A tipping point is for kdpe.ATE, RiskRatio or OddsRatio, not {label(estimand)}."
+        )
+    if given is None:
+        given = _STEPS * (_WIDEST_ODDS if data.two_values else _WIDEST * np.nanstd(data.outcome))
+    shifts = np.ravel(given)
+    if shifts.dtype.kind not in "iuf" or not (np.isfinite(shifts).all() and shifts.any()):
+        raise ValueError(f"shifts must be numbers, not all 0; got {given!r}.")
+    return np.union1d(shifts, [0.0]), "in log odds" if data.two_values else f"in units of {name}"
+
+
+def tipping_table(
+    repeats: Sequence[PointRepeat], estimand: Any, estimate: Estimate, shifts: np.ndarray
+) -> pd.DataFrame:
+    """Each arm's mean is estimated once for every shift, and those are then paired."""
+    ends, count = repeats[0].data.two_values, len(shifts)
+
+    def shifted_means(density: Any) -> Array:
+        arms = np.array(list(map(density.arm, estimand.arms(density))))
+        means, seen = density.outcome_mean[:, arms, None], density.observed[:, arms, None]
+        missing = means + shifts[None, None]
+        if ends:
+            odds = (means - ends[0]) * np.exp(shifts)[None, None]
+            missing = ends[0] + (ends[1] - ends[0]) * odds / (odds + ends[1] - means)
+        return jnp.tensordot(density.weights, seen * means + (1 - seen) * missing, 1)
+
+    def contrast(pair: Array) -> Array:
+        one, law = jnp.ones(1), jnp.stack([1 - pair[::-1], pair[::-1]], axis=-1)[None]
+        density = Density(one[:, None], one, jnp.ones((1, 2)), law, jnp.arange(2.0))
+        return type(estimand)()(density)
+
+    means = pooled_estimate(repeats, shifted_means, estimate.level)
+    places = np.indices((count, count)).reshape(2, -1).T + [0, count]
+    value, slopes = map(
+        np.asarray, jax.vmap(jax.value_and_grad(contrast))(means.value.ravel()[places])
+    )
+    variances = np.einsum(
+        "ij,ijk,ik->i", slopes, means.covariance[places[..., None], places[:, None]], slopes
+    )
+    value = np.where(estimate._log_scale & (value <= 0), np.nan, value)
+    entries = estimate._entries * len(value)
+    grid = dataclasses.replace(
+        estimate, value=value, covariance=np.diag(variances), _entries=entries
+    )
+    columns = {"value": value, "se": grid.se, "low": grid.ci[0], "high": grid.ci[1]}
+    index = pd.MultiIndex.from_product([shifts, shifts], names=["treated", "control"])
+    return pd.DataFrame(columns | {"p_value": grid.p_value, "converged": means.converged}, index)

@@ -1,0 +1,63 @@
+"""A paragraph for a paper's methods, from what was really run."""
+
+import importlib.metadata
+import platform
+from collections.abc import Iterator, Sequence
+
+from ..estimation import AbstractRepeat, Settings
+
+_PACKAGES = "kdpe_jax", "jax", "diffrax", "numpy", "scikit-learn", "lightgbm"
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def versions(settings: Settings) -> str:
+    listed = ", ".join(f"{package} {_version(package)}" for package in _PACKAGES)
+    python = platform.python_version()
+    return f"Seed {settings.seed}. This report was written with Python {python}, {listed}."
+
+
+def _learners(repeat: AbstractRepeat) -> Iterator[str]:
+    parts: dict[str, list[str]] = {}
+    for part, task in repeat.learned_parts().items():
+        names = [score.learner for score in repeat.predictions.scores.get(task, ())]
+        how = f"a Super Learner of {', '.join(names[:-1])}" if names[1:] else "".join(names)
+        parts.setdefault(how, []).append(part)
+    for how, named in parts.items():
+        yield f"for {', '.join(named)}, " + (how or "values that we supplied")
+
+
+def methods_paragraph(repeats: Sequence[AbstractRepeat], settings: Settings, level: float) -> str:
+    first, data, folds = repeats[0], repeats[0].data, settings.folds
+    sentences = [
+        first.wording().method,
+        "We used kernel debiased plug-in estimation along a universal least favourable submodel "
+        f"(Chen, Liu and Malenica, arXiv 2603.08945), in kdpe_jax {_version('kdpe_jax')}.",
+        f"The initial models were: {'; '.join(_learners(first))}.",
+    ]
+    if first.predictions.scores:
+        crossed = f"cross-fitted in {folds} folds" if folds > 1 else "not cross-fitted"
+        again = f", and estimates were averaged over {len(repeats)} splits" * (len(repeats) > 1)
+        sentences.append(f"They were {crossed}{again}.")
+    if first.recipe.tuned:
+        sentences.append("The kernel was tuned on a held-out loss.")
+    if any(data.covariates.missing(name).any() for name in data.covariates.sources):
+        sentences.append(
+            "Missing covariates were imputed by the median or as a level, and flagged."
+        )
+    if "weights" in data.roles:
+        sentences.append(f"Rows were weighted by {data.roles['weights']}.")
+    if settings.subgroup:
+        sentences.append(f"The analysis was then restricted to the subgroup {settings.subgroup}.")
+    clustered = f", clustered by {data.roles['cluster']}" if "cluster" in data.roles else ""
+    sentences.append(
+        f"The {100 * level:g}% intervals use influence-based standard errors{clustered}."
+    )
+    if not all(repeat.flows().all_converged() for repeat in repeats):
+        sentences.append("THE DEBIASING DID NOT CONVERGE, so these estimates should not be used.")
+    return " ".join(sentences)

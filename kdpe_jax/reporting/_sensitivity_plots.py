@@ -1,0 +1,101 @@
+"""Figures of how an effect depends on assumptions, and on covariates."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ._plots import _BLUE, _GREY, _ORANGE, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANELS_A_ROW = 3
+
+
+def _contours(axes: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, null: float) -> None:
+    lines = axes.contour(x, y, values, 8, colors=_GREY, linewidths=0.7, linestyles="solid")
+    axes.clabel(lines, [v for v in lines.levels if v != null], fmt="%g", fontsize=8)
+    if np.nanmin(values) < null < np.nanmax(values):
+        axes.clabel(axes.contour(x, y, values, [null], colors=_ORANGE, linewidths=2), fmt="%g")
+
+
+def draw_contours(
+    figure: "Figure",
+    treatment: np.ndarray,
+    outcome: np.ndarray,
+    values: np.ndarray,
+    null: float,
+    name: str,
+    marked: pd.DataFrame,
+) -> None:
+    """`values` are by the `outcome`'s strength, then the `treatment`'s."""
+    figure.set_size_inches(6.5, 5.2)
+    axes = figure.subplots()
+    _contours(axes, 100 * treatment, 100 * outcome, values, null)
+    for k, (covariate, place) in enumerate(marked.clip(upper=0.95).iterrows()):
+        axes.plot(*100 * place, "D", color=_BLUE, clip_on=False, zorder=3)
+        at = 100 * place["treatment"], 100 * place["outcome"]
+        # Weak benchmarks crowd together, so their names are fanned out.
+        style = {"color": _BLUE, "arrowprops": {"arrowstyle": "-", "color": _BLUE, "lw": 0.5}}
+        offset = 14, 8 + 13 * (len(marked) - 1 - k)
+        axes.annotate(plain(covariate), at, offset, textcoords="offset points", **style)
+    axes.set_title(plain(name), fontsize=10)
+    axes.set_xlabel("Confounder's strength on the treatment (% of the weights' mean square)")
+    axes.set_ylabel("On the outcome (% of its residual variance)")
+
+
+def draw_tipping(
+    figure: "Figure", table: pd.DataFrame, null: float, labels: list[str], name: str
+) -> None:
+    figure.set_size_inches(6.5, 5.2)
+    axes = figure.subplots()
+    value, low, high = (table[column].unstack().T for column in ("value", "low", "high"))
+    shifts = value.index.to_numpy()
+    inside = np.minimum(null - low.to_numpy(), high.to_numpy() - null)
+    axes.contourf(shifts, shifts, inside, [0, np.inf], colors=_ORANGE, alpha=0.18)
+    _contours(axes, shifts, shifts, value.to_numpy(), null)
+    axes.plot(0, 0, "D", color=_BLUE, zorder=3)
+    axes.annotate("missing at random", (0, 0), (6, 4), textcoords="offset points", color=_BLUE)
+    axes.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+    axes.set_title(plain(name), fontsize=10)
+
+
+def draw_heterogeneity(
+    figure: "Figure", table: pd.DataFrame, average: float, name: str, level: float
+) -> None:
+    """A panel a covariate. Its values are text if they are drawn as points."""
+    panels = list(table.groupby(level="covariate", sort=False))
+    columns, rows = min(len(panels), _PANELS_A_ROW), -(-len(panels) // _PANELS_A_ROW)
+    figure.set_size_inches(max(6.5, 1 + 2.7 * columns), 1.1 + 2.6 * rows)
+    grid, handles = figure.subplots(rows, columns, sharey=True, squeeze=False), {}
+    for axes, (covariate, own) in zip(grid.flat, panels, strict=False):
+        at = own.index.get_level_values("at").tolist()
+        spans = ("band_", 0.18, f"Joint {100 * level:g}% band"), ("", 0.35, "Interval")
+        x = np.arange(len(at)) if isinstance(at[0], str) else np.array(at)
+        for prefix, alpha, words in spans:
+            low, high = own[f"{prefix}low"], own[f"{prefix}high"]
+            style = {"color": _BLUE, "alpha": alpha, "linewidth": 0}
+            if isinstance(at[0], str):
+                handles[words] = axes.bar(x, high - low, 0.25, low, **style)
+            else:
+                handles[words] = axes.fill_between(x, low, high, **style)
+        if isinstance(at[0], str):
+            crowded = sum(map(len, at)) > 24
+            axes.set_xticks(
+                x, map(plain, at), rotation=30 * crowded, ha="right" if crowded else "center"
+            )
+            axes.set_xlim(-0.6, len(at) - 0.4)
+            axes.use_sticky_edges = False
+        axes.plot(x, own["value"], "o" if isinstance(at[0], str) else "-", color=_BLUE)
+        axes.axhline(0, color=_GREY, linewidth=0.8)
+        handles["Average effect"] = axes.axhline(
+            average, color=_ORANGE, linewidth=1, linestyle="--"
+        )
+        axes.set_xlabel(plain(covariate))
+    for axes in grid.flat[len(panels) :]:
+        axes.set_visible(False)
+    for axes in grid[:, 0]:
+        axes.set_ylabel(plain(name))
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)

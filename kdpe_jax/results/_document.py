@@ -1,0 +1,92 @@
+"""What a fit's HTML report holds, in order."""
+
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from .._support import KDPEWarning
+from ..estimation import computing
+from ..reporting import LEAST_SHOWN, Page, baseline_table, methods_paragraph, versions
+
+# The tables and plots that a design may have, and how to read each.
+_CHECKS = {
+    "overlap": "Every kind of row should have a fair chance of each level that is compared. "
+    '"Unsupported" is the share that has not, and the effective size is what the weights leave.',
+    "mediator_overlap": "The same for the mediators: those of one arm should be seen in the other.",
+    "balance": "The arms' standardised differences, which weighting should bring below about 0.1.",
+}
+
+
+def document(fit: Any, level: float) -> str:
+    """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
+    report, data = fit._report(level), fit._data
+    with computing():
+        wording = fit._repeats[0].wording()
+        methods = methods_paragraph(fit._repeats, fit._settings, level)
+        first = fit._repeats[0].default_estimands()[0]
+    page, (head, *rows) = Page(report.title), report.table()
+    name, value, _, interval, _, meaning = rows[0]
+    page.say([wording.question])
+    page.say([f"{name}: {value} ({head[3]} {interval}); {meaning}."], "answer")
+    page.say([f"Warning: {text}" for text in report.warnings], "warning")
+    page.say(["The estimates have no warnings."] * (not report.warnings))
+
+    page.heading("The study")
+    page.say(report.study)
+    page.table(baseline_table(data, by_arm=not wording.of_policies))
+    weighted = " Means and shares are weighted." * ("weights" in data.roles)
+    page.say([f"Baseline characteristics. Counts under {LEAST_SHOWN} are not given.{weighted}"])
+
+    page.heading("Effects")
+    page.rows(head, *rows, words=True)
+    page.say(wording.assumptions)
+    page.figure(fit._plot("effects", None, level), "The effects in the table, with their intervals")
+    for kind in fit._curves():
+        # A curve reaches further than the table does, so it may have warnings of its own.
+        with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
+            page.figure(fit._plot(kind, None, level), f"The {kind}, with intervals and a band")
+        texts = dict.fromkeys(str(one.message) for one in raised or ())
+        page.say([f"Warning: {text}" for text in texts if text not in report.warnings], "warning")
+    if hasattr(fit, "compare"):
+        page.heading("Other methods")
+        page.say([f"{name} from the same predictions. The first row is this report's method."])
+        _comparison(page, fit.compare(first, level=level), report.warnings)
+
+    page.heading("Overlap and balance")
+    for check, reading in _CHECKS.items():
+        if hasattr(fit, check) and (table := _check(fit, check)) is not None:
+            page.say([reading])
+            page.table(table)
+            if check in fit._plots():
+                page.figure(fit._plot(check, None, 0.95), f"The plot of {check}")
+
+    page.heading("Sensitivity")
+    fit._robustness(page, first, level)
+
+    page.heading("Methods, to adapt")
+    page.say([methods])
+    page.heading("Details")
+    notes = [note for note in report.notes if note not in wording.assumptions]
+    page.say([*notes, versions(fit._settings)])
+    return page.html()
+
+
+def _comparison(page: Page, table: pd.DataFrame, said: list[str]) -> None:
+    page.table(pd.DataFrame(table[["value", "se", "low", "high"]]))
+    further: dict[str, list[str]] = {}
+    for method, text in table["warnings"].items():
+        for known in said:
+            text = text.replace(known, "")
+        further.setdefault(text.strip(), []).append(str(method))
+    page.say([f"For {', '.join(names)}: {text}" for text, names in further.items() if text])
+
+
+def _check(fit: Any, check: str) -> pd.DataFrame | None:
+    if check != "balance":
+        return getattr(fit, check)()
+    if not fit._data.covariates.used:
+        return None
+    levels = fit._data.levels[1:]
+    tables = {level: fit.balance(treated=level) for level in levels}
+    return pd.concat(tables, names=["level"]) if levels[1:] else tables[levels[0]]

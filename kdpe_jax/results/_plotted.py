@@ -1,0 +1,96 @@
+"""The plots that every fit has, and the hooks by which a design adds its own."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+from ..estimation import AbstractRepeat, Estimate, Settings, computing, one_number
+from ..inference import AbstractContrast, Estimand, label
+from ..reporting import (
+    Report,
+    draw_comparison,
+    draw_effects,
+    draw_flow,
+    draw_learners,
+    title_of,
+    titled_figure,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class AbstractPlotted(abc.ABC):
+    @property
+    @abc.abstractmethod
+    def _repeats(self) -> Sequence[AbstractRepeat]: ...
+
+    @property
+    @abc.abstractmethod
+    def _settings(self) -> Settings: ...
+
+    @property
+    @abc.abstractmethod
+    def converged(self) -> bool: ...
+
+    @abc.abstractmethod
+    def _report(self, level: float) -> Report: ...
+
+    @abc.abstractmethod
+    def trace(self, estimand: Estimand | None = None) -> pd.DataFrame: ...
+
+    def plot(self, kind: Any = "effects", *, estimand: Estimand | None = None) -> "Figure":
+        """A matplotlib figure."""
+        return self._plot(kind, estimand, 0.95)
+
+    def _plot(self, kind: str, estimand: Estimand | None, level: float) -> "Figure":
+        @functools.cache
+        def checked() -> Estimand:
+            with computing():
+                return one_number(estimand, self._repeats[0], "This plot")
+
+        banded, of_estimand = self._plots_at(level), self._plots_of(checked)
+        plots = banded | self._plots() | of_estimand
+        if kind not in plots:
+            raise ValueError(f"kind must be one of {list(plots)}; got {kind!r}.")
+        if kind not in of_estimand and estimand is not None:
+            raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
+        if kind not in banded and level != 0.95:
+            raise ValueError(f"Only the plots {list(banded)} take a level. Leave it out.")
+        return self._figure(plots[kind])
+
+    def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+        """Those that take a confidence level."""
+        return {"effects": lambda figure: draw_effects(figure, self._plotted(level))}
+
+    def _plotted(self, level: float) -> list[Estimate]:
+        return self._report(level).estimates
+
+    def _figure(self, draw: Callable[["Figure"], None], converged: bool = True) -> "Figure":
+        title = title_of(self._repeats, self._settings)
+        return titled_figure(draw, title, converged and self.converged)
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
+        return {
+            "learners": lambda figure: draw_learners(figure, self._repeats[0].predictions.scores),
+        }
+
+    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
+        def flow(figure: "Figure") -> None:
+            draw_flow(figure, self.trace(estimand()), self._describe(estimand()))
+
+        def compared(figure: "Figure") -> None:
+            table = cast(Any, self).compare(estimand())
+            draw_comparison(figure, table, estimand(), self._describe(estimand()))
+
+        return {"compare": compared, "flow": flow} if hasattr(self, "compare") else {"flow": flow}
+
+    def _describe(self, estimand: Estimand) -> str:
+        if not isinstance(estimand, AbstractContrast):
+            return label(estimand)
+        kind = label(dataclasses.replace(estimand, treated=None, control=None))
+        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].seen))
