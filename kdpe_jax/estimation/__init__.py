@@ -29,7 +29,7 @@ from ._plan_repeat import AbstractPlanRepeat, with_plan_rank
 from ._plan_rivals import clipped_rows, plan_answers
 from ._pooling import Estimands, Null, as_list, failures, one_number, pooled_estimate
 from ._ratio import Ratio
-from ._regression import Carrier, Sides, leftover_of, mean_nodes
+from ._regression import Carrier, Sides, errors_of_sum, leftover_of, mean_nodes
 from ._repeat import AbstractRepeat, Evaluation, differentiating, unsolved_text
 from ._runtime import computing
 from ._settings import Recipe, Settings

@@ -22,7 +22,6 @@ from ..inference import (
     is_odds_ratio,
     label,
     on_log_scale,
-    sequence_errors,
 )
 from ..nuisance import OutcomesT, Predictions
 from ..tables import NotEstimable, Subjects
@@ -32,10 +31,11 @@ from ._options import Options
 from ._padding import pad, padded_size
 from ._plan import Plan
 from ._plan_events import plan_allowance
-from ._regression import Sides, leftover_of
+from ._regression import Sides, errors_of_sum, leftover_of
 from ._repeat import Evaluation
 from ._settings import Recipe
 
+# Of the least squares by which a correction is carried.
 _TERMS, _ROWS_A_TERM, _RIDGE = 32, 10, 1e-7
 _RANK = 32
 
@@ -121,11 +121,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         fits, means, rows, found = flows.fits, self._means(flows.chain), self.data.rows, []
         for target in self.plan.targets:
             value, spread = target.read(self.masses, means)
-            errors = np.zeros(rows)
-            if name := next(iter(target.weights), None):
-                values = np.asarray(fits[name].link.values)
-                slope = jax.device_put(pad(self.masses, zeros=True)[:, None, None] * values)
-                errors = sequence_errors(fits, name, slope, np.arange(rows))[:rows]
+            name = next(iter(target.weights), None)
+            errors = 0 if name is None else errors_of_sum(fits, name, self.masses)
             left = sum(w * leftover_of(fits[link])[:rows] for link, w in target.weights.items())
             found.append((value, spread + errors, spread + left))
         return Numbers(*map(np.array, zip(*found, strict=True)))

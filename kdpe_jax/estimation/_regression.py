@@ -4,6 +4,7 @@ Such links have one shape, so that any number of them share their compiled progr
 inside `computing()`.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..flow import Carry, FeatureBlocks, Link, Rows, Source, compiled_quickly
-from ..inference import KernelWeights, LinkFit
+from ..inference import KernelWeights, LinkFit, sequence_errors
 from ._padding import pad
 
 # In units of the range of the outcomes and their predictions.
@@ -111,3 +112,10 @@ def leftover_of(fit: LinkFit) -> np.ndarray:
     """Each subject's final residual, times their weight and in the response's units."""
     people, left = np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0]
     return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))
+
+
+def errors_of_sum(fits: Mapping[str, LinkFit], name: str, loadings: np.ndarray) -> np.ndarray:
+    """What a regression and its sources add to the error of a sum of its subjects' means."""
+    slope = pad(loadings, zeros=True)[:, None, None] * np.asarray(fits[name].link.values)
+    subjects = np.arange(len(loadings))
+    return sequence_errors(fits, name, jax.device_put(slope), subjects)[subjects]

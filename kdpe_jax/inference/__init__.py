@@ -53,7 +53,6 @@ from ._estimands import (
     ATE,
     ATT,
     AbstractContrast,
-    AbstractScaledContrast,
     ArmMean,
     Estimand,
     OddsRatio,
@@ -75,7 +74,7 @@ from ._learned import (
     weight_root,
 )
 from ._linearised import held_out_loss
-from ._means import AbstractMeans
+from ._means import ArmMeans
 from ._mediation import (
     ControlledDirectEffect,
     DirectEffect,

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Hashable
+from typing import final
 
 import equinox as eqx
 from jaxtyping import Array
@@ -18,3 +19,13 @@ class AbstractMeans(eqx.Module):
 
     @abc.abstractmethod
     def mean(self, level: object, /) -> Array: ...
+
+
+@final
+class ArmMeans(AbstractMeans):
+    """Enough for `ATE`, `ArmMean` and the ratios."""
+
+    means: Array
+
+    def mean(self, level: object, /) -> Array:
+        return self.means[self.arm(level)]

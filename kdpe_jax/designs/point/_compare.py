@@ -15,6 +15,7 @@ from ...estimation import Answer, Estimate, check_clip, clipping, comparison, th
 from ...flow import Density, Outcome, Sample, compiled_quickly
 from ...inference import (
     ArmMean,
+    ArmMeans,
     Estimand,
     FewEvents,
     Gradient,
@@ -92,9 +93,7 @@ class _Methods:
         means, terms, allowance = map(np.concatenate, zip(*arms, strict=True))
 
         def of_means(means: jax.Array) -> jax.Array:
-            one, law = jnp.ones(1), jnp.stack([1 - means, means], axis=-1)[None]
-            parts = one[:, None], one, jnp.ones((1, len(means))), law, jnp.arange(2.0)
-            return self.estimand(Density(*parts, levels=levels))
+            return self.estimand(ArmMeans(levels, means))
 
         value, slope = (np.asarray(v)[None] for v in jax.value_and_grad(of_means)(means))
         return Answer(np.where(value > 0, value, np.nan), slope @ terms, slope @ allowance)

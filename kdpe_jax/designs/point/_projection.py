@@ -17,14 +17,14 @@ from ...estimation import (
     Estimate,
     Sides,
     covariance_of,
+    errors_of_sum,
     failures,
     features_of_weights,
     mean_nodes,
-    pad,
     padded_size,
     pool,
 )
-from ...inference import Flows, KernelWeights, run_links, sequence_errors, whitening
+from ...inference import Flows, KernelWeights, run_links, whitening
 from ...nuisance import reach_of
 from ...tables import Column, NotEstimable, Outcomes, require_within
 from ._repeat import PointRepeat
@@ -102,7 +102,7 @@ def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) ->
     data, basis = repeats[0].data, terms.basis
     arms = [repeats[0].seen.arm(level) for level in effect._entries[0].levels or ()]
     cautions = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
-    masses, rows = data.weights / data.weights.sum(), np.arange(data.rows)
+    masses = data.weights / data.weights.sum()
     root = whitening(basis.T * masses @ basis)
     whitened = basis @ root
     loadings, values, within, converged = root @ root.T @ basis.T * masses, [], [], True
@@ -110,11 +110,8 @@ def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) ->
         flows = _flows(repeat, arms, whitened)
         gap, errors = np.zeros(data.rows), np.zeros(loadings.shape)
         for sign, (name, fit) in zip((1, -1), flows.fits.items(), strict=True):
-            nodes = np.asarray(fit.link.values)
-            gap += sign * np.asarray(fit.masses)[rows, 0] @ nodes
-            for error, loading in zip(errors, loadings, strict=True):
-                slope = jax.device_put(pad(loading, zeros=True)[:, None, None] * nodes)
-                error += sign * sequence_errors(flows.fits, name, slope, rows)[rows]
+            gap += sign * np.asarray(fit.masses)[: data.rows, 0] @ np.asarray(fit.link.values)
+            errors += sign * np.array([errors_of_sum(flows.fits, name, row) for row in loadings])
         values.append(loadings @ gap)
         errors += loadings * (gap - basis @ values[-1])
         within.append(covariance_of(errors, np.zeros((len(errors), 1)), data))

@@ -12,8 +12,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from ...estimation import Estimate, pooled_estimate
-from ...flow import Density
-from ...inference import ATE, Estimand, OddsRatio, RiskRatio, label
+from ...inference import ATE, ArmMeans, Estimand, OddsRatio, RiskRatio, label
 from ...reporting import draw_tipping, paragraphs
 from ...tables import Outcomes
 from ._repeat import PointRepeat
@@ -114,9 +113,7 @@ def tipping_table(
         return jnp.tensordot(density.weights, seen * means + (1 - seen) * missing, 1)
 
     def contrast(pair: Array) -> Array:
-        one, law = jnp.ones(1), jnp.stack([1 - pair[::-1], pair[::-1]], axis=-1)[None]
-        density = Density(one[:, None], one, jnp.ones((1, 2)), law, jnp.arange(2.0))
-        return type(estimand)()(density)
+        return type(estimand)(treated=0)(ArmMeans((0, 1), pair))
 
     means = pooled_estimate(repeats, shifted_means, estimate.level)
     places = np.indices((count, count)).reshape(2, -1).T + [0, count]
