@@ -80,7 +80,7 @@ def _line(rows: pd.DataFrame) -> pd.Series:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--design", choices=["mediation", "instrument"], required=True)
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--problems", nargs="+", choices=[*MEDIATION, *INSTRUMENT])
     parser.add_argument("--jobs", type=int, default=-1)
     a = parser.parse_args()

@@ -94,7 +94,7 @@ def simulated(name: str, replicate: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     parser = arguments(__doc__, data=True)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=120)
     parser.add_argument("--jobs", type=int, default=-1)
     a = parser.parse_args()
     warnings.simplefilter("ignore")
