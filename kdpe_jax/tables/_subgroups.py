@@ -47,7 +47,8 @@ def _refuse_late(data: Subjects, name: str) -> None:
         if column == name and name not in data.originals.columns and role != "person":
             raise ValueError(
                 f"An effect cannot be estimated within values of the {role.rstrip(' 0123456789')} "
-                f"{name!r}. Use the covariates: {list(data.originals.columns)}."
+                f"{name!r}. Use a covariate, or a condition on the covariates: "
+                f"{list(data.originals.columns)}."
             ) from None
 
 
