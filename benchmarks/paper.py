@@ -34,6 +34,17 @@ METHODS = {
 }
 FIRST = ["SC1, 100 steps", "KDPE", "TMLE", "One-step TMLE"]
 SECOND = [f"{name}, 200 steps" for name in RULES]
+COLUMNS = [
+    "dgp",
+    "estimand",
+    "method",
+    "converged",
+    "failed",
+    "bias x100",
+    "sd",
+    "rmse",
+    "rmse_mcse",
+]
 
 
 def efficiency_bound(dgp: kdpe.dgps.DGP) -> float:
@@ -70,31 +81,31 @@ def figure(studies: dict, methods: list[str], path: Path) -> None:
     canvas.savefig(path, dpi=100)
 
 
-def run(replicates: int, out: Path) -> None:
-    options = {"n": N, "replicates": replicates, "methods": METHODS}
+def studies_of(methods: dict, replicates: int, folder: Path) -> tuple[dict, pd.DataFrame]:
+    options = {"n": N, "replicates": replicates, "methods": methods}
     # Small chunks stay in a CPU's cache, and do not wait for the slowest of many replicates.
     options["chunk"] = 2 * jax.local_device_count()
     options["learner"] = kdpe.learners.paper_super_learner()
     studies = {
-        dgp: kdpe.simulate(dgp, folder=out / f"paper-{dgp.name}", **options)
+        dgp: kdpe.simulate(dgp, folder=f"{folder}-{dgp.name}", **options)
         for dgp in (kdpe.dgps.DGP1(), kdpe.dgps.DGP2())
     }
     table = pd.concat([study.summary().assign(dgp=dgp.name) for dgp, study in studies.items()])
     table["bias x100"] = 100 * table["bias"]
-    columns = [
-        "dgp",
-        "estimand",
-        "method",
-        "converged",
-        "failed",
-        "bias x100",
-        "sd",
-        "rmse",
-        "rmse_mcse",
-    ]
+    return studies, table
+
+
+def default_rows(replicates: int, out: Path) -> None:
+    """Our own default, on the same samples and predictions as the paper's methods."""
+    table = studies_of({"default": baselines.ULFS()}, replicates, out / "paper-default")[1]
+    report("Table 1: our default", table[COLUMNS], out / "paper-default.csv")
+
+
+def run(replicates: int, out: Path) -> None:
+    studies, table = studies_of(METHODS, replicates, out / "paper")
     for number, methods in ((1, FIRST), (2, SECOND)):
         rows = table[table["method"].isin(methods)].sort_values(["dgp", "estimand"], kind="stable")
-        report(f"Table {number}", rows[columns], out / f"paper-table{number}.csv")
+        report(f"Table {number}", rows[COLUMNS], out / f"paper-table{number}.csv")
     stepped = table[table["method"].str.endswith("steps")]
     wide = stepped.pivot_table("rmse", ["dgp", "method", "converged"], "estimand", sort=False)
     report("Table 3: RMSE by iteration limit", wide.reset_index(), out / "paper-table3.csv")
@@ -106,8 +117,11 @@ def run(replicates: int, out: Path) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--default-only", action="store_true", help="only our default's rows")
     a = parser.parse_args()
-    print(f"{timed(lambda: run(a.replicates, a.out))[1] / 60:.1f} minutes")
+    default_rows(a.replicates, a.out)
+    if not a.default_only:
+        print(f"{timed(lambda: run(a.replicates, a.out))[1] / 60:.1f} minutes")
 
 
 if __name__ == "__main__":

@@ -194,7 +194,7 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
         help="a level, or one a period; repeat it for each",
     )
     _add_shifts(command)
-    add("--risks", type=Path, metavar="FILE", help="write the risks by period as CSV")
+    add("--curves", type=Path, metavar="FILE", help="write the risks by period as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the risks or effects, as PNG, PDF or SVG")
 
 
@@ -291,4 +291,7 @@ def parser() -> argparse.ArgumentParser:
     for command in commands.choices.values():
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument("--json", action="store_true", help="print JSON")
+        if command is not simulate:
+            whole = "print every estimate, and the solver's figures"
+            command.add_argument("--details", action="store_true", help=whole)
     return main

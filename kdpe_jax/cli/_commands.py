@@ -26,7 +26,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
     require_outputs(arguments)
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     result = fit(table, **options)
-    status = _show(result, arguments.level, arguments.json, notes, _event(result))
+    status = _show(result, arguments, notes, _event(result))
     _write(result, arguments)
     return status
 
@@ -46,16 +46,16 @@ def run_survival(arguments: argparse.Namespace) -> int:
     with _as_flags("censored", "at"):
         result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
     data = result._data
-    status = _show(result, a.level, a.json, notes, {"causes": data.causes, "at": data.at})
+    status = _show(result, a, notes, {"causes": data.causes, "at": data.at})
     _write(result, a, a.curves, result.curves)
     return status
 
 
 def run_longitudinal(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "risks", "plot")
-    if a.risks is not None and a.event is None and len(a.outcome or ()) < 2:
-        raise ValueError("--risks needs an event in each period. Name those columns in --event.")
+    require_outputs(a, "curves", "plot")
+    if a.curves is not None and a.event is None and len(a.outcome or ()) < 2:
+        raise ValueError("--curves needs an event in each period. Name those columns in --event.")
     flags = "outcome", "event", "censored", "observed", "competing", "period"
     table, options, notes = read_study(
         a, ["baseline", "time_varying", *flags], ["treatments", "person"]
@@ -76,8 +76,8 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
         result = fit_longitudinal(table, policies=policies, memory=a.memory, at=a.at, **options)
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
-    status = _show(result, a.level, a.json, notes, more)
-    _write(result, a, a.risks, result.risks)
+    status = _show(result, a, notes, more)
+    _write(result, a, a.curves, result.curves)
     return status
 
 
@@ -89,7 +89,7 @@ def run_dose(arguments: argparse.Namespace) -> int:
     more: dict[str, Any] = {"levels": result._data.policies}
     if a.json:
         more["curve"] = result.curve(level=a.level).to_dict("records")
-    status = _show(result, a.level, a.json, notes, more)
+    status = _show(result, a, notes, more)
     _write(result, a, a.curve, result.curve)
     return status
 
@@ -110,7 +110,7 @@ def run_mediation(arguments: argparse.Namespace) -> int:
         options["controlled"] = [tuple(map(as_value, texts, known)) for texts in a.controlled]
     result = fit_mediation(table, **options)
     more = _event(result) | {"mediators": options["mediators"]}
-    status = _show(result, a.level, a.json, notes, more)
+    status = _show(result, a, notes, more)
     _write(result, a)
     return status
 
@@ -121,9 +121,9 @@ def run_instrument(arguments: argparse.Namespace) -> int:
     table, options, notes = read_study(a, ["outcome", "covariates"], ["treatment", "instrument"])
     result = fit_instrument(table, **options)
     data, ratio = result._repeats[0].data, result._ratio(a.level)
-    more = {"levels": data.choices, "offers": data.levels, "robust_set": ratio.pieces()}
+    more = {"levels": data.choices, "instrument_levels": data.levels, "robust_set": ratio.pieces()}
     more["first_stage_f"] = ratio.strength**2
-    status = _show(result, a.level, a.json, notes, _event(result) | more)
+    status = _show(result, a, notes, _event(result) | more)
     _write(result, a)
     return status
 
@@ -168,15 +168,13 @@ def run_example(arguments: argparse.Namespace) -> int:
         print(
             "NHEFS: the effect of quitting smoking (qsmk) on weight change in kg, 1971 to 1982.\n"
         )
-    return _show(result, 0.95, arguments.json, [], _event(result))
+    return _show(result, arguments, [], _event(result))
 
 
-def _show(
-    result: Result, level: float, as_json: bool, notes: list[str], more: dict[str, Any]
-) -> int:
+def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[str, Any]) -> int:
     """`more` has the design's own keys for JSON."""
-    report = result._report(level)
-    if as_json:
+    report = result._report(level := getattr(a, "level", 0.95))
+    if a.json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
         estimates = {
             e.name: {k: getattr(e, k) for k in fields}
@@ -193,14 +191,14 @@ def _show(
                 "rows": data.rows,
                 "levels": data.levels,
                 **more,
-                "notes": [*report.study, *report.notes, *notes],
+                "notes": [*report.wording.study, *report.notes, *notes],
                 "warnings": report.warnings,
             }
         )
         for text in report.warnings:
             say(f"warning: {text}")
     else:
-        print(report.text())
+        print((report if a.details else result._summary(level, "--details")).text())
     return 0 if result.converged else _NOT_CONVERGED
 
 

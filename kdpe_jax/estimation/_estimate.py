@@ -118,10 +118,8 @@ class Estimate:
 
         A built-in contrast is tested against no effect by default. For anything else it is NaN.
         """
-        centre, spread = _working_scale(np.ravel(self.value), np.ravel(self.se), self._log_scale)
-        null, _ = _working_scale(np.array([e.null for e in self._entries]), 0, self._log_scale)
-        statistic = np.abs(centre - null) / np.where(spread > 0, spread, np.nan)
-        return self._shaped(2 * stats.t.sf(statistic, self._freedom))
+        value, se, null = np.ravel(self.value), np.ravel(self.se), [e.null for e in self._entries]
+        return self._shaped(wald_p_value(value, se, self._log_scale, null, self._freedom))
 
     def _part(self, row: int) -> "Estimate":
         """One row of an estimate that is a matrix."""
@@ -181,6 +179,14 @@ def wald_interval(
     ends = np.stack([centre - multiple * spread, centre + multiple * spread])
     with np.errstate(over="ignore"):
         return np.where(log_scale, np.exp(ends), ends)
+
+
+def wald_p_value(
+    value: np.ndarray, se: np.ndarray, log_scale: np.ndarray | bool, null: Any, freedom: float
+) -> np.ndarray:
+    centre, spread = _working_scale(value, se, log_scale)
+    distance = np.abs(centre - _working_scale(np.asarray(null), 0, log_scale)[0])
+    return 2 * stats.t.sf(distance / np.where(spread > 0, spread, np.nan), freedom)
 
 
 def _working_scale(

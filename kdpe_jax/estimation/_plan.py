@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference import KernelWeights
-from ._regression import Carrier, mean_nodes
+from ._regression import Carrier
 from ._weights import features_of_weights
 
 
@@ -90,17 +90,15 @@ class Plan(NamedTuple):
 
     def carrier(self, name: str, weights: np.ndarray) -> Carrier:
         regression = self.regressions[name]
-        if regression.two_values:
-            return Carrier(np.array(regression.two_values))
-        if regression.source is not None:
+        if regression.source is not None and not regression.two_values:
             # Its response is not yet known, and may vary as widely as its source's.
             nodes, dispersion = self.carrier(regression.source, weights)
             return Carrier(nodes - nodes.mean() + regression.means.mean(), dispersion)
         seen = regression.records
         # A subgroup may hold none of its records.
         masses = weights[seen] if weights[seen].any() else np.ones(seen.sum())
-        fitted = regression.means[seen]
-        return Carrier(*mean_nodes(regression.own[seen], fitted, masses, regression.means))
+        parts = regression.own[seen], regression.means[seen], masses, regression.means
+        return Carrier.of(regression.two_values, *parts)
 
     def features(self, name: str, masses: np.ndarray, kernel: KernelWeights) -> np.ndarray:
         """Subjects by features, which span every target's weight on one regression.

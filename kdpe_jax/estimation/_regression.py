@@ -4,6 +4,7 @@ Such links have one shape, so that any number of them share their compiled progr
 inside `computing()`.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
@@ -41,6 +42,11 @@ class Carrier(NamedTuple):
     nodes: np.ndarray
     dispersion: float = 1.0
 
+    @classmethod
+    def of(cls, two_values: tuple[float, float] | None, *continuous: np.ndarray) -> Self:
+        """An outcome's own two values, or else the `mean_nodes` of these arguments."""
+        return cls(np.array(two_values)) if two_values else cls(*mean_nodes(*continuous))
+
     def masses(self, means: np.ndarray) -> Array:
         share = (means - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
         return jax.device_put(np.stack([1 - share, share], axis=-1)[:, None])
@@ -67,12 +73,14 @@ class Sides(NamedTuple):
         queries = features if rows is None else _taken(features, pad(rows))
         return cls(people, counted, _taken(features, people), queries)
 
-    def with_learned(self, learned: np.ndarray, kernel: KernelWeights) -> Self:
+    def with_learned(self, learned: np.ndarray, kernel: KernelWeights, fixed: int = 1) -> Self:
+        """The first `fixed` of these features owe nothing to the learners."""
         at_records, at_queries = learned[0, self.people], pad(np.concatenate(learned[1:]))
         scale = np.sqrt(np.asarray(kernel.covariates, float))
         parts = jax.device_put((at_records[:, None], at_queries[:, None], scale))
+        records = self.records.with_learned(parts[0], parts[2])
         return self._replace(
-            records=self.records.with_learned(parts[0], parts[2]),
+            records=dataclasses.replace(records, fixed=fixed),
             queries=self.queries.with_learned(parts[1], parts[2]),
         )
 

@@ -1,7 +1,7 @@
 """A design's part of the report, and the lines that most designs share."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class Wording(NamedTuple):
         question: What the study asks, in a sentence.
         method: What was estimated and assumed, for a paper's methods.
         assumptions: Those beyond what every design assumes.
+        exposure: The treatment's name.
+        measure: What a contrast changes, such as "the mean of y".
+        of_risks: Whether those means are risks.
+        grid: Its part of the line on the solver.
     """
 
     title: str
@@ -29,6 +33,10 @@ class Wording(NamedTuple):
     assumptions: Sequence[str] = ()
     question: str = ""
     method: str = ""
+    exposure: str = "treatment"
+    measure: Callable[[Any], str] | None = None
+    of_risks: bool = False
+    grid: str = ""
 
 
 def rows_line(data: Subjects, what: str = "Rows") -> str:
@@ -67,6 +75,14 @@ def adjustment(data: Subjects) -> str:
     lost = " Missing outcomes were taken as missing at random." * (not data.observed.all())
     names = ", ".join(data.covariates.sources) or "nothing"
     return f"adjusting for {names}, and assuming positivity and no other confounding.{lost}"
+
+
+def outcome_wording(data: Outcomes) -> dict[str, Any]:
+    """The `exposure`, `measure` and `of_risks` of an outcome at one time."""
+    name = data.roles["outcome"]
+    measure = f"risk of {name} = {(data.events or (0, 1))[1]}" if data.binary else f"mean of {name}"
+    words = {"exposure": data.roles["treatment"], "of_risks": data.binary}
+    return words | {"measure": lambda _: f"the {measure}"}
 
 
 def outcome_line(data: Outcomes) -> str:

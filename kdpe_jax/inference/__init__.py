@@ -38,6 +38,7 @@ from ._curve_estimands import (
 )
 from ._curves import Curves, PastFollowUp, as_times, one_time
 from ._debias import as_debiased, density_of, factor_links
+from ._dose import DoseEffect
 from ._errors import (
     ChainErrors,
     Gradient,
@@ -53,6 +54,7 @@ from ._estimands import (
     ATE,
     ATT,
     AbstractContrast,
+    AbstractScaledContrast,
     ArmMean,
     Estimand,
     OddsRatio,

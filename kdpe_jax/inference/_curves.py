@@ -122,7 +122,7 @@ def one_time(at: object) -> int | float:
     if (time := as_times(at)).ndim:
         raise ValueError(
             f"at must be one time; got {at!r}. For several, give a list of estimands, or use "
-            "fit.curves(times)."
+            "fit.curves(at)."
         )
     return int(time) if isinstance(at, numbers.Integral) else float(time)
 

@@ -22,7 +22,7 @@ class InstrumentMeans(AbstractMeans):
 
     Attributes:
         levels: The treatment's two. The first is the reference.
-        offers: The instrument's two.
+        instrument_levels: The instrument's two.
 
     Examples:
         >>> def always_takers(means):
@@ -34,15 +34,18 @@ class InstrumentMeans(AbstractMeans):
     # Offers by the means of A, Y, and A (Y - centre).
     means: Array | np.ndarray
     centre: float = eqx.field(static=True)
-    offers: tuple[Hashable, ...] = eqx.field(static=True)
+    instrument_levels: tuple[Hashable, ...] = eqx.field(static=True)
 
-    def uptake(self, offer: object) -> Array:
-        """The share who would take the treatment's second level, had everyone had this offer."""
-        return jnp.asarray(self.means[position(offer, self.offers, "instrument"), 0])
+    def uptake(self, instrument: object) -> Array:
+        """The share who would take the treatment's second level, under this of the instrument."""
+        return self._under(instrument)[0]
 
-    def outcome(self, offer: object) -> Array:
+    def outcome(self, instrument: object) -> Array:
         """The mean outcome, had everyone had this level of the instrument."""
-        return jnp.asarray(self.means[position(offer, self.offers, "instrument"), 1])
+        return self._under(instrument)[1]
+
+    def _under(self, instrument: object) -> Array:
+        return jnp.asarray(self.means[position(instrument, self.instrument_levels, "instrument")])
 
     def complier_mean(self, level: object) -> Array:
         """The compliers' mean outcome, had they all received this level of the treatment."""
@@ -87,8 +90,8 @@ class _AbstractOfOffers(AbstractContrast):
     def arms(self, density: Any) -> tuple[Hashable, Hashable]:
         for level in (self.treated, self.control):
             if level is not None:
-                position(level, density.offers, "instrument")
-        return self._among(list(density.offers))
+                position(level, density.instrument_levels, "instrument")
+        return self._among(list(density.instrument_levels))
 
 
 @final

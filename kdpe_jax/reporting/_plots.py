@@ -79,7 +79,9 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         )
 
 
-def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, name: str) -> None:
+def draw_comparison(
+    figure: "Figure", table: pd.DataFrame, estimand: Estimand, name: str, level: float
+) -> None:
     ratio = on_log_scale(estimand)
     figure.set_size_inches(7, 3.1)
     axes = figure.subplots()
@@ -87,7 +89,7 @@ def draw_comparison(figure: "Figure", table: pd.DataFrame, estimand: Estimand, n
     _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
     if isinstance(estimand, AbstractContrast):
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-    _label_scale(axes, ratio, plain(name))
+    _label_scale(axes, ratio, plain(name), level)
 
 
 def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
@@ -101,7 +103,7 @@ def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
         axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
 
 
-def _label_scale(axes: "Axes", ratio: bool, name: str, level: float = 0.95) -> None:
+def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
     if ratio:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
@@ -165,10 +167,12 @@ def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
         axes.locator_params("x", nbins=4)
 
 
-def draw_flow(figure: "Figure", trace: pd.DataFrame, name: str) -> None:
+def draw_flow(figure: "Figure", trace: pd.DataFrame, final: Estimate, name: str) -> None:
     figure.set_size_inches(7, 4.5)
     top, bottom = figure.subplots(2, sharex=True)
     top.plot(trace["time"], trace["estimate"], ".-", color=_BLUE)
+    top.axhspan(*final.ci, color=_BLUE, alpha=0.12, linewidth=0)
+    top.set_title(f"Shaded: the final estimate's {100 * final.level:g}% interval", fontsize=9)
     top.set_ylabel(textwrap.fill(plain(name), 24))
     bottom.plot(trace["time"], np.maximum(trace["score"], 1e-30), ".-", color=_BLUE)
     bottom.set(xscale="symlog", yscale="log", xlabel="Time along the flow", ylabel="Score")

@@ -2,62 +2,113 @@
 
 import dataclasses
 import html
-import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._support import printable
-from ..estimation import AbstractRepeat, Estimate, Settings
+from ..estimation import AbstractRepeat, Estimate, Settings, Wording
+from ..inference import Estimand
+from ._answer import Finding, from_and_to, number
 
+# A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
+_SCREEN, _MOST_ROWS = 24, 20
 _MEANINGS = {
-    "ATE": "average effect",
     "ATT": "effect in the treated",
     "ATC": "effect in the controls",
     "RiskRatio": "ratio of risks",
     "OddsRatio": "marginal odds ratio",
-    "ArmMean": "mean if all {}",
+    "DoseEffect": "along the curve",
     "RMSTDifference": "time gained",
-    "Risk": "if all {}",
     "RMST": "mean time with no event",
     "LATE": "effect in the compliers",
     "IntentionToTreat": "the instrument's effect",
     "FirstStage": "its effect on uptake",
-    "ComplierMean": "mean if the compliers {}",
+    "ComplierMean": "mean if the compliers had this level",
 }
 
 
 class Report(NamedTuple):
+    """The last of its `notes` is on the solver, and its `cautions` are of the fit as a whole.
+
+    Attributes:
+        shown: The findings in its table, which in a summary are not all of them.
+        ending: Whether the flows converged, in words.
+    """
+
     title: str
-    study: list[str]
-    estimates: list[Estimate]
+    answer: str
+    wording: Wording
+    findings: list[Finding]
+    shown: list[Finding]
     notes: list[str]
-    warnings: list[str]
-    exposure: str
+    cautions: list[str]
+    ending: str
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        return [finding.estimate for finding in self.shown]
+
+    @property
+    def warnings(self) -> list[str]:
+        own = (text for estimate in self.estimates for text in estimate.warnings)
+        return list(dict.fromkeys([*self.cautions, *own]))
+
+    def summary(self, is_main: Callable[[Estimand], bool], more: str) -> "Report":
+        """As much as fits a screen: every finding, or the contrasts, or the main ones.
+
+        `more` is how the reader gets the rest. Warnings take what room they need.
+        """
+        contrasts = [f for f in self.findings if f.estimate._entries[0].levels or is_main(f[0])]
+        main = [f for f in self.findings if is_main(f.estimand)][:_MOST_ROWS]
+
+        def showing(shown: list[Finding]) -> Report:
+            left = [f.estimate for f in self.findings if not any(f is kept for kept in shown)]
+            doubted = sum(
+                bool({*e.warnings} - {*self._replace(shown=shown).warnings}) for e in left
+            )
+            rest = f"{len(left)} more estimate{'s' * (len(left) > 1)}" * bool(left)
+            rest += f" ({doubted} with other warnings)" * bool(doubted) + " and " * bool(left)
+            last = f"Flow: {self.ending}. {more} has {rest}the solver's figures."
+            return self._replace(shown=shown, notes=[*self.notes[:-1], last])
+
+        tried = [showing(shown) for shown in (self.findings, contrasts, main)]
+        return next((one for one in tried if one._text([]).count("\n") < _SCREEN), tried[-1])
 
     def table(self) -> list[list[str]]:
-        level = f"{100 * self.estimates[0].level:g}% interval"
-        rows = [["", "Estimate", "SE", level, "p", ""]]
-        entries = (zip(e._entries, e._rows(), strict=True) for e in self.estimates)
-        for entry, row in itertools.chain(*entries):
-            name, p_value = row["estimand"], row["p_value"]
-            value, se, low, high = (
-                _number(row[k], row["se"]) for k in ("value", "se", "low", "high")
-            )
-            p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-            # With more than two levels the name says which are compared.
-            kind, _, given = name.partition("(")
-            words = (
-                _MEANINGS.get(kind, "").format(self.exposure),
-                "" if "control=" in given else row["contrast"],
-            )
-            meaning = entry.formula or ", ".join(filter(None, words))
-            meaning += " (see warnings)" * bool(row["warnings"])
-            rows.append([name, value, se, f"{low} to {high}", p, meaning])
+        rows = [["", "Estimate", "SE", f"{100 * self.estimates[0].level:g}% interval", "p", ""]]
+        # Where the levels have no rows of their own, each difference gives them.
+        no_levels = all(estimate._entries[0].levels for estimate in self.estimates)
+        for finding in self.shown:
+            ends = from_and_to(finding, self.findings) if no_levels else ""
+            for entry, row in zip(finding.estimate._entries, finding.estimate._rows(), strict=True):
+                name, p_value = row["estimand"], row["p_value"]
+                value, se, low, high = (
+                    number(row[k], row["se"]) for k in ("value", "se", "low", "high")
+                )
+                p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+                # With more than two levels the name says which are compared.
+                kind, _, given = name.partition("(")
+                words = self._meaning(kind), "" if "control=" in given else row["contrast"], ends
+                meaning = entry.formula or ", ".join(filter(None, words))
+                meaning += " (see warnings)" * bool(row["warnings"])
+                rows.append([name, value, se, f"{low} to {high}", p, meaning])
         return rows
 
+    def _meaning(self, kind: str) -> str:
+        of_risks = self.wording.of_risks
+        if kind in ("ArmMean", "Risk"):
+            done = "followed it" if self.wording.of_policies else "had this level"
+            return f"{'risk' if of_risks else 'mean'} if all {done}"
+        if kind == "ATE":
+            return "risk difference" if of_risks else "average effect"
+        return _MEANINGS.get(kind, "")
+
     def text(self) -> str:
+        return self._text(self.warnings)
+
+    def _text(self, warnings: list[str]) -> str:
         rows = self.table()
         widths = [max(len(row[j]) for row in rows) for j in range(5)]
         table = [
@@ -66,10 +117,9 @@ class Report(NamedTuple):
             ).rstrip()
             for row in rows
         ]
-        footer = [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join(
-            [printable(self.title), *map(_wrap, self.study), "", *table, "", *map(_wrap, footer)]
-        )
+        head = filter(None, [self.title, self.answer, *(f"Warning: {text}" for text in warnings)])
+        foot = [*self.wording.study, *self.notes]
+        return "\n".join([*map(_wrap, head), "", *table, "", *map(_wrap, foot)])
 
     def html(self) -> str:
         def tag(name: str, text: str) -> str:
@@ -83,10 +133,10 @@ class Report(NamedTuple):
             [
                 '<div class="tex2jax_ignore mathjax_ignore">',
                 f"<p>{tag('strong', self.title)}</p>",
-                *(tag("p", line) for line in self.study),
-                "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>",
-                *(tag("p", line) for line in self.notes),
+                tag("p", self.answer),
                 *(f"<p>{tag('strong', 'Warning: ' + line)}</p>" for line in self.warnings),
+                "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>",
+                f"<p>{'<br>'.join(tag('span', n) for n in [*self.wording.study, *self.notes])}</p>",
                 "</div>",
             ]
         )
@@ -94,13 +144,6 @@ class Report(NamedTuple):
 
 def _wrap(text: str) -> str:
     return textwrap.fill(printable(text), 96, subsequent_indent="  ")
-
-
-def _number(value: float, se: float) -> str:
-    """As many decimals as show two digits of the standard error, and one more near rounding."""
-    if not (math.isfinite(value) and 1e-7 < se < 1e10 and abs(value) < 1e15):
-        return f"{value:.4g}"
-    return f"{value:,.{max(0, 1 - math.floor(math.log10(se / 3)))}f}"
 
 
 def title_of(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
@@ -111,20 +154,23 @@ def title_of(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
 def build_report(
     repeats: Sequence[AbstractRepeat],
     settings: Settings,
-    estimates: list[Estimate],
-    warnings: Sequence[str],
+    findings: list[Finding],
+    answer: Callable[[list[Finding], Wording], str],
+    cautions: Sequence[str],
 ) -> Report:
     title, wording = title_of(repeats, settings), repeats[0].wording()
-    warnings = [*warnings, *(text for estimate in estimates for text in estimate.warnings)]
+    converged = all(repeat.flows().all_converged() for repeat in repeats)
+    said = "" if converged else "The flow DID NOT CONVERGE, so do not use these numbers. "
+    ending = "converged" if converged else "DID NOT CONVERGE"
     notes = [
         *wording.assumptions,
-        _initial_fit(repeats, settings),
-        _flows(repeats, wording.of_regressions),
-        *wording.notes,
         *repeats[0].data.notes,
+        *wording.notes,
+        _initial_fit(repeats, settings),
+        f"Flow: {ending}{_solver(repeats[0], wording)}",
     ]
-    exposure = "followed it" if wording.of_policies else "had this level"
-    return Report(title, wording.study, estimates, notes, list(dict.fromkeys(warnings)), exposure)
+    said += answer(findings, wording)
+    return Report(title, said, wording, findings, findings, notes, list(cautions), ending)
 
 
 def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
@@ -145,21 +191,17 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     return f"Initial fit: {text}."
 
 
-def _flows(repeats: Sequence[AbstractRepeat], of_regressions: bool) -> str:
-    first = repeats[0].flows()
-    features = first.fits[first.names[0]].link.records.features
-    converged = all(repeat.flows().all_converged() for repeat in repeats)
-    counts = {name: int(end.steps) for name, end in first.solutions.items()}
+def _solver(repeat: AbstractRepeat, wording: Wording) -> str:
+    flows = repeat.flows()
+    features = flows.fits[flows.names[0]].link.records.features
+    counts = {name: int(end.steps) for name, end in flows.solutions.items()}
     steps = ", ".join(f"{name} {count}" for name, count in counts.items())
-    if of_regressions:
+    if wording.of_regressions:
         steps = f"at most {max(counts.values())} a regression"
-    rules = {s.rule for s in first.solutions.values()} - {None, "ScoreBelow"}
-    ending = "converged" if converged else "DID NOT CONVERGE"
-    ending += f" by {', '.join(sorted(map(str, rules)))}" if rules else ""
-    return (
-        f"Flow: {ending} (steps: {steps}); rank {features.rank}, "
-        f"trace error {float(features.trace_error):.2%}."
-    )
+    rules = {s.rule for s in flows.solutions.values()} - {None, "ScoreBelow"}
+    by = f" by {', '.join(sorted(map(str, rules)))}" if rules else ""
+    error = f"trace error {float(features.trace_error):.2%}"
+    return f"{by} (steps: {steps}); rank {features.rank}, {error}{wording.grid}."
 
 
 def paragraphs(estimate: Estimate, lines: list[str]) -> str:

@@ -22,18 +22,16 @@ def document(fit: Any, level: float) -> str:
     """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
     report, data = fit._report(level), fit._data
     with computing():
-        wording = fit._repeats[0].wording()
         methods = methods_paragraph(fit._repeats, fit._settings, level)
-        first = fit._repeats[0].default_estimands()[0]
+    wording, (first, effect) = report.wording, report.findings[0]
     page, (head, *rows) = Page(report.title), report.table()
-    name, value, _, interval, _, meaning = rows[0]
     page.say([wording.question])
-    page.say([f"{name}: {value} ({head[3]} {interval}); {meaning}."], "answer")
+    page.say([report.answer], "answer")
     page.say([f"Warning: {text}" for text in report.warnings], "warning")
     page.say(["The estimates have no warnings."] * (not report.warnings))
 
     page.heading("The study")
-    page.say(report.study)
+    page.say(wording.study)
     page.table(baseline_table(data, by_arm=not wording.of_policies))
     weighted = " Means and shares are weighted." * ("weights" in data.roles)
     page.say([f"Baseline characteristics. Counts under {LEAST_SHOWN} are not given.{weighted}"])
@@ -50,7 +48,9 @@ def document(fit: Any, level: float) -> str:
         page.say([f"Warning: {text}" for text in texts if text not in report.warnings], "warning")
     if hasattr(fit, "compare"):
         page.heading("Other methods")
-        page.say([f"{name} from the same predictions. The first row is this report's method."])
+        page.say(
+            [f"{effect.name} from the same predictions. The first row is this report's method."]
+        )
         _comparison(page, fit.compare(first, level=level), report.warnings)
 
     page.heading("Overlap and balance")
@@ -62,7 +62,7 @@ def document(fit: Any, level: float) -> str:
                 page.figure(fit._plot(check, None, 0.95), f"The plot of {check}")
 
     page.heading("Sensitivity")
-    fit._robustness(page, first, level)
+    fit._robustness(page, report)
 
     page.heading("Methods, to adapt")
     page.say([methods])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from ..estimation import AbstractRepeat, Estimate, Settings, computing, one_number
+from ..estimation import AbstractRepeat, Estimands, Estimate, Null, Settings, computing, one_number
 from ..inference import AbstractContrast, Estimand, label
 from ..reporting import (
     Report,
@@ -43,9 +43,14 @@ class AbstractPlotted(abc.ABC):
     @abc.abstractmethod
     def trace(self, estimand: Estimand | None = None) -> pd.DataFrame: ...
 
-    def plot(self, kind: Any = "effects", *, estimand: Estimand | None = None) -> "Figure":
+    @abc.abstractmethod
+    def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate: ...
+
+    def plot(
+        self, kind: Any = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+    ) -> "Figure":
         """A matplotlib figure."""
-        return self._plot(kind, estimand, 0.95)
+        return self._plot(kind, estimand, level)
 
     def _plot(self, kind: str, estimand: Estimand | None, level: float) -> "Figure":
         @functools.cache
@@ -53,8 +58,9 @@ class AbstractPlotted(abc.ABC):
             with computing():
                 return one_number(estimand, self._repeats[0], "This plot")
 
-        banded, of_estimand = self._plots_at(level), self._plots_of(checked)
-        plots = banded | self._plots() | of_estimand
+        of_estimand = self._plots_of(checked, level)
+        banded = self._plots_at(level) | of_estimand
+        plots = banded | self._plots()
         if kind not in plots:
             raise ValueError(f"kind must be one of {list(plots)}; got {kind!r}.")
         if kind not in of_estimand and estimand is not None:
@@ -64,7 +70,7 @@ class AbstractPlotted(abc.ABC):
         return self._figure(plots[kind])
 
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
-        """Those that take a confidence level."""
+        """Those that take a confidence level and no estimand."""
         return {"effects": lambda figure: draw_effects(figure, self._plotted(level))}
 
     def _plotted(self, level: float) -> list[Estimate]:
@@ -79,13 +85,16 @@ class AbstractPlotted(abc.ABC):
             "learners": lambda figure: draw_learners(figure, self._repeats[0].predictions.scores),
         }
 
-    def _plots_of(self, estimand: Callable[[], Estimand]) -> dict[str, Callable[["Figure"], None]]:
+    def _plots_of(
+        self, estimand: Callable[[], Estimand], level: float
+    ) -> dict[str, Callable[["Figure"], None]]:
         def flow(figure: "Figure") -> None:
-            draw_flow(figure, self.trace(estimand()), self._describe(estimand()))
+            final = self._estimate(estimand(), level)
+            draw_flow(figure, self.trace(estimand()), final, self._describe(estimand()))
 
         def compared(figure: "Figure") -> None:
-            table = cast(Any, self).compare(estimand())
-            draw_comparison(figure, table, estimand(), self._describe(estimand()))
+            table = cast(Any, self).compare(estimand(), level=level)
+            draw_comparison(figure, table, estimand(), self._describe(estimand()), level)
 
         return {"compare": compared, "flow": flow} if hasattr(self, "compare") else {"flow": flow}
 

@@ -3,14 +3,13 @@
 import functools
 import inspect
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from .._support import KDPEWarning, announce, atomically, require_count, require_writable
+from .._support import announce, require_count
 from ..estimation import (
     AbstractRepeat,
     Estimands,
@@ -29,20 +28,14 @@ from ..estimation import (
     trace_table,
 )
 from ..inference import Estimand
-from ..reporting import (
-    Page,
-    Report,
-    build_report,
-)
 from ..tables import Subjects, chosen_rows, restrict
-from ._document import document
-from ._plotted import AbstractPlotted
+from ._reported import AbstractReported
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 
 _DESIGNS: dict[str, type["Result"]] = {}
 
 
-class Result(AbstractPlotted, Generic[RepeatT]):
+class Result(AbstractReported, Generic[RepeatT]):
     """A design's result names its class of repeat in `_repeat_type`, which lets it be loaded."""
 
     _repeat_type: ClassVar[type[AbstractRepeat]]
@@ -244,43 +237,10 @@ class Result(AbstractPlotted, Generic[RepeatT]):
         with computing():
             return trace_table(self._repeats[0], one_number(estimand, self._repeats[0], "A trace"))
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
-        """Write one HTML file for a reader: the question, baseline characteristics, effects, other
-        methods, overlap, sensitivity, and a methods paragraph to adapt. It holds nobody's row.
-        """
-        require_writable(path)
-        # They are all in the file.
-        with warnings.catch_warnings(action="ignore", category=KDPEWarning):
-            text = document(self, level)
-        with atomically(path) as file:
-            file.write(text.encode())
-
-    def _curves(self) -> list[str]:
-        """The kinds of plot that the report shows beside its effects."""
-        return []
-
-    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
-        page.say(["Sensitivity to unmeasured confounding was not assessed."])
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, rows included, to one file that `kdpe.load` reads."""
         with computing():
             write_fit(path, self._repeats, self._settings)
-
-    @functools.cached_property
-    def _default_report(self) -> Report:
-        return self._report(0.95)
-
-    def _report(self, level: float) -> Report:
-        with computing():
-            estimates = [self._estimate(e, level) for e in self._repeats[0].default_estimands()]
-        return build_report(self._repeats, self._settings, estimates, self.warnings)
-
-    def __repr__(self) -> str:
-        return self._default_report.text()
-
-    def _repr_html_(self) -> str:
-        return self._default_report.html()
 
 
 def _announce(estimate: Estimate) -> Estimate:

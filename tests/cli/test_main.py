@@ -40,6 +40,13 @@ def test_fit_prints_the_librarys_answer_as_json(file, tmp_path, capsys):
     assert kdpe.load(saved).estimate(kdpe.ATE()).value == pytest.approx(expected.value)
 
 
+def test_details_come_on_request(file, capsys):
+    assert main(["fit", file, *ROLES, "--folds", "2"]) == 0
+    assert capsys.readouterr().out.endswith("--details has the solver's figures.\n")
+    assert main(["fit", file, *ROLES, "--folds", "2", "--details"]) == 0
+    assert "trace error" in capsys.readouterr().out
+
+
 def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkeypatch):
     table = study().assign(Site=[f"1.{1 + k % 20}" for k in range(250)], part=[0, 1] * 125)
     table.assign(Code=table["Site"]).rename(columns=str.title).to_csv(tmp_path / "t", index=False)
@@ -146,11 +153,11 @@ def test_longitudinal_reads_either_layout(tmp_path, monkeypatch, capsys):
     assert main(f"longitudinal {wide} --event Y1,Y2 {shared}".split()) == 1
     assert "'Y1' is missing for person" in capsys.readouterr().err
     assert main(f"longitudinal {wide} --event Y1,Y2 --competing D1,D2 {shared}".split()) == 0
-    printed, flags = json.loads(capsys.readouterr().out), "--risks r.csv --plot r.svg --save f"
+    printed, flags = json.loads(capsys.readouterr().out), "--curves r.csv --plot r.svg --save f"
     assert main(f"longitudinal {long} --event Y --competing D {shared} {flags}".split()) == 0
     assert json.loads(capsys.readouterr().out)["estimates"] == printed["estimates"]
     assert printed["overlap"][-1]["followers"] == len(table.query("A1 == 0 and A2 == 1"))
-    pd.testing.assert_frame_equal(pd.read_csv("r.csv"), kdpe.load("f").risks())
+    pd.testing.assert_frame_equal(pd.read_csv("r.csv"), kdpe.load("f").curves())
 
 
 def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
@@ -188,4 +195,8 @@ def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, ca
     assert printed["robust_set"] == [[e if abs(e) < 1e300 else None for e in p] for p in pieces]
     assert "is weak" in printed["warnings"][0] and printed["first_stage_f"] < 10
     notes = " ".join(printed["notes"])
-    assert printed["offers"] == [1, 0] and "x2, extra" in notes and "propensity supplied" in notes
+    assert (
+        printed["instrument_levels"] == [1, 0]
+        and "x2, extra" in notes
+        and "propensity supplied" in notes
+    )

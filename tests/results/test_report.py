@@ -75,3 +75,17 @@ def test_it_stands_alone_keeps_labels_as_text_and_says_what_was_run(tmp_path):
 def test_other_designs_have_one(make, words, tmp_path):
     page = Reading(make(), tmp_path / "r.html")
     assert words in page.text and len(page.images) > 1 and "Other methods" in page.text
+
+
+def test_e_values_are_those_of_the_risk_ratio_or_of_the_standardised_difference(tmp_path):
+    def shown(name, ratio, nearer):
+        return " ".join([name, *(f"{r + np.sqrt(r * (r - 1)):.2f}" for r in (ratio, nearer))])
+
+    fit = policies.quick_fit(policies.cohort(), at=3)
+    ratio = fit.estimate(kdpe.RiskRatio(at=3))
+    expected = shown("RiskDifference(at=3)", 1 / ratio.value, 1 / ratio.ci[1])
+    assert expected in Reading(fit, tmp_path / "r.html").text
+    fit = pathways.mediation_fit(table := pathways.mediated())
+    effect = fit.estimate(kdpe.IndirectEffect())
+    ratios = np.exp(0.91 * np.array([effect.value, effect.ci[0]]) / table["y"].std())
+    assert shown("IndirectEffect", *ratios) in Reading(fit, tmp_path / "r.html").text

@@ -16,6 +16,7 @@ from ...estimation import (
     adjustment,
     kernel_notes,
     outcome_line,
+    outcome_wording,
     pooled_estimate,
     study_lines,
 )
@@ -137,4 +138,5 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             method=f"We estimated the local average effect of {effect}, assuming exclusion and "
             f"monotonicity, with an Anderson-Rubin set. We took the instrument {instrument} as "
             f"random after {adjustment(data)}",
+            **outcome_wording(data),
         )

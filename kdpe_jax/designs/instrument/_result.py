@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from ..._support import announce
-from ...estimation import Ratio, computing
+from ...estimation import Ratio, Wording, computing
 from ...inference import LATE, Estimand
-from ...reporting import Page, Report, draw_robust_set
+from ...reporting import Finding, Page, Report, draw_robust_set, premise, with_interval
 from ...results import PlanResult
 from ._repeat import InstrumentRepeat
 
@@ -19,7 +19,7 @@ _Kind = Literal["effects", "robust", "compare", "overlap", "balance", "learners"
 
 class InstrumentFit(PlanResult[InstrumentRepeat]):
     """Debiased effects among compliers, made by `kdpe.fit_instrument` or `kdpe.load`. Print it for
-    the report.
+    a summary.
 
     Its estimands are `LATE`, `IntentionToTreat`, `FirstStage`, `ComplierMean`, or any function of
     `InstrumentMeans`. The arms of `overlap` and `balance` are the instrument's. With repeated
@@ -60,8 +60,20 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
             f"{ratio.in_words()}. First-stage F: {ratio.strength**2:,.1f}."
         )
 
-    def _report(self, level: float) -> Report:
-        report = super()._report(level)
+    def _answer(self, findings: list[Finding], wording: Wording) -> str:
+        late, moved = findings[0].estimate, abs(self._ratio(0.95).parts.value[1])
+        assert wording.measure is not None
+        change = with_interval(late)
+        if InstrumentRepeat.unstable(LATE(), self._repeats):
+            robust = f"robust {100 * late.level:g}% set: {self._ratio(late.level).in_words()}"
+            change = f"{change.partition(' ')[0]} ({robust})"
+        return (
+            f"If the {moved:.1%} whom {self._data.arm_name} moves {premise(findings[:1], wording)},"
+            f" {wording.measure(LATE())} among them would change by {change}."
+        )
+
+    def _new_report(self, level: float) -> Report:
+        report = super()._new_report(level)
         return report._replace(notes=[self._robust_line(level), *report.notes])
 
     def plot(
@@ -69,8 +81,8 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "robust" shows the `robust_set`. It and "effects" take a confidence `level`, while "compare"
-        and "flow" take an `estimand`.
+        "robust" shows the `robust_set`. "compare" and "flow" take an `estimand`. All three and
+        "effects" take a confidence `level`.
         """
         return self._plot(kind, estimand, level)
 
@@ -80,6 +92,7 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
 
         return super()._plots_at(level) | {"robust": robust}
 
-    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
+    def _robustness(self, page: Page, report: Report) -> None:
+        level = report.estimates[0].level
         page.say([self._robust_line(level)])
         page.figure(self.plot("robust", level=level), "The p-value of each value of the LATE")

@@ -8,6 +8,7 @@ from ...inference import (
     ATE,
     AbstractContrast,
     ArmMean,
+    DoseEffect,
     Estimand,
     OddsRatio,
     PolicyMeans,
@@ -19,6 +20,7 @@ from ...inference import (
     SurvivalRatio,
     bounds_of,
     is_built_in,
+    is_odds_ratio,
     label,
 )
 from ._data import History
@@ -28,7 +30,7 @@ _OF_RISKS = Risk | RiskDifference | Survival | SurvivalDifference | SurvivalRati
 
 
 def not_of_policies(estimand: Estimand) -> str | None:
-    if not is_built_in(estimand) or isinstance(estimand, _OF_MEANS | _OF_RISKS):
+    if not is_built_in(estimand) or isinstance(estimand, _OF_MEANS | _OF_RISKS | DoseEffect):
         return None
     return (
         f"{label(estimand)} is not a function of the policies' means. Use kdpe.ATE, kdpe.ArmMean, "
@@ -43,9 +45,14 @@ def undefined(estimand: Estimand, data: History, means: PolicyMeans) -> str | No
     name, outcome = label(estimand), data.roles["outcome"]
     if not (estimand.log_scale and isinstance(estimand, AbstractContrast)):
         return None
-    odds, at = isinstance(estimand, OddsRatio), getattr(estimand, "at", None)
+    odds, at = is_odds_ratio(estimand), getattr(estimand, "at", None)
     if odds and not 0 <= np.nanmin(data.outcome) <= np.nanmax(data.outcome) <= 1:
         return f"{name} needs an outcome between 0 and 1, and {outcome!r} is not. Use the ATE."
+    if isinstance(estimand, DoseEffect):
+        ends = np.array(estimand.means(means))
+        inside = ends.min() > 0 and not (odds and ends.max() >= 1)
+        reason = f"{name} is not defined: the curve is at {ends.round(3)}. Use the difference."
+        return None if inside else reason
     for policy in estimand.arms(means):
         mean = float(means.mean(policy) if at is None else means.risk(policy, at))
         mean = 1 - mean if isinstance(estimand, SurvivalRatio) else mean
@@ -66,8 +73,13 @@ def _has_events(data: History, policy: int, end: int) -> bool:
 
 
 def usual_estimands(data: History, means: PolicyMeans) -> list[Estimand]:
-    """At the end: each policy against the reference, then each by itself."""
+    """At the end: each policy against the reference, then each by itself.
+
+    A dose with no policy to compare has the effect between two usual doses.
+    """
     names = data.policies
+    if len(names) == 1 and means.dose is not None:
+        return [_between_quartiles(data), ArmMean(names[0])]
     pairs = [{"treated": name, "control": names[0]} for name in names[1:]]
     pairs = [{}] if len(names) == 2 else pairs
     if data.horizons:
@@ -79,6 +91,18 @@ def usual_estimands(data: History, means: PolicyMeans) -> list[Estimand]:
         contrasts = [kind(**pair) for pair in pairs for kind in kinds]
         each = [ArmMean(name) for name in names]
     return [e for e in contrasts if not undefined(e, data, means)] + each
+
+
+def _between_quartiles(data: History) -> DoseEffect:
+    """They are rounded. If most people have one dose, the others' median is the second."""
+    doses = data.given[0, data.weights > 0]
+    low, high = np.quantile(doses, [0.25, 0.75], method="nearest")
+    if low == high:
+        low, high = sorted([low, np.quantile(doses[doses != low], 0.5, method="nearest")])
+    digits = 1 - math.floor(math.log10(high - low))
+    ends = np.round([low, high], digits).clip(doses.min(), doses.max()).tolist()
+    low, high = (int(end) if float(end).is_integer() else end for end in ends)
+    return DoseEffect(treated=high, control=low)
 
 
 def bounds_for(estimand: Estimand, data: History) -> tuple[float, float]:

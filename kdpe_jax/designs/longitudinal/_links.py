@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Array
 
-from ...estimation import Carrier, Recipe, Sides, mean_nodes, padded_size
+from ...estimation import Carrier, Recipe, Sides, padded_size
 from ...flow import Link
 from ...inference import KernelWeights
 from ...nuisance import Predictions
@@ -28,14 +28,11 @@ def link_name(data: History, course: int, end: int, t: int) -> str:
 
 
 def _carrier(data: History, predictions: Predictions) -> Carrier:
-    if data.two_values:
-        return Carrier(np.array(data.two_values))
     last, seen = data.periods - 1, data.observed & (data.weights > 0)
     means = [predictions[means_key(course, last)] for course in data.courses]
     extremes = np.array([f(one) for one in means for f in (np.min, np.max)])
-    return Carrier(
-        *mean_nodes(data.outcome[seen], means[0][last, 0, seen], data.weights[seen], extremes)
-    )
+    fitted = means[0][last, 0, seen]
+    return Carrier.of(data.two_values, data.outcome[seen], fitted, data.weights[seen], extremes)
 
 
 class Links:
@@ -87,4 +84,4 @@ class Links:
     ) -> Sides:
         masses, is_dose = masses * self.data.at_risk(t), not self.data.choices[t]
         learned = weight_features(step, masses, readout, self.kernel, is_dose)
-        return self._sides[course, t].with_learned(learned, self.kernel)
+        return self._sides[course, t].with_learned(learned, self.kernel, readout.basis.shape[-1])

@@ -90,7 +90,7 @@ class _PolicyFit(Result[PolicyRepeat]):
         """
         return self._repeats[0].support.table()
 
-    def weights(self) -> pd.DataFrame:
+    def policy_weights(self) -> pd.DataFrame:
         """Each person's inverse-probability weight, untruncated, for each policy and period.
 
         It is 0 once they have strayed or left. The flow never divides by these.
@@ -114,7 +114,7 @@ class _PolicyFit(Result[PolicyRepeat]):
 
 class LongitudinalFit(_PolicyFit):
     """Debiased means under policies, made by `kdpe.fit_longitudinal` or `kdpe.load`. Print it for
-    the report.
+    a summary.
 
     Its estimands are `kdpe.ATE()` and its like with policies for levels,
     `kdpe.RiskDifference(at=...)` and its like with periods for times, or any function of
@@ -128,7 +128,7 @@ class LongitudinalFit(_PolicyFit):
 
     _repeat_type = LongitudinalRepeat
 
-    def risks(self, *, level: float = 0.95) -> pd.DataFrame:
+    def curves(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each `policy` and `period`, with the `risk` of the event by then.
 
         `low` to `high` is the interval in one period. `band_low` to `band_high` covers that
@@ -149,25 +149,30 @@ class LongitudinalFit(_PolicyFit):
 
     def plot(
         self,
-        kind: Literal["effects", "risks", "compare", "overlap", "learners", "flow"] | None = None,
+        kind: Literal["curves", "effects", "compare", "overlap", "learners", "flow"] | None = None,
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
     ) -> "Figure":
-        """A matplotlib figure: the `risks`, a plot of `summary` or `compare`, or a diagnostic.
+        """A matplotlib figure: the `curves`, a plot of `summary` or `compare`, or a diagnostic.
 
-        The default is "risks" under events, and otherwise "effects". Those take a confidence
-        `level`, while "compare" and "flow" take an `estimand`.
+        The default is "curves" under events, and otherwise "effects". "compare" and "flow" take an
+        `estimand`. All four take a confidence `level`.
         """
-        kind = kind or ("risks" if self._data.horizons else "effects")
+        kind = kind or ("curves" if self._data.horizons else "effects")
         return self._plot(kind, estimand, level)
 
     def _curves(self) -> list[str]:
-        return ["risks"] if self._data.horizons else []
+        return ["curves"] if self._data.horizons else []
+
+    _E_VALUE = (
+        f"{_PolicyFit._E_VALUE} Here the treatment is a whole policy, so that is the strength of "
+        "confounding over all periods together."
+    )
 
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         return super()._plots_at(level) | {
-            "risks": lambda figure: draw_risks(figure, self.risks(level=level), level)
+            "curves": lambda figure: draw_risks(figure, self.curves(level=level), level)
         }
 
     def _plots(self) -> dict[str, _Draw]:
@@ -182,10 +187,10 @@ class LongitudinalFit(_PolicyFit):
 
 class DoseFit(_PolicyFit):
     """Debiased means under policies for a dose, made by `kdpe.fit_dose` or `kdpe.load`. Print it
-    for the report.
+    for a summary.
 
-    Its estimands are `kdpe.ATE()` and its like, with policies for levels, or any function of
-    `PolicyMeans`.
+    Its estimands are `kdpe.ATE()` and its like, with policies for levels, `kdpe.DoseEffect`, or
+    any function of `PolicyMeans`.
 
     Examples:
         >>> list(dose.curve([0, 1]))[:5]
@@ -226,8 +231,8 @@ class DoseFit(_PolicyFit):
     ) -> "Figure":
         """A matplotlib figure: the `curve`, a plot of `summary` or `compare`, or a diagnostic.
 
-        The default is "curve" if the fit has one. That and "effects" take a confidence `level`,
-        while "compare" and "flow" take an `estimand`.
+        The default is "curve" if the fit has one. "compare" and "flow" take an `estimand`.
+        Those three and "effects" take a confidence `level`.
         """
         return self._plot(
             kind or ("effects" if self._data.pairs is None else "curve"), estimand, level

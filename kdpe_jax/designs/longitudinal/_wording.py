@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...estimation import Recipe, Wording, kernel_notes, rows_line, some_names
+from ...inference import DoseEffect
 from ._cautions import Support
 from ._data import History
 
@@ -39,16 +40,31 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
     policies, censored = some_names(list(map(str, data.policies))), " or of censoring" * bool(lost)
     mean = "risk of the event" if data.horizons else f"mean of {outcome}"
+    done = f"had another dose of {span}" if is_dose else f"followed a policy for {span}"
+    curve = ", and the natural cubic spline nearest to its curve by dose," * (
+        data.pairs is not None
+    )
+    of_risks = bool(data.horizons) or data.two_values == (0, 1)
+
+    def measure(estimand: object) -> str:
+        if data.horizons:
+            return f"the risk of the event by period {data.labels[-1]}"
+        own = f"risk of {outcome} = {(data.events or (0, 1))[1]}" if of_risks else mean
+        return f"the {'smoothed ' * isinstance(estimand, DoseEffect)}{own}"
+
     return Wording(
         f"{title} on {outcome}",
         lines,
         kernel_notes(recipe),
         of_policies=True,
         of_regressions=True,
-        question=f"What would the {mean} be if everyone followed a policy for {span}?",
-        method=f"We estimated the {mean} under each policy for {span} ({policies}) by "
+        question=f"What would the {mean} be if everyone {done}?",
+        method=f"We estimated the {mean} under each policy for {span} ({policies}){curve} by "
         f"regression{', a period at a time' * (data.periods > 1)}, assuming positivity and no "
         f"unmeasured confounding of treatment{censored}. We adjusted for {_adjusted(data)}.",
+        exposure=span,
+        measure=measure,
+        of_risks=of_risks,
     )
 
 

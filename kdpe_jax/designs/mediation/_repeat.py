@@ -16,6 +16,7 @@ from ...estimation import (
     adjustment,
     kernel_notes,
     outcome_line,
+    outcome_wording,
     pooled_estimate,
     some_names,
     study_lines,
@@ -141,8 +142,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         lines = study_lines(data, [outcome_line(data)])
         assumptions = [
             f"Y(a, M(b)) is the mean of {data.roles['outcome']} had everyone's {data.arm_name} "
-            f"been a, with {names} as under b. An indirect and a direct effect under different "
-            "levels add up to the total, ATE.",
+            f"been a, with {names} as under b.",
             f"Assumed, even in a trial: the covariates hold every common cause of any two of "
             f"treatment, mediator{'s' * bool(data.mediators.sources[1:])} and outcome; and the "
             "treatment changes no common cause of mediator and outcome.",
@@ -158,4 +158,5 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
             method=f"We estimated the natural direct effects of {effect}, and the indirect ones "
             f"through {names}, {adjustment(data)} We assumed that the treatment affects no "
             "confounder of mediator and outcome.",
+            **outcome_wording(data),
         )

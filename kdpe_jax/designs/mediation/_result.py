@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from ...estimation import Estimate
-from ...inference import Estimand
-from ...reporting import draw_overlap
+from ...estimation import Estimate, Wording, some_names
+from ...inference import ATE, ControlledDirectEffect, DirectEffect, Estimand, IndirectEffect
+from ...reporting import Finding, alike, draw_overlap, premise, with_interval
 from ...results import PlanResult
 from ._plan import place_of
 from ._repeat import MediationRepeat
@@ -20,7 +20,7 @@ _Kind = Literal["effects", "compare", "overlap", "mediators", "balance", "learne
 
 class MediationFit(PlanResult[MediationRepeat]):
     """Debiased direct and indirect effects, made by `kdpe.fit_mediation` or `kdpe.load`. Print it
-    for the report.
+    for a summary.
 
     Its estimands are `DirectEffect`, `IndirectEffect`, `ControlledDirectEffect`, `ShareMediated`,
     `ATE` and the ratios for the total, or any function of `MediationMeans`. With repeated
@@ -51,10 +51,34 @@ class MediationFit(PlanResult[MediationRepeat]):
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "mediators" is the overlap given the mediators too. "effects" takes a confidence `level`,
-        while "compare" and "flow" take an `estimand`.
+        "mediators" is the overlap given the mediators too. "compare" and "flow" take an `estimand`.
+        They and "effects" take a confidence `level`.
         """
         return self._plot(kind, estimand, level)
+
+    def _answer(self, findings: list[Finding], wording: Wording) -> str:
+        kinds = ATE(), IndirectEffect(), DirectEffect()
+        totals, *parts = (alike(kind, findings) for kind in kinds)
+        if len(totals) > 1 or wording.measure is None:
+            return super()._answer(totals, wording)
+        total, indirect, direct = (with_interval(one[0].estimate) for one in (totals, *parts))
+        names = some_names(self._repeats[0].data.mediators.sources)
+        return (
+            f"If {self._everyone} {premise(totals, wording)}, {wording.measure(ATE())} would "
+            f"change by {total}. Of that, {indirect} runs through {names}, and {direct} does not."
+        )
+
+    def _is_main(self, first: Estimand, estimand: Estimand) -> bool:
+        natural = isinstance(estimand, IndirectEffect | DirectEffect)
+        if natural and (estimand.log_scale or estimand.under is not None):
+            return False
+        return natural or isinstance(estimand, ATE | ControlledDirectEffect)
+
+    _E_VALUE = (
+        "An E-value is the risk ratio, with both sides, that an unmeasured confounder would need "
+        "to explain an effect away. For the ATE those sides are treatment and outcome. For the "
+        "other effects they are mediator and outcome, and the E-value is approximate."
+    )
 
     def _plotted(self, level: float) -> list[Estimate]:
         """A share is in other units."""

@@ -1,6 +1,4 @@
-"""Checks of a fit: overlap and E-values."""
-
-from typing import NamedTuple
+"""Checks of a fit's overlap."""
 
 import numpy as np
 
@@ -10,21 +8,6 @@ from ...estimation import (
 )
 from ...flow import Density, Outcome
 from ...tables import Outcomes
-
-
-class EValue(NamedTuple):
-    """The E-value of the estimate, and of the end of its interval nearer to no effect."""
-
-    estimate: float
-    interval: float
-
-
-def e_value_of(ratio: float, low: float, high: float) -> EValue:
-    def of(value: float) -> float:
-        value = max(value, 1 / value)
-        return float(value + np.sqrt(value * (value - 1)))
-
-    return EValue(of(ratio), of(float(np.clip(1, low, high))))
 
 
 def unsupported(density: Density) -> np.ndarray:

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ..._support import Caution, IntervalWarning
@@ -20,7 +19,6 @@ from ...estimation import (
     errors_of_sum,
     failures,
     features_of_weights,
-    mean_nodes,
     padded_size,
     pool,
 )
@@ -81,19 +79,13 @@ def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
         weights = np.stack([1 / reach_of(repeat.predictions)[:, arm]] * 2)
         learned = features_of_weights(weights, masses * seen, masses, kernel)[..., None]
         learned = (learned * whitened[None, :, None]).reshape(2, data.rows, -1)
-        if data.two_values:
-            carrier = Carrier(np.array(data.two_values))
-        else:
-            carrier = Carrier(*mean_nodes(outcome[seen], means[seen], masses[seen], means))
+        carrier = Carrier.of(data.two_values, outcome[seen], means[seen], masses[seen], means)
         sides = Sides.of(
             recipe.features["covariates"], np.flatnonzero(seen), size, np.arange(data.rows)
         )
-        fixed = jax.device_put(np.asarray(whitened.shape[1]))
-        sides = sides._replace(records=dataclasses.replace(sides.records, fixed=fixed))
+        sides = sides.with_learned(learned, kernel, whitened.shape[1])
         parts = np.stack([means] * 2), outcome, repeat.weights, None, 0 * outcome
-        links[f"projection (arm {arm + 1})"] = sides.with_learned(learned, kernel).link(
-            carrier, *parts
-        )
+        links[f"projection (arm {arm + 1})"] = sides.link(carrier, *parts)
     return run_links(links, recipe.options, errors=repeat.errors, aligned=recipe.compact)
 
 

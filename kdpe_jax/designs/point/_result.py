@@ -1,6 +1,5 @@
 """The object that `fit` returns."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,7 +9,16 @@ import pandas as pd
 from jaxtyping import Array
 
 from ..._support import announce
-from ...estimation import Null, balance_table, check_clip, computing, one_number, overlap_table
+from ...estimation import (
+    EValue,
+    Null,
+    balance_table,
+    check_clip,
+    computing,
+    e_value_of,
+    one_number,
+    overlap_table,
+)
 from ...flow import Density, compiled_quickly
 from ...inference import (
     ATE,
@@ -19,15 +27,14 @@ from ...inference import (
     Gradient,
     KernelWeights,
     LinkFit,
-    RiskRatio,
     record_weights,
 )
-from ...reporting import Page, draw_balance, draw_overlap
+from ...reporting import Page, Report, draw_balance, draw_overlap
 from ...results import Result
-from ...tables import NotEstimable, Outcomes, as_names
+from ...tables import Outcomes, as_names
 from ._compare import compare_methods
 from ._confounding import Sensitivity, benchmark_table, joint_estimate, require_mean_effect
-from ._diagnostics import EValue, e_value_of, unsupported
+from ._diagnostics import unsupported
 from ._heterogeneity import Heterogeneity, points_of
 from ._projection import projected, terms_of
 from ._repeat import PointRepeat
@@ -38,7 +45,7 @@ if TYPE_CHECKING:
 
 
 class Fit(Result[PointRepeat]):
-    """A debiased distribution, made by `kdpe.fit` or `kdpe.load`. Print it for the report.
+    """A debiased distribution, made by `kdpe.fit` or `kdpe.load`. Print it for a summary.
 
     With repeated cross-fitting, estimates average over the splits, while `density` and the
     diagnostics describe the first.
@@ -128,13 +135,8 @@ class Fit(Result[PointRepeat]):
 
         For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
         """
-        data = self._data
-        if data.binary:
-            ratio = self.estimate(RiskRatio(treated=treated, control=control), level=level)
-            return e_value_of(ratio.value, *ratio.ci)
-        effect = self.estimate(ATE(treated=treated, control=control), level=level)
-        spread = np.sqrt(np.cov(data.outcome[data.observed], aweights=data.weights[data.observed]))
-        return e_value_of(*np.exp(0.91 * np.array([effect.value, *effect.ci]) / spread))
+        effect, data = ATE(treated=treated, control=control), self._data
+        return e_value_of(effect, data, data.binary, functools.partial(self.estimate, level=level))
 
     def sensitivity(
         self,
@@ -254,20 +256,21 @@ class Fit(Result[PointRepeat]):
         kind: Literal["effects", "compare", "overlap", "balance", "learners", "flow"] = "effects",
         *,
         estimand: Estimand | None = None,
+        level: float = 0.95,
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "compare" and "flow" take an `estimand`.
+        "compare" and "flow" take an `estimand`. They and "effects" take a confidence `level`.
         """
-        return super().plot(kind, estimand=estimand)
+        return self._plot(kind, estimand, level)
 
-    def _robustness(self, page: Page, estimand: Estimand, level: float) -> None:
+    def _robustness(self, page: Page, report: Report) -> None:
+        estimand, level = report.findings[0].estimand, report.estimates[0].level
         bounds = self.sensitivity(estimand, level=level)
+        page.say([f"For {report.estimates[0].name}:"] * (len(self._data.levels) > 2))
         page.say(bounds._lines())
         page.figure(bounds.plot(), "The bound on the effect, by a confounder's two strengths")
-        with contextlib.suppress(NotEstimable):
-            found = self.e_value(treated=self._data.levels[1], level=level)
-            page.say([f"E-value: {found.estimate:.2f}, and {found.interval:.2f} for the interval."])
+        super()._robustness(page, report)
         if not self._data.observed[self._data.weights > 0].all():
             tipping = self.tipping_point(estimand, level=level)
             page.say(tipping._lines())

@@ -1,6 +1,5 @@
 """How far missing outcomes would have to differ from like observed ones to change a conclusion."""
 
-import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import Estimate, pooled_estimate
+from ...estimation import Estimate, pooled_estimate, wald_interval, wald_p_value
 from ...inference import ATE, ArmMeans, Estimand, OddsRatio, RiskRatio, label
 from ...reporting import draw_tipping, paragraphs
 from ...tables import Outcomes
@@ -124,10 +123,9 @@ def tipping_table(
         "ij,ijk,ik->i", slopes, means.covariance[places[..., None], places[:, None]], slopes
     )
     value = np.where(estimate._log_scale & (value <= 0), np.nan, value)
-    entries = estimate._entries * len(value)
-    grid = dataclasses.replace(
-        estimate, value=value, covariance=np.diag(variances), _entries=entries
-    )
-    columns = {"value": value, "se": grid.se, "low": grid.ci[0], "high": grid.ci[1]}
+    se, (entry,) = np.sqrt(variances), estimate._entries
+    low, high = wald_interval(value, se, entry.log_scale, estimate._multiple).clip(*entry.bounds)
+    p_value = wald_p_value(value, se, entry.log_scale, entry.null, estimate._freedom)
+    columns = {"value": value, "se": se, "low": low, "high": high, "p_value": p_value}
     index = pd.MultiIndex.from_product([shifts, shifts], names=["treated", "control"])
-    return pd.DataFrame(columns | {"p_value": grid.p_value, "converged": means.converged}, index)
+    return pd.DataFrame(columns | {"converged": means.converged}, index)

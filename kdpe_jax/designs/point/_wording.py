@@ -7,6 +7,7 @@ from ...estimation import (
     compared_levels,
     kernel_notes,
     outcome_line,
+    outcome_wording,
     study_lines,
 )
 from ...tables import Outcomes
@@ -27,4 +28,5 @@ def point_wording(data: Outcomes, recipe: Recipe) -> Wording:
         notes,
         question=f"How would {outcome} change on average if {compared_levels(data)}?",
         method=f"We estimated the average effect of {effect}, {adjustment(data)}",
+        **outcome_wording(data),
     )

@@ -39,7 +39,7 @@ def curve_table(
     data, tables, cautions = repeats[0].data, [], []
     times = usual_times(data) if times is None else np.unique(as_times(times))
     if not len(times):
-        raise ValueError("times is empty. Give at least one, or leave it out.")
+        raise ValueError("at is empty. Give at least one time, or leave it out.")
     for arm, name in enumerate(data.levels):
         estimand: Any = functools.partial(_of_level, level=name, times=times, survival=survival)
         estimand.__name__ = f"the curve of level {name!r}"

@@ -49,7 +49,7 @@ _Plot = Literal[
 
 
 class SurvivalFit(Result[SurvivalRepeat]):
-    """Debiased curves, made by `kdpe.fit_survival` or `kdpe.load`. Print it for the report.
+    """Debiased curves, made by `kdpe.fit_survival` or `kdpe.load`. Print it for a summary.
 
     Its estimands are `kdpe.RiskDifference(at=...)` and its like, or any function of `Curves`. Where
     a method needs one and none is given, it is the report's first. With repeated cross-fitting,
@@ -67,7 +67,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
         return self._repeats[0].data
 
     def curves(
-        self, times: Any = None, *, survival: bool = False, level: float = 0.95
+        self, at: Any = None, *, survival: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """A row for each `arm`, `cause` and `time`, with the `risk` of that cause by then.
 
@@ -75,12 +75,12 @@ class SurvivalFit(Result[SurvivalRepeat]):
         and cause's curve at all of these times at once. `at_risk` counts the arm's own people.
 
         Args:
-            times: Default: up to about fifty, for as long as each arm has ten people at risk.
+            at: The times. Default: up to about fifty, while each arm has ten people at risk.
             survival: Give the chance of no event of any cause, in a column `survival`.
             level: The confidence level.
         """
         with computing():
-            table, cautions = curve_table(self._repeats, times, survival, level)
+            table, cautions = curve_table(self._repeats, at, survival, level)
         announce(cautions)
         return table
 
@@ -194,8 +194,8 @@ class SurvivalFit(Result[SurvivalRepeat]):
         """A matplotlib figure: the adjusted curves with their bands and the numbers at risk, a
         forest plot of `summary` or `compare`, or one of the diagnostics.
 
-        "curves" is "survival" under one cause, and each cause's "risk" under several. These and
-        "effects" take a confidence `level`, while "compare" and "flow" take an `estimand`.
+        "curves" is "survival" under one cause, and each cause's "risk" under several. "compare" and
+        "flow" take an `estimand`. All of those and "effects" take a confidence `level`.
         """
         return self._plot(kind, estimand, level)
 

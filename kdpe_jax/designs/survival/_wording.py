@@ -1,5 +1,7 @@
 """What the report says of this design."""
 
+from typing import Any
+
 import numpy as np
 
 from ...estimation import Recipe, Wording, adjustment, compared_levels, kernel_notes, study_lines
@@ -22,15 +24,23 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
             f"Delayed entry by {roles['entry']}: no event is counted before a level's first entry "
             f"({', '.join(first)}). Curves are of all who could have entered, had they lasted."
         )
-    notes = [f"Intervals of time: {len(data.ends)}.", *kernel_notes(recipe)]
+
+    def measure(estimand: Any) -> str:
+        cause = data.causes[0] if estimand.cause is None else estimand.cause
+        return f"the risk of {roles['event']} = {cause} by {roles['time']} = {estimand.at:g}"
+
     effect = f"{data.arm_name} on the time to {roles['event']}"
     late = " Entry was taken as independent in the same way." * (data.entry is not None)
     return Wording(
         f"Effect of {effect}",
         study_lines(data, lines),
-        notes,
+        kernel_notes(recipe),
         question=f"How would the risk of {roles['event']} change if {compared_levels(data)}?",
         method=f"We estimated the effect of {effect}, from hazards in {len(data.ends)} intervals, "
         f"{adjustment(data)} Censoring was taken as independent of events, given those covariates "
         f"and the treatment.{late}",
+        exposure=data.arm_name,
+        measure=measure,
+        of_risks=True,
+        grid=f"; {len(data.ends)} intervals of time",
     )

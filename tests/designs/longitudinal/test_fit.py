@@ -41,12 +41,12 @@ def dose():
 
 def test_a_long_table_gives_the_same_numbers(fit):
     long = quick_fit(lengthened(TABLE), LONG, **OPTIONS)
-    pd.testing.assert_frame_equal(long.risks(), fit.risks())
+    pd.testing.assert_frame_equal(long.curves(), fit.curves())
     assert long.influence().index[0] == 100
 
 
 def test_risks_rise_within_their_bands_and_the_estimands_read_them(fit):
-    risks = fit.risks().set_index(["policy", "period"])
+    risks = fit.curves().set_index(["policy", "period"])
     assert risks["risk"].groupby("policy").is_monotonic_increasing.all()
     assert (
         risks[["band_low", "low", "risk", "high", "band_high"]].diff(axis=1).iloc[:, 1:] > 0
@@ -86,7 +86,7 @@ def test_other_estimands_are_refused(fit, estimand, message):
 
 
 def test_the_followers_are_counted(fit):
-    overlap, weights = fit.overlap().loc["always"], fit.weights()["always"]
+    overlap, weights = fit.overlap().loc["always"], fit.policy_weights()["always"]
     follows = (TABLE[["A1", "A2", "A3"]] == 1).cumprod(axis=1)
     assert overlap["followers"].tolist() == follows.sum().tolist()
     assert overlap["at_risk"].tolist() == TABLE[["A1", "A2", "A3"]].count().tolist()
@@ -96,7 +96,7 @@ def test_the_followers_are_counted(fit):
 
 
 def test_saved_and_pickled_fits_hold_no_code_and_answer_alike(fit, dose, tmp_path):
-    for result, table, estimand in ((fit, "risks", DIFFERENCE), (dose, "curve", kdpe.ATE())):
+    for result, table, estimand in ((fit, "curves", DIFFERENCE), (dose, "curve", kdpe.ATE())):
         result.save(tmp_path / "fit")
         assert b"when_high" not in (tmp_path / "fit").read_bytes()
         loaded = pickle.loads(pickle.dumps(kdpe.load(tmp_path / "fit")))
@@ -128,7 +128,7 @@ def test_a_subgroup_is_near_a_fit_of_its_rows_and_the_bootstrap_near_the_error()
 def test_a_flow_that_is_cut_short_says_so_everywhere():
     with pytest.warns(kdpe.ConvergenceWarning, match=r"period 3 \(policy 1 by 3\) flow did not"):
         fit = quick_fit(cohort(), at=3, stop=0.0)
-    assert not (fit.converged or fit.risks()["converged"].any()) and "DID NOT" in str(fit)
+    assert not (fit.converged or fit.curves()["converged"].any()) and "DID NOT" in str(fit)
 
 
 def test_a_classifier_learns_the_earlier_periods_means_only_with_weights():
@@ -155,6 +155,20 @@ def test_the_curve_is_its_polynomial_and_stays_among_the_doses(dose):
     assert ((whole["band_low"] < truth) & (truth < whole["band_high"])).all()
     with pytest.raises(ValueError, match="within those that were seen"):
         dose.curve([9])
+
+
+def test_two_doses_are_compared_on_the_curve_and_answer_a_study_with_no_policy(dose):
+    low, high = dose.curve([0, 1], degree=2)["mean"]
+    both = [
+        kdpe.DoseEffect(treated=1, control=0, degree=2, scale=s) for s in ("difference", "ratio")
+    ]
+    assert dose.estimate(both).value == pytest.approx([high - low, high / low])
+    with pytest.raises(ValueError, match="Use the difference"):
+        dose.estimate(kdpe.DoseEffect(treated=1, control=-2, scale="ratio"))
+    with pytest.raises(ValueError, match="two different doses"):
+        dose.estimate(kdpe.DoseEffect(treated="up"))
+    row = quick_dose_fit(doses(), policies={}).summary().iloc[0]
+    assert row.name == "DoseEffect(treated=0.8, control=-0.8)" and row.low < 1.6 < row.high
 
 
 def test_a_policy_that_leaves_the_support_is_named():

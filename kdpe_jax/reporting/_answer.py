@@ -1,0 +1,84 @@
+"""A study's answer as a sentence, in the user's own labels."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+from ..estimation import Estimate, Wording
+from ..inference import ATE, AbstractContrast, ArmMean, DoseEffect, Estimand, Risk, RiskDifference
+
+
+class Finding(NamedTuple):
+    estimand: Estimand
+    estimate: Estimate
+
+
+def number(value: float, se: float, sign: str = "") -> str:
+    """As many decimals as show two digits of the standard error, and one more near rounding."""
+    if not (math.isfinite(value) and 1e-7 < se < 1e10 and abs(value) < 1e15):
+        return f"{value:{sign}.4g}"
+    return f"{value:{sign},.{max(0, 1 - math.floor(math.log10(se / 3)))}f}"
+
+
+def with_interval(estimate: Estimate, sign: str = "+") -> str:
+    low, high = (number(end, estimate.se) for end in estimate.ci)
+    value = number(estimate.value, estimate.se, sign)
+    return f"{value} ({100 * estimate.level:g}% interval {low} to {high})"
+
+
+def from_and_to(finding: Finding, findings: Sequence[Finding]) -> str:
+    """The two means or risks of a difference, if they are among the `findings`."""
+    contrast, effect = finding
+    if not isinstance(contrast, ATE | RiskDifference):
+        return ""
+
+    def of(level: Hashable) -> Estimand:
+        if isinstance(contrast, ATE):
+            return ArmMean(level)
+        return Risk(level, at=contrast.at, cause=contrast.cause)
+
+    wanted = [of(level) for level in reversed(effect._entries[0].levels or ())]
+    ends = [number(e.value, effect.se) for one in wanted for own, e in findings if own == one]
+    return "from {} to {}".format(*ends) if len(ends) == 2 else ""
+
+
+def alike(first: Estimand, findings: Sequence[Finding]) -> list[Finding]:
+    """The contrasts that differ from `first` in their levels alone."""
+
+    def kind(estimand: Any) -> Any:
+        return dataclasses.replace(estimand, treated=None, control=None)
+
+    return [f for f in findings if type(f.estimand) is type(first) and kind(f[0]) == kind(first)]
+
+
+def premise(findings: Sequence[Finding], wording: Wording) -> str:
+    """Such as "had drug = low or high rather than none", for contrasts with one reference."""
+    treated, controls = zip(*(f.estimate._entries[0].levels or () for f in findings), strict=True)
+    verb, quote = f"had {wording.exposure} =", ""
+    if wording.of_policies and not isinstance(findings[0].estimand, DoseEffect):
+        verb, quote = "followed", '"'
+    *others, last, control = (f"{quote}{level}{quote}" for level in (*treated, controls[0]))
+    return f"{verb} {' or '.join(filter(None, [', '.join(others), last]))} rather than {control}"
+
+
+def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
+    """What the first finding says, with any others of its kind."""
+    first, effect = findings[0]
+    if wording.measure and wording.of_policies and isinstance(first, ArmMean | Risk):
+        measure, value = wording.measure(first), with_interval(effect, "")
+        return f'If {who} followed "{first.level}", {measure} would be {value}.'
+    if wording.measure is None or not isinstance(first, AbstractContrast):
+        whole = isinstance(effect.value, float)
+        return f"{effect.name} is {with_interval(effect, '')}." if whole else ""
+    several = alike(first, findings)
+    start = f"If {who} {premise(several, wording)}, {wording.measure(first)} would change by"
+    if len(several) == 1:
+        ends = from_and_to(findings[0], findings)
+        return f"{start} {with_interval(effect)}{', ' * bool(ends)}{ends}."
+    ordered = sorted((finding.estimate for finding in several), key=lambda found: found.value)
+    least, most = (
+        f"{number(e.value, e.se, '+')} ({(e._entries[0].levels or [''])[0]})"
+        for e in (ordered[0], ordered[-1])
+    )
+    return f"{start} between {least} and {most}. The table has each interval."

@@ -1,0 +1,98 @@
+"""What every fit prints and writes for its readers, and the hooks by which a design adds to it."""
+
+import abc
+import contextlib
+import functools
+import os
+import warnings
+
+from .._support import KDPEWarning, atomically, require_writable
+from ..estimation import Wording, computing, e_value_of
+from ..inference import ATE, AbstractScaledContrast, Estimand, RiskDifference
+from ..reporting import Finding, Page, Report, answer_of, build_report
+from ..tables import NotEstimable
+from ._document import document
+from ._plotted import AbstractPlotted
+
+
+class AbstractReported(AbstractPlotted):
+    @property
+    @abc.abstractmethod
+    def warnings(self) -> tuple[str, ...]: ...
+
+    def details(self, *, level: float = 0.95) -> str:
+        """The printed summary in full, with every usual estimate and the solver's figures."""
+        return self._report(level).text()
+
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+        """Write one HTML file for a reader: the question, baseline characteristics, effects, other
+        methods, overlap, sensitivity, and a methods paragraph to adapt. It holds nobody's row.
+        """
+        require_writable(path)
+        # They are all in the file.
+        with warnings.catch_warnings(action="ignore", category=KDPEWarning):
+            text = document(self, level)
+        with atomically(path) as file:
+            file.write(text.encode())
+
+    def __repr__(self) -> str:
+        return self._summary(0.95, "fit.details()").text()
+
+    def _repr_html_(self) -> str:
+        return self._summary(0.95, "fit.details()").html()
+
+    def _summary(self, level: float, more: str) -> Report:
+        report = self._report(level)
+        return report.summary(functools.partial(self._is_main, report.findings[0].estimand), more)
+
+    @functools.cached_property
+    def _reports(self) -> dict[float, Report]:
+        return {}
+
+    def _report(self, level: float) -> Report:
+        if not isinstance(level, float) or level not in self._reports:
+            self._reports[level] = self._new_report(level)
+        return self._reports[level]
+
+    def _new_report(self, level: float) -> Report:
+        with computing():
+            estimands = self._repeats[0].default_estimands()
+            found = [Finding(estimand, self._estimate(estimand, level)) for estimand in estimands]
+            return build_report(self._repeats, self._settings, found, self._answer, self.warnings)
+
+    def _answer(self, findings: list[Finding], wording: Wording) -> str:
+        return answer_of(findings, wording, self._everyone)
+
+    @property
+    def _everyone(self) -> str:
+        return "everyone" + " in the subgroup" * bool(self._settings.subgroup)
+
+    def _is_main(self, first: Estimand, estimand: Estimand) -> bool:
+        """Whether it stays in the summary when the rest do not fit."""
+        return type(estimand) is type(first)
+
+    def _curves(self) -> list[str]:
+        """The kinds of plot that the report shows beside its effects."""
+        return []
+
+    def _robustness(self, page: Page, report: Report) -> None:
+        """By default, the E-values of the main differences."""
+        first, data, rows = report.findings[0].estimand, self._repeats[0].data, []
+        estimate = functools.partial(self._estimate, level=report.estimates[0].level)
+        for estimand, found in report.findings:
+            has_ratio = isinstance(estimand, ATE | RiskDifference | AbstractScaledContrast)
+            if has_ratio and self._is_main(first, estimand):
+                with contextlib.suppress(NotEstimable):
+                    values = e_value_of(estimand, data, report.wording.of_risks, estimate)
+                    rows.append([found.name, *(f"{value:.2f}" for value in values)])
+        if not rows:
+            page.say(["There is no E-value, since no ratio of the main effects is defined."])
+            return
+        rough = " A difference of d standard deviations counts as a ratio of exp(0.91 d)."
+        page.say([self._E_VALUE + rough * (not report.wording.of_risks)])
+        page.rows(["", "E-value", "For the interval"], *rows)
+
+    _E_VALUE = (
+        "An E-value is the risk ratio, with both treatment and outcome, that an unmeasured "
+        "confounder would need to explain an effect away."
+    )
