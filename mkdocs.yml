@@ -4,31 +4,46 @@ theme:
   font: false
 nav:
   - index.md
-  - analysis.md
-  - sensitivity.md
-  - survival.md
-  - longitudinal.md
-  - dose.md
-  - mediation.md
-  - instrument.md
-  - files.md
-  - method.md
-  - survival-method.md
-  - longitudinal-method.md
-  - pathway-method.md
-  - extending.md
-  - tuning.md
-  - simulation.md
-  - migrating.md
-  - benchmarks.md
-  - paper.md
-  - architecture.md
-  - api.md
+  - choosing.md
+  - Guides:
+      - treatment.md
+      - survival.md
+      - longitudinal.md
+      - dose.md
+      - mediation.md
+      - instrument.md
+      - sensitivity.md
+      - report.md
+  - Notebooks:
+      - notebooks/nhefs.ipynb
+      - notebooks/estimand.ipynb
+      - notebooks/tuning.ipynb
+      - notebooks/paper.ipynb
+  - Reference:
+      - glossary.md
+      - analysis.md
+      - files.md
+      - migrating.md
+      - extending.md
+      - tuning.md
+      - simulation.md
+      - api.md
+  - Methods and evidence:
+      - method.md
+      - survival-method.md
+      - longitudinal-method.md
+      - pathway-method.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
 markdown_extensions:
   - pymdownx.superfences
   - tables
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      cache: false
   - mkdocstrings:
       handlers:
         python:

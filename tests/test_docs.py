@@ -3,30 +3,42 @@
 import doctest
 import inspect
 import re
-from pathlib import Path
+import warnings
 
 import jax
+import pandas as pd
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kdpe_jax as kdpe
 from kdpe_jax.flow._compile import keep_traces
+from tests.manual import PAGES, examples, printed_by
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
-}
+NUMBER = r"[-+]?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
+
+
+def assert_alike(printed, shown):
+    """The same words. Numbers may move a little with the learners' own versions."""
+    assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", shown).split()
+    new, old = (
+        pd.Series([float(n.replace(",", "")) for n in re.findall(NUMBER, text)], dtype=float)
+        for text in (printed, shown)
+    )
+    nearby = old.abs().rolling(5, center=True, min_periods=1).max()
+    assert ((new - old).abs() <= 0.1 * nearby).all(), "Run python -m tests.manual.\n" + printed
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_examples_run(page, capsys):
-    names = {"__name__": "example"}
-    for block in PAGES[page]:
-        exec(compile(block, page, "exec"), names)
-    printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b|NOT CONVERGE", printed)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, whole = {"__name__": "example"}, ""
+    for example in examples(PAGES[page]):
+        if "Warning:" in (example["shown"] or ""):  # The page is teaching how to read it.
+            warnings.simplefilter("ignore", kdpe.KDPEWarning)
+        whole += (printed := printed_by(example, names))
+        if example["shown"] is not None:
+            assert_alike(printed, example["shown"])
+    assert re.search(r"\d\.\d", whole) and not re.search(r"\bnan\b|NOT CONVERGE", whole)
 
 
 ROOMS = (kdpe, kdpe.flow, kdpe.inference, kdpe.baselines, kdpe.dgps, kdpe.learners)
@@ -36,7 +48,7 @@ EXPORTED = {name: getattr(room, name) for room in ROOMS for name in room.__all__
 @pytest.fixture(scope="module")
 def start():
     names = {}
-    exec(PAGES["api.md"][0], names)
+    printed_by(examples(PAGES["api.md"])[0], names)
     return names
 
 
@@ -58,6 +70,6 @@ def same_cache():
 )
 def test_everything_exported_has_an_example_that_holds(name, start, x64, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples = doctest.DocTestParser().get_doctest(EXPORTED[name].__doc__, start, name, None, 0)
-    failed, tried = doctest.DocTestRunner().run(examples)
+    found = doctest.DocTestParser().get_doctest(EXPORTED[name].__doc__, start, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(found)
     assert tried and not failed
