@@ -23,6 +23,7 @@ nav:
       - glossary.md
       - analysis.md
       - files.md
+      - formats.md
       - migrating.md
       - extending.md
       - tuning.md

@@ -142,18 +142,18 @@ def _some(text: str) -> list[str | None]:
     return [name.strip() or None for name in text.split(",")]
 
 
-def _add_treatment(command: argparse.ArgumentParser, levels: bool = True) -> None:
-    """What the designs with one treatment take."""
+def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatment") -> None:
+    """What the designs with one treatment take. `arms` is the role that has a propensity."""
     add = command.add_argument
     add("--treatment", required=True, metavar="COLUMN")
     add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
-    if levels:
+    if arms:
         add(
             "--reference",
             metavar="LEVEL",
             help="the treatment's reference; default: first in order",
         )
-        known = "if it is known, the second arm's chance: a number or a column"
+        known = f"if it is known, the chance of the {arms}'s second level: a number or a column"
         add("--propensity", type=_chance, metavar="P", help=known)
 
 
@@ -250,7 +250,7 @@ def parser() -> argparse.ArgumentParser:
     dose = commands.add_parser("dose", help="the same for a continuous treatment")
     add = dose.add_argument
     add("--outcome", required=True, metavar="COLUMN")
-    _add_treatment(dose, levels=False)
+    _add_treatment(dose, arms=None)
     _add_shifts(dose)
     add("--curve", type=Path, metavar="FILE", help="write the dose-response curve as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
@@ -272,11 +272,12 @@ def parser() -> argparse.ArgumentParser:
     instrument.add_argument(
         "--instrument-reference", metavar="LEVEL", help="default: first in order"
     )
-    _add_treatment(instrument)
+    _add_treatment(instrument, "instrument")
     for command in (mediation, instrument):
+        _add_study(command, "a number, or one a covariate and then any mediator")
+    for command in (fit, mediation, instrument):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)
-        _add_study(command, "a number, or one a covariate and then any mediator")
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument

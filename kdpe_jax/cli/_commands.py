@@ -23,7 +23,7 @@ _NOT_CONVERGED = 3
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments)
+    require_outputs(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     result = fit(table, **options)
     status = _show(result, arguments, notes, _event(result))
@@ -152,7 +152,7 @@ def _write(
             table(level=a.level).to_csv(file, index=False)
     if a.report is not None:
         result.report(a.report, level=a.level)
-    if getattr(a, "plot", None) is not None:
+    if a.plot is not None:
         with atomically(a.plot) as file:
             figure = result.plot(level=a.level)
             figure.savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)

@@ -18,7 +18,7 @@ _FIGURES = (".png", ".pdf", ".svg")
 
 def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
     """Before the work begins: each file can be written, and is neither the data nor another."""
-    if (plot := getattr(arguments, "plot", None)) or arguments.report:
+    if (plot := arguments.plot) or arguments.report:
         require_extra("matplotlib", "plot").use("Agg")
     if plot is not None and plot.suffix.lower() not in _FIGURES:
         raise ValueError(f"--plot {plot} must end in one of {', '.join(_FIGURES)}.")

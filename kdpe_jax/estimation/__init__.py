@@ -18,7 +18,7 @@ from ._arms import (
 from ._bandwidth import TableKernel, check_bandwidth
 from ._bootstrap import resample
 from ._compare import Answer, check_clip, clipping, comparison, fluctuated
-from ._e_value import EValue, e_value_of
+from ._e_value import EValue, risk_ratio_of
 from ._estimate import Estimate, wald_interval, wald_p_value
 from ._links import chance_link, each_subject, policy_density
 from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at

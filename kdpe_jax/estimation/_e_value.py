@@ -20,21 +20,33 @@ class EValue(NamedTuple):
     interval: float
 
 
-def e_value_of(
+class RiskRatioOf(NamedTuple):
+    """The risk ratio that an effect counts as, and its interval."""
+
+    name: str
+    value: float
+    low: float
+    high: float
+
+    @property
+    def e_value(self) -> EValue:
+        return EValue(_of_ratio(self.value), _of_ratio(float(np.clip(1, self.low, self.high))))
+
+
+def risk_ratio_of(
     difference: AbstractContrast,
     data: Any,
     of_risks: bool,
     estimate: Callable[[Estimand], Estimate],
-) -> EValue:
+) -> RiskRatioOf:
     """Unless it is one `of_risks`, the `data` have each subject's outcome."""
     if of_risks:
         found = estimate(_as_ratio(difference))
-        ratio, low, high = found.value, *found.ci
-    else:
-        found, seen = estimate(difference), data.observed
-        spread = np.sqrt(np.cov(data.outcome[seen], aweights=data.weights[seen]))
-        ratio, low, high = np.exp(_PER_DEVIATION * np.array([found.value, *found.ci]) / spread)
-    return EValue(_of_ratio(ratio), _of_ratio(float(np.clip(1, low, high))))
+        return RiskRatioOf(found.name, found.value, *found.ci)
+    found, seen = estimate(difference), data.observed
+    spread = np.sqrt(np.cov(data.outcome[seen], aweights=data.weights[seen]))
+    ratios = np.exp(_PER_DEVIATION * np.array([found.value, *found.ci]) / spread)
+    return RiskRatioOf(found.name, *ratios)
 
 
 def _as_ratio(difference: AbstractContrast) -> Estimand:

@@ -22,6 +22,7 @@ class Wording(NamedTuple):
         exposure: The treatment's name.
         measure: What a contrast changes, such as "the mean of y".
         of_risks: Whether those means are risks.
+        imputed: Whether covariates other than those of the baseline were.
         grid: Its part of the line on the solver.
     """
 
@@ -36,6 +37,7 @@ class Wording(NamedTuple):
     exposure: str = "treatment"
     measure: Callable[[Any], str] | None = None
     of_risks: bool = False
+    imputed: bool = False
     grid: str = ""
 
 
@@ -67,14 +69,15 @@ def study_lines(data: Subjects, outcome: list[str]) -> list[str]:
 
 def compared_levels(data: Subjects) -> str:
     first, *rest = data.levels
-    return f"everyone's {data.arm_name} were {' or '.join(map(str, rest))} rather than {first}"
+    others = " or ".join(map(str, rest)) if len(rest) < 3 else "any one other level"
+    return f"everyone's {data.arm_name} were {others} rather than {first}"
 
 
-def adjustment(data: Subjects) -> str:
+def adjustment(data: Subjects, of: str = "") -> str:
     """The end of a sentence for a paper's methods."""
     lost = " Missing outcomes were taken as missing at random." * (not data.observed.all())
     names = ", ".join(data.covariates.sources) or "nothing"
-    return f"adjusting for {names}, and assuming positivity and no other confounding.{lost}"
+    return f"adjusting for {names}, and assuming positivity and no other confounding{of}.{lost}"
 
 
 def outcome_wording(data: Outcomes) -> dict[str, Any]:
@@ -89,7 +92,8 @@ def outcome_line(data: Outcomes) -> str:
     outcome = "Outcome: continuous."
     if data.binary:
         reference, event = data.events or (0, 1)
-        outcome = f"Outcome: the risk of {event}; {reference} is the reference."
+        count = np.sum((data.weights > 0) & (data.outcome == 1))
+        outcome = f"Outcome: the risk of {event} ({count:,} rows); {reference} is the reference."
     elif data.two_values:
         outcome = "Outcome: numeric, with two values."
     if missing := int(np.sum((data.weights > 0) & ~data.observed)):

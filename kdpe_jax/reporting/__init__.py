@@ -1,6 +1,6 @@
 """Reports and figures, drawn from estimates and tables."""
 
-from ._answer import Finding, alike, answer_of, premise, with_interval
+from ._answer import Finding, alike, answer_of, changes, number, premise, with_interval
 from ._baseline import LEAST_SHOWN, baseline_table
 from ._curve_plots import draw_censoring, draw_curves
 from ._methods import methods_paragraph, versions

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 from ..estimation import Estimate, Wording
 from ..inference import ATE, AbstractContrast, ArmMean, DoseEffect, Estimand, Risk, RiskDifference
 
+# A sentence goes through at most this many levels, or causes.
+_FEW = 3
+
 
 class Finding(NamedTuple):
     estimand: Estimand
@@ -59,11 +62,30 @@ def premise(findings: Sequence[Finding], wording: Wording) -> str:
     if wording.of_policies and not isinstance(findings[0].estimand, DoseEffect):
         verb, quote = "followed", '"'
     *others, last, control = (f"{quote}{level}{quote}" for level in (*treated, controls[0]))
+    if len(treated) > _FEW:
+        other = "followed another policy" if quote else f"had another {wording.exposure}"
+        return f"{other} than {control}"
     return f"{verb} {' or '.join(filter(None, [', '.join(others), last]))} rather than {control}"
 
 
+def changes(several: Sequence[Finding]) -> str:
+    """Of contrasts with one reference: each with its interval, or if they are many their range."""
+    named = [(f.estimate, (f.estimate._entries[0].levels or [""])[0]) for f in several]
+    if len(named) <= _FEW:
+        return "; ".join(f"{with_interval(found)} for {level}" for found, level in named)
+    named.sort(key=lambda pair: pair[0].value)
+    least, most = (
+        f"{number(e.value, e.se, '+')} for {level}" for e, level in named[:: len(named) - 1]
+    )
+    clear = sum(not found.ci[0] <= 0 <= found.ci[1] for found, _ in named)
+    return (
+        f"amounts estimated at {least} up to {most}. Of the {len(named)} intervals, {clear} "
+        f"exclude{'s' * (clear == 1)} 0"
+    )
+
+
 def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
-    """What the first finding says, with any others of its kind."""
+    """What the first finding says, with any others of its kind, and any competing causes."""
     first, effect = findings[0]
     if wording.measure and wording.of_policies and isinstance(first, ArmMean | Risk):
         measure, value = wording.measure(first), with_interval(effect, "")
@@ -71,14 +93,27 @@ def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
     if wording.measure is None or not isinstance(first, AbstractContrast):
         whole = isinstance(effect.value, float)
         return f"{effect.name} is {with_interval(effect, '')}." if whole else ""
-    several = alike(first, findings)
-    start = f"If {who} {premise(several, wording)}, {wording.measure(first)} would change by"
-    if len(several) == 1:
-        ends = from_and_to(findings[0], findings)
-        return f"{start} {with_interval(effect)}{', ' * bool(ends)}{ends}."
-    ordered = sorted((finding.estimate for finding in several), key=lambda found: found.value)
-    least, most = (
-        f"{number(e.value, e.se, '+')} ({(e._entries[0].levels or [''])[0]})"
-        for e in (ordered[0], ordered[-1])
-    )
-    return f"{start} between {least} and {most}. The table has each interval."
+
+    def change(estimand: Estimand) -> str:
+        assert wording.measure is not None
+        one, *others = several = alike(estimand, findings)
+        ends = from_and_to(one, findings)
+        by = changes(several) if others else with_interval(one.estimate) + ", " * bool(ends) + ends
+        return f"{wording.measure(estimand)} would change by {by}."
+
+    rivals = _other_causes(first, findings)
+    sentences = [f"If {who} {premise(alike(first, findings), wording)}, {change(first)}"]
+    if len(rivals) >= _FEW:
+        return f"{sentences[0]} {len(rivals)} other causes compete with it."
+    return " ".join(sentences + [f"Competing with it, {change(rival)}" for rival in rivals])
+
+
+def _other_causes(first: Estimand, findings: Sequence[Finding]) -> list[Estimand]:
+    if not isinstance(first, RiskDifference):
+        return []
+    own = (f.estimand for f in findings if isinstance(f.estimand, RiskDifference))
+    return [
+        e
+        for e in own
+        if e.cause not in (None, first.cause) and dataclasses.replace(e, cause=first.cause) == first
+    ]

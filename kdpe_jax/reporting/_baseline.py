@@ -41,7 +41,8 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> str:
         return "too few"
     mean = np.average(values, weights=weights)
     spread = np.sqrt(np.average((values - mean) ** 2, weights=weights) * count / (count - 1))
-    return f"{cell(float(mean))} ({cell(float(spread))})"
+    # A centred column's mean is rounding error.
+    return f"{cell(float(mean) * (abs(mean) > 1e-9 * spread) + 0.0)} ({cell(float(spread))})"
 
 
 def _count(members: np.ndarray, weights: np.ndarray) -> str:

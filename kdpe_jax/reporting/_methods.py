@@ -26,19 +26,25 @@ def _learners(repeat: AbstractRepeat) -> Iterator[str]:
     parts: dict[str, list[str]] = {}
     for part, task in repeat.learned_parts().items():
         names = [score.learner for score in repeat.predictions.scores.get(task, ())]
-        how = f"a Super Learner of {', '.join(names[:-1])}" if names[1:] else "".join(names)
+        how = (
+            f"a Super Learner (candidates: {', '.join(names[:-1])})"
+            if names[1:]
+            else "".join(names)
+        )
         parts.setdefault(how, []).append(part)
     for how, named in parts.items():
-        yield f"for {', '.join(named)}, " + (how or "values that we supplied")
+        listed = " and the ".join(filter(None, [", the ".join(named[:-1]), named[-1]]))
+        yield f"{how or 'values that we supplied'} for the {listed}"
 
 
 def methods_paragraph(repeats: Sequence[AbstractRepeat], settings: Settings, level: float) -> str:
     first, data, folds = repeats[0], repeats[0].data, settings.folds
+    wording = first.wording()
     sentences = [
-        first.wording().method,
+        wording.method,
         "We used kernel debiased plug-in estimation along a universal least favourable submodel "
         f"(Chen, Liu and Malenica, arXiv 2603.08945), in kdpe_jax {_version('kdpe_jax')}.",
-        f"The initial models were: {'; '.join(_learners(first))}.",
+        f"The initial models were {'; and '.join(_learners(first))}.",
     ]
     if first.predictions.scores:
         crossed = f"cross-fitted in {folds} folds" if folds > 1 else "not cross-fitted"
@@ -46,7 +52,7 @@ def methods_paragraph(repeats: Sequence[AbstractRepeat], settings: Settings, lev
         sentences.append(f"They were {crossed}{again}.")
     if first.recipe.tuned:
         sentences.append("The kernel was tuned on a held-out loss.")
-    if any(data.covariates.missing(name).any() for name in data.covariates.sources):
+    if wording.imputed or any(data.covariates.missing(v).any() for v in data.covariates.sources):
         sentences.append(
             "Missing covariates were imputed by the median or as a level, and flagged."
         )

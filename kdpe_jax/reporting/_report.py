@@ -5,11 +5,11 @@ import html
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .._support import printable
 from ..estimation import AbstractRepeat, Estimate, Settings, Wording
-from ..inference import Estimand
+from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number
 
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
@@ -21,6 +21,8 @@ _MEANINGS = {
     "OddsRatio": "marginal odds ratio",
     "DoseEffect": "along the curve",
     "RMSTDifference": "time gained",
+    "TimeLostDifference": "time lost to it",
+    "MedianDifference": "in median survival",
     "RMST": "mean time with no event",
     "LATE": "effect in the compliers",
     "IntentionToTreat": "the instrument's effect",
@@ -45,6 +47,7 @@ class Report(NamedTuple):
     notes: list[str]
     cautions: list[str]
     ending: str
+    is_summary: bool = False
 
     @property
     def estimates(self) -> list[Estimate]:
@@ -71,33 +74,44 @@ class Report(NamedTuple):
             rest = f"{len(left)} more estimate{'s' * (len(left) > 1)}" * bool(left)
             rest += f" ({doubted} with other warnings)" * bool(doubted) + " and " * bool(left)
             last = f"Flow: {self.ending}. {more} has {rest}the solver's figures."
-            return self._replace(shown=shown, notes=[*self.notes[:-1], last])
+            return self._replace(shown=shown, notes=[*self.notes[:-1], last], is_summary=True)
 
         tried = [showing(shown) for shown in (self.findings, contrasts, main)]
         return next((one for one in tried if one._text([]).count("\n") < _SCREEN), tried[-1])
 
     def table(self) -> list[list[str]]:
         rows = [["", "Estimate", "SE", f"{100 * self.estimates[0].level:g}% interval", "p", ""]]
-        # Where the levels have no rows of their own, each difference gives them.
-        no_levels = all(estimate._entries[0].levels for estimate in self.estimates)
         for finding in self.shown:
-            ends = from_and_to(finding, self.findings) if no_levels else ""
-            for entry, row in zip(finding.estimate._entries, finding.estimate._rows(), strict=True):
-                name, p_value = row["estimand"], row["p_value"]
+            for row in finding.estimate._rows():
                 value, se, low, high = (
                     number(row[k], row["se"]) for k in ("value", "se", "low", "high")
                 )
-                p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-                # With more than two levels the name says which are compared.
-                kind, _, given = name.partition("(")
-                words = self._meaning(kind), "" if "control=" in given else row["contrast"], ends
-                meaning = entry.formula or ", ".join(filter(None, words))
+                p = row["p_value"]
+                p = "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+                name, meaning = self._words(finding, row["estimand"])
                 meaning += " (see warnings)" * bool(row["warnings"])
-                rows.append([name, value, se, f"{low} to {high}", p, meaning])
+                rows.append([name, value, se, f"{low} to {high}", p, meaning.strip()])
         return rows
 
-    def _meaning(self, kind: str) -> str:
-        of_risks = self.wording.of_risks
+    def _words(self, finding: Finding, name: str) -> tuple[str, str]:
+        """A row's name and meaning. With over two levels the name says which are compared."""
+        estimand, entry = finding.estimand, finding.estimate._entries[0]
+        named = isinstance(estimand, AbstractContrast) and estimand.control is not None
+        if named and self.is_summary and not isinstance(estimand, DoseEffect):
+            # The answer above has given the reference.
+            name = label(dataclasses.replace(cast(Any, estimand), control=None))
+        # Where the levels have no rows of their own, each difference gives them.
+        no_levels = all(estimate._entries[0].levels for estimate in self.estimates)
+        ends = from_and_to(finding, self.findings) if no_levels else ""
+        meaning = "" if named and ends else self._meaning(estimand)
+        words = meaning, "" if named else entry.contrast, ends
+        return name, entry.formula or ", ".join(filter(None, words))
+
+    def _meaning(self, estimand: Any) -> str:
+        kind, of_risks = type(estimand).__name__, self.wording.of_risks
+        if kind == "RiskDifference" and estimand.cause is None:
+            by_cause = any(getattr(f.estimand, "cause", None) is not None for f in self.findings)
+            return "any cause" * by_cause
         if kind in ("ArmMean", "Risk"):
             done = "followed it" if self.wording.of_policies else "had this level"
             return f"{'risk' if of_risks else 'mean'} if all {done}"

@@ -7,14 +7,16 @@ import pandas as pd
 
 from .._support import KDPEWarning
 from ..estimation import computing
-from ..reporting import LEAST_SHOWN, Page, baseline_table, methods_paragraph, versions
+from ..inference import DoseEffect
+from ..reporting import LEAST_SHOWN, Page, baseline_table, methods_paragraph, number, versions
 
 # The tables and plots that a design may have, and how to read each.
 _CHECKS = {
     "overlap": "Every kind of row should have a fair chance of each level that is compared. "
     '"Unsupported" is the share that has not, and the effective size is what the weights leave.',
     "mediator_overlap": "The same for the mediators: those of one arm should be seen in the other.",
-    "balance": "The arms' standardised differences, which weighting should bring below about 0.1.",
+    "balance": "The arms' standardised differences, which weighting should bring below about 0.1. "
+    "What it leaves is adjusted for by the outcome's model alone, so the estimate leans on that.",
 }
 
 
@@ -51,10 +53,15 @@ def document(fit: Any, level: float) -> str:
         page.say(
             [f"{effect.name} from the same predictions. The first row is this report's method."]
         )
-        _comparison(page, fit.compare(first, level=level), report.warnings)
+        _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)
 
-    page.heading("Overlap and balance")
-    for check, reading in _CHECKS.items():
+    page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
+    # With no policy for a dose, the table would only be of the doses as they were.
+    checks = {} if isinstance(first, DoseEffect) else _CHECKS
+    page.say(
+        ["The curve needs every kind of row at every dose, and warns otherwise."] * (not checks)
+    )
+    for check, reading in checks.items():
         if hasattr(fit, check) and (table := _check(fit, check)) is not None:
             page.say([reading])
             page.table(table)
@@ -72,8 +79,12 @@ def document(fit: Any, level: float) -> str:
     return page.html()
 
 
-def _comparison(page: Page, table: pd.DataFrame, said: list[str]) -> None:
-    page.table(pd.DataFrame(table[["value", "se", "low", "high"]]))
+def _comparison(page: Page, head: list[str], table: pd.DataFrame, said: list[str]) -> None:
+    rows = []
+    for method, value, se, low, high in table[["value", "se", "low", "high"]].itertuples():
+        value, error, low, high = (number(entry, se) for entry in (value, se, low, high))
+        rows.append([str(method), value, error, f"{low} to {high}"])
+    page.rows(head, *rows)
     further: dict[str, list[str]] = {}
     for method, text in table["warnings"].items():
         for known in said:

@@ -7,7 +7,7 @@ import os
 import warnings
 
 from .._support import KDPEWarning, atomically, require_writable
-from ..estimation import Wording, computing, e_value_of
+from ..estimation import Wording, computing, risk_ratio_of
 from ..inference import ATE, AbstractScaledContrast, Estimand, RiskDifference
 from ..reporting import Finding, Page, Report, answer_of, build_report
 from ..tables import NotEstimable
@@ -79,20 +79,21 @@ class AbstractReported(AbstractPlotted):
         """By default, the E-values of the main differences."""
         first, data, rows = report.findings[0].estimand, self._repeats[0].data, []
         estimate = functools.partial(self._estimate, level=report.estimates[0].level)
-        for estimand, found in report.findings:
+        for estimand, _ in report.findings:
             has_ratio = isinstance(estimand, ATE | RiskDifference | AbstractScaledContrast)
             if has_ratio and self._is_main(first, estimand):
                 with contextlib.suppress(NotEstimable):
-                    values = e_value_of(estimand, data, report.wording.of_risks, estimate)
-                    rows.append([found.name, *(f"{value:.2f}" for value in values)])
+                    ratio = risk_ratio_of(estimand, data, report.wording.of_risks, estimate)
+                    shown = "{:.2f} ({:.2f} to {:.2f})".format(*ratio[1:])
+                    rows.append([ratio.name, shown, *(f"{e:.2f}" for e in ratio.e_value)])
         if not rows:
             page.say(["There is no E-value, since no ratio of the main effects is defined."])
             return
         rough = " A difference of d standard deviations counts as a ratio of exp(0.91 d)."
         page.say([self._E_VALUE + rough * (not report.wording.of_risks)])
-        page.rows(["", "E-value", "For the interval"], *rows)
+        page.rows(["", "Risk ratio", "E-value", "For its interval"], *rows)
 
     _E_VALUE = (
-        "An E-value is the risk ratio, with both treatment and outcome, that an unmeasured "
+        "An E-value is the least risk ratio, with both treatment and outcome, that an unmeasured "
         "confounder would need to explain an effect away."
     )

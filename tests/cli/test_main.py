@@ -40,8 +40,9 @@ def test_fit_prints_the_librarys_answer_as_json(file, tmp_path, capsys):
     assert kdpe.load(saved).estimate(kdpe.ATE()).value == pytest.approx(expected.value)
 
 
-def test_details_come_on_request(file, capsys):
-    assert main(["fit", file, *ROLES, "--folds", "2"]) == 0
+def test_details_come_on_request(file, tmp_path, capsys):
+    assert main(["fit", file, *ROLES, "--folds", "2", "--plot", str(tmp_path / "p.svg")]) == 0
+    assert "ATT" in (tmp_path / "p.svg").read_text()
     assert capsys.readouterr().out.endswith("--details has the solver's figures.\n")
     assert main(["fit", file, *ROLES, "--folds", "2", "--details"]) == 0
     assert "trace error" in capsys.readouterr().out

@@ -96,6 +96,12 @@ def test_aipw_is_double_machine_learning_and_a_binary_outcome_has_ratios():
     assert fit.estimate(kdpe.LATE(treated="left")).value == pytest.approx(left - took)
 
 
+def test_an_effect_larger_than_the_outcomes_range_is_flagged():
+    table = offered().assign(y=lambda t: t["z"] + 0.01 * t["x2"])  # Exclusion fails.
+    with pytest.warns(kdpe.BiasWarning, match="larger than the whole range of 'y'"):
+        assert instrument_fit(table).estimate(kdpe.LATE()).value > 1.5
+
+
 @pytest.mark.filterwarnings("ignore:The instrument 'z' is weak")
 def test_the_robust_set_inverts_its_test_in_each_of_its_three_shapes():
     table = offered(compliers=0.1)

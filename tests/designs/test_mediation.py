@@ -166,7 +166,9 @@ def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
 
 def test_a_share_of_nothing_poor_overlap_and_a_short_flow_are_named():
     fit = mediation_fit(TABLE.assign(y=TABLE["y"] - 1.55 * TABLE["a"]), controlled=[])
-    with pytest.warns(kdpe.IntervalWarning, match="total effect is near zero.*at most.*at least"):
+    with pytest.warns(
+        kdpe.IntervalWarning, match="total effect is only .* from zero.*at most.*at least"
+    ):
         fit.estimate(kdpe.ShareMediated())
     # The treated have both values of the mediator, and the controls only one.
     with pytest.warns(kdpe.OverlapWarning, match=r"Y\(0, M\(1\)\) rests on extrapolation"):

@@ -78,14 +78,16 @@ def test_other_designs_have_one(make, words, tmp_path):
 
 
 def test_e_values_are_those_of_the_risk_ratio_or_of_the_standardised_difference(tmp_path):
-    def shown(name, ratio, nearer):
-        return " ".join([name, *(f"{r + np.sqrt(r * (r - 1)):.2f}" for r in (ratio, nearer))])
+    def shown(name, *ratios):
+        strengths = [max(r, 1 / r) for r in (ratios[0], np.clip(1, *ratios[1:]))]
+        numbers = *ratios, *(r + np.sqrt(r * (r - 1)) for r in strengths)
+        return "{} {:.2f} ({:.2f} to {:.2f}) {:.2f} {:.2f}".format(name, *numbers)
 
     fit = policies.quick_fit(policies.cohort(), at=3)
     ratio = fit.estimate(kdpe.RiskRatio(at=3))
-    expected = shown("RiskDifference(at=3)", 1 / ratio.value, 1 / ratio.ci[1])
+    expected = shown("RiskRatio(at=3)", ratio.value, *ratio.ci)
     assert expected in Reading(fit, tmp_path / "r.html").text
     fit = pathways.mediation_fit(table := pathways.mediated())
     effect = fit.estimate(kdpe.IndirectEffect())
-    ratios = np.exp(0.91 * np.array([effect.value, effect.ci[0]]) / table["y"].std())
+    ratios = np.exp(0.91 * np.array([effect.value, *effect.ci]) / table["y"].std())
     assert shown("IndirectEffect", *ratios) in Reading(fit, tmp_path / "r.html").text

@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import matplotlib.pyplot as plt
@@ -5,8 +6,10 @@ import numpy as np
 import pytest
 
 import kdpe_jax as kdpe
+from kdpe_jax.reporting import Finding, changes
 from tests.designs import pathways
 from tests.designs.longitudinal import studies as policies
+from tests.designs.survival import studies as survival
 from tests.helpers import quick_fit, study
 
 
@@ -42,8 +45,8 @@ def test_many_arms_fit_a_screen_and_the_rest_comes_on_request():
     fit = quick_fit(table.assign(y=table["y"] > 0), binary=True)
     text, rows = str(fit), fit.summary()
     assert text.count("\n") < 24 and "RiskRatio" not in text and "has 16 more estimates" in text
-    assert re.search(r"between -[\d.]+ \(D\) and \+[\d.]+ \(C\)", answer(fit)[0])
-    line = next(line for line in text.splitlines() if line.startswith("ATE(treated=C"))
+    assert re.search(r"\+[\d.]+ \(95% [^;]*\) for C; -[\d.]+ \(95% [^;]*\) for D", answer(fit)[0])
+    line = next(line for line in text.splitlines() if line.startswith("ATE(treated=C)"))
     ends = [float(end) for end in re.search(r"from (\S+) to (\S+)", line).groups()]
     assert ends == pytest.approx(list(rows["value"][["ArmMean(A)", "ArmMean(C)"]]), abs=1e-3)
     assert all(f"\n{name} " in fit.details() for name in rows.index)
@@ -74,3 +77,38 @@ def test_the_flows_plot_shades_the_final_interval():
     ends = band.get_y(), band.get_y() + band.get_height()
     assert ends == pytest.approx(fit.estimate(kdpe.ATT(), level=0.8).ci)
     plt.close(figure)
+
+
+def test_many_contrasts_give_their_range_and_never_pass_for_an_interval():
+    effect = quick_fit(study()).estimate(kdpe.ATE())
+
+    def finding(level, value):
+        entry = effect._entries[0]._replace(levels=(level, "none"))
+        found = dataclasses.replace(effect, value=value, _entries=(entry,))
+        return Finding(kdpe.ATE(treated=level, control="none"), found)
+
+    text = changes([finding(*pair) for pair in zip("wxyz", (0.1, 3.0, -2.0, 0.0), strict=True)])
+    assert re.fullmatch(r".* -2.0+ for y up to \+3.0+ for x. Of the 4 intervals, 2 exclude 0", text)
+
+
+def test_competing_causes_are_both_in_the_answer():
+    fit = survival.quick_fit(survival.people(causes=2), at=2)
+    text, numbers = answer(fit)
+    expected = fit.estimate([kdpe.RiskDifference(at=2, cause=cause) for cause in (1, 2)]).value
+    assert "Competing with it, the risk of event = 2 by time = 2" in text
+    assert numbers[::5] == pytest.approx(expected, abs=1e-3) and "any cause" in str(fit)
+
+
+def test_a_policy_is_said_in_words_and_an_atom_is_no_end_of_the_usual_doses():
+    fit = policies.quick_fit(policies.cohort(), policies={"never": 0, "late": [0, 1, 1]}, at=3)
+    text = " ".join(str(fit).split())
+    assert '"never" gives 0 (the reference' in text and '"late" gives in turn 0, 1, 1' in text
+    assert '"up" gives 0.3 more (' in " ".join(
+        str(policies.quick_dose_fit(policies.doses())).split()
+    )
+    table = policies.doses().assign(a=lambda t: (t["a"] - 0.2).clip(0))
+    name = policies.quick_dose_fit(table, policies={}).summary().index[0]
+    ends = [float(end) for end in re.findall(r"=([\d.]+)", name)]
+    assert ends == pytest.approx(
+        table.query("a > 0")["a"].quantile([0.75, 0.25]).tolist(), abs=0.06
+    )

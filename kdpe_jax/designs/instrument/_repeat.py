@@ -6,7 +6,7 @@ from typing import Any, Self, final
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning
+from ..._support import BiasWarning, Caution, IntervalWarning
 from ...estimation import (
     FEW_EVENTS,
     AbstractPlanRepeat,
@@ -95,6 +95,14 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
                     f"value of {data.roles['outcome']!r}, so the compliers' intervals are rough."
                 )
                 doubts.append(Caution(text, IntervalWarning))
+        if isinstance(estimand, LATE) and not estimand.log_scale:
+            low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+            if abs(float(estimand(self.seen))) > high - low:
+                text = (
+                    f"{label(estimand)} is larger than the whole range of {data.roles['outcome']!r}"
+                    ", which no effect can be. The instrument is too weak here, or is not valid."
+                )
+                doubts.append(Caution(text, BiasWarning))
         return doubts
 
     @staticmethod
@@ -137,6 +145,6 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             question=f"What is the effect of {effect}, in those whom {instrument} moves?",
             method=f"We estimated the local average effect of {effect}, assuming exclusion and "
             f"monotonicity, with an Anderson-Rubin set. We took the instrument {instrument} as "
-            f"random after {adjustment(data)}",
+            f"random after {adjustment(data, ' of the instrument')}",
             **outcome_wording(data),
         )

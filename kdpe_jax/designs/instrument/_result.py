@@ -67,9 +67,10 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         if InstrumentRepeat.unstable(LATE(), self._repeats):
             robust = f"robust {100 * late.level:g}% set: {self._ratio(late.level).in_words()}"
             change = f"{change.partition(' ')[0]} ({robust})"
+        who = f"the {moved:.1%}{' of the subgroup' * bool(self._settings.subgroup)}"
         return (
-            f"If the {moved:.1%} whom {self._data.arm_name} moves {premise(findings[:1], wording)},"
-            f" {wording.measure(LATE())} among them would change by {change}."
+            f"If {who} whom {self._data.arm_name} moves {premise(findings[:1], wording)}, "
+            f"{wording.measure(LATE())} among them would change by {change}."
         )
 
     def _new_report(self, level: float) -> Report:

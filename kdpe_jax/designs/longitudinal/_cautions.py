@@ -92,7 +92,10 @@ class Support:
         for bound in bounds_of(seen[at_risk], data.history(t, np.flatnonzero(at_risk))):
             outside = np.zeros(doses.shape, bool)
             outside[:, at_risk] = bound.beyond(doses[:, at_risk]) > 0
-            yield outside, f"past their {'floor' if bound.side < 0 else 'ceiling'}, {bound.name}"
+            yield (
+                outside,
+                f"past their own {'floor' if bound.side < 0 else 'ceiling'} ({bound.name})",
+            )
         for atom in atoms_of(doses[:, at_risk].ravel()):
             if _RARE * np.mean(seen[at_risk] == atom) < np.mean(doses[:, at_risk] == atom):
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"

@@ -24,6 +24,7 @@ from ...inference import (
     label,
 )
 from ._data import History
+from ._doses import atoms_of
 
 _OF_MEANS = ArmMean | ATE | RiskRatio | OddsRatio
 _OF_RISKS = Risk | RiskDifference | Survival | SurvivalDifference | SurvivalRatio
@@ -94,11 +95,12 @@ def usual_estimands(data: History, means: PolicyMeans) -> list[Estimand]:
 
 
 def _between_quartiles(data: History) -> DoseEffect:
-    """They are rounded. If most people have one dose, the others' median is the second."""
-    doses = data.given[0, data.weights > 0]
-    low, high = np.quantile(doses, [0.25, 0.75], method="nearest")
-    if low == high:
-        low, high = sorted([low, np.quantile(doses[doses != low], 0.5, method="nearest")])
+    """They are rounded. Atoms are left out if they can be, since the curve smooths over a jump."""
+    doses, weights = data.given[0, data.weights > 0], data.weights[data.weights > 0]
+    low, high, kept = doses.min(), doses.max(), ~np.isin(doses, atoms_of(doses))
+    for rows in filter(np.any, (np.ones_like(kept), kept)):
+        found = np.quantile(doses[rows], [0.25, 0.75], weights=weights[rows], method="inverted_cdf")
+        low, high = found if found[0] < found[1] else (low, high)
     digits = 1 - math.floor(math.log10(high - low))
     ends = np.round([low, high], digits).clip(doses.min(), doses.max()).tolist()
     low, high = (int(end) if float(end).is_integer() else end for end in ends)

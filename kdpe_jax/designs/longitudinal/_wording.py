@@ -20,25 +20,30 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
             "competing" in data.roles
         )
         lines.append(
-            f"Outcome: an event in any period, which {np.sum(counted & data.rare):,} had.{rival}"
+            f"Outcome: an event in any period up to {outcome}, which "
+            f"{np.sum(counted & data.rare):,} had.{rival}"
         )
     elif data.two_values == (0, 1):
-        lines.append(f"Outcome: the risk of {outcome} = {(data.events or (0, 1))[1]}.")
+        event, count = (data.events or (0, 1))[1], np.sum(counted & data.rare)
+        lines.append(f"Outcome: the risk of {outcome} = {event}, which {count:,} had.")
     if lost:
         lines.append(f"Censored or with no outcome: {lost:,}. Estimates are as if nobody had been.")
     last = support.table().xs(data.labels[-1], level="period")
-    sizes = [
-        f"{name} ("
-        + ("" if is_dose else f"{row.followers:,.0f} followers, ")
-        + f"effective size {row.effective_size:,.0f})"
-        for name, row in zip(data.policies, last.itertuples(), strict=True)
-    ]
-    sizes[0] = "the reference " * (len(sizes) > 1) + sizes[0]
-    lines.append(f"Policies{', by the last period' * (data.periods > 1)}: {', '.join(sizes)}.")
+    policies = [f'"{name}" {_gives(data, k)}' for k, name in enumerate(data.policies)]
+    if is_dose:
+        lines.append(_doses(data))
+    if policies[1:] or not is_dose:
+        sizes = [
+            f"{policy} ({'the reference; ' * (k == 0 < len(policies) - 1)}"
+            + ("" if is_dose else f"{row.followers:,.0f} followers to the end, ")
+            + f"effective size {row.effective_size:,.0f})"
+            for k, (policy, row) in enumerate(zip(policies, last.itertuples(), strict=True))
+        ]
+        lines.append(f"Policies: {'; '.join(sizes)}.")
     lines.append(f"Adjusted for: {_adjusted(data)}.")
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
-    policies, censored = some_names(list(map(str, data.policies))), " or of censoring" * bool(lost)
+    censored = " or of censoring" * bool(lost)
     mean = "risk of the event" if data.horizons else f"mean of {outcome}"
     done = f"had another dose of {span}" if is_dose else f"followed a policy for {span}"
     curve = ", and the natural cubic spline nearest to its curve by dose," * (
@@ -53,15 +58,16 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
         return f"the {'smoothed ' * isinstance(estimand, DoseEffect)}{own}"
 
     return Wording(
-        f"{title} on {outcome}",
+        f"{title} on {'the event' if data.horizons else outcome}",
         lines,
         kernel_notes(recipe),
         of_policies=True,
         of_regressions=True,
         question=f"What would the {mean} be if everyone {done}?",
-        method=f"We estimated the {mean} under each policy for {span} ({policies}){curve} by "
-        f"regression{', a period at a time' * (data.periods > 1)}, assuming positivity and no "
-        f"unmeasured confounding of treatment{censored}. We adjusted for {_adjusted(data)}.",
+        method=f"We estimated the {mean} under each policy for {span} ({'; '.join(policies)})"
+        f"{curve} by regression{', a period at a time' * (data.periods > 1)}, assuming positivity "
+        f"and no unmeasured confounding of treatment{censored}. We adjusted for {_adjusted(data)}.",
+        imputed=any(data.later.missing(name).any() for name in data.later.sources),
         exposure=span,
         measure=measure,
         of_risks=of_risks,
@@ -77,5 +83,32 @@ def _adjusted(data: History) -> str:
         return some_names([*data.covariates.sources, *of_period(0)])
     parts = [f"{some_names(of_period(t))} before {name}" for t, name in enumerate(data.treatments)]
     parts = parts if len(parts) <= 5 else [*parts[:2], "and so on", parts[-1]]
-    memory = f"Past periods that the learners see: {'all' if data.memory is None else data.memory}"
-    return f"{some_names(data.covariates.sources)} at baseline; {'; '.join(parts)}. " + memory
+    past = "all earlier periods" if data.memory is None else f"the past {data.memory} period(s)"
+    return f"{some_names(data.covariates.sources)} at baseline; {'; '.join(parts)}; and {past}"
+
+
+def _doses(data: History) -> str:
+    quartiles = "{:.4g}, {:.4g} and {:.4g}"
+    found = np.quantile(data.given[0, data.weights > 0], [0.25, 0.5, 0.75])
+    return f"Doses received: the quartiles are {quartiles.format(*found)}."
+
+
+def _gives(data: History, policy: int) -> str:
+    """What a policy does, as far as its answers show."""
+
+    def in_period(t: int) -> str:
+        rows, levels = data.at_risk(t) & (data.weights > 0), data.choices[t]
+        given = data.assigned(t, policy)[0, rows]
+        if data.is_natural(t, policy):
+            return "what was received"
+        if np.ptp(given) == 0:
+            return str(levels[int(given[0])]) if levels else f"{given[0]:g}"
+        if levels:
+            return "a level by its rule"
+        shifts = given - data.given[t, rows]
+        mean = np.average(shifts, weights=data.weights[rows])
+        varies = " on average" * (not np.allclose(shifts, mean))
+        return f"{abs(mean):.3g} {'more' if mean > 0 else 'less'}{varies}"
+
+    periods = [in_period(t) for t in range(data.periods)]
+    return "gives " + (periods[0] if len(set(periods)) == 1 else f"in turn {some_names(periods)}")

@@ -131,9 +131,9 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         if ratio.strength >= _CLEAR_TOTAL:
             return []
         text = (
-            f"The total effect is near zero ({ratio.strength:.1f} standard errors from it), so "
-            f"{label(estimand)} is unstable and its interval is not valid. A 95% set that is valid "
-            f"holds {ratio.in_words()}. Report the direct and indirect effects instead."
+            f"The total effect is only {ratio.strength:.1f} standard errors from zero, so "
+            f"{label(estimand)} is unstable and its interval is not valid. The shares that fit the "
+            f"data at 95% are: {ratio.in_words()}. Report the direct and indirect effects instead."
         )
         return [Caution(text, IntervalWarning)]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...estimation import Estimate, Wording, some_names
 from ...inference import ATE, ControlledDirectEffect, DirectEffect, Estimand, IndirectEffect
-from ...reporting import Finding, alike, draw_overlap, premise, with_interval
+from ...reporting import Finding, alike, changes, draw_overlap, premise, with_interval
 from ...results import PlanResult
 from ._plan import place_of
 from ._repeat import MediationRepeat
@@ -59,10 +59,11 @@ class MediationFit(PlanResult[MediationRepeat]):
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
         kinds = ATE(), IndirectEffect(), DirectEffect()
         totals, *parts = (alike(kind, findings) for kind in kinds)
-        if len(totals) > 1 or wording.measure is None:
-            return super()._answer(totals, wording)
-        total, indirect, direct = (with_interval(one[0].estimate) for one in (totals, *parts))
         names = some_names(self._repeats[0].data.mediators.sources)
+        if len(totals) > 1 or wording.measure is None:
+            through = f"The part that runs through {names} is {changes(parts[0])}."
+            return f"{super()._answer(totals, wording)} {through}"
+        total, indirect, direct = (with_interval(one[0].estimate) for one in (totals, *parts))
         return (
             f"If {self._everyone} {premise(totals, wording)}, {wording.measure(ATE())} would "
             f"change by {total}. Of that, {indirect} runs through {names}, and {direct} does not."
@@ -75,7 +76,7 @@ class MediationFit(PlanResult[MediationRepeat]):
         return natural or isinstance(estimand, ATE | ControlledDirectEffect)
 
     _E_VALUE = (
-        "An E-value is the risk ratio, with both sides, that an unmeasured confounder would need "
+        "An E-value is the least risk ratio, with both sides, that an unmeasured confounder needs "
         "to explain an effect away. For the ATE those sides are treatment and outcome. For the "
         "other effects they are mediator and outcome, and the E-value is approximate."
     )

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._support import printable
-from ...estimation import Estimate, Ratio, Settings, covariance_of, pool
+from ..._support import Caution, OverlapWarning, printable
+from ...estimation import Estimate, Ratio, Settings, clipping, covariance_of, pool
 from ...inference import ATC, ATE, ATT, ArmMean, Estimand, label
 from ...nuisance import Predictions
 from ...reporting import draw_contours, paragraphs
@@ -47,6 +47,11 @@ class Sensitivity:
         return self._estimate._entries[0].null
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons for doubt, in words."""
+        return self._estimate.warnings
+
+    @property
     def robustness_value(self) -> float:
         """The strength, on both sides at once, at which the bound reaches the null."""
         return _equal_strength(abs(self._joint.value[0]) / self._joint.value[1])
@@ -68,9 +73,10 @@ class Sensitivity:
             treatment: The share of the true weights' mean square that is due to it.
             correlation: Between the errors that it leaves in the two. The worst case is 1.
         """
-        for name, value in (("outcome", outcome), ("treatment", treatment)):
-            if not isinstance(value, numbers.Real) or not 0 <= value < 1:
-                raise ValueError(f"{name} must be at least 0 and below 1; got {value!r}.")
+        if not isinstance(outcome, numbers.Real) or not 0 <= outcome <= 1:
+            raise ValueError(f"outcome must lie between 0 and 1; got {outcome!r}.")
+        if not isinstance(treatment, numbers.Real) or not 0 <= treatment < 1:
+            raise ValueError(f"treatment must be at least 0 and below 1; got {treatment!r}.")
         if not isinstance(correlation, numbers.Real) or not abs(correlation) <= 1:
             raise ValueError(f"correlation must lie between -1 and 1; got {correlation!r}.")
         size = abs(correlation) * np.sqrt(outcome * treatment / (1 - treatment))
@@ -106,12 +112,13 @@ class Sensitivity:
     def _lines(self) -> list[str]:
         lines = [
             f"To bring the estimate to {self._null:g}, an omitted confounder must account for "
-            f"{self.robustness_value:.1%} of both the outcome's residual variance and the weights' "
-            f"mean square. To bring the interval there, {self.robustness_value_interval:.1%}."
+            f"{self.robustness_value:.1%} of both the outcome's unexplained variance and the mean "
+            "square of the inverse-probability weights. To bring the interval there, "
+            f"{self.robustness_value_interval:.1%}."
         ]
         for name, (outcome, treatment, _, change) in self.benchmarks.iterrows():
             span = "unbounded"
-            if max(outcome, treatment) < 1:
+            if treatment < 1:
                 low, lower, upper, high, _ = self.bounds(outcome, treatment)
                 span = (
                     f"at {lower:.4g} to {upper:.4g} ({low:.4g} to {high:.4g} with sampling error)"
@@ -153,10 +160,12 @@ def _parts(repeat: PointRepeat, given: Predictions, estimand: Any, clip: float) 
     by_arm = signs * chance[:, None] / reach[:, arms]
     weights = data.observed * (by_arm * received[:, arms]).sum(axis=1)
     residuals = np.nan_to_num(data.outcome - (given["outcome"] * received).sum(axis=1))
-    terms = np.array([residuals**2, weights**2])
-    # This form has no first-order error from the weights, but wild ones can make it negative.
-    if masses @ (orthogonal := 2 * member * (by_arm @ signs) - weights**2) > 0:
-        terms[1] = orthogonal
+    # The first form of nu^2 has no first-order error from the weights, but falls by their squared
+    # error, which would make a poor learner look robust. So it is kept at least halfway from its
+    # least possible value to the one that the learned chances imply.
+    implied, least = member * (by_arm @ signs), np.sum(1 / (masses @ reach[:, arms]))
+    forms = 2 * implied - weights**2, (implied + least) / 2
+    terms = np.array([residuals**2, max(forms, key=lambda form: masses @ form)])
     squares = terms @ masses
     errors = terms - squares[:, None] - np.outer([0, 2 * squares[1]], member - 1)
     effect = member * (given["outcome"][:, arms] @ signs) + weights * residuals
@@ -188,6 +197,15 @@ def joint_estimate(
     return dataclasses.replace(estimate, value=value, covariance=covariance)
 
 
+def clip_cautions(repeat: PointRepeat, estimand: Any, clip: float) -> list[str]:
+    given, seen = repeat.predictions, repeat.seen
+    levels = [estimand.level] if isinstance(estimand, ArmMean) else estimand.arms(seen)
+    least = np.minimum(given["propensity"], given.arrays.get("observed", 1))
+    low = (least[:, list(map(seen.arm, levels))] < clip).any(axis=1)
+    texts = clipping(low, clip, repeat.data)
+    return [Caution(f"{text} So the bounds may be too narrow.", OverlapWarning) for text in texts]
+
+
 def benchmark_table(
     repeats: Sequence[PointRepeat], settings: Settings, estimand: Estimand, named: Any, clip: float
 ) -> pd.DataFrame:
@@ -209,7 +227,7 @@ def benchmark_table(
             found.append([*gains, whole.squares[0], part.squares[1], part.aipw - whole.aipw])
         outcome, treatment, sigma, nu, change = np.mean(found, axis=0)
         correlation = np.clip(change / (np.sqrt(outcome * treatment) or np.nan), -1, 1)
-        strengths = outcome / sigma, treatment / nu, correlation, change
+        strengths = min(outcome / sigma, 1), min(treatment / nu, 1), correlation, change
         rows[printable(" + ".join(map(str, group)))] = strengths
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows)), pd.Index(_STRENGTHS), float)
     return table.rename_axis("covariate")

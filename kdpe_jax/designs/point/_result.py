@@ -1,5 +1,6 @@
 """The object that `fit` returns."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,9 +16,9 @@ from ...estimation import (
     balance_table,
     check_clip,
     computing,
-    e_value_of,
     one_number,
     overlap_table,
+    risk_ratio_of,
 )
 from ...flow import Density, compiled_quickly
 from ...inference import (
@@ -33,7 +34,13 @@ from ...reporting import Page, Report, draw_balance, draw_overlap
 from ...results import Result
 from ...tables import Outcomes, as_names
 from ._compare import compare_methods
-from ._confounding import Sensitivity, benchmark_table, joint_estimate, require_mean_effect
+from ._confounding import (
+    Sensitivity,
+    benchmark_table,
+    clip_cautions,
+    joint_estimate,
+    require_mean_effect,
+)
 from ._diagnostics import unsupported
 from ._heterogeneity import Heterogeneity, points_of
 from ._projection import projected, terms_of
@@ -131,12 +138,13 @@ class Fit(Result[PointRepeat]):
         self, *, treated: Hashable = None, control: Hashable = None, level: float = 0.95
     ) -> EValue:
         """The risk ratio with both treatment and outcome that an unmeasured confounder would
-        need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
+        at least need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
 
         For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
         """
         effect, data = ATE(treated=treated, control=control), self._data
-        return e_value_of(effect, data, data.binary, functools.partial(self.estimate, level=level))
+        read = functools.partial(self.estimate, level=level)
+        return risk_ratio_of(effect, data, data.binary, read).e_value
 
     def sensitivity(
         self,
@@ -167,8 +175,11 @@ class Fit(Result[PointRepeat]):
             estimate = self._estimate(estimand, level, null)
             joint = joint_estimate(self._repeats, estimand, estimate, clip)
             table = benchmark_table(self._repeats, self._settings, estimand, benchmarks, clip)
-        announce(estimate.warnings)
-        return Sensitivity(estimate, joint, self._figure, table)
+            doubts = *estimate.warnings, *clip_cautions(self._repeats[0], estimand, clip)
+        announce(doubts)
+        return Sensitivity(
+            dataclasses.replace(estimate, warnings=doubts), joint, self._figure, table
+        )
 
     def tipping_point(
         self,
@@ -196,7 +207,7 @@ class Fit(Result[PointRepeat]):
             estimate = self._estimate(estimand, level, null)
             table = tipping_table(self._repeats, estimand, estimate, shifts)
         announce(estimate.warnings)
-        return TippingPoint(estimate, unit, self._figure, table)
+        return TippingPoint(estimate, self._data.arm_name, unit, self._figure, table)
 
     def heterogeneity(
         self,
@@ -269,6 +280,7 @@ class Fit(Result[PointRepeat]):
         bounds = self.sensitivity(estimand, level=level)
         page.say([f"For {report.estimates[0].name}:"] * (len(self._data.levels) > 2))
         page.say(bounds._lines())
+        page.say([text for text in bounds.warnings if text not in report.warnings], "warning")
         page.figure(bounds.plot(), "The bound on the effect, by a confounder's two strengths")
         super()._robustness(page, report)
         if not self._data.observed[self._data.weights > 0].all():

@@ -33,29 +33,29 @@ class TippingPoint:
     """
 
     _estimate: Estimate
+    _treatment: str
     _unit: str
     _figure: Callable[[Callable[["Figure"], None]], "Figure"]
     table: pd.DataFrame
 
     @property
-    def _margins(self) -> pd.DataFrame:
-        """By both shifts: how far the interval is past the null, on the estimate's own side."""
-        null, table = self._estimate._entries[0].null, self.table
-        margin = table["low"] - null if self._estimate.value > null else null - table["high"]
-        return pd.DataFrame(margin.unstack())
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons for doubt, in words."""
+        return self._estimate.warnings
 
     @property
     def points(self) -> dict[Hashable, float]:
-        """For each level, the least shift in that arm alone at which the interval's nearer end
+        """For each level, the least shift in that arm alone at which an end of the interval
         crosses the null. It is NaN if none of those tried does that.
         """
-        margins, found = self._margins, []
-        for line in (margins[0.0], margins.T[0.0]):
-            shifts, values = line.index.to_numpy(), line.to_numpy()
-            k = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
-            roots = shifts[k] - values[k] * np.diff(shifts)[k] / np.diff(values)[k]
+        (entry,), found = self._estimate._entries, []
+        for other in ("control", "treated"):
+            ends = self.table[["low", "high"]].xs(0.0, level=other)
+            shifts, gaps = ends.index.to_numpy(), ends.to_numpy() - entry.null
+            k, end = np.nonzero(gaps[:-1] * gaps[1:] < 0)
+            roots = shifts[k] - gaps[k, end] * np.diff(shifts)[k] / np.diff(gaps, axis=0)[k, end]
             found.append(float(min(roots, key=abs, default=np.nan)))
-        return dict(zip(self._estimate._entries[0].levels or (), found, strict=True))
+        return dict(zip(entry.levels or (), found, strict=True))
 
     def plot(self) -> "Figure":
         """Contours of the estimate by both shifts, shaded where the interval holds the null."""
@@ -68,14 +68,17 @@ class TippingPoint:
         return paragraphs(self._estimate, self._lines())
 
     def _lines(self) -> list[str]:
-        null, shifts = self._estimate._entries[0].null, self._margins.index
+        null, shifts = self._estimate._entries[0].null, self.table.index.unique(0)
+        change = "exclude" if self._estimate.ci[0] <= null <= self._estimate.ci[1] else "include"
         lines = [
-            f"The estimate takes missing outcomes as missing at random. Shifts are {self._unit}."
+            "The estimate takes missing outcomes to be like those of similar people. Here their "
+            f"mean is shifted, {self._unit}."
         ]
         for level, point in self.points.items():
             which = f"no shift from {shifts[0]:.3g} to {shifts[-1]:.3g}"
             which = which if np.isnan(point) else f"a shift of {point:.3g}"
-            lines.append(f"Under {level} alone, {which} brings the interval's end to {null:g}.")
+            arm = f"{self._treatment} = {level}"
+            lines.append(f"With {arm} alone, {which} makes the interval {change} {null:g}.")
         return lines
 
 

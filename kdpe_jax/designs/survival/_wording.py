@@ -29,13 +29,13 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         cause = data.causes[0] if estimand.cause is None else estimand.cause
         return f"the risk of {roles['event']} = {cause} by {roles['time']} = {estimand.at:g}"
 
-    effect = f"{data.arm_name} on the time to {roles['event']}"
+    effect = f"{data.arm_name} on the time to an event ({roles['event']})"
     late = " Entry was taken as independent in the same way." * (data.entry is not None)
     return Wording(
         f"Effect of {effect}",
         study_lines(data, lines),
         kernel_notes(recipe),
-        question=f"How would the risk of {roles['event']} change if {compared_levels(data)}?",
+        question=f"How would the risks over time change if {compared_levels(data)}?",
         method=f"We estimated the effect of {effect}, from hazards in {len(data.ends)} intervals, "
         f"{adjustment(data)} Censoring was taken as independent of events, given those covariates "
         f"and the treatment.{late}",

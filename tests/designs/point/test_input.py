@@ -53,7 +53,8 @@ def test_the_report_names_references_and_what_was_done():
     text = " ".join(str(fit).split())
     for phrase in (
         "against the reference no",
-        "the risk of B; A is the reference",
+        "the risk of B (",
+        "rows); A is the reference",
         "'k' is constant",
         "'twin' duplicates 'x1'",
         "imputed",

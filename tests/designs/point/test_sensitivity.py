@@ -64,6 +64,32 @@ def test_a_confounder_that_is_left_out_moves_the_estimate_as_far_as_its_benchmar
             call()
 
 
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+def test_a_worse_propensity_does_not_make_a_study_look_more_robust():
+    table = study(n=600)
+    found = [
+        quick_fit(table, propensity=expit(slope * table["x1"])).sensitivity()
+        for slope in (0.7, 1.1, 1.17, 1.18, 3)
+    ]
+    values = np.array([one.robustness_value for one in found])
+    assert np.all(values[1:] < values[0]) and abs(values[2] - values[3]) < 0.01
+    assert "bounds may be too narrow" in found[-1].warnings[-1] and not found[0].warnings
+
+
+def test_a_covariate_that_only_predicts_the_outcome_bounds_no_bias():
+    table = TABLE.assign(y=TABLE["y"] + 5 * TABLE["x2"], a=TABLE.index % 2)
+    found = quick_fit(table, quiet=True).sensitivity(benchmarks="x2")
+    assert found.benchmarks.loc["x2", "outcome"] == 1 and "unbounded" not in str(found)
+
+
+def test_an_interval_that_holds_the_null_tips_at_either_end():
+    table = study(n=600).assign(a=np.arange(600) % 2)
+    fit = quick_fit(table.assign(y=table["y"].mask(table.index % 3 == 0)))
+    null = fit.estimate(kdpe.ATE()).value - 0.01
+    found = fit.tipping_point(shifts=[-3, -2, -1], null=null)
+    assert -3 < found.points[1] < 0 and -3 < found.points[0] < 0 and "exclude" in str(found)
+
+
 @pytest.mark.parametrize("binary", [False, True])
 def test_with_no_covariates_a_tipping_point_shifts_each_arms_missing_share(binary):
     table = study(n=600, binary=binary)
