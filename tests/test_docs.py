@@ -1,44 +1,19 @@
-"""The manual's `python` blocks run, in order, page by page, and so do the docstrings'."""
+"""The README's examples and the docstrings'. The other pages are checked by `tests/manual.py`."""
 
 import doctest
 import inspect
-import re
-import warnings
 
 import jax
-import pandas as pd
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kdpe_jax as kdpe
 from kdpe_jax.flow._compile import keep_traces
-from tests.manual import PAGES, examples, printed_by
-
-NUMBER = r"[-+]?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
+from tests.manual import PAGES, assert_as_shown, examples, printed_by
 
 
-def assert_alike(printed, shown):
-    """The same words. Numbers may move a little with the learners' own versions."""
-    assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", shown).split()
-    new, old = (
-        pd.Series([float(n.replace(",", "")) for n in re.findall(NUMBER, text)], dtype=float)
-        for text in (printed, shown)
-    )
-    nearby = old.abs().rolling(5, center=True, min_periods=1).max()
-    assert ((new - old).abs() <= 0.1 * nearby).all(), "Run python -m tests.manual.\n" + printed
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names, whole = {"__name__": "example"}, ""
-    for example in examples(PAGES[page]):
-        if "Warning:" in (example["shown"] or ""):  # The page is teaching how to read it.
-            warnings.simplefilter("ignore", kdpe.KDPEWarning)
-        whole += (printed := printed_by(example, names))
-        if example["shown"] is not None:
-            assert_alike(printed, example["shown"])
-    assert re.search(r"\d\.\d", whole) and not re.search(r"\bnan\b|NOT CONVERGE", whole)
+def test_the_readme_prints_what_it_shows():
+    assert_as_shown(PAGES["README.md"])
 
 
 ROOMS = (kdpe, kdpe.flow, kdpe.inference, kdpe.baselines, kdpe.dgps, kdpe.learners)

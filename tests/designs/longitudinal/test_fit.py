@@ -187,5 +187,5 @@ def test_a_policy_that_leaves_the_support_is_named():
     with pytest.warns(kdpe.OverlapWarning):
         said = " ".join(quick_dose_fit(table, policies=policies, curve=False).warnings)
     assert "'careful' leaves" not in said
-    for words in ("outside those seen", "of exactly -0.3", "past their ceiling, cap"):
+    for words in ("outside those seen", "of exactly -0.3", "past their own ceiling (cap)"):
         assert words in said

@@ -129,7 +129,7 @@ def variance_effect(density):
 @pytest.mark.usefixtures("long_flows")
 def test_quantiles_and_variances_from_a_learner_that_knows_nothing():
     estimands = [kdpe.QuantileEffect(0.5), kdpe.QuantileEffect(0.8), variance_effect]
-    rows = replicates(study, estimands, outcome_learner=DummyRegressor())
+    rows = replicates(study, estimands, outcome_learner=DummyRegressor(), rank=8)
     # Y(0) is N(0, 2) and Y(1) is N(1, 3).
     truths = [1, 1 + stats.norm.ppf(0.8) * (3**0.5 - 2**0.5), 1]
     for own, truth in zip(rows, truths, strict=True):

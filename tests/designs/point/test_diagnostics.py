@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.point._diagnostics import e_value_of
+from kdpe_jax.estimation._e_value import RiskRatioOf
 from tests.helpers import ate, quick_fit, study
 
 NASTY = r"<b>$\cost$"
@@ -44,6 +44,9 @@ def test_poor_overlap_warns_for_the_ate_but_not_the_att():
 
 def test_e_values(fit):
     # VanderWeele and Ding's worked example: 3.9 (1.8 to 8.7) gives 7.2 and 3.0, cut to a decimal.
+    def e_value_of(*ratio):
+        return RiskRatioOf("", *ratio).e_value
+
     assert e_value_of(3.9, 1.8, 8.7) == pytest.approx((7.26, 3.0), abs=0.005)
     assert e_value_of(1 / 3.9, 1 / 8.7, 1 / 1.8) == pytest.approx(e_value_of(3.9, 1.8, 8.7))
     assert e_value_of(1.2, 0.9, 1.6).interval == 1

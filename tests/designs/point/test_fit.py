@@ -191,7 +191,7 @@ def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error(scal
     row = ate(quick_fit(table, outcome_predictions=mean, propensity=chance, quiet=True))
     with jax.enable_x64(True):
         sample = kdpe.flow.Sample(*(table[c].to_numpy() for c in (["x1", "x2"], "a", "y")))
-        initial = kdpe.flow.initial_density(sample, propensity=chance, outcome_mean=mean, nodes=32)
+        initial = kdpe.flow.initial_density(sample, propensity=chance, outcome_mean=mean, nodes=16)
         kernel = kdpe.inference.default_kernel(sample)
         design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
         design = factor_features(design, initial, sample, KernelWeights())["outcome"]

@@ -31,7 +31,7 @@ def hidden(seed, arms=2):
 
 def blind(table, chance, **options):
     zeros = np.zeros_like(chance)
-    given = {"covariates": ["x"], "outcome_predictions": zeros, "propensity": chance}
+    given = {"covariates": ["x"], "outcome_predictions": zeros, "propensity": chance, "rank": 8}
     return quick_fit(table, quiet=True, **given | options)
 
 
