@@ -1,15 +1,14 @@
 """What the fits of designs that are a plan of regressions can also do."""
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, TypeVar
+import functools
+from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
-from .._support import position
 from ..estimation import (
     AbstractPlanRepeat,
     Null,
-    balance_table,
     check_clip,
     clipped_rows,
     clipping,
@@ -21,17 +20,13 @@ from ..estimation import (
     overlap_table,
     plan_answers,
 )
-from ..inference import ATE, Estimand
-from ..reporting import draw_balance, draw_overlap
-from ._result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ..inference import Estimand
+from ._armed import ArmedResult
 
 _RepeatT = TypeVar("_RepeatT", bound=AbstractPlanRepeat)
 
 
-class PlanResult(Result[_RepeatT]):
+class PlanResult(ArmedResult[_RepeatT]):
     def compare(
         self,
         estimand: Estimand | None = None,
@@ -71,26 +66,9 @@ class PlanResult(Result[_RepeatT]):
         of its propensity, and the share of all rows that are hardly ever seen in it.
         """
         first = self._repeats[0]
-        parts = hardly_seen(first.masses, first.reach), inverse_weights(first.data, first.reach)
-        return overlap_table(first.data, first.predictions["propensity"], *parts)
+        unsupported = hardly_seen(first.masses, first.reach)
+        return overlap_table(first.data, self._propensity, unsupported, self._arm_weights)
 
-    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
-        """Each covariate's standardised mean difference between two arms, before and after
-        inverse-probability weighting.
-        """
-        data = self._data
-        pair = ATE(treated=treated, control=control)._among(list(data.levels))
-        one, other = (position(level, data.levels, data.arm_role) for level in pair)
-        return balance_table(data, inverse_weights(data, self._repeats[0].reach), (one, other))
-
-    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
-        data, propensity = self._data, self._repeats[0].predictions["propensity"]
-
-        def balance(figure: "Figure") -> None:
-            tables = [self.balance(treated=level) for level in data.levels[1:]]
-            draw_balance(figure, tables, "After weighting")
-
-        return super()._plots() | {
-            "overlap": lambda figure: draw_overlap(figure, data, propensity),
-            "balance": balance,
-        }
+    @functools.cached_property
+    def _arm_weights(self) -> np.ndarray:
+        return inverse_weights(self._data, self._repeats[0].reach)

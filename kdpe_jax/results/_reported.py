@@ -16,7 +16,7 @@ from ._plotted import AbstractPlotted
 
 
 class AbstractReported(AbstractPlotted):
-    @property
+    @functools.cached_property
     @abc.abstractmethod
     def warnings(self) -> tuple[str, ...]: ...
 

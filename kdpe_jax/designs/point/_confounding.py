@@ -201,7 +201,7 @@ def clip_cautions(repeat: PointRepeat, estimand: Any, clip: float) -> list[str]:
     given, seen = repeat.predictions, repeat.seen
     levels = [estimand.level] if isinstance(estimand, ArmMean) else estimand.arms(seen)
     least = np.minimum(given["propensity"], given.arrays.get("observed", 1))
-    low = (least[:, list(map(seen.arm, levels))] < clip).any(axis=1)
+    low = least[:, list(map(seen.arm, levels))].min(axis=1) < clip
     texts = clipping(low, clip, repeat.data)
     return [Caution(f"{text} So the bounds may be too narrow.", OverlapWarning) for text in texts]
 

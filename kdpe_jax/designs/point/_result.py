@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,7 +13,6 @@ from ..._support import announce
 from ...estimation import (
     EValue,
     Null,
-    balance_table,
     check_clip,
     computing,
     one_number,
@@ -30,8 +29,8 @@ from ...inference import (
     LinkFit,
     record_weights,
 )
-from ...reporting import Page, Report, draw_balance, draw_overlap
-from ...results import Result
+from ...reporting import Page, Report
+from ...results import ArmedResult
 from ...tables import Outcomes, as_names
 from ._compare import compare_methods
 from ._confounding import (
@@ -51,7 +50,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Result[PointRepeat]):
+class Fit(ArmedResult[PointRepeat]):
     """A debiased distribution, made by `kdpe.fit` or `kdpe.load`. Print it for a summary.
 
     With repeated cross-fitting, estimates average over the splits, while `density` and the
@@ -63,6 +62,7 @@ class Fit(Result[PointRepeat]):
     """
 
     _repeat_type = PointRepeat
+    _weighting = "the flow's weights"
 
     @property
     def _data(self) -> Outcomes:
@@ -240,13 +240,9 @@ class Fit(Result[PointRepeat]):
             propensity = np.asarray(seen.propensity)
             return overlap_table(self._data, propensity, unsupported(seen), self._arm_weights)
 
-    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
-        """Each covariate's standardised mean difference, before and after the flow's weights."""
-        with computing():
-            seen = self._repeats[0].seen
-        one, other = ATE(treated=treated, control=control).arms(seen)
-        arms = seen.arm(one), seen.arm(other)
-        return balance_table(self._data, self._arm_weights, arms)
+    @property
+    def _propensity(self) -> np.ndarray:
+        return np.asarray(self.density.propensity)
 
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
@@ -287,18 +283,6 @@ class Fit(Result[PointRepeat]):
             tipping = self.tipping_point(estimand, level=level)
             page.say(tipping._lines())
             page.figure(tipping.plot(), "The effect, by the shifts of the missing outcomes")
-
-    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
-        data = self._data
-
-        def overlap(figure: "Figure") -> None:
-            draw_overlap(figure, data, np.asarray(self.density.propensity))
-
-        def balance(figure: "Figure") -> None:
-            tables = [self.balance(treated=level) for level in data.levels[1:]]
-            draw_balance(figure, tables, "After the flow's weights")
-
-        return super()._plots() | {"overlap": overlap, "balance": balance}
 
 
 @compiled_quickly

@@ -1,30 +1,27 @@
 """The object that `fit_survival` returns."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..._support import announce, position
+from ..._support import announce
 from ...estimation import (
     Null,
-    balance_table,
     computing,
     hardly_seen,
     inverse_weights,
     one_number,
     overlap_table,
 )
-from ...inference import ATE, Estimand
+from ...inference import Estimand
 from ...reporting import (
-    draw_balance,
     draw_censoring,
     draw_curves,
-    draw_overlap,
 )
-from ...results import Result
+from ...results import ArmedResult
 from ._cautions import still_followed
 from ._compare import compare_methods
 from ._curve_table import curve_table, with_every_step
@@ -48,7 +45,7 @@ _Plot = Literal[
 ]
 
 
-class SurvivalFit(Result[SurvivalRepeat]):
+class SurvivalFit(ArmedResult[SurvivalRepeat]):
     """Debiased curves, made by `kdpe.fit_survival` or `kdpe.load`. Print it for a summary.
 
     Its estimands are `kdpe.RiskDifference(at=...)` and its like, or any function of `Curves`. Where
@@ -139,23 +136,14 @@ class SurvivalFit(Result[SurvivalRepeat]):
         """A row an arm: its size, its effective size when weighted by the inverse propensity, the
         range of that propensity, and the share of everyone who is hardly ever seen in it.
         """
-        data, propensity = self._data, self._repeats[0].predictions["propensity"]
+        data, propensity = self._data, self._propensity
         unsupported = hardly_seen(data.weights / data.weights.sum(), propensity)
         table = overlap_table(data, propensity, unsupported, self._arm_weights)
         return table.drop(columns="observed")
 
-    def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
-        """Each covariate's standardised mean difference, before and after weighting by the
-        inverse propensity.
-        """
-        levels = self._data.levels
-        one, other = ATE(treated=treated, control=control)._among(list(levels))
-        arms = position(one, levels), position(other, levels)
-        return balance_table(self._data, self._arm_weights, arms)
-
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
-        return inverse_weights(self._data, self._repeats[0].predictions["propensity"])
+        return inverse_weights(self._data, self._propensity)
 
     def censoring(self) -> pd.DataFrame:
         """By arm, and at the end of each interval of the grid: how many are `at_risk`, and how
@@ -217,14 +205,7 @@ class SurvivalFit(Result[SurvivalRepeat]):
         return curves | super()._plots_at(level)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
-        data = self._data
-
-        def balance(figure: "Figure") -> None:
-            tables = [self.balance(treated=level) for level in data.levels[1:]]
-            draw_balance(figure, tables, "After inverse-propensity weights")
-
+        roles = self._data.roles
         return super()._plots() | {
-            "overlap": lambda f: draw_overlap(f, data, self._repeats[0].predictions["propensity"]),
-            "balance": balance,
-            "censoring": lambda figure: draw_censoring(figure, self.censoring(), data.roles),
+            "censoring": lambda figure: draw_censoring(figure, self.censoring(), roles),
         }
