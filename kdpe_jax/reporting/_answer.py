@@ -70,7 +70,9 @@ def premise(findings: Sequence[Finding], wording: Wording) -> str:
 
 def changes(several: Sequence[Finding]) -> str:
     """Of contrasts with one reference: each with its interval, or if they are many their range."""
-    named = [(f.estimate, (f.estimate._entries[0].levels or [""])[0]) for f in several]
+    levels = [(f.estimate._entries[0].levels or [""])[0] for f in several]
+    quoted = (f'"{level}"' if isinstance(level, str) else level for level in levels)
+    named = [(f.estimate, level) for f, level in zip(several, quoted, strict=True)]
     if len(named) <= _FEW:
         return "; ".join(f"{with_interval(found)} for {level}" for found, level in named)
     named.sort(key=lambda pair: pair[0].value)

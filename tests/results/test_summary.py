@@ -45,7 +45,9 @@ def test_many_arms_fit_a_screen_and_the_rest_comes_on_request():
     fit = quick_fit(table.assign(y=table["y"] > 0), binary=True)
     text, rows = str(fit), fit.summary()
     assert text.count("\n") < 24 and "RiskRatio" not in text and "has 16 more estimates" in text
-    assert re.search(r"\+[\d.]+ \(95% [^;]*\) for C; -[\d.]+ \(95% [^;]*\) for D", answer(fit)[0])
+    assert re.search(
+        r'\+[\d.]+ \(95% [^;]*\) for "C"; -[\d.]+ \(95% [^;]*\) for "D"', answer(fit)[0]
+    )
     line = next(line for line in text.splitlines() if line.startswith("ATE(treated=C)"))
     ends = [float(end) for end in re.search(r"from (\S+) to (\S+)", line).groups()]
     assert ends == pytest.approx(list(rows["value"][["ArmMean(A)", "ArmMean(C)"]]), abs=1e-3)
@@ -88,7 +90,9 @@ def test_many_contrasts_give_their_range_and_never_pass_for_an_interval():
         return Finding(kdpe.ATE(treated=level, control="none"), found)
 
     text = changes([finding(*pair) for pair in zip("wxyz", (0.1, 3.0, -2.0, 0.0), strict=True)])
-    assert re.fullmatch(r".* -2.0+ for y up to \+3.0+ for x. Of the 4 intervals, 2 exclude 0", text)
+    assert re.fullmatch(
+        r'.* -2.0+ for "y" up to \+3.0+ for "x". Of the 4 intervals, 2 exclude 0', text
+    )
 
 
 def test_competing_causes_are_both_in_the_answer():
