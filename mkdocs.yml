@@ -2,6 +2,7 @@ site_name: kdpe_jax
 theme:
   name: material
   font: false
+extra_css: [site.css]
 nav:
   - index.md
   - choosing.md
