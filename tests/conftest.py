@@ -35,6 +35,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 from hypothesis import settings
+from jax.extend.backend import get_backend
 from jaxtyping import install_import_hook
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -43,6 +44,15 @@ settings.load_profile("quick")
 
 with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
     from kdpe_jax.inference import _chain
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _few_programs_held():
+    """JAX keeps all that it has traced and compiled, which would grow to gigabytes a worker."""
+    yield
+    if len(get_backend().live_executables()) > 1000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
