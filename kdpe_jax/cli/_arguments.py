@@ -288,7 +288,8 @@ def parser() -> argparse.ArgumentParser:
     add("--learner", choices=list(LEARNERS), default="super-learner")
     add("--folder", type=Path, help="save chunks here, and resume from them")
 
-    commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
+    example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
+    example.set_defaults(level=0.95)
     for command in commands.choices.values():
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument("--json", action="store_true", help="print JSON")

@@ -173,7 +173,7 @@ def run_example(arguments: argparse.Namespace) -> int:
 
 def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[str, Any]) -> int:
     """`more` has the design's own keys for JSON."""
-    report = result._report(level := getattr(a, "level", 0.95))
+    report = result._report(a.level)
     if a.json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
         estimates = {
@@ -186,7 +186,7 @@ def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[st
         _print_json(
             {
                 "estimates": estimates,
-                "level": level,
+                "level": a.level,
                 "converged": result.converged,
                 "rows": data.rows,
                 "levels": data.levels,
@@ -198,7 +198,7 @@ def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[st
         for text in report.warnings:
             say(f"warning: {text}")
     else:
-        print((report if a.details else result._summary(level, "--details")).text())
+        print((report if a.details else result._summary(a.level, "--details")).text())
     return 0 if result.converged else _NOT_CONVERGED
 
 

@@ -4,7 +4,7 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
 
-from ..estimation import AbstractRepeat, Settings
+from ..estimation import AbstractRepeat, Settings, Wording
 
 _PACKAGES = "kdpe_jax", "jax", "diffrax", "numpy", "scikit-learn", "lightgbm"
 
@@ -37,9 +37,10 @@ def _learners(repeat: AbstractRepeat) -> Iterator[str]:
         yield f"{how or 'values that we supplied'} for the {listed}"
 
 
-def methods_paragraph(repeats: Sequence[AbstractRepeat], settings: Settings, level: float) -> str:
+def methods_paragraph(
+    repeats: Sequence[AbstractRepeat], settings: Settings, wording: Wording, level: float
+) -> str:
     first, data, folds = repeats[0], repeats[0].data, settings.folds
-    wording = first.wording()
     sentences = [
         wording.method,
         "We used kernel debiased plug-in estimation along a universal least favourable submodel "

@@ -68,9 +68,8 @@ class Report(NamedTuple):
 
         def showing(shown: list[Finding]) -> Report:
             left = [f.estimate for f in self.findings if not any(f is kept for kept in shown)]
-            doubted = sum(
-                bool({*e.warnings} - {*self._replace(shown=shown).warnings}) for e in left
-            )
+            said = set(self._replace(shown=shown).warnings)
+            doubted = sum(not said.issuperset(estimate.warnings) for estimate in left)
             rest = f"{len(left)} more estimate{'s' * (len(left) > 1)}" * bool(left)
             rest += f" ({doubted} with other warnings)" * bool(doubted) + " and " * bool(left)
             last = f"Flow: {self.ending}. {more} has {rest}the solver's figures."
@@ -160,9 +159,9 @@ def _wrap(text: str) -> str:
     return textwrap.fill(printable(text), 96, subsequent_indent="  ")
 
 
-def title_of(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
+def title_of(wording: Wording, settings: Settings) -> str:
     within = f", in the subgroup {settings.subgroup}" if settings.subgroup else ""
-    return repeats[0].wording().title + within
+    return wording.title + within
 
 
 def build_report(
@@ -172,7 +171,8 @@ def build_report(
     answer: Callable[[list[Finding], Wording], str],
     cautions: Sequence[str],
 ) -> Report:
-    title, wording = title_of(repeats, settings), repeats[0].wording()
+    wording = repeats[0].wording()
+    title = title_of(wording, settings)
     converged = all(repeat.flows().all_converged() for repeat in repeats)
     said = "" if converged else "The flow DID NOT CONVERGE, so do not use these numbers. "
     ending = "converged" if converged else "DID NOT CONVERGE"

@@ -24,7 +24,7 @@ def document(fit: Any, level: float) -> str:
     """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
     report, data = fit._report(level), fit._data
     with computing():
-        methods = methods_paragraph(fit._repeats, fit._settings, level)
+        methods = methods_paragraph(fit._repeats, fit._settings, report.wording, level)
     wording, (first, effect) = report.wording, report.findings[0]
     page, (head, *rows) = Page(report.title), report.table()
     page.say([wording.question])

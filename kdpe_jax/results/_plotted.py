@@ -77,7 +77,7 @@ class AbstractPlotted(abc.ABC):
         return self._report(level).estimates
 
     def _figure(self, draw: Callable[["Figure"], None], converged: bool = True) -> "Figure":
-        title = title_of(self._repeats, self._settings)
+        title = title_of(self._repeats[0].wording(), self._settings)
         return titled_figure(draw, title, converged and self.converged)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
