@@ -8,7 +8,6 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import kdpe_jax as kdpe
-from kdpe_jax.flow._compile import keep_traces
 from tests.manual import PAGES, assert_as_shown, examples, printed_by
 
 
@@ -36,7 +35,6 @@ def same_cache():
         for name, value in settings.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
-        keep_traces(None)
 
 
 @pytest.mark.usefixtures("same_cache")

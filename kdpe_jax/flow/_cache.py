@@ -7,8 +7,6 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ._compile import keep_traces
-
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled programs on disk, so that a later process need not compile them again.
@@ -45,5 +43,4 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     # By default JAX keeps only programs that took a second or more, which few of ours do.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # It reads its settings once.
-    keep_traces(path)
     return path

@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -12,7 +11,6 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .._support import collector_paused, require_unforked
-from ._traces import Traces
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -23,8 +21,6 @@ _LEVEL = "xla_backend_optimization_level"
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
 # Up to here an unoptimised fit runs a third of a second longer, and compiles some seconds sooner.
 _QUICK_ROWS = 2_560
-
-_traces: Traces | None = None
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -39,17 +35,11 @@ def compiled_quickly(function: Callable[_Arguments, _Result]) -> Callable[_Argum
         shapes = (leaf.shape for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
         return int(any(length > _QUICK_ROWS for shape in shapes for length in shape))
 
-    return _jitted(function, level, keeps=True)
-
-
-def keep_traces(folder: Path | None) -> None:
-    """From now on, keep the traces of `compiled_quickly` programs there."""
-    global _traces
-    _traces = folder and Traces(folder)
+    return _jitted(function, level)
 
 
 def _jitted(
-    function: Callable[_Arguments, _Result], level: Callable[[object], int], keeps: bool = False
+    function: Callable[_Arguments, _Result], level: Callable[[object], int]
 ) -> Callable[_Arguments, _Result]:
     """JAX takes options only from an outermost `jit`, so under a transformation none are given."""
     nested = eqx.filter_jit(function)
@@ -65,9 +55,7 @@ def _jitted(
         if get_opaque_trace_state() != _untraced():
             return nested(*args, **kwargs)
         with collector_paused():
-            chosen = level((args, kwargs))
-            kept = keeps and _traces and _traces.find(function, _options_at(chosen), (args, kwargs))
-            return kept() if kept else outermost(chosen)(*args, **kwargs)
+            return outermost(level((args, kwargs)))(*args, **kwargs)
 
     return call
 

@@ -36,7 +36,6 @@ other["a"] = other["a"].map({0: "no", 1: "yes"})
 counts = [count(study(0, 300)), count(other)]
 jax.clear_caches()
 kdpe.enable_cache(sys.argv[1])
-kdpe.inference._chain.follow = None  # The solver cannot be traced again.
 print(json.dumps([*counts, count(study(0, 300))]))
 """
 
