@@ -22,7 +22,8 @@ def report(tool: str, table: pd.DataFrame) -> str:
     from doubleml import DoubleMLData, DoubleMLIRM
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-    chance, binary = HistGradientBoostingClassifier, table["y"].nunique() == 2
+    chance = HistGradientBoostingClassifier
+    binary = table["y"].nunique() == 2
     learners = chance() if binary else HistGradientBoostingRegressor(), chance()
     numbers = pd.get_dummies(table.drop(columns="w", errors="ignore"), dtype=float)
     weights = table["w"].to_numpy() if "w" in table else None

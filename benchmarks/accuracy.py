@@ -46,10 +46,8 @@ def fit_given(
     """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
     design = Design(PointRepeat, read_weights(weights), tune_kernel)
     options = Options(bandwidth="tune" if tune else None, progress=False)
-    settings, rng = (
-        Settings(None, 5, 0, check_bandwidth(None, drawn.data), None),
-        np.random.default_rng(0),
-    )
+    settings = Settings(None, 5, 0, check_bandwidth(None, drawn.data), None)
+    rng = np.random.default_rng(0)
     return kdpe.Fit(*run_flows(design, drawn.data, [given], options, settings, rng))
 
 
@@ -87,7 +85,8 @@ def _baseline(method: Any, x: Any, a: Any, y: Any, given: dict, nodes: int | Non
 
 def rivals(drawn: Replicate, given: Predictions) -> Rows:
     """The paper's other rivals, on the problems that are within all of their size limits."""
-    data, b = drawn.data, kdpe.baselines
+    data = drawn.data
+    b = kdpe.baselines
     rows = [row for row in default(drawn, given) if row["method"] in (OURS, "aipw")]
     arrays = data.covariates.matrix(), data.treatment, data.outcome
     for method in (b.AutoDML(), b.UndersmoothedHAL(), b.UndersmoothedHAR(), b.NumericalOneStep()):
@@ -107,12 +106,11 @@ def peer(drawn: Replicate, given: Predictions) -> Rows:
 
     rows = [row for row in default(drawn, given) if row["method"] == "aipw"]
     if given.get("observed") is None:
-        mean, chance = given["outcome"], given["propensity"]
+        mean = given["outcome"]
+        chance = given["propensity"]
         theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": chance[:, 1:]}}
-        bare, learners = (
-            drawn.table[["a", "y"]].assign(x=0.0),
-            (DMLDummyRegressor, DMLDummyClassifier),
-        )
+        bare = drawn.table[["a", "y"]].assign(x=0.0)
+        learners = (DMLDummyRegressor, DMLDummyClassifier)
         fitted = doubleml(bare, *(kind() for kind in learners), external_predictions=theirs)
         rows[0]["gap"] = abs(fitted.coef[0] - rows[0]["value"]) / rows[0]["se"]
     return rows
@@ -135,7 +133,8 @@ def _estimates(
 
 def summary(rows: pd.DataFrame, against: str) -> pd.DataFrame:
     """A row for each problem and method. `ratio` is its RMSE over that of `against`."""
-    lines, texts = [], rows["warnings"].fillna("").astype(str)
+    lines = []
+    texts = rows["warnings"].fillna("").astype(str)
     rows = rows.assign(error=rows["value"] - rows["truth"], warns=texts != "")
     rows["warns of bias"] = texts.str.contains("biased")
     for (problem, method), own in rows.groupby(["problem", "method"], sort=False):
@@ -156,7 +155,8 @@ def summary(rows: pd.DataFrame, against: str) -> pd.DataFrame:
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
     """Over problems: the geometric mean and the worst of the ratios, and the mean coverage."""
-    lines, counted = [], table[table["group"] != "both wrong"]
+    lines = []
+    counted = table[table["group"] != "both wrong"]
     for (group, method), own in pd.concat([counted, counted.assign(group="all")]).groupby(
         ["group", "method"], sort=False
     ):

@@ -25,7 +25,8 @@ def accuracy(name: str, replicate: int) -> list[dict[str, Any]]:
     table = process.table(n, replicate=replicate)
     fit = kdpe.fit_longitudinal(table, **process.roles, **options, n_jobs=1, progress=False)
     estimands = [kdpe.ATE(), *map(kdpe.ArmMean, process.policies)]
-    found, truth = fit.estimate(estimands), np.array(list(map(process.truth, estimands)))
+    found = fit.estimate(estimands)
+    truth = np.array(list(map(process.truth, estimands)))
     columns = {"effect": [True, False, False], "ours": found.value - truth}
     columns["covered"] = 1.0 * ((found.ci[0] <= truth) & (truth <= found.ci[1]))
     with computing():
@@ -41,7 +42,8 @@ def curve(name: str, replicate: int) -> list[dict[str, Any]]:
     """Whether the intervals and the band cover the spline nearest to the true curve."""
     table, true_curve = dose_response(replicate)
     fit = kdpe.fit_dose(table, treatment="a", outcome="y", n_jobs=1, progress=False)
-    found, doses = fit.curve(), table["a"].to_numpy()
+    found = fit.curve()
+    doses = table["a"].to_numpy()
     knots = np.quantile(doses, [0.05, 0.35, 0.65, 0.95])
     spline = CubicSpline(knots, np.eye(4), bc_type="natural")
 

@@ -61,7 +61,8 @@ def published(data: Path) -> pd.DataFrame:
     fit = kdpe.fit_longitudinal(table, **roles, outcome="Y", policies=policies)
     add("lmtp, truth", fit.estimate(list(map(kdpe.ArmMean, policies))), [0.8, 0.88], [0, 0])
 
-    table, covariates = pd.read_csv(data / "nhefs_dose.csv"), NHEFS
+    table = pd.read_csv(data / "nhefs_dose.csv")
+    covariates = NHEFS
     fit = kdpe.fit_dose(
         table, treatment="smkintensity82_71", outcome="wt82_71", covariates=covariates
     )
@@ -106,7 +107,8 @@ def _cleverly(table: pd.DataFrame, roles: dict[str, Any], learners: dict[str, An
 
 def speed(rounds: int) -> pd.DataFrame:
     """The effect and its error, from 5,000 people, four periods and five folds."""
-    process, rows = periods_of(4), []
+    process = periods_of(4)
+    rows = []
     table = process.table(5000)
     for name, learners in {
         "main terms": MAIN_TERMS,
@@ -132,7 +134,8 @@ def speed(rounds: int) -> pd.DataFrame:
 
 
 def long_study(periods: int) -> dict[str, float]:
-    process, programs = periods_of(periods), []
+    process = periods_of(periods)
+    programs = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda name, *_, **__: programs.append(name)
     )
@@ -141,7 +144,8 @@ def long_study(periods: int) -> dict[str, float]:
     def job() -> str:
         return str(kdpe.fit_longitudinal(table, **process.roles, **MAIN_TERMS, memory=1))
 
-    first, warm = timed(job)[1], min(timed(job)[1] for _ in range(2))
+    first = timed(job)[1]
+    warm = min(timed(job)[1] for _ in range(2))
     count = sum(name.endswith("backend_compile_duration") for name in programs)
     return {"periods": periods, "programs": count, "first": first, "warm": warm}
 

@@ -26,7 +26,8 @@ class Now:
     """A table seen from one period: `L` is its column, and `L_` the one before, or 0 at first."""
 
     def __init__(self, table: pd.DataFrame, period: int) -> None:
-        self._table, self._period = table, period
+        self._table = table
+        self._period = period
 
     def __getattr__(self, name: str) -> Any:
         column = name if name in ("W", "V") else f"{name[0]}{self._period - name.endswith('_')}"

@@ -63,7 +63,8 @@ def figure(studies: dict, methods: list[str], path: Path) -> None:
         2, len(methods), figsize=size, sharex="row", sharey="row", layout="constrained"
     )
     for row, (dgp, study) in zip(grid, studies.items(), strict=True):
-        truth, spread = study.truth["ATE"], efficiency_bound(dgp)
+        truth = study.truth["ATE"]
+        spread = efficiency_bound(dgp)
         points = truth + spread * np.linspace(-3.5, 3.5, 200)
         for axes, method in zip(row, methods, strict=True):
             values = study.estimates.query(f"method == '{method}' and estimand == 'ATE'")["value"]

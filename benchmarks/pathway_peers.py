@@ -90,7 +90,8 @@ def speed(data: Path, rounds: int) -> Iterator[dict[str, Any]]:
     for name, learners in _LEARNERS.items():
         pair = jobs(name, *learners)
         seconds = np.array([[timed(job)[1] for job in pair] for _ in range(1 + rounds)])[1:]
-        (ours, theirs), ratios = np.median(seconds, axis=0), seconds[:, 0] / seconds[:, 1]
+        (ours, theirs) = np.median(seconds, axis=0)
+        ratios = seconds[:, 0] / seconds[:, 1]
         found = {"learners": name, "ours": ours, "DoubleML": theirs, "ratio": np.median(ratios)}
         yield found | {"least": ratios.min(), "most": ratios.max()}
 

@@ -39,7 +39,8 @@ def _effects(mean: Callable[[int, int], np.ndarray]) -> dict[str, np.ndarray]:
 
 def interaction(rng: np.random.Generator, n: int) -> _Drawn:
     """A continuous mediator whose effect bends, and depends on the treatment."""
-    x, (to_m, to_y) = rng.normal(size=(5, n)), rng.normal(size=(2, n))
+    x = rng.normal(size=(5, n))
+    (to_m, to_y) = rng.normal(size=(2, n))
     a = 1 * (rng.random(n) < expit(0.6 * x[0] - 0.4 * x[1] + 0.3 * x[0] * x[2]))
 
     def m(a: Any) -> np.ndarray:
@@ -53,7 +54,9 @@ def interaction(rng: np.random.Generator, n: int) -> _Drawn:
 
 def curved(rng: np.random.Generator, n: int) -> _Drawn:
     """A binary mediator, and an outcome far from any plane."""
-    x, level, noise = rng.uniform(-2, 2, (4, n)), rng.random(n), rng.normal(size=n)
+    x = rng.uniform(-2, 2, (4, n))
+    level = rng.random(n)
+    noise = rng.normal(size=n)
     a = 1 * (rng.random(n) < expit(0.5 * x[0] + 0.4 * x[1] ** 2 - 0.5))
 
     def m(a: Any) -> np.ndarray:
@@ -69,7 +72,9 @@ def curved(rng: np.random.Generator, n: int) -> _Drawn:
 
 def faint(rng: np.random.Generator, n: int) -> _Drawn:
     """A trial with many idle covariates, which moves its mediator only a little."""
-    x, (to_m, to_y), a = rng.normal(size=(12, n)), rng.normal(size=(2, n)), rng.integers(2, size=n)
+    x = rng.normal(size=(12, n))
+    (to_m, to_y) = rng.normal(size=(2, n))
+    a = rng.integers(2, size=n)
 
     def m(a: Any) -> np.ndarray:
         return 0.2 * a + 0.5 * x[0] - 0.3 * x[1] + to_m
@@ -82,7 +87,9 @@ def faint(rng: np.random.Generator, n: int) -> _Drawn:
 
 def two_mediators(rng: np.random.Generator, n: int) -> _Drawn:
     """One mediator moves the other. The outcome is binary, and missing by the mediators."""
-    x, noise, level = rng.normal(size=(6, n)), rng.standard_t(6, n), rng.random(n)
+    x = rng.normal(size=(6, n))
+    noise = rng.standard_t(6, n)
+    level = rng.random(n)
     x[5] = x[5] > 0
     a = 1 * (rng.random(n) < expit(-0.3 + 0.5 * x[0] + 0.6 * x[5] - 0.4 * np.abs(x[1])))
 
@@ -101,14 +108,16 @@ def two_mediators(rng: np.random.Generator, n: int) -> _Drawn:
 def _offered(
     x: np.ndarray, z: np.ndarray, takes: Callable[[Any], np.ndarray], y: Callable[[Any], np.ndarray]
 ) -> _Drawn:
-    complies, a = takes(1) > takes(0), 1 * takes(z)
+    complies = takes(1) > takes(0)
+    a = 1 * takes(z)
     effects = {"LATE": (y(1) - y(0))[complies], "ComplierMean(1)": y(1)[complies]}
     return _table(x, z=1 * z, a=a, y=y(a)), effects
 
 
 def two_sided(rng: np.random.Generator, n: int) -> _Drawn:
     """Those who gain most take the treatment first."""
-    x, (hidden, noise) = rng.normal(size=(5, n)), rng.normal(size=(2, n))
+    x = rng.normal(size=(5, n))
+    (hidden, noise) = rng.normal(size=(2, n))
     z = rng.random(n) < expit(0.7 * x[0] - 0.5 * x[1] + 0.3 * x[0] * x[2])
 
     def y(a: Any) -> np.ndarray:
@@ -119,7 +128,8 @@ def two_sided(rng: np.random.Generator, n: int) -> _Drawn:
 
 def bowl(rng: np.random.Generator, n: int) -> _Drawn:
     """An outcome far from any plane, along what also decides the instrument."""
-    x, (hidden, noise) = rng.uniform(-2, 2, (4, n)), rng.normal(size=(2, n))
+    x = rng.uniform(-2, 2, (4, n))
+    (hidden, noise) = rng.normal(size=(2, n))
     z = rng.random(n) < expit(0.5 * x[0] ** 2 - 0.7 + 0.5 * x[1])
 
     def y(a: Any) -> np.ndarray:
@@ -130,7 +140,9 @@ def bowl(rng: np.random.Generator, n: int) -> _Drawn:
 
 def one_sided(rng: np.random.Generator, n: int) -> _Drawn:
     """Only the eligible can take part. They are richer, and the outcome is binary."""
-    x, hidden, level = rng.normal(size=(8, n)), rng.normal(size=n), rng.random(n)
+    x = rng.normal(size=(8, n))
+    hidden = rng.normal(size=n)
+    level = rng.random(n)
     x[0], x[7] = np.exp(0.6 * x[0]), x[7] > 0.5
     z = rng.random(n) < expit(-0.6 + 1.3 * np.log(x[0]) + 0.5 * x[7] - 0.3 * x[1] ** 2 + 0.3 * x[2])
 
@@ -141,7 +153,8 @@ def one_sided(rng: np.random.Generator, n: int) -> _Drawn:
 
 
 def _weak(push: float, rng: np.random.Generator, n: int) -> _Drawn:
-    x, (hidden, noise) = rng.normal(size=(3, n)), rng.normal(size=(2, n))
+    x = rng.normal(size=(3, n))
+    (hidden, noise) = rng.normal(size=(2, n))
     z = rng.random(n) < expit(0.5 * x[0])
     a = 1 * (push * z + 0.3 * x[0] + hidden > 0)
     y = a + x[0] + 0.5 * x[1] ** 2 + 2 * hidden + 0.5 * noise

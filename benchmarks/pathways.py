@@ -28,7 +28,8 @@ def _rows(fit: Any, problem: Problem) -> list[dict[str, Any]]:
     rows = []
     for name, truth in truths(problem.draw).items():
         table = fit.compare(_ESTIMANDS[name])
-        errors, covered = table["value"] - truth, (table["low"] <= truth) & (truth <= table["high"])
+        errors = table["value"] - truth
+        covered = (table["low"] <= truth) & (truth <= table["high"])
         row = {"estimand": name, "ours": errors["ulfs-kdpe"], "peer": errors["aipw"]}
         row |= {"covered": covered["ulfs-kdpe"], "peer covered": 1.0 * covered["aipw"]}
         rows.append(row | {"plug-in": errors["plug-in"], "converged": fit.converged})
@@ -56,10 +57,13 @@ def _doubleml(table: pd.DataFrame, fit: Any) -> Any:
 
 
 def instrument(name: str, replicate: int) -> list[dict[str, Any]]:
-    problem, truth = INSTRUMENT[name], truths(INSTRUMENT[name].draw)["LATE"]
+    problem = INSTRUMENT[name]
+    truth = truths(INSTRUMENT[name].draw)["LATE"]
     table = problem.table(replicate)
     fit = kdpe.fit_instrument(table, instrument="z", **problem.options, **_COMMON)
-    rows, peer, pieces = _rows(fit, problem), _doubleml(table, fit), fit.robust_set()
+    rows = _rows(fit, problem)
+    peer = _doubleml(table, fit)
+    pieces = fit.robust_set()
     error = peer.coef[0] - truth
     rows[0] |= {"peer": error, "peer covered": 1.0 * (abs(error) < 1.96 * peer.se[0])}
     rows[0]["robust"] = 1.0 * any(low <= truth <= high for low, high in pieces)

@@ -62,7 +62,8 @@ def nie_a(rng: Rng, n: int) -> Law:
     """Nie and Wager's set-up A: a hard baseline, and a propensity that shares its product."""
     x = rng.random((12, n))
     ripple = np.sin(np.pi * x[0] * x[1])
-    middle, half = ripple + 2 * (x[2] - 0.5) ** 2 + x[3] + x[4] / 2, (x[0] + x[1]) / 4
+    middle = ripple + 2 * (x[2] - 0.5) ** 2 + x[3] + x[4] / 2
+    half = (x[0] + x[1]) / 4
     return Law(x.T, ripple.clip(0.1, 0.9), middle - half, middle + half)
 
 
@@ -120,7 +121,8 @@ def claims(rng: Rng, n: int) -> Law:
 
 def costs(rng: Rng, n: int) -> Law:
     """A skewed outcome with a multiplicative mean, and a categorical confounder."""
-    x, region = rng.normal(size=(5, n)), rng.integers(8, size=n)
+    x = rng.normal(size=(5, n))
+    region = rng.integers(8, size=n)
     shift = np.linspace(-0.6, 0.6, 8)[region]
     base = np.exp(0.5 * x[0] + 0.3 * np.abs(x[1]) + 0.6 * shift + 0.2 * x[2])
     table = pd.DataFrame(x.T).assign(region=pd.Categorical(region))
@@ -162,7 +164,9 @@ def trial(rng: Rng, n: int) -> Law:
 
 def prognosis(rng: Rng, n: int) -> Law:
     """After Hahn, Murray and Carvalho: treatment is chosen by the expected outcome."""
-    x, flag, kind = rng.normal(size=(3, n)), rng.integers(2, size=n), rng.integers(3, size=n)
+    x = rng.normal(size=(3, n))
+    flag = rng.integers(2, size=n)
+    kind = rng.integers(3, size=n)
     base = np.array([2, -1, -4])[kind] + 6 * np.abs(x[2] - 1) - 6
     chance = 0.8 * stats.norm.cdf(3 * base / 5.4 - x[0] / 2) + 0.05 + rng.random(n) / 10
     table = pd.DataFrame(x.T).assign(flag=flag, kind=pd.Categorical(kind))
@@ -194,7 +198,8 @@ def registry(rng: Rng, n: int) -> Law:
     age, marker = rng.normal(size=(2, n))
     hospital = np.minimum(rng.geometric(0.12, n) - 1, 19)
     flags = rng.random((10, n)) < 0.06 + 0.04 * (age > 0)
-    habit, frail = np.sin(2.3 * np.arange(20))[hospital], (age > 0.8) & flags[:4].any(axis=0)
+    habit = np.sin(2.3 * np.arange(20))[hospital]
+    frail = (age > 0.8) & flags[:4].any(axis=0)
     odds = 0.6 * age + 1.1 * frail + 0.3 * habit + 0.5 * flags[4] + 0.2 * marker**2 - 4.1
     table = pd.DataFrame(flags.T * 1).assign(age=age, marker=marker, site=pd.Categorical(hospital))
     chance = expit(0.9 * habit - 0.5 * age - 1.2 * frail - 0.4)
@@ -203,8 +208,10 @@ def registry(rng: Rng, n: int) -> Law:
 
 def cancer(rng: Rng, n: int) -> Law:
     """After Luque-Fernandez and others: two flags, two grades, and few treated at low grades."""
-    sex, older = rng.random(n) < 0.5, rng.random(n) < 0.65
-    stage, illness = np.round(4 * rng.random(n)), np.round(5 * rng.random(n))
+    sex = rng.random(n) < 0.5
+    older = rng.random(n) < 0.65
+    stage = np.round(4 * rng.random(n))
+    illness = np.round(5 * rng.random(n))
     shared = 0.25 * stage + 0.2 * illness
     odds = 0.35 * older - 0.1 * sex + shared + 0.15 * older * illness - 1
     chance = expit(0.05 * older + shared + 0.4 * illness + 0.4 * older * illness - 5)
@@ -272,7 +279,8 @@ SET_ASIDE = {
     "stays": Problem(stays, 1500, 150),
     "friedman": Problem(friedman, 1500, 150, LinearRegression()),
 }
-_LINEAR, _LOGISTIC = LinearRegression(), LogisticRegression(max_iter=1000)
+_LINEAR = LinearRegression()
+_LOGISTIC = LogisticRegression(max_iter=1000)
 # With main terms for both learners no doubly robust method is consistent, so these stay out of
 # the averages. They try the warnings and the tuner. The last three were set aside.
 BOTH_WRONG = {

@@ -35,7 +35,8 @@ def large_table(
     if continuous:
         y = index + 0.5 * a + rng.normal(size=n)
     else:
-        y, mean = (rng.random(n) < expit(index + 0.5 * a)) * 1, expit(mean)
+        y = (rng.random(n) < expit(index + 0.5 * a)) * 1
+        mean = expit(mean)
     table = pd.DataFrame(x).add_prefix("x").assign(a=a, y=y)
     return table, {"outcome_predictions": mean, "propensity": expit(0.7 * seen)}
 
@@ -60,13 +61,17 @@ def given_predictions(n: int, continuous: bool, whole_report: bool = False) -> d
 def hard_table(n: int, case: str) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     fitted = {"poor": 0.3, "reversed": -1.0}.get(case, 0.9)
     table, given = large_table(n, case in ("poor", "heavy tails"), fitted)
-    draws, mean = np.random.default_rng(1).random(n), given["outcome_predictions"]
+    draws = np.random.default_rng(1).random(n)
+    mean = given["outcome_predictions"]
     if case == "rare events":
-        table["y"], given["outcome_predictions"] = table["y"] * (draws < 0.02), 0.015 * mean
+        table["y"] = table["y"] * (draws < 0.02)
+        given["outcome_predictions"] = 0.015 * mean
     elif case == "rare arm":
-        table["a"], given["propensity"] = table["a"] * (draws < 0.03), 0.03 * given["propensity"]
+        table["a"] = table["a"] * (draws < 0.03)
+        given["propensity"] = 0.03 * given["propensity"]
     elif case == "heavy tails":
-        table["y"], given["outcome_predictions"] = np.exp(table["y"]), np.exp(mean)
+        table["y"] = np.exp(table["y"])
+        given["outcome_predictions"] = np.exp(mean)
     return table, given
 
 

@@ -47,12 +47,11 @@ def pension(data: Path) -> pd.DataFrame:
     table = table[PENSION].assign(a=table["e401"], y=table["net_tfa"])
     fit = kdpe.fit(table, treatment="a", outcome="y")
     # DoubleML's limits are one-sided, so its 95% is our 90%.
-    ours, peer = (
-        fit.sensitivity(level=0.9, benchmarks=["inc", "pira", "twoearn"]),
-        _peer(table, fit),
-    )
+    ours = fit.sensitivity(level=0.9, benchmarks=["inc", "pira", "twoearn"])
+    peer = _peer(table, fit)
     print(ours.benchmarks)
-    theirs, ends = peer.sensitivity_analysis(0.04, 0.03).sensitivity_params, ours.bounds(0.04, 0.03)
+    theirs = peer.sensitivity_analysis(0.04, 0.03).sensitivity_params
+    ends = ours.bounds(0.04, 0.03)
     rows = {
         "ATE": (fit.estimate(kdpe.ATE()).value, peer.coef[0]),
         "robustness value": (ours.robustness_value, theirs["rv"][0]),
@@ -66,7 +65,8 @@ def pension(data: Path) -> pd.DataFrame:
     }.items():
         rows[end] = ends[end], theirs[kind][side][0]
     terms = ["inc", "age"]
-    ours, theirs = fit.heterogeneity(terms).coefficients(), _projection(peer, table, terms)
+    ours = fit.heterogeneity(terms).coefficients()
+    theirs = _projection(peer, table, terms)
     for term in terms:
         rows[f"slope in {term}"] = ours["value"][term], theirs["coef"][term]
         rows[f"its SE, {term}"] = ours["se"][term], theirs["std err"][term]
@@ -74,7 +74,8 @@ def pension(data: Path) -> pd.DataFrame:
 
 
 def simulated(name: str, replicate: int) -> list[dict[str, Any]]:
-    (learner, varies), rng = _PROBLEMS[name], np.random.default_rng([19, replicate])
+    (learner, varies) = _PROBLEMS[name]
+    rng = np.random.default_rng([19, replicate])
     x = rng.normal(size=(5, 600))
     x[2] = x[2] > 0
     a = 1 * (rng.random(600) < expit(0.6 * x[0] - 0.4 * x[3] + 0.4 * x[2]))
@@ -83,8 +84,10 @@ def simulated(name: str, replicate: int) -> list[dict[str, Any]]:
     table = pd.DataFrame({f"x{j + 1}": column for j, column in enumerate(x)}).assign(a=a, y=y)
     options = {"outcome_learner": learner, "n_jobs": 1, "progress": False}
     fit = kdpe.fit(table, treatment="a", outcome="y", **options)
-    found, truth = fit.heterogeneity(_TERMS), [1, 0, 0, 0] + varies * np.array([0.4, 0.5, 0, 0.6])
-    ours, theirs = found.coefficients(), _projection(_peer(table, fit), table, _TERMS)
+    found = fit.heterogeneity(_TERMS)
+    truth = [1, 0, 0, 0] + varies * np.array([0.4, 0.5, 0, 0.6])
+    ours = found.coefficients()
+    theirs = _projection(_peer(table, fit), table, _TERMS)
     each, band = ((ours[p + "low"] <= truth) & (truth <= ours[p + "high"]) for p in ("", "band_"))
     row = {"each": each.mean(), "joint": 1.0 * band.all(), "rejects": 1.0 * (found.p_value < 0.05)}
     row["peer's each"] = np.mean(np.abs(theirs["coef"] - truth) < 1.96 * theirs["std err"])

@@ -54,7 +54,8 @@ def dense_loop(x: np.ndarray, a: np.ndarray, y: np.ndarray, masses: np.ndarray) 
     """100 steps of the paper's Algorithm 1, with the Gram matrix of the 4 n atoms made once."""
     n = len(x)
     atoms = np.column_stack([np.repeat(x, 4), np.tile([0, 0, 1, 1], n), np.tile([0, 1], 2 * n)])
-    gram, p = np.exp(-cdist(atoms, atoms, "sqeuclidean")), masses.ravel()
+    gram = np.exp(-cdist(atoms, atoms, "sqeuclidean"))
+    p = masses.ravel()
     own = 4 * np.arange(n) + 2 * a + y.astype(int)
     columns = gram[:, own]
     for _ in range(100):

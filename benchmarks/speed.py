@@ -52,14 +52,16 @@ def write_tables(data: Path, folder: Path) -> dict[str, str]:
 
 def new_process(tool: str, files: list[str], cache: str = "") -> np.ndarray:
     """The seconds to each table's report. The first counts from before Python starts."""
-    line, start = [sys.executable, "-m", _first.__name__, tool, cache, *files], time.time()
+    line = [sys.executable, "-m", _first.__name__, tool, cache, *files]
+    start = time.time()
     done = subprocess.run(line, stdout=subprocess.PIPE, check=True, env=uncached())
     return np.diff(json.loads(done.stdout.splitlines()[-1]), prepend=start)
 
 
 def first(files: dict[str, str]) -> Timings:
     order = [files[name] for name in ("nhefs", "fewer", "fewest")]
-    ours, theirs = new_process("ours", order), new_process("theirs", order)
+    ours = new_process("ours", order)
+    theirs = new_process("theirs", order)
     names = "new process, NHEFS", "next table, 1,200 rows", "next table, 500 rows: compiles again"
     yield from zip(names, ours, theirs, strict=True)
     with tempfile.TemporaryDirectory() as cache:
@@ -70,7 +72,8 @@ def first(files: dict[str, str]) -> Timings:
 
 def everyday(files: dict[str, str]) -> Timings:
     order = [files[name] for name in ("acic", "pension")] * 2
-    ours, theirs = new_process("ours", order)[2:], new_process("theirs", order)[2:]
+    ours = new_process("ours", order)[2:]
+    theirs = new_process("theirs", order)[2:]
     yield from zip(("warm fit, ACIC", "warm fit, 401(k) with weights"), ours, theirs, strict=True)
 
 

@@ -21,12 +21,15 @@ from . import problems
 from ._common import arguments, report
 from .accuracy import fit_given, summary
 
-PROBLEMS, ROWS = ("DGP1", "nie_c", "scarce"), 100
+PROBLEMS = ("DGP1", "nie_c", "scarce")
+ROWS = 100
 WAYS = ("all rows", "other folds")
 
 
 def replicate(name: str, index: int) -> list[dict[str, Any]]:
-    drawn, kept, rows = problems.replicate(name, index, Path(), ROWS), {}, []
+    drawn = problems.replicate(name, index, Path(), ROWS)
+    kept = {}
+    rows = []
     for way in WAYS:
 
         def stack(

@@ -32,7 +32,8 @@ def effects(data: Path) -> pd.DataFrame:
         pd.read_csv(data / f"{name}.csv")
         for name in ("nhefs", "sipp1991_401k", "lalonde_nsw", "lalonde_cps")
     )
-    complete, rows = nhefs.dropna(subset="wt82_71"), []
+    complete = nhefs.dropna(subset="wt82_71")
+    rows = []
     for name, table, treatment, outcome, covariates, estimand in (
         ("NHEFS, complete rows", complete, "qsmk", "wt82_71", NHEFS, kdpe.ATE()),
         ("NHEFS, missing kept", nhefs, "qsmk", "wt82_71", NHEFS, kdpe.ATE()),
@@ -54,14 +55,17 @@ def effects(data: Path) -> pd.DataFrame:
 def against_r(data: Path) -> pd.DataFrame:
     """R's tmle with main-terms logistic models and no cross-fitting, as zEpid's tests record it."""
     whole = pd.read_csv(data / "zepid_sample.csv")
-    estimands, rows = [kdpe.ATE(), kdpe.RiskRatio(), kdpe.OddsRatio()], []
+    estimands = [kdpe.ATE(), kdpe.RiskRatio(), kdpe.OddsRatio()]
+    rows = []
     for name, table, published in (
         ("complete rows", whole.dropna(subset="dead"), [-0.08440622, 0.5344266, 0.4844782]),
         ("missingness modelled", whole, [-0.08168098]),
     ):
         x = ((table[ZEPID] - table[ZEPID].mean()) / table[ZEPID].std()).to_numpy()
-        a, y = table["art"].to_numpy(), table["dead"].to_numpy()
-        seen, design = ~np.isnan(y), np.column_stack([x, a])
+        a = table["art"].to_numpy()
+        y = table["dead"].to_numpy()
+        seen = ~np.isnan(y)
+        design = np.column_stack([x, a])
         by_arm = [np.column_stack([x, np.full(len(x), arm)]) for arm in (0, 1)]
 
         def risk(design: np.ndarray, target: np.ndarray, at: list[np.ndarray]) -> np.ndarray:

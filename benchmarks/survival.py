@@ -29,14 +29,16 @@ def _fit(problem: Problem, replicate: int, **options: Any) -> kdpe.SurvivalFit:
 
 def accuracy(name: str, replicate: int) -> list[dict[str, Any]]:
     """A row an estimand, then one for each arm's curve of the first cause at its default times."""
-    fit, rows = _fit(problem := PROBLEMS[name], replicate), []
+    fit = _fit(problem := PROBLEMS[name], replicate)
+    rows = []
     with computing():
         truth = _truth(problem.process)
         for estimand in [*ESTIMANDS, kdpe.MedianSurvival(0)]:
             true = float(estimand(truth))
             if fit._repeats[0].why_undefined(estimand) or not true < 4:
                 continue
-            found, aipw = fit.estimate(estimand), answer_of("aipw", fit._repeats[0], estimand, 0.01)
+            found = fit.estimate(estimand)
+            aipw = answer_of("aipw", fit._repeats[0], estimand, 0.01)
             row = {"what": "effect" if estimand in ESTIMANDS else "median", "name": found.name}
             row |= {"error": found.value - true, "aipw": aipw.value[0] - true, "se": found.se}
             rows.append(row | {"covered": found.ci[0] <= true <= found.ci[1]})
@@ -65,7 +67,8 @@ def _line(rows: pd.DataFrame) -> dict[str, Any]:
     ratios = np.sqrt(means["error"] / means["aipw"])
     # Each replicate's part in the logarithm of the ratios' geometric mean.
     parts = (effects[["error", "aipw"]] ** 2 / squares.transform("mean")) @ [0.5, -0.5]
-    ratio, covered = np.exp(np.log(ratios).mean()), rows.groupby("what")["covered"].mean()
+    ratio = np.exp(np.log(ratios).mean())
+    covered = rows.groupby("what")["covered"].mean()
     return {
         "ratio": ratio,
         "ratio_mcse": ratio * parts.groupby(effects["replicate"]).mean().sem(),

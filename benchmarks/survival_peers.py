@@ -49,19 +49,24 @@ def unadjusted(data: Path) -> pd.DataFrame:
             own = table[table["a"] == arm]
             if cause == "any":
                 peer = KaplanMeierFitter().fit(own["time"], own["event"] > 0, entry=own.get(entry))
-                counts, value = peer.event_table, peer.survival_function_.iloc[:, 0]
+                counts = peer.event_table
+                value = peer.survival_function_.iloc[:, 0]
                 left = counts["at_risk"] - counts["observed"]
                 se = value * np.sqrt((counts["observed"] / counts["at_risk"] / left).cumsum())
-                times, found = value.index, ours["survival"]
+                times = value.index
+                found = ours["survival"]
             else:
                 times, values, ends = aalen_johansen(
                     own["event"].to_numpy(), own["time"].to_numpy(), conf_type="log-log"
                 )
-                value, low, found = values[cause], ends[cause, 0], ours["risk"]
+                value = values[cause]
+                low = ends[cause, 0]
+                found = ours["risk"]
                 with np.errstate(all="ignore"):
                     se = -value * np.log(value) * np.abs(np.log(np.log(low) / np.log(value))) / 1.96
             place = np.searchsorted(times, ours["time"], "right")
-            value, se = np.append(float(cause == "any"), value)[place], np.append(0, se)[place]
+            value = np.append(float(cause == "any"), value)[place]
+            se = np.append(0, se)[place]
             events = np.sort(
                 own["time"][own["event"] > 0 if cause == "any" else own["event"] == cause]
             )
@@ -73,7 +78,8 @@ def unadjusted(data: Path) -> pd.DataFrame:
 
 
 def published(data: Path) -> pd.DataFrame:
-    (bmt, nhefs), rows = _tables(data), []
+    (bmt, nhefs) = _tables(data)
+    rows = []
     fits = {
         "bmt": kdpe.fit_survival(bmt, **ROLES),
         "bmt, platelet alone": kdpe.fit_survival(bmt, **ROLES, covariates=["platelet"]),
@@ -149,7 +155,8 @@ def speed(rounds: int) -> pd.DataFrame:
         for _ in range(rounds + 1)
         for name, job in jobs.items()
     ]
-    first, warm = pd.DataFrame(rows[: len(jobs)]), pd.DataFrame(rows[len(jobs) :])
+    first = pd.DataFrame(rows[: len(jobs)])
+    warm = pd.DataFrame(rows[len(jobs) :])
     seconds = warm.groupby("job", sort=False)["seconds"].median().to_numpy()
     return first.assign(warm=seconds, **{"ours over this": seconds[0] / seconds})
 
@@ -157,9 +164,11 @@ def speed(rounds: int) -> pd.DataFrame:
 def large(people: int, name: str) -> dict[str, float]:
     problem = PROBLEMS[name]
     parts = (problem.process.table(25_000, replicate=k) for k in range(people // 25_000))
-    table, estimand = pd.concat(parts, ignore_index=True), kdpe.RiskDifference(at=3, cause=1)
+    table = pd.concat(parts, ignore_index=True)
+    estimand = kdpe.RiskDifference(at=3, cause=1)
     fit, fitting = timed(lambda: kdpe.fit_survival(table, **ROLES, **problem.options))
-    found, truth = fit.estimate(estimand), problem.process.truth(estimand)
+    found = fit.estimate(estimand)
+    truth = problem.process.truth(estimand)
     return {
         "fit seconds": fitting,
         "report seconds": timed(lambda: str(fit))[1],

@@ -41,15 +41,20 @@ def gradient_error(loss: object, at: jax.Array) -> float:
 
 
 def replicate(index: int) -> list[dict]:
-    table, rows = DGP.table(500, replicate=index), []
-    x, a, y = table.iloc[:, :10].to_numpy(), table["a"].to_numpy(), table["y"].to_numpy()
+    table = DGP.table(500, replicate=index)
+    rows = []
+    x = table.iloc[:, :10].to_numpy()
+    a = table["a"].to_numpy()
+    y = table["y"].to_numpy()
     line = LinearRegression().fit(np.column_stack([x, a]), y)
     mean = np.column_stack([line.predict(np.column_stack([x, 0 * a + arm])) for arm in (0, 1)])
     with jax.enable_x64(True):
-        sample, half = flow.Sample(x, a, y), np.full_like(mean, 0.5)
+        sample = flow.Sample(x, a, y)
+        half = np.full_like(mean, 0.5)
         initial = flow.initial_density(sample, propensity=half, outcome_mean=mean, nodes=16)
         for name in ("untuned", *LOSSES):
-            widths, row = np.full(10, 1.4), {"loss": name}
+            widths = np.full(10, 1.4)
+            row = {"loss": name}
             if name in LOSSES:
                 loss = LOSSES[name](initial, sample)
                 tuning, seconds = timed(
@@ -60,7 +65,8 @@ def replicate(index: int) -> list[dict]:
             kernel = inference.default_kernel(sample, widths)
             debiased = inference.debias(initial, sample, kernel=kernel)
             read = inference.influence(debiased, kdpe.ATE())
-            value, se = float(read.value[0]), float(read.se[0])
+            value = float(read.value[0])
+            se = float(read.se[0])
             low, high = wald_interval(value, se, False)
             row |= {"value": value, "se": se, "low": low, "high": high}
             row |= {

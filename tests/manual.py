@@ -51,7 +51,8 @@ def assert_alike(printed, shown):
 
 
 def assert_as_shown(page):
-    names, whole = {"__name__": "example"}, ""
+    names = {"__name__": "example"}
+    whole = ""
     for example in examples(page):
         if "Warning:" in (example["shown"] or ""):  # The page is teaching how to read it.
             warnings.simplefilter("ignore", kdpe.KDPEWarning)

@@ -8,7 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-_DELAY, _BEAT = 2.0, 1.0
+_DELAY = 2.0
+_BEAT = 1.0
 COMPILING = "the first run compiles for some seconds"
 
 
@@ -22,7 +23,8 @@ def _is_watched() -> bool:
 @contextlib.contextmanager
 def progress_bar(title: str, total: int, wanted: bool, **options: Any) -> Iterator[tqdm]:
     """A bar that appears once the work is slow, and whose clock runs through a long step."""
-    shown, ended = wanted and _is_watched(), threading.Event()
+    shown = wanted and _is_watched()
+    ended = threading.Event()
     options = {"delay": _DELAY, "miniters": 0, "leave": False} | options
     with tqdm(desc=title, total=total, disable=not shown, **options) as bar:
 

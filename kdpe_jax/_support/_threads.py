@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _pools = functools.cache(ThreadpoolController)
-_lock, _holders, _limit = threading.Lock(), 0, contextlib.ExitStack()
+_lock = threading.Lock()
+_holders = 0
+_limit = contextlib.ExitStack()
 
 
 @contextlib.contextmanager

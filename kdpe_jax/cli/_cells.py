@@ -33,7 +33,8 @@ def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.Dat
         return hints.found_in(cells), min(len(cells), len(lines[-1][1]) - 1)
 
     top = max(range(min(len(lines), 100)), key=fitness)
-    (start, header), body = lines[top], lines[top + 1 :]
+    (start, header) = lines[top]
+    body = lines[top + 1 :]
     if top:
         notes.append(f"The header is on line {start}; the lines above it were skipped.")
     names = ["" if _is_blank(cell) else str(cell).strip() for cell in header]
@@ -55,7 +56,8 @@ def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.Dat
         first = [row[0] for _, row in body]
         if first.count(first[-1]) == 1:
             raise ValueError(f"line {body[-1][0]} looks like a row of totals. Remove it.")
-    cells, index = [row[: len(names)] for _, row in body], pd.Index([line for line, _ in body])
+    cells = [row[: len(names)] for _, row in body]
+    index = pd.Index([line for line, _ in body])
     table = pd.DataFrame(cells, index, pd.Index(names), dtype=object)
     return _without_unnamed(table, notes)
 
@@ -136,7 +138,8 @@ def _readings(table: pd.DataFrame) -> list[tuple[pd.Series, Readings]]:
 
 def _marks(numbers: Readings) -> str:
     """The marks that a column could have, or none if it makes no difference."""
-    point, comma = numbers["."], numbers[","]
+    point = numbers["."]
+    comma = numbers[","]
     if point is not None and comma is not None and point.equals(comma):
         return ""
     return "".join(mark for mark in ".," if numbers[mark] is not None)

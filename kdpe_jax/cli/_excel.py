@@ -17,7 +17,8 @@ from ._cells import UNCALCULATED
 from ._hints import Hints, spelling
 
 # Reading this much takes a minute or two, and about a gigabyte.
-_MEGABYTES, _CELLS = 200, 5_000_000
+_MEGABYTES = 200
+_CELLS = 5_000_000
 _REMEDY = "Save the sheet as CSV or Parquet."
 Rows = list[list[object]]
 
@@ -131,12 +132,15 @@ def _choose(
 
 def _collect(source: Iterable[list[object]]) -> Rows:
     """The rows without their empty ends. A few far cells can stand for a huge rectangle."""
-    rows, filled, width = [], 0, 0
+    rows = []
+    filled = 0
+    width = 0
     for row in source:
         while row and row[-1] is None:
             row.pop()
         rows.append(row)
-        filled, width = filled + bool(row), max(width, len(row))
+        filled = filled + bool(row)
+        width = max(width, len(row))
         require_within(filled * width, _CELLS, "cells or more in the sheet", _REMEDY)
     return rows
 

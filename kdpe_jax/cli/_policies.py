@@ -13,16 +13,15 @@ from ._study import as_value
 
 def read_policies(arguments: argparse.Namespace, treatments: list[Any]) -> dict[str, Any]:
     """With any shift comes "observed", which changes nothing."""
-    a, policies = arguments, {}
+    a = arguments
+    policies = {}
     levels = [value for column in treatments for value in column.dropna().unique()[:100]]
     if not a.shift and (a.floor is not None or a.ceiling is not None):
         raise ValueError(
             "--floor and --ceiling bound a --shift, and there is none. Leave them out."
         )
-    low, high = (
-        -math.inf if a.floor is None else a.floor,
-        math.inf if a.ceiling is None else a.ceiling,
-    )
+    low = -math.inf if a.floor is None else a.floor
+    high = math.inf if a.ceiling is None else a.ceiling
     if not low <= high:
         raise ValueError(f"--floor {low:g} must not be above --ceiling {high:g}.")
     given = [("observed", [None])] * bool(a.shift)

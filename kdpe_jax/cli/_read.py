@@ -46,7 +46,8 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
 
 def _parquet(path: Path, hints: Hints) -> pd.DataFrame:
     file = require_extra("pyarrow.parquet", "files").ParquetFile(path)
-    names, rows = hints.used(file.schema_arrow.names), file.metadata.num_rows
+    names = hints.used(file.schema_arrow.names)
+    rows = file.metadata.num_rows
     require_within(rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
     require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
     table = Columns(file.read(names))

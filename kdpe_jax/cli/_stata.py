@@ -54,7 +54,8 @@ def _row_count(path: Path) -> int:
     if not start.startswith(b"<stata_dta>"):
         short = start[0] <= 102
         return struct.unpack_from((">" if start[1] == 1 else "<") + "IH"[short], start, 6)[0]
-    order, size = "<" if b">LSF<" in start else ">", "I" if b">117<" in start else "Q"
+    order = "<" if b">LSF<" in start else ">"
+    size = "I" if b">117<" in start else "Q"
     return struct.unpack_from(order + size, start, start.index(b"</K><N>") + 7)[0]
 
 

@@ -38,7 +38,8 @@ def read_study(
     arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ("treatment",)
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
     """Also notes on the file. Each role is a column, or several, of `numbers` or of `labels`."""
-    a, notes = arguments, []
+    a = arguments
+    notes = []
     roles = {name: getattr(a, name) for name in (*labels, *numbers, "weights", "cluster")}
     either = {name: getattr(a, name, None) for name in ("folds", "propensity")}
     roles |= {role: name for role, name in either.items() if isinstance(name, str)}

@@ -24,7 +24,8 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2000]:
         # Digits and separators in UTF-16 are half zero bytes, all on one side.
-        even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+        even = raw[:2000:2].count(0)
+        odd = raw[1:2000:2].count(0)
         if max(even, odd) < 10 * min(even, odd) + len(raw[:2000]) // 8:
             raise ValueError("it is not text. Save it as CSV, Parquet, Excel or Stata.")
         encoding = "utf-16-le" if odd > even else "utf-16-be"

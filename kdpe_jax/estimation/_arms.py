@@ -9,8 +9,11 @@ from ..tables import Outcomes, Subjects
 # A row lacks support in an arm if it is 20 times less likely to be seen there than the average
 # row. Being relative, this does not take a rare but randomised treatment for poor overlap.
 _POOR_RATIO = 0.05
-POOR_SHARE, FEW_EVENTS = 0.025, 5
-_FEW_ROWS, _FEW_CLUSTERS, _FEW_EFFECTIVE = 20, 15, 10
+POOR_SHARE = 0.025
+FEW_EVENTS = 5
+_FEW_ROWS = 20
+_FEW_CLUSTERS = 15
+_FEW_EFFECTIVE = 10
 
 
 def rough_arm(data: Subjects, arm: int, has: str) -> Caution:
@@ -38,7 +41,8 @@ def few_clusters(data: Subjects) -> list[str]:
 
 
 def thin_arm(data: Outcomes, arm: int) -> list[str]:
-    seen, small = data.arm_outcomes(arm), small_arm(data, arm)
+    seen = data.arm_outcomes(arm)
+    small = small_arm(data, arm)
     if small or not data.binary:
         return small
     if (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) >= FEW_EVENTS:

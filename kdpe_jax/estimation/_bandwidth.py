@@ -22,7 +22,8 @@ class TableKernel(eqx.Module):
     def __init__(self, covariates: Covariates, names: list[str]) -> None:
         """`names` are the covariates that the bandwidths will be of, in their order."""
         used = [names.index(covariates.columns[j].source) for j in covariates.used]
-        self.owners, self.count = np.array(used or [0]), np.asarray(float(covariates.unit_count))
+        self.owners = np.array(used or [0])
+        self.count = np.asarray(float(covariates.unit_count))
 
     def __call__(self, bandwidth: Array | np.ndarray) -> Gaussian:
         return mean_gaussian(bandwidth[self.owners], 1.0, self.count)

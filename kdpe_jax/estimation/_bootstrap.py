@@ -17,7 +17,8 @@ from ._estimate import Estimate
 from ._padding import padded_weights
 from ._repeat import AbstractRepeat
 
-_BATCH, _BATCH_ROWS = 10, 50_000
+_BATCH = 10
+_BATCH_ROWS = 50_000
 
 
 def resample(
@@ -30,9 +31,11 @@ def resample(
     progress: bool,
 ) -> Estimate:
     """`estimate` with the spread of resampled flows. With `learners`, they are refitted too."""
-    first, data = repeats[0], repeats[0].data
+    first = repeats[0]
+    data = repeats[0].data
     found = [first.evaluate(estimand) for estimand in estimands]
-    detail, options = max(one.detail for one in found), dict(first.recipe.options)
+    detail = max(one.detail for one in found)
+    options = dict(first.recipe.options)
     if isinstance(options["stop"], ScoreBelow):
         # Resampling halves the effective size that the default threshold would be taken from.
         options["stop"] = ScoreBelow(options["stop"].level(1 / (first.weights @ first.weights)))
@@ -48,8 +51,10 @@ def resample(
     unseen = [_unseen(repeat, estimands) for repeat in repeats] if learners is None else []
 
     def draw(index: int) -> tuple[dict[str, Link], bool, np.ndarray]:
-        rng, turn = np.random.default_rng([seed, index]), index % len(repeats)
-        copies, predictions = _copies(data, rng), repeats[turn].predictions
+        rng = np.random.default_rng([seed, index])
+        turn = index % len(repeats)
+        copies = _copies(data, rng)
+        predictions = repeats[turn].predictions
         drawn = dataclasses.replace(data, weights=data.weights * copies)
         whole = min(drawn.arm_units()) > 1
         if whole and learners is not None:
@@ -63,7 +68,8 @@ def resample(
             links = {name: dataclasses.replace(link, view=None) for name, link in links.items()}
         return links, whole, shift
 
-    size, draws = int(np.clip(_BATCH_ROWS // data.rows, 1, _BATCH)), []
+    size = int(np.clip(_BATCH_ROWS // data.rows, 1, _BATCH))
+    draws = []
     with progress_bar("Bootstrap", replicates, progress, postfix=COMPILING) as bar:
         for start in range(0, replicates, size):
             links, whole, shifts = zip(*map(draw, range(start, start + size)), strict=True)
@@ -101,7 +107,8 @@ def _copies(data: Subjects, rng: np.random.Generator) -> np.ndarray:
 
 def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estimate:
     draws = draws[np.isfinite(draws).all(axis=1)]
-    cautions, failed = estimate.warnings, replicates - len(draws)
+    cautions = estimate.warnings
+    failed = replicates - len(draws)
     cause = (
         "a flow did not converge, an arm was left with too few rows, or the estimand had no value, "
         "as with a median that is not reached"

@@ -50,9 +50,11 @@ def comparison(
         found = [answer[method] for answer in answers]
         within = [covariance_of(a.contributions, a.allowance, data) for a in found]
         value, covariance = pool(np.array([answer.value for answer in found]), within)
-        converged, texts = all(answer.converged for answer in found), cautions(method, found[0])
+        converged = all(answer.converged for answer in found)
+        texts = cautions(method, found[0])
         if not (np.isfinite(value).all() and np.isfinite(covariance).all()):
-            converged, texts = False, [*texts, f"{flow.name} is not defined by this method."]
+            converged = False
+            texts = [*texts, f"{flow.name} is not defined by this method."]
         elif not converged:
             texts = [*texts, "TMLE did not converge. Raise clip."]
         changes = {"covariance": covariance, "converged": converged, "warnings": tuple(texts)}
@@ -80,7 +82,8 @@ def fluctuated(
             gram_inverse(weighted @ basis[0]) @ weighted @ (response - means[0])
         )
     low, high = two_values
-    start, target = logit((means - low) / (high - low)), (response - low) / (high - low)
+    start = logit((means - low) / (high - low))
+    target = (response - low) / (high - low)
     return low + (high - low) * expit(
         start + basis @ _logistic(start[0], basis[0], target, weights)
     )

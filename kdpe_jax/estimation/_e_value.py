@@ -43,7 +43,8 @@ def risk_ratio_of(
     if of_risks:
         found = estimate(_as_ratio(difference))
         return RiskRatioOf(found.name, found.value, *found.ci)
-    found, seen = estimate(difference), data.observed
+    found = estimate(difference)
+    seen = data.observed
     spread = np.sqrt(np.cov(data.outcome[seen], aweights=data.weights[seen]))
     ratios = np.exp(_PER_DEVIATION * np.array([found.value, *found.ci]) / spread)
     return RiskRatioOf(found.name, *ratios)

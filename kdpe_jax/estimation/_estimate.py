@@ -118,7 +118,9 @@ class Estimate:
 
         A built-in contrast is tested against no effect by default. For anything else it is NaN.
         """
-        value, se, null = np.ravel(self.value), np.ravel(self.se), [e.null for e in self._entries]
+        value = np.ravel(self.value)
+        se = np.ravel(self.se)
+        null = [e.null for e in self._entries]
         return self._shaped(wald_p_value(value, se, self._log_scale, null, self._freedom))
 
     def _part(self, row: int) -> "Estimate":
@@ -136,7 +138,8 @@ class Estimate:
         return {"se": self.se, **columns, "converged": self.converged}
 
     def _interval(self, multiple: float) -> tuple[Any, Any]:
-        value, se = np.ravel(self.value), np.ravel(self.se)
+        value = np.ravel(self.value)
+        se = np.ravel(self.se)
         return self._bounded(wald_interval(value, se, self._log_scale, multiple))
 
     def _bounded(self, ends: np.ndarray) -> tuple[Any, Any]:

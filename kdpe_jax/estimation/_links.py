@@ -36,7 +36,8 @@ def chance_link(
             is doubly robust for an estimand if they span its weight on this link's residuals.
         source: The fields of a `Source`.
     """
-    rows, features = repeat.data.frames()[frame], repeat.recipe.features[frame]
+    rows = repeat.data.frames()[frame]
+    features = repeat.recipe.features[frame]
     shape = len(rows.group), rows.groups
     given = [("chances", chances.shape, shape), ("response", response.shape, shape[:1])]
     given += [] if learned is None else [("learned", learned.shape[:-1], shape)]
@@ -60,14 +61,15 @@ def chance_link(
         return Rows(blocks, _padded(masses[chosen]))
 
     # The flow's time goes on the records, so where they are few they are laid out by themselves.
-    kept, everywhere = np.flatnonzero(~np.isnan(response)), at(slice(None), features)
-    records, queries, subjects = everywhere, None, rows.subjects
+    kept = np.flatnonzero(~np.isnan(response))
+    everywhere = at(slice(None), features)
+    records = everywhere
+    queries = None
+    subjects = rows.subjects
     if len(kept) and 2 * padded_size(len(kept)) <= padded_size(shape[0]):
         layout = features.by_row()[pad(kept)], _padded(rows.group[kept]), rows.groups
-        records, queries = (
-            at(kept, FeatureBlocks.from_rows(*layout, features.trace_error)),
-            everywhere,
-        )
+        records = at(kept, FeatureBlocks.from_rows(*layout, features.trace_error))
+        queries = everywhere
         subjects = kept if subjects is None else subjects[kept]
     else:
         kept = np.arange(shape[0])

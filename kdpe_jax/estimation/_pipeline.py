@@ -68,7 +68,9 @@ def run_design(
     """What a `Result` is made of."""
     if options.rank is not None:
         require_within(options.rank * data.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
-    folds, count, tasks = options.folds, options.repeats, len(learners.tasks(data))
+    folds = options.folds
+    count = options.repeats
+    tasks = len(learners.tasks(data))
     if not options.deals_folds:
         if not tasks:
             raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
@@ -78,7 +80,8 @@ def run_design(
     if isinstance(options.bandwidth, str) and design.tuner is None:
         raise ValueError('This design has no bandwidth="tune". Give a number.')
 
-    rng, folds = np.random.default_rng(options.seed), learners.fold_count
+    rng = np.random.default_rng(options.seed)
+    folds = learners.fold_count
     steps = count * (tasks * (folds if folds > 1 else 6) + 1)
     with progress_bar("Fitting", steps, options.progress, postfix="learners") as bar:
         predictions = [learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(count)]
@@ -99,7 +102,8 @@ def run_flows(
     tick: Callable[[], object] = lambda: None,
 ) -> tuple[list[RepeatT], Settings]:
     """Everything that follows the learners."""
-    weights, improved = design.weights, False
+    weights = design.weights
+    improved = False
     with computing():
         if design.tuner and settings.bandwidth is not None and isinstance(options.bandwidth, str):
             start = settings.bandwidth, weights, options.for_solve["stop"]
@@ -108,7 +112,8 @@ def run_flows(
             )
             settings = settings._replace(bandwidth=widths, tuning=history)
             data = data.annotated(notes=[] if improved else [_NOT_TUNED])
-        recipe, repeats = recipe_for(data, options, settings.bandwidth, weights, improved), []
+        recipe = recipe_for(data, options, settings.bandwidth, weights, improved)
+        repeats = []
         for one in predictions:
             repeats.append(design.repeat(data, one, recipe))
             jax.block_until_ready(repeats[-1].flows())
@@ -124,12 +129,16 @@ def recipe_for(
     tuned: bool = False,
 ) -> Recipe:
     """Every frame's features. Call it inside `computing()`."""
-    frames, features, solving = data.frames(), {}, options.for_solve
-    widest, names = max(len(f.covariates.used) for f in frames.values()), data.kernel_columns
+    frames = data.frames()
+    features = {}
+    solving = options.for_solve
+    widest = max(len(f.covariates.used) for f in frames.values())
+    names = data.kernel_columns
     # Columns of zeros change no distance, and let frames of any usual width share programs.
     width = max(_COLUMNS, 1 << (widest - 1).bit_length())
     for name, frame in frames.items():
-        masses, kernel = frame.masses(data.weights), options.kernel
+        masses = frame.masses(data.weights)
+        kernel = options.kernel
         points = pad(frame.covariates.standardised(masses))
         if bandwidth is not None:
             kernel = TableKernel(frame.covariates, names)(bandwidth)
@@ -150,8 +159,11 @@ def _features(
     options: Options,
     weights: KernelWeights,
 ) -> FeatureBlocks:
-    rank, pivots, small = options.rank, None, len(points) <= SMALL_ROWS
-    (rows, group), shares = jax.device_put((points, pad(frame.group))), padded_weights(masses)
+    rank = options.rank
+    pivots = None
+    small = len(points) <= SMALL_ROWS
+    (rows, group) = jax.device_put((points, pad(frame.group)))
+    shares = padded_weights(masses)
     if rank is None:
         rank, pivots = reachable_rank(kernel, rows, shares, options.for_solve["stop"], weights)
         # A small table's rank is not worth choosing finely.
@@ -169,7 +181,8 @@ def _annotated(
     cautions = [*learners.doubts(data), *max((one.cautions for one in predictions), key=len)]
     if isinstance(learners.folds, np.ndarray):
         return data.annotated(cautions=[*cautions, *doubts_about_folds(learners.folds, data)])
-    notes, crossed = [], predictions[0].scores and learners.folds > 1
+    notes = []
+    crossed = predictions[0].scores and learners.folds > 1
     if crossed and data.clusters is not None and (names := small_levels(data, learners.folds)[1]):
         notes.append(
             f"Some levels of {', '.join(names[:4])}{' and others' * (len(names) > 4)} lie within a "

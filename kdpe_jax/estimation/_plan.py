@@ -106,7 +106,9 @@ class Plan(NamedTuple):
         A contrast of two targets may have weights that nearly cancel. So each further weight also
         comes as its ratio to the first, whose features are scaled up if it hardly varies.
         """
-        records, weights, parts = masses * self.regressions[name].records, [], []
+        records = masses * self.regressions[name].records
+        weights = []
+        parts = []
         # First come the targets that read it at its own records, whose weight is the plainest.
         for target in sorted(self.targets, key=lambda target: self._strays(target, name)):
             weight = target.weights.get(name)

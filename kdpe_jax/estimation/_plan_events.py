@@ -15,8 +15,11 @@ def plan_allowance(data: Outcomes, plan: Plan) -> np.ndarray:
 
     An imagined event falls on one subject, and so moves every target by that subject's weight.
     """
-    counted, outcome, clump = data.observed & (data.weights > 0), data.outcome, data.design_effect
-    ends, terms = (np.nanmin(outcome), np.nanmax(outcome)), [np.zeros((len(plan.targets), 1))]
+    counted = data.observed & (data.weights > 0)
+    outcome = data.outcome
+    clump = data.design_effect
+    ends = (np.nanmin(outcome), np.nanmax(outcome))
+    terms = [np.zeros((len(plan.targets), 1))]
     for cell in np.unique(plan.cells[counted]):
         members = counted & (plan.cells == cell)
         events, usual = min((int(np.sum(outcome[members] != end)), end) for end in ends)

@@ -36,7 +36,9 @@ from ._repeat import Evaluation
 from ._settings import Recipe
 
 # Of the least squares by which a correction is carried.
-_TERMS, _ROWS_A_TERM, _RIDGE = 32, 10, 1e-7
+_TERMS = 32
+_ROWS_A_TERM = 10
+_RIDGE = 1e-7
 _RANK = 32
 
 
@@ -56,7 +58,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         recipe: Recipe,
         solutions: Mapping[str, Solution] | None = None,
     ) -> None:
-        self.data, self.masses = data, data.weights / data.weights.sum()
+        self.data = data
+        self.masses = data.weights / data.weights.sum()
         self.plan = self.plan_of(predictions)
         kept = {name: np.flatnonzero(one.records) for name, one in self.plan.regressions.items()}
         size = padded_size(max(map(len, kept.values())))
@@ -77,8 +80,10 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
 
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
         plan = self.plan if predictions is self.predictions else self.plan_of(predictions)
-        masses, kernel = np.asarray(weights)[: self.data.rows], self.recipe.weights
-        kernel, links = kernel or KernelWeights(), {}
+        masses = np.asarray(weights)[: self.data.rows]
+        kernel = self.recipe.weights
+        kernel = kernel or KernelWeights()
+        links = {}
         learned = {name: plan.features(name, masses, kernel) for name in plan.regressions}
         # Regressions of the same records have the same features.
         carrying = {
@@ -89,7 +94,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
             carry = None
             if projection and one.carries and one.source:
                 carry = Carry(*projection, links[one.source].queried.masses)
-            means, shares = np.stack([one.means] * 2), np.broadcast_to(one.shares, masses.shape)
+            means = np.stack([one.means] * 2)
+            shares = np.broadcast_to(one.shares, masses.shape)
             sides = self._sides[name].with_learned(np.stack([learned[name]] * 2), kernel)
             parts = means, one.own, weights, one.source, shares, carry
             links[name] = sides.link(plan.carrier(name, self.masses), *parts)
@@ -97,7 +103,8 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
 
     def _projection(self, learned: list[np.ndarray], masses: np.ndarray) -> tuple[Any, Any]:
         """Least squares on functions of the covariates, with the arms as controls."""
-        data, count = self.data, min(int(kish(self.masses) / _ROWS_A_TERM), _TERMS)
+        data = self.data
+        count = min(int(kish(self.masses) / _ROWS_A_TERM), _TERMS)
         smooth = np.asarray(self.recipe.features["covariates"].by_row())[: data.rows, :_TERMS]
         arms = np.eye(len(data.levels))[data.treatment, 1:]
         # Terms that a small table cannot afford are 0, which keeps the shapes.
@@ -114,11 +121,15 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         }
 
     def view(self, chain: Chain) -> Any:
-        masses, means = np.asarray(chain.weights)[: self.data.rows], self._means(chain)
+        masses = np.asarray(chain.weights)[: self.data.rows]
+        means = self._means(chain)
         return self.view_at(np.array([one.read(masses, means)[0] for one in self.plan.targets]))
 
     def numbers_of(self, flows: Flows) -> Numbers:
-        fits, means, rows, found = flows.fits, self._means(flows.chain), self.data.rows, []
+        fits = flows.fits
+        means = self._means(flows.chain)
+        rows = self.data.rows
+        found = []
         for target in self.plan.targets:
             value, spread = target.read(self.masses, means)
             name = next(iter(target.weights), None)
@@ -172,7 +183,9 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         if not (is_built_in(estimand) and estimand.log_scale):
             return None
         assert isinstance(estimand, AbstractContrast)
-        name, outcome, odds = label(estimand), self.data.outcome, is_odds_ratio(estimand)
+        name = label(estimand)
+        outcome = self.data.outcome
+        odds = is_odds_ratio(estimand)
         if odds and not 0 <= np.nanmin(outcome) <= np.nanmax(outcome) <= 1:
             column = self.data.roles["outcome"]
             return f"{name} needs an outcome between 0 and 1, and {column!r} is not."

@@ -44,7 +44,8 @@ def _aipw(job: _Job) -> _Found:
 
 
 def _tmle(job: _Job) -> _Found:
-    means, constant = job.plan.initial, np.ones((1, len(job.masses), 1))
+    means = job.plan.initial
+    constant = np.ones((1, len(job.masses), 1))
     for name, weights in reversed(job.target.weights.items()):
         one = job.plan.regressions[name]
         parts = one.response(means), job.masses * one.records * weights, one.two_values
@@ -55,7 +56,9 @@ def _tmle(job: _Job) -> _Found:
 
 def _unadjusted(job: _Job) -> _Found:
     """Each regression by least squares, on whatever it sees but the covariates."""
-    means, hats, frames = {}, {}, job.data.frames()
+    means = {}
+    hats = {}
+    frames = job.data.frames()
     for name in reversed(job.target.weights):
         one = job.plan.regressions[name]
         later = frames[one.frame].covariates.values[:, len(job.data.covariates.columns) :]
@@ -63,9 +66,11 @@ def _unadjusted(job: _Job) -> _Found:
         weighted = design.T * job.masses * one.records
         hats[name] = design, gram_inverse(weighted @ design) @ weighted
         means[name] = design @ (hats[name][1] @ one.response(means))
-    (value, terms), slope = job.target.read(job.masses, means), job.masses
+    (value, terms) = job.target.read(job.masses, means)
+    slope = job.masses
     for name in job.target.weights:
-        one, (design, solved) = job.plan.regressions[name], hats[name]
+        one = job.plan.regressions[name]
+        (design, solved) = hats[name]
         per_response = slope @ design @ solved
         terms = terms + per_response * (one.response(means) - means[name])
         slope = per_response * one.shares
@@ -85,7 +90,8 @@ def plan_answers(
 ) -> list[dict[str, Answer]]:
     """By repeat, then by method."""
     plans = [repeat.plan_of(repeat.predictions, clip) for repeat in repeats]
-    first, answers = repeats[0], [{} for _ in repeats]
+    first = repeats[0]
+    answers = [{} for _ in repeats]
     for method, rival in _RIVALS.items():
         found = [[rival(_Job(first.data, p, t, first.masses)) for t in p.targets] for p in plans]
         numbers = [np.array([value for value, _ in one]) for one in found]
@@ -100,7 +106,8 @@ def plan_answers(
 
 def clipped_rows(repeat: AbstractPlanRepeat, estimand: Estimand, clip: float) -> np.ndarray:
     """The records whose weights in an estimand `clip` changes."""
-    plan, clipped = repeat.plan, repeat.plan_of(repeat.predictions, clip)
+    plan = repeat.plan
+    clipped = repeat.plan_of(repeat.predictions, clip)
     changed = np.zeros(repeat.data.rows, bool)
     for k in repeat.used(estimand):
         for name, weights in plan.targets[k].weights.items():

@@ -41,8 +41,13 @@ def pooled_estimate(
 ) -> Estimate:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    first, data, listed = repeats[0], repeats[0].data, as_list(estimands)
-    entries, cautions, solved, evaluations = [], [], True, []
+    first = repeats[0]
+    data = repeats[0].data
+    listed = as_list(estimands)
+    entries = []
+    cautions = []
+    solved = True
+    evaluations = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
         if reason := first.why_undefined(estimand):
             raise NotEstimable(reason)
@@ -53,7 +58,8 @@ def pooled_estimate(
         cautions += _cautions(estimand, found, repeats, 0.0 if near or np.isnan(ratio) else ratio)
         evaluations.append(found)
 
-    values, within = [], []
+    values = []
+    within = []
     for joint in zip(*evaluations, strict=True):
         values.append(np.concatenate([one.value.ravel() for one in joint]))
         terms = np.vstack([one.contributions for one in joint])
@@ -88,7 +94,9 @@ def _cautions(
     repeats: Sequence[AbstractRepeat],
     unsolved: float,
 ) -> list[str]:
-    name, first, cautions = label(estimand), found[0], []
+    name = label(estimand)
+    first = found[0]
+    cautions = []
     for evaluation, repeat in zip(found, repeats, strict=True):
         cautions += failures(repeat.flows(evaluation.detail))
     if not (np.isfinite(first.value).all() and np.isfinite(first.contributions).all()):
@@ -141,7 +149,8 @@ def nulls_for(estimands: Estimands, null: Null) -> list[Null]:
 def _entries(
     estimand: Estimand, shape: tuple[int, ...], null: Null, repeat: AbstractRepeat
 ) -> list[Entry]:
-    name, ratio = label(estimand), on_log_scale(estimand)
+    name = label(estimand)
+    ratio = on_log_scale(estimand)
     try:
         nulls = np.broadcast_to(
             np.asarray(null_of(estimand) if null is None else null, float), shape

@@ -31,7 +31,8 @@ class Ratio(NamedTuple):
 
     def pieces(self) -> list[tuple[float, float]]:
         """An interval, two rays or the whole line."""
-        value, covariance = self.parts.value, self.parts.covariance
+        value = self.parts.value
+        covariance = self.parts.covariance
         # The set is where a r^2 - 2 b r + c is at most 0.
         (c, b), (_, a) = np.outer(value, value) - self.parts._multiple**2 * covariance
         spread = math.sqrt(max(b * b - a * c, 0))

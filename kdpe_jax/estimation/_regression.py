@@ -18,7 +18,8 @@ from ..inference import KernelWeights, LinkFit, sequence_errors
 from ._padding import pad
 
 # In units of the range of the outcomes and their predictions.
-_REACH, _LEAST_SPREAD = 10, 0.02
+_REACH = 10
+_LEAST_SPREAD = 0.02
 
 
 def mean_nodes(
@@ -29,7 +30,8 @@ def mean_nodes(
     Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
     dispersion gives that law the residuals' variance, unless they are all but 0.
     """
-    low, high = min(outcome.min(), predictions.min()), max(outcome.max(), predictions.max())
+    low = min(outcome.min(), predictions.min())
+    high = max(outcome.max(), predictions.max())
     span = high - low or 1.0
     variance = np.average(((outcome - fitted) / span) ** 2, weights=weights)
     dispersion = _REACH**2 / max(float(variance), _LEAST_SPREAD**2)
@@ -75,7 +77,8 @@ class Sides(NamedTuple):
 
     def with_learned(self, learned: np.ndarray, kernel: KernelWeights, fixed: int = 1) -> Self:
         """The first `fixed` of these features owe nothing to the learners."""
-        at_records, at_queries = learned[0, self.people], pad(np.concatenate(learned[1:]))
+        at_records = learned[0, self.people]
+        at_queries = pad(np.concatenate(learned[1:]))
         scale = np.sqrt(np.asarray(kernel.covariates, float))
         parts = jax.device_put((at_records[:, None], at_queries[:, None], scale))
         records = self.records.with_learned(parts[0], parts[2])
@@ -118,7 +121,8 @@ def _taken(features: FeatureBlocks, rows: np.ndarray) -> FeatureBlocks:
 
 def leftover_of(fit: LinkFit) -> np.ndarray:
     """Each subject's final residual, times their weight and in the response's units."""
-    people, left = np.asarray(fit.link.subjects), np.asarray(fit.leftover)[:, 0]
+    people = np.asarray(fit.link.subjects)
+    left = np.asarray(fit.leftover)[:, 0]
     return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))
 
 

@@ -78,7 +78,9 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         solutions: Mapping[str, Solution] | None = None,
     ) -> None:
         """`solutions` are those of a saved fit, whose flows are then not run again."""
-        self.data, self.predictions, self.recipe = data, predictions, recipe
+        self.data = data
+        self.predictions = predictions
+        self.recipe = recipe
         self.weights = padded_weights(data.weights)
         # A cluster's rows pull the fit together, and a tuned kernel was picked to fit these rows.
         # A row's leverage undoes neither, but the cross-fitted residuals are free of both.
@@ -102,7 +104,8 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
 
     def _run(self, detail: int, solutions: Mapping[str, Solution] | None, errors: Errors) -> Flows:
         links = self.links(self.predictions, self.weights, detail)
-        options, aligned = self.recipe.options, self.recipe.compact
+        options = self.recipe.options
+        aligned = self.recipe.compact
         return run_links(links, options, errors=errors, solutions=solutions, aligned=aligned)
 
     def flows(self, detail: int = 0) -> Flows:
@@ -131,7 +134,8 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         return self.gradient(estimand, self.flows().chain)[0]
 
     def evaluate(self, estimand: Estimand) -> Evaluation:
-        flows, rows = self.flows(), self.data.rows
+        flows = self.flows()
+        rows = self.data.rows
         value, gradient = self.gradient(estimand, flows.chain)
         contributions, leftover = jax.device_get(_errors(flows, gradient))
         return Evaluation(

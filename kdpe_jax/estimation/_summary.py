@@ -39,7 +39,8 @@ def summary_by(
     null: Null,
 ) -> pd.DataFrame:
     """Where a group cannot give an estimand, its row has NaN and the reason."""
-    data, tables = repeats[0].data, {}
+    data = repeats[0].data
+    tables = {}
 
     def blank(estimand: Estimand, tested: Null, reason: Exception) -> list[dict[str, Any]]:
         nothing = dict.fromkeys(["value", "se", "low", "high", "p_value"], np.nan)
@@ -55,7 +56,8 @@ def summary_by(
         except NotEstimable as error:
             rows = [row for one in _wanted(repeats, estimands, null) for row in blank(*one, error)]
         else:
-            rows, thin = [], group[0].thin_data()
+            rows = []
+            thin = group[0].thin_data()
             for estimand, tested in _wanted(group, estimands, null):
                 try:
                     rows += pooled_estimate(group, estimand, level, tested)._rows()

@@ -14,9 +14,12 @@ def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
     """The other links stay at the end of their flows."""
     evaluation = repeat.evaluate(estimand)
     flows = repeat.flows(evaluation.detail)
-    name, chain = repeat.traced(estimand), flows.chain
-    link, trace = flows.fits[name].link, jax.tree.map(np.asarray, flows.solutions[name].trace)
-    reached, values = ~np.isnan(trace.time), []
+    name = repeat.traced(estimand)
+    chain = flows.chain
+    link = flows.fits[name].link
+    trace = jax.tree.map(np.asarray, flows.solutions[name].trace)
+    reached = ~np.isnan(trace.time)
+    values = []
     for coefficients in trace.coefficients[reached]:
         masses = chain.masses | {name: _masses(link, coefficients)}
         values.append(float(estimand(repeat.view(chain._replace(masses=masses)))))

@@ -10,7 +10,8 @@ from ..inference import KernelWeights
 from ._arms import kish
 
 # Added to a chance over its mean: before its logarithm, and, over records^(3/4), its inverse.
-_LOG_FLOOR, _INVERSE_FLOOR = 0.02, 10
+_LOG_FLOOR = 0.02
+_INVERSE_FLOOR = 10
 # What one regression leaves unsolved is passed on to the next, so the inverses count this often.
 _INVERSES = 4
 _UNSUPPORTED = 0.2
@@ -31,7 +32,8 @@ def features_of_weights(
     are the subjects' masses as each. The weights of a shift are ratios of two densities.
     """
     member = weights > 0
-    queries, records = queries * member[1:], records * member[0]
+    queries = queries * member[1:]
+    records = records * member[0]
     if not records.any():
         return np.zeros((*weights.shape, 3))
 
@@ -45,11 +47,10 @@ def features_of_weights(
     among = np.sort(chance[0, records > 0])
     few = among[min(int(len(among) ** 0.25), len(among) - 1)]
     chance = np.maximum(chance, few if mean(chance < few) > _UNSUPPORTED else among[0])
-    log, inverse = (
-        np.log(chance + _LOG_FLOOR),
-        1 / (chance + _INVERSE_FLOOR / kish(records) ** 0.75),
-    )
-    log, inverse = log - mean(log), inverse / mean(inverse) - 1
+    log = np.log(chance + _LOG_FLOOR)
+    inverse = 1 / (chance + _INVERSE_FLOOR / kish(records) ** 0.75)
+    log = log - mean(log)
+    inverse = inverse / mean(inverse) - 1
     spread = np.sqrt(mean(log**2))
     gain = _LEAST_SPREAD / spread if is_shift and 1e-6 < spread < _LEAST_SPREAD else 1
     parts = kernel.constant, kernel.log_odds, _INVERSES * np.asarray(kernel.inverse_probability)

@@ -102,7 +102,8 @@ def outcome_line(data: Outcomes) -> str:
 
 
 def kernel_notes(recipe: Recipe) -> list[str]:
-    weights, tuned = recipe.weights, recipe.tuned
+    weights = recipe.weights
+    tuned = recipe.tuned
     if weights is None or (not tuned and weights == KernelWeights()):
         return []
     listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())

@@ -91,7 +91,8 @@ def vector_field(flow: AbstractFlow) -> Float[Array, "grid arms nodes"]:
         >>> flow.vector_field(problem).shape
         (60, 2, 2)
     """
-    density, direction = flow.initial, flow.direction(flow.origin())
+    density = flow.initial
+    direction = flow.direction(flow.origin())
     if direction.ndim == 4 and density.observed is not None:
         seen = jnp.stack([1 - density.observed, density.observed], axis=-1)
         return density.masses[..., None] * seen[:, :, None] * direction

@@ -51,7 +51,8 @@ def without_covariates(initial: Density, sample: Sample) -> tuple[Density, Sampl
 def _observations(
     initial: Density, sample: Sample, factor: AbstractFactor
 ) -> tuple[Array, Array, Response, Array]:
-    response, arms = factor.response(initial, sample), initial.propensity.shape[1]
+    response = factor.response(initial, sample)
+    arms = initial.propensity.shape[1]
     # An arm outside the density's range cannot raise under jit; the flow ends `not_finite`.
     valid = jnp.all((sample.treatment >= 0) & (sample.treatment < arms))
     response = response._replace(at_nodes=jnp.where(valid, response.at_nodes, jnp.nan))

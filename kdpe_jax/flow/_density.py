@@ -86,7 +86,8 @@ class Density(eqx.Module):
 
         For a discrete outcome, sum `distribution` over the nodes instead.
         """
-        masses, nodes = self.distribution(level), self.outcome_nodes
+        masses = self.distribution(level)
+        nodes = self.outcome_nodes
         below = jnp.cumsum(masses) - masses / 2
         # At an atom, which fills several nodes, the function takes its value from the right.
         below = jnp.where(jnp.diff(nodes, prepend=-jnp.inf) == 0, jnp.cumsum(masses), below)

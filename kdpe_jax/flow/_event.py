@@ -104,7 +104,8 @@ def _secant(
         share = (b.old * b.new_gap - b.new * b.old_gap) / (b.new_gap - b.old_gap)
         gap, found = gap_at(share)
         # Anderson and Bjorck's rule shrinks the end that regula falsi would leave stuck.
-        same_side, shrink = gap * b.new_gap > 0, 1 - gap / b.new_gap
+        same_side = gap * b.new_gap > 0
+        shrink = 1 - gap / b.new_gap
         old_gap = jnp.where(same_side, b.old_gap * jnp.where(shrink > 0, shrink, 0.5), b.new_gap)
         return _Bracket(
             jnp.where(same_side, b.old, b.new), old_gap, share, gap, found, b.iterations + 1

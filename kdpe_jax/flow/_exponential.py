@@ -189,7 +189,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         args: AbstractLinkFlow,
     ) -> LinearFlow:
         # A flow at rest stands in for the last step, so all of the first counts as its error.
-        zeros, matrices = jnp.zeros_like(y0), jnp.zeros((*y0.shape, y0.shape[1]))
+        zeros = jnp.zeros_like(y0)
+        matrices = jnp.zeros((*y0.shape, y0.shape[1]))
         return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros, zeros)
 
     def func(

@@ -94,7 +94,8 @@ class Outcome(AbstractFactor):
         return Response(features[: len(nodes)], features[len(nodes) :], sample.observed)
 
     def locate(self, density: Density, sample: Sample) -> Array:
-        nodes, y = density.outcome_nodes, sample.outcome
+        nodes = density.outcome_nodes
+        y = sample.outcome
         upper = jnp.clip(jnp.searchsorted(nodes, y), 1, len(nodes) - 1)
         width = nodes[upper] - nodes[upper - 1]
         share = ((y - nodes[upper - 1]) / jnp.where(width > 0, width, 1))[:, None]

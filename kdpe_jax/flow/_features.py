@@ -49,7 +49,9 @@ class FeatureMap(eqx.Module):
         whiten = whitener(gram + _JITTER * jnp.diag(gram).max() * jnp.eye(len(gram)))
         features = kernel.gram(points, landmarks) @ whiten
         vectors = _leading(features.T @ (weights[:, None] * features), rank)
-        self.kernel, self.landmarks, self.projection = kernel, landmarks, whiten @ vectors
+        self.kernel = kernel
+        self.landmarks = landmarks
+        self.projection = whiten @ vectors
 
     def __call__(self, points: Float[Array, "points d"]) -> Float[Array, "points rank"]:
         return self.kernel.gram(points, self.landmarks) @ self.projection
@@ -82,7 +84,8 @@ def _factor_gram(
 def _candidates(points: Array, weights: Array, rank: int) -> tuple[Array, Array]:
     if len(points) > max(_CANDIDATES, 4 * rank):
         rows = _systematic(weights, max(_CANDIDATES, 4 * rank))
-        points, weights = points[rows], jnp.ones(len(rows))
+        points = points[rows]
+        weights = jnp.ones(len(rows))
     return points, weights / weights.sum()
 
 
@@ -130,7 +133,8 @@ def _leading(matrix: Array, rank: int) -> Array:
     """
     values, vectors = eigenpairs(matrix)
     change = matrix - jax.lax.stop_gradient(matrix)
-    kept, rest = vectors[:, :rank], vectors[:, rank:]
+    kept = vectors[:, :rank]
+    rest = vectors[:, rank:]
     gap = values[None, :rank] - values[rank:, None]
     gap = jnp.where(gap > _JITTER * values[0], gap, jnp.inf)
     return kept + rest @ (rest.T @ change @ kept / gap)

@@ -42,7 +42,8 @@ def initial_density(
     """
     covariates, weights = (sample.covariates, sample.weights) if grid is None else grid
     mean = jnp.asarray(outcome_mean, float)
-    propensity, weights = jnp.asarray(propensity, float), jnp.asarray(weights, float)
+    propensity = jnp.asarray(propensity, float)
+    weights = jnp.asarray(weights, float)
     if mean.ndim != 2 or propensity.shape != mean.shape or len(mean) != len(weights):
         raise ValueError(
             f"propensity and outcome_mean must both have shape ({len(weights)}, arms); got "
@@ -58,7 +59,8 @@ def initial_density(
             )
         # A traced value cannot raise, so there the flow ends as `not_finite`.
         mean = jnp.where(binary, mean, jnp.nan)
-        values, outcome = jnp.array([0.0, 1.0]), jnp.stack([1 - mean, mean], axis=-1)
+        values = jnp.array([0.0, 1.0])
+        outcome = jnp.stack([1 - mean, mean], axis=-1)
     else:
         values, outcome = _normal_grid(sample, mean, nodes, on_rows=grid is None)
     return Density(
@@ -87,7 +89,8 @@ def _normal_grid(
     fitted = mean[jnp.arange(len(mean)), sample.treatment] if on_rows else mass @ sample.outcome
     residual = jnp.sqrt(mass @ (sample.outcome - fitted) ** 2)
     seen = jnp.where(mass > 0, sample.outcome, mean[0, 0])
-    low, high = jnp.minimum(seen.min(), mean.min()), jnp.maximum(seen.max(), mean.max())
+    low = jnp.minimum(seen.min(), mean.min())
+    high = jnp.maximum(seen.max(), mean.max())
     margin = jnp.maximum(5 * (high - low) / (nodes - 11), 4.5 * residual)
     margin = jnp.where(margin > 0, margin, 1.0)
     values = jnp.linspace(low - margin, high + margin, nodes)
@@ -112,7 +115,8 @@ def gauss_legendre(
         >>> round(float(masses @ nodes[:, 0] ** 3), 6)
         0.25
     """
-    low, high = jnp.atleast_1d(jnp.asarray(low, float)), jnp.atleast_1d(jnp.asarray(high, float))
+    low = jnp.atleast_1d(jnp.asarray(low, float))
+    high = jnp.atleast_1d(jnp.asarray(high, float))
     points, masses = np.polynomial.legendre.leggauss(nodes)
     index = np.indices((nodes,) * len(low)).reshape(len(low), -1).T
     unit = jnp.asarray((points[index] + 1) / 2)

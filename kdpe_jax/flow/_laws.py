@@ -29,7 +29,8 @@ def one_of(nodes: Float[Array, "nodes response"], logits: Float[Array, "nodes si
     peak = jax.lax.stop_gradient(logits.max(axis=0))
     masses = jnp.exp(logits - peak[None])
     total = masses.sum(axis=0)
-    masses, normaliser = masses / total[None], peak + jnp.log(total)
+    masses = masses / total[None]
+    normaliser = peak + jnp.log(total)
     if nodes.shape[1] == 1:
         mean = (nodes * masses).sum(axis=0, keepdims=True)
         return Moments(mean, (masses * (nodes - mean) ** 2).sum(axis=0)[None, None], normaliser)

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, PyTree
 def _one_at_a_time(function: Callable[[Array], PyTree], matrices: Array) -> PyTree:
     single = jax.custom_batching.sequential_vmap(function)
     for _ in range(matrices.ndim - 2):
-        single, function = jax.vmap(single), jax.vmap(function)
+        single = jax.vmap(single)
+        function = jax.vmap(function)
     return jax.lax.platform_dependent(matrices, cpu=single, default=function)
 
 

@@ -62,7 +62,8 @@ class AbstractLinkFlow(AbstractFlow):
     rank: int = eqx.field(static=True)
 
     def _start(self, link: Link) -> None:
-        features, groups = link.records.features, link.records.masses.shape[1]
+        features = link.records.features
+        groups = link.records.masses.shape[1]
         masses = link.records.masses[jnp.arange(len(link.group)), link.group]
         weights = link.weights * link.at_risk
         expected = masses if link.exposure is None else masses * link.exposure
@@ -73,20 +74,24 @@ class AbstractLinkFlow(AbstractFlow):
         # A perfect initial fit leaves only rounding error, which must not be scaled up.
         floor = 1e-20 * (jnp.var(link.nodes, axis=0).sum() if link.exposure is None else 1)
         self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
-        self.link, self.nodes = link, link.nodes / self.scale
+        self.link = link
+        self.nodes = link.nodes / self.scale
         self.peakedness = None
         if features.is_large:
             members = weights[:, None] * jax.nn.one_hot(link.group, groups)
             logs = jnp.log(squares / self.scale**2 + 1e-4) @ members
             self.peakedness = _TYPICAL / jnp.exp(logs / jnp.maximum(2 * members.sum(0), 1e-300))
-        width, leading = self.nodes.shape[1], features.rank
+        width = self.nodes.shape[1]
+        leading = features.rank
         if width > 1 and link.exposure is None:
             leading = min(leading, max(_MOST_FEATURES // width, 1))
         self.rank = features.learned_count + leading
         if link.exposure is None:
-            logs, exposure = jax.nn.log_softmax(features.gather(log_mass(masses))), None
+            logs = jax.nn.log_softmax(features.gather(log_mass(masses)))
+            exposure = None
         else:
-            logs, exposure = features.gather(log_odds(masses)), features.gather(link.exposure).mT
+            logs = features.gather(log_odds(masses))
+            exposure = features.gather(link.exposure).mT
         self.blocks = Block(
             # A link with one group can share features that are laid out for several.
             group=features.groups if groups > 1 else jnp.zeros_like(features.groups),
@@ -176,7 +181,8 @@ class AbstractLinkFlow(AbstractFlow):
             else each_of(self.nodes, block.log_masses, logits, block.exposure)
         )
         log_ratio = dispersion * ((tilt * block.response).sum(axis=0) - normaliser)
-        residual, covariance = block.response - mean, covariance / dispersion
+        residual = block.response - mean
+        covariance = covariance / dispersion
         return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
     # A solve calls these in many places, and `jit` traces each once.
@@ -225,7 +231,8 @@ class AbstractLinkFlow(AbstractFlow):
 
     def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
         """The link's law at its queries."""
-        initial, tilt = self.link.queried.masses, self.tilt(coefficients)
+        initial = self.link.queried.masses
+        tilt = self.tilt(coefficients)
         if self.link.exposure is None:
             return jax.nn.softmax(log_mass(initial) + tilt)
         return jax.nn.sigmoid(log_odds(initial) + tilt)
@@ -264,17 +271,20 @@ def _moments(block: Tilted) -> tuple[Array, Array]:
     to form the products of features instead.
     """
     features = block.features.joined()
-    response, (rank, size) = len(block.residual), features.shape
+    response = len(block.residual)
+    (rank, size) = features.shape
     for_mean = (block.residual * block.weights[None]).astype(features.dtype)
     pairs = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
     pairs = (pairs.reshape(-1, size) * block.weights[None]).astype(features.dtype)
     if len(pairs) > rank:
         products = (features[:, None] * features[None]).reshape(-1, size)
-        mean, grams = times(for_mean, features.T), times(pairs, products.T)
+        mean = times(for_mean, features.T)
+        grams = times(pairs, products.T)
     else:
         for_grams = (pairs[:, None] * features[None]).reshape(-1, size)
         sums = times(jnp.concatenate([for_mean, for_grams]), features.T)
-        mean, grams = sums[:response], sums[response:]
+        mean = sums[:response]
+        grams = sums[response:]
     # From the stacked order (C or I, a, b, i, j) to that of the coefficients, (a, i) by (b, j).
     grams = grams.reshape(2, response, response, rank, rank).swapaxes(2, 3)
     return mean.reshape(-1), grams.reshape(2, response * rank, -1)

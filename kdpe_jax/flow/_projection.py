@@ -67,13 +67,15 @@ class ProjectionFlow(AbstractFlow):
         rows = jnp.column_stack([sample.covariates, sample.treatment.astype(float), outcome])
         weights = jnp.concatenate([initial.weights[x] / (arms * nodes), sample.weights])
         feature_map = FeatureMap(kernel, jnp.concatenate([atoms, rows]), weights, rank)
-        self.initial, self.sample = initial, sample
+        self.initial = initial
+        self.sample = sample
         self.at_atoms = feature_map(atoms).reshape(*shape, -1)
         self.at_rows = feature_map(rows)
         self.second_moment = self.at_rows.T @ (sample.weights[:, None] * self.at_rows)
         trace = sample.weights @ jax.vmap(kernel)(rows, rows)
         self.trace_error = jnp.maximum(1 - jnp.trace(self.second_moment) / trace, 0)
-        self.hold_covariates, self.bound = hold_covariates, bound
+        self.hold_covariates = hold_covariates
+        self.bound = bound
 
     def origin(self) -> Coefficients:
         return jnp.zeros((1, self.at_rows.shape[1]))
@@ -83,10 +85,12 @@ class ProjectionFlow(AbstractFlow):
         initial = self.initial
         logits = log_mass(initial.outcome) + self.at_atoms @ coefficients[0]
         by_arm = log_mass(initial.propensity) + jax.nn.logsumexp(logits, axis=2)
-        normaliser, weights = jax.nn.logsumexp(by_arm, axis=1), initial.weights
+        normaliser = jax.nn.logsumexp(by_arm, axis=1)
+        weights = initial.weights
         if not self.hold_covariates:
             by_node = log_mass(weights) + normaliser
-            weights, normaliser = jax.nn.softmax(by_node), jax.nn.logsumexp(by_node)
+            weights = jax.nn.softmax(by_node)
+            normaliser = jax.nn.logsumexp(by_node)
         masses = (weights, *(bounded(jax.nn.softmax(z), self.bound) for z in (by_arm, logits)))
         moved = eqx.tree_at(lambda d: (d.weights, d.propensity, d.outcome), initial, masses)
         return moved, normaliser

@@ -39,7 +39,8 @@ def _bend() -> np.ndarray:
     Three conditions give order 2 with any Jacobian. The fourth makes a very stiff component
     decay as (1 - s)^2 across the step.
     """
-    alpha, gamma = np.array(_ALPHA), np.array(_COUPLING) + _GAMMA * np.eye(4)
+    alpha = np.array(_ALPHA)
+    gamma = np.array(_COUPLING) + _GAMMA * np.eye(4)
     stiff = np.linalg.solve(alpha + gamma, np.ones(4))
     conditions = np.stack([np.ones(4), alpha.sum(axis=1), gamma.sum(axis=1), stiff])
     return np.linalg.solve(conditions, [0, 0.5, 0, -1])

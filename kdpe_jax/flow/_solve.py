@@ -218,7 +218,8 @@ def _event_precision(problem: _Problem) -> ArrayLike:
 
 
 def _crossing(problem: _Problem) -> Crossing | None:
-    flow, stop = problem.flow, problem.stop
+    flow = problem.flow
+    stop = problem.stop
     if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
         return None
     # The event's gradient rests on the slope of the last step's interpolant, which is two orders

@@ -26,7 +26,8 @@ class Alignment(NamedTuple):
     features: np.ndarray
 
     def padded(self, coefficients: Array) -> Array:
-        blocks, groups = self.link.records.features, self.link.records.masses.shape[1]
+        blocks = self.link.records.features
+        groups = self.link.records.masses.shape[1]
         whole = np.zeros((groups, blocks.learned_count + blocks.rank))
         whole[: self.groups, self.features] = coefficients
         return jax.device_put(whole)
@@ -49,14 +50,16 @@ class Alignment(NamedTuple):
 
 def align(link: Link, groups: int) -> Alignment | None:
     """The link with this many groups, or None if it is better left as it is."""
-    (rows, real, _), features = link.queried.masses.shape, link.records.features
+    (rows, real, _) = link.queried.masses.shape
+    features = link.records.features
     if link.nodes.shape[1] > 1 or rows > _MOST_ROWS:
         return None
     count = features.learned_count
     width = _LEARNED * max(-(-count // _LEARNED), 1)
 
     def widened(part: Rows) -> Rows:
-        blocks, masses = part.features, np.asarray(part.masses)
+        blocks = part.features
+        masses = np.asarray(part.masses)
         learned = np.zeros((len(masses), groups, width))
         learned[:, :real, :count] = 0 if blocks.learned is None else blocks.learned
         masses = np.pad(masses, ((0, 0), (0, groups - real), (0, 0)), mode="edge")

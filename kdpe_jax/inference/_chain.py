@@ -201,11 +201,16 @@ def _at_end(
     leftover = residuals(flow, coefficients, None)
     if errors == "rerun":
         return *law, matrix, leftover, leftover, jnp.zeros(0)
-    at, leverage, times = coefficients, matrix, _UNCREDITED
+    at = coefficients
+    leverage = matrix
+    times = _UNCREDITED
     if errors == "initial":
         # These have no leverage to undo, and already hold the learned tilt once.
-        at, leverage, times = flow.origin(), None, _UNCREDITED - 1
-    undone, at_queries = None, jnp.zeros(0)
+        at = flow.origin()
+        leverage = None
+        times = _UNCREDITED - 1
+    undone = None
+    at_queries = jnp.zeros(0)
     if flow.features.learned is not None:
         undone = times * learned_tilt(flow, coefficients, second, information, time)
         if link.queries is not None:

@@ -142,7 +142,8 @@ def _quantile(times: Array, jumps: Array, chosen: Array, q: Array, events: Array
 
     # The slope is taken over a window of risks that narrows as the cube root of the events.
     width = jnp.minimum(0.5 * fixed[-1] / jnp.cbrt(jnp.maximum(events, 1)), q * (1 - q))
-    low, high = q - width, jnp.minimum(q + width, fixed[-1])
+    low = q - width
+    high = jnp.minimum(q + width, fixed[-1])
     slope = (times[first(high)] - times[first(low)]) / jnp.maximum(high - low, _ROUNDING)
     # Tied times leave a quantile unsure by a step, so its standard error is at least half of one.
     gaps = times[None] - times[first(q)]

@@ -57,7 +57,8 @@ def record_weights(fit: LinkFit, slope: Array) -> Float[Array, "records response
 
     The gradient `slope` is projected at the queries, and the result is evaluated at the records.
     """
-    link, count = fit.link, fit.matrix.shape[-1] // fit.nodes.shape[1]
+    link = fit.link
+    count = fit.matrix.shape[-1] // fit.nodes.shape[1]
     if link.exposure is None:
         in_tilt = tilt_gradient(fit.masses, fit.nodes, slope)
     else:
@@ -89,9 +90,12 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
 
     `masses` are the subjects' in the estimand, if they are not their weights in the flows.
     """
-    fits, slopes, weights = flows.fits, dict(gradient.masses), flows.chain.weights
+    fits = flows.fits
+    slopes = dict(gradient.masses)
+    weights = flows.chain.weights
     centre = (weights if masses is None else masses) @ gradient.weights
-    total, leftover = weights * (gradient.weights - centre), {}
+    total = weights * (gradient.weights - centre)
+    leftover = {}
     for name, fit in reversed(fits.items()):
         part, leftover[name], per_response = _link_errors(fit, slopes[name])
         total += part
@@ -113,7 +117,8 @@ def sequence_errors(
     link at a time, so any lengths share two programs.
     """
     weights = np.asarray(fits[name].link.subject_weights)
-    total, leaves = np.zeros(len(weights)), True
+    total = np.zeros(len(weights))
+    leaves = True
     while True:
         source = fits[name].link.source
         part, undone, per_response = _one_link_errors(_alone(fits[name]), slope)
@@ -122,13 +127,16 @@ def sequence_errors(
         if source is None:
             return total
         ends = _alone(fits[source.link]), _alone(fits[name])
-        name, nameless = source.link, dataclasses.replace(source, link="")
-        slope, leaves = _one_pulled(nameless, *ends, slope, per_response), source.carry is None
+        name = source.link
+        nameless = dataclasses.replace(source, link="")
+        slope = _one_pulled(nameless, *ends, slope, per_response)
+        leaves = source.carry is None
 
 
 def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
     """A link's contributions and leftover, and the gradient in its response."""
-    link, per_residual = fit.link, record_weights(fit, slope)
+    link = fit.link
+    per_residual = record_weights(fit, slope)
     part = link.by_subject((per_residual * fit.residuals).sum(axis=1))
     return (
         part - link.subject_weights * part.sum(),

@@ -106,7 +106,8 @@ class AbstractScaledContrast(AbstractContrast):
     def __call__(self, means: AbstractMeans) -> Scalar:
         first, second = self.means(means)
         if self.scale == "odds_ratio":
-            first, second = first / (1 - first), second / (1 - second)
+            first = first / (1 - first)
+            second = second / (1 - second)
         return first / second if self.log_scale else first - second
 
 

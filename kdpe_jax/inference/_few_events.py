@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..flow import Density, Outcome, Sample, compiled_quickly
 
 # 1.96 sqrt(3.5) is the exact upper limit of a count of 0. They fade out by this many events.
-_IMAGINED, _ENOUGH = 3.5, 20
+_IMAGINED = 3.5
+_ENOUGH = 20
 
 
 class FewEvents(NamedTuple):
@@ -31,7 +32,8 @@ class FewEvents(NamedTuple):
 
     def allowance(self, nodes: Array, slope: Float[Array, "rows arms nodes"]) -> Array:
         """Each arm's added error, for an estimand with this `slope` in the outcome's masses."""
-        at, total = jax.vmap(jnp.interp, (0, None, 0)), slope.sum(axis=0)
+        at = jax.vmap(jnp.interp, (0, None, 0))
+        total = slope.sum(axis=0)
         return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
 
 
@@ -45,17 +47,18 @@ def imagined_events(events: ArrayLike, rows: ArrayLike, clump: ArrayLike) -> Arr
 @compiled_quickly
 def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
     """`clump` is how many events come together: 1 unless the rows are clustered."""
-    y, weights = sample.outcome, sample.weights * sample.observed
+    y = sample.outcome
+    weights = sample.weights * sample.observed
 
     def of_arm(arm: Array, reach: Array) -> FewEvents:
         members = (sample.treatment == arm) & (weights > 0)
-        lowest, highest = (
-            y.min(where=members, initial=jnp.inf),
-            y.max(where=members, initial=-jnp.inf),
-        )
+        lowest = y.min(where=members, initial=jnp.inf)
+        highest = y.max(where=members, initial=-jnp.inf)
         ends = jnp.stack([lowest, highest])
         others = (members[None] & (y[None] != ends[:, None])).sum(axis=1).astype(float)
-        usual, events, rows = ends[others.argmin()], others.min(), members.sum().astype(float)
+        usual = ends[others.argmin()]
+        events = others.min()
+        rows = members.sum().astype(float)
         imagined = imagined_events(events, rows, clump)
 
         # A subgroup with no events in any arm borrows their size from the rows outside it.

@@ -134,7 +134,9 @@ class Terms(NamedTuple):
 @compiled_quickly
 def error_terms(debiased: Debiased, gradient: Gradient) -> Terms:
     """One compiled program serves every estimand."""
-    density, sample, few = debiased.density, debiased.sample, debiased._few_events
+    density = debiased.density
+    sample = debiased.sample
+    few = debiased._few_events
 
     def one(gradient: Gradient) -> Terms:
         total, leftover = chain_errors(debiased._flows, gradient, density.weights)

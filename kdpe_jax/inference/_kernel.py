@@ -32,7 +32,8 @@ def default_kernel(sample: Sample, bandwidth: ArrayLike = BANDWIDTH) -> Gaussian
     centred = sample.covariates - (sample.weights @ sample.covariates)[None]
     variance = sample.weights @ centred**2
     varies = variance > 1e-24 * (sample.weights @ sample.covariates**2)
-    spread, count = jnp.sqrt(jnp.where(varies, variance, 1)), jnp.maximum(varies.sum(), 1)
+    spread = jnp.sqrt(jnp.where(varies, variance, 1))
+    count = jnp.maximum(varies.sum(), 1)
     return mean_gaussian(jnp.asarray(bandwidth, float), spread, count.astype(float))
 
 

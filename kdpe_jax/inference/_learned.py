@@ -92,7 +92,8 @@ def outcome_features(
     mean = functools.partial(_mean, sample.weights)
     log = functools.partial(log_feature, sample.weights)
     inverse = functools.partial(inverse_feature, sample.weights, sample.size)
-    treated, others = initial.propensity, 1 - initial.propensity
+    treated = initial.propensity
+    others = 1 - initial.propensity
     logs = [log(treated) - log(others)]
     if initial.observed is not None:
         logs.append(log(initial.observed))
@@ -138,7 +139,8 @@ def weight_root(weight: ArrayLike) -> Array:
 
 def _effect_features(initial: Density, sample: Sample) -> Float[Array, "rows 1 learned"]:
     """A constant, the mean prediction and the predicted effects, each of variance under 1/4."""
-    predicted, arms = initial.outcome_mean, initial.propensity.shape[1]
+    predicted = initial.outcome_mean
+    arms = initial.propensity.shape[1]
     residual = sample.outcome - predicted[jnp.arange(len(predicted)), sample.treatment]
     noise = jnp.average(residual**2, weights=sample.weights * sample.observed)
     predicted = predicted - (sample.weights @ predicted)[None]

@@ -69,10 +69,8 @@ def _at_event(mean: Coefficients, second: Array, information: Array, level: Arra
     velocity = jnp.matvec(second, left)
     # The score must stay at `level`, so a rise in it delays the event by itself over its rate of
     # fall. The delay is 0 in value, and only its derivative counts.
-    score, fall = (
-        jnp.vdot(left, velocity),
-        2 * jnp.vdot(velocity, jnp.matvec(information, velocity)),
-    )
+    score = jnp.vdot(left, velocity)
+    fall = 2 * jnp.vdot(velocity, jnp.matvec(information, velocity))
     moving = (scores[0] > goal) & (fall > 0)
     delay = (score - jax.lax.stop_gradient(score)) / jnp.where(moving, fall, jnp.inf)
     return end + delay * velocity

@@ -18,8 +18,10 @@ _TERMS = {None: [0, 1, 4, 5], 1: [0, 1], 2: [0, 1, 2], 3: [0, 1, 2, 3]}
 
 def dose_basis(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """Powers up to the third, then the two bends of a natural cubic spline with four `knots`."""
-    centre, scale = knots.mean(), np.ptp(knots) / 2
-    z, k = (doses[..., None] - centre) / scale, (knots - centre) / scale
+    centre = knots.mean()
+    scale = np.ptp(knots) / 2
+    z = (doses[..., None] - centre) / scale
+    k = (knots - centre) / scale
     cubes = np.maximum(z - k, 0) ** 3
     bends = (cubes[..., :3] - cubes[..., 3:]) / (k[3] - k[:3])
     return np.concatenate([z ** np.arange(4), bends[..., :2] - bends[..., 2:]], axis=-1)
@@ -141,7 +143,8 @@ class PolicyMeans(AbstractMeans):
             )
         if not isinstance(degree, numbers.Integral | None) or degree not in _TERMS:
             raise ValueError(f"degree must be 1, 2 or 3, or None for a spline; got {degree!r}.")
-        terms, gram = _TERMS[degree], self.dose.gram
+        terms = _TERMS[degree]
+        gram = self.dose.gram
         if not whitening(gram[np.ix_(terms, terms)]).any(axis=0).all():
             if degree is None:
                 return self._smoother(2)

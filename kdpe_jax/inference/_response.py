@@ -14,7 +14,8 @@ _DOUBLINGS = 6
 _LONGEST = 1e13
 # The learner also puts noise into directions that the flow stopped short of. The weights take
 # those in if they are read at this multiple of the flow's time, and at this many times n at least.
-_LATER, _EARLIEST = 5.0, 100.0
+_LATER = 5.0
+_EARLIEST = 100.0
 
 
 def response_at(

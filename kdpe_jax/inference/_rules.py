@@ -29,7 +29,8 @@ class InfluenceSolved(AbstractRule):
     tolerance: float = eqx.field(default=1.0, kw_only=True)
 
     def measure(self, step: Step) -> Array:
-        density, sample = step.density, step.flow.sample
+        density = step.density
+        sample = step.flow.sample
         if len(density.weights) != len(sample.weights):
             raise ValueError("InfluenceSolved needs a density with X on the sample's rows.")
         _, gradient = differentiate(self.estimand, density)

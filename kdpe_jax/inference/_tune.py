@@ -108,7 +108,9 @@ def descend(
 ) -> Tuning:
     """Step from `start`, a logarithm, and back towards the best point wherever the loss fails."""
     position = jnp.asarray(start)
-    state, tried, losses = optimizer.init(position), [], []
+    state = optimizer.init(position)
+    tried = []
+    losses = []
     with progress_bar("Tuning", steps, progress, postfix=COMPILING) as bar:
         for _ in range(steps):
             value, gradient = value_and_gradient(loss, position)

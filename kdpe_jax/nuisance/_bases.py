@@ -85,8 +85,10 @@ def _gaussian(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
 
 def index(x: np.ndarray, y: np.ndarray) -> Expansion:
     """A cubic in one linear index, which stands in for a link, fitted by Gauss-Newton steps."""
-    ones, target = np.ones(len(x)), (y[:, 0] - y.mean()) / (y.std() or 1)
-    slopes, curve = np.zeros(x.shape[1]), np.polynomial.Polynomial([0, 1])
+    ones = np.ones(len(x))
+    target = (y[:, 0] - y.mean()) / (y.std() or 1)
+    slopes = np.zeros(x.shape[1])
+    curve = np.polynomial.Polynomial([0, 1])
     for _ in range(5):
         score = x @ slopes
         steepness = curve.deriv()(score)
@@ -120,7 +122,8 @@ def sparse(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
 
 def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bool) -> Expansion:
     rows = at_most(_SEARCH_ROWS, np.arange(len(x)))
-    x, y = x[rows], y[rows]
+    x = x[rows]
+    y = y[rows]
     covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
     room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
     columns = np.union1d(_strongest(x, y, covariates, room), arms)

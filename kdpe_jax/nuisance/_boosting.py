@@ -11,7 +11,9 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 
 from .._support import one_openmp_thread
 
-_PATIENCE, _VALIDATION_SHARE, _RARE = 5, 10, 10
+_PATIENCE = 5
+_VALIDATION_SHARE = 10
+_RARE = 10
 _Predict = Callable[[np.ndarray], np.ndarray]
 
 
@@ -35,20 +37,27 @@ class Boosting(BaseEstimator):
     def __init__(
         self, classify: bool, rounds: int, rate: float, leaves: int, bins: int, stops: bool = False
     ) -> None:
-        self.classify, self.rounds, self.rate = classify, rounds, rate
-        self.leaves, self.bins, self.stops = leaves, bins, stops
+        self.classify = classify
+        self.rounds = rounds
+        self.rate = rate
+        self.leaves = leaves
+        self.bins = bins
+        self.stops = stops
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         weights = None if sample_weight is None else sample_weight / sample_weight.mean()
-        rounds, stops = self.rounds, self.stops
+        rounds = self.rounds
+        stops = self.stops
         if self.classify:
             self.classes_, y, counts = np.unique(y, return_inverse=True, return_counts=True)
             # Stopping early takes a tenth of each class, which a very rare one cannot spare.
             if stops and counts.min() < _RARE:
-                rounds, stops = 10, False
+                rounds = 10
+                stops = False
         else:
             # LightGBM holds its target in single precision.
-            self.centre_, self.scale_ = y.mean(), y.std() or 1.0
+            self.centre_ = y.mean()
+            self.scale_ = y.std() or 1.0
             y = (y - self.centre_) / self.scale_
         train = self._by_lightgbm if _lightgbm() else self._by_scikit_learn
         self.predict_ = train(x, y, weights, rounds, stops)
@@ -64,7 +73,8 @@ class Boosting(BaseEstimator):
     def _by_lightgbm(
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rounds: int, stops: bool
     ) -> _Predict:
-        lightgbm, classes = _lightgbm(), len(self.classes_) if self.classify else 0
+        lightgbm = _lightgbm()
+        classes = len(self.classes_) if self.classify else 0
         settings = {
             "objective": {0: "l2", 2: "binary"}.get(classes, "multiclass"),
             "num_class": classes if classes > 2 else 1,
@@ -85,12 +95,14 @@ class Boosting(BaseEstimator):
                 x[rows], y[rows], weight=None if weights is None else weights[rows]
             )
 
-        train, valid = part(slice(None)), []
+        train = part(slice(None))
+        valid = []
         if stops:
             order = np.lexsort((np.random.default_rng(0).random(len(y)), y * self.classify))
             held = np.zeros(len(y), bool)
             held[order[::_VALIDATION_SHARE]] = True
-            train, valid = part(~held), [part(held)]
+            train = part(~held)
+            valid = [part(held)]
         model = lightgbm.train(settings, train, rounds, valid)
         return functools.partial(model.predict, num_threads=1)
 

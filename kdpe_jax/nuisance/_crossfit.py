@@ -93,7 +93,8 @@ def cross_fit(
                 tick()
         return [np.stack(values[k : k + len(trainers)]) for k in range(0, len(jobs), len(trainers))]
 
-    rows, everyone = np.flatnonzero(known), np.ones(len(fold), bool)
+    rows = np.flatnonzero(known)
+    everyone = np.ones(len(fold), bool)
     in_sample = predict([(everyone, everyone)])[0] if refit else None
     try:
         held_out = _held_out(predict, fold)
@@ -120,7 +121,8 @@ def _stacked(
 
     If G holds the products of their errors, a mixture w has the squared error w' G w.
     """
-    products, mixes = error_products(held_out, task, rows), stack_weights(held_out, task, rows)
+    products = error_products(held_out, task, rows)
+    mixes = stack_weights(held_out, task, rows)
     loss = np.einsum("am,amn,an", mixes, products, mixes)
     final_loss = np.einsum("am,amn,an", mixes, error_products(final, task, rows), mixes)
     # Each of a class's errors is counted again in the other classes.

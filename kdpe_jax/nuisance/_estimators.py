@@ -38,9 +38,13 @@ class Trainer:
     """One estimator on one task. It remembers which form of the rows the estimator took."""
 
     def __init__(self, name: str, model: Estimator, task: Task, seed: int) -> None:
-        self.name, self.task, self.seed = name, task, seed
-        self.model, self.views = _prepared(model, seed), task.views()
-        self.forms, self.weighs = list(range(len(self.views))), takes_weights(model)
+        self.name = name
+        self.task = task
+        self.seed = seed
+        self.model = _prepared(model, seed)
+        self.views = task.views()
+        self.forms = list(range(len(self.views)))
+        self.weighs = takes_weights(model)
 
     def settle(self, forms: list[int]) -> bool:
         """Take up the `forms` that a copy was left with, unless this one has ruled them out."""
@@ -50,7 +54,9 @@ class Trainer:
 
     def predict(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """Train on some rows and predict others, as (rows, arms or 1, classes or 1)."""
-        task, rows, new = self.task, np.flatnonzero(train), np.flatnonzero(test)
+        task = self.task
+        rows = np.flatnonzero(train)
+        new = np.flatnonzero(test)
         shape = (task.levels, len(new), max(task.classes, 1))
         seen = np.unique(task.target[rows])
         if len(seen) == 1:  # A rare event can leave a training set with nothing to learn.
@@ -96,20 +102,24 @@ class Trainer:
         return None if self.task.arms is None else self.task.arms[rows]
 
     def _fitted(self, view: View, rows: np.ndarray) -> Any:
-        task, model, weights = self.task, clone(self.model, safe=False), self.task.weights
+        task = self.task
+        model = clone(self.model, safe=False)
+        weights = self.task.weights
         if self.weighs:
             weights = weights * task.copies
         else:
-            rows, weights = np.repeat(rows, task.copies[rows]), np.ones(len(weights))
-        y, weights = task.target[rows].astype(float), weights[rows]
+            rows = np.repeat(rows, task.copies[rows])
+            weights = np.ones(len(weights))
+        y = task.target[rows].astype(float)
+        weights = weights[rows]
         if task.classes and np.any(y % 1) and hasattr(model, "predict_proba"):
             # A chance is a row of each class, weighted by it: the quasi-binomial likelihood.
             place, label = np.nonzero(shares := task.shares(y))
-            rows, y, weights = rows[place], label, weights[place] * shares[place, label]
-        x, y = (
-            view(rows, self._arms(rows)),
-            y.astype(int) if task.classes and not np.any(y % 1) else y,
-        )
+            rows = rows[place]
+            y = label
+            weights = weights[place] * shares[place, label]
+        x = view(rows, self._arms(rows))
+        y = y.astype(int) if task.classes and not np.any(y % 1) else y
         weights = weights if np.ptp(weights) > 0 else None
         clusters = task.clusters
         _fix_grouped_folds(model, x, y, None if clusters is None else clusters[rows])
@@ -244,11 +254,13 @@ def _stops_early(model: object) -> bool:
 def _fit_with_validation(
     model: Any, x: Input, y: np.ndarray, weights: np.ndarray | None, held: np.ndarray
 ) -> None:
-    train, valid = x[~held], x[held]
+    train = x[~held]
+    valid = x[held]
     if isinstance(model, Pipeline):
         if len(model) > 1:
             front: Any = model[:-1]
-            train, valid = front.fit_transform(train, y[~held]), front.transform(valid)
+            train = front.fit_transform(train, y[~held])
+            valid = front.transform(valid)
             model.steps[:-1] = front.steps
         model = model[-1]
     wishes: dict[str, Any] = {"eval_set": [(valid, y[held])], "verbose": False}

@@ -13,7 +13,8 @@ from ..tables import Columns, Subjects, read_groups, require_same_rows
 
 # A level is at risk if the chance that all of its clusters share a fold is above this.
 _RISK = 0.03
-_MANY_SMALL, _SET_ROWS = 0.1, 4
+_MANY_SMALL = 0.1
+_SET_ROWS = 4
 
 
 def assign_folds(
@@ -60,7 +61,8 @@ def small_levels(data: Subjects, folds: int) -> tuple[np.ndarray, list[str]]:
     A learner would then never see the level that it has to predict, and could not adjust for it.
     Returns each row's such level, numbered from 1 with 0 for none, and the covariates concerned.
     """
-    found, clustered = [], data.clusters is not None
+    found = []
+    clustered = data.clusters is not None
     for name, members in _indicators(data):
         spread = len(np.unique(data.units[members]))
         if members.sum() > (spread if clustered else 1) and float(folds) ** (1 - spread) > _RISK:
@@ -69,7 +71,8 @@ def small_levels(data: Subjects, folds: int) -> tuple[np.ndarray, list[str]]:
     # its noise. A level with only one arm cannot show which design this is, and follows the rest.
     mixed = [members.sum() * (share >= 0.5) for _, members, share in found]
     by_row = sum(mixed) > 0.25 * sum(members.sum() for _, members, _ in found)
-    level, names = np.zeros(data.rows, int), []
+    level = np.zeros(data.rows, int)
+    names = []
     for name, members, share in found:
         if share >= 0.5 or (np.isnan(share) and by_row):
             names.append(name)
@@ -176,7 +179,9 @@ def _splits(splitter: Any, data: Subjects) -> list[Any]:
 
 def _partitions(splits: Any, rows: int) -> list[np.ndarray]:
     """Runs of (train, test) pairs in which each row is tested once, and trained on otherwise."""
-    done, fold, everyone = [], np.full(rows, -1), np.arange(rows)
+    done = []
+    fold = np.full(rows, -1)
+    everyone = np.arange(rows)
     for given in splits:
         split = [everyone[part] if np.asarray(part).dtype == bool else part for part in given]
         whole = len(split) == 2 and np.array_equal(np.sort(np.concatenate(split)), everyone)
@@ -197,7 +202,9 @@ def _partitions(splits: Any, rows: int) -> list[np.ndarray]:
 
 def doubts_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
     """What the user's folds do that ours would not."""
-    fold, unseen, names = folds[0], np.zeros(data.rows, bool), []
+    fold = folds[0]
+    unseen = np.zeros(data.rows, bool)
+    names = []
     for name, members in _indicators(data):
         if members.sum() > 1 and np.ptp(fold[members]) == 0:
             unseen |= members
@@ -221,7 +228,8 @@ def doubts_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
 @contextlib.contextmanager
 def global_seed(seed: int) -> Iterator[None]:
     """Seed what `random_state` does not reach, such as a shuffling splitter, then put it back."""
-    numpys, pythons = np.random.get_state(), random.getstate()
+    numpys = np.random.get_state()
+    pythons = random.getstate()
     np.random.seed(seed % 2**32)
     random.seed(int(seed))
     try:

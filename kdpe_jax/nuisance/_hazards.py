@@ -38,25 +38,31 @@ class ProportionalHazards(BaseEstimator):
         indicators: int,
         varying: bool = False,
     ) -> None:
-        self.basis, self.periods = basis, periods
-        self.indicators, self.varying = indicators, varying
+        self.basis = basis
+        self.periods = periods
+        self.indicators = indicators
+        self.varying = varying
 
     def _people(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each person's columns, and each row's person and period."""
         end = x.shape[1] - self.indicators
         steps = np.arange(end - self.periods + 1, end)
-        period, x = x[:, steps].sum(axis=1).astype(int), np.delete(x, steps, axis=1)
+        period = x[:, steps].sum(axis=1).astype(int)
+        x = np.delete(x, steps, axis=1)
         first = np.append(True, (np.diff(period) <= 0) | (x[1:] != x[:-1]).any(axis=1))
         return x[first], np.cumsum(first) - 1, period
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
-        (x, person, period), self.classes_ = self._people(x), np.arange(2)
+        (x, person, period) = self._people(x)
+        self.classes_ = np.arange(2)
         trials, events = np.zeros((2, len(x), self.periods))
         trials[person, period] = 1 if sample_weight is None else sample_weight
         events[person, period] = trials[person, period] * y
         rows, inflation = thin(events.sum(axis=1) > 0, True)
         unit = inflation / (inflation * trials[rows].max(axis=1)).mean()
-        x, trials, events = x[rows], trials[rows] * unit[:, None], events[rows] * unit[:, None]
+        x = x[rows]
+        trials = trials[rows] * unit[:, None]
+        events = events[rows] * unit[:, None]
 
         common = (events.sum(axis=0) + 0.1) / (trials.sum(axis=0) + 1)
         residual = ((events - trials * common).sum(axis=1) / unit)[:, None]
@@ -73,7 +79,9 @@ class ProportionalHazards(BaseEstimator):
         return self
 
     def _blocks(self, x: np.ndarray) -> list["_Block"]:
-        z, flat, each = self.prepare_(x), np.ones((1, self.periods)), np.eye(self.periods)
+        z = self.prepare_(x)
+        flat = np.ones((1, self.periods))
+        each = np.eye(self.periods)
         arms = x[:, x.shape[1] - self.indicators :]
         arms = np.column_stack([1 - arms.sum(axis=1), arms])
         blocks = [(self.expand_(z), flat), (np.ones((len(x), 1)), each), (arms, each)]
@@ -141,7 +149,8 @@ def _grouped_cox(
         decrement = gradient @ step
         while (tried := loss(slopes + step))[0] > value and gradient @ step > 1e-9:
             step /= 2
-        slopes, (value, rate, chance) = slopes + step, tried
+        slopes = slopes + step
+        (value, rate, chance) = tried
         if not decrement > 0.03:
             break
     return slopes

@@ -98,7 +98,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         `by` is the name, codes and levels of a discrete input to predict at each level of.
         """
         rows = data.frames()[frame] if isinstance(frame, str) else frame
-        covariates, subjects = rows.covariates, rows.subjects
+        covariates = rows.covariates
+        subjects = rows.subjects
         given = data.originals.columns
         kept = frozenset(k for k, v in given.items() if isinstance(v.dtype, pd.CategoricalDtype))
         arm, codes, levels = by or ("", None, (None,))
@@ -115,7 +116,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         )
 
     def propensity_task(self, data: SubjectsT, argument: str = "treatment_learner") -> Task:
-        name, target = repr(data.arm_name), data.treatment * 1.0
+        name = repr(data.arm_name)
+        target = data.treatment * 1.0
         return self.task(data, argument, name, target, len(data.levels))
 
     def predict(
@@ -129,7 +131,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     ) -> Predictions:
         """One cross-fit. A bootstrap's `copies` of a subject stay in that subject's fold."""
         copies = np.ones(data.rows, int) if copies is None else copies
-        tasks, refit = self.tasks(data), self.fold_count == 1
+        tasks = self.tasks(data)
+        refit = self.fold_count == 1
         libraries = {name: _library(task) for name, task in tasks.items()}
         if not tasks:
             return Predictions(self.arrays(data, {}, cautions := []), {}, tuple(cautions))
@@ -138,7 +141,10 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         else:
             usable = data.observed & (data.weights * copies > 0)
             fold = deal(data, usable, 5 if refit else self.folds, rng)
-        seed, learned, scores, cautions = int(rng.integers(2**31)), {}, {}, []
+        seed = int(rng.integers(2**31))
+        learned = {}
+        scores = {}
+        cautions = []
         for name, task in tasks.items():
             records = slice(None) if task.subjects is None else task.subjects
             task = self.completed(name, task, data, learned)._replace(copies=copies[records])
@@ -146,7 +152,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             stand_in = task.learner is not None and getattr(self, task.argument) is None
             options = {"refit": refit, "n_jobs": 1 if stand_in else self.n_jobs, "tick": tick}
             fitted = cross_fit(libraries[name], task, fold[records], seed, **options)
-            learned[name], scores[name] = fitted.values, fitted.scores
+            learned[name] = fitted.values
+            scores[name] = fitted.scores
             cautions += _doubts(libraries[name], task, fitted)
         return Predictions(self.arrays(data, learned, cautions), scores, tuple(cautions))
 

@@ -30,8 +30,10 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
 
     def outcome_task(self, data: OutcomesT, by: _By, frame: str | Frame = "covariates") -> Task:
         """An outcome of two values is learned as the chance of the higher."""
-        (low, high), name = data.two_values or (0, 1), repr(data.roles["outcome"])
-        target, classes = (data.outcome - low) / (high - low), 2 if data.two_values else 0
+        (low, high) = data.two_values or (0, 1)
+        name = repr(data.roles["outcome"])
+        target = (data.outcome - low) / (high - low)
+        classes = 2 if data.two_values else 0
         return self.task(data, "outcome_learner", name, target, classes, by=by, frame=frame)
 
     def missingness_tasks(
@@ -39,7 +41,8 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
     ) -> dict[str, Task]:
         if data.observed.all():
             return {}
-        subject, seen = f"whether {data.roles['outcome']!r} is missing", data.observed * 1.0
+        subject = f"whether {data.roles['outcome']!r} is missing"
+        seen = data.observed * 1.0
         task = self.task(data, "treatment_learner", subject, seen, 2, by=by, frame=frame)
         lost = np.bincount(data.treatment, data.weights * ~data.observed)
         scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
@@ -73,16 +76,19 @@ def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
     """Means kept off the two values of an outcome that has only those."""
     if not data.two_values:
         return means
-    (low, high), margin = data.two_values, chance_margin(data)
+    (low, high) = data.two_values
+    margin = chance_margin(data)
     return np.clip(means, low + margin * (high - low), high - margin * (high - low))
 
 
 def _within_reach(outcome: np.ndarray, data: Outcomes, cautions: list[str]) -> np.ndarray:
     """Predictions, held to the outcome's range with as much again on each side."""
-    low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+    low = np.nanmin(data.outcome)
+    high = np.nanmax(data.outcome)
     held = np.clip(outcome, 2 * low - high, 2 * high - low)
     if np.any(wild := (held != outcome).any(axis=1)):
-        row, covariates = int(np.argmax(np.abs(held - outcome).max(axis=1))), data.covariates
+        row = int(np.argmax(np.abs(held - outcome).max(axis=1)))
+        covariates = data.covariates
         text = (
             f"outcome_learner predicted far outside the range of {data.roles['outcome']!r} "
             f"({low:.4g} to {high:.4g}) in {first_row(wild)}, and was held back there."

@@ -37,9 +37,12 @@ def ridge(
     With U the design in its principal axes and s their sums of squares, a row's leverage is the
     sum of U^2 / (s + penalty), and its left-out error is its residual over one minus that.
     """
-    share, root = intercept * weights / weights.sum(), np.sqrt(weights)[:, None]
-    centre, level = share @ design, share @ targets
-    x, y = design - centre, (targets - level) * root
+    share = intercept * weights / weights.sum()
+    root = np.sqrt(weights)[:, None]
+    centre = share @ design
+    level = share @ targets
+    x = design - centre
+    y = (targets - level) * root
     x *= root
     if wide := x.shape[1] > len(x):
         squares, vectors = np.linalg.eigh(x @ x.T)
@@ -68,7 +71,8 @@ def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: fl
     centre = weights @ design / weights.sum()
     x = np.column_stack([np.ones(len(y)), design - centre])
     # The Hessian only steers, so single precision does. Its diagonal is raised past its rounding.
-    rough, ridges = x.astype(np.float32), np.append(0, np.full(design.shape[1], penalty))
+    rough = x.astype(np.float32)
+    ridges = np.append(0, np.full(design.shape[1], penalty))
 
     def loss(beta: np.ndarray) -> tuple[float, np.ndarray]:
         odds = x @ beta
@@ -88,7 +92,8 @@ def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: fl
         decrement = gradient @ step
         while (tried := loss(beta - step))[0] > value and gradient @ step > 1e-9:
             step /= 2
-        beta, (value, chance) = beta - step, tried
+        beta = beta - step
+        (value, chance) = tried
         if not decrement > 0.03:
             break
     return Ridge(beta[:1] - centre @ beta[1:], beta[1:, None], penalty)

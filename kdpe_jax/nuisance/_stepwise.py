@@ -73,12 +73,16 @@ def search(
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
     values = _products(table, terms)
-    low, high, spread = values.min(axis=1), values.max(axis=1), values.std(axis=1)
+    low = values.min(axis=1)
+    high = values.max(axis=1)
+    spread = values.std(axis=1)
     # Powers and products are held to their range here: two rare atoms that never met can give a
     # new row a thousand times any product seen. Lines go on, into places where an arm is absent.
     straight = [_is_straight(term, atoms, arms) for term in terms]
-    low[straight], high[straight] = -np.inf, np.inf
-    atoms, centre = _Atoms(*(part[used] for part in atoms)), centre[used]
+    low[straight] = -np.inf
+    high[straight] = np.inf
+    atoms = _Atoms(*(part[used] for part in atoms))
+    centre = centre[used]
     terms = [tuple(used.index(atom) for atom in term) for term in terms]
 
     def expand(z: np.ndarray) -> np.ndarray:
@@ -98,7 +102,8 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
     hinges = np.linspace(0, 1, 2 * min(count, 11) + 1)[1::2]
     steps = np.linspace(0, 1, 2 * count + 1)[1::2]
     for j in continuous:
-        ordered, last = np.sort(x[:, j]), len(x) - 1
+        ordered = np.sort(x[:, j])
+        last = len(x) - 1
         median = (ordered[last // 2] + ordered[(last + 1) // 2]) / 2
         rows += [(j, _HALF, median), (j, _SQUARE, 0.0), (j, _CUBE, 0.0)]
         for kind, shares in ((_HINGE, hinges), (_STEP, steps)):
@@ -129,9 +134,11 @@ def _grow(
     """
     shortlist = _Shortlist(table, atoms)
     price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
-    rare, targets = _has_rare_class(targets), targets - targets.mean(axis=1, keepdims=True)
+    rare = _has_rare_class(targets)
+    targets = targets - targets.mean(axis=1, keepdims=True)
     targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.dtype)
-    terms, residual = [], targets
+    terms = []
+    residual = targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
         parents = {(), *always} | {term for term in terms if len(term) < _DEGREE}
@@ -167,7 +174,8 @@ def _price(term: Term, atoms: _Atoms, arms: range) -> float:
     This is the risk inflation criterion, eased for terms in one column, which are often real.
     The arm is no extra factor: a missed modifier of the effect biases it wherever overlap is poor.
     """
-    kinds, width = [atoms.kind[atom] for atom in term if atom not in arms], arms.stop
+    kinds = [atoms.kind[atom] for atom in term if atom not in arms]
+    width = arms.stop
     if len(kinds) <= 1:
         return 1.6 * math.log(8 * width + 3) if any(kinds) else max(3.0, math.log(width))
     forms = math.prod(width * {_LINE: 1, _HALF: 2}.get(kind, 30) for kind in kinds)
@@ -178,7 +186,9 @@ class _Shortlist:
     """Finds the products of a parent and an atom that correlate most with a residual."""
 
     def __init__(self, table: np.ndarray, atoms: _Atoms) -> None:
-        self.table, self.squares, self.sizes = table, table**2, {}
+        self.table = table
+        self.squares = table**2
+        self.sizes = {}
         # A column's atoms are much alike, so a parent takes its line, half, best curve and best
         # step. The atoms of each such family lie together.
         family = 4 * atoms.column + np.digitize(atoms.kind, [_HALF, _SQUARE, _STEP])
@@ -221,7 +231,8 @@ def _select(
     count, n = values.shape
     across = targets @ values.T
     gram = np.block([[values @ values.T, across.T], [across, targets @ targets.T]]).astype(float)
-    gram, chosen = _swept(gram, start), np.arange(count) < start
+    gram = _swept(gram, start)
+    chosen = np.arange(count) < start
     for _ in range(2 * most):
         pivot = np.diag(gram)[:count]
         noise = (
@@ -257,7 +268,8 @@ def _swept(gram: np.ndarray, count: int) -> np.ndarray:
 
 def _sweep(gram: np.ndarray, term: int, entering: bool) -> None:
     """Move one more term in or out, in place."""
-    row, pivot = gram[term].copy(), gram[term, term]
+    row = gram[term].copy()
+    pivot = gram[term, term]
     _ADD_OUTER(-1 / pivot, row, row, a=gram.T, overwrite_a=True)
     gram[term] = gram[:, term] = row / (pivot if entering else -pivot)
     gram[term, term] = -1 / pivot

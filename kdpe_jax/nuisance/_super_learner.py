@@ -37,7 +37,9 @@ class BasisGLM(BaseEstimator):
         weight = np.ones(len(x)) if sample_weight is None else sample_weight
         rows, inflation = thin(y, self.classify)
         # Most of the work is column by column.
-        x, y, weight = np.asfortranarray(x[rows]), y[rows], weight[rows] * inflation
+        x = np.asfortranarray(x[rows])
+        y = y[rows]
+        weight = weight[rows] * inflation
         weight = weight / weight.mean()
         self.prepare_ = preparation(x)
         x = self.prepare_(x)
@@ -45,7 +47,8 @@ class BasisGLM(BaseEstimator):
             self.classes_ = np.unique(y)
             target = (y[:, None] == self.classes_[1:]).astype(float)
         else:
-            target, self.range_ = y[:, None], _widened(y)
+            target = y[:, None]
+            self.range_ = _widened(y)
         # A candidate that fits badly is given no weight by the stack.
         with np.errstate(all="ignore"):
             self.expand_ = self.basis(x, target)
@@ -85,18 +88,21 @@ def in_pieces(function: _bases.Expansion, x: np.ndarray) -> np.ndarray:
 
 def preparation(x: np.ndarray) -> _bases.Expansion:
     """Standardise rows like these, and add normal scores of their skewed columns."""
-    centre, scale = x.mean(axis=0), x.std(axis=0)
+    centre = x.mean(axis=0)
+    scale = x.std(axis=0)
     # A rare indicator must not escape the penalty by being blown up to unit variance.
     indicator = ((x == 0) | (x == 1)).all(axis=0)
     scale[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
     x = (x - centre) / scale
     # The stack cannot see how far a model extrapolates in the arm that a row did not get.
-    reach, unskew = _widened(x), _bases.unskewed(x)
+    reach = _widened(x)
+    unskew = _bases.unskewed(x)
     return lambda rows: unskew(np.clip((rows - centre) / scale, *reach))
 
 
 def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     return 2 * low - high, 2 * high - low
 
 
@@ -106,7 +112,8 @@ def thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(y)), np.ones(len(y))
     strata = y if classify else np.zeros(len(y))
     classes = np.unique(strata)
-    rows, inflation = [], []
+    rows = []
+    inflation = []
     for value in classes:
         members = np.flatnonzero(strata == value)
         rows.append(_bases.at_most(_GLM_ROWS // len(classes), members))
@@ -142,7 +149,8 @@ class ByArm(BaseEstimator):
         x, arm = self._split(x)
         mean = np.empty(len(x))
         for level in np.unique(arm):
-            model, rows = self.models_[level], arm == level
+            model = self.models_[level]
+            rows = arm == level
             if isinstance(model, float):
                 mean[rows] = model
             elif self.classify:

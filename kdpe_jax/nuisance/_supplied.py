@@ -85,7 +85,8 @@ def shape_message(argument: str, values: np.ndarray, data: Subjects) -> str:
 
 
 def _wrong_shares(propensity: np.ndarray, data: Subjects) -> list[str]:
-    weights, got = data.weights / data.weights.sum(), np.eye(len(data.levels))[data.treatment]
+    weights = data.weights / data.weights.sum()
+    got = np.eye(len(data.levels))[data.treatment]
     for level, chance, received in zip(data.levels, propensity.T, got.T, strict=True):
         sums = np.bincount(data.units, weights * (received - chance))
         if abs(sums.sum()) > 4.5 * np.linalg.norm(sums):

@@ -93,7 +93,8 @@ class Task(NamedTuple):
         """Labels stay labels. Missing numbers are imputed and flagged, and two arms are 0 and 1."""
         assert self.names is not None
         covariates, categoricals, treatment, levels = self.names
-        columns, flags = {}, {}
+        columns = {}
+        flags = {}
         for name in covariates.sources:
             columns[name] = column = covariates.decoded(name).iloc[rows].reset_index(drop=True)
             if isinstance(column.dtype, pd.CategoricalDtype):

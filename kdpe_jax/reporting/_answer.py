@@ -58,9 +58,11 @@ def alike(first: Estimand, findings: Sequence[Finding]) -> list[Finding]:
 def premise(findings: Sequence[Finding], wording: Wording) -> str:
     """Such as "had drug = low or high rather than none", for contrasts with one reference."""
     treated, controls = zip(*(f.estimate._entries[0].levels or () for f in findings), strict=True)
-    verb, quote = f"had {wording.exposure} =", ""
+    verb = f"had {wording.exposure} ="
+    quote = ""
     if wording.of_policies and not isinstance(findings[0].estimand, DoseEffect):
-        verb, quote = "followed", '"'
+        verb = "followed"
+        quote = '"'
     *others, last, control = (f"{quote}{level}{quote}" for level in (*treated, controls[0]))
     if len(treated) > _FEW:
         other = "followed another policy" if quote else f"had another {wording.exposure}"
@@ -90,7 +92,8 @@ def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
     """What the first finding says, with any others of its kind, and any competing causes."""
     first, effect = findings[0]
     if wording.measure and wording.of_policies and isinstance(first, ArmMean | Risk):
-        measure, value = wording.measure(first), with_interval(effect, "")
+        measure = wording.measure(first)
+        value = with_interval(effect, "")
         return f'If {who} followed "{first.level}", {measure} would be {value}.'
     if wording.measure is None or not isinstance(first, AbstractContrast):
         whole = isinstance(effect.value, float)

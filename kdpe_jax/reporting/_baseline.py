@@ -18,8 +18,10 @@ def baseline_table(data: Subjects, by_arm: bool) -> pd.DataFrame:
         groups[f"{data.arm_name} = {level}"] = data.weights * (data.treatment == arm)
     rows = [("Rows", [cell(int(np.count_nonzero(weights))) for weights in groups.values()])]
     for name in data.covariates.sources:
-        column, missing = data.covariates.decoded(name), data.covariates.missing(name)
-        values, parts = column[~missing & (data.weights > 0)], []
+        column = data.covariates.decoded(name)
+        missing = data.covariates.missing(name)
+        values = column[~missing & (data.weights > 0)]
+        parts = []
         if isinstance(column.dtype, pd.CategoricalDtype) or values.nunique() <= 2:
             counts = values.value_counts(sort=False).sort_index()
             shown = counts[counts >= LEAST_SHOWN].nlargest(_MOST_LEVELS).sort_index().index
@@ -46,5 +48,6 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> str:
 
 
 def _count(members: np.ndarray, weights: np.ndarray) -> str:
-    count, share = np.count_nonzero(weights[members]), weights[members].sum() / weights.sum()
+    count = np.count_nonzero(weights[members])
+    share = weights[members].sum() / weights.sum()
     return f"under {LEAST_SHOWN}" if 0 < count < LEAST_SHOWN else f"{count:,} ({share:.1%})"

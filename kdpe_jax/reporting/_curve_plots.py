@@ -30,7 +30,8 @@ def draw_curves(
 ) -> None:
     """A panel a cause, over one table of each arm's numbers `at_risk`."""
     quantity = "survival" if "survival" in table else "risk"
-    causes, levels = list(table["cause"].unique()), list(table["arm"].unique())
+    causes = list(table["cause"].unique())
+    levels = list(table["arm"].unique())
     heights = [3.6 if len(causes) == 1 else 2.4] * len(causes) + [0.22 * len(levels)]
     figure.set_size_inches(7, sum(heights) + 1.9)
     *panels, counts = figure.subplots(len(heights), height_ratios=heights)
@@ -42,7 +43,8 @@ def draw_curves(
         axes.set_ylabel("Survival" if quantity == "survival" else plain(named))
         axes.set_xlim(0, float(np.max(table["time"])) or 1)
         axes.set_ylim((None, 1) if quantity == "survival" else (0, None))
-    title, handles = plain(f"If {roles['treatment']} were, for everyone"), panels[0].get_lines()
+    title = plain(f"If {roles['treatment']} were, for everyone")
+    handles = panels[0].get_lines()
     place = {"loc": "outside lower center", "ncols": min(len(levels), 4), "frameon": False}
     figure.legend(handles, map(plain, levels), title=title, **place)
     shades = f"{100 * confidence:g}% intervals at each time (dark) and for the whole curve (light)"
@@ -63,7 +65,8 @@ def draw_curves(
 
 
 def _curve(axes: "Axes", rows: pd.DataFrame, quantity: str, style: dict) -> None:
-    time, start = np.append(0, rows["time"]), float(quantity == "survival")
+    time = np.append(0, rows["time"])
+    start = float(quantity == "survival")
     for prefix in ("", "band_"):
         low, high = (np.append(start, rows[prefix + end]) for end in ("low", "high"))
         axes.fill_between(time, low, high, step="post", color=style["color"], alpha=0.13, lw=0)
@@ -74,7 +77,8 @@ def draw_censoring(figure: "Figure", table: pd.DataFrame, roles: Mapping[str, st
     figure.set_size_inches(7, 4)
     axes = figure.subplots()
     for arm, (level, rows) in enumerate(table.groupby(level="arm", sort=False)):
-        time, style = rows.index.get_level_values("time"), arm_style(arm)
+        time = rows.index.get_level_values("time")
+        style = arm_style(arm)
         axes.plot(time, rows["followed"], label=plain(level), **style)
         axes.fill_between(
             time, rows["followed_low"], rows["followed"], color=style["color"], alpha=0.2, lw=0

@@ -40,7 +40,9 @@ def _learners(repeat: AbstractRepeat) -> Iterator[str]:
 def methods_paragraph(
     repeats: Sequence[AbstractRepeat], settings: Settings, wording: Wording, level: float
 ) -> str:
-    first, data, folds = repeats[0], repeats[0].data, settings.folds
+    first = repeats[0]
+    data = repeats[0].data
+    folds = settings.folds
     sentences = [
         wording.method,
         "We used kernel debiased plug-in estimation along a universal least favourable submodel "

@@ -61,7 +61,8 @@ def cell(value: object) -> str:
 
 class Page:
     def __init__(self, title: str) -> None:
-        self._title, self._parts = title, [f"<h1>{_text(title)}</h1>"]
+        self._title = title
+        self._parts = [f"<h1>{_text(title)}</h1>"]
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{_text(text)}</h2>")
@@ -91,7 +92,8 @@ class Page:
 
     def figure(self, figure: "Figure", description: str) -> None:
         """It is closed. As an image, its text can never be taken for part of the page."""
-        pyplot, drawn = require_extra("matplotlib.pyplot", "plot"), io.BytesIO()
+        pyplot = require_extra("matplotlib.pyplot", "plot")
+        drawn = io.BytesIO()
         try:
             figure.savefig(drawn, format="svg", metadata={"Date": None})
         finally:

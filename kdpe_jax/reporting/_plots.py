@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_BLUE = "#0072B2"
+_ORANGE = "#D55E00"
+_GREY = "#777777"
 _MOST_COVARIATES = 40
 _DOUBLY_ROBUST = "sdr", "tmle", "aipw"
 
@@ -121,11 +123,13 @@ def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
 
 
 def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:
-    levels, title = data.levels, "Received" if data.arm_role == "treatment" else "Level"
+    levels = data.levels
+    title = "Received" if data.arm_role == "treatment" else "Level"
     arms = range(len(levels) == 2, len(levels))
     figure.set_size_inches(7, 1 + 2.2 * len(arms))
     for axes, arm in zip(figure.subplots(len(arms), squeeze=False)[:, 0], arms, strict=True):
-        chance, handles = propensity[:, arm], []
+        chance = propensity[:, arm]
+        handles = []
         for received in range(len(levels)):
             weights = data.weights * (data.treatment == received)
             shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
@@ -181,9 +185,12 @@ def draw_flow(figure: "Figure", trace: pd.DataFrame, final: Estimate, name: str)
 
 def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
     """The p-value of each value of a ratio, by both tests. The set is where it is high enough."""
-    pieces, level, reach = ratio.pieces(), wald.level, 2 * (wald.ci[1] - wald.value)
+    pieces = ratio.pieces()
+    level = wald.level
+    reach = 2 * (wald.ci[1] - wald.value)
     ends = [end for piece in pieces for end in piece if np.isfinite(end)]
-    low, high = min([wald.value - reach, *ends]), max([wald.value + reach, *ends])
+    low = min([wald.value - reach, *ends])
+    high = max([wald.value + reach, *ends])
     values = np.sort(
         np.append(np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 800), wald.value)
     )

@@ -45,7 +45,8 @@ def draw_followers(figure: "Figure", table: pd.DataFrame) -> None:
     figure.set_size_inches(7, 4.6)
     axes = figure.subplots()
     for k, (name, rows) in enumerate(table.groupby(level="policy", sort=False)):
-        periods, colour = rows.index.get_level_values("period"), arm_style(k)["color"]
+        periods = rows.index.get_level_values("period")
+        colour = arm_style(k)["color"]
         axes.plot(periods, rows["followers"], "o-", color=colour, label=plain(name))
         axes.plot(periods, rows["effective_size"], "o--", color=colour, mfc="white")
     low = 0.9 * 10 ** np.floor(np.log10(least)) if (least := np.min(table["effective_size"])) else 0
@@ -71,7 +72,8 @@ def draw_doses(
     figure: "Figure", doses: Mapping[Hashable, np.ndarray], weights: np.ndarray, name: str
 ) -> None:
     figure.set_size_inches(7, 4)
-    axes, edges = figure.subplots(), np.histogram_bin_edges(list(doses.values()), 40)
+    axes = figure.subplots()
+    edges = np.histogram_bin_edges(list(doses.values()), 40)
     for k, (policy, given) in enumerate(doses.items()):
         shares = np.histogram(given, edges, weights=weights / weights.sum())[0]
         style = arm_style(k) | {"fill": k == 0, "alpha": 0.3 if k == 0 else 1}

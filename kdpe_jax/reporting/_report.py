@@ -13,7 +13,8 @@ from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number
 
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
-_SCREEN, _MOST_ROWS = 24, 20
+_SCREEN = 24
+_MOST_ROWS = 20
 _MEANINGS = {
     "ATT": "effect in the treated",
     "ATC": "effect in the controls",
@@ -94,7 +95,8 @@ class Report(NamedTuple):
 
     def _words(self, finding: Finding, name: str) -> tuple[str, str]:
         """A row's name and meaning. With over two levels the name says which are compared."""
-        estimand, entry = finding.estimand, finding.estimate._entries[0]
+        estimand = finding.estimand
+        entry = finding.estimate._entries[0]
         named = isinstance(estimand, AbstractContrast) and estimand.control is not None
         if named and self.is_summary and not isinstance(estimand, DoseEffect):
             # The answer above has given the reference.
@@ -107,7 +109,8 @@ class Report(NamedTuple):
         return name, entry.formula or ", ".join(filter(None, words))
 
     def _meaning(self, estimand: Any) -> str:
-        kind, of_risks = type(estimand).__name__, self.wording.of_risks
+        kind = type(estimand).__name__
+        of_risks = self.wording.of_risks
         if kind == "RiskDifference" and estimand.cause is None:
             by_cause = any(getattr(f.estimand, "cause", None) is not None for f in self.findings)
             return "any cause" * by_cause

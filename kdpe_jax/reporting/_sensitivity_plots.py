@@ -67,15 +67,18 @@ def draw_heterogeneity(
 ) -> None:
     """A panel a covariate. Its values are text if they are drawn as points."""
     panels = list(table.groupby(level="covariate", sort=False))
-    columns, rows = min(len(panels), _PANELS_A_ROW), -(-len(panels) // _PANELS_A_ROW)
+    columns = min(len(panels), _PANELS_A_ROW)
+    rows = -(-len(panels) // _PANELS_A_ROW)
     figure.set_size_inches(max(6.5, 1 + 2.7 * columns), 1.1 + 2.6 * rows)
-    grid, handles = figure.subplots(rows, columns, sharey=True, squeeze=False), {}
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    handles = {}
     for axes, (covariate, own) in zip(grid.flat, panels, strict=False):
         at = own.index.get_level_values("at").tolist()
         spans = ("band_", 0.18, f"Joint {100 * level:g}% band"), ("", 0.35, "Interval")
         x = np.arange(len(at)) if isinstance(at[0], str) else np.array(at)
         for prefix, alpha, words in spans:
-            low, high = own[f"{prefix}low"], own[f"{prefix}high"]
+            low = own[f"{prefix}low"]
+            high = own[f"{prefix}high"]
             style = {"color": _BLUE, "alpha": alpha, "linewidth": 0}
             if isinstance(at[0], str):
                 handles[words] = axes.bar(x, high - low, 0.25, low, **style)

@@ -22,11 +22,14 @@ _CHECKS = {
 
 def document(fit: Any, level: float) -> str:
     """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
-    report, data = fit._report(level), fit._data
+    report = fit._report(level)
+    data = fit._data
     with computing():
         methods = methods_paragraph(fit._repeats, fit._settings, report.wording, level)
-    wording, (first, effect) = report.wording, report.findings[0]
-    page, (head, *rows) = Page(report.title), report.table()
+    wording = report.wording
+    (first, effect) = report.findings[0]
+    page = Page(report.title)
+    (head, *rows) = report.table()
     page.say([wording.question])
     page.say([report.answer], "answer")
     page.say([f"Warning: {text}" for text in report.warnings], "warning")

@@ -48,7 +48,8 @@ class PlanResult(ArmedResult[_RepeatT]):
             clip: The least probability that TMLE and AIPW divide by.
             null: As in `estimate`.
         """
-        clip, first = check_clip(clip, self._data), self._repeats[0]
+        clip = check_clip(clip, self._data)
+        first = self._repeats[0]
         with computing():
             estimand = one_number(estimand, first, "A comparison")
             flow = self._estimate(estimand, level, null)

@@ -77,7 +77,9 @@ class AbstractReported(AbstractPlotted):
 
     def _robustness(self, page: Page, report: Report) -> None:
         """By default, the E-values of the main differences."""
-        first, data, rows = report.findings[0].estimand, self._repeats[0].data, []
+        first = report.findings[0].estimand
+        data = self._repeats[0].data
+        rows = []
         estimate = functools.partial(self._estimate, level=report.estimates[0].level)
         for estimand, _ in report.findings:
             has_ratio = isinstance(estimand, ATE | RiskDifference | AbstractScaledContrast)

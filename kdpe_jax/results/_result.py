@@ -217,7 +217,8 @@ class Result(AbstractReported, Generic[RepeatT]):
                 "refit=True is not available in a subgroup, whose learners were trained on every "
                 "row. Fit the subgroup's rows by themselves, or pass refit=False."
             )
-        estimate, learners = self._estimate(estimand, level, null), learners if refit else None
+        estimate = self._estimate(estimand, level, null)
+        learners = learners if refit else None
         with computing():
             work = (self._repeats, learners, replicates, seed, progress)
             return _announce(resample(estimate, as_list(estimand), *work))

@@ -31,7 +31,8 @@ from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
 from ..tables import Column, Covariates, Originals, Subjects
 
-_KIND, _VERSION = "kdpe_jax fit", 3
+_KIND = "kdpe_jax fit"
+_VERSION = 3
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = {
     rule.__name__: rule
@@ -73,7 +74,8 @@ def to_pickle(repeats: Sequence[AbstractRepeat], settings: Settings) -> dict[str
 
 
 def from_pickle(state: dict[str, Any], design: type[RepeatT]) -> tuple[list[RepeatT], Settings]:
-    header, code = state["header"], {}
+    header = state["header"]
+    code = {}
     for name, pickled in state["code"].items():
         with contextlib.suppress(ImportError, AttributeError):  # Defined in another program.
             code[name] = pickle.loads(pickled)
@@ -86,7 +88,8 @@ def from_pickle(state: dict[str, Any], design: type[RepeatT]) -> tuple[list[Repe
 def _describe(
     repeats: Sequence[AbstractRepeat], settings: Settings
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    data, (features, weights, options, tuned, compact) = repeats[0].data, repeats[0].recipe
+    data = repeats[0].data
+    (features, weights, options, tuned, compact) = repeats[0].recipe
     arrays: dict[str, Any] = {"bandwidth": settings.bandwidth, "tuning": settings.tuning}
     for name, frame in data.frames().items():
         arrays[_key("features", name)] = np.asarray(features[name].by_row())[: len(frame.group)]
@@ -155,10 +158,8 @@ def _restore(
         rows = jnp.asarray(pad(values)), jnp.asarray(pad(frame.group))
         features[name] = FeatureBlocks.from_rows(*rows, frame.groups, jnp.asarray(error))
     options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
-    recipe, repeats = (
-        Recipe(features, None, options, compact=header["version"] > 2 and header["compact"]),
-        [],
-    )
+    recipe = Recipe(features, None, options, compact=header["version"] > 2 and header["compact"])
+    repeats = []
     if header["version"] > 1 and header["kernel_weights"] is not None:
         recipe = recipe._replace(
             weights=KernelWeights(**header["kernel_weights"]), tuned=header["tuned"]

@@ -16,7 +16,8 @@ from ..inference import Estimand, clipped, differentiate
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, one_step, require_means, require_size, stacked
 
-_FOLDS, _PRODUCT_COLUMNS = 5, 12
+_FOLDS = 5
+_PRODUCT_COLUMNS = 12
 
 
 @final
@@ -55,10 +56,12 @@ class AutoDML(AbstractMethod):
         value, gradient = differentiate(stacked(estimands), start)
         # A function of means has a gradient that is linear in y. Its slope says how much each
         # row's mean under each arm counts.
-        ends, nodes = gradient.masses["outcome"][..., jnp.array([0, -1])], initial.outcome_nodes
+        ends = gradient.masses["outcome"][..., jnp.array([0, -1])]
+        nodes = initial.outcome_nodes
         slope = (ends[..., 1] - ends[..., 0]) / (nodes[-1] - nodes[0])
         slope = slope / jnp.where(sample.weights > 0, sample.weights, jnp.inf)[None, :, None]
-        terms, rows = _dictionary(sample), jnp.arange(len(sample.weights))
+        terms = _dictionary(sample)
+        rows = jnp.arange(len(sample.weights))
 
         def weights_in(arm: Array) -> tuple[Array, Array]:
             seen = ((sample.treatment == arm) & sample.observed).astype(float)
@@ -81,11 +84,13 @@ class AutoDML(AbstractMethod):
         """Minimise E[seen w^2 - 2 slope w] plus the penalty, and give w on the `held` rows."""
         weights = jnp.where(held, 0, weights)
         weights = weights / weights.sum()
-        gram, moments = (terms.T * (weights * seen)[None]) @ terms, slope * weights[None] @ terms
+        gram = (terms.T * (weights * seen)[None]) @ terms
+        moments = slope * weights[None] @ terms
         level = self.penalty * norm.isf(0.05 / len(gram)) * jnp.linalg.norm(weights)
         # The constant is barely penalised. The noise is first that of a constant fit.
         levels = jnp.full(len(gram), level).at[0].multiply(0.1)
-        fitted, done = moments[:, :1] / gram[0, 0] * seen[None], jnp.array(False)
+        fitted = moments[:, :1] / gram[0, 0] * seen[None]
+        done = jnp.array(False)
         for _ in range(2):
             noise = jnp.sqrt((fitted - slope) ** 2 * weights[None] @ terms**2)
             coefficients, done = lasso(gram, moments, levels[None] * noise)
@@ -138,8 +143,10 @@ class NumericalOneStep(AbstractMethod):
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         require_size(self, sample, 5_000)
-        start, evaluate = clipped(initial, self.clip), stacked(estimands)
-        reach, located = Outcome().reach(start), Outcome().locate(start, sample)
+        start = clipped(initial, self.clip)
+        evaluate = stacked(estimands)
+        reach = Outcome().reach(start)
+        located = Outcome().locate(start, sample)
 
         def influence(row: Array) -> Array:
             mass = self.step * start.weights[row] * reach[row, sample.treatment[row]]
@@ -152,7 +159,8 @@ class NumericalOneStep(AbstractMethod):
 
 def _mixed(density: Density, sample: Sample, located: Array, row: Array, mass: Array) -> Density:
     """(1 - mass) times the density, plus `mass` at one observation, factored again."""
-    arm, seen = sample.treatment[row], sample.observed[row].astype(float)
+    arm = sample.treatment[row]
+    seen = sample.observed[row].astype(float)
     weights = (1 - mass) * density.weights
     in_arms = weights[row] * density.propensity[row]
     in_sight = in_arms[arm] * (1 if density.observed is None else density.observed[row, arm])

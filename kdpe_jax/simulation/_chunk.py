@@ -23,7 +23,8 @@ from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_policies, fit_repl
 from ._survival_dgp import People, SurvivalDGP
 
 NODES = 48
-_CPU_BYTES, _CPU_CHUNK = 2**30, 50
+_CPU_BYTES = 2**30
+_CPU_CHUNK = 50
 
 
 class Plan(NamedTuple):
@@ -53,7 +54,8 @@ def chunk_size(plan: Plan, columns: int) -> int:
     ranks = [getattr(method, "rank", None) for method in plan.methods.values()]
     # An upper bound on the live arrays: features of the atoms, learner bases, and Jacobians.
     if isinstance(plan.dgp, LongitudinalDGP):
-        periods, features = len(plan.dgp.treatments), max(rank or 32 for rank in ranks) + 16
+        periods = len(plan.dgp.treatments)
+        features = max(rank or 32 for rank in ranks) + 16
         each = 16 * plan.arms * periods * (features + periods)
     elif isinstance(plan.dgp, SurvivalDGP):
         features = 4 * (max(rank or default_rank(columns) for rank in ranks) + 16)
@@ -103,8 +105,10 @@ def _of_outcomes(
         nothing = np.full((2, plan.n, plan.arms), np.nan)
         fit = np.stack([nothing if one is None else one for one in fits], axis=1)
     else:
-        fit, errors = _batched(_learn, devices, (learner, plan.arms), sample), {}
-    nodes, estimands = None if plan.dgp.noise is None else NODES, list(plan.estimands.values())
+        fit = _batched(_learn, devices, (learner, plan.arms), sample)
+        errors = {}
+    nodes = None if plan.dgp.noise is None else NODES
+    estimands = list(plan.estimands.values())
     return [
         _batched(_estimate, devices, (method, estimands, nodes), sample, *fit)
         for method in plan.methods.values()
@@ -142,8 +146,10 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
         lambda k: functools.partial(fit, dgp.table(plan.n, seed=plan.seed, replicate=indices[k])),
         *(plan.seed, indices, jobs),
     )
-    kept, estimands = [k for k, one in enumerate(fits) if one], list(plan.estimands.values())
-    results, samples = [], list(filter(None, fits))
+    kept = [k for k, one in enumerate(fits) if one]
+    estimands = list(plan.estimands.values())
+    results = []
+    samples = list(filter(None, fits))
     for method in plan.methods.values():
         found = np.full((3, len(fits), len(estimands)), np.nan)
         for k, answers in zip(
@@ -183,10 +189,8 @@ def _batched(
     mapped = jax.vmap(lambda *row: function(shared, *row))
     if devices == 1:
         return mapped(*batch)
-    mesh, split = (
-        Mesh(np.array(jax.local_devices()[:devices]), "replicate"),
-        PartitionSpec("replicate"),
-    )
+    mesh = Mesh(np.array(jax.local_devices()[:devices]), "replicate")
+    split = PartitionSpec("replicate")
     # diffrax's loops do not carry the annotations that check_vma looks for.
     return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
         *batch

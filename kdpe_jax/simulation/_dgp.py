@@ -103,7 +103,8 @@ def true_density(dgp: DGP) -> Density:
                 f"The outcome_mean of {dgp.name} leaves [0, 1], so it is no risk. For a continuous "
                 "outcome give `noise`."
             )
-        nodes, masses = np.array([0.0, 1.0]), np.stack([1 - means, means], axis=-1)
+        nodes = np.array([0.0, 1.0])
+        masses = np.stack([1 - means, means], axis=-1)
     else:
         if not dgp.noise > 0:
             raise ValueError(f"noise must be positive, or None; got {dgp.noise}.")

@@ -19,8 +19,10 @@ from ._chunk import Chunk, Plan
 from ._method import DEFAULTS
 
 # Version 2 records the defaults, and so keeps an older release from adding to the folder.
-_VERSION, _CHUNK_VERSION = 2, 1
-_SETTINGS, _CHUNK = "kdpe_jax study", "kdpe_jax study chunk"
+_VERSION = 2
+_CHUNK_VERSION = 1
+_SETTINGS = "kdpe_jax study"
+_CHUNK = "kdpe_jax study chunk"
 _ARRAYS = ("indices", "value", "se", "converged")
 
 
@@ -38,7 +40,8 @@ class Folder:
             header = {"settings": settings, "defaults": DEFAULTS}
             write_archive(marker, _SETTINGS, _VERSION, header, {"probe": probe})
         with read_archive(marker, _SETTINGS, _VERSION) as (header, arrays):
-            saved, old = dict(header["settings"]), arrays["probe"]
+            saved = dict(header["settings"])
+            old = arrays["probe"]
             self.defaults: int = header["defaults"] if header["version"] > 1 else 1
         changed = [name for name in settings if saved.get(name) != settings[name]]
         if not changed and not (old.shape == probe.shape and np.allclose(old, probe, 1e-9, 1e-12)):

@@ -50,7 +50,9 @@ class IterativeKDPE(AbstractMethod):
         return plug_in(density, sample, estimands, converged)
 
     def _iterate(self, flow: ProjectionFlow) -> tuple[Density, Array]:
-        initial, sample, rank = flow.initial, flow.sample, flow.at_rows.shape[1]
+        initial = flow.initial
+        sample = flow.sample
+        rank = flow.at_rows.shape[1]
 
         def with_outcome(masses: Array) -> Density:
             # A little inside the bound, where the next barrier problem can start.
@@ -81,20 +83,23 @@ class IterativeKDPE(AbstractMethod):
         masses: Float[Array, " atoms"],
     ) -> Float[Array, " atoms"]:
         """h at the atoms, by Newton's method on a logarithmic barrier that fades."""
-        low, high = self.bound / masses - 1, (1 - self.bound) / masses - 1
+        low = self.bound / masses - 1
+        high = (1 - self.bound) / masses - 1
         # The floor is the precision of the features, below which a direction is rounding error.
         ridge = 2 * max(self.penalty, 1e-9)
         lengths = 0.25 ** jnp.arange(3.0)
 
         def newton(beta: Array, barrier: Array) -> tuple[Array, None]:
-            seen, h = 1 + rows @ beta, atoms @ beta
+            seen = 1 + rows @ beta
+            h = atoms @ beta
             pull = 1 / (h - low) - 1 / (high - h)
             stiffness = 1 / (h - low) ** 2 + 1 / (high - h) ** 2
             gradient = (counts / seen) @ rows + barrier * pull @ atoms - ridge * beta
             hessian = rows.T @ ((counts / seen**2)[:, None] * rows) + ridge * jnp.eye(len(beta))
             hessian += barrier * atoms.T @ (stiffness[:, None] * atoms)
             direction = inverse(hessian) @ gradient
-            on_rows, on_atoms = rows @ direction, atoms @ direction
+            on_rows = rows @ direction
+            on_atoms = atoms @ direction
             room = jnp.where(on_atoms > 0, high - h, h - low) / jnp.abs(on_atoms)
             steps = jnp.append(lengths * jnp.minimum(1, 0.95 * room.min()), 0.0)
 

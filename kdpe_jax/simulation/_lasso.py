@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..flow import eigenpairs
 
-_ROUNDS, _STEPS = 60, 25
+_ROUNDS = 60
+_STEPS = 25
 
 
 def lasso(
@@ -43,7 +44,8 @@ def lasso(
         balanced = jnp.clip(typical * count / (size + 1e-300), 1e-4 * scale, scale)
         return (sparse, dual, jnp.where(carry[2] < 4, balanced, stiffness)), gap, carry[2] + 1
 
-    scale, zeros = values.mean(), jnp.zeros_like(moments)
+    scale = values.mean()
+    zeros = jnp.zeros_like(moments)
     start = (zeros, zeros, jnp.full_like(typical, 0.03 * scale)), jnp.array(jnp.inf), jnp.array(0)
     end = jax.lax.while_loop(lambda c: (c[1] > tolerance) & (c[2] < _ROUNDS), advance, start)
     return end[0][0], end[1] <= tolerance

@@ -19,7 +19,8 @@ from ..tables import Columns
 
 _Column = Callable[[pd.DataFrame, np.ndarray], Any]
 # The truth is a mean over this many blocks of so many Sobol points.
-_BLOCKS, _POINTS = 8, 2**16
+_BLOCKS = 8
+_POINTS = 2**16
 
 
 @final
@@ -80,7 +81,8 @@ class LongitudinalDGP:
 
     def _drawn(self, uniforms: np.ndarray, rules: Mapping[Hashable, Any]) -> pd.DataFrame:
         """`rules` are by treatment."""
-        people, table = pd.RangeIndex(len(uniforms)), {}
+        people = pd.RangeIndex(len(uniforms))
+        table = {}
         for (name, function), u in zip(self.columns.items(), uniforms.T, strict=True):
             table[name] = _values(function(pd.DataFrame(table, people, copy=False), u), len(u))
             if callable(rule := rules.get(name)):
@@ -94,7 +96,9 @@ class LongitudinalDGP:
         for name, value, least in (("n", n, 1), ("seed", seed, 0), ("replicate", replicate, 0)):
             require_count(name, value, least)
         uniforms = np.random.default_rng([seed, replicate, 1]).random((n, len(self.columns)))
-        drawn, gone, table = self._drawn(uniforms.clip(1e-16), {}), np.zeros(n, bool), {}
+        drawn = self._drawn(uniforms.clip(1e-16), {})
+        gone = np.zeros(n, bool)
+        table = {}
         ending = {name for p in self._layout.periods for name in (p.flag, p.competing, p.event)}
         for name in itertools.chain(*self._layout.stages):
             table[name] = drawn[name].mask(gone)
@@ -109,7 +113,8 @@ class LongitudinalDGP:
 
     @functools.cached_property
     def _means(self) -> PolicyMeans:
-        layout, sobol = self._layout, qmc.Sobol(len(self.columns), bits=40, rng=0)
+        layout = self._layout
+        sobol = qmc.Sobol(len(self.columns), bits=40, rng=0)
         treatments = [period.treatment for period in layout.periods]
         rules = ordered_rules(
             self.policies, len(treatments), pd.Series(self.table(1000)[treatments[0]])
@@ -133,7 +138,8 @@ def _outcomes(table: pd.DataFrame, layout: Layout) -> np.ndarray:
     """The mean outcome, or the risk by each period."""
     if layout.outcome is not None:
         return np.mean(table[[layout.outcome]].to_numpy(float), axis=0)
-    free, shares = np.ones(len(table), bool), []
+    free = np.ones(len(table), bool)
+    shares = []
     for period in layout.periods:
         if period.competing is not None:
             free &= table[period.competing].to_numpy() != 1

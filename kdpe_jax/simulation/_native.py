@@ -49,7 +49,8 @@ class SplineRidge(AbstractLearner):
     knots: int = eqx.field(static=True, default=12, kw_only=True)
 
     def __call__(self, sample: Sample, arms: int) -> tuple[Array, Array]:
-        basis, rows = self._basis(sample), jnp.arange(len(sample.weights))
+        basis = self._basis(sample)
+        rows = jnp.arange(len(sample.weights))
         weights = sample.weights * sample.size
         # Large columns are all but unpenalised.
         level = jnp.full((len(basis), 1), 30.0)
@@ -87,7 +88,8 @@ def _leave_one_out(
     """Each row's queries, predicted by the ridge regression on all the other rows."""
     centre = (weights @ targets / weights.sum())[None]
     values, vectors = eigenpairs(design.T @ (weights[:, None] * design))
-    design, queries = design @ vectors, queries @ vectors
+    design = design @ vectors
+    queries = queries @ vectors
     moments = design.T @ (weights[:, None] * (targets - centre))
 
     # Every penalty is tried in two matrix products.

@@ -107,9 +107,7 @@ def quadrature(dimension: int, log2_points: int) -> tuple[np.ndarray, np.ndarray
     edges = np.unique([*np.linspace(0, 1, 401 if dimension == 1 else 41), *tail, *(1 - tail)])
     nodes, masses = np.polynomial.legendre.leggauss(8 if dimension == 1 else 5)
     width = np.diff(edges)[:, None]
-    nodes, masses = (
-        (edges[:-1, None] + width * (nodes + 1) / 2).ravel(),
-        (width * masses / 2).ravel(),
-    )
+    nodes = (edges[:-1, None] + width * (nodes + 1) / 2).ravel()
+    masses = (width * masses / 2).ravel()
     index = np.indices((len(nodes),) * dimension).reshape(dimension, -1).T
     return nodes[index], masses[index].prod(axis=1)

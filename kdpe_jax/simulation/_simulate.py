@@ -202,8 +202,10 @@ def _truth(dgp: Process, given: Any) -> tuple[int, dict[str, Estimand], dict[str
     if isinstance(dgp, LongitudinalDGP):
         return _true_means(dgp, given)
     if isinstance(dgp, SurvivalDGP):
-        law, at = true_curves(dgp), dgp.end / 2 if dgp.at is None else dgp.at
-        arms, causes = len(law.levels), law.causes if law.causes[1:] else [None]
+        law = true_curves(dgp)
+        at = dgp.end / 2 if dgp.at is None else dgp.at
+        arms = len(law.levels)
+        causes = law.causes if law.causes[1:] else [None]
         kinds = [functools.partial(RiskDifference, at=at, cause=cause) for cause in causes]
         kinds += [functools.partial(RMSTDifference, at=at)]
     else:
@@ -224,7 +226,8 @@ def _truth(dgp: Process, given: Any) -> tuple[int, dict[str, Estimand], dict[str
 def _true_means(
     dgp: LongitudinalDGP, given: Any
 ) -> tuple[int, dict[str, Estimand], dict[str, float]]:
-    means, outcome = dgp._means, dgp._layout.outcome
+    means = dgp._means
+    outcome = dgp._layout.outcome
     kinds: list[Any] = [ATE]
     if outcome is None:
         kinds = [functools.partial(RiskDifference, at=means.periods[-1])]

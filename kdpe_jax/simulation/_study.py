@@ -53,7 +53,8 @@ class Study:
         self.estimates = pd.DataFrame(
             {k: v.ravel() for k, v in columns.items()}, index
         ).reset_index()
-        self.truth, self._notes = truth, notes
+        self.truth = truth
+        self._notes = notes
         self.errors = {i: text for c in chunks for i, text in c.errors.items() if i < replicates}
         dgp = plan.dgp
         levels = dgp._means.levels if isinstance(dgp, LongitudinalDGP) else range(plan.arms)
@@ -102,8 +103,12 @@ def summarise(estimates: pd.DataFrame, truth: float | np.ndarray) -> dict[str, f
     covered = pd.Series(
         ((estimates["low"] <= truth) & (truth <= estimates["high"])).to_numpy()[done]
     )
-    squares, spread, root = error**2, (error - error.mean()) ** 2, np.sqrt(max(count, 1))
-    sd, rmse, coverage = float(error.std()), float(np.sqrt(squares.mean())), float(covered.mean())
+    squares = error**2
+    spread = (error - error.mean()) ** 2
+    root = np.sqrt(max(count, 1))
+    sd = float(error.std())
+    rmse = float(np.sqrt(squares.mean()))
+    coverage = float(covered.mean())
     return {
         "converged": int(estimates["converged"].to_numpy().sum()),
         "failed": len(done) - count,

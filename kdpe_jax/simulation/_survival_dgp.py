@@ -99,7 +99,8 @@ class SurvivalDGP(AbstractProcess):
         """`n` people. Works under `jit` and `vmap`, and needs float64."""
         key, other = jax.random.split(key)
         x, arm, rates, uniform = self._draw_rows(key, n)
-        total, wait = jnp.cumsum(rates.sum(axis=2), axis=1), -jnp.log(uniform)
+        total = jnp.cumsum(rates.sum(axis=2), axis=1)
+        wait = -jnp.log(uniform)
         step = (total < wait[:, None]).sum(axis=1)
         then = jnp.arange(n), jnp.minimum(step, _STEPS - 1)
         kinds = jnp.cumsum(rates[then], axis=1)
@@ -126,13 +127,16 @@ class SurvivalDGP(AbstractProcess):
 def true_curves(dgp: SurvivalDGP) -> Curves:
     """Call it inside `jax.enable_x64`."""
     dgp._check_indices()
-    (points, weights), risks = quadrature(dgp.dimension, 16), 0
+    (points, weights) = quadrature(dgp.dimension, 16)
+    risks = 0
     for rows in np.array_split(np.arange(len(points)), math.gcd(len(points), 16)):
         rates = dgp._rates_at(points[rows])
         total = rates[..., 1:].sum(axis=-1, keepdims=True)
         leaving = np.exp(total - np.cumsum(total, axis=2)) * -np.expm1(-total)
         risks += np.tensordot(weights[rows], leaving * rates[..., 1:] / (total + 1e-300), axes=1)
     jumps = np.repeat(np.swapaxes(risks, 1, 2) / _JUMPS, _JUMPS, axis=2)
-    (arms, causes, count), end = jumps.shape, float(dgp.end)
-    times, labels = end * (np.arange(count) + 0.5) / count, (range(arms), range(1, causes + 1))
+    (arms, causes, count) = jumps.shape
+    end = float(dgp.end)
+    times = end * (np.arange(count) + 0.5) / count
+    labels = (range(arms), range(1, causes + 1))
     return Curves(times, jumps, np.full(arms, end), np.full(arms, 1e6), *map(tuple, labels))

@@ -93,12 +93,14 @@ class ULFS(AbstractMethod):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        kernel, arms = default_kernel(sample, self.bandwidth), initial.propensity.shape[1]
+        kernel = default_kernel(sample, self.bandwidth)
+        arms = initial.propensity.shape[1]
         shared = sample_features(sample, kernel, arms=arms, rank=self.rank or RANK)
         weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
         features = factor_features(shared, initial, sample, weights)
         # A traced estimand cannot be tried out, so one that may need the shape gets it.
-        binary, parts = len(initial.outcome_nodes) == 2, {}
+        binary = len(initial.outcome_nodes) == 2
+        parts = {}
         outcomes = [Outcome() if needs_shape(e, binary) is False else SHAPE for e in estimands]
         for outcome in dict.fromkeys(outcomes):
             chosen = [k for k, needed in enumerate(outcomes) if needed == outcome]
@@ -116,7 +118,8 @@ class ULFS(AbstractMethod):
         self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         rank = self.rank or default_rank(sample.covariates.shape[1])
-        kernel, weights = default_kernel(sample, self.bandwidth), read_weights(self.kernel_weights)
+        kernel = default_kernel(sample, self.bandwidth)
+        weights = read_weights(self.kernel_weights)
         features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
         return Estimates(*study.by_flow(features, weights, {"stop": self.stop}, estimands))
 

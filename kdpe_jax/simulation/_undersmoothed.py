@@ -17,7 +17,8 @@ from ..inference import Estimand, clipped
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, plug_in, require_means, require_size, stacked
 
-_FOLDS, _COLUMNS = 5, 30
+_FOLDS = 5
+_COLUMNS = 30
 
 
 class _AbstractUndersmoothed(AbstractMethod):
@@ -77,8 +78,10 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
         steps = jnp.column_stack([jnp.ones(len(reach)), _steps(sample.covariates, self.knots)])
         codes = jnp.eye(reach.shape[1]).at[:, 0].set(1)
         at_arms = (codes[None, :, :, None] * steps[:, None, None]).reshape(*reach.shape, -1)
-        rows, weights = jnp.arange(len(reach)), sample.weights * sample.observed
-        x, y = at_arms[rows, sample.treatment], sample.outcome
+        rows = jnp.arange(len(reach))
+        weights = sample.weights * sample.observed
+        x = at_arms[rows, sample.treatment]
+        y = sample.outcome
         # Each arm's level is free.
         penalised = jnp.asarray(np.arange(x.shape[1]) % steps.shape[1] > 0, float)
 
@@ -99,7 +102,8 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
         best = jax.lax.map(held_out, folds).sum(axis=0).argmin()
         first = fit(weights, path[best][None], 1e-3)[0][0]
         # At a lasso's solution every chosen term's score equals the penalty.
-        chosen, share = (first != 0) & (penalised > 0), weights / weights.sum()
+        chosen = (first != 0) & (penalised > 0)
+        share = weights / weights.sum()
         errors = jnp.sqrt((share * (y - x @ first)) ** 2 @ x**2)
         bound = errors.min(where=chosen, initial=jnp.inf) / jnp.log(sample.size)
         penalties = jnp.where(chosen, jnp.minimum(levels[best], bound), jnp.inf)
@@ -145,7 +149,8 @@ class UndersmoothedHAR(_AbstractUndersmoothed):
     knots: int = eqx.field(static=True, default=64, kw_only=True)
 
     def _means(self, sample: Sample, reach: Array) -> tuple[Array, Array]:
-        rows, arms = jnp.arange(len(reach)), reach.shape[1]
+        rows = jnp.arange(len(reach))
+        arms = reach.shape[1]
         shared = adaptive_kernel(sample.covariates, self.knots)
         shared = shared / (sample.weights @ jnp.diag(shared))
         # A step may be shared by the arms or belong to one. Their levels are all but free.

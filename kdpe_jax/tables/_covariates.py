@@ -71,7 +71,8 @@ class Covariates:
 
     def standardised(self, weights: np.ndarray) -> np.ndarray:
         """What the kernel sees. A categorical's indicators share one unit of variance."""
-        matrix, weights = self.matrix(), weights / weights.sum()
+        matrix = self.matrix()
+        weights = weights / weights.sum()
         centred = matrix - weights @ matrix
         variance = pd.Series(weights @ centred**2).groupby(self._units()).transform("sum")
         return centred / np.sqrt(np.where(variance > 0, variance, 1))
@@ -195,8 +196,10 @@ def require_room(rows: int, columns: int) -> None:
 def _parse(
     given: pd.Series, notes: list[str], cautions: list[str], kind: str
 ) -> np.ndarray | Levels:
-    name, column = str(given.name), tidy(given)
-    values, what = as_numbers(column), f"{kind.title()} {name!r}"
+    name = str(given.name)
+    column = tidy(given)
+    values = as_numbers(column)
+    what = f"{kind.title()} {name!r}"
     if values is not None:
         if isinstance(column.dtype, pd.StringDtype):
             notes.append(f"{what} holds numbers stored as text; they were read as numbers.")

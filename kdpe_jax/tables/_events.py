@@ -20,7 +20,8 @@ _NAMES_CENSORING = re.compile(r"(is_?)?(cnsr|cens|censor|censored|censoring)(_?(
 
 def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
     """Numbers of 0 or more. Lengths of time are taken in days."""
-    name, known = f"The {role} {given.name!r}", given.dropna()
+    name = f"The {role} {given.name!r}"
+    known = given.dropna()
     first = known.iloc[0] if len(known) else None
     if isinstance(first, datetime.timedelta | np.timedelta64):
         given = pd.Series(pd.to_timedelta(given) / pd.Timedelta(days=1), name=given.name)
@@ -55,7 +56,8 @@ def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
 
 def read_events(given: pd.Series, censored: object, cautions: list[str]) -> Levels:
     """Each row's cause, or -1 if it was censored. `censored` is the value or values for that."""
-    name, column = given.name, tidy(given)
+    name = given.name
+    column = tidy(given)
     if column.isna().any():
         raise ValueError(
             f"The event {name!r} is missing in {first_row(column.isna())}. Give those rows 0 if "

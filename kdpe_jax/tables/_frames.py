@@ -28,12 +28,16 @@ class Columns:
         self.index: pd.Index | None = None
         self.labels: list[str] = []
         if isinstance(table, pd.DataFrame):
-            self.names, self.rows, self.index = list(table.columns), len(table), table.index
+            self.names = list(table.columns)
+            self.rows = len(table)
+            self.index = table.index
         elif isinstance(table, Mapping):
-            self.names, self.rows = list(table), _common_length(table)
+            self.names = list(table)
+            self.rows = _common_length(table)
             self.index = _common_index(table)
         elif _is_arrow(table) and hasattr(table, "column_names"):
-            self.names, self.rows = list(table.column_names), len(table)
+            self.names = list(table.column_names)
+            self.rows = len(table)
             stored = (table.schema.pandas_metadata or {}).get("index_columns", ())
             self.labels = [name for name in stored if isinstance(name, str)]
         else:
@@ -45,7 +49,8 @@ class Columns:
                     f"to arrays; got {type(table).__name__}. Read a file, or collect a lazy "
                     "frame, first."
                 ) from None
-            self.names, self.rows = list(table.columns), len(table)
+            self.names = list(table.columns)
+            self.rows = len(table)
         self._table = table
 
     def require(self, name: Hashable, role: str) -> None:

@@ -37,7 +37,8 @@ def read_labels(column: pd.Series, role: str) -> Levels:
 
 
 def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment") -> Levels:
-    name, column = given.name, tidy(given)
+    name = given.name
+    column = tidy(given)
     if column.isna().any():
         raise ValueError(
             f"The {role} {name!r} is missing in {first_row(column.isna())}. Fill those rows "
@@ -73,14 +74,16 @@ def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment
             f"The {role} {name!r} holds digits as text, so its levels are in the order "
             f"{list(levels.labels)}. For another order, make it numeric or categorical."
         )
-    cells, remedy = len(column) * len(levels.labels), "Merge levels, or analyse a random sample."
+    cells = len(column) * len(levels.labels)
+    remedy = "Merge levels, or analyse a random sample."
     if len(levels.labels) > 2:
         require_within(cells, MOST_ROWS_BY_ARMS, f"rows times levels of {name!r}", remedy)
     return levels
 
 
 def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | None]:
-    name, column = given.name, tidy(given)
+    name = given.name
+    column = tidy(given)
     values = as_numbers(column, codes=column.nunique() <= 2)
     if column.nunique() < 2:
         state = "is missing in every row" if column.isna().all() else "takes only one value"
@@ -99,7 +102,8 @@ def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | N
 def two_values_of(outcome: np.ndarray) -> tuple[float, float] | None:
     """An outcome's values, if it has only two besides NaN."""
     seen = outcome[~np.isnan(outcome)]
-    low, high = float(seen.min()), float(seen.max())
+    low = float(seen.min())
+    high = float(seen.max())
     return (low, high) if np.all((seen == low) | (seen == high)) else None
 
 

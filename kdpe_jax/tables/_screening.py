@@ -9,7 +9,8 @@ from ._values import first_row
 
 # Values stray if they lie this many times the others' range from them, in at most this share of
 # the rows. That catches an age of 999, and seldom the tail of an income.
-_STRAY_GAP, _STRAY_SHARE = 10, 0.2
+_STRAY_GAP = 10
+_STRAY_SHARE = 0.2
 
 
 def refuse_copies(
@@ -29,7 +30,8 @@ def refuse_copies(
         )
 
     for j in covariates.used:
-        column, values = covariates.columns[j], np.ascontiguousarray(covariates.values[:, j])
+        column = covariates.columns[j]
+        values = np.ascontiguousarray(covariates.values[:, j])
         known = ~covariates.missing(column.source) | (column.kind == "missing")
         if (
             treatment is not None
@@ -39,7 +41,8 @@ def refuse_copies(
             refuse(column.name, "is a copy of", arm_role)
     for role, outcome in outcomes.items():
         seen = ~np.isnan(outcome)
-        target, first = fingerprint(outcome[seen]), np.flatnonzero(seen)[:100]
+        target = fingerprint(outcome[seen])
+        first = np.flatnonzero(seen)[:100]
         for j in covariates.used:
             values = covariates.values[:, j]
             if _may_match(values[first], outcome[first]) and fingerprint(values[seen]) == target:

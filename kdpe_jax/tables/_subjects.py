@@ -138,7 +138,8 @@ class Subjects:
         if self.clusters is None:
             return 1.0
         for rows in (self.observed & (self.weights > 0), self.observed):
-            arm, y = self.treatment[rows], outcome[rows]
+            arm = self.treatment[rows]
+            y = outcome[rows]
             residual = y - np.bincount(arm, y)[arm] / np.bincount(arm)[arm]
             sums = np.bincount(self.clusters[rows] * len(self.levels) + arm, residual)
             if residual @ residual > 1e-20 * (y @ y):

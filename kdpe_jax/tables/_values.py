@@ -124,11 +124,13 @@ def as_numbers(column: pd.Series, codes: bool = True) -> np.ndarray | None:
 def as_levels(column: pd.Series) -> Levels:
     """A tidied column's levels: in a categorical's own order, and otherwise sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, labels = column.cat.codes.to_numpy(), column.cat.categories
+        codes = column.cat.codes.to_numpy()
+        labels = column.cat.categories
     else:
         codes, labels = pd.factorize(column)
         order = _sorted_order(list(labels))
-        codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
+        codes = np.append(np.argsort(order), -1)[codes]
+        labels = labels[order]
     return Levels(np.asarray(codes, int), tuple(_plain(label) for label in labels))
 
 

@@ -133,7 +133,8 @@ def test_survival_prints_saves_and_draws(tmp_path, monkeypatch, capsys):
         "--censored 1 --at 2,3 --level 0.9 --json --save f --curves c.csv --plot c.svg --report r"
     )
     assert main(line + flags.split()) == 0
-    printed, fit = json.loads(capsys.readouterr().out), kdpe.load("f")
+    printed = json.loads(capsys.readouterr().out)
+    fit = kdpe.load("f")
     expected = kdpe.fit_survival(table, treatment="a", time="time", event="event")
     effect = expected.estimate(kdpe.RiskDifference(at=3), level=0.9)
     assert printed["estimates"]["RiskDifference(at=3)"]["ci"] == pytest.approx(effect.ci)
@@ -154,7 +155,8 @@ def test_longitudinal_reads_either_layout(tmp_path, monkeypatch, capsys):
     assert main(f"longitudinal {wide} --event Y1,Y2 {shared}".split()) == 1
     assert "'Y1' is missing for person" in capsys.readouterr().err
     assert main(f"longitudinal {wide} --event Y1,Y2 --competing D1,D2 {shared}".split()) == 0
-    printed, flags = json.loads(capsys.readouterr().out), "--curves r.csv --plot r.svg --save f"
+    printed = json.loads(capsys.readouterr().out)
+    flags = "--curves r.csv --plot r.svg --save f"
     assert main(f"longitudinal {long} --event Y --competing D {shared} {flags}".split()) == 0
     assert json.loads(capsys.readouterr().out)["estimates"] == printed["estimates"]
     assert printed["overlap"][-1]["followers"] == len(table.query("A1 == 0 and A2 == 1"))
@@ -168,10 +170,8 @@ def test_dose_shifts_up_to_a_ceiling(tmp_path, monkeypatch, capsys):
     assert main(line.split()) == 1 and "bound a --shift" in capsys.readouterr().err
     assert main(f"{line} --shift up=0.3 --report r".split()) == 0
     assert "The curve, with intervals" in (tmp_path / "r").read_text("utf-8")
-    printed, shifted = (
-        json.loads(capsys.readouterr().out),
-        table["a"] + (1 - table["a"]).clip(0, 0.3),
-    )
+    printed = json.loads(capsys.readouterr().out)
+    shifted = table["a"] + (1 - table["a"]).clip(0, 0.3)
     gain = shifted - table["a"]
     truth = (gain * (1 + 0.3 * table["x2"] - (shifted + table["a"]) / 4)).mean()
     assert abs((effect := printed["estimates"]["ATE"])["value"] - truth) < 3 * effect["se"] < 0.06
@@ -185,14 +185,16 @@ def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, ca
     flags = f"{' '.join(ROLES)} --covariates x2 --folds 2 --level 0.9 --json --save f --plot p.svg"
     flags = flags.split()
     assert main(["mediation", "m.csv", "--mediators", "M", "--controlled", "low", *flags]) == 0
-    printed, effect = json.loads(capsys.readouterr().out), kdpe.ControlledDirectEffect("low")
+    printed = json.loads(capsys.readouterr().out)
+    effect = kdpe.ControlledDirectEffect("low")
     found = printed["estimates"]["ControlledDirectEffect(low)"]
     assert found["ci"] == pytest.approx(kdpe.load("f").estimate(effect, level=0.9).ci)
     assert found["contrast"] == "Y(1, M=low) - Y(0, M=low)" and printed["mediators"] == ["m"]
     assert "90% interval" in (tmp_path / "p.svg").read_text()
     flags += ["--instrument-reference", "1", "--propensity", "0.5", "--covariates", "extra"]
     assert main(["instrument", "z.csv", "--instrument", "z", *flags]) == 0
-    printed, pieces = json.loads(capsys.readouterr().out), kdpe.load("f").robust_set(level=0.9)
+    printed = json.loads(capsys.readouterr().out)
+    pieces = kdpe.load("f").robust_set(level=0.9)
     assert printed["robust_set"] == [[e if abs(e) < 1e300 else None for e in p] for p in pieces]
     assert "is weak" in printed["warnings"][0] and printed["first_stage_f"] < 10
     notes = " ".join(printed["notes"])

@@ -121,7 +121,8 @@ def workbook(path, cell, *changes):
 
 
 def test_failed_and_uncalculated_formulas_are_not_missing_values(tmp_path):
-    path, empty = tmp_path / "t.xlsx", rb"<v ?/>|<v></v>"
+    path = tmp_path / "t.xlsx"
+    empty = rb"<v ?/>|<v></v>"
     for cell, changes, message in [
         ("#DIV/0!", [], "'y' has the error #DIV/0! on line 3"),
         ("=B2*2", [], "'y' has a formula with no stored value on line 3"),

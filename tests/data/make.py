@@ -33,7 +33,8 @@ STUDY = {
 
 
 def fits():
-    rng, table = np.random.default_rng(5), study(5, n=120)
+    rng = np.random.default_rng(5)
+    table = study(5, n=120)
     arm = np.argmax(0.6 * np.outer(table["x1"], [0, 1, -1]) + rng.gumbel(size=(120, 3)), axis=1)
     three = table.assign(a=np.array(["none", "low", "high"])[arm], y=table["y"] + arm)
     lost = table.assign(y=table["y"].where(rng.random(120) < 0.8), site=np.arange(120) // 3)

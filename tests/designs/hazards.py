@@ -52,7 +52,9 @@ def risk_differences(risks):
 
 
 class Repeat(AbstractRepeat[Study]):
-    name, data_type, learners_type = "hazards", Study, Learners
+    name = "hazards"
+    data_type = Study
+    learners_type = Learners
 
     def links(self, predictions, weights, detail):
         chances = predictions["hazard"][..., 1]

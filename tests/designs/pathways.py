@@ -29,8 +29,10 @@ def mediation_fit(table, **options):
 def offered(seed=0, n=600, compliers=0.5, always=0.2):
     """The compliers' means are 0 and 1. Those who always take the treatment are unlike them."""
     rng = np.random.default_rng(seed)
-    (x2, noise), kind = rng.normal(size=(2, n)), rng.random(n)
-    z, keen = 1 * (rng.random(n) < expit(0.6 * x2)), kind < always
+    (x2, noise) = rng.normal(size=(2, n))
+    kind = rng.random(n)
+    z = 1 * (rng.random(n) < expit(0.6 * x2))
+    keen = kind < always
     complies = ~keen & (kind < always + compliers)
     a = 1 * (keen | (complies & (z == 1)))
     y = a + 2 * keen - 1.0 * ~(keen | complies) + x2 + 0.5 * (x2**2 - 1) + 0.5 * noise

@@ -12,7 +12,8 @@ import kdpe_jax as kdpe
 from tests.designs.pathways import instrument_fit, offered
 from tests.helpers import assert_calibrated
 
-TABLE, LATE = offered(), kdpe.LATE()
+TABLE = offered()
+LATE = kdpe.LATE()
 HALVES = np.arange(600) % 2
 COMPLIERS = [kdpe.ComplierMean(0), kdpe.ComplierMean(1)]
 
@@ -43,7 +44,9 @@ def wald(table, y, a):
 def test_with_no_covariates_it_is_the_wald_ratio(shares, options):
     extra = {"w": 1.0 + TABLE.index % 3, "site": TABLE.index // 3}
     table = offered(**shares).assign(**{k: v for k, v in extra.items() if k in options.values()})
-    fit, (y, a) = instrument_fit(table, covariates=[], **options), (table["y"], table["a"])
+    fit = instrument_fit(table, covariates=[], **options)
+    y = table["y"]
+    a = table["a"]
     expected = [wald(table, y, a), wald(table, y * (1 - a), 1 - a), wald(table, y * a, a)]
     expected += [wald(table, y, table["z"]), wald(table, a, table["z"])]
     found = fit.estimate([LATE, *COMPLIERS, kdpe.IntentionToTreat(), kdpe.FirstStage()])
@@ -59,7 +62,8 @@ def test_with_no_covariates_it_is_the_wald_ratio(shares, options):
 def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
     rows = []
     for seed in range(24):
-        table, lost = offered(seed), np.random.default_rng([1, seed]).random(600)
+        table = offered(seed)
+        lost = np.random.default_rng([1, seed]).random(600)
         table["y"] = table["y"].mask(lost < 0.1 + 0.4 * table["a"])
         fit = instrument_fit(table, outcome_learner=DummyRegressor())
         rows.append(fit.summary([LATE, kdpe.ComplierMean(0)]))
@@ -80,14 +84,19 @@ def test_units_origin_and_the_instruments_coding_do_not_matter(fit, origin, unit
 def test_aipw_is_double_machine_learning_and_a_binary_outcome_has_ratios():
     table = TABLE.assign(y=TABLE["y"] > 0.5, a=np.where(TABLE["a"], "took", "left"))
     fit = instrument_fit(table, outcome_learner=LogisticRegression(), propensity=0.5)
-    given, (z, a), y = fit._repeats[0].predictions, TABLE[["z", "a"]].to_numpy().T, table["y"]
-    p, mu = given["uptake"], given["outcome"]
+    given = fit._repeats[0].predictions
+    (z, a) = TABLE[["z", "a"]].to_numpy().T
+    y = table["y"]
+    p = given["uptake"]
+    mu = given["outcome"]
 
     def score(seen, means):
         return means @ [-1, 1] + (4 * z - 2) * (seen - means[np.arange(600), z])
 
-    top, bottom = score(y, (1 - p) * mu[..., 0] + p * mu[..., 1]), score(a, p)
-    value, aipw = top.mean() / bottom.mean(), fit.compare().loc["aipw"]
+    top = score(y, (1 - p) * mu[..., 0] + p * mu[..., 1])
+    bottom = score(a, p)
+    value = top.mean() / bottom.mean()
+    aipw = fit.compare().loc["aipw"]
     se = np.std(top - value * bottom) / bottom.mean() / 600**0.5
     # Few of the always-takers lack the outcome, and the error allows for that.
     assert aipw["value"] == pytest.approx(value) and se < aipw["se"] < 1.05 * se

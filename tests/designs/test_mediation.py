@@ -15,7 +15,8 @@ from tests.designs.pathways import mediated, mediation_fit
 from tests.helpers import assert_calibrated, quick_fit
 
 TABLE = mediated()
-INDIRECT, DIRECT = kdpe.IndirectEffect(), kdpe.DirectEffect()
+INDIRECT = kdpe.IndirectEffect()
+DIRECT = kdpe.DirectEffect()
 
 
 @pytest.fixture(scope="module")
@@ -28,15 +29,18 @@ def test_with_no_covariates_it_is_the_mediation_formula():
 
     def formula(weights):
         sums = table.assign(w=weights, y=weights * table["y"]).groupby(["a", "m"]).sum()
-        means, shares = (sums["y"] / sums["w"]).unstack(), sums["w"].unstack()
+        means = (sums["y"] / sums["w"]).unstack()
+        shares = sums["w"].unstack()
         worlds = means.to_numpy() @ shares.div(shares.sum(axis=1), axis=0).to_numpy().T
-        direct, indirect = worlds[1] - worlds[0], worlds[:, 1] - worlds[:, 0]
+        direct = worlds[1] - worlds[0]
+        indirect = worlds[:, 1] - worlds[:, 0]
         return np.array([*direct, *indirect, *(means.loc[1] - means.loc[0])])
 
     estimands = [kind(under=a) for kind in (kdpe.DirectEffect, kdpe.IndirectEffect) for a in (0, 1)]
     estimands += map(kdpe.ControlledDirectEffect, (0, 1))
     fit = mediation_fit(table, covariates=[], weights="w", stop=1e-16)
-    found, rng = fit.estimate(estimands), np.random.default_rng(0)
+    found = fit.estimate(estimands)
+    rng = np.random.default_rng(0)
     np.testing.assert_allclose(found.value, formula(table["w"]), atol=1e-5)
     spread = np.std([formula(table["w"] * rng.exponential(size=600)) for _ in range(300)], axis=0)
     np.testing.assert_allclose(found.se, spread, rtol=0.15)
@@ -74,7 +78,8 @@ def test_the_parts_add_up_and_multiply_out_even_over_repeats():
 def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
     rows = []
     for seed in range(40):
-        table, lost = mediated(seed), np.random.default_rng([1, seed]).random(600)
+        table = mediated(seed)
+        lost = np.random.default_rng([1, seed]).random(600)
         table["y"] += table["shift"] * (1 + table["a"]) - table["m"] * (1 + table["a"])
         table["y"] = table["y"].mask(lost < 1 / (1 + np.exp(1.5 - 0.6 * table["shift"])))
         fit = mediation_fit(table, mediators="shift", outcome_learner=DummyRegressor())
@@ -88,11 +93,14 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
     """A flow that ends early leaves the carry much to do, and it moves with the source's data."""
     table = mediated(binary=binary)
     fit = mediation_fit(table, controlled=[], outcome_learner=DummyRegressor(), stop=1e-3)
-    repeat, push = fit._repeats[0], table["x2"].to_numpy() ** 2
-    name, last = "outcome (arm 2)", "mean (arm 2, mediators of arm 1)"
+    repeat = fit._repeats[0]
+    push = table["x2"].to_numpy() ** 2
+    name = "outcome (arm 2)"
+    last = "mean (arm 2, mediators of arm 1)"
     with computing():
         links = repeat.links(repeat.predictions, padded_weights(np.ones(600)), 0)
-        flows, step = repeat.flows(), np.zeros(np.shape(links[name].queried.masses))
+        flows = repeat.flows()
+        step = np.zeros(np.shape(links[name].queried.masses))
         step[:600, 0] = 1e-4 * np.outer(push, [-1, 1])
 
         def mean(change):
@@ -104,7 +112,8 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
             again = run_links({name: moved, last: links[last]}, {}, solutions=flows.solutions)
             return np.asarray(again.chain.mean(last))[:600].mean(), again.fits[name].masses
 
-        (high, up), (low, down) = mean(step), mean(-step)
+        (high, up) = mean(step)
+        (low, down) = mean(-step)
         slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(links[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
         pulled = kdpe.inference._errors._one_pulled(links[last].source, *ends)
@@ -116,7 +125,8 @@ def test_the_total_is_that_of_fit_and_aipw_is_the_multiply_robust_estimator(fit)
     plain = quick_fit(TABLE[["x2", "a", "y"]]).estimate(kdpe.ATE())
     assert total.value == pytest.approx(plain.value, abs=0.3 * plain.se)
     assert total.se == pytest.approx(plain.se, rel=0.1)
-    given, (a, y) = fit._repeats[0].predictions, TABLE[["a", "y"]].to_numpy().T
+    given = fit._repeats[0].predictions
+    (a, y) = TABLE[["a", "y"]].to_numpy().T
     g, e, mu, nu = (given[k] for k in ("propensity", "given_mediators", "outcome", "nested"))
     crossed = a / g[:, 0] * e[:, 0] / e[:, 1] * (y - mu[0, :, 1])
     crossed += (1 - a) / g[:, 0] * (mu[0, :, 1] - nu[1, :, 0]) + nu[1, :, 0]
@@ -128,8 +138,10 @@ def test_the_total_is_that_of_fit_and_aipw_is_the_multiply_robust_estimator(fit)
 
 def test_three_arms_and_two_mediators_of_two_types_under_clusters():
     rng = np.random.default_rng(0)
-    a, x2 = rng.integers(3, size=600), rng.normal(size=600)
-    m, kind = rng.random(600) < 0.3 + 0.2 * a, rng.random(600) < 0.6 - 0.1 * a
+    a = rng.integers(3, size=600)
+    x2 = rng.normal(size=600)
+    m = rng.random(600) < 0.3 + 0.2 * a
+    kind = rng.random(600) < 0.6 - 0.1 * a
     y = a + 2 * m - kind + x2 + rng.normal(size=600)
     table = pd.DataFrame({"x2": x2, "a": a, "m": m, "kind": np.where(kind, "u", "d"), "y": y})
     table["site"] = table.index // 4

@@ -59,7 +59,8 @@ def test_it_reports_resamples_traces_and_is_saved(tmp_path):
 
 def test_hazards_with_no_covariate_give_kaplan_meier_and_greenwood():
     rng = np.random.default_rng(0)
-    a, lost = np.arange(250) % 2, rng.geometric(0.15, 250).clip(max=4) - 1
+    a = np.arange(250) % 2
+    lost = rng.geometric(0.15, 250).clip(max=4) - 1
     event = rng.geometric(0.35 + 0.15 * a) - 1
     table = pd.DataFrame({"a": a, "x": 0.0, "t": np.minimum(event, lost), "d": event <= lost})
     at_risk = np.array([[np.sum(table["t"][a == k] >= t) for k in (0, 1)] for t in range(4)])

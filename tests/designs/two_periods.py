@@ -54,8 +54,10 @@ class Learners(AbstractLearners[Study]):
     treatment_learner: object = None
 
     def tasks(self, data):
-        late, both = {"frame": "history"}, (0, 1)
-        first, second = ("first", data.treatment, both), ("second", data.second, both)
+        late = {"frame": "history"}
+        both = (0, 1)
+        first = ("first", data.treatment, both)
+        second = ("second", data.second, both)
         return {
             "first": self.task(data, "treatment_learner", "the first", data.treatment * 1.0, 2),
             "second": self.task(
@@ -75,10 +77,13 @@ class Learners(AbstractLearners[Study]):
 
 
 class Repeat(AbstractRepeat[Study]):
-    name, data_type, learners_type = "two periods", Study, Learners
+    name = "two periods"
+    data_type = Study
+    learners_type = Learners
 
     def links(self, predictions, weights, detail):
-        data, everyone = self.data, np.arange(self.data.rows)
+        data = self.data
+        everyone = np.arange(self.data.rows)
         # Each regression's feature is the inverse chance of having followed the policy so far,
         # times the chance in a trial, which brings it to about 1.
         early = 0.5 / predictions["first"][..., None]
@@ -109,7 +114,9 @@ class TwoPeriodFit(Result[Repeat]):
 def fit_two_periods(
     table, *, treatments, outcome, baseline, between, learners=(), cluster=None, **options
 ):
-    options, columns, (first, second) = Options(**options), Columns(table), treatments
+    options = Options(**options)
+    columns = Columns(table)
+    (first, second) = treatments
     roles = {"treatment": first, "second": second, "outcome": outcome, "cluster": cluster}
     subjects = read_subjects(columns, roles | options.roles, baseline)
     history = {name: columns[name] for name in [*baseline, first, *between]}

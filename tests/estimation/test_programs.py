@@ -42,7 +42,8 @@ print(json.dumps([*counts, count(study(0, 300))]))
 
 def test_a_first_report_compiles_few_programs_and_the_next_table_none(tmp_path):
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
-    line, root = [sys.executable, "-c", NEW_PROCESS, str(tmp_path)], Path(__file__).parents[2]
+    line = [sys.executable, "-c", NEW_PROCESS, str(tmp_path)]
+    root = Path(__file__).parents[2]
     done = subprocess.run(line, capture_output=True, text=True, env=plain, cwd=root)
     assert done.returncode == 0, done.stderr
     (first, read, errors), (second, *_), (forgotten, read_again, same) = json.loads(done.stdout)
@@ -74,7 +75,8 @@ def compilations():
 
 def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compilations):
     initial, sample = problem(*arrays(0, n=70))
-    shared, rng = sample_features(sample, Gaussian(2.0), arms=2, rank=8), np.random.default_rng(0)
+    shared = sample_features(sample, Gaussian(2.0), arms=2, rank=8)
+    rng = np.random.default_rng(0)
     pair = factor_links(initial, sample, {"outcome": shared, "propensity": shared}, None)
     links = {}
     for count in range(6):
@@ -90,8 +92,10 @@ def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compi
     padded = run_links(links, {}, aligned=True)
     assert padded.all_converged() and len(compilations) == 2
 
-    ours, alone = padded.fits["3"], run_links({"3": links["3"]}, {}).fits["3"]
+    ours = padded.fits["3"]
+    alone = run_links({"3": links["3"]}, {}).fits["3"]
     for part in ("masses", "matrix", "residuals"):
-        found, expected = getattr(ours, part), getattr(alone, part)
+        found = getattr(ours, part)
+        expected = getattr(alone, part)
         assert found.shape == expected.shape
         np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())

@@ -43,7 +43,8 @@ CHANGES = {
 
 
 def assert_near_a_tight_solve(f):
-    usual, tight = flow.solve(f), flow.solve(f, tolerance=5e-5, max_steps=512)
+    usual = flow.solve(f)
+    tight = flow.solve(f, tolerance=5e-5, max_steps=512)
     assert usual.converged and tight.converged and usual.steps < tight.steps / 2
     assert abs(usual.score / tight.score - 1) < 5e-3
     assert np.all(np.diff(usual.trace.log_likelihood[np.isfinite(usual.trace.time)]) > 0)
@@ -57,7 +58,8 @@ def test_a_loose_rosenbrock_solve_is_not_late_for_its_event():
     """Unguarded, errors in the fast directions put it off by a third, and cost 0.3 errors."""
     data = confounded(50_000)
     f = build(**data | CHANGES["reversed fit"](data))
-    usual, loose = flow.solve(f), flow.solve(f, tolerance=1e-2)
+    usual = flow.solve(f)
+    loose = flow.solve(f, tolerance=1e-2)
     assert loose.converged and abs(loose.time / usual.time - 1) < 0.05
     assert abs(ATE()(usual.density) - ATE()(loose.density)) < 0.03 / np.sqrt(50_000)
 
@@ -77,7 +79,8 @@ def test_long_steps_in_single_precision_do_not_delay_the_event():
 
 def test_the_method_has_order_two():
     x, a, y, _, mean = arrays(0)
-    f, never = build(x, a, y, mean), flow.ScoreBelow(0.0)
+    f = build(x, a, y, mean)
+    never = flow.ScoreBelow(0.0)
     exact = flow.solve(f, stop=never, step=0.05, max_time=4.0).coefficients
     ends = [
         flow.solve(f, stop=never, solver=Exponential(jnp.zeros(())), step=h, max_time=4.0)

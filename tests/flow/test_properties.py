@@ -83,9 +83,12 @@ def test_relabelling_arms_changes_nothing(kind, seed, order):
 @given(seed=seeds, power=st.integers(-6, 6), shift=st.floats(-100, 100))
 def test_units_change_nothing(seed, power, shift):
     x, a, y, propensity, mean = arrays(seed, arms=3, continuous=True)
-    unit, effect = 10.0**power, ATE(treated=2)
+    unit = 10.0**power
+    effect = ATE(treated=2)
     plain = effect(run(build("continuous", x, a, y, propensity, mean)).density)
-    x, y, mean = (x + shift) * [unit, 1], (y + shift) * unit, (mean + shift) * unit
+    x = (x + shift) * [unit, 1]
+    y = (y + shift) * unit
+    mean = (mean + shift) * unit
     scaled = effect(run(build("continuous", x, a, y, propensity, mean)).density)
     assert scaled / unit == pytest.approx(float(plain), abs=1e-7)
 

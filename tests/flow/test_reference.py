@@ -9,7 +9,8 @@ from kdpe_jax.inference import default_kernel
 from tests.helpers import REFERENCE, reference_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
-PAPER, OUTCOME = REFERENCE["paper_flow"], REFERENCE["outcome_flow"]
+PAPER = REFERENCE["paper_flow"]
+OUTCOME = REFERENCE["outcome_flow"]
 
 
 def paper_flow(**options):

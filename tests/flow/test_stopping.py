@@ -12,23 +12,29 @@ from kdpe_jax.inference import InfluenceSolved
 from tests.helpers import reference_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
-STEP, N = 1.5, 12
+STEP = 1.5
+N = 12
 
 
 def dense_history(initial, sample, steps, step=STEP):
     """What each rule watches, at every Euler step with the law of X held fixed."""
-    x, a, y = np.asarray(sample.covariates[:, 0]), np.asarray(sample.treatment), sample.outcome
+    x = np.asarray(sample.covariates[:, 0])
+    a = np.asarray(sample.treatment)
+    y = sample.outcome
     atoms = np.array([(xi, ai, yi) for xi in x for ai in (0, 1) for yi in (0, 1)])
     own = 4 * np.arange(N) + 2 * a + np.asarray(y, int)
-    gram, p = np.exp(-cdist(atoms, atoms, "sqeuclidean")), np.asarray(initial.masses).ravel()
-    logs, rows = [], []
+    gram = np.exp(-cdist(atoms, atoms, "sqeuclidean"))
+    p = np.asarray(initial.masses).ravel()
+    logs = []
+    rows = []
     for _ in range(steps):
         embedding = gram @ p
         centred = gram - np.outer(embedding, embedding) / (p @ embedding)
         alpha = centred[np.ix_(own, own)].mean(axis=1)
         direction = centred[:, own] @ alpha / N
         table = p.reshape(N, 2, 2)
-        e, q = N * table.sum(axis=2), table[..., 1] / table.sum(axis=2)
+        e = N * table.sum(axis=2)
+        q = table[..., 1] / table.sum(axis=2)
         score = np.mean((2 * a - 1) / e[range(N), a] * (np.asarray(y) - q[range(N), a]))
         logs.append(np.log(p[own]))
         change = logs[-1] - logs[-2] if len(logs) > 1 else np.full(N, np.inf)

@@ -18,11 +18,13 @@ from kdpe_jax.inference._errors import chain_errors, chain_gradient, first_entry
 pytestmark = pytest.mark.usefixtures("x64")
 N = 120
 RNG = np.random.default_rng(0)
-W, A = RNG.normal(size=N), RNG.integers(2, size=N)
+W = RNG.normal(size=N)
+A = RNG.integers(2, size=N)
 M = 0.5 * W + A + RNG.normal(size=N)
 # A subject has from 0 to 3 visits, and not all of them count.
 SUBJECT = np.repeat(np.arange(N), RNG.integers(4, size=N))
-DOSE, SEEN = RNG.normal(size=len(SUBJECT)), RNG.random(len(SUBJECT)) < 0.9
+DOSE = RNG.normal(size=len(SUBJECT))
+SEEN = RNG.random(len(SUBJECT)) < 0.9
 Y = RNG.binomial(1, expit(M[SUBJECT] - 0.5 + 0.5 * DOSE)) * 1.0
 
 
@@ -35,7 +37,8 @@ def rows(columns, group):
 
 def links(weights):
     """Y on (A, M, dose) at the visits, read at one dose; then that prediction on (A, W)."""
-    ends, weights = jnp.arange(2.0), weights / weights.sum()
+    ends = jnp.arange(2.0)
+    weights = weights / weights.sum()
     late = Link(
         *(ends, ends[:, None], rows([M[SUBJECT], DOSE], A[SUBJECT]), jnp.asarray(A[SUBJECT])),
         *(jnp.asarray(Y[:, None]), jnp.asarray(SEEN), weights),
@@ -64,7 +67,8 @@ def procedure(weights, errors):
 
 def test_the_standard_error_agrees_with_finite_differences_of_the_whole_procedure():
     """A subject's part of the error is the estimate's slope in the log of that subject's weight."""
-    weights, step = np.random.default_rng(1).uniform(0.5, 2, N), 1e-3
+    weights = np.random.default_rng(1).uniform(0.5, 2, N)
+    step = 1e-3
     _, plain, converged = procedure(weights, "rerun")
     slopes = []
     for change in step * np.eye(N):

@@ -78,17 +78,20 @@ def test_tuner_backs_away_from_a_failing_loss():
 
 def test_the_closed_form_loss_follows_the_solved_flow_and_has_its_gradient():
     initial, sample = problem(*arrays(2, n=200, continuous=True), nodes=32)
-    halves, stop = jnp.arange(200) % 2, flow.ScoreBelow(1e-6)
+    halves = jnp.arange(200) % 2
+    stop = flow.ScoreBelow(1e-6)
 
     def closed(logs, learned=1.0):
         values = jnp.exp(logs)
         weights = KernelWeights(learned, values[2], *(learned * values[3:]))
-        kernel, rows = inference.default_kernel(sample, values[:2]), jnp.arange(32)
+        kernel = inference.default_kernel(sample, values[:2])
+        rows = jnp.arange(32)
         return held_out_loss(
             initial, sample, kernel, weights, landmarks=rows, halves=halves, stop=stop
         )
 
-    at, loss = np.log([*WIDTHS, 1.0, 0.3, 0.1]), jax.jit(closed)
+    at = np.log([*WIDTHS, 1.0, 0.3, 0.1])
+    loss = jax.jit(closed)
     expected = differences(lambda logs: loss(logs, 1.0), at, step=0.02)
     assert np.abs(jax.jit(jax.grad(closed))(at) - expected).max() < 0.05 * np.linalg.norm(expected)
     solved = inference.HeldOutLikelihood(initial, sample, halves=halves, stop=stop)
@@ -107,7 +110,8 @@ def test_debias_has_a_gradient_in_the_kernels_weights_even_with_a_part_off():
             inference.debias(*data, rank=8, kernel_weights=weights, tolerance=TOLERANCE).density
         )
 
-    at, both = np.array([0.5, 0.3, 0.0]), jax.jit(lambda w, v: jax.jvp(effect, (w,), (v,)))
+    at = np.array([0.5, 0.3, 0.0])
+    both = jax.jit(lambda w, v: jax.jvp(effect, (w,), (v,)))
     gradient = np.array([both(at, v)[1] for v in np.eye(3)])
     assert gradient[2] == 0
     assert_close(gradient[:2], differences(lambda w: both(np.append(w, 0), at)[0], at[:2]))

@@ -22,8 +22,10 @@ def test_efficient_influence_functions_match_the_textbook():
         return debiased.density, both
 
     density, both = jax.device_get(run())
-    e, q = density.propensity[:, 1], density.outcome_mean
-    residual, gap = y - q[np.arange(60), a], q[:, 1] - q[:, 0]
+    e = density.propensity[:, 1]
+    q = density.outcome_mean
+    residual = y - q[np.arange(60), a]
+    gap = q[:, 1] - q[:, 0]
     ate = (a / e - (1 - a) / (1 - e)) * residual + gap - gap.mean()
     att = ((a - (1 - a) * e / (1 - e)) * residual + a * (gap - e @ gap / e.sum())) / e.mean()
     np.testing.assert_allclose(60 * both.efficient, [ate, att], atol=1e-10)

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("n", [40, 300])
 def test_the_spectrum_is_that_of_the_weighted_gram_matrix(n):
     rng = np.random.default_rng(0)
-    x, weights = rng.normal(size=(n, 2)), rng.dirichlet(np.ones(n))
+    x = rng.normal(size=(n, 2))
+    weights = rng.dirichlet(np.ones(n))
     gram = np.exp(-((x[:, None] - x[None]) ** 2).sum(axis=-1) / 8)
     exact = np.linalg.eigvalsh(gram * np.sqrt(np.outer(weights, weights)))[::-1]
     found = spectrum(flow.Gaussian(2.0), jax.device_put(x), jax.device_put(weights), 64)
@@ -24,7 +25,8 @@ def test_the_spectrum_is_that_of_the_weighted_gram_matrix(n):
 
 def test_the_chosen_rank_holds_what_a_very_poor_fit_needs():
     """A constant fit of a wavy risk keeps the flow going far longer than noise would."""
-    n, rng = 30_000, np.random.default_rng(0)
+    n = 30_000
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 2))
     a = (rng.random(n) < expit(1.5 * x[:, 0] + np.abs(x[:, 1]) - 1)) * 1
     y = (rng.random(n) < expit(2 * np.sin(2 * x[:, 0]) + x[:, 1] ** 2 - 1 + 0.5 * a)) * 1.0

@@ -19,7 +19,8 @@ WARD = np.arange(250) % 50
 def wards(seed):
     """Fifty wards, two to a hospital. A ward's habits move both treatment and outcome."""
     rng = np.random.default_rng(seed)
-    habit, (x1, noise) = rng.normal(size=50)[WARD], rng.normal(size=(2, 250))
+    habit = rng.normal(size=50)[WARD]
+    (x1, noise) = rng.normal(size=(2, 250))
     a = (rng.random(250) < expit(habit)) * 1
     columns = {"x1": x1, "ward": pd.Categorical(WARD), "hospital": WARD // 2, "a": a}
     return pd.DataFrame(columns | {"y": a + x1 + 2 * habit + noise})

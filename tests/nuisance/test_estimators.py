@@ -47,7 +47,8 @@ def predict(learner, folds=FOLD[None], treatment_learner=None, **roles):
 def least_squares(weights):
     """Held-out predictions for the treated, by NumPy alone."""
     x = np.column_stack([TABLE[["x1", "x2"]], pd.get_dummies(TABLE["g"]), TABLE["a"]]).astype(float)
-    root, mean = np.sqrt(np.asarray(weights)), np.empty(250)
+    root = np.sqrt(np.asarray(weights))
+    mean = np.empty(250)
     for k in range(4):
         out = k == FOLD
         slope = np.linalg.lstsq((x * root[:, None])[~out], (TABLE["y"] * root)[~out])[0]
@@ -77,7 +78,8 @@ WRAPPED = {
 def test_weights_reach_a_wrapped_learner(name, routing):
     with sklearn.config_context(enable_metadata_routing=routing):
         made = predict(WRAPPED[name], weights="w")
-    weighted, plain = least_squares(TABLE["w"]), least_squares(np.ones(250))
+    weighted = least_squares(TABLE["w"])
+    plain = least_squares(np.ones(250))
     gaps = [np.abs(made["outcome"][:, 1] - mean).mean() for mean in (weighted, plain)]
     # A stack rescales its learner's predictions.
     assert gaps[0] < (0.5 * gaps[1] if name == "stacking" else 1e-6) and not made.cautions

@@ -9,7 +9,8 @@ PERIODS = 3
 def draw(n, log_rate):
     """Rows of people's periods, their true chances, their events, and which were at risk."""
     rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=(n, 2)).repeat(PERIODS, 0), rng.integers(2, size=n).repeat(PERIODS)
+    x = rng.normal(size=(n, 2)).repeat(PERIODS, 0)
+    arm = rng.integers(2, size=n).repeat(PERIODS)
     period = np.arange(n * PERIODS) % PERIODS
     chance = -np.expm1(-np.exp(log_rate(x, arm, period)))
     event = (rng.random(len(x)) < chance).reshape(n, PERIODS)
@@ -19,7 +20,8 @@ def draw(n, log_rate):
 
 def test_fisher_scoring_finds_the_penalised_likelihoods_peak():
     rng = np.random.default_rng(0)
-    x, shapes = rng.normal(size=(300, 3)), [np.ones((1, PERIODS)), np.eye(PERIODS)]
+    x = rng.normal(size=(300, 3))
+    shapes = [np.ones((1, PERIODS)), np.eye(PERIODS)]
     trials = rng.random((300, PERIODS))
     events = trials * (rng.random(trials.shape) < 0.3 + 0.2 * np.tanh(x[:, :1]))
 

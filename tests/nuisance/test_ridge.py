@@ -17,7 +17,8 @@ PENALTIES = np.logspace(-1, 3, 9)
 @given(seed=st.integers(0, 1000), targets=st.integers(1, 3))
 def test_least_squares(intercept, columns, seed, targets):
     rng = np.random.default_rng(seed)
-    x, weights = rng.normal(1, 1, (50, columns)), rng.lognormal(size=50)
+    x = rng.normal(1, 1, (50, columns))
+    weights = rng.lognormal(size=50)
     x[:, 1] = x[:, 0]
     y = 3 + x[:, 1:4] @ rng.normal(size=(3, targets)) + rng.normal(size=(50, targets))
     ours = ridge(x, y, weights, PENALTIES, intercept=intercept)
@@ -31,7 +32,8 @@ def test_least_squares(intercept, columns, seed, targets):
 @given(seed=st.integers(0, 1000), penalty=st.sampled_from([0.01, 1, 100]))
 def test_logistic_regression_even_if_events_are_rare_or_separated(shift, sharpness, seed, penalty):
     rng = np.random.default_rng(seed)
-    x, weights = rng.normal(size=(300, 5)), rng.lognormal(0, 0.5, 300)
+    x = rng.normal(size=(300, 5))
+    weights = rng.lognormal(0, 0.5, 300)
     x[:, 1] = x[:, 0]
     y = (rng.random(300) < expit(shift + sharpness * x[:, 0])) * 1.0
     y[np.argmax(x[:, 0])] = 1
@@ -44,7 +46,8 @@ def test_logistic_regression_even_if_events_are_rare_or_separated(shift, sharpne
 @given(seed=st.integers(0, 1000), penalty=st.sampled_from([0.1, 1, 100]), count=st.integers(3, 5))
 def test_several_classes(seed, penalty, count):
     rng = np.random.default_rng(seed)
-    x, weights = rng.normal(1, [1, 1, 5, 0.1], (300, 4)), rng.lognormal(0, 0.5, 300)
+    x = rng.normal(1, [1, 1, 5, 0.1], (300, 4))
+    weights = rng.lognormal(0, 0.5, 300)
     y = np.argmax(
         np.outer(x[:, 0] - 2, np.arange(count)) / 2 + rng.gumbel(size=(300, count)), axis=1
     )

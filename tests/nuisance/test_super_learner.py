@@ -31,7 +31,8 @@ def test_folds_are_stratified_and_keep_clusters_whole(seed, size):
 @pytest.mark.parametrize("rows", [600, 40_000])
 def test_default_library_finds_curves_and_products(rows):
     rng = np.random.default_rng(0)
-    x, a = rng.normal(size=(600, 6)), rng.integers(2, size=600)
+    x = rng.normal(size=(600, 6))
+    a = rng.integers(2, size=600)
     base = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
     truth = np.column_stack([base, base + 1 + x[:, 3]])
     y = truth[np.arange(600), a] + 0.3 * rng.normal(size=600)
@@ -42,7 +43,8 @@ def test_default_library_finds_curves_and_products(rows):
 
 def test_the_stack_weights_the_better_learner():
     rng = np.random.default_rng(0)
-    x, a = rng.normal(size=(200, 1)), rng.integers(2, size=200)
+    x = rng.normal(size=(200, 1))
+    a = rng.integers(2, size=200)
     library = {"mean": DummyRegressor(), "line": LinearRegression()}
     mean, line, stack = cross_fit(
         library, task(x, 2 * x[:, 0] + a, a), np.arange(200) % 5, 0
@@ -81,12 +83,14 @@ def test_a_line_carries_on_where_an_arm_is_absent():
 def test_a_few_chance_events_do_not_become_a_certain_risk():
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        x, y = rng.normal(size=(2800, 6)), (rng.random(800) < 0.02) * 1
+        x = rng.normal(size=(2800, 6))
+        y = (rng.random(800) < 0.02) * 1
         model = BasisGLM(_bases.stepwise, classify=True).fit(x[:800], y)
         risk = model.predict_proba(x[800:])[:, 1]
         assert risk.max() < 0.5 and np.quantile(risk, 0.99) < 0.25
         # One candidate may follow a chance pattern in a few rows. The stack must not.
-        target, ones = np.append(y, np.full(2000, np.nan)), np.ones(2800, int)
+        target = np.append(y, np.full(2000, np.nan))
+        ones = np.ones(2800, int)
         risks = Task("learner", x, target, 2, None, 1, ones, ones)
         stack = cross_fit(default_library(800, 2, indicators=0), risks, np.arange(2800) % 3, 0)
         assert stack.values[..., 1].max() < 0.25
@@ -102,8 +106,10 @@ def test_a_real_curve_in_a_rare_risk_is_found():
 
 
 def test_the_order_of_rows_hides_neither_an_arm_nor_a_curve():
-    rng, n = np.random.default_rng(0), 40_000
-    x, a = np.sort(rng.exponential(size=n) * (rng.random(n) < 0.5)), np.arange(n) % 2
+    rng = np.random.default_rng(0)
+    n = 40_000
+    x = np.sort(rng.exponential(size=n) * (rng.random(n) < 0.5))
+    a = np.arange(n) % 2
     truth = 2 * np.sin(2 * x) + a * (2 + x)
     design = np.column_stack([x, a])
     model = default_library(n, 0, indicators=1)["stepwise"].fit(design, truth + rng.normal(size=n))

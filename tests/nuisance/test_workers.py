@@ -27,7 +27,9 @@ DEFAULT = {"outcome_learner": None, "treatment_learner": None, "quiet": True}
 
 def test_the_default_learners_give_the_same_bits_on_any_number_of_threads(monkeypatch):
     table = study().assign(w=1 + np.arange(250) % 3, y=lambda t: t["y"].where(t.index % 9 > 0))
-    threads, predict, state = set(), Trainer.predict, np.random.get_state()[1].copy()
+    threads = set()
+    predict = Trainer.predict
+    state = np.random.get_state()[1].copy()
 
     def watched(*arguments):
         threads.add(threading.current_thread().name.rpartition("_")[2])
@@ -84,7 +86,8 @@ def test_overlapping_fits_leave_the_blas_as_they_found_it():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    first, second = one_blas_thread(), one_blas_thread()
+    first = one_blas_thread()
+    second = one_blas_thread()
     with threadpool_limits(2, "blas"):
         before = threads()
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)

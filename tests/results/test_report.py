@@ -16,7 +16,9 @@ SPITEFUL = '<script>alert("$x$")</script>'
 class Reading(HTMLParser):
     def __init__(self, fit, path, **options):
         super().__init__()
-        self.tags, self.images, self.texts = set(), [], []
+        self.tags = set()
+        self.images = []
+        self.texts = []
         fit.report(path, **options)
         self.feed(path.read_text("utf-8"))
         self.text = " ".join(self.texts)
@@ -41,7 +43,8 @@ def test_it_stands_alone_keeps_labels_as_text_and_says_what_was_run(tmp_path):
     fit = quick_fit(
         table.set_axis(table.index + 987_000), binary=True, weights="w", cluster="site", seed=7
     )
-    page, effect = Reading(fit, tmp_path / "r.html", level=0.9), fit.estimate(kdpe.ATE(), level=0.9)
+    page = Reading(fit, tmp_path / "r.html", level=0.9)
+    effect = fit.estimate(kdpe.ATE(), level=0.9)
     assert (
         "script" not in page.tags
         and SPITEFUL in page.text

@@ -50,7 +50,8 @@ def test_version_1_still_opens():
     "path", sorted(DATA.glob("v*/*.kdpe")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_every_version_keeps_its_numbers_even_when_saved_again(path, tmp_path):
-    version, name = path.parent.name, path.stem
+    version = path.parent.name
+    name = path.stem
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=["view", "estimand"])
     first = kdpe.load(path)
     first.save(tmp_path / "again")
@@ -64,7 +65,8 @@ def test_every_version_keeps_its_numbers_even_when_saved_again(path, tmp_path):
 
 
 def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
-    whole, path = VERSION_1.read_bytes(), tmp_path / "fit"
+    whole = VERSION_1.read_bytes()
+    path = tmp_path / "fit"
     middle = whole.index(b"features.npy") + 500
     flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
     for content in (b"", b"a,b\n1,2\n", whole[: len(whole) // 2], flipped):
@@ -78,7 +80,8 @@ def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    fit, path = quick_fit(study()), tmp_path / "fit"
+    fit = quick_fit(study())
+    path = tmp_path / "fit"
     fit.save(path)
 
     def full(*args, **kwargs):

@@ -24,7 +24,8 @@ def test_the_answer_comes_first_in_the_users_labels():
     fit = quick_fit(table, binary=True)
     text, numbers = answer(fit)
     assert text.startswith("If everyone had a = usual rather than new {0}, the risk of y = yes ")
-    effect, means = fit.estimate(kdpe.ATE()), fit.summary()["value"]
+    effect = fit.estimate(kdpe.ATE())
+    means = fit.summary()["value"]
     expected = [effect.value, *effect.ci, means["ArmMean(new {0})"], means["ArmMean(usual)"]]
     assert effect.value < 0 and numbers == pytest.approx(expected, abs=1e-3)
     assert "trace error" not in str(fit) and "trace error" in fit.details()
@@ -43,7 +44,8 @@ def test_many_arms_fit_a_screen_and_the_rest_comes_on_request():
     table = study(n=600).assign(a=np.tile(list("ABCD"), 150))
     table["y"] += 1.5 * (table["a"] == "C") - 1.5 * (table["a"] == "D")
     fit = quick_fit(table.assign(y=table["y"] > 0), binary=True)
-    text, rows = str(fit), fit.summary()
+    text = str(fit)
+    rows = fit.summary()
     assert text.count("\n") < 24 and "RiskRatio" not in text and "has 16 more estimates" in text
     assert re.search(
         r'\+[\d.]+ \(95% [^;]*\) for "C"; -[\d.]+ \(95% [^;]*\) for "D"', answer(fit)[0]

@@ -25,7 +25,8 @@ def scores(q):
 
 def test_plug_in_and_aipw_match_their_formulas():
     assert run(baselines.PlugIn()).value[0] == pytest.approx(np.diff(Q).mean())
-    result, score = run(baselines.AIPW()), np.diff(scores(Q))
+    result = run(baselines.AIPW())
+    score = np.diff(scores(Q))
     assert result.value[0] == pytest.approx(score.mean())
     assert result.se[0] == pytest.approx(score.std(ddof=1) / np.sqrt(200))
 
@@ -61,7 +62,8 @@ def test_a_step_of_iterative_kdpe_matches_a_dense_optimiser():
     atoms = np.array([[*row, arm, value] for row in x for arm in (0, 1) for value in (0, 1)])
     gram = np.exp(-((atoms[:, None] - atoms[None]) ** 2).sum(axis=-1))
     outcome = np.stack([1 - q, q], axis=-1)
-    p, own = (e[..., None] * outcome).ravel() / 30, (4 * np.arange(30) + 2 * a + y).astype(int)
+    p = (e[..., None] * outcome).ravel() / 30
+    own = (4 * np.arange(30) + 2 * a + y).astype(int)
     centred = (gram - np.outer(gram @ p, gram @ p) / (p @ gram @ p))[:, own]
 
     def loss(c):
@@ -78,7 +80,8 @@ def test_a_step_of_iterative_kdpe_matches_a_dense_optimiser():
 def test_the_default_method_is_the_flow_of_fit():
     table = study()
     x, a, y = (table[c].to_numpy() for c in (["x1", "x2"], "a", "y"))
-    mean, chance = np.column_stack([x[:, 0], x[:, 0] + 1]), expit(np.outer(x[:, 0], [-0.7, 0.7]))
+    mean = np.column_stack([x[:, 0], x[:, 0] + 1])
+    chance = expit(np.outer(x[:, 0], [-0.7, 0.7]))
     given = {"rank": 16, "kernel_weights": {"inverse_probability": 1.0}}
     fit = quick_fit(table, outcome_predictions=mean, propensity=chance, **given)
     result = run(

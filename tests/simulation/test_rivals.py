@@ -24,8 +24,10 @@ def run(method, estimands, data, **options):
 def test_the_lasso_matches_scikit_learns():
     rng = np.random.default_rng(0)
     x = (rng.normal(size=(200, 1)) > np.linspace(-1.5, 1.5, 20)) * 1.0
-    y, levels = x[:, 4] - 2 * x[:, 12] + rng.normal(size=200), np.array([0.1, 0.003])
-    moments, penalties = np.tile(x.T @ y / 200, (2, 1)), levels[:, None] * np.ones(20)
+    y = x[:, 4] - 2 * x[:, 12] + rng.normal(size=200)
+    levels = np.array([0.1, 0.003])
+    moments = np.tile(x.T @ y / 200, (2, 1))
+    penalties = levels[:, None] * np.ones(20)
     found, done = jax.jit(lasso)(x.T @ x / 200, moments, penalties, 1e-5)
     for level, own in zip(levels, found, strict=True):
         theirs = Lasso(level, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(x, y)
@@ -52,7 +54,8 @@ def test_unpenalised_auto_dml_weighs_by_each_cells_share():
     rng = np.random.default_rng(0)
     x = rng.integers(2, size=300)
     a = rng.binomial(1, 0.25 + 0.4 * x)
-    y, fold = a + 2 * x + rng.normal(size=300), np.arange(300) % 5
+    y = a + 2 * x + rng.normal(size=300)
+    fold = np.arange(300) % 5
     share = np.array([np.mean(a[(x == x[i]) & (fold != fold[i])] == a[i]) for i in range(300)])
     data = x[:, None] * 1.0, a, y, np.full((300, 2), 0.5), np.zeros((300, 2))
     result = run(baselines.AutoDML(penalty=0.0), [kdpe.ATE()], data, nodes=32)

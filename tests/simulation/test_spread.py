@@ -53,7 +53,8 @@ def wait_for_chunks(folder, count):
 def test_a_cluster_agrees_and_survives_a_killed_worker(local, tmp_path):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        victim, saved = next(iter(client.run(os.getpid).values())), []
+        victim = next(iter(client.run(os.getpid).values()))
+        saved = []
 
         def kill():
             wait_for_chunks(tmp_path, 1)
@@ -74,7 +75,8 @@ def test_a_killed_study_resumes_to_the_same_result(local, tmp_path, monkeypatch)
             wait_for_chunks(tmp_path, 5)
         finally:
             process.kill()
-    done, ran = 2 * len(list(tmp_path.glob("chunk-*"))), []
+    done = 2 * len(list(tmp_path.glob("chunk-*")))
+    ran = []
     run_chunk = _simulate.run_chunk
     monkeypatch.setattr(_simulate, "run_chunk", lambda *a: ran.extend(a[1]) or run_chunk(*a))
     study = kdpe.simulate(dgps.DGP1(), folder=tmp_path, **OPTIONS)

@@ -30,7 +30,8 @@ def read(table):
 
 @st.composite
 def tables(draw):
-    rng, n = np.random.default_rng(draw(st.integers(0, 999))), 90
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    n = 90
     gaps = rng.random((3, n)) < draw(st.sampled_from([0, 0.1]))
     events = draw(st.sampled_from([None, ("alive", "dead")]))
     return pd.DataFrame(
@@ -106,7 +107,8 @@ def assert_same(data, expected, form):
 @settings(max_examples=20)
 @given(table=tables())
 def test_every_container_and_file_is_read_alike(table, tmp_path_factory):
-    expected, folder = read(table), tmp_path_factory.mktemp("files")
+    expected = read(table)
+    folder = tmp_path_factory.mktemp("files")
     for form, make in CONTAINERS.items():
         assert_same(read(make(table)), expected, form)
     for form, write in FILES.items():

@@ -15,7 +15,8 @@ ORDER = ["low", "medium", "high"]
 
 
 def varied():
-    rng, table = np.random.default_rng(3), study()
+    rng = np.random.default_rng(3)
+    table = study()
     gap = rng.random(250) < 0.1
     return table.assign(
         grade=pd.Categorical(rng.choice(ORDER, 250), ORDER, ordered=True),
@@ -38,7 +39,8 @@ TABLE = varied()
 
 @pytest.fixture(scope="module")
 def fits(tmp_path_factory):
-    fit, path = quick_fit(TABLE, cluster="site", quiet=True), tmp_path_factory.mktemp("fit") / "f"
+    fit = quick_fit(TABLE, cluster="site", quiet=True)
+    path = tmp_path_factory.mktemp("fit") / "f"
     fit.save(path)
     return fit, kdpe.load(path)
 

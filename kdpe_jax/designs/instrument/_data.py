@@ -34,7 +34,8 @@ class Offers(Outcomes):
 
     def frames(self) -> dict[str, Frame]:
         """Who is missing may depend on the treatment, so then a first regression sees that too."""
-        one, column = np.zeros(self.rows, int), Column(self.roles["treatment"], "number")
+        one = np.zeros(self.rows, int)
+        column = Column(self.roles["treatment"], "number")
         frames = {"covariates": Frame(self.covariates, one, 1)}
         if not self.observed.all():
             frames["treatment"] = Frame(self.covariates.extended({column: self.received}), one, 1)
@@ -65,7 +66,8 @@ def read_data(
     arms, received = (_two_levels(table, roles, k, cautions) for k in ("instrument", "treatment"))
     base = read_outcomes(table, roles, covariates, arms)
     data = Offers(**vars(base), received=received.codes, choices=received.labels)
-    counted, names = data.weights > 0, data.roles
+    counted = data.weights > 0
+    names = data.roles
     require_both_treatments(data, "that have weight")
     if len(np.unique(data.cells[counted])) == 2 == len(np.unique(data.treatment[counted])):
         raise ValueError(

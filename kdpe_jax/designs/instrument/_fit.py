@@ -65,7 +65,8 @@ def fit_instrument(
     """
     options = Options.among(locals())
     refuse_both("instrument_learner", instrument_learner, "propensity", propensity)
-    design, columns = Design(InstrumentRepeat, read_weights(kernel_weights)), Columns(table)
+    design = Design(InstrumentRepeat, read_weights(kernel_weights))
+    columns = Columns(table)
     roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}
     roles |= {"weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None

@@ -20,7 +20,8 @@ class Learners(AbstractOutcomeLearners[Offers]):
     instrument_learner: object = None
 
     def tasks(self, data: Offers) -> dict[str, Task]:
-        (cells, codes), name = np.unique(data.cells, return_inverse=True), data.roles["treatment"]
+        (cells, codes) = np.unique(data.cells, return_inverse=True)
+        name = data.roles["treatment"]
         by_cell = "group", codes, tuple(map(data.describe, cells))
         # An arm in which everyone had one treatment has nothing to teach.
         target = np.where(np.isin(data.treatment, list(data.forced)), np.nan, data.received)
@@ -39,7 +40,8 @@ class Learners(AbstractOutcomeLearners[Offers]):
         def predicted(name: str) -> np.ndarray:
             return learned_chances(data, learned[name][..., -1])
 
-        cells, margin = np.unique(data.cells).tolist(), chance_margin(data)
+        cells = np.unique(data.cells).tolist()
+        margin = chance_margin(data)
         # A cell that nobody is in has no weight, and takes its neighbour's values.
         places = np.reshape([cells.index(k if k in cells else k ^ 1) for k in range(4)], (2, 2))
         uptake = predicted("treatment").clip(margin, 1 - margin) * np.ones(2)

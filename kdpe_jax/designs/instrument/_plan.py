@@ -18,18 +18,29 @@ def centre_of(data: Offers) -> float:
 
 
 def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
-    regressions, targets, centre, ends = {}, [], centre_of(data), data.two_values
-    outcome, took, everyone = np.nan_to_num(data.outcome), data.received * 1.0, np.arange(data.rows)
+    regressions = {}
+    targets = []
+    centre = centre_of(data)
+    ends = data.two_values
+    outcome = np.nan_to_num(data.outcome)
+    took = data.received * 1.0
+    everyone = np.arange(data.rows)
     for arm in range(2):
         names = (f"{kind} (arm {arm + 1})" for kind in ("treatment", "outcome", "product", "seen"))
         uptake, whole, product, seen = names
-        members, weight = data.treatment == arm, 1 / predictions["propensity"][:, arm].clip(clip)
-        chance, means = predictions["uptake"][:, arm], predictions["outcome"][:, arm]
-        source, own, behind = None, outcome, {}
+        members = data.treatment == arm
+        weight = 1 / predictions["propensity"][:, arm].clip(clip)
+        chance = predictions["uptake"][:, arm]
+        means = predictions["outcome"][:, arm]
+        source = None
+        own = outcome
+        behind = {}
         if (observed := predictions.get("observed")) is not None:
-            records, fitted = members & data.observed, means[everyone, data.received]
+            records = members & data.observed
+            fitted = means[everyone, data.received]
             regressions[seen] = Regression("treatment", records, fitted, outcome, ends)
-            source, own = seen, 0 * outcome
+            source = seen
+            own = 0 * outcome
             behind = {seen: weight / observed[everyone, arm, data.received].clip(clip)}
 
         mixed = (1 - chance) * means[:, 0] + chance * means[:, 1]

@@ -41,7 +41,9 @@ _STRONG = 16.4
 
 @final
 class InstrumentRepeat(AbstractPlanRepeat[Offers]):
-    name, data_type, learners_type = "instrument", Offers, Learners
+    name = "instrument"
+    data_type = Offers
+    learners_type = Learners
 
     def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
         return plan_of(self.data, predictions, clip)
@@ -53,7 +55,8 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
 
     @property
     def reach(self) -> np.ndarray:
-        propensity, observed = self.predictions["propensity"], self.predictions.get("observed")
+        propensity = self.predictions["propensity"]
+        observed = self.predictions.get("observed")
         if observed is None:
             return propensity
         return propensity * observed[np.arange(self.data.rows), :, self.data.received]
@@ -85,7 +88,8 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
         return isinstance(estimand, LATE | ComplierMean) or len(of_uptake) == 2
 
     def doubts(self, estimand: Estimand) -> list[str]:
-        data, doubts = self.data, super().doubts(estimand)
+        data = self.data
+        doubts = super().doubts(estimand)
         for k, level in enumerate(data.choices if data.binary else ()):
             seen = data.outcome[data.observed & (data.weights > 0) & (data.received == k)]
             rarer = int(min(seen.sum(), len(seen) - seen.sum()))
@@ -96,7 +100,8 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
                 )
                 doubts.append(Caution(text, IntervalWarning))
         if isinstance(estimand, LATE) and not estimand.log_scale:
-            low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+            low = np.nanmin(data.outcome)
+            high = np.nanmax(data.outcome)
             if abs(float(estimand(self.seen))) > high - low:
                 text = (
                     f"{label(estimand)} is larger than the whole range of {data.roles['outcome']!r}"
@@ -123,7 +128,8 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
         return [Caution(text, IntervalWarning)]
 
     def wording(self) -> Wording:
-        data, (treatment, outcome) = self.data, map(self.data.roles.get, ("treatment", "outcome"))
+        data = self.data
+        (treatment, outcome) = map(self.data.roles.get, ("treatment", "outcome"))
         shares = [self.seen.means[arm, 0] for arm in range(2)]
         uptake = " and ".join(
             f"{s:.1%} under {v}" for s, v in zip(shares, data.levels, strict=True)
@@ -135,7 +141,8 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             f"{outcome} only through {treatment}; and it moves {treatment} the same way in "
             "everyone whom it moves, who are the compliers."
         ]
-        effect, instrument = f"{treatment} on {outcome}", data.arm_name
+        effect = f"{treatment} on {outcome}"
+        instrument = data.arm_name
         return Wording(
             f"Effect of {effect}, with the instrument {instrument}",
             study_lines(data, [took, outcome_line(data)]),

@@ -61,7 +61,8 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         )
 
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
-        late, moved = findings[0].estimate, abs(self._ratio(0.95).parts.value[1])
+        late = findings[0].estimate
+        moved = abs(self._ratio(0.95).parts.value[1])
         assert wording.measure is not None
         change = with_interval(late)
         if InstrumentRepeat.unstable(LATE(), self._repeats):

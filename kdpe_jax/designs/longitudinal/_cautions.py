@@ -16,7 +16,10 @@ from ._steps import Step, steps_of
 
 # A treatment lacks support if it is this many times less likely than the policy's usually are.
 _RARE = 20
-_POOR_SHARE, _OUTSIDE_SHARE, _FEW_FOLLOWERS, _HARDLY_ANY = 0.05, 0.01, 20, 5
+_POOR_SHARE = 0.05
+_OUTSIDE_SHARE = 0.01
+_FEW_FOLLOWERS = 20
+_HARDLY_ANY = 5
 
 
 def _final_weights(steps: list[Step]) -> np.ndarray:
@@ -52,7 +55,9 @@ class Support:
 
     def table(self) -> pd.DataFrame:
         """A row for each policy and period."""
-        data, rows, counted = self.data, {}, self.data.weights > 0
+        data = self.data
+        rows = {}
+        counted = self.data.weights > 0
         for policy, name in enumerate(data.policies):
             for t, follows in enumerate(data.followers(policy)):
                 weights = self.steps[policy][t].weights
@@ -74,7 +79,8 @@ class Support:
 
     def _unsupported(self, course: int, t: int) -> float:
         """The share of them who are hardly ever seen with what the course now gives them."""
-        shares, chance = self._reached(course, t), 1 / self.steps[course][t].ratios[1:]
+        shares = self._reached(course, t)
+        chance = 1 / self.steps[course][t].ratios[1:]
         lacking = _RARE * chance < (chance @ shares).mean()
         for outside, _ in self._outside(course, t):
             lacking |= outside
@@ -86,8 +92,10 @@ class Support:
         if data.choices[t]:
             return
         at_risk = data.at_risk(t)
-        seen, doses = data.given[t], data.assigned(t, course)
-        low, high = seen.min(), seen.max()
+        seen = data.given[t]
+        doses = data.assigned(t, course)
+        low = seen.min()
+        high = seen.max()
         yield (doses < low) | (doses > high), f"outside those seen, {low:.4g} to {high:.4g}"
         for bound in bounds_of(seen[at_risk], data.history(t, np.flatnonzero(at_risk))):
             outside = np.zeros(doses.shape, bool)
@@ -101,7 +109,8 @@ class Support:
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
 
     def _cautions(self, course: int, end: int) -> list[str]:
-        data, texts = self.data, []
+        data = self.data
+        texts = []
         is_curve = course == len(data.policies)
         who = "The curve" if is_curve else f"Policy {data.policies[course]!r}"
         remedy = (

@@ -140,7 +140,9 @@ class History(Subjects):
 
         A dose that is `marked` has an indicator of each of its atoms and bounds.
         """
-        name, levels, history = self.treatments[t], self.choices[t], self.history(t, rows)
+        name = self.treatments[t]
+        levels = self.choices[t]
+        history = self.history(t, rows)
         blocks = blocks[:, rows]
         if levels:
             added = {Column(name, "level", level): blocks == k for k, level in enumerate(levels)}
@@ -153,9 +155,11 @@ class History(Subjects):
         return repeated.extended({column: values.ravel() for column, values in added.items()})
 
     def frames(self) -> dict[str, Frame]:
-        frames, everyone = {}, np.arange(self.rows)
+        frames = {}
+        everyone = np.arange(self.rows)
         for t in range(self.periods):
-            present, rows = self.at_risk(t), self.stand_ins(t)
+            present = self.at_risk(t)
+            rows = self.stand_ins(t)
             blocks = self.blocks(t, self.courses if self.is_stacked(t) else [])
             columns = (
                 self.with_treatment(t, rows, blocks) if len(blocks) > 1 else self.history(t, rows)

@@ -8,7 +8,9 @@ import numpy as np
 from ...tables import Covariates
 
 # A dose that this share of people have, and this many, is an atom.
-_ATOM_SHARE, _ATOM_PEOPLE, _MOST_ATOMS = 0.05, 10, 5
+_ATOM_SHARE = 0.05
+_ATOM_PEOPLE = 10
+_MOST_ATOMS = 5
 _KNOTS = 0.05, 0.35, 0.65, 0.95
 
 
@@ -65,7 +67,9 @@ def paired_doses(doses: np.ndarray, weights: np.ndarray, rng: np.random.Generato
 
     A mean over these pairs is one over people and doses drawn independently.
     """
-    people, order = len(doses), np.argsort(doses, kind="stable")
-    strata, total = 8 if people <= 5000 else 4, np.cumsum(weights[order])
+    people = len(doses)
+    order = np.argsort(doses, kind="stable")
+    strata = 8 if people <= 5000 else 4
+    total = np.cumsum(weights[order])
     shares = [(k + (rng.permutation(people) + 0.5) / people) / strata for k in range(strata)]
     return doses[order][np.searchsorted(total, total[-1] * np.array(shares))]

@@ -43,10 +43,12 @@ def undefined(estimand: Estimand, data: History, means: PolicyMeans) -> str | No
     """Why a built-in estimand has no meaning here, if it has none."""
     if (reason := not_of_policies(estimand)) or not is_built_in(estimand):
         return reason
-    name, outcome = label(estimand), data.roles["outcome"]
+    name = label(estimand)
+    outcome = data.roles["outcome"]
     if not (estimand.log_scale and isinstance(estimand, AbstractContrast)):
         return None
-    odds, at = is_odds_ratio(estimand), getattr(estimand, "at", None)
+    odds = is_odds_ratio(estimand)
+    at = getattr(estimand, "at", None)
     if odds and not 0 <= np.nanmin(data.outcome) <= np.nanmax(data.outcome) <= 1:
         return f"{name} needs an outcome between 0 and 1, and {outcome!r} is not. Use the ATE."
     if isinstance(estimand, DoseEffect):
@@ -96,8 +98,11 @@ def usual_estimands(data: History, means: PolicyMeans) -> list[Estimand]:
 
 def _between_quartiles(data: History) -> DoseEffect:
     """They are rounded. Atoms are left out if they can be, since the curve smooths over a jump."""
-    doses, weights = data.given[0, data.weights > 0], data.weights[data.weights > 0]
-    low, high, kept = doses.min(), doses.max(), ~np.isin(doses, atoms_of(doses))
+    doses = data.given[0, data.weights > 0]
+    weights = data.weights[data.weights > 0]
+    low = doses.min()
+    high = doses.max()
+    kept = ~np.isin(doses, atoms_of(doses))
     for rows in filter(np.any, (np.ones_like(kept), kept)):
         found = np.quantile(doses[rows], [0.25, 0.75], weights=weights[rows], method="inverted_cdf")
         low, high = found if found[0] < found[1] else (low, high)

@@ -151,10 +151,8 @@ def fit_dose(
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
     options = Options.among(locals())
-    design, policies = (
-        Design(DoseRepeat, read_weights(kernel_weights)),
-        {} if policies is None else policies,
-    )
+    design = Design(DoseRepeat, read_weights(kernel_weights))
+    policies = {} if policies is None else policies
     if isinstance(policies, Mapping):
         if policies.get("observed") is not None:
             raise ValueError(

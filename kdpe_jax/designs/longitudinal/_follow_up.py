@@ -65,11 +65,15 @@ def _read(
     notes: list[str],
     doubts: list[str],
 ) -> FollowUp:
-    last, lost = np.zeros(table.rows, int), np.zeros(table.rows, bool)
-    outcome, events, at_risk = np.zeros(table.rows), None, np.ones(table.rows, bool)
+    last = np.zeros(table.rows, int)
+    lost = np.zeros(table.rows, bool)
+    outcome = np.zeros(table.rows)
+    events = None
+    at_risk = np.ones(table.rows, bool)
     for t, period in enumerate(layout.periods):
         require_rows(t, at_risk)
-        last[at_risk], rows = t, np.flatnonzero(at_risk)
+        last[at_risk] = t
+        rows = np.flatnonzero(at_risk)
         if period.flag is not None:
             with layout.naming(rows):
                 lost[rows] = _flags(table[period.flag].iloc[rows], "censoring") == layout.lost
@@ -118,7 +122,8 @@ def _numbers(column: pd.Series) -> np.ndarray:
 
 def _flags(column: pd.Series, role: str, excused: np.ndarray | bool = False) -> np.ndarray:
     """True for 1. Rows that are `excused` may hold anything."""
-    values, blank = _numbers(column), column.isna().to_numpy()
+    values = _numbers(column)
+    blank = column.isna().to_numpy()
     if np.any(lacking := blank & ~np.asarray(excused)):
         raise ValueError(
             f"The {role} {column.name!r} is missing for {first_row(lacking)}, who was still being "
@@ -136,7 +141,8 @@ def _events(
     table: Columns, event: Hashable, competing: Hashable, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Who has the event, and who has either."""
-    column, rival = table[event].iloc[rows], np.zeros(len(rows), bool)
+    column = table[event].iloc[rows]
+    rival = np.zeros(len(rows), bool)
     if competing is not None:
         rival = _flags(table[competing].iloc[rows], "competing event", _numbers(column) == 1)
     happened = _flags(column, "event", rival)
@@ -160,7 +166,8 @@ def _refuse_returns(
         if layout.lost and back.all() and len(gone) >= _CONVENTION and not layout.aliases:
             notes.append(f"{period.flag} is 0 for all who had been censored. They stay censored.")
         elif np.any(back := back & ~(blank & bool(layout.lost))):
-            row, more = gone[back][0], int(back.sum()) - 1
+            row = gone[back][0]
+            more = int(back.sum()) - 1
             raise ValueError(
                 f"Column {period.flag!r} brings back {layout.who(row)}, who was censored in "
                 f"{layout.periods[last[row]].flag!r}{f', and {more:,} more' * bool(more)}. "

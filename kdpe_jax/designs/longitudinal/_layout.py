@@ -147,7 +147,8 @@ def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[
 
 
 def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
-    count, (coding, flags) = len(listed(roles.treatments)), roles.flags
+    count = len(listed(roles.treatments))
+    (coding, flags) = roles.flags
     if not count:
         raise ValueError("treatments is empty. Name a column for each period, in order.")
     none = ", with None for a period that has none"

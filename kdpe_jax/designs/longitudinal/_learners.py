@@ -99,8 +99,10 @@ class Learners(AbstractLearners[History]):
         return data.annotated(["Nobody was censored, so censoring_learner was not needed."] * idle)
 
     def _treatment(self, data: History, job: Job, inputs: _Inputs) -> Task:
-        frame, name = inputs(job.t), repr(data.treatments[job.t])
-        target, classes = data.given[job.t, frame.subjects], len(data.choices[job.t] or ())
+        frame = inputs(job.t)
+        name = repr(data.treatments[job.t])
+        target = data.given[job.t, frame.subjects]
+        classes = len(data.choices[job.t] or ())
         return self.task(data, "treatment_learner", name, target, classes, frame=frame)
 
     def _mean_dose(self, data: History, job: Job, inputs: _Inputs) -> Task:
@@ -114,7 +116,8 @@ class Learners(AbstractLearners[History]):
         people = int(data.at_risk(job.t).sum())
         target = np.full((len(frame.group) // people, people), np.nan)
         block = 1 + np.random.default_rng(0).permutation(people) % (len(target) - 1)
-        target[0], target[block, np.arange(people)] = 0, 1
+        target[0] = 0
+        target[block, np.arange(people)] = 1
         subject = f"the {job.name(data)}"
         return self.task(data, "treatment_learner", subject, target.ravel(), 2, frame=frame)
 
@@ -143,8 +146,10 @@ class Learners(AbstractLearners[History]):
         target: np.ndarray,
         classes: int,
     ) -> Task:
-        t, subject = job.t, f"the {job.name(data)}"
-        rows, levels = data.at_risk(t), data.choices[t]
+        t = job.t
+        subject = f"the {job.name(data)}"
+        rows = data.at_risk(t)
+        levels = data.choices[t]
         if levels:
             by = (data.treatments[t], data.given[t, rows].astype(int), tuple(levels))
             by = by if len(levels) > 1 else None
@@ -162,7 +167,8 @@ class Learners(AbstractLearners[History]):
             return _with_residuals(task, data, job, learned[Job("mean dose", job.t).name(data)])
         if job.kind != "outcome" or job.course is None or job.end is None:
             return task
-        rows, (low, high) = np.flatnonzero(data.at_risk(job.t)), data.two_values or (0, 1)
+        rows = np.flatnonzero(data.at_risk(job.t))
+        (low, high) = data.two_values or (0, 1)
         later = (_means(data, job.t + 1, job.course, job.end, learned)[1] - low) / (high - low)
         target = task.target.copy()
         target[: len(rows)] = np.where(
@@ -200,7 +206,8 @@ def _read_at(data: History, job: Job) -> tuple[int, ...]:
 def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Task:
     """With these, logistic regression is right for a normal dose that is moved or scaled."""
     assert task.names is not None and job.course is not None
-    doses, name = data.blocks(job.t, [job.course])[:, data.at_risk(job.t)], data.treatments[job.t]
+    doses = data.blocks(job.t, [job.course])[:, data.at_risk(job.t)]
+    name = data.treatments[job.t]
 
     def scores(values: np.ndarray) -> np.ndarray:
         standard = (values - values[0].mean()) / (values[0].std() or 1)
@@ -217,7 +224,8 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
 
 def _predicted(data: History, job: Job, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
     """Blocks by people: at the treatment received, then at a course's. 0 once they have left."""
-    values, rows = learned[job.name(data)][..., -1], np.flatnonzero(data.at_risk(job.t))
+    values = learned[job.name(data)][..., -1]
+    rows = np.flatnonzero(data.at_risk(job.t))
     blocks = data.blocks(job.t, [course])
     if data.choices[job.t]:
         found = values[np.arange(len(rows)), blocks[:, rows].astype(int)]
@@ -233,24 +241,21 @@ def _means(
     data: History, t: int, course: int, end: int, learned: dict[str, np.ndarray]
 ) -> np.ndarray:
     """In the outcome's units. A number is held to its range, with as much again on each side."""
-    values, margin = (
-        _predicted(data, _regression(t, course, end), course, learned),
-        chance_margin(data),
-    )
+    values = _predicted(data, _regression(t, course, end), course, learned)
+    margin = chance_margin(data)
     if data.two_values:
         low, high = data.two_values
         return low + (high - low) * values.clip(margin, 1 - margin)
-    low, high = np.nanmin(data.outcome), np.nanmax(data.outcome)
+    low = np.nanmin(data.outcome)
+    high = np.nanmax(data.outcome)
     return values.clip(2 * low - high, 2 * high - low)
 
 
 def _ratios(data: History, t: int, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
     """The chance of a treatment under the course, over that of receiving it and staying in."""
-    blocks, rows, margin = (
-        data.blocks(t, [course]),
-        np.flatnonzero(data.at_risk(t)),
-        chance_margin(data),
-    )
+    blocks = data.blocks(t, [course])
+    rows = np.flatnonzero(data.at_risk(t))
+    margin = chance_margin(data)
     ratios = np.ones(blocks.shape)
     if course in _changing(data, t) and (levels := data.choices[t]):
         natural = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)

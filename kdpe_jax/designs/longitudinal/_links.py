@@ -28,7 +28,8 @@ def link_name(data: History, course: int, end: int, t: int) -> str:
 
 
 def _carrier(data: History, predictions: Predictions) -> Carrier:
-    last, seen = data.periods - 1, data.observed & (data.weights > 0)
+    last = data.periods - 1
+    seen = data.observed & (data.weights > 0)
     means = [predictions[means_key(course, last)] for course in data.courses]
     extremes = np.array([f(one) for one in means for f in (np.min, np.max)])
     fitted = means[0][last, 0, seen]
@@ -40,7 +41,8 @@ class Links:
 
     def __init__(self, data: History, recipe: Recipe, compact: bool = True) -> None:
         """Unless `compact`, the shapes depend on the number of people alone."""
-        self.data, self.kernel = data, recipe.weights or KernelWeights()
+        self.data = data
+        self.kernel = recipe.weights or KernelWeights()
         # A record that the policy could not have produced says nothing of it.
         kept = {
             (course, t): np.flatnonzero(data.seen(t) & data.agrees(t, course))
@@ -51,13 +53,15 @@ class Links:
         self._sides = {key: self._take(recipe, *key, people, size) for key, people in kept.items()}
 
     def _take(self, recipe: Recipe, course: int, t: int, people: np.ndarray, size: int) -> Sides:
-        data, rows = self.data, None
+        data = self.data
+        rows = None
         if data.is_stacked(t):
             rows = (1 + course) * data.rows + np.arange(data.assigned(t, course).size)
         return Sides.of(recipe.features[frame_name(t)], people, size, rows)
 
     def __call__(self, predictions: Predictions, weights: Array) -> dict[str, Link]:
-        carrier, data = _carrier(self.data, predictions), self.data
+        carrier = _carrier(self.data, predictions)
+        data = self.data
         return {
             name: link
             for course in data.courses
@@ -67,7 +71,8 @@ class Links:
     def _of_course(
         self, course: int, predictions: Predictions, weights: Array, carrier: Carrier
     ) -> Iterator[tuple[str, Link]]:
-        data, readout = self.data, Readout.of(self.data, course)
+        data = self.data
+        readout = Readout.of(self.data, course)
         masses = np.asarray(weights)[: data.rows]
         whole = steps_of(data, predictions, course, data.periods - 1)
         sides = [
@@ -82,6 +87,7 @@ class Links:
     def _with_learned(
         self, course: int, t: int, step: Step, masses: np.ndarray, readout: Readout
     ) -> Sides:
-        masses, is_dose = masses * self.data.at_risk(t), not self.data.choices[t]
+        masses = masses * self.data.at_risk(t)
+        is_dose = not self.data.choices[t]
         learned = weight_features(step, masses, readout, self.kernel, is_dose)
         return self._sides[course, t].with_learned(learned, self.kernel, readout.basis.shape[-1])

@@ -25,7 +25,9 @@ class LongTable:
         table.require(period, "period")
         if not table.rows:
             raise ValueError("The table has no rows.")
-        self.table, self.person, self.period = table, person, period
+        self.table = table
+        self.person = person
+        self.period = period
         times, self.labels = _read_periods(table[period])
         people, self.people = _read_people(table[person], times)
         cells = pd.Series(people * len(self.labels) + times)
@@ -46,7 +48,8 @@ class LongTable:
         coding, flag = roles.flags
         given = {"treatments": roles.treatments, coding: flag, "competing": roles.competing}
         single = [_one(*pair) for pair in (given | {"event": roles.event}).items()]
-        varying, fixed = listed(roles.time_varying), [*listed(roles.baseline), *others.values()]
+        varying = listed(roles.time_varying)
+        fixed = [*listed(roles.baseline), *others.values()]
         if any(map(is_list, varying)):
             raise ValueError(f"In a long table time_varying is a plain list; got {varying}.")
         names = [*varying, *(name for name in single if name is not None)]
@@ -79,7 +82,8 @@ class LongTable:
         """Everyone who is still in the study has a row for this period."""
         if not (lacking := at_risk & (self.rows[:, t] < 0)).any():
             return
-        person, more = int(np.argmax(lacking)), int(lacking.sum()) - 1
+        person = int(np.argmax(lacking))
+        more = int(lacking.sum()) - 1
         remedy = (
             "Add that row, or end the person's follow-up before it by censoring."
             if np.any(self.rows[person, t:] >= 0)
@@ -143,5 +147,6 @@ def _read_people(column: pd.Series, times: np.ndarray) -> tuple[np.ndarray, pd.I
     labels = column.iloc[np.unique(codes, return_index=True)[1]]
     if np.any(pd.Series(times).groupby(codes).diff() < 0):
         order = np.argsort(as_categorical(labels).cat.codes.to_numpy(), kind="stable")
-        codes, labels = np.argsort(order)[codes], labels.iloc[order]
+        codes = np.argsort(order)[codes]
+        labels = labels.iloc[order]
     return codes, pd.Index(labels)

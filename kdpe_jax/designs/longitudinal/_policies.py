@@ -38,10 +38,8 @@ def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
             f"The treatment {column.name!r} is missing for {first_row(tidied.isna())}. Fill it in, "
             + ("or drop those rows." if as_dose else "or say in censored= or event= why they left.")
         )
-    values, count = (
-        as_numbers(tidied) if as_dose or tidied.nunique() > 2 else None,
-        tidied.nunique(),
-    )
+    values = as_numbers(tidied) if as_dose or tidied.nunique() > 2 else None
+    count = tidied.nunique()
     if as_dose and (values is None or count < 3):
         raise ValueError(
             f"The treatment {column.name!r} is not a dose, which is a number with at least three "

@@ -27,7 +27,8 @@ from ._long import LongTable
 from ._policies import Scene, Treatment, ordered_rules, read_period_treatment
 
 # Each period by which there is a risk has its own regressions, so a long study has only a few.
-_EVERY_PERIOD, _FEW_PERIODS = 12, 4
+_EVERY_PERIOD = 12
+_FEW_PERIODS = 4
 
 
 class Request(NamedTuple):
@@ -44,7 +45,10 @@ class Request(NamedTuple):
 
 def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Columns, History]:
     """Also the table with a row a person."""
-    roles, long, notes, cautions = roles.checked(), None, [], []
+    roles = roles.checked()
+    long = None
+    notes = []
+    cautions = []
     design = {role: name for role, name in request.design.items() if name is not None}
     if request.memory is not None:
         require_count("memory", request.memory, 0)
@@ -68,7 +72,8 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
         with layout.naming(rows):
             column = cells(table, period.treatment, rows)
             treatments.append(read_period_treatment(column, request.as_dose))
-    first, last = treatments[0], layout.periods[-1]
+    first = treatments[0]
+    last = layout.periods[-1]
     arms = Levels(first.values.astype(int) * bool(first.levels), first.levels or ("any dose",))
     outcome = last.event if layout.outcome is None else layout.outcome
     named = {"treatment": layout.periods[0].treatment, "outcome": outcome}
@@ -115,7 +120,9 @@ def _later_columns(
     notes: list[str],
     cautions: list[str],
 ) -> tuple[Covariates, np.ndarray]:
-    parts, columns, stages = [], [], []
+    parts = []
+    columns = []
+    stages = []
     for t, period in enumerate(layout.periods):
         rows = np.flatnonzero(at_risk[t])
         with layout.naming(rows):
@@ -219,7 +226,8 @@ def _refuse_early_covariates(data: History) -> None:
         if column.kind != "missing":
             continue
         known = data.covariates if column.source in data.covariates.sources else data.later
-        blank, last = known.missing(column.source)[data.at_risk(t)], data.last[data.at_risk(t)]
+        blank = known.missing(column.source)[data.at_risk(t)]
+        last = data.last[data.at_risk(t)]
         end = min(last[~blank].min(initial=data.periods), data.periods - 1)
         if (gone := last < end).any() and blank.mean() ** gone.sum() < 1e-9:
             raise ValueError(
@@ -232,7 +240,8 @@ def _refuse_early_covariates(data: History) -> None:
 
 def require_followers(data: History, where: str = "") -> None:
     """In each period someone has followed each policy for as long as the learners look back."""
-    span, counted = data.periods if data.memory is None else data.memory + 1, data.weights > 0
+    span = data.periods if data.memory is None else data.memory + 1
+    counted = data.weights > 0
     for policy, name in enumerate(data.policies):
         run = np.zeros(data.rows, int)
         for t in range(data.periods):

@@ -32,7 +32,8 @@ from ._wording import wording_of
 
 
 class PolicyRepeat(AbstractNumbersRepeat[History]):
-    data_type, learners_type = History, Learners
+    data_type = History
+    learners_type = Learners
 
     def __init__(
         self,
@@ -42,7 +43,8 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         solutions: Mapping[str, Solution] | None = None,
         links: Links | None = None,
     ) -> None:
-        self._links, self.sequences = links or Links(data, recipe), Sequences(data, predictions)
+        self._links = links or Links(data, recipe)
+        self.sequences = Sequences(data, predictions)
         super().__init__(data, predictions, recipe, solutions)
 
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
@@ -58,7 +60,8 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         return (np.asarray(masses)[: shape[0] * shape[1], 0] @ np.asarray(values)).reshape(shape)
 
     def view(self, chain: Chain) -> PolicyMeans:
-        weights, values = np.asarray(chain.weights)[: self.data.rows], []
+        weights = np.asarray(chain.weights)[: self.data.rows]
+        values = []
         for course, end in self.sequences.places:
             name = link_name(self.data, course, end, 0)
             means = self._queried(chain.masses[name], chain.values[name], course)
@@ -84,11 +87,14 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         return Numbers(self._rising(value), *rest)
 
     def _of_sequence(self, fits: Mapping[str, LinkFit], course: int, end: int) -> Numbers:
-        data, masses, readout = self.data, self.sequences.masses, self.sequences.readouts[course]
+        data = self.data
+        masses = self.sequences.masses
+        readout = self.sequences.readouts[course]
         names = [link_name(data, course, end, t) for t in range(end + 1)]
         values = np.asarray(fits[names[0]].link.values)
         first = self._queried(fits[names[0]].masses, values, course)
-        (value, spread), loadings = readout.read(masses, first), readout.loadings(masses)
+        (value, spread) = readout.read(masses, first)
+        loadings = readout.loadings(masses)
 
         slopes = (loadings[1:] * masses[None, :, None]).reshape(first.size, -1) / len(first)
         in_masses = (pad(slope, zeros=True)[:, None, None] * values for slope in slopes.T)

@@ -44,7 +44,8 @@ def by_flow(
     samples: Sequence[Replicate], options: Options, kernel: KernelWeights, estimands: list[Estimand]
 ) -> list[list[Answer]]:
     """Each sample's answers. Call it inside `computing()`."""
-    options, parts = dataclasses.replace(options, rank=options.rank or RANK), []
+    options = dataclasses.replace(options, rank=options.rank or RANK)
+    parts = []
     for data, _ in samples:
         recipe = recipe_for(data, options, check_bandwidth(options.bandwidth, data), kernel)
         parts.append((recipe, Links(data, recipe, compact=False)))

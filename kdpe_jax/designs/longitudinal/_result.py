@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Draw = Callable[["Figure"], None]
-_DOSES, _SHOWN = 41, (0.025, 0.975)
+_DOSES = 41
+_SHOWN = (0.025, 0.975)
 _ESTIMATORS = {
     "ulfs-kdpe": "ULFS-KDPE",
     "sdr": "sequentially doubly robust",
@@ -61,7 +62,8 @@ class _PolicyFit(Result[PolicyRepeat]):
             clip: No period's factor of a weight may be above 1 / `clip`.
             null: As in `estimate`.
         """
-        clip, first = check_clip(clip, self._data), self._repeats[0]
+        clip = check_clip(clip, self._data)
+        first = self._repeats[0]
         with computing():
             estimand = one_number(estimand, first, "A comparison")
             flow = self._estimate(estimand, level, null)
@@ -69,10 +71,8 @@ class _PolicyFit(Result[PolicyRepeat]):
                 {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in RIVALS}
                 for one in self._repeats
             ]
-            doubts, held = (
-                first.doubts(estimand),
-                first.support.clipping(first.used(estimand), clip),
-            )
+            doubts = first.doubts(estimand)
+            held = first.support.clipping(first.used(estimand), clip)
 
         def cautions(method: str, _: object) -> list[str]:
             return doubts + held * (method not in ("plug-in", "unadjusted"))
@@ -95,7 +95,8 @@ class _PolicyFit(Result[PolicyRepeat]):
 
         It is 0 once they have strayed or left. The flow never divides by these.
         """
-        data, (rows, index) = self._data, self._shown_rows()
+        data = self._data
+        (rows, index) = self._shown_rows()
         steps = self._repeats[0].support.steps[: len(data.policies)]
         weights = np.array([step.weights[rows] for course in steps for step in course])
         columns = pd.MultiIndex.from_product(
@@ -107,7 +108,8 @@ class _PolicyFit(Result[PolicyRepeat]):
         self, function: Any, name: str, column: str, level: float
     ) -> tuple[dict[str, Any], tuple[str, ...]]:
         """The columns of a table of a function's entries, and its warnings."""
-        function.__name__, bounds = name, self._data.two_values or (-np.inf, np.inf)
+        function.__name__ = name
+        bounds = self._data.two_values or (-np.inf, np.inf)
         whole = self._estimate(function, level)
         return {column: np.clip(whole.value, *bounds)} | whole._band_columns(bounds), whole.warnings
 
@@ -134,7 +136,9 @@ class LongitudinalFit(_PolicyFit):
         `low` to `high` is the interval in one period. `band_low` to `band_high` covers that
         policy's risks in all of them at once.
         """
-        data, tables, cautions = self._data, [], []
+        data = self._data
+        tables = []
+        cautions = []
         periods = [data.labels[end] for end in data.ends]
         for name in data.policies:
 

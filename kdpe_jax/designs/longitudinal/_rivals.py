@@ -13,7 +13,9 @@ from ._data import History
 from ._sequences import Sequences
 from ._steps import Readout, Step, steps_of
 
-_FOLDS, _LANDMARKS, _PENALTIES = 5, 32, np.logspace(-1, 7, 17)
+_FOLDS = 5
+_LANDMARKS = 32
+_PENALTIES = np.logspace(-1, 7, 17)
 
 
 class Sequence(NamedTuple):
@@ -39,7 +41,8 @@ class Sequence(NamedTuple):
 
     def weighted(self, weights: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weighted least squares on the basis, with the errors that known weights would give."""
-        basis, weights = self.readout.basis[0], weights * self.masses
+        basis = self.readout.basis[0]
+        weights = weights * self.masses
         if not weights.any():
             return np.full(basis.shape[1], np.nan), np.full(basis.T.shape, np.nan)
         solved = gram_inverse(basis.T * weights @ basis) @ (basis.T * weights)
@@ -64,7 +67,8 @@ def _sdr(sequence: Sequence) -> Found:
 
     So it is enough that in each period, either the weights or the regression is right.
     """
-    means, later = [], 0.0
+    means = []
+    later = 0.0
     for t, step in reversed(list(enumerate(sequence.steps))):
         response = step.response(later)
         corrected = step.means
@@ -84,7 +88,8 @@ def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndar
     linear = data.with_treatment(t, data.stand_ins(t), blocks).standardised(masses)
     landmarks = linear[np.random.default_rng(0).choice(np.flatnonzero(masses), _LANDMARKS)]
     radial = np.exp(-cdist(linear, landmarks, "sqeuclidean") / (2 * linear.shape[1]))
-    design, found = np.hstack([linear, radial]).reshape(2, data.rows, -1), np.zeros(blocks.shape)
+    design = np.hstack([linear, radial]).reshape(2, data.rows, -1)
+    found = np.zeros(blocks.shape)
     known = seen & data.agrees(t, sequence.course) & (data.weights > 0)
     fold = assign_folds(known, data.units, _FOLDS, np.random.default_rng(0))
     for k in range(_FOLDS):
@@ -97,9 +102,12 @@ def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndar
 
 def _tmle(sequence: Sequence) -> Found:
     """Each regression in turn is moved along the basis, by a weighted likelihood."""
-    means, later, basis = [], 0.0, sequence.readout.basis
+    means = []
+    later = 0.0
+    basis = sequence.readout.basis
     for step in reversed(sequence.steps):
-        response, weights = step.response(later), step.weights * sequence.masses
+        response = step.response(later)
+        weights = step.weights * sequence.masses
         moved = fluctuated(step.means, basis, response, weights, sequence.data.two_values)
         later = moved[1]
         means.insert(0, moved)
@@ -113,7 +121,8 @@ def _ipw(sequence: Sequence) -> Found:
 
 def _unadjusted(sequence: Sequence) -> Found:
     """The followers' own outcomes: with the weights that no covariates would give."""
-    data, steps = sequence.data, enumerate(sequence.steps)
+    data = sequence.data
+    steps = enumerate(sequence.steps)
     factors = [step.seen * _marginal_ratio(data, t, sequence.course) for t, step in steps]
     return _by_weights(sequence, list(np.cumprod(factors, axis=0)))
 
@@ -121,7 +130,8 @@ def _unadjusted(sequence: Sequence) -> Found:
 def _marginal_ratio(data: History, t: int, course: int) -> np.ndarray:
     if course == len(data.policies):
         return np.ones(data.rows)
-    masses, (seen, given) = data.weights * data.at_risk(t), data.blocks(t, [course])
+    masses = data.weights * data.at_risk(t)
+    (seen, given) = data.blocks(t, [course])
     if levels := data.choices[t]:
         rules = data.rules[t, course, :, : len(levels)]
         if not np.ptp(rules, axis=1).any():
@@ -138,7 +148,8 @@ def _by_weights(sequence: Sequence, weights: list[np.ndarray]) -> Found:
     """Under events, each period's weighted hazards are multiplied out, as in Aalen-Johansen."""
     if not sequence.data.horizons:
         return sequence.weighted(weights[-1], sequence.steps[-1].settled)
-    value, terms = np.zeros(1), np.zeros((1, sequence.data.rows))
+    value = np.zeros(1)
+    terms = np.zeros((1, sequence.data.rows))
     for step, weight in zip(reversed(sequence.steps), reversed(weights), strict=True):
         going = sequence.weighted(weight, step.goes_on * 1.0)[0]
         value, own = sequence.weighted(weight, step.response(value[0]))
@@ -160,13 +171,12 @@ def answers_of(
     method: str, study: Sequences, estimands: list[Estimand], clip: float
 ) -> list[Answer]:
     """Only the sequences that the estimands use are estimated, by any method but the plug-in."""
-    numbers, contributions = np.zeros(study.count), np.zeros((study.count, study.data.rows))
+    numbers = np.zeros(study.count)
+    contributions = np.zeros((study.count, study.data.rows))
 
     def estimate(method: str, course: int, end: int) -> None:
-        steps, place = (
-            steps_of(study.data, study.predictions, course, end, clip),
-            study.places[course, end],
-        )
+        steps = steps_of(study.data, study.predictions, course, end, clip)
+        place = study.places[course, end]
         sequence = Sequence(study.data, course, steps, study.masses, study.readouts[course])
         numbers[place], contributions[place] = RIVALS[method](sequence)
 

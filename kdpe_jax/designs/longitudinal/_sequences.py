@@ -26,7 +26,8 @@ class Sequences:
     """
 
     def __init__(self, data: History, predictions: Predictions) -> None:
-        self.data, self.predictions = data, predictions
+        self.data = data
+        self.predictions = predictions
         self.masses = data.weights / data.weights.sum()
         self.readouts = [Readout.of(data, course) for course in data.courses]
         self.places: dict[tuple[int, int], slice] = {}
@@ -37,7 +38,8 @@ class Sequences:
                 self.count = self.places[course, end].stop
 
     def means_at(self, numbers: Any) -> PolicyMeans:
-        data, count = self.data, len(self.data.policies) * len(self.data.ends)
+        data = self.data
+        count = len(self.data.policies) * len(self.data.ends)
         means = numbers[:count].reshape(len(data.policies), -1)
         dose = None if data.pairs is None else DoseCurve(numbers[count:], *self._curve)
         periods = tuple(data.labels[end] for end in data.horizons)

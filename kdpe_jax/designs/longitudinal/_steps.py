@@ -52,10 +52,12 @@ def steps_of(
     data: History, predictions: Predictions, course: int, end: int, clip: float = 0
 ) -> list[Step]:
     """In the order of time. No period's factor is above 1 / `clip`."""
-    steps, past = [], np.ones(data.rows)
+    steps = []
+    past = np.ones(data.rows)
     for t, means in enumerate(predictions[means_key(course, end)]):
         ratios = predictions[ratios_key(course)][t]
-        ratios, seen = np.minimum(ratios, 1 / clip) if clip else ratios, data.seen(t)
+        ratios = np.minimum(ratios, 1 / clip) if clip else ratios
+        seen = data.seen(t)
         goes_on = data.at_risk(t + 1) & (t < end)
         steps.append(Step(means, ratios, past, seen, settled(data, t), goes_on))
         past = steps[-1].weights * goes_on

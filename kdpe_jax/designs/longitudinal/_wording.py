@@ -9,11 +9,11 @@ from ._data import History
 
 
 def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -> Wording:
-    counted, outcome, names = data.weights > 0, data.roles["outcome"], data.treatments
-    lost, lines = (
-        int(np.sum(counted & data.lost)),
-        [rows_line(data, "Rows" if is_dose else "People")],
-    )
+    counted = data.weights > 0
+    outcome = data.roles["outcome"]
+    names = data.treatments
+    lost = int(np.sum(counted & data.lost))
+    lines = [rows_line(data, "Rows" if is_dose else "People")]
     if data.horizons:
         ended = counted & data.observed & ~data.rare & (data.last < data.periods - 1)
         rival = f" A competing event ended {ended.sum():,} before the last period." * (
@@ -24,7 +24,8 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
             f"{np.sum(counted & data.rare):,} had.{rival}"
         )
     elif data.two_values == (0, 1):
-        event, count = (data.events or (0, 1))[1], np.sum(counted & data.rare)
+        event = (data.events or (0, 1))[1]
+        count = np.sum(counted & data.rare)
         lines.append(f"Outcome: the risk of {outcome} = {event}, which {count:,} had.")
     if lost:
         lines.append(f"Censored or with no outcome: {lost:,}. Estimates are as if nobody had been.")
@@ -97,7 +98,8 @@ def _gives(data: History, policy: int) -> str:
     """What a policy does, as far as its answers show."""
 
     def in_period(t: int) -> str:
-        rows, levels = data.at_risk(t) & (data.weights > 0), data.choices[t]
+        rows = data.at_risk(t) & (data.weights > 0)
+        levels = data.choices[t]
         given = data.assigned(t, policy)[0, rows]
         if data.is_natural(t, policy):
             return "what was received"

@@ -26,7 +26,8 @@ from ...tables import (
 )
 
 # There is a regression for each pair of levels, and for each level and controlled value.
-_MOST_LEVELS, _CONTROLLED_BY_DEFAULT = 6, 5
+_MOST_LEVELS = 6
+_CONTROLLED_BY_DEFAULT = 5
 _FEW_VALUES = 12
 
 
@@ -96,7 +97,9 @@ def read_data(
             f"group it into at most {_MOST_LEVELS} levels."
         )
     base = read_outcomes(table, {**roles, **dict(zip(kinds, names, strict=True))}, covariates)
-    given, notes, cautions = {str(name): table[name] for name in names}, [], []
+    given = {str(name): table[name] for name in names}
+    notes = []
+    cautions = []
     for name, column in given.items():
         _require_usable(name, tidy(column))
     encoded = encode(given, table.rows, notes, cautions, "mediator")
@@ -148,7 +151,8 @@ def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pat
 
 
 def _asked_codes(asked: Any, labels: tuple[tuple[Hashable, ...], ...], data: Pathway) -> list[Any]:
-    names, codes = data.mediators.sources, []
+    names = data.mediators.sources
+    codes = []
     for value in [asked] if isinstance(asked, tuple) and names[1:] else as_names(asked):
         if len(parts := as_names(value)) != len(names):
             raise ValueError(

@@ -66,7 +66,8 @@ def fit_mediation(
         ['IndirectEffect', 'DirectEffect', 'ATE']
     """
     options = Options.among(locals())
-    design, columns = Design(MediationRepeat, read_weights(kernel_weights)), Columns(table)
+    design = Design(MediationRepeat, read_weights(kernel_weights))
+    columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, mediators, covariates, controlled)

@@ -33,33 +33,36 @@ def _settings(data: Pathway) -> dict[str, int]:
 @dataclass(frozen=True)
 class Learners(AbstractOutcomeLearners[Pathway]):
     def tasks(self, data: Pathway) -> dict[str, Task]:
-        by, arms = (data.arm_name, data.treatment, data.levels), len(data.levels)
+        by = (data.arm_name, data.treatment, data.levels)
+        arms = len(data.levels)
         tasks = {"outcome": self._outcome(data)}
         # Its target is a mean, which our own learners take as a number.
         classes = 2 * bool(data.two_values and self.outcome_learner is not None)
         for arm, level in enumerate(data.levels):
-            subject, blank = f"its own predictions under level {level!r}", np.zeros(data.rows)
+            subject = f"its own predictions under level {level!r}"
+            blank = np.zeros(data.rows)
             task = self.task(data, "outcome_learner", subject, blank, classes, by=by)
             tasks[_nested(level)] = task._replace(note=arm)
         if self.propensity is None:
             tasks["propensity"] = self.propensity_task(data)
-        subject, target = f"{data.arm_name!r} from the mediators", data.treatment * 1.0
+        subject = f"{data.arm_name!r} from the mediators"
+        target = data.treatment * 1.0
         tasks[_GIVEN_MEDIATORS] = self.task(
             data, "treatment_learner", subject, target, arms, frame="mediators"
         )
         for name, k in _settings(data).items():
-            subject, target = (
-                f"whether {data.describe(k)}",
-                1.0 * (data.setting == k) * data.observed,
-            )
+            subject = f"whether {data.describe(k)}"
+            target = 1.0 * (data.setting == k) * data.observed
             task = self.task(data, "treatment_learner", subject, target, 2, by=by)
             tasks[name] = task._replace(library=short_library(data.rows, 2, indicators=arms - 1))
         return tasks | self.missingness_tasks(data, by, "mediators")
 
     def _outcome(self, data: Pathway) -> Task:
         """It predicts at the mediators as they were, then at each controlled value."""
-        joined, count = data.frames()["mediators"].covariates, 1 + len(data.controlled)
-        values, width = np.tile(joined.values, (count, 1, 1)), len(data.covariates.columns)
+        joined = data.frames()["mediators"].covariates
+        count = 1 + len(data.controlled)
+        values = np.tile(joined.values, (count, 1, 1))
+        width = len(data.covariates.columns)
         for k, block in enumerate(values[1:]):
             block[:, width:] = data.mediators.values[np.argmax(data.setting == k)]
         subjects = np.tile(np.arange(data.rows), count)
@@ -75,7 +78,8 @@ class Learners(AbstractOutcomeLearners[Pathway]):
     ) -> Task:
         if not isinstance(task.note, int):
             return task
-        (low, high), means = data.two_values or (0, 1), _outcomes(data, learned, [])[0]
+        (low, high) = data.two_values or (0, 1)
+        means = _outcomes(data, learned, [])[0]
         return task._replace(target=(means[:, task.note] - low) / (high - low))
 
     def arrays(

@@ -24,20 +24,26 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
 
     propensity = np.maximum(predictions["propensity"], clip)
     given, observed, settings = map(chances, ("given_mediators", "observed", "settings"))
-    outcome, ends, arms = np.nan_to_num(data.outcome), data.two_values, range(len(data.levels))
-    regressions, targets = {}, []
+    outcome = np.nan_to_num(data.outcome)
+    ends = data.two_values
+    arms = range(len(data.levels))
+    regressions = {}
+    targets = []
     for a in arms:
-        first, means = f"outcome (arm {a + 1})", predictions["outcome"][..., a]
+        first = f"outcome (arm {a + 1})"
+        means = predictions["outcome"][..., a]
         regressions[first] = Regression("mediators", data.members(a), means[0], outcome, ends)
         for b in arms:
-            name, nested = f"mean (arm {a + 1}, mediators of arm {b + 1})", predictions["nested"]
+            name = f"mean (arm {a + 1}, mediators of arm {b + 1})"
+            nested = predictions["nested"]
             parts = data.treatment == b, nested[a, :, b], 0 * outcome, ends, first
             regressions[name] = Regression("covariates", *parts, carries=True)
             weight = 1 / propensity[:, b]
             odds = given[:, b] / given[:, a]
             targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))
         for k in range(len(data.controlled)):
-            name, members = f"outcome (arm {a + 1}, value {k + 1})", data.members(a, k)
+            name = f"outcome (arm {a + 1}, value {k + 1})"
+            members = data.members(a, k)
             regressions[name] = Regression("covariates", members, means[1 + k], outcome, ends)
             targets.append(Target({name: 1 / (propensity[:, a] * settings[k, :, a])}))
     return Plan(regressions, targets, data.treatment + len(arms) * data.setting)

@@ -50,7 +50,9 @@ _CLEAR_TOTAL = 3
 
 @final
 class MediationRepeat(AbstractPlanRepeat[Pathway]):
-    name, data_type, learners_type = "mediation", Pathway, Learners
+    name = "mediation"
+    data_type = Pathway
+    learners_type = Learners
 
     def plan_of(self, predictions: Predictions, clip: float = 0) -> Plan:
         return plan_of(self.data, predictions, clip)
@@ -60,14 +62,16 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return reach_of(self.predictions)
 
     def view_at(self, numbers: Any) -> MediationMeans:
-        levels, controlled = self.data.levels, tuple(map(tuple, self.data.controlled))
+        levels = self.data.levels
+        controlled = tuple(map(tuple, self.data.controlled))
         return MediationMeans(levels, numbers.reshape(len(levels), -1), controlled)
 
     def formula(self, estimand: Estimand) -> str:
         return formula_of(estimand, self.seen)
 
     def default_estimands(self) -> list[Estimand]:
-        data, contrasts = self.data, []
+        data = self.data
+        contrasts = []
         for level in data.levels[1:]:
             pair: Any = {"treated": level, "control": data.levels[0]} if data.levels[2:] else {}
             contrasts += [k(**pair) for k in (IndirectEffect, DirectEffect, ATE, ShareMediated)]
@@ -80,7 +84,9 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return [e for e in contrasts if not self.why_undefined(e)] + list(map(ArmMean, data.levels))
 
     def why_undefined(self, estimand: Estimand) -> str | None:
-        name, data, of_totals = label(estimand), self.data, ArmMean | ATE | RiskRatio | OddsRatio
+        name = label(estimand)
+        data = self.data
+        of_totals = ArmMean | ATE | RiskRatio | OddsRatio
         if is_built_in(estimand):
             is_total = isinstance(estimand, of_totals) and not estimand.takes_curves
             if not is_total and estimand.design != "fit_mediation":
@@ -116,7 +122,8 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         )
 
     def poor_overlap(self) -> list[str]:
-        data, targets = self.data, range(len(self.plan.targets))
+        data = self.data
+        targets = range(len(self.plan.targets))
         natural = [k for k in targets if place_of(data, k)[1] < len(data.levels)]
         return sum(
             map(self.support.cautions, natural), super().poor_overlap() + self.support.unseen
@@ -138,7 +145,8 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return [Caution(text, IntervalWarning)]
 
     def wording(self) -> Wording:
-        data, names = self.data, some_names(self.data.mediators.sources)
+        data = self.data
+        names = some_names(self.data.mediators.sources)
         lines = study_lines(data, [outcome_line(data)])
         assumptions = [
             f"Y(a, M(b)) is the mean of {data.roles['outcome']} had everyone's {data.arm_name} "

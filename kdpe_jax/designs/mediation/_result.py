@@ -38,7 +38,8 @@ class MediationFit(PlanResult[MediationRepeat]):
         weighted to the mediators of arm `under`, and the share of that arm whose mediators and
         covariates are hardly ever seen in the first.
         """
-        first, rows = self._repeats[0], {}
+        first = self._repeats[0]
+        rows = {}
         for target, found in enumerate(first.support.sizes):
             arm, other = place_of(first.data, target)
             if other < len(levels := first.data.levels):

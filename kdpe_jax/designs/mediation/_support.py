@@ -12,20 +12,25 @@ from ._plan import place_of
 
 # A row lacks support if it is this many times less likely to be a record than rows are on average.
 _RARE = 20
-_POOR_SHARE, _FEW_ROWS = 0.05, 20
+_POOR_SHARE = 0.05
+_FEW_ROWS = 20
 
 
 class Support:
     def __init__(self, data: Pathway, plan: Plan) -> None:
-        self.data, self.plan, self.masses = data, plan, data.weights / data.weights.sum()
+        self.data = data
+        self.plan = plan
+        self.masses = data.weights / data.weights.sum()
 
     @functools.cached_property
     def sizes(self) -> list[tuple[float, float]]:
         """For each target: its outcomes' effective size, and the share of rows that lack any."""
-        found, targets = [], self.plan.targets
+        found = []
+        targets = self.plan.targets
         for k, target in enumerate(targets):
             *_, (name, queries) = self.plan.readers(target, self.masses)
-            weights, records = target.weights[name], self.plan.regressions[name].records
+            weights = target.weights[name]
+            records = self.plan.regressions[name].records
             arm, other = place_of(self.data, k)
             # Over the arm's own weight, what is left is the ratio of the mediators' densities.
             own = targets[k - other + arm].weights.get(name)
@@ -34,8 +39,10 @@ class Support:
         return found
 
     def cautions(self, target: int) -> list[str]:
-        data, (size, share) = self.data, self.sizes[target]
-        (arm, other), levels = place_of(data, target), data.levels
+        data = self.data
+        (size, share) = self.sizes[target]
+        (arm, other) = place_of(data, target)
+        levels = data.levels
         if arm == other:
             return []
         if other < len(levels):
@@ -63,7 +70,8 @@ class Support:
         data = self.data
         if data.observed.all() or (cells := data.cells) is None:
             return []
-        cells, counted = cells * len(data.levels) + data.treatment, data.weights > 0
+        cells = cells * len(data.levels) + data.treatment
+        counted = data.weights > 0
         rows, seen = (np.bincount(cells, counted & known) for known in (True, data.observed))
         if not (lost := counted & ((rows >= FEW_EVENTS) & (seen == 0))[cells]).any():
             return []

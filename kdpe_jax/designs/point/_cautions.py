@@ -14,7 +14,8 @@ from ._evaluation import PointEvaluation
 from ._patterns import WeightError
 
 # A bias is reported if it is this many of its own standard errors, and of the estimate's.
-_EVIDENT, _MATERIAL = 1.8, 0.5
+_EVIDENT = 1.8
+_MATERIAL = 0.5
 
 
 def _shared_bias(
@@ -43,7 +44,8 @@ def bias_cautions(
     score: float,
 ) -> list[str]:
     """`score` is where the outcome's flow stopped."""
-    name, sentences = label(estimand), []
+    name = label(estimand)
+    sentences = []
     if (bias := _shared_bias(found, errors, data)) > _MATERIAL:
         names = dict.fromkeys(name for error in errors for name in error.covariates)
         sentences.append(
@@ -88,7 +90,10 @@ def point_cautions(
     data: Outcomes,
     bias: list[str],
 ) -> list[str]:
-    name, first, cautions, share = label(estimand), found[0], [], 0.0
+    name = label(estimand)
+    first = found[0]
+    cautions = []
+    share = 0.0
     for one, density in zip(found, densities, strict=True):
         total = np.maximum(one.reliance.sum(axis=(1, 2)), 1e-300)
         share += np.max((one.reliance * unsupported(density)).sum(axis=(1, 2)) / total) / len(found)

@@ -31,13 +31,15 @@ from ._repeat import PointRepeat
 
 # TMLE stops this many standard errors from solving its score. A quantile's score jumps, so it may
 # never get there: the customary 1 / log n still counts as converged.
-_SOLVED, _MOST_STEPS = 1e-3, 60
+_SOLVED = 1e-3
+_MOST_STEPS = 60
 
 
 def compare_methods(
     repeats: Sequence[PointRepeat], estimand: Estimand, flow: Estimate, clip: float
 ) -> pd.DataFrame:
-    data, predictions = repeats[0].data, repeats[0].predictions
+    data = repeats[0].data
+    predictions = repeats[0].predictions
     clip = check_clip(clip, data)
     low = np.any(predictions["propensity"] < clip, axis=1)
     if "observed" in predictions.arrays:
@@ -55,7 +57,8 @@ class _Methods:
     """The estimators of one estimand on one repeat."""
 
     def __init__(self, repeat: PointRepeat, estimand: Estimand, clip: float) -> None:
-        self.repeat, self.estimand = repeat, estimand
+        self.repeat = repeat
+        self.estimand = estimand
         self.initial = repeat.start(repeat.evaluate(estimand).detail)
         self.clipped = _clipped(self.initial, clip)
         self.few = few_events(repeat.initial, repeat.sample, np.asarray(repeat.data.design_effect))
@@ -99,7 +102,8 @@ class _Methods:
         return Answer(np.where(value > 0, value, np.nan), slope @ terms, slope @ allowance)
 
     def _targeted(self) -> Answer:
-        sample, steps = self.repeat.sample, 0
+        sample = self.repeat.sample
+        steps = 0
         density = _target_arm_means(self.clipped, sample)
         while True:
             answer, score, gradient = self._at(density, self.estimand)
@@ -107,10 +111,12 @@ class _Methods:
             gap = abs(score) / max(float(se), 1e-300)
             if not gap > _SOLVED or steps == _MOST_STEPS:
                 return answer._replace(converged=bool(gap * np.log(self.repeat.data.rows) < 1))
-            density, steps = _step(density, sample, gradient), steps + 1
+            density = _step(density, sample, gradient)
+            steps = steps + 1
 
 
-_clipped, _target_arm_means = compiled_quickly(clipped), compiled_quickly(target_arm_means)
+_clipped = compiled_quickly(clipped)
+_target_arm_means = compiled_quickly(target_arm_means)
 
 
 @compiled_quickly
@@ -132,7 +138,8 @@ def _step(density: Density, sample: Sample, gradient: Gradient) -> Density:
 def _unadjusted(initial: Density, sample: Sample) -> Density:
     """Every row has the sample's shares of the arms, and each arm's observed outcomes."""
     arms = jax.nn.one_hot(sample.treatment, initial.propensity.shape[1]) * sample.weights[:, None]
-    seen, shares = arms.T @ Outcome().locate(initial, sample), arms.sum(axis=0)
+    seen = arms.T @ Outcome().locate(initial, sample)
+    shares = arms.sum(axis=0)
 
     def everywhere(values: jax.Array) -> jax.Array:
         return jnp.broadcast_to(values, (len(arms), *values.shape))

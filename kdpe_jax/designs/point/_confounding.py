@@ -86,8 +86,10 @@ class Sensitivity:
 
     def _side(self, size: Any) -> tuple[Any, Any]:
         """The bound at a signed multiple of sigma nu, and the end of its interval on that side."""
-        (distance, scale), ((a, b), (_, c)) = self._joint.value, self._joint.covariance
-        bound, se = self._null + distance + size * scale, np.sqrt(a + 2 * size * b + size**2 * c)
+        (distance, scale) = self._joint.value
+        ((a, b), (_, c)) = self._joint.covariance
+        bound = self._null + distance + size * scale
+        se = np.sqrt(a + 2 * size * b + size**2 * c)
         return bound, bound + np.copysign(self._joint._multiple * se, size)
 
     def plot(self, *, interval: bool = False) -> "Figure":
@@ -144,12 +146,16 @@ class _Parts(NamedTuple):
 
 
 def _parts(repeat: PointRepeat, given: Predictions, estimand: Any, clip: float) -> _Parts:
-    data, seen = repeat.data, repeat.seen
-    masses, received = data.weights / data.weights.sum(), np.eye(len(data.levels))[data.treatment]
+    data = repeat.data
+    seen = repeat.seen
+    masses = data.weights / data.weights.sum()
+    received = np.eye(len(data.levels))[data.treatment]
     if isinstance(estimand, ArmMean):
-        arms, signs = [seen.arm(estimand.level)], np.ones(1)
+        arms = [seen.arm(estimand.level)]
+        signs = np.ones(1)
     else:
-        arms, signs = list(map(seen.arm, estimand.arms(seen))), np.array([1, -1])
+        arms = list(map(seen.arm, estimand.arms(seen)))
+        signs = np.array([1, -1])
     propensity = given["propensity"].clip(clip)
     # Whether each subject is of the population, and their chance of it, over its share.
     member = chance = np.ones(data.rows)
@@ -163,7 +169,8 @@ def _parts(repeat: PointRepeat, given: Predictions, estimand: Any, clip: float) 
     # The first form of nu^2 has no first-order error from the weights, but falls by their squared
     # error, which would make a poor learner look robust. So it is kept at least halfway from its
     # least possible value to the one that the learned chances imply.
-    implied, least = member * (by_arm @ signs), np.sum(1 / (masses @ reach[:, arms]))
+    implied = member * (by_arm @ signs)
+    least = np.sum(1 / (masses @ reach[:, arms]))
     forms = 2 * implied - weights**2, (implied + least) / 2
     terms = np.array([residuals**2, max(forms, key=lambda form: masses @ form)])
     squares = terms @ masses
@@ -186,9 +193,11 @@ def joint_estimate(
     """Of the estimand's distance from its null, and of sigma nu."""
     if np.isnan(null := estimate._entries[0].null):
         raise ValueError(f"{estimate.name} has no usual value to be explained away. Give a null.")
-    values, within = [], []
+    values = []
+    within = []
     for repeat in repeats:
-        found, parts = repeat.evaluate(estimand), _parts(repeat, repeat.predictions, estimand, clip)
+        found = repeat.evaluate(estimand)
+        parts = _parts(repeat, repeat.predictions, estimand, clip)
         scale = np.sqrt(parts.squares.prod())
         terms = np.vstack([found.contributions, scale / 2 / parts.squares @ parts.contributions])
         within.append(covariance_of(terms, np.pad(found.allowance, ((0, 1), (0, 0))), repeat.data))
@@ -198,7 +207,8 @@ def joint_estimate(
 
 
 def clip_cautions(repeat: PointRepeat, estimand: Any, clip: float) -> list[str]:
-    given, seen = repeat.predictions, repeat.seen
+    given = repeat.predictions
+    seen = repeat.seen
     levels = [estimand.level] if isinstance(estimand, ArmMean) else estimand.arms(seen)
     least = np.minimum(given["propensity"], given.arrays.get("observed", 1))
     low = least[:, list(map(seen.arm, levels))].min(axis=1) < clip
@@ -210,7 +220,9 @@ def benchmark_table(
     repeats: Sequence[PointRepeat], settings: Settings, estimand: Estimand, named: Any, clip: float
 ) -> pd.DataFrame:
     """The learners are trained again without each, on the same folds."""
-    data, learners, rows = repeats[0].data, settings.learners, {}
+    data = repeats[0].data
+    learners = settings.learners
+    rows = {}
     groups = [] if named is None else [as_names(group) for group in as_names(named)]
     if groups and (learners is None or not learners.can_refit or settings.subgroup):
         raise ValueError(
@@ -219,7 +231,8 @@ def benchmark_table(
         )
     for group, short in [(group, _without(data, group)) for group in groups]:
         assert learners is not None
-        rng, found = np.random.default_rng(settings.seed), []
+        rng = np.random.default_rng(settings.seed)
+        found = []
         for k, repeat in enumerate(repeats):
             both = repeat.predictions, learners.predict(short, rng, repeat=k)
             whole, part = (_parts(repeat, given, estimand, clip) for given in both)
@@ -234,7 +247,8 @@ def benchmark_table(
 
 
 def _without(data: Outcomes, names: list[Hashable]) -> Outcomes:
-    columns, unwanted = data.covariates.columns, data.covariates.named(names, "benchmarks")
+    columns = data.covariates.columns
+    unwanted = data.covariates.named(names, "benchmarks")
     kept = [j for j, column in enumerate(columns) if column.source not in unwanted]
     covariates = Covariates(data.covariates.values[:, kept], tuple(columns[j] for j in kept))
     return dataclasses.replace(data, covariates=covariates)

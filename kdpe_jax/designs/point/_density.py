@@ -42,7 +42,8 @@ def make_initial(data: Outcomes, sample: Sample, predictions: Predictions, shape
     if data.two_values:
         low, high = data.two_values
         share = (predictions["outcome"] - low) / (high - low)
-        nodes, masses = np.array([low, high]), np.stack([1 - share, share], axis=-1)
+        nodes = np.array([low, high])
+        masses = np.stack([1 - share, share], axis=-1)
         return padded_density(sample, predictions, nodes, masses)
     require_grid_fits(data)
     if shape:
@@ -95,7 +96,8 @@ def _observed(predictions: Predictions) -> np.ndarray | None:
 
 def as_users_see(density: Density, data: Outcomes) -> Density:
     """The density without its padding, and with the table's own columns and labels."""
-    rows, observed = data.rows, density.observed
+    rows = data.rows
+    observed = density.observed
     return dataclasses.replace(
         density,
         covariates=data.covariates.values,

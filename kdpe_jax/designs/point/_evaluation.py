@@ -36,7 +36,8 @@ def evaluate_density(
     data: Outcomes, debiased: Debiased, value: Array, gradient: Gradient, detail: int
 ) -> PointEvaluation:
     reliance, uses_weights = _inspect(gradient)
-    terms, rows = jax.device_get(error_terms(debiased, gradient)), data.rows
+    terms = jax.device_get(error_terms(debiased, gradient))
+    rows = data.rows
     return PointEvaluation(
         value=np.asarray(value),
         contributions=np.asarray(terms.contributions)[:, :rows],

@@ -18,7 +18,9 @@ from ._projection import Terms
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POINTS, _SHOWN, _FEW_VALUES = 25, (0.025, 0.975), 6
+_POINTS = 25
+_SHOWN = (0.025, 0.975)
+_FEW_VALUES = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,8 +46,10 @@ class Heterogeneity:
     def p_value(self) -> float:
         """Of Wald's test that every coefficient but the constant is 0."""
         found = self._projection
-        slopes, freedom = found.value[1:], found._freedom
-        statistic, count = slopes @ gram_inverse(found.covariance[1:, 1:]) @ slopes, len(slopes)
+        slopes = found.value[1:]
+        freedom = found._freedom
+        statistic = slopes @ gram_inverse(found.covariance[1:, 1:]) @ slopes
+        count = len(slopes)
         if np.isinf(freedom):
             return float(stats.chi2.sf(statistic, count))
         # Hotelling's law, since the covariance comes from few clusters.
@@ -73,7 +77,9 @@ class Heterogeneity:
     def plot(self) -> "Figure":
         """The `effects` with their intervals and band, and the average effect."""
         name = f"Effect, {self._effect._entries[0].contrast}"
-        table, average, level = self.effects(), self._effect.value, self._effect.level
+        table = self.effects()
+        average = self._effect.value
+        level = self._effect.level
         return self._figure(lambda f: draw_heterogeneity(f, table, average, name, level))
 
     def __repr__(self) -> str:
@@ -88,7 +94,8 @@ class Heterogeneity:
 
 def points_of(data: Outcomes, terms: Terms) -> pd.DataFrame:
     """The basis along each covariate, with the others at their means."""
-    rows, counted = {}, data.weights > 0
+    rows = {}
+    counted = data.weights > 0
     for name in dict.fromkeys(column.source for column in terms.columns):
         own = np.array([False, *(column.source == name for column in terms.columns)])
         column = data.covariates.decoded(name)
@@ -102,7 +109,8 @@ def points_of(data: Outcomes, terms: Terms) -> pd.DataFrame:
         else:
             low, high = np.quantile(column[known], _SHOWN)
             grid = np.linspace(low, high, _POINTS)
-            first, slope = np.argmax(known), np.arange(len(own)) == np.argmax(own)
+            first = np.argmax(known)
+            slope = np.arange(len(own)) == np.argmax(own)
             found = {v: terms.basis[first] + slope * (v - column[first]) for v in grid}
         for value, basis in found.items():
             rows[name, value] = np.where(own, basis, np.arange(len(own)) == 0)

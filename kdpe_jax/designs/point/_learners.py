@@ -33,7 +33,8 @@ class Learners(AbstractOutcomeLearners[Outcomes]):
         return self.outcome_learner is None and self.outcome_predictions is None
 
     def tasks(self, data: Outcomes) -> dict[str, Task]:
-        by, tasks = (data.arm_name, data.treatment, data.levels), {}
+        by = (data.arm_name, data.treatment, data.levels)
+        tasks = {}
         if self.outcome_predictions is None:
             tasks["outcome"] = self.outcome_task(data, by)
         if self.propensity is None:

@@ -21,7 +21,8 @@ def outcome_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarra
     laws = []
     for arm in range(len(data.levels)):
         donors = usable & (data.treatment == arm)
-        y, weights = data.outcome[donors], data.weights[donors]
+        y = data.outcome[donors]
+        weights = data.weights[donors]
         laws.append(_arm_law(y, weights, mean[donors, arm], mean[:, arm], edges, atoms))
     tied = nodes[:, None] == nodes[None]
     masses = np.stack(laws, axis=1) @ (tied / tied.sum(axis=1, keepdims=True)) + 1e-6 / len(nodes)
@@ -34,7 +35,9 @@ def outcome_nodes(data: Outcomes) -> np.ndarray:
     An atom fills several nodes, so that quantiles inside it are exact.
     """
     usable = data.observed & (data.weights > 0)
-    y, arms, weights = data.outcome[usable], data.treatment[usable], data.weights[usable]
+    y = data.outcome[usable]
+    arms = data.treatment[usable]
+    weights = data.weights[usable]
     values, position = np.unique(y, return_inverse=True)
     if len(values) <= MOST_VALUES:
         return values
@@ -71,7 +74,8 @@ def other_shape(
     inner = np.unique(outcome_nodes(data))
     upper = (mean - 0.1 * inner.mean() - 0.9 * ends[0]) / (ends[1] - ends[0])
     masses = np.full((*mean.shape, len(inner) + 2), 0.1 / len(inner))
-    masses[..., 0], masses[..., -1] = 0.9 - upper, upper
+    masses[..., 0] = 0.9 - upper
+    masses[..., -1] = upper
     return np.array([ends[0], *inner, ends[1]]), masses
 
 

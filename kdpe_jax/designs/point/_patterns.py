@@ -10,7 +10,10 @@ import numpy as np
 
 from ...tables import Outcomes
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_TERMS, _BANDS = 30_000, 200, 24, 6
+_MOST_ROWS = 30_000
+_MOST_COLUMNS = 200
+_MOST_TERMS = 24
+_BANDS = 6
 
 
 class Term(NamedTuple):
@@ -27,10 +30,12 @@ class Patterns:
         rows = np.flatnonzero(data.weights > 0)
         if len(rows) > _MOST_ROWS:
             rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
-        self._rows, self._weights = rows, data.weights[rows]
+        self._rows = rows
+        self._weights = data.weights[rows]
         self._matrix = data.covariates.matrix()
         x = self._matrix[rows]
-        self._centre, self._spread = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-300)
+        self._centre = x.mean(axis=0)
+        self._spread = np.maximum(x.std(axis=0), 1e-300)
         varies = np.flatnonzero(np.ptp(x, axis=0) > 0)
         self._columns = varies[:_MOST_COLUMNS]
         self._bands = []
@@ -55,7 +60,8 @@ class Patterns:
         r = self._weights * (residual[self._rows] - self._mean(residual[self._rows]))
         u = np.column_stack([np.ones(len(r)), self._scaled(self._columns, self._rows)])
         # Each score is over the root of sum r^2 (f - mean f)^2, expanded into matrix products.
-        mean, squares = (u.T * self._weights) @ u / self._weights.sum(), r**2
+        mean = (u.T * self._weights) @ u / self._weights.sum()
+        squares = r**2
         variance = (u.T**2 * squares) @ u**2 - 2 * mean * ((u.T * squares) @ u)
         variance += mean**2 * squares.sum()
         products = (u.T * r) @ u / np.sqrt(np.maximum(variance, 1e-9 * squares.sum() + 1e-300))
@@ -80,7 +86,8 @@ class Patterns:
         total = np.zeros(len(residual))
         if terms:
             x = np.column_stack([self._values(term, self._rows) for term in terms])
-            mean, root = self._mean(x), np.sqrt(self._weights)
+            mean = self._mean(x)
+            root = np.sqrt(self._weights)
             slopes = np.linalg.lstsq((x - mean) * root[:, None], residual[self._rows] * root)[0]
             for term, slope, centre in zip(terms, slopes, mean, strict=True):
                 total += slope * (self._values(term, slice(None)) - centre)
@@ -92,7 +99,8 @@ class Patterns:
 
 def covariates_of(terms: list[Term], data: Outcomes) -> list[str]:
     """The covariates that these terms involve, in order of first appearance."""
-    columns, used = data.covariates.columns, data.covariates.used
+    columns = data.covariates.columns
+    used = data.covariates.used
     return list(dict.fromkeys(columns[used[j]].source for term in terms for j in term.columns))
 
 
@@ -105,7 +113,9 @@ class WeightError(NamedTuple):
 
 def weight_error(data: Outcomes, reach: np.ndarray) -> WeightError:
     """`reach` is the learned probability of being observed in each arm."""
-    patterns, share, terms = Patterns(data), np.zeros(data.rows), []
+    patterns = Patterns(data)
+    share = np.zeros(data.rows)
+    terms = []
     for arm, chance in enumerate(reach.T):
         seen = (data.treatment == arm) & data.observed
         found = patterns.find(seen - chance)

@@ -27,7 +27,8 @@ from ...nuisance import reach_of
 from ...tables import Column, NotEstimable, Outcomes, require_within
 from ._repeat import PointRepeat
 
-_MOST_TERMS, _FEW_ROWS = 24, 10
+_MOST_TERMS = 24
+_FEW_ROWS = 10
 
 
 class Terms(NamedTuple):
@@ -40,7 +41,9 @@ class Terms(NamedTuple):
 
 def terms_of(data: Outcomes, names: list[str]) -> Terms:
     """A categorical's first level is its reference. Levels that a subgroup lacks are left out."""
-    covariates, counted, kept = data.covariates, data.weights > 0, []
+    covariates = data.covariates
+    counted = data.weights > 0
+    kept = []
     for name in names:
         own = [j for j, column in enumerate(covariates.columns) if column.source == name]
         if not (own := [j for j in own if np.ptp(covariates.values[counted, j])]):
@@ -54,7 +57,8 @@ def terms_of(data: Outcomes, names: list[str]) -> Terms:
 
 def _thin_terms(data: Outcomes, terms: Terms, arm: int) -> list[str]:
     rows = (data.treatment == arm) & data.observed & (data.weights > 0)
-    basis, where = terms.basis[rows], f"level {data.levels[arm]!r} of {data.arm_name!r}"
+    basis = terms.basis[rows]
+    where = f"level {data.levels[arm]!r} of {data.arm_name!r}"
     names = list(dict.fromkeys(column.source for column in terms.columns))
     if not (root := whitening(basis.T @ basis)).any(axis=0).all():
         raise NotEstimable(
@@ -70,10 +74,14 @@ def _thin_terms(data: Outcomes, terms: Terms, arm: int) -> list[str]:
 
 
 def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
-    data, recipe, links = repeat.data, repeat.recipe, {}
-    masses, kernel = data.weights / data.weights.sum(), recipe.weights or KernelWeights()
+    data = repeat.data
+    recipe = repeat.recipe
+    links = {}
+    masses = data.weights / data.weights.sum()
+    kernel = recipe.weights or KernelWeights()
     members = [(data.treatment == arm) & data.observed for arm in arms]
-    size, outcome = padded_size(max(map(np.sum, members))), np.nan_to_num(data.outcome)
+    size = padded_size(max(map(np.sum, members)))
+    outcome = np.nan_to_num(data.outcome)
     for arm, seen in zip(arms, members, strict=True):
         means = repeat.predictions["outcome"][:, arm]
         weights = np.stack([1 / reach_of(repeat.predictions)[:, arm]] * 2)
@@ -91,23 +99,29 @@ def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
 
 def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) -> Estimate:
     """The coefficients of the `terms`' basis, for the two levels of an average `effect`."""
-    data, basis = repeats[0].data, terms.basis
+    data = repeats[0].data
+    basis = terms.basis
     arms = [repeats[0].seen.arm(level) for level in effect._entries[0].levels or ()]
     cautions = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
     masses = data.weights / data.weights.sum()
     root = whitening(basis.T * masses @ basis)
     whitened = basis @ root
-    loadings, values, within, converged = root @ root.T @ basis.T * masses, [], [], True
+    loadings = root @ root.T @ basis.T * masses
+    values = []
+    within = []
+    converged = True
     for repeat in repeats:
         flows = _flows(repeat, arms, whitened)
-        gap, errors = np.zeros(data.rows), np.zeros(loadings.shape)
+        gap = np.zeros(data.rows)
+        errors = np.zeros(loadings.shape)
         for sign, (name, fit) in zip((1, -1), flows.fits.items(), strict=True):
             gap += sign * np.asarray(fit.masses)[: data.rows, 0] @ np.asarray(fit.link.values)
             errors += sign * np.array([errors_of_sum(flows.fits, name, row) for row in loadings])
         values.append(loadings @ gap)
         errors += loadings * (gap - basis @ values[-1])
         within.append(covariance_of(errors, np.zeros((len(errors), 1)), data))
-        cautions, converged = cautions + failures(flows), converged and flows.all_converged()
+        cautions = cautions + failures(flows)
+        converged = converged and flows.all_converged()
     value, covariance = pool(np.array(values), within)
     return dataclasses.replace(
         effect,

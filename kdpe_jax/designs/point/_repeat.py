@@ -53,7 +53,9 @@ from ._wording import point_wording
 
 @final
 class PointRepeat(AbstractRepeat[Outcomes]):
-    name, data_type, learners_type = "point", Outcomes, Learners
+    name = "point"
+    data_type = Outcomes
+    learners_type = Learners
 
     def __init__(
         self,
@@ -64,7 +66,8 @@ class PointRepeat(AbstractRepeat[Outcomes]):
         law: tuple[np.ndarray, np.ndarray, float] | None = None,
     ) -> None:
         """`law` is the outcome's initial nodes, masses and dispersion, if they were saved."""
-        self.data, self.sample = data, make_sample(data)
+        self.data = data
+        self.sample = make_sample(data)
         self._means_only = recipe.compact and not data.two_values
         self.initial, self._dispersion = self._initial(predictions, law)
         self._features = self._features_for(self.initial, recipe)
@@ -91,7 +94,9 @@ class PointRepeat(AbstractRepeat[Outcomes]):
         return self.shape_initial if detail else self.initial
 
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
-        initial, features, sample = self.start(detail), self._features, self.sample
+        initial = self.start(detail)
+        features = self._features
+        sample = self.sample
         dispersion = 1.0 if detail else self._dispersion
         if predictions is not self.predictions:
             # The outcome's grid comes from the original rows, so all replicates have one shape.
@@ -198,10 +203,8 @@ class PointRepeat(AbstractRepeat[Outcomes]):
 
     def saved_arrays(self) -> dict[str, Any]:
         arrays = super().saved_arrays()
-        arrays["outcome_mean"], arrays["outcome_nodes"] = (
-            arrays.pop("outcome"),
-            self.initial.outcome_nodes,
-        )
+        arrays["outcome_mean"] = arrays.pop("outcome")
+        arrays["outcome_nodes"] = self.initial.outcome_nodes
         arrays["outcome_dispersion"] = np.asarray(self._dispersion)
         return arrays | {"outcome_masses": np.asarray(self.initial.outcome)[: self.data.rows]}
 

@@ -85,7 +85,8 @@ class Fit(ArmedResult[PointRepeat]):
         """After `bandwidth="tune"`, a row for each kernel tried: the loss, each covariate's
         bandwidth, then the kernel's weights.
         """
-        history, names = self._settings.tuning, ["loss", *self._data.covariates.sources]
+        history = self._settings.tuning
+        names = ["loss", *self._data.covariates.sources]
         if history is None:
             return None
         table = pd.DataFrame(history[:, : len(names)], columns=pd.Index(names))
@@ -129,7 +130,8 @@ class Fit(ArmedResult[PointRepeat]):
         Args:
             repeat: Which split into folds, counting from 0.
         """
-        levels, (rows, index) = pd.Index(self._data.levels), self._shown_rows()
+        levels = pd.Index(self._data.levels)
+        (rows, index) = self._shown_rows()
         parts = self._repeat(repeat).predictions.arrays.items()
         tables = {k: pd.DataFrame(v[rows], index, levels) for k, v in parts}
         return pd.concat(tables, axis=1, names=[None, self._data.roles["treatment"]])
@@ -142,7 +144,8 @@ class Fit(ArmedResult[PointRepeat]):
 
         For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
         """
-        effect, data = ATE(treated=treated, control=control), self._data
+        effect = ATE(treated=treated, control=control)
+        data = self._data
         read = functools.partial(self.estimate, level=level)
         return risk_ratio_of(effect, data, data.binary, read).e_value
 
@@ -247,7 +250,9 @@ class Fit(ArmedResult[PointRepeat]):
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
         """Arms by rows: the share of each outcome's residual in the estimate of that arm's mean."""
-        repeat, data, shares = self._repeats[0], self._data, []
+        repeat = self._repeats[0]
+        data = self._data
+        shares = []
         with computing():
             for arm, level in enumerate(data.levels):
                 gradient = repeat.gradient(ArmMean(level), repeat.flows().chain)[1]
@@ -272,7 +277,8 @@ class Fit(ArmedResult[PointRepeat]):
         return self._plot(kind, estimand, level)
 
     def _robustness(self, page: Page, report: Report) -> None:
-        estimand, level = report.findings[0].estimand, report.estimates[0].level
+        estimand = report.findings[0].estimand
+        level = report.estimates[0].level
         bounds = self.sensitivity(estimand, level=level)
         page.say([f"For {report.estimates[0].name}:"] * (len(self._data.levels) > 2))
         page.say(bounds._lines())

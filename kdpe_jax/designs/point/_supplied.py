@@ -30,7 +30,8 @@ def doubts_about_outcome(predictions: np.ndarray | None, data: Outcomes) -> list
     """If they are legal but look mistaken."""
     if predictions is None:
         return []
-    y, own = data.outcome[data.observed], predictions[np.arange(data.rows), data.treatment]
+    y = data.outcome[data.observed]
+    own = predictions[np.arange(data.rows), data.treatment]
     if not np.mean((y - own[data.observed]) ** 2) > 3 * y.var():
         return []
     return [

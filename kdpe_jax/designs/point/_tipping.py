@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 _STEPS = np.linspace(-1, 1, 25)
 # In log odds, and in the outcome's standard deviations.
-_WIDEST_ODDS, _WIDEST = 3, 2
+_WIDEST_ODDS = 3
+_WIDEST = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,10 +49,12 @@ class TippingPoint:
         """For each level, the least shift in that arm alone at which an end of the interval
         crosses the null. It is NaN if none of those tried does that.
         """
-        (entry,), found = self._estimate._entries, []
+        (entry,) = self._estimate._entries
+        found = []
         for other in ("control", "treated"):
             ends = self.table[["low", "high"]].xs(0.0, level=other)
-            shifts, gaps = ends.index.to_numpy(), ends.to_numpy() - entry.null
+            shifts = ends.index.to_numpy()
+            gaps = ends.to_numpy() - entry.null
             k, end = np.nonzero(gaps[:-1] * gaps[1:] < 0)
             roots = shifts[k] - gaps[k, end] * np.diff(shifts)[k] / np.diff(gaps, axis=0)[k, end]
             found.append(float(min(roots, key=abs, default=np.nan)))
@@ -59,7 +62,8 @@ class TippingPoint:
 
     def plot(self) -> "Figure":
         """Contours of the estimate by both shifts, shaded where the interval holds the null."""
-        levels, null = self._estimate._entries[0].levels or (), self._estimate._entries[0].null
+        levels = self._estimate._entries[0].levels or ()
+        null = self._estimate._entries[0].null
         axes = [f"Shift of the missing under {level}, {self._unit}" for level in levels]
         name = f"{self._estimate.name}; shaded where its interval holds {null:g}"
         return self._figure(lambda figure: draw_tipping(figure, self.table, null, axes, name))
@@ -68,7 +72,8 @@ class TippingPoint:
         return paragraphs(self._estimate, self._lines())
 
     def _lines(self) -> list[str]:
-        null, shifts = self._estimate._entries[0].null, self.table.index.unique(0)
+        null = self._estimate._entries[0].null
+        shifts = self.table.index.unique(0)
         change = "exclude" if self._estimate.ci[0] <= null <= self._estimate.ci[1] else "include"
         lines = [
             "The estimate takes missing outcomes to be like those of similar people. Here their "
@@ -103,11 +108,13 @@ def tipping_table(
     repeats: Sequence[PointRepeat], estimand: Any, estimate: Estimate, shifts: np.ndarray
 ) -> pd.DataFrame:
     """Each arm's mean is estimated once for every shift, and those are then paired."""
-    ends, count = repeats[0].data.two_values, len(shifts)
+    ends = repeats[0].data.two_values
+    count = len(shifts)
 
     def shifted_means(density: Any) -> Array:
         arms = np.array(list(map(density.arm, estimand.arms(density))))
-        means, seen = density.outcome_mean[:, arms, None], density.observed[:, arms, None]
+        means = density.outcome_mean[:, arms, None]
+        seen = density.observed[:, arms, None]
         missing = means + shifts[None, None]
         if ends:
             odds = (means - ends[0]) * np.exp(shifts)[None, None]
@@ -126,7 +133,8 @@ def tipping_table(
         "ij,ijk,ik->i", slopes, means.covariance[places[..., None], places[:, None]], slopes
     )
     value = np.where(estimate._log_scale & (value <= 0), np.nan, value)
-    se, (entry,) = np.sqrt(variances), estimate._entries
+    se = np.sqrt(variances)
+    (entry,) = estimate._entries
     low, high = wald_interval(value, se, entry.log_scale, estimate._multiple).clip(*entry.bounds)
     p_value = wald_p_value(value, se, entry.log_scale, entry.null, estimate._freedom)
     columns = {"value": value, "se": se, "low": low, "high": high, "p_value": p_value}

@@ -17,7 +17,9 @@ from ...tables import Outcomes
 from ._density import make_initial, make_sample
 from ._patterns import Patterns, covariates_of, weight_error
 
-_ROWS, _LANDMARKS, _STEPS = 16_384, 64, 20
+_ROWS = 16_384
+_LANDMARKS = 64
+_STEPS = 20
 _OPTIMIZER = optax.adam(0.25)
 # The log-likelihood that a search gains by chance alone: this much, and as much again for every
 # forty numbers that it sets.
@@ -77,7 +79,8 @@ def tune_kernel(
         default=0,
     )
     path = descend(loss, np.log(starts[begin]), _OPTIMIZER, _STEPS, progress)
-    tried, losses = np.vstack([starts, path.bandwidths]), np.append(losses, path.losses)
+    tried = np.vstack([starts, path.bandwidths])
+    losses = np.append(losses, path.losses)
     gain = np.nanmin(losses[:2]) - np.nanmin(losses)
     improved = bool(gain > max(_CHANCE_GAIN * (1 + tried.shape[1] / 40) / units, _USEFUL_GAIN))
     widths, mixes = jax.device_get(_unpacked(loss, tried))
@@ -101,10 +104,8 @@ def _make_loss(
     rng: np.random.Generator,
 ) -> tuple[_Loss, float]:
     """The loss, on a random part of a large table, and how many independent units it rests on."""
-    coordinates, kernel = (
-        data.covariates.standardised(data.weights),
-        TableKernel(data.covariates, data.kernel_columns),
-    )
+    coordinates = data.covariates.standardised(data.weights)
+    kernel = TableKernel(data.covariates, data.kernel_columns)
     rows = np.flatnonzero(data.weights > 0)
     rows = rng.choice(rows, _ROWS, replace=False) if len(rows) > _ROWS else rows
     _, units = np.unique(data.units[rows], return_inverse=True)
@@ -132,7 +133,8 @@ def _screened(data: Outcomes, predictions: Predictions) -> list[np.ndarray]:
     A wide kernel cannot see a wavy effect, so the gradient alone may never point to it.
     """
     residual = data.outcome - predictions["outcome"][np.arange(data.rows), data.treatment]
-    sources, terms = data.covariates.sources, Patterns(data).find(np.nan_to_num(residual))
+    sources = data.covariates.sources
+    terms = Patterns(data).find(np.nan_to_num(residual))
     # The treatment often shows a confounder more clearly than the outcome does.
     treating = weight_error(data, reach_of(predictions)).covariates
     choices = [treating + covariates_of(terms[:count], data) for count in (0, 1, 4, len(terms))]

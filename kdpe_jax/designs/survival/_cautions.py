@@ -20,7 +20,8 @@ from ._start import Start
 from ._support import Support
 
 # A share of the effective size, and a gap in standard deviations of a covariate.
-_LEAST_ENTRANTS, _UNLIKE = 0.25, 0.6
+_LEAST_ENTRANTS = 0.25
+_UNLIKE = 0.6
 _FEW_SO_FAR = f"under {FEW_EVENTS} events of the kind and by the time asked for"
 
 
@@ -40,7 +41,8 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
     """While few have entered, one event moves the whole curve, and many may go unseen."""
     if data.entry is None:
         return []
-    risk, events = data.risk_set(arm), data.time[data.rare & (data.weights > 0)]
+    risk = data.risk_set(arm)
+    events = data.time[data.rare & (data.weights > 0)]
     times = np.append(events, np.nextafter(risk.times[risk.empties], np.inf))
     times = np.sort(times[times < risk.times[risk.start]])
     count = data.at_risk(data.members(arm), times)
@@ -65,11 +67,13 @@ def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
     """`masses` are the people's in the curves."""
     if data.entry is None or not data.arm_events().any():
         return []
-    weights, causes = data.weights / data.weights.sum(), []
+    weights = data.weights / data.weights.sum()
+    causes = []
     if (share := (weights @ weights) / (masses @ masses)) < _LEAST_ENTRANTS:
         causes.append(f"a few stand for so many that the effective size falls to {share:.0%}")
     time = np.quantile(data.time[data.rare & (weights > 0)], 0.1)
-    early, x = data.entry <= time, data.covariates.standardised(data.weights)
+    early = data.entry <= time
+    x = data.covariates.standardised(data.weights)
     sides = [weights * rows / max(weights @ rows, 1e-300) for rows in (early, ~early)]
     gaps = np.abs((sides[0] - sides[1]) @ x) * sides[1].any()
     if gaps.max() > max(_UNLIKE, 4 * np.linalg.norm(sides)):
@@ -84,7 +88,8 @@ def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.n
     arm's share of those with no event yet who hardly ever are.
     """
     passed = np.searchsorted(data.cuts, time)
-    weights, followed = np.asarray(fitted.weights), np.asarray(fitted.followed[..., passed])
+    weights = np.asarray(fitted.weights)
+    followed = np.asarray(fitted.followed[..., passed])
     alive = weights[:, None] * np.prod(1 - fitted.hazards[..., :passed], axis=(0, -1))
     lost = (alive * hardly_seen(weights, followed)).sum(axis=0)
     return followed, lost / np.maximum(alive.sum(axis=0), 1e-300)
@@ -101,7 +106,8 @@ def estimate_cautions(
         if horizon < 0:
             continue
         # A whole curve starts with few events, and is judged by the most that it reads.
-        risk, events = data.risk_set(arm), np.max(support.events[:, arm])
+        risk = data.risk_set(arm)
+        events = np.max(support.events[:, arm])
         lost = np.any(data.members(arm) & ~data.rare & (data.time < horizon))
         if events < FEW_EVENTS:
             cautions += _thin_arm(data, arm) or [rough_arm(data, arm, _FEW_SO_FAR)]

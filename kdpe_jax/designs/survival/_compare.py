@@ -22,8 +22,10 @@ _ENTRY = (
 def compare_methods(
     repeats: Sequence[SurvivalRepeat], estimand: Estimand, flow: Estimate, clip: float
 ) -> pd.DataFrame:
-    first, data = repeats[0], repeats[0].data
-    clip, horizons = check_clip(clip, data), first.evaluate(estimand).support.horizon[0]
+    first = repeats[0]
+    data = repeats[0].data
+    clip = check_clip(clip, data)
+    horizons = first.evaluate(estimand).support.horizon[0]
     seen = first.fitted.propensity * still_followed(data, first.fitted, float(horizons.max()))[0]
     low = clipping(np.any(seen[:, horizons >= 0] < clip, axis=1), clip, data)
     doubts = low + [_ENTRY] * (data.entry is not None)

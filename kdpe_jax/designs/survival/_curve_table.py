@@ -14,7 +14,8 @@ from ...inference import Curves, as_times
 from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
 
-_TIMES, _DRAWN_TIMES = 50, 2000
+_TIMES = 50
+_DRAWN_TIMES = 2000
 
 
 def usual_times(data: SurvivalData) -> np.ndarray:
@@ -36,7 +37,9 @@ def curve_table(
     repeats: Sequence[SurvivalRepeat], times: Any, survival: bool, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """Also the warnings."""
-    data, tables, cautions = repeats[0].data, [], []
+    data = repeats[0].data
+    tables = []
+    cautions = []
     times = usual_times(data) if times is None else np.unique(as_times(times))
     if not len(times):
         raise ValueError("at is empty. Give at least one time, or leave it out.")
@@ -46,7 +49,8 @@ def curve_table(
         whole = pooled_estimate(repeats, estimand, level)
         cautions += whole.warnings
         for k, cause in enumerate(["any"] if survival else data.causes):
-            one, quantity = whole._part(k), "survival" if survival else "risk"
+            one = whole._part(k)
+            quantity = "survival" if survival else "risk"
             columns = {
                 "arm": name,
                 "cause": cause,
@@ -61,8 +65,10 @@ def curve_table(
 
 def with_every_step(repeats: Sequence[SurvivalRepeat], table: pd.DataFrame) -> pd.DataFrame:
     """For drawing: the `curve_table` at all times of events, with its widths interpolated."""
-    data, parts = repeats[0].data, []
-    quantity, end = "survival" if "survival" in table else "risk", np.max(table["time"])
+    data = repeats[0].data
+    parts = []
+    quantity = "survival" if "survival" in table else "risk"
+    end = np.max(table["time"])
     events = np.unique(data.time[data.rare & (data.time <= end)])
     times = np.union1d(events[:: len(events) // _DRAWN_TIMES + 1], table["time"])
     risks = np.mean([repeat.seen.jumps for repeat in repeats], axis=0).cumsum(axis=2)

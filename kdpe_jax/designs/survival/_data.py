@@ -92,7 +92,8 @@ class SurvivalData(Subjects):
     def risk_set(self, arm: int) -> RiskSet:
         rows = self.members(arm)
         times, place = np.unique(self.time[rows], return_inverse=True)
-        count, events = self.at_risk(rows, times), np.bincount(place, self.rare[rows])
+        count = self.at_risk(rows, times)
+        events = np.bincount(place, self.rare[rows])
         # An arm that never has fifty at risk needs a fifth of the most that it has.
         needed = min(_FEW_AT_RISK, count.max() / 5)
         empties = self.at_risk(rows, np.nextafter(times, np.inf)) == 0

@@ -60,10 +60,14 @@ class Debiased(NamedTuple):
 @compiled_quickly
 def debiased(start: Start, weights: Array, ended: list[Array]) -> Debiased:
     """From the hazards that the flows ended at."""
-    follow, base = start.follow, baseline(start.follow, weights)
+    follow = start.follow
+    base = baseline(start.follow, weights)
     hazards = calibrated(follow, base, weights, jnp.stack(ended))
-    masses, own = masses_of(follow, base, weights, hazards), follow.own(hazards)
-    risks, spread, exposure = risks_of(base, masses, hazards), own * (1 - own), base.exposure[:-1]
+    masses = masses_of(follow, base, weights, hazards)
+    own = follow.own(hazards)
+    risks = risks_of(base, masses, hazards)
+    spread = own * (1 - own)
+    exposure = base.exposure[:-1]
     residuals = residuals_of(follow, base, own)
     entering = None
     if follow.entry is not None:
@@ -102,7 +106,9 @@ def increment_errors(
     """For a gradient in the increments: each person's part of the error, and of the efficient
     score.
     """
-    follow, weights, intervals = start.follow, start.weights, slope.shape[-1]
+    follow = start.follow
+    weights = start.weights
+    intervals = slope.shape[-1]
     members = jax.nn.one_hot(follow.arm, follow.arms)
 
     def worth(hazards: list[Array], earlier: Array) -> Array:
@@ -115,7 +121,10 @@ def increment_errors(
     later = parts @ jnp.tri(intervals, k=-1)
     errors = parts.sum(axis=(1, 2)) - end.masses * parts.sum()
 
-    slopes, per_event, scores, person = {}, [], 0, errors
+    slopes = {}
+    per_event = []
+    scores = 0
+    person = errors
     for c, (name, fit) in enumerate(flows.fits.items()):
         hazard = end.hazards[c]
         in_odds = hazard * ((1 - hazard) * in_hazards[c] - later) * end.base.open[c][None]
@@ -146,7 +155,8 @@ def increment_errors(
 @compiled_quickly
 def entry_errors(start: Start, risks: Risks, slope: Array) -> tuple[Array, Array, Support]:
     """For a gradient in the jumps: that in the increments, the shares' errors, and the support."""
-    follow, slopes = start.follow, risks.slopes(start.follow, slope)
+    follow = start.follow
+    slopes = risks.slopes(start.follow, slope)
     in_weights = jax.grad(lambda w: jnp.vdot(baseline(follow, w).shares, slopes.shares))
     errors = from_weights(start.weights, in_weights(start.weights))
     return slopes.increments, errors, support(start, risks.jumps(follow), slope)

@@ -52,9 +52,11 @@ def undefined(estimand: Estimand, curves: Curves) -> str | None:
 
 def usual_estimands(data: SurvivalData, curves: Curves) -> list[Estimand]:
     """At each of the report's times: each level against the reference, then each by itself."""
-    levels, several = data.levels, len(data.causes) > 1
+    levels = data.levels
+    several = len(data.causes) > 1
     pairs = [{"treated": level, "control": levels[0]} for level in levels[1:]]
-    pairs, causes = pairs if len(levels) > 2 else [{}], data.causes if several else [None]
+    pairs = pairs if len(levels) > 2 else [{}]
+    causes = data.causes if several else [None]
     found = []
     for at in data.report_times():
         for pair in pairs:

@@ -87,7 +87,8 @@ def fit_survival(
         "censoring_learner", censoring_learner, "censoring_predictions", censoring_predictions
     )
     refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
-    design, columns = Design(SurvivalRepeat, read_weights(kernel_weights)), Columns(table)
+    design = Design(SurvivalRepeat, read_weights(kernel_weights))
+    columns = Columns(table)
     roles = {"treatment": treatment, "time": time, "event": event, "entry": entry}
     roles |= {"weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None

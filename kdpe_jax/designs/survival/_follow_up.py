@@ -96,7 +96,9 @@ class Baseline(NamedTuple):
 
 
 def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
-    causes, kinds, intervals = follow.causes, follow.causes + 1, len(follow.basis)
+    causes = follow.causes
+    kinds = follow.causes + 1
+    intervals = len(follow.basis)
     counts = follow.counts(weights).swapaxes(0, 1)
     at_risk = follow.staying(weights)[None] + jax.lax.cumsum(counts, axis=0, reverse=True)
     chance = jnp.minimum(ratio(counts, at_risk)[:kinds], _CERTAIN)

@@ -53,11 +53,14 @@ def follow_up_of(data: SurvivalData, rows: int) -> FollowUp:
     def pad(values: np.ndarray, size: int = rows) -> np.ndarray:
         return np.pad(values, (0, size - len(values)), mode="edge")
 
-    times, entry = np.unique(np.append(0, data.time)), None
+    times = np.unique(np.append(0, data.time))
+    entry = None
     if data.entry is not None:
         entry = pad(np.searchsorted(times, data.entry, "right") * (data.entry > 0))
-    leaving, times = pad(np.searchsorted(times, data.time)), pad(times, rows + 1)
-    used, rank = np.isfinite(data.cuts).sum() + 1, np.arange(len(data.cuts) + 1)[:, None]
+    leaving = pad(np.searchsorted(times, data.time))
+    times = pad(times, rows + 1)
+    used = np.isfinite(data.cuts).sum() + 1
+    rank = np.arange(len(data.cuts) + 1)[:, None]
     order = np.arange(len(_AMPLITUDES))
     waves = np.cos(np.pi * order * (rank + 0.5) / used) * np.where(order, 2**0.5, 1)
     parts: dict = {

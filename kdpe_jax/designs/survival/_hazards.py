@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ._follow_up import Baseline, FollowUp, product, ratio, total
 
-_MOST_OFFSET, _MOST_STEPS = 60.0, 80
+_MOST_OFFSET = 60.0
+_MOST_STEPS = 80
 # An entrant stands for at most one over this many people.
 _LEAST_SURVIVAL = 0.02
 
@@ -53,8 +54,10 @@ def calibrated(follow: FollowUp, base: Baseline, weights: Array, hazards: Array)
     """The hazards with their odds scaled so that each arm expects, in each interval, the events
     that it had. This is Breslow's baseline, and solves every score of time alone.
     """
-    kinds, own = len(hazards), follow.own(hazards)
-    wanted, free = follow.by_arm(weights, base.events[:kinds]), base.open[:kinds]
+    kinds = len(hazards)
+    own = follow.own(hazards)
+    wanted = follow.by_arm(weights, base.events[:kinds])
+    free = base.open[:kinds]
 
     def at(offset: Array) -> tuple[Array, Array]:
         return expected(follow, base, weights, scaled(own, jnp.exp(offset)[:, follow.arm]))
@@ -64,7 +67,8 @@ def calibrated(follow: FollowUp, base: Baseline, weights: Array, hazards: Array)
         offset, low, high, _, steps = state
         mean, information, goal = jax.lax.stop_gradient((*at(offset), wanted))
         gap = jnp.log(jnp.where(free, ratio(goal, mean), 1))
-        low, high = jnp.where(gap > 0, offset, low), jnp.where(gap < 0, offset, high)
+        low = jnp.where(gap > 0, offset, low)
+        high = jnp.where(gap < 0, offset, high)
         tried = offset + gap * ratio(mean, information)
         moved = jnp.where((tried >= low) & (tried <= high), tried, (low + high) / 2)
         return moved, low, high, jnp.abs(moved - offset).max(), steps + 1

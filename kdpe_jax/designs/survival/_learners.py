@@ -54,7 +54,8 @@ class Learners(AbstractLearners[SurvivalData]):
         return {name: k for k, name in enumerate(names) if given[k] is None and k in seen}
 
     def tasks(self, data: SurvivalData) -> dict[str, Task]:
-        tasks, cuts = {}, _period_cuts(data)
+        tasks = {}
+        cuts = _period_cuts(data)
         if kinds := self._kinds(data):
             frame = _person_periods(data, cuts)
             tasks = {name: self._hazard_task(data, frame, cuts, k) for name, k in kinds.items()}
@@ -63,9 +64,11 @@ class Learners(AbstractLearners[SurvivalData]):
         return tasks
 
     def _hazard_task(self, data: SurvivalData, frame: Frame, cuts: np.ndarray, kind: int) -> Task:
-        argument, subject = "censoring_learner", "who is censored"
+        argument = "censoring_learner"
+        subject = "who is censored"
         if kind < len(data.causes):
-            argument, subject = "outcome_learner", f"the {data.link_names[kind]}"
+            argument = "outcome_learner"
+            subject = f"the {data.link_names[kind]}"
         events, trials = (part.ravel() for part in _trials(data, cuts, kind))
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
@@ -81,7 +84,8 @@ class Learners(AbstractLearners[SurvivalData]):
     def arrays(
         self, data: SurvivalData, learned: dict[str, np.ndarray], cautions: list[str]
     ) -> dict[str, np.ndarray]:
-        causes, arms = len(data.causes), len(data.levels)
+        causes = len(data.causes)
+        arms = len(data.levels)
         rates = np.ones((causes + 1, data.rows, arms, len(data.cuts) + 1))
         for name, kind in self._kinds(data).items():
             own = self.outcome_learner if kind < causes else self.censoring_learner
@@ -120,7 +124,8 @@ def _person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
 
     From such steps a linear model makes any baseline, and a tree splits as it would on time.
     """
-    periods, covariates = len(cuts) + 1, data.covariates
+    periods = len(cuts) + 1
+    covariates = data.covariates
     cells = covariates.values.size * periods
     require_within(cells, MOST_CELLS, "cells of people's periods", "Name fewer covariates.")
     people = np.arange(data.rows).repeat(periods)
@@ -146,6 +151,7 @@ def _trials(data: SurvivalData, cuts: np.ndarray, kind: int) -> tuple[np.ndarray
 def _overlaps(data: SurvivalData, kind: int) -> np.ndarray:
     """The share of each period's cumulative hazard that falls in each interval."""
     clock = nelson_aalen(data, kind)
-    periods, intervals = clock(edges(_period_cuts(data)))[:, None], clock(edges(data.cuts))
+    periods = clock(edges(_period_cuts(data)))[:, None]
+    intervals = clock(edges(data.cuts))
     shared = np.minimum(periods[1:], intervals[1:]) - np.maximum(periods[:-1], intervals[:-1])
     return np.maximum(shared, 0) / np.maximum(np.diff(periods, axis=0), 1e-300)

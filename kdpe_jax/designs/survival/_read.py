@@ -36,7 +36,9 @@ def read_data(
     intervals: int | None = None,
     at: Any = None,
 ) -> SurvivalData:
-    subjects, notes, cautions = read_subjects(table, roles, covariates), [], []
+    subjects = read_subjects(table, roles, covariates)
+    notes = []
+    cautions = []
     time = read_times(table[roles["time"]], "time", notes)
     codes, causes = read_events(table[roles["event"]], censored, cautions)
     entry = None
@@ -90,7 +92,8 @@ def _interval_count(given: int | None, data: SurvivalData) -> int:
 def _check_entry(data: SurvivalData) -> None:
     if data.entry is None:
         return
-    time, entry = data.roles["time"], data.roles["entry"]
+    time = data.roles["time"]
+    entry = data.roles["entry"]
     if np.any(late := (data.entry >= data.time) & (data.entry > 0)):
         raise ValueError(
             f"The entry {entry!r} is not before the time {time!r} in {first_row(late)}, who were "
@@ -112,7 +115,8 @@ def require_survivors(data: SurvivalData) -> None:
 
 
 def later_start(data: SurvivalData) -> str:
-    time, entry = data.roles["time"], data.roles["entry"]
+    time = data.roles["time"]
+    entry = data.roles["entry"]
     return (
         f"Start at a time t when many are at risk: keep the rows with {time!r} above t, and raise "
         f"{entry!r} to at least t."

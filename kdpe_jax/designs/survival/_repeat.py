@@ -43,7 +43,9 @@ class CurveEvaluation(Evaluation):
 
 @final
 class SurvivalRepeat(AbstractRepeat[SurvivalData]):
-    name, data_type, learners_type = "survival", SurvivalData, Learners
+    name = "survival"
+    data_type = SurvivalData
+    learners_type = Learners
 
     def __init__(
         self,
@@ -53,7 +55,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         solutions: Mapping[str, Solution] | None = None,
     ) -> None:
         follow = follow_up_of(data, padded_size(data.rows))
-        self._times, self._follow = follow.times, jax.device_put(follow)
+        self._times = follow.times
+        self._follow = jax.device_put(follow)
         self._clump = jax.device_put(np.asarray(data.design_effect_of(data.rare * 1.0)))
         self._limits = data.follow_up(), data.arm_events()
         super().__init__(data, predictions, recipe, solutions)
@@ -74,7 +77,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
     def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
         own = predictions is self.predictions and weights is self.weights
         start = self.start if own else self._start(predictions, weights)
-        features, kernel = self.recipe.features["covariates"], self.recipe.weights
+        features = self.recipe.features["covariates"]
+        kernel = self.recipe.weights
         return hazard_links(start, features, kernel or KernelWeights(), self.data.link_names)
 
     def _end(self, chain: Chain) -> Debiased:
@@ -105,7 +109,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return self._evaluate(estimand, self._run(0, self.flows().solutions, "rerun")).contributions
 
     def _evaluate(self, estimand: Estimand, flows: Flows) -> CurveEvaluation:
-        (risks, jumps, *_), rows = self._debiased, self.data.rows
+        (risks, jumps, *_) = self._debiased
+        rows = self.data.rows
         with differentiating(estimand):
             value, pull = jax.vjp(lambda j: jnp.asarray(estimand(self.curves(j)), float), jumps)
         entries = (
@@ -129,9 +134,11 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         """Errors are linear in the slopes, so a long curve takes one pass an interval."""
         flat = slopes.reshape(len(slopes), -1)
         used = np.flatnonzero(flat.any(axis=0))
-        mix, passes = np.eye(len(flat)), flat
+        mix = np.eye(len(flat))
+        passes = flat
         if 0 < len(used) < len(flat):
-            mix, passes = flat[:, used], np.eye(flat.shape[1])[used]
+            mix = flat[:, used]
+            passes = np.eye(flat.shape[1])[used]
         shared = self.start, flows, self._debiased
         errors = [
             np.asarray(increment_errors(*shared, one.reshape(slopes.shape[1:]))) for one in passes
@@ -163,7 +170,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
     @functools.cached_property
     def fitted(self) -> Start:
         """`start`, in NumPy's arrays and without its padding."""
-        start, rows = jax.device_get(self.start), self.data.rows
+        start = jax.device_get(self.start)
+        rows = self.data.rows
         parts = {
             name: getattr(start, name)[:rows]
             for name in ("weights", "censoring", "followed", "propensity")
@@ -182,7 +190,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
 
     @functools.cached_property
     def _overlap(self) -> list[str]:
-        data, propensity = self.data, np.asarray(self.fitted.propensity)
+        data = self.data
+        propensity = np.asarray(self.fitted.propensity)
         masses = np.asarray(self._debiased.masses)[: data.rows]
         return poor_overlap(data, propensity) + poor_entry(data, masses)
 

@@ -44,7 +44,8 @@ class Replicate(NamedTuple):
         data = read_data(Columns(table), roles, None, censored=0)
         labels = tuple(range(1, causes + 1))
         data = dataclasses.replace(data, event=table["event"].to_numpy(), causes=labels)
-        fit, follow = learners.predict(data, rng), follow_up_of(data, data.rows)
+        fit = learners.predict(data, rng)
+        follow = follow_up_of(data, data.rows)
         return cls(follow, fit["rates"], fit["propensity"], data.follow_up(), data.arm_events())
 
     def _start(self) -> Start:
@@ -63,7 +64,8 @@ class Replicate(NamedTuple):
         options: SolveOptions,
         estimands: Sequence[Estimand],
     ) -> tuple[Array, ...]:
-        start, names = self._start(), [str(cause) for cause in range(self.follow.causes)]
+        start = self._start()
+        names = [str(cause) for cause in range(self.follow.causes)]
         flows = run_links(hazard_links(start, features, kernel, names), options)
         hazards = [fit.masses for fit in flows.fits.values()]
         end = debiased(start, start.weights, hazards)

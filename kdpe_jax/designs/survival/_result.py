@@ -115,10 +115,12 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         Args:
             repeat: Which split into folds, counting from 0.
         """
-        data, (rows, index) = self._data, self._shown_rows()
+        data = self._data
+        (rows, index) = self._shown_rows()
         with computing():
             fitted = self._repeat(repeat).fitted
-        times, propensity = data.ends, self._repeat(repeat).predictions["propensity"]
+        times = data.ends
+        propensity = self._repeat(repeat).predictions["propensity"]
 
         def table(hazards: Any, *labels: Any) -> pd.DataFrame:
             total = -np.log1p(-np.minimum(hazards[rows, ..., : len(times)], 1 - 1e-9)).cumsum(-1)
@@ -136,7 +138,8 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         """A row an arm: its size, its effective size when weighted by the inverse propensity, the
         range of that propensity, and the share of everyone who is hardly ever seen in it.
         """
-        data, propensity = self._data, self._propensity
+        data = self._data
+        propensity = self._propensity
         unsupported = hardly_seen(data.weights / data.weights.sum(), propensity)
         table = overlap_table(data, propensity, unsupported, self._arm_weights)
         return table.drop(columns="observed")
@@ -151,7 +154,8 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         chance of being `followed` to that interval's events; and the share of those with no event
         yet who are `unsupported`, being hardly ever followed that long.
         """
-        data, rows = self._data, {}
+        data = self._data
+        rows = {}
         with computing():
             fitted = self._repeats[0].fitted
         counted = data.weights > 0

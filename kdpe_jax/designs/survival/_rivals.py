@@ -21,7 +21,8 @@ from ._support import support
 
 Read = Callable[[Array], tuple[Array, Array]]
 # TMLE stops this many standard errors from solving its score.
-_SOLVED, _MOST_STEPS = 1e-3, 60
+_SOLVED = 1e-3
+_MOST_STEPS = 60
 
 
 def plug_in(start: Start, clip: Array, read: Read) -> Answer:
@@ -65,7 +66,8 @@ def _residuals(start: Start, base: Baseline, hazards: Array) -> Array:
 @compiled_quickly
 def _one_step(start: Start, hazards: Array, clip: Array) -> tuple[Array, Array]:
     """The jumps at these hazards, and after each person's weighted residuals are added to them."""
-    follow, base = start.follow, baseline(start.follow, start.weights)
+    follow = start.follow
+    base = baseline(start.follow, start.weights)
     step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
     jumps, change = jax.jvp(
         lambda moved: jumps_of(follow, base, start.weights, moved), [hazards], [step]
@@ -75,13 +77,15 @@ def _one_step(start: Start, hazards: Array, clip: Array) -> tuple[Array, Array]:
 
 @compiled_quickly
 def _efficient(start: Start, hazards: Array, clip: Array, slope: Array) -> tuple[Array, Array]:
-    follow, weights = start.follow, start.weights
+    follow = start.follow
+    weights = start.weights
 
     def jumps(weights: Array, hazards: Array) -> Array:
         return jumps_of(follow, baseline(follow, weights), weights, hazards)
 
     found, pull = jax.vjp(jumps, weights, hazards)
-    (in_weights, in_hazards), base = pull(slope), baseline(follow, weights)
+    (in_weights, in_hazards) = pull(slope)
+    base = baseline(follow, weights)
     step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
     scores = (in_hazards * step).sum(axis=(0, 2, 3))
     terms = from_weights(weights, in_weights) + scores - weights * scores.sum()
@@ -90,7 +94,9 @@ def _efficient(start: Start, hazards: Array, clip: Array, slope: Array) -> tuple
 
 @compiled_quickly
 def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
-    follow, weights, base = start.follow, start.weights, baseline(start.follow, start.weights)
+    follow = start.follow
+    weights = start.weights
+    base = baseline(start.follow, start.weights)
     free = base.open[: follow.causes, None]
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -125,7 +131,8 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
 
 
 def _pooled(start: Start, clip: Array, weights: Array) -> Array:
-    follow, base = start.follow, baseline(start.follow, weights)
+    follow = start.follow
+    base = baseline(start.follow, weights)
     seen = start.propensity[..., None] * start.followed
     inverse = 1 / follow.own(jnp.maximum(seen, jnp.maximum(clip, 1e-12))[None])
     events, exposure = (

@@ -51,7 +51,8 @@ class Start(NamedTuple):
         """The exposure that each person can expect, by cause, if their chance of being in the arm
         and still followed is at least `clip`.
         """
-        follow, alive = self.follow, lasting(any_cause(hazards))
+        follow = self.follow
+        alive = lasting(any_cause(hazards))
         seen = self.propensity[..., None] * lasting(self.censoring)
         reach = jnp.stack(
             [
@@ -104,10 +105,8 @@ def default_rank(columns: int) -> int:
 def hazard_links(
     start: Start, features: FeatureBlocks, kernel: KernelWeights, names: Sequence[str]
 ) -> dict[str, Link]:
-    follow, (learned, scale, everyone, parts) = (
-        start.follow,
-        _link_arrays(start, kernel.as_arrays()),
-    )
+    follow = start.follow
+    (learned, scale, everyone, parts) = _link_arrays(start, kernel.as_arrays())
     features = features.with_learned(learned, scale)
     return {
         name: Link(
@@ -126,7 +125,8 @@ def hazard_links(
 
 @compiled_quickly
 def _link_arrays(start: Start, kernel: KernelWeights) -> tuple[Array, Array, Array, list]:
-    follow, base = start.follow, baseline(start.follow, start.weights)
+    follow = start.follow
+    base = baseline(start.follow, start.weights)
     free = base.open[:, follow.arm]
     masses = jnp.clip(start.hazards, _MARGIN, 1 - _MARGIN)
     parts = [
@@ -146,7 +146,9 @@ def _learned(
     features are that chance's logarithm and inverse at a few times, alone and times the risks
     that the learners predict from then on.
     """
-    weights, marks, propensity = start.weights, start.follow.marks, start.propensity[..., None]
+    weights = start.weights
+    marks = start.follow.marks
+    propensity = start.propensity[..., None]
     size = 1 / (weights @ weights)
     followed = jnp.maximum(start.followed[..., marks], _MARGIN)
     alive = lasting(any_cause(start.hazards))[..., marks]

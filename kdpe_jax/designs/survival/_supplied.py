@@ -49,11 +49,13 @@ def _parts(given: Any, labels: Sequence[Hashable], name: str, what: str) -> list
 
 def _rates(given: Any, name: str, kind: int, table: Columns, data: SurvivalData) -> np.ndarray:
     """People by arms by intervals. Between and past their times, they follow everyone's hazard."""
-    clock, rates = nelson_aalen(data, kind), []
+    clock = nelson_aalen(data, kind)
+    rates = []
     wanted = clock(edges(data.cuts))
     for part in _parts(given, data.levels, name, "levels"):
         times, values = _cumulative(part, name, table)
-        known, values = np.append(0, clock(times)), np.pad(values, ((0, 0), (1, 0)))
+        known = np.append(0, clock(times))
+        values = np.pad(values, ((0, 0), (1, 0)))
         shares = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
         shares[-1] *= np.maximum(wanted / max(known[-1], 1e-100), 1)
         rates.append(np.diff(values @ shares, axis=1))
@@ -63,7 +65,8 @@ def _rates(given: Any, name: str, kind: int, table: Columns, data: SurvivalData)
 def _cumulative(part: Any, name: str, table: Columns) -> tuple[np.ndarray, np.ndarray]:
     try:
         frame = pd.DataFrame(part) if isinstance(part, Mapping) else part
-        times, values = np.array(frame.columns, float), np.array(frame.to_numpy(), float)
+        times = np.array(frame.columns, float)
+        values = np.array(frame.to_numpy(), float)
     except (AttributeError, TypeError, ValueError):
         raise ValueError(f"{name} holds something else than tables of numbers. {_FORM}") from None
     if len(values) != table.rows or not len(times) or not np.all(times >= 0):
@@ -92,7 +95,8 @@ def doubts_about_hazards(
 ) -> Iterator[str]:
     """If those with higher predictions plainly have fewer exits. Kinds count from `first`."""
     for kind, part in enumerate(() if rates is None else rates, first):
-        clock, own = nelson_aalen(data, kind), part[np.arange(data.rows), data.treatment]
+        clock = nelson_aalen(data, kind)
+        own = part[np.arange(data.rows), data.treatment]
         expected = clock(data.time) - (0 if data.entry is None else clock(data.entry))
         order = pd.Series(own.sum(axis=1)).groupby(data.treatment).rank(pct=True).to_numpy()
         order = order - pd.Series(order).groupby(data.treatment).transform("mean").to_numpy()

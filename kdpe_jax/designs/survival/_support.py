@@ -27,8 +27,11 @@ class Support(NamedTuple):
 
 def support(start: Start, jumps: Array, slope: Array) -> Support:
     """For a gradient in the jumps. Few events, or few people left, make residuals too small."""
-    follow, counted, arms = start.follow, (start.weights > 0) * 1.0, jnp.arange(len(jumps))
-    counts, read = follow.counts(counted)[:, : follow.causes], slope != 0
+    follow = start.follow
+    counted = (start.weights > 0) * 1.0
+    arms = jnp.arange(len(jumps))
+    counts = follow.counts(counted)[:, : follow.causes]
+    read = slope != 0
     events = (counts * read).sum(axis=(1, 2))
     at_risk = follow.staying(counted) + follow.counts(counted).sum(axis=1)
     place = jnp.arange(len(follow.times))[None] * (at_risk > 0)
@@ -37,7 +40,8 @@ def support(start: Start, jumps: Array, slope: Array) -> Support:
     members = jax.nn.one_hot(follow.arm, follow.arms)
     carried = members * start.weights[:, None]
     carried /= start.propensity + 0.05 * (start.weights @ start.propensity)[None]
-    person, rows = (carried**2).sum(axis=0) / carried.sum(axis=0) ** 2, counted @ members
+    person = (carried**2).sum(axis=0) / carried.sum(axis=0) ** 2
+    rows = counted @ members
     # An event moves one of those at risk from their own future to the present.
     worth = (slope * jumps).sum(axis=1)
     future = worth.sum(axis=1, keepdims=True) - worth.cumsum(axis=1)
@@ -50,7 +54,8 @@ def support(start: Start, jumps: Array, slope: Array) -> Support:
     seen = jnp.minimum(events, ratio((counts * size**2).sum(axis=(1, 2)), square))
     variance = imagined_events(seen, rows, start.clump) * square
     # For a risk of any cause, few people with no event are as thin as few events.
-    left, last = (at_risk - counts.sum(axis=1))[arms, horizon], slope[arms, :, horizon]
+    left = (at_risk - counts.sum(axis=1))[arms, horizon]
+    last = slope[arms, :, horizon]
     last = jnp.abs(last * (last == slope[..., 0])).min(axis=1)
     variance += imagined_events(left, rows, start.clump) * (last * person) ** 2
     return Support(horizon, events, jnp.where(mean < 0, -1, 1) * start.clump * jnp.sqrt(variance))

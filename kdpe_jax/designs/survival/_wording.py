@@ -9,7 +9,8 @@ from ._data import SurvivalData
 
 
 def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
-    counted, roles = data.weights > 0, data.roles
+    counted = data.weights > 0
+    roles = data.roles
     lost, *counts = np.bincount(data.event[counted], minlength=len(data.causes) + 1)
     events = [
         f"{n:,} with {roles['event']} = {v}" for v, n in zip(data.causes, counts, strict=True)

@@ -41,7 +41,10 @@ def cohort(seed=0, n=600):
     def draw(chance):
         return 1.0 * (rng.random(n) < chance)
 
-    table, level, treated, gone = {"W": draw(0.5)}, 0, 0, np.zeros(n, bool)
+    table = {"W": draw(0.5)}
+    level = 0
+    treated = 0
+    gone = np.zeros(n, bool)
     for t in PERIODS:
         level = draw(high(table["W"], level, treated))
         treated = draw(expit(-0.9 + 1.3 * level + 0.9 * treated))
@@ -56,7 +59,10 @@ def true_risks(rule):
     """By each period, summing over every path of the covariates. `rule` maps L to a treatment."""
     risks = np.zeros(3)
     for w, *levels in itertools.product((0, 1), repeat=4):
-        mass, free, shares, before = 0.5, 1.0, [], (0, 0)
+        mass = 0.5
+        free = 1.0
+        shares = []
+        before = (0, 0)
         for level in levels:
             chance = high(w, *before)
             mass *= chance if level else 1 - chance

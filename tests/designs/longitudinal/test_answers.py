@@ -34,7 +34,8 @@ def test_one_period_is_a_point_treatment():
     table.loc[::9, "y"] = np.nan
     point = kdpe.fit(table, treatment="a", outcome="y", weights="w", folds=2, **GLM)
     roles = {"treatments": "a", "outcome": "y", "baseline": ["x1", "x2"], "weights": "w"}
-    one, other = point.compare(), quick_fit(table, roles).compare()
+    one = point.compare()
+    other = quick_fit(table, roles).compare()
     for method in ("plug-in", "aipw", "unadjusted"):
         assert other.loc[method, "value"] == pytest.approx(one.loc[method, "value"], rel=1e-6)
     value, se = one.iloc[0][["value", "se"]]
@@ -67,7 +68,8 @@ def test_a_saturated_study_gives_the_g_formula_whatever_the_learners():
 
 
 def test_intervals_hold_with_an_outcome_learner_that_knows_nothing():
-    policies, truth = {"never": 0, "high": when_high}, [true_risks(lambda _: 0), true_risks(int)]
+    policies = {"never": 0, "high": when_high}
+    truth = [true_risks(lambda _: 0), true_risks(int)]
     scores = []
     for seed in range(12):
         fit = quick_fit(cohort(seed), policies=policies, outcome_learner=DummyRegressor(), at=[1])
@@ -86,7 +88,8 @@ def test_every_method_finds_the_risks_but_the_unadjusted():
 
 def test_sdr_survives_a_wrong_regression_late_and_a_wrong_weight_early():
     """AIPW does not: its early regression learns from the late one's error."""
-    rng, n = np.random.default_rng(0), 600
+    rng = np.random.default_rng(0)
+    n = 600
     level, noise = rng.normal(size=(2, n))
     table = pd.DataFrame({"L": level, "A1": rng.random(n) < 1 / (1 + np.exp(-2 * level))})
     table = table.assign(A2=rng.random(n) < 0.5, Y=2 * level + 0.2 * noise)
@@ -145,7 +148,8 @@ def test_a_curve_on_three_doses_is_a_quadratic_wherever_the_outcome_is_centred()
 
 
 def test_longer_studies_compile_nothing_more():
-    rng, counts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    counts = []
 
     def count(name, *_, **__):
         counts[-1] += name.endswith("backend_compile_duration")

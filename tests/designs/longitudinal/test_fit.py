@@ -51,7 +51,8 @@ def test_risks_rise_within_their_bands_and_the_estimands_read_them(fit):
     assert (
         risks[["band_low", "low", "risk", "high", "band_high"]].diff(axis=1).iloc[:, 1:] > 0
     ).all(axis=None)
-    always, never = risks["risk"]["always"], risks["risk"]["never"]
+    always = risks["risk"]["always"]
+    never = risks["risk"]["never"]
     listed = [DIFFERENCE, kdpe.ATE(treated="always"), kdpe.RiskRatio(at=2, treated="always")]
     expected = [always[3] - never[3], always[3] - never[3], always[2] / never[2]]
     np.testing.assert_allclose(fit.estimate(listed).value, expected)
@@ -86,7 +87,8 @@ def test_other_estimands_are_refused(fit, estimand, message):
 
 
 def test_the_followers_are_counted(fit):
-    overlap, weights = fit.overlap().loc["always"], fit.policy_weights()["always"]
+    overlap = fit.overlap().loc["always"]
+    weights = fit.policy_weights()["always"]
     follows = (TABLE[["A1", "A2", "A3"]] == 1).cumprod(axis=1)
     assert overlap["followers"].tolist() == follows.sum().tolist()
     assert overlap["at_risk"].tolist() == TABLE[["A1", "A2", "A3"]].count().tolist()

@@ -70,7 +70,8 @@ def test_both_codings_of_censoring_and_both_names_for_events():
 
 
 def test_periods_may_be_dates_or_start_at_0_and_a_policy_sees_plain_names():
-    long, plain = lengthened(TABLE), STATIC | {"high": lambda table, column: table["L"] == 1}
+    long = lengthened(TABLE)
+    plain = STATIC | {"high": lambda table, column: table["L"] == 1}
     dated = long.assign(t=pd.Timestamp("2020") + pd.to_timedelta(30 * long["t"], "D"))
     assert_same(read(dated, LONG, plain), read(TABLE))
     assert read(long.assign(t=6 * long["t"] - 6), LONG, at=6).horizons == (1, 2)
@@ -144,8 +145,10 @@ def test_a_wide_tables_faults_are_named(table, options, message):
 
 
 def test_a_long_tables_faults_are_named():
-    long, who = lengthened(TABLE), f"Person {STAYS + 100} of 'id'"
-    own, back = long["id"] == STAYS + 100, long[long["id"] == LOST + 100].assign(t=2, C=0)
+    long = lengthened(TABLE)
+    who = f"Person {STAYS + 100} of 'id'"
+    own = long["id"] == STAYS + 100
+    back = long[long["id"] == LOST + 100].assign(t=2, C=0)
     for table, message in [
         (long[~own | (long["t"] != 2)], f"{who} has no row for period 2 of 't'. Add that row"),
         (long[~own | (long["t"] != 3)], f"{who} has no row for period 3.*censored="),

@@ -13,7 +13,8 @@ METHODS = ["ulfs-kdpe", "tmle", "aipw", "plug-in", "unadjusted"]
 def parts(fit, table):
     """Each row's predictions and residual, and the inverse probability of where it was seen."""
     given = fit.predictions()
-    q, reach = given["outcome"].to_numpy(), given["propensity"].to_numpy()
+    q = given["outcome"].to_numpy()
+    reach = given["propensity"].to_numpy()
     reach = reach * (given["observed"].to_numpy() if "observed" in given else 1)
     seen = (table[["a"]].to_numpy() == np.arange(q.shape[1])) & table[["y"]].notna().to_numpy()
     return q, table[["y"]].fillna(0).to_numpy(), seen / reach, reach
@@ -28,7 +29,8 @@ def test_a_binary_outcome_matches_the_textbook_formulas():
         return expit(logit(q) + epsilon / reach)
 
     steps = [brentq(lambda e, k=k: inverse[:, k] @ (y - targeted(e))[:, k], -2, 2) for k in (0, 1)]
-    scores, groups = q + inverse * (y - q), table.groupby("a")["y"]
+    scores = q + inverse * (y - q)
+    groups = table.groupby("a")["y"]
     means = [targeted(np.array(steps)).mean(0), scores.mean(0), q.mean(0), groups.mean().to_numpy()]
     found = fit.compare()
     assert found.index.tolist() == METHODS and found["converged"].all()
@@ -37,7 +39,8 @@ def test_a_binary_outcome_matches_the_textbook_formulas():
     assert found.loc["unadjusted", "se"] == pytest.approx(np.hypot(*groups.sem(ddof=0)))
     ratios = fit.compare(kdpe.RiskRatio(), level=0.9)
     np.testing.assert_allclose(ratios["value"].iloc[1:], [m[1] / m[0] for m in means], rtol=1e-7)
-    ratio, spread = ratios.loc["aipw"], np.diff(scores / means[1]).std() / np.sqrt(250)
+    ratio = ratios.loc["aipw"]
+    spread = np.diff(scores / means[1]).std() / np.sqrt(250)
     assert ratio.se == pytest.approx(ratio.value * spread)
     assert ratio.high == pytest.approx(ratio.value * np.exp(1.644854 * ratio.se / ratio.value))
 
@@ -47,7 +50,8 @@ def test_weights_clusters_repeats_and_missing_outcomes_reach_every_method():
     table.loc[np.random.default_rng(0).random(250) < 0.2, "y"] = np.nan
     fit = quick_fit(table, weights="w", cluster="site")
     q, y, inverse, _ = parts(fit, table)
-    scores, share = np.diff(q + inverse * (y - q))[:, 0], table["w"] / table["w"].sum()
+    scores = np.diff(q + inverse * (y - q))[:, 0]
+    share = table["w"] / table["w"].sum()
     sums = (share * (scores - share @ scores)).groupby(table["site"]).sum()
     found = fit.compare(clip=0)
     assert found.loc["aipw", "value"] == pytest.approx(share @ scores)
@@ -92,7 +96,8 @@ def test_predictions_and_influence_follow_the_tables_rows():
     table = study().sample(frac=1, random_state=0).rename(index="row {}".format)
     table["a"] = table["a"].map({0: "usual", 1: "new"})
     fit = quick_fit(table)
-    given, influence = fit.predictions(), fit.influence(kdpe.ATE())
+    given = fit.predictions()
+    influence = fit.influence(kdpe.ATE())
     assert given.index.equals(table.index) and influence.index.equals(table.index)
     assert np.linalg.norm(influence) / 250 == pytest.approx(ate(fit).se)
     part = fit.subgroup("x2 > 0")
@@ -108,6 +113,7 @@ def test_predictions_and_influence_follow_the_tables_rows():
             changed, outcome_predictions=given["outcome"], propensity=given["propensity"]
         )
 
-    up, down = moved(1), moved(-1)
+    up = moved(1)
+    down = moved(-1)
     slope = (up.influence() - down.influence())["row 7"] / 250
     assert slope == pytest.approx(ate(up).value - ate(down).value, rel=0.25)

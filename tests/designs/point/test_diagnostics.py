@@ -20,8 +20,10 @@ def fit():
 
 
 def test_the_flows_weights_balance_the_arms():
-    table, fit = study(), quick_fit(study())
-    groups, balance = table.groupby("a")["x1"], fit.balance()
+    table = study()
+    fit = quick_fit(study())
+    groups = table.groupby("a")["x1"]
+    balance = fit.balance()
     before = groups.mean().diff().iloc[1] / np.sqrt(groups.var(ddof=0).mean())
     assert balance.loc["x1", "before"] == pytest.approx(before) and before > 0.4
     # The flow stops short of exact balance, but leaves less than randomising would by chance.

@@ -55,7 +55,8 @@ def test_with_no_covariates_it_is_the_two_sample_comparison():
 
 def test_ratios_and_a_users_function_come_from_one_fit(binary):
     means = binary.estimate([kdpe.ArmMean(1), kdpe.ArmMean(0)])
-    (one, zero), ratio = means.value, binary.estimate(kdpe.RiskRatio())
+    (one, zero) = means.value
+    ratio = binary.estimate(kdpe.RiskRatio())
     slope = np.array([1 / one, -1 / zero])
     spread = np.sqrt(slope @ means.covariance @ slope)
     assert isinstance(ratio.value, float) and ratio.value == pytest.approx(one / zero)
@@ -69,7 +70,8 @@ def test_ratios_and_a_users_function_come_from_one_fit(binary):
 
 
 def test_ate_is_the_mixture_of_att_and_atc(continuous):
-    values, share = continuous.summary()["value"], continuous.density.propensity[:, 1].mean()
+    values = continuous.summary()["value"]
+    share = continuous.density.propensity[:, 1].mean()
     assert values["ATE"] == pytest.approx(share * values["ATT"] + (1 - share) * values["ATC"])
     reverse = continuous.estimate(kdpe.ATT(treated=0))
     assert reverse.value == pytest.approx(-values["ATC"])
@@ -156,7 +158,8 @@ class Memoriser(RegressorMixin, BaseEstimator):
     """Refuses to predict a row that it was trained on."""
 
     def fit(self, x, y):
-        self.seen_, self.model_ = set(x[:, 0]), LinearRegression().fit(x, y)
+        self.seen_ = set(x[:, 0])
+        self.model_ = LinearRegression().fit(x, y)
         return self
 
     def predict(self, x):

@@ -94,7 +94,8 @@ def spoil(column, value):
     return {column: TABLE[column].astype(object).mask(ROW, value)}
 
 
-HALF, THREE = np.full((250, 2), 0.5), np.arange(250) // 84
+HALF = np.full((250, 2), 0.5)
+THREE = np.arange(250) // 84
 REFUSED = [
     ({}, {"outcome": "yy"}, "no column 'yy'.*Did you mean 'y'"),
     ({}, {"covariates": ["x1", "a"]}, "'a' is given both as treatment and as a covariate"),

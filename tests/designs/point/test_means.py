@@ -17,9 +17,11 @@ ON_A_GRID = kdpe.flow.ScoreBelow() | kdpe.flow.VanishingDirection(0.0)
 def test_two_nodes_flow_as_a_normal_law_does(origin, unit):
     table = study().assign(y=lambda t: origin + unit * t["y"])
     poor = {"outcome_learner": DummyRegressor(), "quiet": True}
-    two, grid = quick_fit(table, **poor), quick_fit(table, **poor, stop=ON_A_GRID)
+    two = quick_fit(table, **poor)
+    grid = quick_fit(table, **poor, stop=ON_A_GRID)
     assert [len(fit._repeats[0].initial.outcome_nodes) for fit in (two, grid)] == [2, 32]
-    found, expected = two.summary(), grid.summary()
+    found = two.summary()
+    expected = grid.summary()
     np.testing.assert_array_less(np.abs(found["value"] - expected["value"]), 0.01 * expected["se"])
     np.testing.assert_allclose(found["se"], expected["se"], rtol=0.005)
     ends = [fit.trace().iloc[-1][["time", "log_likelihood"]].astype(float) for fit in (two, grid)]

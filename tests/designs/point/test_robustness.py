@@ -81,7 +81,8 @@ def test_the_learned_chance_of_a_missing_outcome_adjusts():
     def run(seed, learner):
         rng = np.random.default_rng(seed)
         u, v = rng.choice([-1.0, 1.0], size=(2, N))
-        a, noise = rng.integers(2, size=N), rng.normal(size=N)
+        a = rng.integers(2, size=N)
+        noise = rng.normal(size=N)
         y = np.where(rng.random(N) < expit(0.8 + 1.2 * a * u * v), a + 2 * u * v + noise, np.nan)
         table = pd.DataFrame({"u": u, "v": v, "a": a, "y": y})
         learners = {"outcome_learner": DummyRegressor(), "treatment_learner": learner}

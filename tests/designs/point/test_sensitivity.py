@@ -21,7 +21,8 @@ def test_with_no_covariates_the_bound_is_the_closed_form(estimand):
     table = TABLE.assign(w=1 + TABLE.index % 3)
     found = quick_fit(table, covariates=[], weights="w", folds=1).sensitivity(estimand, null=0.1)
     rows = table.loc[table.index.repeat(table["w"])]
-    share, spread = rows["a"].mean(), np.std(rows["y"] - rows.groupby("a")["y"].transform("mean"))
+    share = rows["a"].mean()
+    spread = np.std(rows["y"] - rows.groupby("a")["y"].transform("mean"))
     weights = 1 / share + (0 if isinstance(estimand, kdpe.ArmMean) else 1 / (1 - share))
     ends = found.bounds(0.1, 0.2, correlation=-0.5)
     assert (ends["upper"] - ends["lower"]) / 2 == pytest.approx(
@@ -40,7 +41,8 @@ def test_a_confounder_that_is_left_out_moves_the_estimate_as_far_as_its_benchmar
     assert found.bounds(0, 0)[["low", "high"]].tolist() == pytest.approx(
         fit.estimate(kdpe.ATE()).ci
     )
-    real, idle = found.benchmarks.loc["x1"], found.benchmarks.loc["idle"]
+    real = found.benchmarks.loc["x1"]
+    idle = found.benchmarks.loc["idle"]
     short = quick_fit(TABLE, covariates=["x2"]).estimate(kdpe.ATE())
     assert real["change"] == pytest.approx(short.value - fit.estimate(kdpe.ATE()).value, abs=0.05)
     # The residual variance is about 1.25, and x1 adds 1. Without it the weights' mean square is 4.
@@ -94,13 +96,17 @@ def test_an_interval_that_holds_the_null_tips_at_either_end():
 def test_with_no_covariates_a_tipping_point_shifts_each_arms_missing_share(binary):
     table = study(n=600, binary=binary)
     table["y"] = table["y"].mask(np.random.default_rng(0).random(600) < 0.4 + 0.2 * table["a"])
-    fit, arms = quick_fit(table, covariates=[], binary=binary), table.groupby("a")["y"]
+    fit = quick_fit(table, covariates=[], binary=binary)
+    arms = table.groupby("a")["y"]
     estimand = kdpe.RiskRatio() if binary else kdpe.ATE()
     found = fit.tipping_point(estimand, shifts=np.arange(-4, 4.1, 0.5))
-    means, lost, shifts = arms.mean(), 1 - arms.count() / arms.size(), np.array([0.5, -1])
+    means = arms.mean()
+    lost = 1 - arms.count() / arms.size()
+    shifts = np.array([0.5, -1])
     moved = expit(logit(means) + shifts) if binary else means + shifts
     control, treated = (1 - lost) * means + lost * moved
-    row, usual = found.table.loc[-1, 0.5], fit.estimate(estimand)
+    row = found.table.loc[-1, 0.5]
+    usual = fit.estimate(estimand)
     assert row["value"] == pytest.approx(
         treated / control if binary else treated - control, abs=0.01
     )
@@ -117,7 +123,8 @@ def test_a_projection_on_one_category_is_the_arms_difference_in_each_level():
     table = TABLE.assign(g=group, y=TABLE["y"] + TABLE["a"] * (group == "r"))
     found = quick_fit(table, covariates=["g"], propensity=0.5).heterogeneity("g")
     cells = table.groupby(["g", "a"])["y"].agg(["mean", "sem"])
-    effects, se = cells["mean"].unstack() @ [-1, 1], np.hypot(*cells["sem"].unstack().to_numpy().T)
+    effects = cells["mean"].unstack() @ [-1, 1]
+    se = np.hypot(*cells["sem"].unstack().to_numpy().T)
     shown = found.effects().loc["g"]
     np.testing.assert_allclose(shown["value"], effects, atol=0.1 * se.min())
     np.testing.assert_allclose(shown["se"], se, rtol=0.15)

@@ -55,9 +55,11 @@ def quick_fit(table, quiet=False, **options):
 
 def aalen_johansen(table, at, cause, weights):
     """Of one arm's rows. Complex weights give derivatives."""
-    time, event = table["time"].to_numpy(), table["event"].to_numpy()
+    time = table["time"].to_numpy()
+    event = table["event"].to_numpy()
     entry = table["entry"].to_numpy() if "entry" in table else 0 * time
-    alive, risk = 1, 0
+    alive = 1
+    risk = 0
     for now in np.unique(time[(event > 0) & (time <= at)]):
         at_risk = weights @ ((time >= now) & ((entry < now) | (entry == 0)))
         risk = risk + alive * (weights @ ((time == now) & (event == cause))) / at_risk

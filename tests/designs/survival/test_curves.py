@@ -22,7 +22,8 @@ from tests.helpers import quick_fit as quick_point_fit
 @pytest.mark.parametrize("step", [2**-30, 0.125, 1])
 def test_with_no_covariates_it_is_kaplan_meier_with_greenwoods_error(step):
     table = people().assign(time=lambda t: (t["time"] / step).round() * step)
-    fit, times = quick_fit(table, covariates=[]), np.array([0.5, 1, 1.23, 2, 3.7, 5])
+    fit = quick_fit(table, covariates=[])
+    times = np.array([0.5, 1, 1.23, 2, 3.7, 5])
     for arm, ours in fit.curves(times, survival=True).groupby("arm"):
         own = table[table["a"] == arm]
         peer = stats.ecdf(stats.CensoredData.right_censored(own["time"], own["event"] == 0)).sf
@@ -46,8 +47,10 @@ def test_so_it_is_aalen_johansen_with_entry_weights_three_causes_and_three_arms(
     table = table.assign(time=-(-table["time"] // step) * step, entry=table["entry"] // step * step)
     fit = quick_fit(table, covariates=[], entry="entry", weights="w", quiet=True)
     for arm, cause, at in [(0, 1, 3.3), (1, 2, 1.9), (1, 3, 4.1), (2, 2, 3.0)]:
-        own, risk = table[table["a"] == arm], kdpe.Risk(arm, at=at, cause=cause)
-        given, found = (own, at, cause, own["w"].to_numpy()), fit.estimate(risk)
+        own = table[table["a"] == arm]
+        risk = kdpe.Risk(arm, at=at, cause=cause)
+        given = (own, at, cause, own["w"].to_numpy())
+        found = fit.estimate(risk)
         assert found.value == pytest.approx(aalen_johansen(*given), abs=1e-4)
         own_error = np.linalg.norm(fit.influence(risk)) / len(table)
         assert own_error == pytest.approx(jackknife_se(*given), rel=0.03)
@@ -58,8 +61,10 @@ def test_so_it_is_aalen_johansen_with_entry_weights_three_causes_and_three_arms(
 @given(st.integers(0, 99), st.sampled_from([1e-9, 0.25]))
 def test_curves_rise_add_up_and_lie_within_their_bands(seed, step):
     table = people(seed, **TANGLED).assign(time=lambda t: -(-t["time"] // step) * step)
-    fit, times = quick_fit(table, entry="entry"), [0, 0.6, 3]
-    curves, alive = fit.curves(times), fit.curves(times, survival=True)
+    fit = quick_fit(table, entry="entry")
+    times = [0, 0.6, 3]
+    curves = fit.curves(times)
+    alive = fit.curves(times, survival=True)
     risks = curves["risk"].to_numpy().reshape(3, 3, 3)
     assert np.all(np.diff(risks) >= 0) and risks.max() > 0.1
     np.testing.assert_allclose(risks.sum(axis=1).ravel() + alive["survival"], 1)
@@ -95,8 +100,10 @@ def test_intervals_hold_with_a_hazard_learner_that_knows_nothing():
 
 
 def test_late_entrants_stand_for_those_who_did_not_last():
-    table, rng = people(**TANGLED), np.random.default_rng(0)
-    frail, entry = rng.random(1000) < 0.6, rng.choice([0, 1, 1], 1000)
+    table = people(**TANGLED)
+    rng = np.random.default_rng(0)
+    frail = rng.random(1000) < 0.6
+    entry = rng.choice([0, 1, 1], 1000)
     time = rng.exponential(np.where(frail, 0.8, 20))
     rows = np.flatnonzero(time > entry)[: len(table)]
     table = table[: len(rows)].assign(x=frail[rows], entry=entry[rows], time=time[rows].clip(0, 5))

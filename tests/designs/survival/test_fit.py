@@ -29,7 +29,8 @@ def fit():
 
 
 def test_the_report_and_each_contrast(fit):
-    text, table = str(fit), fit.summary()["value"]
+    text = str(fit)
+    table = fit.summary()["value"]
     assert "RMSTDifference(at=3)" in text and "1 against 0" in text and "Flow: converged" in text
     risks = table[["Risk(0, at=2)", "Risk(1, at=2)"]].to_numpy()
     means = table[["RMST(0, at=2)", "RMST(1, at=2)"]].to_numpy()
@@ -48,12 +49,14 @@ def test_the_report_and_each_contrast(fit):
 
 
 def test_the_other_methods(fit):
-    table, found = people(), fit.compare(EFFECT)
+    table = people()
+    found = fit.compare(EFFECT)
     arms = [table[table["a"] == arm] for arm in (0, 1)]
     plain = [aalen_johansen(own, 2, 1, np.ones(len(own))) for own in arms]
     assert found.loc["unadjusted", "value"] == pytest.approx(plain[1] - plain[0])
     assert found.loc["unadjusted", "estimator"] == "Kaplan-Meier" and found["converged"].all()
-    adjusted, ours = found.drop("unadjusted"), found.loc["ulfs-kdpe"]
+    adjusted = found.drop("unadjusted")
+    ours = found.loc["ulfs-kdpe"]
     assert np.ptp(adjusted["value"]) < ours.se < abs(plain[1] - plain[0] - ours.value) / 2
     np.testing.assert_allclose(adjusted["se"], ours.se, rtol=0.25)
     assert "raised to 0.3" in fit.compare(EFFECT, clip=0.3).loc["aipw", "warnings"]
@@ -62,9 +65,12 @@ def test_the_other_methods(fit):
 def test_aipw_and_weighting_are_the_textbooks_when_nobody_is_censored():
     table = people().assign(event=lambda t: 1 * (t["time"] < 2), time=1)
     fit = quick_fit(table, censoring_learner=None)
-    given, got = fit.predictions(), np.eye(2)[table["a"]]
-    risk, weights = -np.expm1(-given["outcome"].to_numpy()), got / given["propensity"].to_numpy()
-    y, found = table[["event"]].to_numpy(), fit.compare(kdpe.RiskDifference(at=1), clip=0)
+    given = fit.predictions()
+    got = np.eye(2)[table["a"]]
+    risk = -np.expm1(-given["outcome"].to_numpy())
+    weights = got / given["propensity"].to_numpy()
+    y = table[["event"]].to_numpy()
+    found = fit.compare(kdpe.RiskDifference(at=1), clip=0)
     terms = (risk + weights * (y - risk)) @ [-1, 1]
     assert found.loc["aipw", ["value", "se"]].tolist() == pytest.approx(
         [terms.mean(), terms.std() / np.sqrt(500)]
@@ -75,7 +81,9 @@ def test_aipw_and_weighting_are_the_textbooks_when_nobody_is_censored():
 
 
 def test_predictions_can_be_passed_back_or_come_from_elsewhere(fit):
-    table, given, usual = people(), fit.predictions(), fit.estimate(EFFECT)
+    table = people()
+    given = fit.predictions()
+    usual = fit.estimate(EFFECT)
     supplied = {f"{part}_predictions": given[part] for part in ("outcome", "censoring")}
     again = quick_fit(table, **supplied, propensity=given["propensity"])
     assert again.estimate(EFFECT).value == pytest.approx(usual.value, abs=1e-6)
@@ -115,7 +123,8 @@ def test_each_option_has_an_effect(fit, option):
 
 
 def test_a_finer_grid_hardly_moves_the_estimate(fit):
-    usual, fine = fit.estimate(EFFECT), quick_fit(people(), intervals=40)
+    usual = fit.estimate(EFFECT)
+    fine = quick_fit(people(), intervals=40)
     assert 0 < abs(fine.estimate(EFFECT).value - usual.value) < 0.1 * usual.se
 
 
@@ -163,7 +172,8 @@ def test_diagnostics_find_censoring_that_hides_some_people():
 
 
 def test_plots(fit):
-    (curves, counts), table = fit.plot(level=0.9).axes, people()
+    (curves, counts) = fit.plot(level=0.9).axes
+    table = people()
     time, alive = curves.get_lines()[1].get_data()
     place = np.searchsorted(time, 1.234) - 1
     assert alive[place] == pytest.approx(fit.estimate(kdpe.Survival(1, at=1.234)).value)
@@ -187,7 +197,8 @@ def test_weights_see_those_who_drop_out_before_the_only_visit():
 
 
 def test_under_delayed_entry_the_other_methods_and_the_checks():
-    table, risk = people(**TANGLED), kdpe.Risk(1, at=3)
+    table = people(**TANGLED)
+    risk = kdpe.Risk(1, at=3)
     table = table.assign(time=table["time"] + 1, entry=table["entry"] + 1)
     usual = quick_fit(table, entry="entry", quiet=True).compare(risk)
     assert np.ptp(usual["value"].drop("unadjusted")) < usual["se"].min()

@@ -10,7 +10,9 @@ from tests.helpers import quick_fit as quick_point_fit
 from tests.helpers import study
 
 TABLE = people()
-TIME, EVENT, FIRST = TABLE["time"], TABLE["event"], TABLE.index == 0
+TIME = TABLE["time"]
+EVENT = TABLE["event"]
+FIRST = TABLE.index == 0
 
 
 @pytest.mark.parametrize(
@@ -110,7 +112,8 @@ def test_a_single_time_is_a_binary_outcome():
 
 
 def test_each_design_refuses_the_others_estimands():
-    fit, point = quick_fit(TABLE), quick_point_fit(study())
+    fit = quick_fit(TABLE)
+    point = quick_point_fit(study())
     for estimand in (kdpe.ATE(), kdpe.RiskRatio(), kdpe.ArmMean(1)):
         with pytest.raises(ValueError, match="names no time"):
             fit.estimate(estimand)
