@@ -22,9 +22,9 @@ def report(tool: str, table: pd.DataFrame) -> str:
     from doubleml import DoubleMLData, DoubleMLIRM
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-    chance = HistGradientBoostingClassifier
+    probability = HistGradientBoostingClassifier
     binary = table["y"].nunique() == 2
-    learners = chance() if binary else HistGradientBoostingRegressor(), chance()
+    learners = probability() if binary else HistGradientBoostingRegressor(), probability()
     numbers = pd.get_dummies(table.drop(columns="w", errors="ignore"), dtype=float)
     weights = table["w"].to_numpy() if "w" in table else None
     data = DoubleMLData(numbers, y_col="y", d_cols="a")

@@ -25,9 +25,9 @@ from kdpe_jax.designs.point._tuning import tune_kernel
 from kdpe_jax.estimation._bandwidth import check_bandwidth
 from kdpe_jax.estimation._estimate import wald_interval
 from kdpe_jax.estimation._options import Options
-from kdpe_jax.estimation._pipeline import Design, run_flows
+from kdpe_jax.estimation._pipeline import Design, fit_predictions
 from kdpe_jax.estimation._settings import Settings
-from kdpe_jax.inference._learned import read_weights
+from kdpe_jax.inference._clever import read_weights
 from kdpe_jax.nuisance._initial_fit import Predictions
 from kdpe_jax.simulation._study import summarise
 
@@ -48,7 +48,7 @@ def fit_given(
     options = Options(bandwidth="tune" if tune else None, progress=False)
     settings = Settings(None, 5, 0, check_bandwidth(None, drawn.data), None)
     rng = np.random.default_rng(0)
-    return kdpe.Fit(*run_flows(design, drawn.data, [given], options, settings, rng))
+    return kdpe.Fit(*fit_predictions(design, drawn.data, [given], options, settings, rng))
 
 
 def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:
@@ -107,8 +107,8 @@ def peer(drawn: Replicate, given: Predictions) -> Rows:
     rows = [row for row in default(drawn, given) if row["method"] == "aipw"]
     if given.get("observed") is None:
         mean = given["outcome"]
-        chance = given["propensity"]
-        theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": chance[:, 1:]}}
+        probability = given["propensity"]
+        theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": probability[:, 1:]}}
         bare = drawn.table[["a", "y"]].assign(x=0.0)
         learners = (DMLDummyRegressor, DMLDummyClassifier)
         fitted = doubleml(bare, *(kind() for kind in learners), external_predictions=theirs)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.longitudinal._rivals import answers_of
+from kdpe_jax.designs.longitudinal._comparators import answers_of
 from kdpe_jax.estimation import computing
 
 from ._common import arguments, report, resumable

@@ -73,14 +73,20 @@ def speed(data: Path, rounds: int) -> Iterator[dict[str, Any]]:
 
     table = pd.read_csv(data / "sipp1991_401k.csv")
 
-    def jobs(name: str, mean: Any, chance: Any) -> tuple[Callable[[], Any], ...]:
-        given = {"outcome_learner": mean, "treatment_learner": chance, "instrument_learner": chance}
+    def jobs(name: str, mean: Any, probability: Any) -> tuple[Callable[[], Any], ...]:
+        given = {
+            "outcome_learner": mean,
+            "treatment_learner": probability,
+            "instrument_learner": probability,
+        }
         given = {} if "default" in name else given
 
         def theirs() -> float:
             study = DoubleMLData(table, "net_tfa", "p401", PENSION, "e401")
             sides = {"always_takers": False, "never_takers": True}
-            return DoubleMLIIVM(study, mean, chance, chance, subgroups=sides).fit().coef[0]
+            return (
+                DoubleMLIIVM(study, mean, probability, probability, subgroups=sides).fit().coef[0]
+            )
 
         def ours() -> float:
             return _instrument_fit(table, "sipp1991_401k", **given).estimate(kdpe.LATE()).value

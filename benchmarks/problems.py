@@ -90,16 +90,16 @@ def _tangled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def big(rng: Rng, n: int) -> Law:
     """So many rows that a small bias is several standard errors."""
     x = rng.normal(size=(30, n))
-    index, chance = _tangled(x)
+    index, probability = _tangled(x)
     base = 2 * np.tanh(index) + np.sin(x[4] + x[5]) + x[6] / 2
-    return Law(x.T, chance, base, base + 1)
+    return Law(x.T, probability, base, base + 1)
 
 
 def weak(rng: Rng, n: int) -> Law:
     """Confounding that a linear outcome learner cannot see at all."""
     x = rng.normal(size=(10, n))
-    index, chance = _tangled(x)
-    return Law(x.T, chance, index + x[4], index + x[4] + 1)
+    index, probability = _tangled(x)
+    return Law(x.T, probability, index + x[4], index + x[4] + 1)
 
 
 def instruments(rng: Rng, n: int) -> Law:
@@ -115,8 +115,8 @@ def claims(rng: Rng, n: int) -> Law:
     flags = rng.random((60, n)) < expit(np.linspace(-4, -1.5, 60)[:, None] + 0.7 * frailty)
     burden = np.sqrt(flags[::2].sum(axis=0)) - 1.4
     odds = 0.9 * burden + 0.5 * age + 0.8 * flags[58] * flags[59] - 1.6
-    chance = expit(0.9 * burden + 0.3 * age + 0.7 * flags[57] - 0.8)
-    return Law(np.vstack([age, flags]).T, chance, expit(odds), expit(odds - 0.3), bernoulli)
+    probability = expit(0.9 * burden + 0.3 * age + 0.7 * flags[57] - 0.8)
+    return Law(np.vstack([age, flags]).T, probability, expit(odds), expit(odds - 0.3), bernoulli)
 
 
 def costs(rng: Rng, n: int) -> Law:
@@ -126,8 +126,8 @@ def costs(rng: Rng, n: int) -> Law:
     shift = np.linspace(-0.6, 0.6, 8)[region]
     base = np.exp(0.5 * x[0] + 0.3 * np.abs(x[1]) + 0.6 * shift + 0.2 * x[2])
     table = pd.DataFrame(x.T).assign(region=pd.Categorical(region))
-    chance = expit(0.7 * x[0] + 0.5 * np.abs(x[1]) + shift - 0.9)
-    return Law(table, chance, base, 1.3 * base, lognormal)
+    probability = expit(0.7 * x[0] + 0.5 * np.abs(x[1]) + shift - 0.9)
+    return Law(table, probability, base, 1.3 * base, lognormal)
 
 
 def dropout(rng: Rng, n: int) -> Law:
@@ -168,9 +168,9 @@ def prognosis(rng: Rng, n: int) -> Law:
     flag = rng.integers(2, size=n)
     kind = rng.integers(3, size=n)
     base = np.array([2, -1, -4])[kind] + 6 * np.abs(x[2] - 1) - 6
-    chance = 0.8 * stats.norm.cdf(3 * base / 5.4 - x[0] / 2) + 0.05 + rng.random(n) / 10
+    probability = 0.8 * stats.norm.cdf(3 * base / 5.4 - x[0] / 2) + 0.05 + rng.random(n) / 10
     table = pd.DataFrame(x.T).assign(flag=flag, kind=pd.Categorical(kind))
-    return Law(table, chance, base, base + 1 + 2 * x[1] * flag)
+    return Law(table, probability, base, base + 1 + 2 * x[1] * flag)
 
 
 def hundred(rng: Rng, n: int) -> Law:
@@ -202,8 +202,8 @@ def registry(rng: Rng, n: int) -> Law:
     frail = (age > 0.8) & flags[:4].any(axis=0)
     odds = 0.6 * age + 1.1 * frail + 0.3 * habit + 0.5 * flags[4] + 0.2 * marker**2 - 4.1
     table = pd.DataFrame(flags.T * 1).assign(age=age, marker=marker, site=pd.Categorical(hospital))
-    chance = expit(0.9 * habit - 0.5 * age - 1.2 * frail - 0.4)
-    return Law(table, chance, expit(odds), expit(odds - 0.35), bernoulli)
+    probability = expit(0.9 * habit - 0.5 * age - 1.2 * frail - 0.4)
+    return Law(table, probability, expit(odds), expit(odds - 0.35), bernoulli)
 
 
 def cancer(rng: Rng, n: int) -> Law:
@@ -214,9 +214,9 @@ def cancer(rng: Rng, n: int) -> Law:
     illness = np.round(5 * rng.random(n))
     shared = 0.25 * stage + 0.2 * illness
     odds = 0.35 * older - 0.1 * sex + shared + 0.15 * older * illness - 1
-    chance = expit(0.05 * older + shared + 0.4 * illness + 0.4 * older * illness - 5)
+    probability = expit(0.05 * older + shared + 0.4 * illness + 0.4 * older * illness - 5)
     x = np.column_stack([sex, older, stage, illness])
-    return Law(x, chance, expit(odds), expit(odds + 1), bernoulli)
+    return Law(x, probability, expit(odds), expit(odds + 1), bernoulli)
 
 
 def stays(rng: Rng, n: int) -> Law:

@@ -13,7 +13,7 @@ from scipy.special import expit
 import kdpe_jax as kdpe
 from kdpe_jax.designs.point._density import make_sample
 from kdpe_jax.flow._blocks import sample_features
-from kdpe_jax.inference._learned import factor_features
+from kdpe_jax.inference._clever import factor_features
 
 from ._common import apart, arguments, report, timed, warm
 

@@ -17,8 +17,8 @@ from ._common import arguments, report, timed, warm
 
 
 def _initial(sample: flow.Sample) -> flow.Density:
-    mean, chance = kdpe.learners.SplineRidge()(sample, 2)
-    return flow.initial_density(sample, propensity=chance, outcome_mean=mean)
+    mean, probability = kdpe.learners.SplineRidge()(sample, 2)
+    return flow.initial_density(sample, propensity=probability, outcome_mean=mean)
 
 
 def solvers() -> pd.DataFrame:

@@ -74,12 +74,12 @@ def against_r(data: Path) -> pd.DataFrame:
             )
             return np.column_stack([model.predict_proba(points)[:, 1] for points in at])
 
-        chance = risk(x, a, [x])
+        probability = risk(x, a, [x])
         with jax.enable_x64(True):
             sample = kdpe.flow.Sample(x, a, y)
             initial = kdpe.flow.initial_density(
                 sample,
-                propensity=np.hstack([1 - chance, chance]),
+                propensity=np.hstack([1 - probability, probability]),
                 outcome_mean=risk(design[seen], y[seen], by_arm),
                 observed=None if seen.all() else risk(design, seen, by_arm),
             )

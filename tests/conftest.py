@@ -43,7 +43,7 @@ settings.register_profile("quick", max_examples=8, deadline=None, derandomize=Tr
 settings.load_profile("quick")
 
 with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
-    from kdpe_jax.inference import _chain
+    from kdpe_jax.inference import _flows
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -65,14 +65,14 @@ def x64():
 def _optimised_programs():
     from tests.helpers import optimised
 
-    return {name: optimised(getattr(_chain, name).__wrapped__) for name in ("_solve", "_at_end")}
+    return {name: optimised(getattr(_flows, name).__wrapped__) for name in ("_solve", "_at_end")}
 
 
 @pytest.fixture
 def long_flows(_optimised_programs, monkeypatch):
     """For a test whose flows run for longer than they compile. They must not be transformed."""
     for name, program in _optimised_programs.items():
-        monkeypatch.setattr(_chain, name, program)
+        monkeypatch.setattr(_flows, name, program)
 
 
 def pytest_sessionfinish():

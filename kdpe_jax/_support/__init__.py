@@ -11,11 +11,11 @@ from ._text import as_level, composed, folded, position, printable
 from ._threads import one_blas_thread, one_openmp_thread
 from ._warnings import (
     BiasWarning,
-    Caution,
     ConvergenceWarning,
     InputWarning,
     IntervalWarning,
     KDPEWarning,
     OverlapWarning,
+    WarningText,
     announce,
 )

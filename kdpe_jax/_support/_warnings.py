@@ -61,7 +61,7 @@ class InputWarning(KDPEWarning):
     """
 
 
-class Caution(str):
+class WarningText(str):
     """A warning's text, which results keep as a string, with the class to raise it as."""
 
     category: type[KDPEWarning]
@@ -75,5 +75,5 @@ class Caution(str):
 def announce(texts: Iterable[str], depth: int = 1) -> None:
     """Warn of each text, at the line `depth` calls above the caller. Plain text is about input."""
     for text in texts:
-        category = text.category if isinstance(text, Caution) else InputWarning
+        category = text.category if isinstance(text, WarningText) else InputWarning
         warnings.warn(printable(text), category, stacklevel=depth + 2)

@@ -92,7 +92,7 @@ def _folds(text: str) -> int | str:
         return text
 
 
-def _chance(text: str) -> float | str:
+def _probability(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -154,7 +154,7 @@ def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatme
             help="the treatment's reference; default: first in order",
         )
         known = f"if it is known, the chance of the {arms}'s second level: a number or a column"
-        add("--propensity", type=_chance, metavar="P", help=known)
+        add("--propensity", type=_probability, metavar="P", help=known)
 
 
 def _add_shifts(command: argparse.ArgumentParser) -> None:

@@ -50,7 +50,9 @@ def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
         names = [sheet.title for sheet in book.wb.worksheets]
         name = _choose(names, lambda sheet: cells(book, sheet, values_only=True), hints, notes)
         member = next(
-            link.target for sheet, link in book.parser.find_sheets() if sheet.name == name
+            regression.target
+            for sheet, regression in book.parser.find_sheets()
+            if sheet.name == name
         )
         source = book.archive.read(member)
         if size := re.search(rb'dimension ref="A1:([A-Z]+\d+)"', source[:2000]):

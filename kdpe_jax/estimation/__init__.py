@@ -8,8 +8,8 @@ from ._arms import (
     hardly_seen,
     inverse_weights,
     kish,
-    overlap_cautions,
     overlap_table,
+    overlap_warnings,
     rough_arm,
     small_arm,
     thin_arm,
@@ -25,12 +25,12 @@ from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
 from ._options import Options, refuse_both
 from ._padding import pad, padded_size, padded_weights
 from ._pipeline import Design, RepeatT, Tuned, recipe_for, run_design
-from ._plan import Plan, Regression, Target
+from ._plan import MeanRegression, Plan, Target
 from ._plan_repeat import AbstractPlanRepeat, with_plan_rank
 from ._plan_rivals import clipped_rows, plan_answers
 from ._pooling import Estimands, Null, as_list, failures, one_number, pooled_estimate
 from ._ratio import Ratio
-from ._regression import Carrier, Sides, errors_of_sum, leftover_of, mean_nodes
+from ._regression import Sides, TwoPointSupport, errors_of_sum, leftover_of, mean_nodes
 from ._repeat import AbstractRepeat, Evaluation, differentiating, unsolved_text
 from ._runtime import computing
 from ._settings import Recipe, Settings

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._support import Caution, IntervalWarning, OverlapWarning
+from .._support import IntervalWarning, OverlapWarning, WarningText
 from ..tables import Outcomes, Subjects
 
 # A row lacks support in an arm if it is 20 times less likely to be seen there than the average
@@ -16,12 +16,12 @@ _FEW_CLUSTERS = 15
 _FEW_EFFECTIVE = 10
 
 
-def rough_arm(data: Subjects, arm: int, has: str) -> Caution:
+def rough_arm(data: Subjects, arm: int, has: str) -> WarningText:
     return _rough(f"Level {data.levels[arm]!r} of {data.arm_name!r} has {has}")
 
 
-def _rough(cause: str) -> Caution:
-    return Caution(f"{cause}, so its intervals are rough.", IntervalWarning)
+def _rough(cause: str) -> WarningText:
+    return WarningText(f"{cause}, so its intervals are rough.", IntervalWarning)
 
 
 def small_arm(data: Subjects, arm: int) -> list[str]:
@@ -53,24 +53,24 @@ def thin_arm(data: Outcomes, arm: int) -> list[str]:
 
 
 def thin_outcomes(data: Outcomes) -> list[str]:
-    cautions = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
-    cautions += few_clusters(data)
+    warnings = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
+    warnings += few_clusters(data)
     outcome = data.roles["outcome"]
     if data.two_values and not data.binary:
         low, high = data.two_values
-        cautions.append(
+        warnings.append(
             f"The outcome {outcome!r} takes only the values {low:g} and {high:g}, which were "
             "analysed as numbers. For risks and their ratios, code it as 0 and 1."
         )
-    return cautions
+    return warnings
 
 
-def hardly_seen(weights: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def hardly_seen(weights: np.ndarray, observation_probability: np.ndarray) -> np.ndarray:
     """Rows by arms, given the chance of being seen in each. The rows' `weights` sum to 1."""
-    return reach < _POOR_RATIO * (weights @ reach)
+    return observation_probability < _POOR_RATIO * (weights @ observation_probability)
 
 
-def overlap_cautions(data: Subjects, shares: np.ndarray, who: str, consequence: str) -> list[str]:
+def overlap_warnings(data: Subjects, shares: np.ndarray, who: str, consequence: str) -> list[str]:
     """From each arm's share of the rows that are `hardly_seen` in it."""
     if not shares.mean() > POOR_SHARE:
         return []
@@ -79,7 +79,7 @@ def overlap_cautions(data: Subjects, shares: np.ndarray, who: str, consequence: 
         f"Poor overlap: {shares[arm]:.0%} of {who} are hardly ever seen with level "
         f"{data.levels[arm]!r} of {data.arm_name!r}, so {consequence}"
     )
-    return [Caution(text, OverlapWarning)]
+    return [WarningText(text, OverlapWarning)]
 
 
 def kish(weights: np.ndarray) -> float:
@@ -88,9 +88,14 @@ def kish(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
-def inverse_weights(data: Subjects, reach: np.ndarray) -> np.ndarray:
+def inverse_weights(data: Subjects, observation_probability: np.ndarray) -> np.ndarray:
     """Arms by rows, from the chance of being seen in each arm. Each arm's sum to 1."""
-    weights = np.eye(len(data.levels))[:, data.treatment] * data.weights * data.observed / reach.T
+    weights = (
+        np.eye(len(data.levels))[:, data.treatment]
+        * data.weights
+        * data.observed
+        / observation_probability.T
+    )
     return weights / weights.sum(axis=1, keepdims=True)
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support import COMPILING, Caution, ConvergenceWarning, progress_bar
-from ..flow import Link, ScoreBelow, has_converged
-from ..inference import Chain, Estimand, initial_chain, links_needed, needs_view, run_batch
+from .._support import COMPILING, ConvergenceWarning, WarningText, progress_bar
+from ..flow import Regression, ScoreBelow, has_converged
+from ..inference import Estimand, Laws, initial_laws, needs_view, regressions_needed, run_batch
 from ..nuisance import AbstractLearners
 from ..tables import Subjects
 from ._estimate import Estimate
@@ -40,17 +40,19 @@ def resample(
         # Resampling halves the effective size that the default threshold would be taken from.
         options["stop"] = ScoreBelow(options["stop"].level(1 / (first.weights @ first.weights)))
 
-    def evaluate(chain: Chain) -> Array:
-        seen = first.view(chain)
+    def evaluate(laws: Laws) -> Array:
+        seen = first.view(laws)
         return jnp.concatenate([jnp.ravel(jnp.asarray(e(seen), float)) for e in estimands])
 
-    needed = links_needed(first.links(first.predictions, first.weights, detail), evaluate)
+    needed = regressions_needed(
+        first.regressions(first.predictions, first.weights, detail), evaluate
+    )
     # Resampling cannot draw an event that was not seen. Without refitting it also misses the
     # learners' noise wherever the flow does not reach, so that is added to first order.
     allowance = np.vstack([one.allowance for one in found])
     unseen = [_unseen(repeat, estimands) for repeat in repeats] if learners is None else []
 
-    def draw(index: int) -> tuple[dict[str, Link], bool, np.ndarray]:
+    def draw(index: int) -> tuple[dict[str, Regression], bool, np.ndarray]:
         rng = np.random.default_rng([seed, index])
         turn = index % len(repeats)
         copies = _copies(data, rng)
@@ -63,22 +65,25 @@ def resample(
         shift = allowance @ rng.normal(size=allowance.shape[1])
         if learners is None:
             shift += unseen[turn] @ (copies - 1)
-        links = repeats[turn].links(predictions, weights, detail)
+        regressions = repeats[turn].regressions(predictions, weights, detail)
         if not needs_view(options):  # Each view would be one more copy of the density to stack.
-            links = {name: dataclasses.replace(link, view=None) for name, link in links.items()}
-        return links, whole, shift
+            regressions = {
+                name: dataclasses.replace(regression, view=None)
+                for name, regression in regressions.items()
+            }
+        return regressions, whole, shift
 
     size = int(np.clip(_BATCH_ROWS // data.rows, 1, _BATCH))
     draws = []
     with progress_bar("Bootstrap", replicates, progress, postfix=COMPILING) as bar:
         for start in range(0, replicates, size):
-            links, whole, shifts = zip(*map(draw, range(start, start + size)), strict=True)
-            ends = run_batch([{name: one[name] for name in needed} for one in links], options)
+            regressions, whole, shifts = zip(*map(draw, range(start, start + size)), strict=True)
+            ends = run_batch([{name: one[name] for name in needed} for one in regressions], options)
             for k in range(min(size, replicates - start)):
                 if whole[k] and all(has_converged(end.solution) for end in ends[k].values()):
-                    chain = initial_chain(links[k])
+                    laws = initial_laws(regressions[k])
                     moved = {name: jax.device_put(end.masses) for name, end in ends[k].items()}
-                    value = evaluate(chain._replace(masses=chain.masses | moved))
+                    value = evaluate(laws._replace(masses=laws.masses | moved))
                     draws.append(_shifted(np.asarray(value), shifts[k], estimate))
                 bar.update()
     return _summarise(estimate, np.reshape(draws, (len(draws), len(estimate._entries))), replicates)
@@ -107,7 +112,7 @@ def _copies(data: Subjects, rng: np.random.Generator) -> np.ndarray:
 
 def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estimate:
     draws = draws[np.isfinite(draws).all(axis=1)]
-    cautions = estimate.warnings
+    warnings = estimate.warnings
     failed = replicates - len(draws)
     cause = (
         "a flow did not converge, an arm was left with too few rows, or the estimand had no value, "
@@ -118,10 +123,10 @@ def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estima
     if failed:
         text = f"{failed} of {replicates} bootstrap replicates were left out: {cause}."
         text += " The interval may be too short."
-        cautions += (Caution(text, ConvergenceWarning),)
+        warnings += (WarningText(text, ConvergenceWarning),)
     return dataclasses.replace(
         estimate,
         covariance=np.atleast_2d(np.cov(draws, rowvar=False)),
         draws=draws.reshape(len(draws), *np.shape(estimate.value)),
-        warnings=cautions,
+        warnings=warnings,
     )

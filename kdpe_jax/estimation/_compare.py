@@ -42,7 +42,7 @@ def comparison(
     flow: Estimate,
     answers: Sequence[dict[str, Answer]],
     data: Subjects,
-    cautions: Callable[[str, Answer], list[str]],
+    warnings: Callable[[str, Answer], list[str]],
 ) -> pd.DataFrame:
     """A row a method, beginning with the `flow`'s estimate. `answers` are by repeat."""
     estimates = {"ulfs-kdpe": flow}
@@ -51,7 +51,7 @@ def comparison(
         within = [covariance_of(a.contributions, a.allowance, data) for a in found]
         value, covariance = pool(np.array([answer.value for answer in found]), within)
         converged = all(answer.converged for answer in found)
-        texts = cautions(method, found[0])
+        texts = warnings(method, found[0])
         if not (np.isfinite(value).all() and np.isfinite(covariance).all()):
             converged = False
             texts = [*texts, f"{flow.name} is not defined by this method."]
@@ -94,9 +94,9 @@ def _logistic(
 ) -> np.ndarray:
     slopes = np.zeros(basis.shape[1])
     for _ in range(60):
-        chance = expit(offset + basis @ slopes)
-        curvature = basis.T * (weights * chance * (1 - chance)) @ basis
-        step = gram_inverse(curvature) @ basis.T @ (weights * (target - chance))
+        probability = expit(offset + basis @ slopes)
+        curvature = basis.T * (weights * probability * (1 - probability)) @ basis
+        step = gram_inverse(curvature) @ basis.T @ (weights * (target - probability))
         slopes += step / max(size := np.abs(basis @ step).max(), 1)
         if size < 1e-9:
             break

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import Density, FeatureBlocks, Link, Rows, Source
+from ..flow import Density, FeatureBlocks, Regression, Rows, Source
 from ._padding import pad, padded_size
 from ._repeat import AbstractRepeat
 
@@ -17,21 +17,21 @@ _MARGIN = 1e-4
 def chance_link(
     repeat: AbstractRepeat,
     frame: str,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     response: np.ndarray,
     weights: Array,
     *,
     learned: np.ndarray | None = None,
     source: tuple[str, np.ndarray, np.ndarray] | None = None,
-) -> Link:
+) -> Regression:
     """The link of a variable between 0 and 1. Every row of the frame is a query.
 
     Args:
         repeat: Whose data and features to use.
         frame: One of the data's frames.
-        chances: The initial means, as rows by groups.
+        probabilities: The initial means, as rows by groups.
         response: Each row's value, or NaN if it is no record.
-        weights: The subjects', as `links` was given them.
+        weights: The subjects', as `regressions` was given them.
         learned: More features, as rows by groups by features, each of about unit size. The flow
             is doubly robust for an estimand if they span its weight on this link's residuals.
         source: The fields of a `Source`.
@@ -39,7 +39,7 @@ def chance_link(
     rows = repeat.data.frames()[frame]
     features = repeat.recipe.features[frame]
     shape = len(rows.group), rows.groups
-    given = [("chances", chances.shape, shape), ("response", response.shape, shape[:1])]
+    given = [("chances", probabilities.shape, shape), ("response", response.shape, shape[:1])]
     given += [] if learned is None else [("learned", learned.shape[:-1], shape)]
     given += (
         [] if source is None else [("source", source[1].shape + source[2].shape[:1], shape[:1] * 2)]
@@ -47,17 +47,17 @@ def chance_link(
     for name, found, needed in given:
         if found != needed:
             raise ValueError(f"{name} has shape {found}, but the frame {frame!r} needs {needed}.")
-    if not np.isfinite(chances).all():
+    if not np.isfinite(probabilities).all():
         raise ValueError("chances must be finite in every row, whether or not it is a record.")
-    chances = np.clip(chances, _MARGIN, 1 - _MARGIN)
-    masses = np.stack([1 - chances, chances], axis=-1)
+    probabilities = np.clip(probabilities, _MARGIN, 1 - _MARGIN)
+    masses = np.stack([1 - probabilities, probabilities], axis=-1)
     if learned is not None:
-        # `learned_tilt` takes the first learned feature for a constant.
+        # `clever_tilt` takes the first learned feature for a constant.
         learned = np.concatenate([np.ones((*shape, 1)), learned], axis=-1)
 
     def at(chosen: np.ndarray | slice, blocks: FeatureBlocks) -> Rows:
         if learned is not None:
-            blocks = blocks.with_learned(_padded(learned[chosen]), 1.0)
+            blocks = blocks.with_clever(_padded(learned[chosen]), 1.0)
         return Rows(blocks, _padded(masses[chosen]))
 
     # The flow's time goes on the records, so where they are few they are laid out by themselves.
@@ -74,7 +74,7 @@ def chance_link(
     else:
         kept = np.arange(shape[0])
     nobody = (0, padded_size(len(kept)) - len(kept)), len(weights)
-    return Link(
+    return Regression(
         values=jnp.asarray(np.arange(2.0)),
         nodes=jnp.asarray(np.arange(2.0)[:, None]),
         records=records,

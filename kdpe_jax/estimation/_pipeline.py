@@ -13,10 +13,10 @@ from ..inference import KernelWeights, needs_view, reachable_rank
 from ..nuisance import (
     AbstractLearners,
     Predictions,
-    doubts_about_folds,
     folds_made,
     read_folds,
     small_levels,
+    warnings_about_folds,
 )
 from ..tables import MOST_FEATURE_CELLS, Columns, Frame, Subjects, require_within
 from ._bandwidth import TableKernel, check_bandwidth
@@ -89,10 +89,10 @@ def run_design(
         made = folds_made(data, folds) if options.deals_folds and tasks else folds
         settings = Settings(learners, made, int(options.seed), widths, None)
         data = _annotated(data, learners, predictions)
-        return run_flows(design, data, predictions, options, settings, rng, bar.update)
+        return fit_predictions(design, data, predictions, options, settings, rng, bar.update)
 
 
-def run_flows(
+def fit_predictions(
     design: Design[RepeatT],
     data: Subjects,
     predictions: list[Predictions],
@@ -178,9 +178,9 @@ def _annotated(
 ) -> Subjects:
     """The data with what there is to say about its folds and its initial fit."""
     # Repeats differ in their figures, so one speaks for all.
-    cautions = [*learners.doubts(data), *max((one.cautions for one in predictions), key=len)]
+    warnings = [*learners.warnings(data), *max((one.warnings for one in predictions), key=len)]
     if isinstance(learners.folds, np.ndarray):
-        return data.annotated(cautions=[*cautions, *doubts_about_folds(learners.folds, data)])
+        return data.annotated(warnings=[*warnings, *warnings_about_folds(learners.folds, data)])
     notes = []
     crossed = predictions[0].scores and learners.folds > 1
     if crossed and data.clusters is not None and (names := small_levels(data, learners.folds)[1]):
@@ -189,4 +189,4 @@ def _annotated(
             "few clusters. So that the learners can adjust for them, their rows were spread over "
             "the folds. Standard errors still use whole clusters."
         )
-    return data.annotated(notes, cautions)
+    return data.annotated(notes, warnings)

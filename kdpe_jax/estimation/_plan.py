@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference import KernelWeights
-from ._regression import Carrier
+from ._regression import TwoPointSupport
 from ._weights import features_of_weights
 
 
-class Regression(NamedTuple):
+class MeanRegression(NamedTuple):
     """Its response is its `own`, plus its `shares` of any `source` regression's means.
 
     Attributes:
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
     `cells` numbers the groups of subjects in which events are counted, to see if they are few.
     """
 
-    regressions: dict[str, Regression]
+    regressions: dict[str, MeanRegression]
     targets: list[Target]
     cells: np.ndarray
 
@@ -86,19 +86,21 @@ class Plan(NamedTuple):
 
     def _strays(self, target: Target, name: str) -> bool:
         records = self.regressions[name].records
-        return not all(self.regressions[link].records[records].all() for link in target.weights)
+        return not all(
+            self.regressions[regression].records[records].all() for regression in target.weights
+        )
 
-    def carrier(self, name: str, weights: np.ndarray) -> Carrier:
+    def support(self, name: str, weights: np.ndarray) -> TwoPointSupport:
         regression = self.regressions[name]
         if regression.source is not None and not regression.two_values:
             # Its response is not yet known, and may vary as widely as its source's.
-            nodes, dispersion = self.carrier(regression.source, weights)
-            return Carrier(nodes - nodes.mean() + regression.means.mean(), dispersion)
+            nodes, dispersion = self.support(regression.source, weights)
+            return TwoPointSupport(nodes - nodes.mean() + regression.means.mean(), dispersion)
         seen = regression.records
         # A subgroup may hold none of its records.
         masses = weights[seen] if weights[seen].any() else np.ones(seen.sum())
         parts = regression.own[seen], regression.means[seen], masses, regression.means
-        return Carrier.of(regression.two_values, *parts)
+        return TwoPointSupport.of(regression.two_values, *parts)
 
     def features(self, name: str, masses: np.ndarray, kernel: KernelWeights) -> np.ndarray:
         """Subjects by features, which span every target's weight on one regression.

@@ -17,7 +17,7 @@ def plan_allowance(data: Outcomes, plan: Plan) -> np.ndarray:
     """
     counted = data.observed & (data.weights > 0)
     outcome = data.outcome
-    clump = data.design_effect
+    design_effect = data.design_effect
     ends = (np.nanmin(outcome), np.nanmax(outcome))
     terms = [np.zeros((len(plan.targets), 1))]
     for cell in np.unique(plan.cells[counted]):
@@ -25,13 +25,13 @@ def plan_allowance(data: Outcomes, plan: Plan) -> np.ndarray:
         events, usual = min((int(np.sum(outcome[members] != end)), end) for end in ends)
         counts = np.asarray(events, float), np.asarray(members.sum(), float)
         # No count among so many can vary by more than a quarter of them.
-        if not (imagined := min(float(imagined_events(*counts, clump)), members.sum() / 4)):
+        if not (imagined := min(float(imagined_events(*counts, design_effect)), members.sum() / 4)):
             continue
         size = np.sqrt(np.mean((outcome[data.observed & (outcome != usual)] - usual) ** 2))
         weights = np.array([plan.on_outcomes(target)[members] for target in plan.targets])
         weights = np.minimum(weights, _LARGEST * np.median(weights, axis=1, keepdims=True))
         weights *= data.weights[members] / data.weights.sum()
-        chances = weights.sum(axis=0) / weights.sum()
-        root = np.transpose(np.linalg.qr((weights * np.sqrt(chances)).T, mode="r"))
-        terms.append(np.sqrt(imagined) * clump * size * root)
+        probabilities = weights.sum(axis=0) / weights.sum()
+        root = np.transpose(np.linalg.qr((weights * np.sqrt(probabilities)).T, mode="r"))
+        terms.append(np.sqrt(imagined) * design_effect * size * root)
     return np.hstack(terms)

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import Carry, Link, Solution
+from ..flow import Carry, Regression, Solution
 from ..inference import (
     AbstractContrast,
-    Chain,
     Estimand,
     Flows,
     KernelWeights,
+    Laws,
     bounds_of,
     is_built_in,
     is_odds_ratio,
@@ -25,7 +25,7 @@ from ..inference import (
 )
 from ..nuisance import OutcomesT, Predictions
 from ..tables import NotEstimable, Subjects
-from ._arms import hardly_seen, kish, overlap_cautions, thin_arm, thin_outcomes
+from ._arms import hardly_seen, kish, overlap_warnings, thin_arm, thin_outcomes
 from ._numbers import AbstractNumbersRepeat, Numbers, slopes_at
 from ._options import Options
 from ._padding import pad, padded_size
@@ -75,15 +75,17 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
 
     @property
     @abc.abstractmethod
-    def reach(self) -> np.ndarray:
+    def observation_probability(self) -> np.ndarray:
         """Rows by arms: the chance of being in the arm, with an observed outcome."""
 
-    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+    def regressions(
+        self, predictions: Predictions, weights: Array, detail: int
+    ) -> dict[str, Regression]:
         plan = self.plan if predictions is self.predictions else self.plan_of(predictions)
         masses = np.asarray(weights)[: self.data.rows]
         kernel = self.recipe.weights
         kernel = kernel or KernelWeights()
-        links = {}
+        regressions = {}
         learned = {name: plan.features(name, masses, kernel) for name in plan.regressions}
         # Regressions of the same records have the same features.
         carrying = {
@@ -93,13 +95,13 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         for name, one in plan.regressions.items():
             carry = None
             if projection and one.carries and one.source:
-                carry = Carry(*projection, links[one.source].queried.masses)
+                carry = Carry(*projection, regressions[one.source].queried.masses)
             means = np.stack([one.means] * 2)
             shares = np.broadcast_to(one.shares, masses.shape)
-            sides = self._sides[name].with_learned(np.stack([learned[name]] * 2), kernel)
+            sides = self._sides[name].with_clever(np.stack([learned[name]] * 2), kernel)
             parts = means, one.own, weights, one.source, shares, carry
-            links[name] = sides.link(plan.carrier(name, self.masses), *parts)
-        return links
+            regressions[name] = sides.regression(plan.support(name, self.masses), *parts)
+        return regressions
 
     def _projection(self, learned: list[np.ndarray], masses: np.ndarray) -> tuple[Any, Any]:
         """Least squares on functions of the covariates, with the arms as controls."""
@@ -114,27 +116,29 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         solver[: arms.shape[1]] = 0
         return jax.device_put((pad(basis), solver))
 
-    def _means(self, chain: Chain) -> dict[str, np.ndarray]:
+    def _means(self, laws: Laws) -> dict[str, np.ndarray]:
         return {
-            name: np.asarray(masses)[: self.data.rows, 0] @ np.asarray(chain.values[name])
-            for name, masses in chain.masses.items()
+            name: np.asarray(masses)[: self.data.rows, 0] @ np.asarray(laws.values[name])
+            for name, masses in laws.masses.items()
         }
 
-    def view(self, chain: Chain) -> Any:
-        masses = np.asarray(chain.weights)[: self.data.rows]
-        means = self._means(chain)
+    def view(self, laws: Laws) -> Any:
+        masses = np.asarray(laws.weights)[: self.data.rows]
+        means = self._means(laws)
         return self.view_at(np.array([one.read(masses, means)[0] for one in self.plan.targets]))
 
     def numbers_of(self, flows: Flows) -> Numbers:
         fits = flows.fits
-        means = self._means(flows.chain)
+        means = self._means(flows.laws)
         rows = self.data.rows
         found = []
         for target in self.plan.targets:
             value, spread = target.read(self.masses, means)
             name = next(iter(target.weights), None)
             errors = 0 if name is None else errors_of_sum(fits, name, self.masses)
-            left = sum(w * leftover_of(fits[link])[:rows] for link, w in target.weights.items())
+            left = sum(
+                w * leftover_of(fits[regression])[:rows] for regression, w in target.weights.items()
+            )
             found.append((value, spread + errors, spread + left))
         return Numbers(*map(np.array, zip(*found, strict=True)))
 
@@ -206,10 +210,10 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
 
     @functools.cached_property
     def _arms_overlap(self) -> list[str]:
-        shares = self.masses @ hardly_seen(self.masses, self.reach)
+        shares = self.masses @ hardly_seen(self.masses, self.observation_probability)
         consequence = "the effects rest on extrapolation. Consider a subgroup."
         consequence += " A row with no outcome counts as not seen." * (not self.data.observed.all())
-        return overlap_cautions(self.data, shares, "rows", consequence)
+        return overlap_warnings(self.data, shares, "rows", consequence)
 
     def doubts(self, estimand: Estimand) -> list[str]:
         """About its support in the data, whatever the method."""
@@ -217,10 +221,10 @@ class AbstractPlanRepeat(AbstractNumbersRepeat[OutcomesT]):
         return [*(text for arm in arms for text in thin_arm(self.data, arm)), *self._arms_overlap]
 
     @classmethod
-    def cautions(
+    def warnings(
         cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Self], unsolved: float
     ) -> list[str]:
-        unsolved_score = super().cautions(estimand, found, repeats, unsolved)
+        unsolved_score = super().warnings(estimand, found, repeats, unsolved)
         return [*unsolved_score, *repeats[0].doubts(estimand), *cls.unstable(estimand, repeats)]
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Caution, ConvergenceWarning, IntervalWarning
+from .._support import ConvergenceWarning, IntervalWarning, WarningText
 from ..flow import RESULTS, has_converged
 from ..inference import (
     AbstractContrast,
@@ -45,7 +45,7 @@ def pooled_estimate(
     data = repeats[0].data
     listed = as_list(estimands)
     entries = []
-    cautions = []
+    warnings = []
     solved = True
     evaluations = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
@@ -55,7 +55,7 @@ def pooled_estimate(
         entries += _entries(estimand, found[0].value.shape, tested, first)
         ratio = _score_ratio(found, data)
         solved &= (near := bool(is_solved(ratio, 1.0)))
-        cautions += _cautions(estimand, found, repeats, 0.0 if near or np.isnan(ratio) else ratio)
+        warnings += _warnings(estimand, found, repeats, 0.0 if near or np.isnan(ratio) else ratio)
         evaluations.append(found)
 
     values = []
@@ -75,7 +75,7 @@ def pooled_estimate(
         level=float(level),
         converged=all(one.converged for found in evaluations for one in found),
         score_solved=solved,
-        warnings=tuple(dict.fromkeys(cautions)),
+        warnings=tuple(dict.fromkeys(warnings)),
         _entries=tuple(entries),
         _freedom=np.inf if data.clusters is None else min(data.arm_units()) - 1,
     )
@@ -88,7 +88,7 @@ def _score_ratio(found: Sequence[Evaluation], data: Subjects) -> float:
     return float(np.max(np.abs(score) / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
-def _cautions(
+def _warnings(
     estimand: Estimand,
     found: Sequence[Evaluation],
     repeats: Sequence[AbstractRepeat],
@@ -96,25 +96,27 @@ def _cautions(
 ) -> list[str]:
     name = label(estimand)
     first = found[0]
-    cautions = []
+    warnings = []
     for evaluation, repeat in zip(found, repeats, strict=True):
-        cautions += failures(repeat.flows(evaluation.detail))
+        warnings += failures(repeat.flows(evaluation.detail))
     if not (np.isfinite(first.value).all() and np.isfinite(first.contributions).all()):
         text = f"{name} or its derivative is not finite at the fitted density."
-        return [*cautions, Caution(text, IntervalWarning)]
+        return [*warnings, WarningText(text, IntervalWarning)]
     if not (first.contributions.any(axis=1) | first.allowance.any(axis=1)).all():
         text = (
             f"{name} has a standard error of 0, because it does not vary smoothly with the "
             "density (a constant, a rounding or a quantile among tied values). Its interval is "
             "not valid."
         )
-        cautions.append(Caution(text, IntervalWarning))
-    return cautions + repeats[0].cautions(estimand, found, repeats, unsolved)
+        warnings.append(WarningText(text, IntervalWarning))
+    return warnings + repeats[0].warnings(estimand, found, repeats, unsolved)
 
 
 def failures(flows: Flows) -> list[str]:
     return [
-        Caution(f"The {name} flow did not converge. {RESULTS[solution.result]}", ConvergenceWarning)
+        WarningText(
+            f"The {name} flow did not converge. {RESULTS[solution.result]}", ConvergenceWarning
+        )
         for name, solution in flows.solutions.items()
         if not has_converged(solution)
     ]

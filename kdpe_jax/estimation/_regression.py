@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import Carry, FeatureBlocks, Link, Rows, Source, compiled_quickly
-from ..inference import KernelWeights, LinkFit, sequence_errors
+from ..flow import Carry, FeatureBlocks, Regression, Rows, Source, compiled_quickly
+from ..inference import KernelWeights, RegressionFit, sequence_errors
 from ._padding import pad
 
 # In units of the range of the outcomes and their predictions.
@@ -38,7 +38,7 @@ def mean_nodes(
     return (low + high) / 2 + _REACH * span * np.array([-1, 1]), dispersion
 
 
-class Carrier(NamedTuple):
+class TwoPointSupport(NamedTuple):
     """The two nodes that carry a link's means."""
 
     nodes: np.ndarray
@@ -75,40 +75,40 @@ class Sides(NamedTuple):
         queries = features if rows is None else _taken(features, pad(rows))
         return cls(people, counted, _taken(features, people), queries)
 
-    def with_learned(self, learned: np.ndarray, kernel: KernelWeights, fixed: int = 1) -> Self:
+    def with_clever(self, clever: np.ndarray, kernel: KernelWeights, fixed: int = 1) -> Self:
         """The first `fixed` of these features owe nothing to the learners."""
-        at_records = learned[0, self.people]
-        at_queries = pad(np.concatenate(learned[1:]))
+        at_records = clever[0, self.people]
+        at_queries = pad(np.concatenate(clever[1:]))
         scale = np.sqrt(np.asarray(kernel.covariates, float))
         parts = jax.device_put((at_records[:, None], at_queries[:, None], scale))
-        records = self.records.with_learned(parts[0], parts[2])
+        records = self.records.with_clever(parts[0], parts[2])
         return self._replace(
             records=dataclasses.replace(records, fixed=fixed),
-            queries=self.queries.with_learned(parts[1], parts[2]),
+            queries=self.queries.with_clever(parts[1], parts[2]),
         )
 
-    def link(
+    def regression(
         self,
-        carrier: Carrier,
+        support: TwoPointSupport,
         means: np.ndarray,
         response: np.ndarray,
         weights: Array,
         source: str | None,
         shares: np.ndarray,
         carry: Carry | None = None,
-    ) -> Link:
+    ) -> Regression:
         """To each subject's `response` go their `shares` of any `source`'s mean."""
         people, counted, records, queries = self
-        values, nodes = jax.device_put((carrier.nodes, carrier.nodes[:, None]))
+        values, nodes = jax.device_put((support.nodes, support.nodes[:, None]))
         later = jax.device_put((people, shares[people, None] * 1.0))
-        return Link(
-            *(values, nodes, Rows(records, carrier.masses(means[0, people]))),
+        return Regression(
+            *(values, nodes, Rows(records, support.masses(means[0, people]))),
             *jax.device_put((0 * people, response[people, None], counted)),
             subject_weights=weights,
             subjects=jax.device_put(np.where(counted, people, len(weights))),
-            queries=Rows(queries, carrier.masses(pad(means[1:].ravel()))),
+            queries=Rows(queries, support.masses(pad(means[1:].ravel()))),
             source=None if source is None else Source(source, *later, carry=carry),
-            dispersion=jax.device_put(np.asarray(carrier.dispersion, float)),
+            dispersion=jax.device_put(np.asarray(support.dispersion, float)),
         )
 
 
@@ -119,15 +119,15 @@ def _taken(features: FeatureBlocks, rows: np.ndarray) -> FeatureBlocks:
     )
 
 
-def leftover_of(fit: LinkFit) -> np.ndarray:
+def leftover_of(fit: RegressionFit) -> np.ndarray:
     """Each subject's final residual, times their weight and in the response's units."""
-    people = np.asarray(fit.link.subjects)
-    left = np.asarray(fit.leftover)[:, 0]
-    return float(fit.scale) * np.bincount(people, left, len(fit.link.subject_weights))
+    people = np.asarray(fit.regression.subjects)
+    left = np.asarray(fit.final_residuals)[:, 0]
+    return float(fit.scale) * np.bincount(people, left, len(fit.regression.subject_weights))
 
 
-def errors_of_sum(fits: Mapping[str, LinkFit], name: str, loadings: np.ndarray) -> np.ndarray:
+def errors_of_sum(fits: Mapping[str, RegressionFit], name: str, loadings: np.ndarray) -> np.ndarray:
     """What a regression and its sources add to the error of a sum of its subjects' means."""
-    slope = pad(loadings, zeros=True)[:, None, None] * np.asarray(fits[name].link.values)
+    slope = pad(loadings, zeros=True)[:, None, None] * np.asarray(fits[name].regression.values)
     subjects = np.arange(len(loadings))
     return sequence_errors(fits, name, jax.device_put(slope), subjects)[subjects]

@@ -15,20 +15,20 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._support import BiasWarning, Caution
-from ..flow import Density, Link, Solution, compiled_quickly
+from .._support import BiasWarning, WarningText
+from ..flow import Density, Regression, Solution, compiled_quickly
 from ..inference import (
-    Chain,
-    ChainErrors,
     Errors,
     Estimand,
     Flows,
     Gradient,
-    chain_errors,
-    chain_gradient,
+    InfluenceTerms,
+    Laws,
+    gradient_in_laws,
+    influence_terms,
     is_built_in,
     label,
-    run_links,
+    run_flows,
 )
 from ..nuisance import AbstractLearners, Predictions
 from ..tables import Subjects, SubjectsT
@@ -88,11 +88,13 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         self._flows = {0: self._run(0, solutions, self.errors)}
 
     @abc.abstractmethod
-    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+    def regressions(
+        self, predictions: Predictions, weights: Array, detail: int
+    ) -> dict[str, Regression]:
         """The chain's links, sources first. A bootstrap passes other weights and predictions."""
 
     @abc.abstractmethod
-    def view(self, chain: Chain) -> Any:
+    def view(self, laws: Laws) -> Any:
         """What this design's estimands take. For `ATE` and its like, that is a `Density`."""
 
     @abc.abstractmethod
@@ -103,10 +105,10 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
     def wording(self) -> Wording: ...
 
     def _run(self, detail: int, solutions: Mapping[str, Solution] | None, errors: Errors) -> Flows:
-        links = self.links(self.predictions, self.weights, detail)
+        regressions = self.regressions(self.predictions, self.weights, detail)
         options = self.recipe.options
         aligned = self.recipe.compact
-        return run_links(links, options, errors=errors, solutions=solutions, aligned=aligned)
+        return run_flows(regressions, options, errors=errors, solutions=solutions, aligned=aligned)
 
     def flows(self, detail: int = 0) -> Flows:
         if detail not in self._flows:
@@ -124,24 +126,24 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
     @functools.cached_property
     def seen(self) -> Any:
         """The view of the debiased chain 0."""
-        return self.view(self.flows().chain)
+        return self.view(self.flows().laws)
 
-    def gradient(self, estimand: Estimand, chain: Chain) -> tuple[Array, Gradient]:
+    def gradient(self, estimand: Estimand, laws: Laws) -> tuple[Array, Gradient]:
         with differentiating(estimand):
-            return chain_gradient(lambda moved: estimand(self.view(moved)), chain)
+            return gradient_in_laws(lambda moved: estimand(self.view(moved)), laws)
 
     def value(self, estimand: Estimand) -> Array:
-        return self.gradient(estimand, self.flows().chain)[0]
+        return self.gradient(estimand, self.flows().laws)[0]
 
     def evaluate(self, estimand: Estimand) -> Evaluation:
         flows = self.flows()
         rows = self.data.rows
-        value, gradient = self.gradient(estimand, flows.chain)
-        contributions, leftover = jax.device_get(_errors(flows, gradient))
+        value, gradient = self.gradient(estimand, flows.laws)
+        contributions, final_residuals = jax.device_get(_errors(flows, gradient))
         return Evaluation(
             value=np.asarray(value),
             contributions=np.asarray(contributions)[:, :rows],
-            scores=np.sum(list(leftover.values()), axis=0)[:, :rows],
+            scores=np.sum(list(final_residuals.values()), axis=0)[:, :rows],
             allowance=np.zeros((value.size, 1)),
             converged=flows.all_converged(),
         )
@@ -154,7 +156,7 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
     def rerun_contributions(self, estimand: Estimand, detail: int) -> np.ndarray:
         """Each subject's part of the error that running the flows again shows, to first order."""
         plain = self._run(detail, self.flows(detail).solutions, "rerun")
-        errors = _errors(plain, self.gradient(estimand, plain.chain)[1])
+        errors = _errors(plain, self.gradient(estimand, plain.laws)[1])
         return np.asarray(errors.contributions)[:, : self.data.rows]
 
     def why_undefined(self, estimand: Estimand) -> str | None:
@@ -172,14 +174,14 @@ class AbstractRepeat(abc.ABC, Generic[SubjectsT]):
         return ""
 
     @classmethod
-    def cautions(
+    def warnings(
         cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Any], unsolved: float
     ) -> list[str]:
         """Doubts about one estimate, from its evaluation on each repeat.
 
         `unsolved` is how many standard errors its score is from 0, or 0 if that is near enough.
         """
-        return [Caution(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
+        return [WarningText(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
 
     def traced(self, estimand: Estimand) -> str:
         """The link that `trace` follows."""
@@ -226,5 +228,5 @@ def unsolved_text(estimand: Estimand, unsolved: float) -> str:
 
 
 @compiled_quickly
-def _errors(flows: Flows, gradient: Gradient) -> ChainErrors:
-    return jax.lax.map(functools.partial(chain_errors, flows), gradient)
+def _errors(flows: Flows, gradient: Gradient) -> InfluenceTerms:
+    return jax.lax.map(functools.partial(influence_terms, flows), gradient)

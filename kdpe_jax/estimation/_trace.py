@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..flow import Link, LinkFlow, compiled_quickly
+from ..flow import Regression, RegressionFlow, compiled_quickly
 from ..inference import Estimand
 from ._repeat import AbstractRepeat
 
@@ -15,19 +15,19 @@ def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
     evaluation = repeat.evaluate(estimand)
     flows = repeat.flows(evaluation.detail)
     name = repeat.traced(estimand)
-    chain = flows.chain
-    link = flows.fits[name].link
+    laws = flows.laws
+    regression = flows.fits[name].regression
     trace = jax.tree.map(np.asarray, flows.solutions[name].trace)
     reached = ~np.isnan(trace.time)
     values = []
     for coefficients in trace.coefficients[reached]:
-        masses = chain.masses | {name: _masses(link, coefficients)}
-        values.append(float(estimand(repeat.view(chain._replace(masses=masses)))))
+        masses = laws.masses | {name: _masses(regression, coefficients)}
+        values.append(float(estimand(repeat.view(laws._replace(masses=masses)))))
     columns = {part: getattr(trace, part)[reached] for part in ("time", "score", "log_likelihood")}
     flags = {"estimate": values, "converged": evaluation.converged}
     return pd.DataFrame(columns | flags).rename_axis("step")
 
 
 @compiled_quickly
-def _masses(link: Link, coefficients: Array) -> Array:
-    return LinkFlow(link).masses(coefficients)
+def _masses(regression: Regression, coefficients: Array) -> Array:
+    return RegressionFlow(regression).masses(coefficients)

@@ -40,15 +40,17 @@ def features_of_weights(
     def mean(values: np.ndarray) -> np.ndarray:
         return np.sum(queries * values[1:]) / queries.sum()
 
-    chance = 1 / np.where(member, weights, 1)
-    chance /= mean(chance)
+    probability = 1 / np.where(member, weights, 1)
+    probability /= mean(probability)
     # Past the records' least chance a slope in these would be a guess. If many queries lie past the
     # least few, there is no overlap, and those few are flukes of the learner.
-    among = np.sort(chance[0, records > 0])
+    among = np.sort(probability[0, records > 0])
     few = among[min(int(len(among) ** 0.25), len(among) - 1)]
-    chance = np.maximum(chance, few if mean(chance < few) > _UNSUPPORTED else among[0])
-    log = np.log(chance + _LOG_FLOOR)
-    inverse = 1 / (chance + _INVERSE_FLOOR / kish(records) ** 0.75)
+    probability = np.maximum(
+        probability, few if mean(probability < few) > _UNSUPPORTED else among[0]
+    )
+    log = np.log(probability + _LOG_FLOOR)
+    inverse = 1 / (probability + _INVERSE_FLOOR / kish(records) ** 0.75)
     log = log - mean(log)
     inverse = inverse / mean(inverse) - 1
     spread = np.sqrt(mean(log**2))

@@ -26,15 +26,15 @@ from ._base import Coefficients
 from ._blocks import FeatureBlocks, kernel_features, sample_features, times
 from ._cache import enable_cache
 from ._compile import compiled, compiled_quickly
-from ._conditional import factor_link, without_covariates
+from ._conditional import factor_regression, without_covariates
 from ._density import Scalar, bounded, log_mass
 from ._exponential import linear_flow
 from ._factors import SHAPE, AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
 from ._linalg import eigenpairs, inverse, whitener
-from ._link import Carry, Link, Rows, Source
-from ._link_flow import AbstractLinkFlow, LinkFlow, Tilted
 from ._precision import require_float64
+from ._regression import Carry, Regression, Rows, Source
+from ._regression_flow import AbstractRegressionFlow, RegressionFlow, Tilted
 from ._solution import Trace, has_converged
 from ._solve import SolveOptions, follow
 

@@ -27,27 +27,27 @@ class Features(NamedTuple):
     The two are kept apart so that every flow and repeat shares one copy of the covariates'.
     """
 
-    learned: Float[Array, "*blocks learned size"]
+    clever: Float[Array, "*blocks learned size"]
     covariates: Float[Array, "*blocks leading size"]
     scale: Float[Array, "*blocks"]
 
     def combine(self, coefficients: Array) -> Float[Array, "*blocks response size"]:
         """Linear combinations of the features, in each row."""
-        count = self.learned.shape[-2]
+        count = self.clever.shape[-2]
         values = times(coefficients[..., count:] * self.scale[..., None, None], self.covariates)
-        return values + times(coefficients[..., :count], self.learned) if count else values
+        return values + times(coefficients[..., :count], self.clever) if count else values
 
     def project(self, values: Float[Array, "*blocks response size"]) -> Array:
         """Sums over rows of `values` times each feature: the transpose of `combine`."""
         sums = times(values, self.covariates.mT) * self.scale[..., None, None]
-        if self.learned.shape[-2]:
-            return jnp.concatenate([times(values, self.learned.mT), sums], axis=-1)
+        if self.clever.shape[-2]:
+            return jnp.concatenate([times(values, self.clever.mT), sums], axis=-1)
         return sums
 
     def joined(self) -> Float[Array, "*blocks features size"]:
         """A copy in one array, for work on a single block."""
         scale = self.scale[..., None, None].astype(self.covariates.dtype)
-        return jnp.concatenate([self.learned, scale * self.covariates], axis=-2)
+        return jnp.concatenate([self.clever, scale * self.covariates], axis=-2)
 
 
 @final
@@ -64,7 +64,7 @@ class FeatureBlocks(eqx.Module):
         rows: The row in each slot, or the number of rows in an empty slot.
         slots: The slot of each row, counting through the blocks.
         trace_error: The share of the kernel's trace that the features leave out.
-        learned: Functions of x made from the initial fit. Each group has its own.
+        clever: Functions of x made from the initial fit. Each group has its own.
         scale: What the covariates' features are multiplied by.
         fixed: How many of the learned features, from the first, owe nothing to the learners.
     """
@@ -74,7 +74,7 @@ class FeatureBlocks(eqx.Module):
     rows: Int[Array, "blocks size"]
     slots: Int[Array, " rows"]
     trace_error: Float[Array, ""]
-    learned: Float[Array, "rows groups learned"] | None = None
+    clever: Float[Array, "rows groups learned"] | None = None
     scale: Float[Array, ""] | float = 1.0
     fixed: Int[Array, ""] | int = 1
 
@@ -120,12 +120,12 @@ class FeatureBlocks(eqx.Module):
         """Undo `from_rows`."""
         return self.scatter(self.values.mT)
 
-    def with_learned(self, learned: Array, scale: Array | float) -> "FeatureBlocks":
-        return dataclasses.replace(self, learned=learned, scale=scale)
+    def with_clever(self, clever: Array, scale: Array | float) -> "FeatureBlocks":
+        return dataclasses.replace(self, clever=clever, scale=scale)
 
     @property
-    def learned_count(self) -> int:
-        return 0 if self.learned is None else self.learned.shape[-1]
+    def clever_count(self) -> int:
+        return 0 if self.clever is None else self.clever.shape[-1]
 
     @property
     def is_large(self) -> bool:
@@ -142,34 +142,34 @@ class FeatureBlocks(eqx.Module):
     ) -> Float[Array, "rows groups response"]:
         """Each group's combinations of the leading features, at every row."""
         *shape, features = coefficients.shape
-        count = self.learned_count
+        count = self.clever_count
         flat = self.scale * coefficients.reshape(-1, features)[:, count:]
         # Padding the coefficients costs nothing, where slicing the features would copy them.
         flat = jnp.pad(flat, ((0, 0), (0, count + self.rank - features)))
         # So would a product that was not block by block.
         values = times(jnp.broadcast_to(flat, (len(self.values), *flat.shape)), self.values)
         values = self.scatter(values.mT).reshape(-1, *shape)
-        if self.learned is None:
+        if self.clever is None:
             return values
-        return values + (self.learned[:, :, None] * coefficients[None, ..., :count]).sum(axis=-1)
+        return values + (self.clever[:, :, None] * coefficients[None, ..., :count]).sum(axis=-1)
 
     def project(
         self, values: Float[Array, "rows groups response"], features: int
     ) -> Float[Array, "groups response features"]:
         """Sum the leading `features` against `values`: the transpose of `evaluate`."""
-        leading = features - self.learned_count
+        leading = features - self.clever_count
         flat = self.gather(values).reshape(*self.rows.shape, -1)
         sums = self.scale * times(flat.mT, self.values.mT).sum(axis=0)
         sums = sums[:, :leading].reshape(*values.shape[1:], leading)
-        if self.learned is None:
+        if self.clever is None:
             return sums
-        return jnp.concatenate([jnp.einsum("igr,igk->grk", values, self.learned), sums], axis=-1)
+        return jnp.concatenate([jnp.einsum("igr,igk->grk", values, self.clever), sums], axis=-1)
 
-    def learned_blocks(self, group: Int[Array, " rows"]) -> Float[Array, "blocks learned size"]:
+    def clever_blocks(self, group: Int[Array, " rows"]) -> Float[Array, "blocks learned size"]:
         """Each row's learned features in the group where it was observed."""
-        if self.learned is None:
+        if self.clever is None:
             return self.values[:, :0]
-        seen = self.learned[jnp.arange(len(group)), group]
+        seen = self.clever[jnp.arange(len(group)), group]
         return self.gather(seen.astype(self.values.dtype)).mT
 
     def gather(self, by_row: Array) -> Array:

@@ -13,9 +13,9 @@ from ._compile import compiled_quickly
 from ._density import Density
 from ._factors import AbstractFactor, Outcome, Response
 from ._kernels import AbstractKernel
-from ._link import AbstractView, Link, Rows
-from ._link_flow import AbstractLinkFlow
 from ._precision import require_float64
+from ._regression import AbstractView, Regression, Rows
+from ._regression_flow import AbstractRegressionFlow
 from ._sample import Sample
 
 
@@ -29,15 +29,15 @@ class _FactorView(AbstractView):
         return self.factor.replace(self.initial, masses)
 
 
-def factor_link(
+def factor_regression(
     initial: Density, sample: Sample, features: FeatureBlocks, factor: AbstractFactor
-) -> Link:
+) -> Regression:
     """Each row is a subject, a record and a query."""
     view = _FactorView(initial, sample, factor)
     values, masses, response, group = _observations(*without_covariates(initial, sample), factor)
     records = Rows(features, masses)
     seen = group, response.at_rows, response.included
-    return Link(values, response.at_nodes, records, *seen, sample.weights, view=view)
+    return Regression(values, response.at_nodes, records, *seen, sample.weights, view=view)
 
 
 def without_covariates(initial: Density, sample: Sample) -> tuple[Density, Sample]:
@@ -60,7 +60,7 @@ def _observations(
 
 
 @final
-class ConditionalFlow(AbstractLinkFlow):
+class ConditionalFlow(AbstractRegressionFlow):
     """The flow of one factor of the density, with features minus their conditional mean.
 
     The kernel is k(x, x') 1{a = a'} g(y) . g(y') / v0, where g are the factor's features and v0
@@ -100,7 +100,7 @@ class ConditionalFlow(AbstractLinkFlow):
         self.factor = Outcome() if factor is None else factor
         if not isinstance(kernel, FeatureBlocks):
             kernel = sample_features(sample, kernel, arms=initial.propensity.shape[1], rank=rank)
-        self._start(factor_link(initial, sample, kernel, self.factor))
+        self._start(factor_regression(initial, sample, kernel, self.factor))
 
     def direction(self, coefficients: Coefficients) -> Array:
         return self.factor.on_grid(super().direction(coefficients))

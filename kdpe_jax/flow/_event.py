@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ._base import AbstractFlow
 from ._exponential import LinearFlow, settle
-from ._link_flow import AbstractLinkFlow
 from ._monitor import LastStep, State
+from ._regression_flow import AbstractRegressionFlow
 
 _MOST_ITERATIONS = 40
 
@@ -53,13 +53,13 @@ def locate(
 
     def time_at(share: Array) -> Array:
         # A large table's steps are long and its passes dear. On this scale the secant needs few.
-        if isinstance(path, LinearFlow) and cast(AbstractLinkFlow, flow).features.is_large:
+        if isinstance(path, LinearFlow) and cast(AbstractRegressionFlow, flow).features.is_large:
             return path.when(share)
         return share * (last.t1 - last.t0) + last.t0
 
     def state_at(share: Array) -> State:
         time = time_at(share)
-        if isinstance(path, LinearFlow) and isinstance(flow, AbstractLinkFlow):
+        if isinstance(path, LinearFlow) and isinstance(flow, AbstractRegressionFlow):
             point = settle(flow, path, time, goal.threshold)[0].evaluate(time)
         else:
             point = path.evaluate(time)

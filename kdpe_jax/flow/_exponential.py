@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._base import Coefficients, Time
 from ._linalg import eigenpairs
-from ._link_flow import AbstractLinkFlow
+from ._regression_flow import AbstractRegressionFlow
 
 _MOST_PASSES = 8
 # How far the score's root may be from the linear flow's, before one last correction.
@@ -82,7 +82,7 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
 
 
 def _linearised(
-    flow: AbstractLinkFlow, t0: Time, t1: Time, y0: Coefficients, last: LinearFlow
+    flow: AbstractRegressionFlow, t0: Time, t1: Time, y0: Coefficients, last: LinearFlow
 ) -> LinearFlow:
     point = last.evaluate((t0 + t1) / 2)
 
@@ -99,7 +99,7 @@ def _linearised(
     return jax.lax.cond(last.rates.any() & (_drift(flow, last, point) < _STALE), kept, fresh)
 
 
-def _drift(flow: AbstractLinkFlow, last: LinearFlow, point: Coefficients) -> Float[Array, ""]:
+def _drift(flow: AbstractRegressionFlow, last: LinearFlow, point: Coefficients) -> Float[Array, ""]:
     """By what share a row's terms in C or I may differ between the anchor and `point`.
 
     It is a root mean square, in the worst group. A tilt d moves a row's mean by V d, where V is
@@ -112,7 +112,7 @@ def _drift(flow: AbstractLinkFlow, last: LinearFlow, point: Coefficients) -> Flo
     # V over the squared residual, by group.
     sizes = jnp.trace(last.information, axis1=1, axis2=2), jnp.sum(last.modes**2, axis=(1, 2))
     ratio = jnp.maximum(sizes[0], 1e-150) / jnp.maximum(sizes[1], 1e-150)
-    reach = jnp.ptp(flow.nodes) / flow.link.dispersion
+    reach = jnp.ptp(flow.nodes) / flow.regression.dispersion
     assert flow.peakedness is not None
     return jnp.sqrt(jnp.max(moved * jnp.maximum(ratio * flow.peakedness**2, reach**2 / ratio)))
 
@@ -136,7 +136,7 @@ class _Pass(NamedTuple):
 
 
 def settle(
-    flow: AbstractLinkFlow, linear: LinearFlow, t: Time, goal: Array
+    flow: AbstractRegressionFlow, linear: LinearFlow, t: Time, goal: Array
 ) -> tuple[LinearFlow, Bool[Array, ""]]:
     """Correct the drive until m is exact at time t, and say whether that was reached.
 
@@ -186,7 +186,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         t0: Time,
         t1: Time,
         y0: Coefficients,
-        args: AbstractLinkFlow,
+        args: AbstractRegressionFlow,
     ) -> LinearFlow:
         # A flow at rest stands in for the last step, so all of the first counts as its error.
         zeros = jnp.zeros_like(y0)
@@ -194,7 +194,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros, zeros)
 
     def func(
-        self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractLinkFlow
+        self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractRegressionFlow
     ) -> Coefficients:
         return terms.vf(t0, y0, args)
 
@@ -205,7 +205,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         t0: Time,
         t1: Time,
         y0: Coefficients,
-        args: AbstractLinkFlow,
+        args: AbstractRegressionFlow,
         solver_state: LinearFlow,
         made_jump: Array | np.ndarray | bool,
     ) -> tuple[Coefficients, Coefficients, dict[str, Array], LinearFlow, diffrax.RESULTS]:

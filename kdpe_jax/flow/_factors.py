@@ -44,7 +44,7 @@ class AbstractFactor(eqx.Module):
         """Weights that read a function of the nodes at each observation, 0 if it is missing."""
 
     @abc.abstractmethod
-    def reach(self, density: Density) -> Float[Array, "rows groups"]:
+    def observation_probability(self, density: Density) -> Float[Array, "rows groups"]:
         """The probability, given x, that this variable is observed in each group."""
 
     @abc.abstractmethod
@@ -108,7 +108,7 @@ class Outcome(AbstractFactor):
         weights = jnp.where(total > 0, tied / jnp.where(total > 0, total, 1), between)
         return jnp.where(sample.observed[:, None], weights, 0)
 
-    def reach(self, density: Density) -> Values:
+    def observation_probability(self, density: Density) -> Values:
         return density.propensity * (1 if density.observed is None else density.observed)
 
     def on_grid(self, values: Array) -> Array:
@@ -165,7 +165,7 @@ class Propensity(AbstractFactor):
     def locate(self, density: Density, sample: Sample) -> Array:
         return jax.nn.one_hot(sample.treatment, density.propensity.shape[1])
 
-    def reach(self, density: Density) -> Array:
+    def observation_probability(self, density: Density) -> Array:
         return jnp.ones((len(density.weights), 1))
 
     def on_grid(self, values: Array) -> Array:
@@ -200,7 +200,7 @@ class Missingness(AbstractFactor):
     def locate(self, density: Density, sample: Sample) -> Array:
         return jax.nn.one_hot(sample.observed.astype(int), 2)
 
-    def reach(self, density: Density) -> Array:
+    def observation_probability(self, density: Density) -> Array:
         return density.propensity
 
     def on_grid(self, values: Array) -> Array:

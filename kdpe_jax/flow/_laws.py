@@ -20,8 +20,8 @@ class Moments(NamedTuple):
     normaliser: Float[Array, " size"]
 
 
-def log_odds(chances: Array) -> Array:
-    return log_mass(chances) - log_mass(1 - chances)
+def log_odds(probabilities: Array) -> Array:
+    return log_mass(probabilities) - log_mass(1 - probabilities)
 
 
 def one_of(nodes: Float[Array, "nodes response"], logits: Float[Array, "nodes size"]) -> Moments:

@@ -17,7 +17,6 @@ from ._compile import compiled
 from ._density import Density
 from ._event import Goal, locate
 from ._exponential import Exponential
-from ._link_flow import AbstractLinkFlow
 from ._monitor import (
     Crossing,
     LastStep,
@@ -30,6 +29,7 @@ from ._monitor import (
     state_at,
 )
 from ._precision import require_float64
+from ._regression_flow import AbstractRegressionFlow
 from ._rosenbrock import Rosenbrock
 from ._solution import RESULTS, Solution, Trace
 from ._stopping import AbstractRule, ScoreBelow
@@ -113,7 +113,7 @@ def follow(
     if solver is None:
         solver = Rosenbrock()
         plain = tolerance is None and step is None and max_time == math.inf
-        if plain and isinstance(flow, AbstractLinkFlow) and isinstance(stop, ScoreBelow):
+        if plain and isinstance(flow, AbstractRegressionFlow) and isinstance(stop, ScoreBelow):
             solver = Exponential(jax.lax.stop_gradient(stop.level(flow.size)))
     tolerance = jax.lax.stop_gradient(jnp.asarray(1e-2 if tolerance is None else tolerance, float))
     end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
@@ -214,7 +214,7 @@ def _event_precision(problem: _Problem) -> ArrayLike:
     """The relative error allowed in the last score. It moves an estimate by far less, in errors."""
     if not isinstance(problem.solver, Exponential):
         return 1e-3 * problem.tolerance
-    return 2e-3 if cast(AbstractLinkFlow, problem.flow).features.is_large else 1e-4
+    return 2e-3 if cast(AbstractRegressionFlow, problem.flow).features.is_large else 1e-4
 
 
 def _crossing(problem: _Problem) -> Crossing | None:
@@ -240,7 +240,7 @@ def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
         return diffrax.ConstantStepSize()
     if isinstance(problem.solver, Exponential):
         # The more rows, the more nearly linear the flow, and the longer it runs.
-        growth = 100 if cast(AbstractLinkFlow, problem.flow).features.is_large else 10
+        growth = 100 if cast(AbstractRegressionFlow, problem.flow).features.is_large else 10
         return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE, factormax=growth)
     return diffrax.PIDController(problem.tolerance, _absolute_tolerance(problem), norm=error_norm)
 

@@ -10,15 +10,13 @@ from ._tune import Tuning, tune
 # For the rest of the library only, and free to change.
 # isort: split
 from ._batch import run_batch
-from ._chain import (
-    Chain,
-    Errors,
-    Flows,
-    LinkFit,
-    initial_chain,
-    links_needed,
-    needs_view,
-    run_links,
+from ._clever import (
+    KernelWeights,
+    factor_features,
+    inverse_feature,
+    log_feature,
+    read_weights,
+    weight_root,
 )
 from ._curve_estimands import (
     RMST,
@@ -37,14 +35,14 @@ from ._curve_estimands import (
     levels_of,
 )
 from ._curves import Curves, PastFollowUp, as_times, one_time
-from ._debias import as_debiased, density_of, factor_links
+from ._debias import as_debiased, density_of, factor_regressions
 from ._dose import DoseEffect
 from ._errors import (
-    ChainErrors,
     Gradient,
-    chain_errors,
-    chain_gradient,
+    InfluenceTerms,
     first_entry,
+    gradient_in_laws,
+    influence_terms,
     is_solved,
     record_weights,
     sequence_errors,
@@ -64,17 +62,19 @@ from ._estimands import (
     mismatch,
 )
 from ._few_events import FewEvents, few_events, imagined_events
+from ._flows import (
+    Errors,
+    Flows,
+    Laws,
+    RegressionFit,
+    initial_laws,
+    needs_view,
+    regressions_needed,
+    run_flows,
+)
 from ._influence import differentiate, differentiate_built_in, efficient_influence, error_terms
 from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
 from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
-from ._learned import (
-    KernelWeights,
-    factor_features,
-    inverse_feature,
-    log_feature,
-    read_weights,
-    weight_root,
-)
 from ._linearised import held_out_loss
 from ._means import ArmMeans
 from ._mediation import (

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..flow import Link, Rows, Solution
+from ..flow import Regression, Rows, Solution
 
-_LEARNED = 8
+_CLEVER = 8
 # Past this many rows the copies would cost more than another compilation.
 _MOST_ROWS = 500_000
 
@@ -21,14 +21,14 @@ _MOST_ROWS = 500_000
 class Alignment(NamedTuple):
     """A padded link, and which of its groups and features are the real one's."""
 
-    link: Link
+    regression: Regression
     groups: int
     features: np.ndarray
 
     def padded(self, coefficients: Array) -> Array:
-        blocks = self.link.records.features
-        groups = self.link.records.masses.shape[1]
-        whole = np.zeros((groups, blocks.learned_count + blocks.rank))
+        blocks = self.regression.records.features
+        groups = self.regression.records.masses.shape[1]
+        whole = np.zeros((groups, blocks.clever_count + blocks.rank))
         whole[: self.groups, self.features] = coefficients
         return jax.device_put(whole)
 
@@ -48,31 +48,31 @@ class Alignment(NamedTuple):
         )
 
 
-def align(link: Link, groups: int) -> Alignment | None:
+def align(regression: Regression, groups: int) -> Alignment | None:
     """The link with this many groups, or None if it is better left as it is."""
-    (rows, real, _) = link.queried.masses.shape
-    features = link.records.features
-    if link.nodes.shape[1] > 1 or rows > _MOST_ROWS:
+    (rows, real, _) = regression.queried.masses.shape
+    features = regression.records.features
+    if regression.nodes.shape[1] > 1 or rows > _MOST_ROWS:
         return None
-    count = features.learned_count
-    width = _LEARNED * max(-(-count // _LEARNED), 1)
+    count = features.clever_count
+    width = _CLEVER * max(-(-count // _CLEVER), 1)
 
     def widened(part: Rows) -> Rows:
         blocks = part.features
         masses = np.asarray(part.masses)
-        learned = np.zeros((len(masses), groups, width))
-        learned[:, :real, :count] = 0 if blocks.learned is None else blocks.learned
+        clever = np.zeros((len(masses), groups, width))
+        clever[:, :real, :count] = 0 if blocks.clever is None else blocks.clever
         masses = np.pad(masses, ((0, 0), (0, groups - real), (0, 0)), mode="edge")
         # A link with one group can share features that are laid out for several.
         owners = np.asarray(blocks.groups) * (real > 1)
-        new = jax.device_put({"learned": learned, "groups": owners, "scale": _number(blocks.scale)})
+        new = jax.device_put({"clever": clever, "groups": owners, "scale": _number(blocks.scale)})
         return Rows(dataclasses.replace(blocks, **new), jax.device_put(masses))
 
     padded = dataclasses.replace(
-        link,
-        records=widened(link.records),
-        queries=link.queries and widened(link.queries),
-        dispersion=jax.device_put(_number(link.dispersion)),
+        regression,
+        records=widened(regression.records),
+        queries=regression.queries and widened(regression.queries),
+        dispersion=jax.device_put(_number(regression.dispersion)),
     )
     return Alignment(padded, real, np.append(np.arange(count), width + np.arange(features.rank)))
 

@@ -12,20 +12,20 @@ from ..flow import (
     AbstractKernel,
     Density,
     FeatureBlocks,
-    Link,
     Outcome,
+    Regression,
     Sample,
     Solution,
     compiled_quickly,
-    factor_link,
+    factor_regression,
     factors_of,
     sample_features,
     without_covariates,
 )
-from ._chain import Chain, Flows, run_links
+from ._clever import factor_features, read_weights
 from ._few_events import FewEvents, few_events
+from ._flows import Flows, Laws, run_flows
 from ._kernel import RANK, default_kernel
-from ._learned import factor_features, read_weights
 
 
 @final
@@ -59,12 +59,12 @@ class Debiased(eqx.Module):
     @property
     def rank(self) -> int:
         """The number of covariate features."""
-        return self._flows.fits["outcome"].link.records.features.rank
+        return self._flows.fits["outcome"].regression.records.features.rank
 
     @property
     def trace_error(self) -> Float[Array, ""]:
         """The share of the kernel's trace that they leave out."""
-        return self._flows.fits["outcome"].link.records.features.trace_error
+        return self._flows.fits["outcome"].regression.records.features.trace_error
 
 
 def debias(
@@ -98,39 +98,45 @@ def debias(
     kernel = default_kernel(sample) if kernel is None else kernel
     shared = sample_features(sample, kernel, arms=initial.propensity.shape[1], rank=rank)
     features = factor_features(shared, initial, sample, read_weights(kernel_weights))
-    links = factor_links(initial, sample, features, outcome)
-    return as_debiased(initial, sample, run_links(links, options))
+    regressions = factor_regressions(initial, sample, features, outcome)
+    return as_debiased(initial, sample, run_flows(regressions, options))
 
 
-def factor_links(
+def factor_regressions(
     initial: Density, sample: Sample, features: Mapping[str, FeatureBlocks], outcome: Outcome | None
-) -> dict[str, Link]:
+) -> dict[str, Regression]:
     """A density as a chain: a link for each factor, none of them another's source."""
     bare = without_covariates(initial, sample)
-    return {f.name: factor_link(*bare, features[f.name], f) for f in factors_of(initial, outcome)}
+    return {
+        f.name: factor_regression(*bare, features[f.name], f) for f in factors_of(initial, outcome)
+    }
 
 
-def density_of(chain: Chain, like: Density) -> Density:
+def density_of(laws: Laws, like: Density) -> Density:
     """`like`, with the chain's weights and with the factors that it holds."""
-    new = chain.weights, chain.values["outcome"]
+    new = laws.weights, laws.values["outcome"]
     density = eqx.tree_at(lambda d: (d.weights, d.outcome_nodes), like, new)
     for factor in factors_of(like):
-        if factor.name in chain.masses:
-            density = factor.replace(density, chain.masses[factor.name])
+        if factor.name in laws.masses:
+            density = factor.replace(density, laws.masses[factor.name])
     return density
 
 
-def as_debiased(initial: Density, sample: Sample, flows: Flows, clump: float = 1.0) -> Debiased:
-    """`clump` is how many events come together, as `few_events` takes it."""
+def as_debiased(
+    initial: Density, sample: Sample, flows: Flows, design_effect: float = 1.0
+) -> Debiased:
+    """`design_effect` is how many events come together, as `few_events` takes it."""
     # The covariates' kernel alone is release 0.1's recipe, whose numbers are kept.
-    allows = flows.fits["outcome"].link.records.features.learned is not None
-    density, few = _ended(flows.chain, initial, sample, np.asarray(clump) if allows else None)
+    allows = flows.fits["outcome"].regression.records.features.clever is not None
+    density, few = _ended(
+        flows.laws, initial, sample, np.asarray(design_effect) if allows else None
+    )
     return Debiased(density, sample, flows, few)
 
 
 @compiled_quickly
 def _ended(
-    chain: Chain, initial: Density, sample: Sample, clump: ArrayLike | None
+    laws: Laws, initial: Density, sample: Sample, design_effect: ArrayLike | None
 ) -> tuple[Density, FewEvents | None]:
-    density = density_of(chain._replace(weights=initial.weights), initial)
-    return density, None if clump is None else few_events(initial, sample, clump)
+    density = density_of(laws._replace(weights=initial.weights), initial)
+    return density, None if design_effect is None else few_events(initial, sample, design_effect)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..flow import Source, compiled_quickly
-from ._chain import Chain, Flows, LinkFit
+from ._flows import Flows, Laws, RegressionFit
 
 # A solved score is a fraction of its standard error. Even one that the flow cannot see is about
 # one standard error by chance, so only an excess over that is evidence of bias.
@@ -25,14 +25,14 @@ class Gradient(NamedTuple):
     masses: dict[str, Float[Array, "..."]]
 
 
-def chain_gradient(function: Callable[[Chain], ArrayLike], chain: Chain) -> tuple[Array, Gradient]:
+def gradient_in_laws(function: Callable[[Laws], ArrayLike], laws: Laws) -> tuple[Array, Gradient]:
     """The function's value, and the gradient of each of its entries."""
 
     def flat(at: Gradient) -> tuple[Array, Array]:
-        value = jnp.asarray(function(chain._replace(weights=at.weights, masses=at.masses)), float)
+        value = jnp.asarray(function(laws._replace(weights=at.weights, masses=at.masses)), float)
         return value.reshape(-1), value
 
-    gradient, value = jax.jacrev(flat, has_aux=True)(Gradient(chain.weights, chain.masses))
+    gradient, value = jax.jacrev(flat, has_aux=True)(Gradient(laws.weights, laws.masses))
     return value, gradient
 
 
@@ -52,35 +52,39 @@ def tilt_gradient(
     return (masses * centred(masses, slope)) @ nodes
 
 
-def record_weights(fit: LinkFit, slope: Array) -> Float[Array, "records response"]:
+def record_weights(fit: RegressionFit, slope: Array) -> Float[Array, "records response"]:
     """What a unit of each record's residual adds to an estimand: f(O_i) . M grad_theta Psi.
 
     The gradient `slope` is projected at the queries, and the result is evaluated at the records.
     """
-    link = fit.link
+    regression = fit.regression
     count = fit.matrix.shape[-1] // fit.nodes.shape[1]
-    if link.exposure is None:
+    if regression.exposure is None:
         in_tilt = tilt_gradient(fit.masses, fit.nodes, slope)
     else:
         in_tilt = (fit.masses * (1 - fit.masses) * slope) @ fit.nodes
-    in_theta = link.queried.features.project(in_tilt, count)
+    in_theta = regression.queried.features.project(in_tilt, count)
     solved = (fit.matrix @ in_theta.reshape(len(in_theta), -1, 1)).reshape(in_theta.shape)
-    return link.records.features.evaluate(solved)[jnp.arange(len(link.group)), link.group]
+    return regression.records.features.evaluate(solved)[
+        jnp.arange(len(regression.group)), regression.group
+    ]
 
 
-class ChainErrors(NamedTuple):
+class InfluenceTerms(NamedTuple):
     """By subject, for one entry of an estimand.
 
     Attributes:
         contributions: Their part of the error.
-        leftover: What each link's final residuals count for, which a finished flow sums to 0.
+        final_residuals: What each link's final residuals count for, which a finished flow sums to 0.
     """
 
     contributions: Float[Array, "*entries subjects"]
-    leftover: dict[str, Float[Array, "*entries subjects"]]
+    final_residuals: dict[str, Float[Array, "*entries subjects"]]
 
 
-def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) -> ChainErrors:
+def influence_terms(
+    flows: Flows, gradient: Gradient, masses: Array | None = None
+) -> InfluenceTerms:
     """The estimate's error is, to first order, the sum of the `contributions`.
 
     A link's coefficients are off by M times the mean of its residuals' features. Where its
@@ -92,81 +96,81 @@ def chain_errors(flows: Flows, gradient: Gradient, masses: Array | None = None) 
     """
     fits = flows.fits
     slopes = dict(gradient.masses)
-    weights = flows.chain.weights
+    weights = flows.laws.weights
     centre = (weights if masses is None else masses) @ gradient.weights
     total = weights * (gradient.weights - centre)
-    leftover = {}
+    final_residuals = {}
     for name, fit in reversed(fits.items()):
-        part, leftover[name], per_response = _link_errors(fit, slopes[name])
+        part, final_residuals[name], per_response = _link_errors(fit, slopes[name])
         total += part
-        if (source := fit.link.source) is not None:
-            ends = fits[source.link], fit
-            slopes[source.link] += _pulled(source, *ends, slopes[name], per_response)
-    return ChainErrors(total, leftover)
+        if (source := fit.regression.source) is not None:
+            ends = fits[source.regression], fit
+            slopes[source.regression] += _pulled(source, *ends, slopes[name], per_response)
+    return InfluenceTerms(total, final_residuals)
 
 
 def sequence_errors(
-    fits: Mapping[str, LinkFit], name: str, slope: Array, owners: np.ndarray
+    fits: Mapping[str, RegressionFit], name: str, slope: Array, owners: np.ndarray
 ) -> np.ndarray:
     """What one link and its line of sources add to the error, given the `slope` in its masses.
 
-    It is as in `chain_errors`, but the tilt that goes back into the residuals also leaves the
+    It is as in `influence_terms`, but the tilt that goes back into the residuals also leaves the
     queries, so that it cancels between two sequences that are nearly the same. A source that is
     carried keeps it there: its weights are of a law that the estimand itself depends on, and
     learning them adds to the error. `owners` are the subjects of the leading queries. It runs a
     link at a time, so any lengths share two programs.
     """
-    weights = np.asarray(fits[name].link.subject_weights)
+    weights = np.asarray(fits[name].regression.subject_weights)
     total = np.zeros(len(weights))
     leaves = True
     while True:
-        source = fits[name].link.source
+        source = fits[name].regression.source
         part, undone, per_response = _one_link_errors(_alone(fits[name]), slope)
         taken = leaves * np.bincount(owners, np.asarray(undone)[: len(owners)], len(weights))
         total += np.asarray(part) - taken + weights * taken.sum()
         if source is None:
             return total
-        ends = _alone(fits[source.link]), _alone(fits[name])
-        name = source.link
-        nameless = dataclasses.replace(source, link="")
+        ends = _alone(fits[source.regression]), _alone(fits[name])
+        name = source.regression
+        nameless = dataclasses.replace(source, regression="")
         slope = _one_pulled(nameless, *ends, slope, per_response)
         leaves = source.carry is None
 
 
-def _link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
+def _link_errors(fit: RegressionFit, slope: Array) -> tuple[Array, Array, Array]:
     """A link's contributions and leftover, and the gradient in its response."""
-    link = fit.link
+    regression = fit.regression
     per_residual = record_weights(fit, slope)
-    part = link.by_subject((per_residual * fit.residuals).sum(axis=1))
+    part = regression.by_subject((per_residual * fit.residuals).sum(axis=1))
     return (
-        part - link.subject_weights * part.sum(),
-        link.by_subject((per_residual * fit.leftover).sum(axis=1)),
-        per_residual * (link.weights * link.at_risk / fit.scale)[:, None],
+        part - regression.subject_weights * part.sum(),
+        regression.by_subject((per_residual * fit.final_residuals).sum(axis=1)),
+        per_residual * (regression.weights * regression.at_risk / fit.scale)[:, None],
     )
 
 
 def _pulled(
-    source: Source, first: LinkFit, fit: LinkFit, slope: Array, per_response: Array
+    source: Source, first: RegressionFit, fit: RegressionFit, slope: Array, per_response: Array
 ) -> Array:
     """Gradients in a link's masses and response, as one in the masses of its source, `first`."""
-    response = functools.partial(source.response, values=first.link.values)
+    response = functools.partial(source.response, values=first.regression.values)
     pulled = jax.vjp(response, first.masses)[1](per_response)[0]
     if source.carry is None:
         return pulled
     # A start that is moved moves the masses, less what the flow takes back to fit the records.
     taken = jax.ops.segment_sum(per_response, source.queries, len(slope))
-    net = (slope - taken[..., None] * fit.link.values[None, None])[:, 0]
+    net = (slope - taken[..., None] * fit.regression.values[None, None])[:, 0]
     in_odds = fit.masses[:, 0].prod(axis=1) * (net[:, 1] - net[:, 0])
-    carried = functools.partial(source.carry.log_odds, weights=fit.link.subject_weights)
+    carried = functools.partial(source.carry.log_odds, weights=fit.regression.subject_weights)
     return pulled + jax.vjp(carried, first.masses)[1](in_odds)[0]
 
 
-def _alone(fit: LinkFit) -> LinkFit:
-    return fit._replace(link=dataclasses.replace(fit.link, source=None))
+def _alone(fit: RegressionFit) -> RegressionFit:
+    return fit._replace(regression=dataclasses.replace(fit.regression, source=None))
 
 
 @compiled_quickly
-def _one_link_errors(fit: LinkFit, slope: Array) -> tuple[Array, Array, Array]:
+def _one_link_errors(fit: RegressionFit, slope: Array) -> tuple[Array, Array, Array]:
     part, _, per_response = _link_errors(fit, slope)
     in_tilt = tilt_gradient(fit.masses, fit.nodes, slope)
     return part, (in_tilt * (fit.undone if fit.undone.size else 0)).sum(axis=(1, 2)), per_response

@@ -37,20 +37,22 @@ class FewEvents(NamedTuple):
         return self.share * (at(self.event, nodes, total) - at(self.usual, nodes, total))
 
 
-def imagined_events(events: ArrayLike, rows: ArrayLike, clump: ArrayLike) -> Array:
+def imagined_events(events: ArrayLike, rows: ArrayLike, design_effect: ArrayLike) -> Array:
     """How many to add to the variance of a count of `events` among `rows`."""
     events = jnp.asarray(events)
-    fading = jnp.maximum(1 - events / clump / _ENOUGH, 0) * jnp.maximum(1 - 2 * events / rows, 0)
+    fading = jnp.maximum(1 - events / design_effect / _ENOUGH, 0) * jnp.maximum(
+        1 - 2 * events / rows, 0
+    )
     return _IMAGINED * fading
 
 
 @compiled_quickly
-def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
-    """`clump` is how many events come together: 1 unless the rows are clustered."""
+def few_events(initial: Density, sample: Sample, design_effect: ArrayLike) -> FewEvents:
+    """`design_effect` is how many events come together: 1 unless the rows are clustered."""
     y = sample.outcome
     weights = sample.weights * sample.observed
 
-    def of_arm(arm: Array, reach: Array) -> FewEvents:
+    def of_arm(arm: Array, observation_probability: Array) -> FewEvents:
         members = (sample.treatment == arm) & (weights > 0)
         lowest = y.min(where=members, initial=jnp.inf)
         highest = y.max(where=members, initial=-jnp.inf)
@@ -59,7 +61,7 @@ def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
         usual = ends[others.argmin()]
         events = others.min()
         rows = members.sum().astype(float)
-        imagined = imagined_events(events, rows, clump)
+        imagined = imagined_events(events, rows, design_effect)
 
         # A subgroup with no events in any arm borrows their size from the rows outside it.
         is_event = sample.observed & (y != usual)
@@ -72,12 +74,16 @@ def few_events(initial: Density, sample: Sample, clump: ArrayLike) -> FewEvents:
         in_arm = jnp.where(members, weights, 0)
         among_events = _typical(jnp.where(is_event, weights, 0))
         sampled = jnp.where(among_events > 0, among_events / _typical(in_arm), 1)
-        carried = in_arm / (reach + 0.05 * sample.weights @ reach)
-        each = clump * sampled * _typical(carried) / carried.sum()
+        carried = in_arm / (
+            observation_probability + 0.05 * sample.weights @ observation_probability
+        )
+        each = design_effect * sampled * _typical(carried) / carried.sum()
         return FewEvents(usual, event, jnp.sqrt(imagined) * each)
 
-    reach = Outcome().reach(initial)
-    return jax.lax.stop_gradient(jax.vmap(of_arm)(jnp.arange(reach.shape[1]), reach.T))
+    observation_probability = Outcome().observation_probability(initial)
+    return jax.lax.stop_gradient(
+        jax.vmap(of_arm)(jnp.arange(observation_probability.shape[1]), observation_probability.T)
+    )
 
 
 def _typical(weights: Array) -> Array:

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..flow import AbstractFactor, Density, Sample, compiled_quickly, factors_of
-from ._chain import Chain
 from ._debias import Debiased, density_of
-from ._errors import Gradient, centred, chain_errors, chain_gradient, is_solved
+from ._errors import Gradient, centred, gradient_in_laws, influence_terms, is_solved
 from ._estimands import (
     ATC,
     ATE,
@@ -24,6 +23,7 @@ from ._estimands import (
     OddsRatio,
     RiskRatio,
 )
+from ._flows import Laws
 from ._traits import is_function_of_means
 
 
@@ -68,8 +68,8 @@ def differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradient
     """The estimand's value, and the gradient of each of its entries."""
     factors = factors_of(density)
     masses = {factor.name: factor.masses(density) for factor in factors}
-    chain = Chain(density.weights, masses, {"outcome": density.outcome_nodes})
-    return chain_gradient(lambda moved: estimand(density_of(moved, density)), chain)
+    laws = Laws(density.weights, masses, {"outcome": density.outcome_nodes})
+    return gradient_in_laws(lambda moved: estimand(density_of(moved, density)), laws)
 
 
 def differentiate_built_in(estimand: AbstractEstimand, density: Density) -> tuple[Array, Gradient]:
@@ -101,9 +101,11 @@ def _differentiate_means(
 
 def least_favourable(factor: AbstractFactor, density: Density, gradient: Gradient) -> Array:
     """A factor's part of the efficient influence function, at each of its nodes."""
-    chance = density.weights[:, None] * jnp.maximum(factor.reach(density), 1e-8)
+    probability = density.weights[:, None] * jnp.maximum(
+        factor.observation_probability(density), 1e-8
+    )
     slope = centred(factor.masses(density), gradient.masses[factor.name])
-    return slope / jnp.where(chance > 0, chance, jnp.inf)[..., None]
+    return slope / jnp.where(probability > 0, probability, jnp.inf)[..., None]
 
 
 def at_observations(
@@ -139,12 +141,12 @@ def error_terms(debiased: Debiased, gradient: Gradient) -> Terms:
     few = debiased._few_events
 
     def one(gradient: Gradient) -> Terms:
-        total, leftover = chain_errors(debiased._flows, gradient, density.weights)
+        total, final_residuals = influence_terms(debiased._flows, gradient, density.weights)
         allowance = jnp.zeros(density.propensity.shape[1])
         if few is not None:
             allowance = few.allowance(density.outcome_nodes, gradient.masses["outcome"])
         efficient = sample.weights * efficient_influence(density, sample, gradient)
-        return Terms(total, efficient, allowance, leftover["outcome"])
+        return Terms(total, efficient, allowance, final_residuals["outcome"])
 
     return jax.lax.map(one, gradient)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..flow import AbstractKernel, AbstractRule, Gaussian, Sample, ScoreBelow, spectrum
-from ._learned import KernelWeights
+from ._clever import KernelWeights
 
 BANDWIDTH = 1.4
 

@@ -16,7 +16,7 @@ from ..flow import (
     linear_flow,
     whitener,
 )
-from ._learned import KernelWeights, outcome_features
+from ._clever import KernelWeights, outcome_features
 from ._response import linear_response
 
 _LOG_TIMES = np.linspace(-3, 35, 153)
@@ -42,7 +42,7 @@ def held_out_loss(
     blocks = FeatureBlocks.from_rows(
         features, sample.treatment, initial.propensity.shape[1], jnp.zeros(())
     )
-    blocks = blocks.with_learned(*outcome_features(initial, sample, weights))
+    blocks = blocks.with_clever(*outcome_features(initial, sample, weights))
     flow = ConditionalFlow(initial, sample, blocks)
 
     def of_half(half: Array) -> tuple[Coefficients, Coefficients, Array]:

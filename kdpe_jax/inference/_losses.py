@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..flow import (
     AbstractKernel,
-    AbstractLinkFlow,
+    AbstractRegressionFlow,
     AbstractRule,
     ConditionalFlow,
     Density,
@@ -43,7 +43,9 @@ class _AbstractHeldOut(eqx.Module):
     rank: int = eqx.field(static=True, default=32, kw_only=True)
 
     @abc.abstractmethod
-    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array: ...
+    def score(
+        self, train: AbstractRegressionFlow, test: AbstractRegressionFlow, end: Solution
+    ) -> Array: ...
 
     def __call__(self, bandwidth: Array) -> Float[Array, ""]:
         sample = self.sample
@@ -80,7 +82,9 @@ class HeldOutLikelihood(_AbstractHeldOut):
         ()
     """
 
-    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array:
+    def score(
+        self, train: AbstractRegressionFlow, test: AbstractRegressionFlow, end: Solution
+    ) -> Array:
         return -test.field(end.coefficients).log_likelihood
 
 
@@ -99,9 +103,11 @@ class HeldOutRiesz(_AbstractHeldOut):
 
     estimand: Estimand = eqx.field(default=ATE(), kw_only=True)
 
-    def score(self, train: AbstractLinkFlow, test: AbstractLinkFlow, end: Solution) -> Array:
+    def score(
+        self, train: AbstractRegressionFlow, test: AbstractRegressionFlow, end: Solution
+    ) -> Array:
         # Both terms use the initial density, so that every bandwidth is judged in one norm.
-        def slope(flow: AbstractLinkFlow) -> Array:
+        def slope(flow: AbstractRegressionFlow) -> Array:
             density = eqx.tree_at(lambda d: d.weights, self.initial, flow.sample.weights)
 
             def one(gradient: Gradient) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..flow import AbstractLinkFlow, Coefficients, Tilted, inverse, times
+from ..flow import AbstractRegressionFlow, Coefficients, Tilted, inverse, times
 
 _DOUBLINGS = 6
 # Over the sum of the rates. Later than that, a rate that is 0 but for rounding could blow M up.
@@ -19,7 +19,7 @@ _EARLIEST = 100.0
 
 
 def response_at(
-    flow: AbstractLinkFlow, coefficients: Coefficients, time: Array
+    flow: AbstractRegressionFlow, coefficients: Coefficients, time: Array
 ) -> Float[Array, "groups features features"]:
     """M = d theta / d m at `time`, for the flow linearised at `coefficients`."""
     return linear_response(*flow.moments(coefficients)[1:], time)
@@ -37,8 +37,8 @@ def linear_response(second: Array, information: Array, time: Array) -> Array:
     return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, m: 2 * m - m @ information @ m, matrix)
 
 
-def learned_tilt(
-    flow: AbstractLinkFlow,
+def clever_tilt(
+    flow: AbstractRegressionFlow,
     coefficients: Coefficients,
     second: Array,
     information: Array,
@@ -50,20 +50,20 @@ def learned_tilt(
     """
     place = np.arange(coefficients.shape[1]) % flow.rank
     fixed = jnp.asarray(
-        (place < flow.features.fixed) | (place >= flow.features.learned_count), float
+        (place < flow.features.fixed) | (place >= flow.features.clever_count), float
     )
     tilt = coefficients * (1 - fixed)[None]
     matrix = linear_response(second * jnp.outer(fixed, fixed)[None], information, time)
     return tilt - jnp.matvec(matrix, jnp.matvec(information, tilt))
 
 
-def horizon(flow: AbstractLinkFlow, time: Array) -> Array:
+def horizon(flow: AbstractRegressionFlow, time: Array) -> Array:
     """The time at which the weights behind the standard error are read."""
     return jnp.maximum(_LATER * time, _EARLIEST * flow.size / flow.information())
 
 
 def residuals(
-    flow: AbstractLinkFlow,
+    flow: AbstractRegressionFlow,
     coefficients: Coefficients,
     matrix: Array | None,
     undone: Coefficients | None = None,

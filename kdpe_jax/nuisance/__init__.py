@@ -3,29 +3,35 @@
 from ._crossfit import Score
 from ._folds import (
     assign_folds,
-    doubts_about_folds,
     folds_made,
     read_folds,
     small_levels,
+    warnings_about_folds,
 )
 from ._hazards import hazard_library
 from ._initial_fit import (
     AbstractLearners,
     Predictions,
-    chance_margin,
     initial_propensity,
-    learned_chances,
+    learned_probabilities,
+    probability_margin,
 )
-from ._outcomes import AbstractOutcomeLearners, OutcomesT, inside_values, outcome_means, reach_of
+from ._outcomes import (
+    AbstractOutcomeLearners,
+    OutcomesT,
+    inside_values,
+    observation_probability_of,
+    outcome_means,
+)
 from ._ridge import ridge
 from ._super_learner import default_library, short_library
 from ._supplied import (
     check_propensity,
     column_order,
-    doubts_about_propensity,
     is_name_of,
     numbers_by_level,
     shape_message,
+    warnings_about_propensity,
 )
 from ._task import Task
 from ._workers import require_jobs

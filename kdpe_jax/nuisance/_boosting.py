@@ -67,8 +67,12 @@ class Boosting(BaseEstimator):
         return self.centre_ + self.scale_ * self.predict_(x)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        chance = self.predict_(x)
-        return np.column_stack([1 - chance, chance]) if chance.ndim == 1 else chance
+        probability = self.predict_(x)
+        return (
+            np.column_stack([1 - probability, probability])
+            if probability.ndim == 1
+            else probability
+        )
 
     def _by_lightgbm(
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rounds: int, stops: bool

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import BiasWarning, Caution
+from .._support import BiasWarning, WarningText
 from ..tables import Columns, Subjects, read_groups, require_same_rows
 
 # A level is at risk if the chance that all of its clusters share a fold is above this.
@@ -104,7 +104,7 @@ def matched_sets(data: Subjects) -> Iterator[str]:
             f"{small[0][0]!r}. The default learners adjust for these only in part, so estimates "
             "may be biased. For matched sets, pass outcome_learner=LinearRegression()."
         )
-        yield Caution(text, BiasWarning)
+        yield WarningText(text, BiasWarning)
 
 
 def _indicators(data: Subjects) -> Iterator[tuple[str, np.ndarray]]:
@@ -200,7 +200,7 @@ def _partitions(splits: Any, rows: int) -> list[np.ndarray]:
     return done
 
 
-def doubts_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
+def warnings_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
     """What the user's folds do that ours would not."""
     fold = folds[0]
     unseen = np.zeros(data.rows, bool)

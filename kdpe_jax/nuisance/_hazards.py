@@ -90,8 +90,8 @@ class ProportionalHazards(BaseEstimator):
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         x, person, period = self._people(x)
         logs = in_pieces(lambda piece: _log_hazards(self._blocks(piece), self.slopes_), x)
-        chance = _chance(logs + self.offset_)[1][person, period]
-        return np.column_stack([1 - chance, chance])
+        probability = _probability(logs + self.offset_)[1][person, period]
+        return np.column_stack([1 - probability, probability])
 
 
 # Columns of people, and rows over the periods. Each product of one with the other has a slope.
@@ -104,7 +104,7 @@ def _log_hazards(blocks: list[_Block], slopes: np.ndarray) -> np.ndarray:
     return np.sum([x @ part.reshape(len(shapes), -1).T @ shapes for (x, shapes), part in parts], 0)
 
 
-def _chance(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _probability(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cumulative hazard over a period, and the chance of an event in it."""
     rate = np.exp(np.clip(logs, -30, 3))
     return rate, -np.expm1(-rate)
@@ -126,15 +126,15 @@ def _grouped_cox(
     shapes = np.repeat([shape for _, shape in terms[1:]], [x.shape[1] for x, _ in terms[1:]], 0)
 
     def loss(slopes: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        rate, chance = _chance(_log_hazards(blocks, slopes) + offset)
-        misfit = np.sum((trials - events) * rate - events * np.log(chance))
-        return float(misfit + penalty @ slopes**2 / 2), rate, chance
+        rate, probability = _probability(_log_hazards(blocks, slopes) + offset)
+        misfit = np.sum((trials - events) * rate - events * np.log(probability))
+        return float(misfit + penalty @ slopes**2 / 2), rate, probability
 
     slopes = np.zeros(len(penalty))
-    value, rate, chance = loss(slopes)
+    value, rate, probability = loss(slopes)
     for _ in range(_MOST_STEPS):
-        score = (events - trials * chance) * rate / chance
-        weight = trials * rate**2 * (1 - chance) / chance
+        score = (events - trials * probability) * rate / probability
+        weight = trials * rate**2 * (1 - probability) / probability
         gradient = np.append(score.sum(axis=1) @ main, ((rest.T @ score) * shapes).sum(axis=1))
         gradient -= penalty * slopes
         scaled = main * np.sqrt(weight.sum(axis=1))[:, None]
@@ -150,7 +150,7 @@ def _grouped_cox(
         while (tried := loss(slopes + step))[0] > value and gradient @ step > 1e-9:
             step /= 2
         slopes = slopes + step
-        (value, rate, chance) = tried
+        (value, rate, probability) = tried
         if not decrement > 0.03:
             break
     return slopes

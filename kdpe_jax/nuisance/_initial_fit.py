@@ -8,7 +8,7 @@ from typing import Generic
 import numpy as np
 import pandas as pd
 
-from .._support import Caution, IntervalWarning
+from .._support import IntervalWarning, WarningText
 from ..tables import Frame, Subjects, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
@@ -26,7 +26,7 @@ class Predictions:
 
     arrays: dict[str, np.ndarray]
     scores: dict[str, list[Score]] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -60,12 +60,12 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         return task
 
     def arrays(
-        self, data: SubjectsT, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: SubjectsT, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
         """What the links need, from each task's predictions as (records, arms, classes)."""
         return learned
 
-    def doubts(self, data: SubjectsT) -> Iterable[str]:
+    def warnings(self, data: SubjectsT) -> Iterable[str]:
         """Cautions about these learners on this table, whatever they predict."""
         return ()
 
@@ -135,7 +135,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         refit = self.fold_count == 1
         libraries = {name: _library(task) for name, task in tasks.items()}
         if not tasks:
-            return Predictions(self.arrays(data, {}, cautions := []), {}, tuple(cautions))
+            return Predictions(self.arrays(data, {}, warnings := []), {}, tuple(warnings))
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
@@ -144,7 +144,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         seed = int(rng.integers(2**31))
         learned = {}
         scores = {}
-        cautions = []
+        warnings = []
         for name, task in tasks.items():
             records = slice(None) if task.subjects is None else task.subjects
             task = self.completed(name, task, data, learned)._replace(copies=copies[records])
@@ -154,16 +154,16 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             fitted = cross_fit(libraries[name], task, fold[records], seed, **options)
             learned[name] = fitted.values
             scores[name] = fitted.scores
-            cautions += _doubts(libraries[name], task, fitted)
-        return Predictions(self.arrays(data, learned, cautions), scores, tuple(cautions))
+            warnings += _doubts(libraries[name], task, fitted)
+        return Predictions(self.arrays(data, learned, warnings), scores, tuple(warnings))
 
 
-def chance_margin(data: Subjects) -> float:
+def probability_margin(data: Subjects) -> float:
     """How far a learned probability is kept from 0 and 1, which a tilt could not move."""
     return min(1e-3, 0.05 / data.rows)
 
 
-def learned_chances(data: Subjects, values: np.ndarray) -> np.ndarray:
+def learned_probabilities(data: Subjects, values: np.ndarray) -> np.ndarray:
     """With no covariates only the fold is left to vary with, and the flow would adjust for that."""
     return values if data.covariates.used else np.broadcast_to(values.mean(axis=0), values.shape)
 
@@ -173,7 +173,9 @@ def initial_propensity(
 ) -> np.ndarray:
     """Rows by arms: as `given`, or else from the `propensity_task`."""
     if given is None:
-        given = np.maximum(learned_chances(data, learned["propensity"])[:, 0], chance_margin(data))
+        given = np.maximum(
+            learned_probabilities(data, learned["propensity"])[:, 0], probability_margin(data)
+        )
     return given / given.sum(axis=1)[:, None]
 
 
@@ -200,7 +202,7 @@ def _doubts(library: dict[str, Estimator], task: Task, fitted: CrossFit) -> Iter
             f"{task.argument} {', '.join(frozen)} is already trained, so it was not cross-fitted. "
             "If it has seen these rows, intervals are too short: pass it untrained."
         )
-        yield Caution(text, IntervalWarning)
+        yield WarningText(text, IntervalWarning)
     if np.isnan(fitted.optimism):
         yield f"{task.argument} runs only on all rows, so it was not checked for overfitting."
     if fitted.optimism < _OPTIMISM:
@@ -209,4 +211,4 @@ def _doubts(library: dict[str, Estimator], task: Task, fitted: CrossFit) -> Iter
             f"rows is {fitted.optimism:.0%} of that on others. Estimates may be biased and "
             "intervals too short. Use folds=5."
         )
-        yield Caution(text, IntervalWarning)
+        yield WarningText(text, IntervalWarning)

@@ -7,11 +7,11 @@ from typing import TypeVar
 import numpy as np
 from sklearn.dummy import DummyClassifier
 
-from .._support import BiasWarning, Caution
+from .._support import BiasWarning, WarningText
 from ..tables import Frame, Outcomes, first_row
 from ._folds import matched_sets
-from ._initial_fit import AbstractLearners, Predictions, chance_margin
-from ._supplied import doubts_about_propensity
+from ._initial_fit import AbstractLearners, Predictions, probability_margin
+from ._supplied import warnings_about_propensity
 from ._task import Task
 
 OutcomesT = TypeVar("OutcomesT", bound=Outcomes)
@@ -55,21 +55,21 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
         """Whether the default library learns it."""
         return self.outcome_learner is None
 
-    def doubts(self, data: OutcomesT) -> Iterator[str]:
-        yield from doubts_about_propensity(self.propensity, data)
+    def warnings(self, data: OutcomesT) -> Iterator[str]:
+        yield from warnings_about_propensity(self.propensity, data)
         if self.stacks_outcome:
             yield from matched_sets(data)
 
 
-def reach_of(predictions: Predictions) -> np.ndarray:
+def observation_probability_of(predictions: Predictions) -> np.ndarray:
     """The probability of being in an arm with the outcome observed."""
     return predictions["propensity"] * predictions.arrays.get("observed", 1)
 
 
-def outcome_means(data: Outcomes, learned: np.ndarray, cautions: list[str]) -> np.ndarray:
+def outcome_means(data: Outcomes, learned: np.ndarray, warnings: list[str]) -> np.ndarray:
     """In the outcome's units, and a row a subject, from what the `outcome_task` predicts."""
     low, high = data.two_values or (0, 1)
-    return inside_values(data, _within_reach(low + (high - low) * learned, data, cautions))
+    return inside_values(data, _within_reach(low + (high - low) * learned, data, warnings))
 
 
 def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
@@ -77,11 +77,11 @@ def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
     if not data.two_values:
         return means
     (low, high) = data.two_values
-    margin = chance_margin(data)
+    margin = probability_margin(data)
     return np.clip(means, low + margin * (high - low), high - margin * (high - low))
 
 
-def _within_reach(outcome: np.ndarray, data: Outcomes, cautions: list[str]) -> np.ndarray:
+def _within_reach(outcome: np.ndarray, data: Outcomes, warnings: list[str]) -> np.ndarray:
     """Predictions, held to the outcome's range with as much again on each side."""
     low = np.nanmin(data.outcome)
     high = np.nanmax(data.outcome)
@@ -99,5 +99,5 @@ def _within_reach(outcome: np.ndarray, data: Outcomes, cautions: list[str]) -> n
                 f" In the worst of them {covariates.columns[j].name!r} is "
                 f"{covariates.values[row, j]:g}. Check that, or use another learner."
             )
-        cautions.append(Caution(text, BiasWarning))
+        warnings.append(WarningText(text, BiasWarning))
     return held

@@ -81,19 +81,21 @@ def logistic(design: np.ndarray, y: np.ndarray, weights: np.ndarray, penalty: fl
 
     beta = np.zeros(x.shape[1])
     beta[0] = np.log(weights @ y / (weights @ (1 - y)))
-    value, chance = loss(beta)
+    value, probability = loss(beta)
     for _ in range(_MOST_STEPS):
-        scaled = rough * np.sqrt(weights * chance * (1 - chance)).astype(np.float32)[:, None]
+        scaled = (
+            rough * np.sqrt(weights * probability * (1 - probability)).astype(np.float32)[:, None]
+        )
         hessian = (scaled.T @ scaled).astype(float)
         hessian += np.diag(ridges + 1e-5 * np.diag(hessian) + 1e-12)
-        gradient = (weights * (chance - y)) @ x + ridges * beta
+        gradient = (weights * (probability - y)) @ x + ridges * beta
         step = np.linalg.solve(hessian, gradient)
         # Twice the fall in the loss that is left, and the squared distance in standard errors.
         decrement = gradient @ step
         while (tried := loss(beta - step))[0] > value and gradient @ step > 1e-9:
             step /= 2
         beta = beta - step
-        (value, chance) = tried
+        (value, probability) = tried
         if not decrement > 0.03:
             break
     return Ridge(beta[:1] - centre @ beta[1:], beta[1:, None], penalty)

@@ -87,11 +87,11 @@ def shape_message(argument: str, values: np.ndarray, data: Subjects) -> str:
 def _wrong_shares(propensity: np.ndarray, data: Subjects) -> list[str]:
     weights = data.weights / data.weights.sum()
     got = np.eye(len(data.levels))[data.treatment]
-    for level, chance, received in zip(data.levels, propensity.T, got.T, strict=True):
-        sums = np.bincount(data.units, weights * (received - chance))
+    for level, probability, received in zip(data.levels, propensity.T, got.T, strict=True):
+        sums = np.bincount(data.units, weights * (received - probability))
         if abs(sums.sum()) > 4.5 * np.linalg.norm(sums):
             return [
-                f"propensity gives level {level!r} a mean chance of {weights @ chance:.0%}, yet "
+                f"propensity gives level {level!r} a mean chance of {weights @ probability:.0%}, yet "
                 f"{weights @ received:.0%} of rows have it. Check it, or let it be learned."
             ]
     return []
@@ -101,7 +101,7 @@ def column_order(data: Subjects) -> str:
     return f"Its columns must follow the levels {list(data.levels)}"
 
 
-def doubts_about_propensity(propensity: np.ndarray | None, data: Subjects) -> list[str]:
+def warnings_about_propensity(propensity: np.ndarray | None, data: Subjects) -> list[str]:
     """If a supplied one is legal but looks mistaken."""
     if propensity is None:
         return []

@@ -128,11 +128,11 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given
     arms = range(len(levels) == 2, len(levels))
     figure.set_size_inches(7, 1 + 2.2 * len(arms))
     for axes, arm in zip(figure.subplots(len(arms), squeeze=False)[:, 0], arms, strict=True):
-        chance = propensity[:, arm]
+        probability = propensity[:, arm]
         handles = []
         for received in range(len(levels)):
             weights = data.weights * (data.treatment == received)
-            shares, edges = np.histogram(chance, 40, (0, 1), weights=weights / weights.sum())
+            shares, edges = np.histogram(probability, 40, (0, 1), weights=weights / weights.sum())
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
         axes.legend(handles, map(plain, levels), title=title, frameon=False)
         axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}{given}"))

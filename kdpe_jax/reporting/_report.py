@@ -33,7 +33,7 @@ _MEANINGS = {
 
 
 class Report(NamedTuple):
-    """The last of its `notes` is on the solver, and its `cautions` are of the fit as a whole.
+    """The last of its `notes` is on the solver, and `fit_warnings` are of the fit as a whole.
 
     Attributes:
         shown: The findings in its table, which in a summary are not all of them.
@@ -46,7 +46,7 @@ class Report(NamedTuple):
     findings: list[Finding]
     shown: list[Finding]
     notes: list[str]
-    cautions: list[str]
+    fit_warnings: list[str]
     ending: str
     is_summary: bool = False
 
@@ -57,7 +57,7 @@ class Report(NamedTuple):
     @property
     def warnings(self) -> list[str]:
         own = (text for estimate in self.estimates for text in estimate.warnings)
-        return list(dict.fromkeys([*self.cautions, *own]))
+        return list(dict.fromkeys([*self.fit_warnings, *own]))
 
     def summary(self, is_main: Callable[[Estimand], bool], more: str) -> "Report":
         """As much as fits a screen: every finding, or the contrasts, or the main ones.
@@ -172,7 +172,7 @@ def build_report(
     settings: Settings,
     findings: list[Finding],
     answer: Callable[[list[Finding], Wording], str],
-    cautions: Sequence[str],
+    warnings: Sequence[str],
 ) -> Report:
     wording = repeats[0].wording()
     title = title_of(wording, settings)
@@ -187,7 +187,7 @@ def build_report(
         f"Flow: {ending}{_solver(repeats[0], wording)}",
     ]
     said += answer(findings, wording)
-    return Report(title, said, wording, findings, findings, notes, list(cautions), ending)
+    return Report(title, said, wording, findings, findings, notes, list(warnings), ending)
 
 
 def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
@@ -210,7 +210,7 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
 
 def _solver(repeat: AbstractRepeat, wording: Wording) -> str:
     flows = repeat.flows()
-    features = flows.fits[flows.names[0]].link.records.features
+    features = flows.fits[flows.names[0]].regression.records.features
     counts = {name: int(end.steps) for name, end in flows.solutions.items()}
     steps = ", ".join(f"{name} {count}" for name, count in counts.items())
     if wording.of_regressions:
@@ -224,5 +224,5 @@ def _solver(repeat: AbstractRepeat, wording: Wording) -> str:
 def paragraphs(estimate: Estimate, lines: list[str]) -> str:
     """An estimate, these lines about it, then its warnings."""
     first = repr(dataclasses.replace(estimate, warnings=()))
-    doubts = [f"Warning: {text}" for text in estimate.warnings]
-    return "\n".join([first, *map(_wrap, [*lines, *doubts])])
+    warnings = [f"Warning: {text}" for text in estimate.warnings]
+    return "\n".join([first, *map(_wrap, [*lines, *warnings])])

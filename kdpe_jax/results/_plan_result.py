@@ -54,22 +54,22 @@ class PlanResult(ArmedResult[_RepeatT]):
             estimand = one_number(estimand, first, "A comparison")
             flow = self._estimate(estimand, level, null)
             answers = plan_answers(self._repeats, estimand, clip)
-            doubts = first.doubts(estimand) + first.unstable(estimand, self._repeats)
+            shared = first.doubts(estimand) + first.unstable(estimand, self._repeats)
             held = clipping(clipped_rows(first, estimand, clip), clip, self._data)
 
-        def cautions(method: str, _: object) -> list[str]:
-            return doubts + held * (method in ("tmle", "aipw"))
+        def warnings(method: str, _: object) -> list[str]:
+            return shared + held * (method in ("tmle", "aipw"))
 
-        return comparison(flow, answers, self._data, cautions)
+        return comparison(flow, answers, self._data, warnings)
 
     def overlap(self) -> pd.DataFrame:
         """A row an arm: its size, its effective size under inverse-probability weights, the range
         of its propensity, and the share of all rows that are hardly ever seen in it.
         """
         first = self._repeats[0]
-        unsupported = hardly_seen(first.masses, first.reach)
+        unsupported = hardly_seen(first.masses, first.observation_probability)
         return overlap_table(first.data, self._propensity, unsupported, self._arm_weights)
 
     @functools.cached_property
     def _arm_weights(self) -> np.ndarray:
-        return inverse_weights(self._data, self._repeats[0].reach)
+        return inverse_weights(self._data, self._repeats[0].observation_probability)

@@ -97,8 +97,8 @@ class Result(AbstractReported, Generic[RepeatT]):
         first = self._repeats[0]
         with computing():
             failed = [text for repeat in self._repeats for text in failures(repeat.flows())]
-            doubts = [*self._data.cautions, *first.thin_data(), *first.poor_overlap()]
-        return tuple(dict.fromkeys([*failed, *doubts]))
+            warnings = [*self._data.warnings, *first.thin_data(), *first.poor_overlap()]
+        return tuple(dict.fromkeys([*failed, *warnings]))
 
     @property
     def bandwidth(self) -> dict[str, float] | None:

@@ -125,6 +125,7 @@ def _describe_data(data: Subjects, arrays: dict[str, Any]) -> dict[str, Any]:
             arrays[name] = value
         else:
             header[name] = value.describe(arrays) if isinstance(value, Originals) else value
+    header["cautions"] = header.pop("warnings")
     return header
 
 
@@ -182,6 +183,7 @@ def _restore_data(
     kind: type[Subjects], header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> Subjects:
     fields: dict[str, Any] = {}
+    header = header | {"warnings": header["cautions"]}
     for name in (field.name for field in dataclasses.fields(kind)):
         if (key := _key("columns", name)) in header:
             fields[name] = Covariates(arrays[name], tuple(Column(**c) for c in header[key]))

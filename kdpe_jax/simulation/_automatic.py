@@ -145,15 +145,17 @@ class NumericalOneStep(AbstractMethod):
         require_size(self, sample, 5_000)
         start = clipped(initial, self.clip)
         evaluate = stacked(estimands)
-        reach = Outcome().reach(start)
+        observation_probability = Outcome().observation_probability(start)
         located = Outcome().locate(start, sample)
 
         def influence(row: Array) -> Array:
-            mass = self.step * start.weights[row] * reach[row, sample.treatment[row]]
+            mass = (
+                self.step * start.weights[row] * observation_probability[row, sample.treatment[row]]
+            )
             up, down = (_mixed(start, sample, located, row, m) for m in (mass, -mass))
             return jnp.where(mass > 0, (evaluate(up) - evaluate(down)) / (2 * mass), 0)
 
-        phi = jax.lax.map(influence, jnp.arange(len(reach))).T
+        phi = jax.lax.map(influence, jnp.arange(len(observation_probability))).T
         return one_step(evaluate(start), phi, sample, estimands, True)
 
 

@@ -175,9 +175,9 @@ def _learn(shared: tuple[AbstractLearner, int], sample: Sample) -> tuple[jax.Arr
     return learner(sample, arms)
 
 
-def _estimate(shared: tuple, sample: Sample, mean: jax.Array, chance: jax.Array) -> Estimates:
+def _estimate(shared: tuple, sample: Sample, mean: jax.Array, probability: jax.Array) -> Estimates:
     method, estimands, nodes = shared
-    initial = initial_density(sample, propensity=chance, outcome_mean=mean, nodes=nodes)
+    initial = initial_density(sample, propensity=probability, outcome_mean=mean, nodes=nodes)
     initial = dataclasses.replace(initial, names=column_names(sample.covariates.shape[1]))
     return method(initial, sample, estimands)
 

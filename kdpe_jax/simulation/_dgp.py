@@ -96,7 +96,7 @@ def true_density(dgp: DGP) -> Density:
     """The law on a fine grid, in NumPy arrays. Call it inside `jax.enable_x64`."""
     dgp._check_indices()
     points, weights = quadrature(dgp.dimension, 20 if dgp.noise is None else 16)
-    x, chance, means = dgp._rows_at(points)
+    x, probability, means = dgp._rows_at(points)
     if dgp.noise is None:
         if not np.all((means >= 0) & (means <= 1)):
             raise ValueError(
@@ -109,7 +109,7 @@ def true_density(dgp: DGP) -> Density:
         if not dgp.noise > 0:
             raise ValueError(f"noise must be positive, or None; got {dgp.noise}.")
         nodes, masses = _normal_law(means, dgp.noise)
-    parts: Any = (x, weights, chance, masses, nodes)
+    parts: Any = (x, weights, probability, masses, nodes)
     return Density(*parts, names=column_names(x.shape[1]))
 
 

@@ -161,8 +161,8 @@ def TwoStage(*, overlap: bool = False) -> LongitudinalDGP:
     """
 
     def second(t: pd.DataFrame, u: np.ndarray) -> Any:
-        chance = expit(-3 + 0.5 * t["W"] + 0.4 * t["L1"])
-        return u < chance if overlap else chance >= 0.3
+        probability = expit(-3 + 0.5 * t["W"] + 0.4 * t["L1"])
+        return u < probability if overlap else probability >= 0.3
 
     return LongitudinalDGP(
         columns={

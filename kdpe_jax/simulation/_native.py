@@ -64,12 +64,12 @@ class SplineRidge(AbstractLearner):
             design[rows, sample.treatment], design, sample.outcome[:, None], counted
         )
         design = jnp.concatenate([level, basis], axis=1)
-        chance = _leave_one_out(
+        probability = _leave_one_out(
             design, design[:, None], jax.nn.one_hot(sample.treatment, arms), weights
         )
         binary = jnp.all((sample.outcome == 0) | (sample.outcome == 1))
         mean = jnp.where(binary, jnp.clip(mean[..., 0], 0.01, 0.99), mean[..., 0])
-        return mean, bounded(chance[:, 0], 0.01)
+        return mean, bounded(probability[:, 0], 0.01)
 
     def _basis(self, sample: Sample) -> Float[Array, "rows features"]:
         x = sample.covariates - (sample.weights @ sample.covariates)[None]

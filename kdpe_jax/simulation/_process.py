@@ -52,28 +52,32 @@ class AbstractProcess(eqx.Module):
     def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
         """The covariates as they are seen, and each arm's chance and law."""
         x = jnp.atleast_1d(jnp.asarray(self.covariates(uniforms), float))
-        chance = jnp.ravel(jnp.asarray(self.propensity(x), float))
-        chance = jnp.concatenate([1 - chance, chance]) if len(chance) == 1 else chance
-        laws = jax.vmap(lambda arm: self._law(x, arm))(jnp.arange(len(chance), dtype=float))
-        return x if self.observe is None else jnp.atleast_1d(self.observe(x)), chance, laws
+        probability = jnp.ravel(jnp.asarray(self.propensity(x), float))
+        probability = (
+            jnp.concatenate([1 - probability, probability])
+            if len(probability) == 1
+            else probability
+        )
+        laws = jax.vmap(lambda arm: self._law(x, arm))(jnp.arange(len(probability), dtype=float))
+        return x if self.observe is None else jnp.atleast_1d(self.observe(x)), probability, laws
 
     def _draw_rows(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Array, Array]:
         """Covariates, arms, the laws in those arms, and a uniform number for each outcome."""
         uniforms = jax.random.uniform(key, (n, self.dimension + 2), minval=1e-16)
-        x, chance, laws = jax.vmap(self._row)(uniforms[:, 2:])
-        arm = (uniforms[:, :1] > jnp.cumsum(chance, axis=1)[:, :-1]).sum(axis=1)
+        x, probability, laws = jax.vmap(self._row)(uniforms[:, 2:])
+        arm = (uniforms[:, :1] > jnp.cumsum(probability, axis=1)[:, :-1]).sum(axis=1)
         return x, arm, laws[jnp.arange(n), arm], uniforms[:, 1]
 
     def _rows_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`_row` at each point, checked."""
-        x, chance, laws = (np.asarray(part) for part in _rows(self, points))
+        x, probability, laws = (np.asarray(part) for part in _rows(self, points))
         if not (np.isfinite(x).all() and np.isfinite(laws).all()):
             raise ValueError(f"The functions of {self.name} are not always finite.")
-        if not (np.all(chance >= 0) and np.allclose(chance.sum(axis=1), 1)):
+        if not (np.all(probability >= 0) and np.allclose(probability.sum(axis=1), 1)):
             raise ValueError(
                 f"The propensity of {self.name} must give probabilities that sum to 1."
             )
-        return x, chance, laws
+        return x, probability, laws
 
 
 def column_names(count: int) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._support import (
     COMPILING,
-    Caution,
     ConvergenceWarning,
+    WarningText,
     announce,
     progress_bar,
     require_count,
@@ -154,7 +154,7 @@ def simulate(
             bar.update(len(result.indices))
     study = Study(plan, chunks, truth, replicates, notes)
     if trouble := study._trouble():
-        announce([Caution(" ".join(trouble), ConvergenceWarning)])
+        announce([WarningText(" ".join(trouble), ConvergenceWarning)])
     return study
 
 

@@ -26,7 +26,7 @@ class AbstractClipped(AbstractMethod):
     clip: float = eqx.field(default=0.01, kw_only=True)
 
 
-class AbstractRival(AbstractMethod):
+class AbstractComparator(AbstractMethod):
     """One that the designs over time know by its name."""
 
     clip: eqx.AbstractVar[float]
@@ -34,16 +34,16 @@ class AbstractRival(AbstractMethod):
     def _of_survival(
         self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        return Estimates(*study.by_rival(self.name, self.clip, estimands))
+        return Estimates(*study.by_comparator(self.name, self.clip, estimands))
 
     def _of_policies(
         self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
     ) -> list[list[Answer]]:
-        return [longitudinal.by_rival(one, self.name, self.clip, estimands) for one in samples]
+        return [longitudinal.by_comparator(one, self.name, self.clip, estimands) for one in samples]
 
 
 @final
-class PlugIn(AbstractClipped, AbstractRival):
+class PlugIn(AbstractClipped, AbstractComparator):
     """The estimand at the initial fit, labelled "plug-in", with AIPW's standard error.
 
     Examples:
@@ -63,7 +63,7 @@ class PlugIn(AbstractClipped, AbstractRival):
 
 
 @final
-class AIPW(AbstractClipped, AbstractRival):
+class AIPW(AbstractClipped, AbstractComparator):
     """The plug-in plus P_n phi, labelled "aipw". Ratios are corrected on the log scale.
 
     Propensities, and chances of an observed outcome, are kept at or above `clip`, here and in the
@@ -86,7 +86,7 @@ class AIPW(AbstractClipped, AbstractRival):
 
 
 @final
-class TMLE(AbstractClipped, AbstractRival):
+class TMLE(AbstractClipped, AbstractComparator):
     """Targeted maximum likelihood, labelled "tmle", with one clever covariate an arm.
 
     It solves the score of every function of the arms' means: the ATE, the risk ratio and the odds

@@ -34,13 +34,13 @@ from ..inference import (
     default_kernel,
     density_of,
     factor_features,
-    factor_links,
+    factor_regressions,
     influence,
-    links_needed,
     needs_shape,
     reachable_rank,
     read_weights,
-    run_links,
+    regressions_needed,
+    run_flows,
 )
 from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
 
@@ -105,10 +105,16 @@ class ULFS(AbstractMethod):
         for outcome in dict.fromkeys(outcomes):
             chosen = [k for k, needed in enumerate(outcomes) if needed == outcome]
             together = stacked([estimands[k] for k in chosen])
-            links = factor_links(initial, sample, features, outcome)
-            needed = links_needed(links, lambda chain, f=together: f(density_of(chain, initial)))
-            links = {name: link for name, link in links.items() if name in ("outcome", *needed)}
-            debiased = as_debiased(initial, sample, run_links(links, {"stop": self.stop}))
+            regressions = factor_regressions(initial, sample, features, outcome)
+            needed = regressions_needed(
+                regressions, lambda laws, f=together: f(density_of(laws, initial))
+            )
+            regressions = {
+                name: regression
+                for name, regression in regressions.items()
+                if name in ("outcome", *needed)
+            }
+            debiased = as_debiased(initial, sample, run_flows(regressions, {"stop": self.stop}))
             found = influence(debiased, together)
             for j, k in enumerate(chosen):
                 parts[k] = found.value[j], found.se[j], debiased.converged

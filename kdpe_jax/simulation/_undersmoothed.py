@@ -31,7 +31,9 @@ class _AbstractUndersmoothed(AbstractMethod):
             raise ValueError(f"knots must be a whole number, at least 1; got {self.knots!r}.")
 
     @abc.abstractmethod
-    def _means(self, sample: Sample, reach: Array) -> tuple[Float[Array, "rows arms"], Array]:
+    def _means(
+        self, sample: Sample, observation_probability: Array
+    ) -> tuple[Float[Array, "rows arms"], Array]:
         """The undersmoothed fit, and whether it met its criterion."""
 
     def __call__(
@@ -40,7 +42,7 @@ class _AbstractUndersmoothed(AbstractMethod):
         require_size(self, sample, self._most_rows, _COLUMNS)
         require_means(self, initial, estimands)
         start = clipped(initial, self.clip)
-        mean, done = self._means(sample, Outcome().reach(start))
+        mean, done = self._means(sample, Outcome().observation_probability(start))
         # Two nodes carry any mean. A fit may lie outside them, but clipping would undo its scores.
         ends = start.outcome_nodes[jnp.array([0, -1])]
         upper = (mean - ends[0]) / (ends[1] - ends[0])
@@ -74,11 +76,15 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
     _most_rows: ClassVar[int] = 10_000
     knots: int = eqx.field(static=True, default=120, kw_only=True)
 
-    def _means(self, sample: Sample, reach: Array) -> tuple[Array, Array]:
-        steps = jnp.column_stack([jnp.ones(len(reach)), _steps(sample.covariates, self.knots)])
-        codes = jnp.eye(reach.shape[1]).at[:, 0].set(1)
-        at_arms = (codes[None, :, :, None] * steps[:, None, None]).reshape(*reach.shape, -1)
-        rows = jnp.arange(len(reach))
+    def _means(self, sample: Sample, observation_probability: Array) -> tuple[Array, Array]:
+        steps = jnp.column_stack(
+            [jnp.ones(len(observation_probability)), _steps(sample.covariates, self.knots)]
+        )
+        codes = jnp.eye(observation_probability.shape[1]).at[:, 0].set(1)
+        at_arms = (codes[None, :, :, None] * steps[:, None, None]).reshape(
+            *observation_probability.shape, -1
+        )
+        rows = jnp.arange(len(observation_probability))
         weights = sample.weights * sample.observed
         x = at_arms[rows, sample.treatment]
         y = sample.outcome
@@ -148,9 +154,9 @@ class UndersmoothedHAR(_AbstractUndersmoothed):
     _most_rows: ClassVar[int] = 2_000
     knots: int = eqx.field(static=True, default=64, kw_only=True)
 
-    def _means(self, sample: Sample, reach: Array) -> tuple[Array, Array]:
-        rows = jnp.arange(len(reach))
-        arms = reach.shape[1]
+    def _means(self, sample: Sample, observation_probability: Array) -> tuple[Array, Array]:
+        rows = jnp.arange(len(observation_probability))
+        arms = observation_probability.shape[1]
         shared = adaptive_kernel(sample.covariates, self.knots)
         shared = shared / (sample.weights @ jnp.diag(shared))
         # A step may be shared by the arms or belong to one. Their levels are all but free.
@@ -165,7 +171,7 @@ class UndersmoothedHAR(_AbstractUndersmoothed):
         best = ((duals / (shrink @ vectors.T**2)) ** 2).sum(axis=1).argmin()
         # A weighted residual is the ridge times the dual. The noise is that of the best fit.
         residuals = ridges[:, None] * duals * root[None]
-        inverse = same / reach.T
+        inverse = same / observation_probability.T
         errors = jnp.sqrt(inverse**2 @ residuals[best] ** 2) / jnp.log(sample.size)
         solved = (jnp.abs(residuals @ inverse.T) <= errors[None]).all(axis=1)
         solved &= jnp.arange(len(ridges)) >= best

@@ -7,10 +7,10 @@ from ..designs.survival import Replicate
 from ..flow import Density, Sample
 from ..inference import Estimand
 from ._method import AbstractMethod, Estimates
-from ._targeted import AbstractClipped, AbstractRival
+from ._targeted import AbstractClipped, AbstractComparator
 
 
-class _AbstractOverTime(AbstractRival):
+class _AbstractOverTime(AbstractComparator):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:

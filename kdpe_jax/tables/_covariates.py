@@ -111,11 +111,11 @@ def encode(
     given: Mapping[str, pd.Series],
     rows: int,
     notes: list[str],
-    cautions: list[str],
+    warnings: list[str],
     kind: str = "covariate",
 ) -> Covariates:
     """Impute, expand and check the columns, adding what was done to the two lists."""
-    parsed = {name: _parse(column, notes, cautions, kind) for name, column in given.items()}
+    parsed = {name: _parse(column, notes, warnings, kind) for name, column in given.items()}
     width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in parsed.values())
     require_room(rows, width)
     columns: list[Column] = []
@@ -194,7 +194,7 @@ def require_room(rows: int, columns: int) -> None:
 
 
 def _parse(
-    given: pd.Series, notes: list[str], cautions: list[str], kind: str
+    given: pd.Series, notes: list[str], warnings: list[str], kind: str
 ) -> np.ndarray | Levels:
     name = str(given.name)
     column = tidy(given)
@@ -205,12 +205,12 @@ def _parse(
             notes.append(f"{what} holds numbers stored as text; they were read as numbers.")
             known = ~np.isnan(values)
             if pair := merged_codes(column[known], values[known]):
-                cautions.append(
+                warnings.append(
                     f"{what} has both {pair[0]!r} and {pair[1]!r}, which were read as "
                     "one number. If they are codes, make the column categorical."
                 )
         if _numbers_rows(name, values):
-            cautions.append(
+            warnings.append(
                 f"{what} looks like an identifier: each row has its own whole number. "
                 f"It was used as a number; if it only names rows, leave it out of the {kind}s."
             )
@@ -227,7 +227,7 @@ def _parse(
     remedy = "Merge its rare levels, or pass it only as the cluster."
     require_within(count, MOST_LEVELS, f"levels of {kind} {name!r}", remedy)
     if twins := near_twins(levels.labels):
-        cautions.append(
+        warnings.append(
             f"{what} has both {twins[0]!r} and {twins[1]!r}, which were kept apart. "
             "If they mean the same, spell them alike."
         )

@@ -54,7 +54,7 @@ def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
     return values
 
 
-def read_events(given: pd.Series, censored: object, cautions: list[str]) -> Levels:
+def read_events(given: pd.Series, censored: object, warnings: list[str]) -> Levels:
     """Each row's cause, or -1 if it was censored. `censored` is the value or values for that."""
     name = given.name
     column = tidy(given)
@@ -70,7 +70,7 @@ def read_events(given: pd.Series, censored: object, cautions: list[str]) -> Leve
         )
     codes, labels = read_labels(column, "event")
     if censored is None:
-        lost = _usual_censoring(name, labels, cautions)
+        lost = _usual_censoring(name, labels, warnings)
     else:
         lost = _named_censoring(name, labels, censored)
     causes = [label for label in labels if label not in lost]
@@ -80,7 +80,7 @@ def read_events(given: pd.Series, censored: object, cautions: list[str]) -> Leve
             "to fit. Check the column."
         )
     if odd := [v for v in causes if isinstance(v, float) or (isinstance(v, int) and v < 0)]:
-        cautions.append(
+        warnings.append(
             f"The event {name!r} holds {odd[0]!r}, which was taken as a cause. If it means "
             "censored, list it in censored=."
         )
@@ -88,10 +88,10 @@ def read_events(given: pd.Series, censored: object, cautions: list[str]) -> Leve
     return Levels(place[codes], tuple(causes))
 
 
-def _usual_censoring(name: Hashable, labels: tuple[Hashable, ...], cautions: list[str]) -> list:
+def _usual_censoring(name: Hashable, labels: tuple[Hashable, ...], warnings: list[str]) -> list:
     lost = [label for label in labels if _CENSORED.fullmatch(folded(label))]
     if lost and len(labels) == 2 and _NAMES_CENSORING.fullmatch(folded(name)):
-        cautions.append(
+        warnings.append(
             f"The event {name!r} was read with {lost[0]!r} as censored, though its name suggests "
             "the reverse. Say which value means censored, with censored=0 or censored=1."
         )

@@ -108,7 +108,8 @@ def _from_arrow(column: Any, was_categorical: bool) -> pd.Series:
     Otherwise it is an accident of which row came first. Parquet keeps no dictionary of numbers.
     """
     if _is_dictionary(column):
-        arrow, kind = sys.modules["pyarrow"], column.type  # Older releases need signed indices.
+        arrow = sys.modules["pyarrow"]
+        kind = column.type  # Older releases need signed indices.
         signed = arrow.dictionary(arrow.int32(), kind.value_type, kind.ordered)
         values = pd.Series(column.cast(signed).to_pandas())
         return values if was_categorical or kind.ordered else as_categorical(values)

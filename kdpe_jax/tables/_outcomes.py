@@ -55,7 +55,7 @@ class Outcomes(Subjects):
             self.covariates, self.treatment, {"outcome": self.outcome}, self.roles, self.arm_role
         )
         named = {f"The outcome {self.roles['outcome']!r}": self.outcome}
-        return self.annotated(cautions=stray_values(self.covariates, named))
+        return self.annotated(warnings=stray_values(self.covariates, named))
 
 
 def read_outcomes(

@@ -36,7 +36,7 @@ def read_labels(column: pd.Series, role: str) -> Levels:
     return levels
 
 
-def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment") -> Levels:
+def read_treatment(given: pd.Series, warnings: list[str], role: str = "treatment") -> Levels:
     name = given.name
     column = tidy(given)
     if column.isna().any():
@@ -62,7 +62,7 @@ def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment
         levels = levels._replace(labels=tuple(short))
     values = pd.Series(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce"))
     if len(alike := np.flatnonzero(values.duplicated(keep=False) & values.notna())):
-        cautions.append(
+        warnings.append(
             f"The {role} {name!r} has both {levels.labels[alike[0]]!r} and "
             f"{levels.labels[alike[1]]!r}, which were kept apart. If they are one level, spell "
             "them alike."
@@ -70,7 +70,7 @@ def read_treatment(given: pd.Series, cautions: list[str], role: str = "treatment
     if isinstance(column.dtype, pd.StringDtype) and (order := by_number(levels.labels)) != sorted(
         order
     ):
-        cautions.append(
+        warnings.append(
             f"The {role} {name!r} holds digits as text, so its levels are in the order "
             f"{list(levels.labels)}. For another order, make it numeric or categorical."
         )

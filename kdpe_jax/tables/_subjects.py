@@ -59,7 +59,7 @@ class Subjects:
         arm_role: The role of the column that gave the arms.
         clusters: Each row's cluster, numbered from 0.
         notes: What was done to the table.
-        cautions: What the user should check.
+        warnings: What the user should check.
     """
 
     arm_role: ClassVar[str] = "treatment"
@@ -71,7 +71,7 @@ class Subjects:
     weights: np.ndarray
     clusters: np.ndarray | None
     notes: tuple[str, ...]
-    cautions: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def arm_name(self) -> str:
@@ -97,9 +97,9 @@ class Subjects:
         frames = self.frames().values()
         return list(dict.fromkeys(name for frame in frames for name in frame.covariates.sources))
 
-    def annotated(self, notes: Iterable[str] = (), cautions: Iterable[str] = ()) -> Self:
-        cautions = tuple(dict.fromkeys([*self.cautions, *cautions]))
-        return dataclasses.replace(self, notes=(*self.notes, *notes), cautions=cautions)
+    def annotated(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
+        warnings = tuple(dict.fromkeys([*self.warnings, *warnings]))
+        return dataclasses.replace(self, notes=(*self.notes, *notes), warnings=warnings)
 
     @property
     def rows(self) -> int:
@@ -168,7 +168,7 @@ def read_subjects(
     if table.rows == 0:
         raise ValueError("The table has no rows.")
     notes: list[str] = []
-    cautions: list[str] = []
+    warnings: list[str] = []
     require_room(table.rows, len(names))
     others = [name for role, name in roles.items() if role in _DESIGN_ROLES]
     # In a condition, such a column would hide the index of the same name.
@@ -179,13 +179,13 @@ def read_subjects(
     given = {str(name): originals[str(name)] for name in names}
     if "cluster" in roles and (name := str(roles["cluster"])) in given:
         given[name] = as_categorical(given[name])  # Even if numbers name the clusters.
-    treatment = arms or read_treatment(table[roles["treatment"]], cautions)
+    treatment = arms or read_treatment(table[roles["treatment"]], warnings)
     weights = np.ones(table.rows)
     if "weights" in roles:
         weights = read_sampling_weights(table[roles["weights"]])
     if not weights.all():
         notes.append(f"{np.sum(weights == 0):,} rows have weight 0 and count for nothing.")
-    encoded = encode(given, table.rows, notes, cautions)
+    encoded = encode(given, table.rows, notes, warnings)
     return Subjects(
         roles={role: str(name) for role, name in roles.items()},
         covariates=encoded,
@@ -195,7 +195,7 @@ def read_subjects(
         weights=weights,
         clusters=read_groups(table[roles["cluster"]], "cluster") if "cluster" in roles else None,
         notes=tuple(notes),
-        cautions=tuple(cautions),
+        warnings=tuple(warnings),
     )
 
 

@@ -56,14 +56,14 @@ class Repeat(AbstractRepeat[Study]):
     data_type = Study
     learners_type = Learners
 
-    def links(self, predictions, weights, detail):
-        chances = predictions["hazard"][..., 1]
-        return {"hazard": chance_link(self, "periods", chances, self.data.events, weights)}
+    def regressions(self, predictions, weights, detail):
+        probabilities = predictions["hazard"][..., 1]
+        return {"hazard": chance_link(self, "periods", probabilities, self.data.events, weights)}
 
-    def view(self, chain):
+    def view(self, laws):
         """The risk by period and arm."""
-        hazards = each_subject(chain.mean("hazard"), self.data.rows, PERIODS)
-        return jnp.tensordot(chain.weights, 1 - jnp.cumprod(1 - hazards, axis=1), axes=1)
+        hazards = each_subject(laws.mean("hazard"), self.data.rows, PERIODS)
+        return jnp.tensordot(laws.weights, 1 - jnp.cumprod(1 - hazards, axis=1), axes=1)
 
     def default_estimands(self):
         return [risk_differences]

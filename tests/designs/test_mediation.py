@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import computing, padded_weights
-from kdpe_jax.inference import run_links
+from kdpe_jax.inference import run_flows
 from tests.designs.pathways import mediated, mediation_fit
 from tests.helpers import assert_calibrated, quick_fit
 
@@ -98,25 +98,27 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
     name = "outcome (arm 2)"
     last = "mean (arm 2, mediators of arm 1)"
     with computing():
-        links = repeat.links(repeat.predictions, padded_weights(np.ones(600)), 0)
+        regressions = repeat.regressions(repeat.predictions, padded_weights(np.ones(600)), 0)
         flows = repeat.flows()
-        step = np.zeros(np.shape(links[name].queried.masses))
+        step = np.zeros(np.shape(regressions[name].queried.masses))
         step[:600, 0] = 1e-4 * np.outer(push, [-1, 1])
 
         def mean(change):
             """With the last flow held still, only the carry passes a change on."""
             moved = dataclasses.replace(
-                links[name],
-                queries=links[name].queries._replace(masses=links[name].queried.masses + change),
+                regressions[name],
+                queries=regressions[name].queries._replace(
+                    masses=regressions[name].queried.masses + change
+                ),
             )
-            again = run_links({name: moved, last: links[last]}, {}, solutions=flows.solutions)
-            return np.asarray(again.chain.mean(last))[:600].mean(), again.fits[name].masses
+            again = run_flows({name: moved, last: regressions[last]}, {}, solutions=flows.solutions)
+            return np.asarray(again.laws.mean(last))[:600].mean(), again.fits[name].masses
 
         (high, up) = mean(step)
         (low, down) = mean(-step)
-        slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(links[last].values)
+        slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(regressions[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
-        pulled = kdpe.inference._errors._one_pulled(links[last].source, *ends)
+        pulled = kdpe.inference._errors._one_pulled(regressions[last].source, *ends)
         assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-3)
 
 

@@ -70,7 +70,7 @@ def test_hazards_with_no_covariate_give_kaplan_meier_and_greenwood():
 
     whole = fit_hazards(table, DummyClassifier(), rank=16, stop=1e-14)
     found = whole.estimate(risk_differences)
-    assert whole._repeats[0].flows().fits["hazard"].link.queries is not None
+    assert whole._repeats[0].flows().fits["hazard"].regression.queries is not None
     np.testing.assert_array_less(np.abs(found.value - (alive[:, 0] - alive[:, 1])), 0.2 * se)
     np.testing.assert_allclose(found.se, se, rtol=0.1)
     assert "risk_differences[3]" in str(whole)

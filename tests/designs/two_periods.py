@@ -71,9 +71,9 @@ class Learners(AbstractLearners[Study]):
             return task
         return task._replace(target=learned["outcome"][:, POLICIES.index(name), 1])
 
-    def arrays(self, data, learned, cautions):
-        chances = {name: learned[name][:, 0].clip(0.01) for name in ("first", "second")}
-        return chances | {name: learned[name][..., -1] for name in ("outcome", *POLICIES)}
+    def arrays(self, data, learned, warnings):
+        probabilities = {name: learned[name][:, 0].clip(0.01) for name in ("first", "second")}
+        return probabilities | {name: learned[name][..., -1] for name in ("outcome", *POLICIES)}
 
 
 class Repeat(AbstractRepeat[Study]):
@@ -81,7 +81,7 @@ class Repeat(AbstractRepeat[Study]):
     data_type = Study
     learners_type = Learners
 
-    def links(self, predictions, weights, detail):
+    def regressions(self, predictions, weights, detail):
         data = self.data
         everyone = np.arange(self.data.rows)
         # Each regression's feature is the inverse chance of having followed the policy so far,
@@ -89,16 +89,18 @@ class Repeat(AbstractRepeat[Study]):
         early = 0.5 / predictions["first"][..., None]
         late = np.eye(2)[data.treatment, :, None] * early * 0.5 / predictions["second"][..., None]
         last = predictions["outcome"], data.outcome, weights
-        links = {"outcome": chance_link(self, "history", *last, learned=late)}
+        regressions = {"outcome": chance_link(self, "history", *last, learned=late)}
         for k, policy in enumerate(POLICIES):
             source = "outcome", everyone, np.eye(2)[np.full(data.rows, k)]
             first = predictions[policy], np.zeros(data.rows), weights
-            links[policy] = chance_link(self, "covariates", *first, learned=early, source=source)
-        return links
+            regressions[policy] = chance_link(
+                self, "covariates", *first, learned=early, source=source
+            )
+        return regressions
 
-    def view(self, chain):
-        means = jnp.stack([chain.mean(policy)[:, k] for k, policy in enumerate(POLICIES)], axis=1)
-        return policy_density(means, chain.weights, POLICIES)
+    def view(self, laws):
+        means = jnp.stack([laws.mean(policy)[:, k] for k, policy in enumerate(POLICIES)], axis=1)
+        return policy_density(means, laws.weights, POLICIES)
 
     def default_estimands(self):
         return [kdpe.ATE(), kdpe.RiskRatio(), *map(kdpe.ArmMean, POLICIES)]

@@ -13,7 +13,7 @@ import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax.flow import Gaussian, sample_features
-from kdpe_jax.inference import factor_links, run_links
+from kdpe_jax.inference import factor_regressions, run_flows
 from tests.helpers import arrays, problem
 
 NEW_PROCESS = """
@@ -77,23 +77,23 @@ def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compi
     initial, sample = problem(*arrays(0, n=70))
     shared = sample_features(sample, Gaussian(2.0), arms=2, rank=8)
     rng = np.random.default_rng(0)
-    pair = factor_links(initial, sample, {"outcome": shared, "propensity": shared}, None)
-    links = {}
+    pair = factor_regressions(initial, sample, {"outcome": shared, "propensity": shared}, None)
+    regressions = {}
     for count in range(6):
-        link = pair["propensity" if count % 2 else "outcome"]
-        learned = rng.normal(size=(*link.records.masses.shape[:2], count))
-        features = shared.with_learned(jax.device_put(learned), 0.5) if count else shared
-        links[str(count)] = dataclasses.replace(
-            link, records=link.records._replace(features=features)
+        regression = pair["propensity" if count % 2 else "outcome"]
+        clever = rng.normal(size=(*regression.records.masses.shape[:2], count))
+        features = shared.with_clever(jax.device_put(clever), 0.5) if count else shared
+        regressions[str(count)] = dataclasses.replace(
+            regression, records=regression.records._replace(features=features)
         )
     compilations.clear()
-    run_links({"0": links["0"]}, {}, aligned=True)
+    run_flows({"0": regressions["0"]}, {}, aligned=True)
     assert len(compilations) == 2
-    padded = run_links(links, {}, aligned=True)
+    padded = run_flows(regressions, {}, aligned=True)
     assert padded.all_converged() and len(compilations) == 2
 
     ours = padded.fits["3"]
-    alone = run_links({"3": links["3"]}, {}).fits["3"]
+    alone = run_flows({"3": regressions["3"]}, {}).fits["3"]
     for part in ("masses", "matrix", "residuals"):
         found = getattr(ours, part)
         expected = getattr(alone, part)

@@ -11,9 +11,9 @@ from scipy.special import expit
 from kdpe_jax import flow
 from kdpe_jax.flow._blocks import FeatureBlocks
 from kdpe_jax.flow._compile import compiled
-from kdpe_jax.flow._link import Link, Rows, Source
-from kdpe_jax.inference._chain import links_needed, run_links
-from kdpe_jax.inference._errors import chain_errors, chain_gradient, first_entry
+from kdpe_jax.flow._regression import Regression, Rows, Source
+from kdpe_jax.inference._errors import first_entry, gradient_in_laws, influence_terms
+from kdpe_jax.inference._flows import regressions_needed, run_flows
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 120
@@ -35,18 +35,18 @@ def rows(columns, group):
     return Rows(blocks, jnp.full((len(group), 2, 2), 0.5))
 
 
-def links(weights):
+def regressions(weights):
     """Y on (A, M, dose) at the visits, read at one dose; then that prediction on (A, W)."""
     ends = jnp.arange(2.0)
     weights = weights / weights.sum()
-    late = Link(
+    late = Regression(
         *(ends, ends[:, None], rows([M[SUBJECT], DOSE], A[SUBJECT]), jnp.asarray(A[SUBJECT])),
         *(jnp.asarray(Y[:, None]), jnp.asarray(SEEN), weights),
         subjects=jnp.asarray(SUBJECT),
         queries=rows([M[::-1], np.full(N, 0.5)], A[::-1]),
     )
     source = Source("late", jnp.arange(N)[::-1], jnp.asarray(np.tile([0.2, 0.8], (N, 1))))
-    early = Link(
+    early = Regression(
         *(ends, ends[:, None], rows([W], A), jnp.asarray(A), jnp.zeros((N, 1))),
         *(jnp.ones(N, bool), weights),
         source=source,
@@ -54,15 +54,15 @@ def links(weights):
     return {"late": late, "early": early}
 
 
-def estimand(chain):
-    return jnp.log(chain.weights @ chain.mean("early")[:, 0])
+def estimand(laws):
+    return jnp.log(laws.weights @ laws.mean("early")[:, 0])
 
 
 @compiled
 def procedure(weights, errors):
-    flows = run_links(links(weights), {"stop": flow.ScoreBelow(1e-22)}, errors=errors)
-    value, gradient = chain_gradient(estimand, flows.chain)
-    return value, chain_errors(flows, first_entry(gradient)).contributions, flows.converged
+    flows = run_flows(regressions(weights), {"stop": flow.ScoreBelow(1e-22)}, errors=errors)
+    value, gradient = gradient_in_laws(estimand, flows.laws)
+    return value, influence_terms(flows, first_entry(gradient)).contributions, flows.converged
 
 
 def test_the_standard_error_agrees_with_finite_differences_of_the_whole_procedure():
@@ -81,21 +81,23 @@ def test_the_standard_error_agrees_with_finite_differences_of_the_whole_procedur
 
 
 def test_a_link_is_needed_with_its_source_and_comes_after_it():
-    chain = jax.jit(links)(np.ones(N))
-    ordered = {name: chain[name] for name in ("late", "early")}
-    assert links_needed(ordered, estimand) == ["late", "early"]
-    assert links_needed(ordered, lambda chain: chain.mean("late").sum()) == ["late"]
+    laws = jax.jit(regressions)(np.ones(N))
+    ordered = {name: laws[name] for name in ("late", "early")}
+    assert regressions_needed(ordered, estimand) == ["late", "early"]
+    assert regressions_needed(ordered, lambda laws: laws.mean("late").sum()) == ["late"]
     with pytest.raises(ValueError, match="comes before its source"):
-        run_links(chain, {})
+        run_flows(laws, {})
 
 
 def test_a_link_with_nobody_at_risk_stays_as_it_is():
     @compiled
     def run(weights):
-        late = dataclasses.replace(links(weights)["late"], at_risk=jnp.zeros(len(SUBJECT), bool))
-        flows = run_links({"late": late}, {})
-        value, gradient = chain_gradient(lambda c: c.weights @ c.mean("late")[:, 0], flows.chain)
-        return value, chain_errors(flows, first_entry(gradient)).contributions
+        late = dataclasses.replace(
+            regressions(weights)["late"], at_risk=jnp.zeros(len(SUBJECT), bool)
+        )
+        flows = run_flows({"late": late}, {})
+        value, gradient = gradient_in_laws(lambda c: c.weights @ c.mean("late")[:, 0], flows.laws)
+        return value, influence_terms(flows, first_entry(gradient)).contributions
 
     value, contributions = run(np.ones(N))
     assert value == pytest.approx(0.5) and np.abs(contributions).max() < 1e-12

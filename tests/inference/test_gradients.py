@@ -5,7 +5,7 @@ import optax
 import pytest
 
 from kdpe_jax import ATE, flow, inference
-from kdpe_jax.inference._learned import KernelWeights
+from kdpe_jax.inference._clever import KernelWeights
 from kdpe_jax.inference._linearised import held_out_loss
 from kdpe_jax.inference._losses import TOLERANCE
 from tests.helpers import arrays, problem
@@ -81,9 +81,9 @@ def test_the_closed_form_loss_follows_the_solved_flow_and_has_its_gradient():
     halves = jnp.arange(200) % 2
     stop = flow.ScoreBelow(1e-6)
 
-    def closed(logs, learned=1.0):
+    def closed(logs, clever=1.0):
         values = jnp.exp(logs)
-        weights = KernelWeights(learned, values[2], *(learned * values[3:]))
+        weights = KernelWeights(clever, values[2], *(clever * values[3:]))
         kernel = inference.default_kernel(sample, values[:2])
         rows = jnp.arange(32)
         return held_out_loss(

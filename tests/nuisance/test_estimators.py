@@ -82,7 +82,7 @@ def test_weights_reach_a_wrapped_learner(name, routing):
     plain = least_squares(np.ones(250))
     gaps = [np.abs(made["outcome"][:, 1] - mean).mean() for mean in (weighted, plain)]
     # A stack rescales its learner's predictions.
-    assert gaps[0] < (0.5 * gaps[1] if name == "stacking" else 1e-6) and not made.cautions
+    assert gaps[0] < (0.5 * gaps[1] if name == "stacking" else 1e-6) and not made.warnings
 
 
 def test_weights_follow_the_users_own_routing():
@@ -96,7 +96,7 @@ def test_weights_follow_the_users_own_routing():
         made = predict(make_pipeline(*steps), weights="w")
     np.testing.assert_allclose(made["outcome"][:, 1], least_squares(TABLE["w"]), atol=1e-8)
     calibrated = CalibratedClassifierCV(make_pipeline(StandardScaler(), LogisticRegression()))
-    assert not predict(Ridge(), treatment_learner=calibrated, weights="w").cautions
+    assert not predict(Ridge(), treatment_learner=calibrated, weights="w").warnings
 
 
 def test_the_report_says_which_learner_had_no_weights():
@@ -164,16 +164,16 @@ def test_an_error_inside_a_learner_names_the_argument():
 
 
 def test_only_a_learner_that_overfits_is_warned_of_without_cross_fitting():
-    assert not predict(LinearRegression(), 1).cautions
-    (caution,) = predict(DecisionTreeRegressor(), 1).cautions
+    assert not predict(LinearRegression(), 1).warnings
+    (caution,) = predict(DecisionTreeRegressor(), 1).warnings
     assert "folds=1, outcome_learner overfits" in caution
-    (caution,) = predict(RidgeCV(cv=list(KFold().split(TABLE))), 1).cautions
+    (caution,) = predict(RidgeCV(cv=list(KFold().split(TABLE))), 1).warnings
     assert "not checked for overfitting" in caution
 
 
 def test_a_frozen_learner_is_warned_of():
     frozen = pytest.importorskip("sklearn.frozen").FrozenEstimator
-    (caution,) = predict(frozen(Ridge().fit(np.eye(6), np.arange(6)))).cautions
+    (caution,) = predict(frozen(Ridge().fit(np.eye(6), np.arange(6)))).warnings
     assert "already trained" in caution
 
 
@@ -226,9 +226,15 @@ def test_folds_that_cannot_serve_are_refused(options, message):
 
 def test_chances_by_level_go_by_their_names():
     table = TABLE.assign(a=np.resize(["low", "high", "none", "none"], 250))
-    chances = {"none": 0.5, "low": 0.3, "high": 0.2}
-    wide = {level: np.full(250, chance) for level, chance in chances.items()}
-    for given in (chances, pd.Series(chances), [0.2, 0.3, 0.5], wide, pd.DataFrame(wide)):
+    probabilities = {"none": 0.5, "low": 0.3, "high": 0.2}
+    wide = {level: np.full(250, probability) for level, probability in probabilities.items()}
+    for given in (
+        probabilities,
+        pd.Series(probabilities),
+        [0.2, 0.3, 0.5],
+        wide,
+        pd.DataFrame(wide),
+    ):
         values = check_propensity(given, Columns(table), data_of(table))
         np.testing.assert_array_equal(values, np.tile([0.2, 0.3, 0.5], (250, 1)))
     assert check_propensity(1 / 3, Columns(table), data_of(table)).shape == (250, 3)

@@ -12,10 +12,15 @@ def draw(n, log_rate):
     x = rng.normal(size=(n, 2)).repeat(PERIODS, 0)
     arm = rng.integers(2, size=n).repeat(PERIODS)
     period = np.arange(n * PERIODS) % PERIODS
-    chance = -np.expm1(-np.exp(log_rate(x, arm, period)))
-    event = (rng.random(len(x)) < chance).reshape(n, PERIODS)
+    probability = -np.expm1(-np.exp(log_rate(x, arm, period)))
+    event = (rng.random(len(x)) < probability).reshape(n, PERIODS)
     at_risk = (np.cumsum(event, axis=1) - event == 0).ravel()
-    return np.column_stack([x, period > 0, period > 1, arm]), chance, event.ravel() * 1, at_risk
+    return (
+        np.column_stack([x, period > 0, period > 1, arm]),
+        probability,
+        event.ravel() * 1,
+        at_risk,
+    )
 
 
 def test_fisher_scoring_finds_the_penalised_likelihoods_peak():
@@ -42,9 +47,9 @@ def test_each_candidate_wins_where_its_model_holds():
         "time-varying by arm": lambda x, a, k: (2 * a - 1) * (1 - k) * x[:, 0] - 1.5,
         "stepwise": lambda x, a, k: 0.8 * x[:, 0] * x[:, 1] - 1.5,
     }.items():
-        x, chance, event, seen = draw(1500, log_rate)
+        x, probability, event, seen = draw(1500, log_rate)
         errors = {
-            name: np.std(model.fit(x[seen], event[seen]).predict_proba(x)[:, 1] - chance)
+            name: np.std(model.fit(x[seen], event[seen]).predict_proba(x)[:, 1] - probability)
             for name, model in hazard_library(1500, PERIODS, 1).items()
         }
-        assert errors[winner] < min(0.3 * chance.std(), 1.3 * min(errors.values())), errors
+        assert errors[winner] < min(0.3 * probability.std(), 1.3 * min(errors.values())), errors

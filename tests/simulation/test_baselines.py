@@ -81,11 +81,11 @@ def test_the_default_method_is_the_flow_of_fit():
     table = study()
     x, a, y = (table[c].to_numpy() for c in (["x1", "x2"], "a", "y"))
     mean = np.column_stack([x[:, 0], x[:, 0] + 1])
-    chance = expit(np.outer(x[:, 0], [-0.7, 0.7]))
+    probability = expit(np.outer(x[:, 0], [-0.7, 0.7]))
     given = {"rank": 16, "kernel_weights": {"inverse_probability": 1.0}}
-    fit = quick_fit(table, outcome_predictions=mean, propensity=chance, **given)
+    fit = quick_fit(table, outcome_predictions=mean, propensity=probability, **given)
     result = run(
-        baselines.ULFS(**given), [kdpe.ATE(), kdpe.ATT()], (x, a, y, chance, mean), nodes=48
+        baselines.ULFS(**given), [kdpe.ATE(), kdpe.ATT()], (x, a, y, probability, mean), nodes=48
     )
     rows = [ate(fit), fit.summary(kdpe.ATT()).iloc[0]]
     np.testing.assert_allclose(result.value, [row.value for row in rows], atol=1e-3)

@@ -80,13 +80,13 @@ def test_undersmoothing_reaches_the_stratified_estimate(method):
     """With a covariate of four values, the efficient estimate is the cells' standardised mean."""
     rng = np.random.default_rng(0)
     x = rng.integers(4, size=400)
-    chance = np.array([0.2, 0.7, 0.35, 0.8])[x]
-    a = rng.binomial(1, chance)
+    probability = np.array([0.2, 0.7, 0.35, 0.8])[x]
+    a = rng.binomial(1, probability)
     y = np.array([0, 2, -1, 3])[x] * (1 + a) + rng.normal(size=400)
     cells = np.array([[y[(x == v) & (a == arm)].mean() for arm in (0, 1)] for v in range(4)])[x]
-    data = x[:, None] * 1.0, a, y, np.column_stack([1 - chance, chance]), cells + 0.3
+    data = x[:, None] * 1.0, a, y, np.column_stack([1 - probability, probability]), cells + 0.3
     result = run(method, [kdpe.ATE()], data, nodes=32)
-    scores = np.diff(cells)[:, 0] + (a / chance - (1 - a) / (1 - chance)) * (
+    scores = np.diff(cells)[:, 0] + (a / probability - (1 - a) / (1 - probability)) * (
         y - cells[range(400), a]
     )
     se = scores.std() / np.sqrt(400)

@@ -154,12 +154,12 @@ def test_labels_that_may_be_one_are_never_kept_apart_or_merged_in_silence():
     codes = read(
         table.assign(a=np.resize(["1.1", "1.10"], 60), x=np.resize(["2.5", "2.50", "3"], 60))
     )
-    assert "'1.1' and '1.10', which were kept apart" in codes.cautions[0]
-    assert "'2.5' and '2.50', which were read as one number" in codes.cautions[1]
+    assert "'1.1' and '1.10', which were kept apart" in codes.warnings[0]
+    assert "'2.5' and '2.50', which were read as one number" in codes.warnings[1]
     with pytest.raises(ValueError, match="Spell each level one way"):
         read(table.assign(a=np.resize(["drug", "dr\u200bug", "placebo"], 60)))
     digits = read(table.assign(a=np.resize(["5", "10"], 60)))
-    assert digits.levels == ("10", "5") and "digits as text" in digits.cautions[0]
+    assert digits.levels == ("10", "5") and "digits as text" in digits.warnings[0]
     mixed = [site if row % 2 else str(site) for row, site in enumerate(table["site"])]
     assert read(table.assign(site=mixed)).unit_count == 20
     assert read(table.assign(a=np.resize(np.float32([0.1, 0.3]), 60))).levels == (0.1, 0.3)

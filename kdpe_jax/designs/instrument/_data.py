@@ -62,8 +62,8 @@ class Offers(Outcomes):
 def read_data(
     table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
 ) -> Offers:
-    cautions: list[str] = []
-    arms, received = (_two_levels(table, roles, k, cautions) for k in ("instrument", "treatment"))
+    warnings: list[str] = []
+    arms, received = (_two_levels(table, roles, k, warnings) for k in ("instrument", "treatment"))
     base = read_outcomes(table, roles, covariates, arms)
     data = Offers(**vars(base), received=received.codes, choices=received.labels)
     counted = data.weights > 0
@@ -75,7 +75,7 @@ def read_data(
             f"{names['treatment']!r}. If everyone complied, the LATE is the ATE: use kdpe.fit."
         )
     refuse_copies(data.covariates, data.received, {}, names)
-    data = data.screened().annotated(cautions=cautions)
+    data = data.screened().annotated(warnings=warnings)
     require_every_cell(data)
     return data
 
@@ -99,7 +99,7 @@ def require_every_cell(data: Offers, where: str = "") -> None:
 
 
 def _two_levels(
-    table: Columns, roles: Mapping[str, Hashable], role: str, cautions: list[str]
+    table: Columns, roles: Mapping[str, Hashable], role: str, warnings: list[str]
 ) -> Levels:
     table.require(name := roles[role], role)
     if (count := tidy(table[name]).nunique()) > 2:
@@ -109,4 +109,4 @@ def _two_levels(
             f"The {role} {name!r} has {count:,} different values, and needs two. Group them into "
             "two, or keep the rows of two."
         )
-    return read_treatment(table[name], cautions, role)
+    return read_treatment(table[name], warnings, role)

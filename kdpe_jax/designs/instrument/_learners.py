@@ -7,10 +7,10 @@ import numpy as np
 from ...nuisance import (
     AbstractOutcomeLearners,
     Task,
-    chance_margin,
     initial_propensity,
-    learned_chances,
+    learned_probabilities,
     outcome_means,
+    probability_margin,
 )
 from ._data import Offers
 
@@ -35,20 +35,20 @@ class Learners(AbstractOutcomeLearners[Offers]):
         return tasks | self.missingness_tasks(data, by_cell)
 
     def arrays(
-        self, data: Offers, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: Offers, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
         def predicted(name: str) -> np.ndarray:
-            return learned_chances(data, learned[name][..., -1])
+            return learned_probabilities(data, learned[name][..., -1])
 
         cells = np.unique(data.cells).tolist()
-        margin = chance_margin(data)
+        margin = probability_margin(data)
         # A cell that nobody is in has no weight, and takes its neighbour's values.
         places = np.reshape([cells.index(k if k in cells else k ^ 1) for k in range(4)], (2, 2))
         uptake = predicted("treatment").clip(margin, 1 - margin) * np.ones(2)
         for arm, choice in data.forced.items():
             uptake[:, arm] = choice
         arrays = {
-            "outcome": outcome_means(data, predicted("outcome"), cautions)[:, places],
+            "outcome": outcome_means(data, predicted("outcome"), warnings)[:, places],
             "uptake": uptake,
             "propensity": initial_propensity(data, self.propensity, learned),
         }

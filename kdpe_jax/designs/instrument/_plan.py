@@ -7,7 +7,7 @@ the treatment, mixed by the treatment's, so that all three start from one distri
 
 import numpy as np
 
-from ...estimation import Plan, Regression, Target
+from ...estimation import MeanRegression, Plan, Target
 from ...nuisance import Predictions, inside_values
 from ._data import Offers
 
@@ -30,7 +30,7 @@ def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
         uptake, whole, product, seen = names
         members = data.treatment == arm
         weight = 1 / predictions["propensity"][:, arm].clip(clip)
-        chance = predictions["uptake"][:, arm]
+        probability = predictions["uptake"][:, arm]
         means = predictions["outcome"][:, arm]
         source = None
         own = outcome
@@ -38,23 +38,23 @@ def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
         if (observed := predictions.get("observed")) is not None:
             records = members & data.observed
             fitted = means[everyone, data.received]
-            regressions[seen] = Regression("treatment", records, fitted, outcome, ends)
+            regressions[seen] = MeanRegression("treatment", records, fitted, outcome, ends)
             source = seen
             own = 0 * outcome
             behind = {seen: weight / observed[everyone, arm, data.received].clip(clip)}
 
-        mixed = (1 - chance) * means[:, 0] + chance * means[:, 1]
-        regressions[whole] = Regression("covariates", members, mixed, own, ends, source)
+        mixed = (1 - probability) * means[:, 0] + probability * means[:, 1]
+        regressions[whole] = MeanRegression("covariates", members, mixed, own, ends, source)
         of_outcome = Target({whole: weight} | behind)
         if (choice := data.forced.get(arm)) is not None:
             of_product = of_outcome._replace(offset=-centre) if choice else Target({})
             targets += [Target({}, choice), of_outcome, of_product]
             continue
-        parts = members, chance, took, (0.0, 1.0)
-        regressions[uptake] = Regression("covariates", *parts, per_outcome=0)
-        start = inside_values(data, centre + chance * (means[:, 1] - centre)) - centre
+        parts = members, probability, took, (0.0, 1.0)
+        regressions[uptake] = MeanRegression("covariates", *parts, per_outcome=0)
+        start = inside_values(data, centre + probability * (means[:, 1] - centre)) - centre
         parts = start, took * (own - centre), ends and (0.0, ends[1] - centre), source, took
-        regressions[product] = Regression("covariates", members, *parts, per_outcome=took)
+        regressions[product] = MeanRegression("covariates", members, *parts, per_outcome=took)
         of_product = Target({product: weight} | {name: took * w for name, w in behind.items()})
         targets += [Target({uptake: weight}), of_outcome, of_product]
     return Plan(regressions, targets, data.cells)

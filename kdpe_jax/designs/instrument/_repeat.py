@@ -6,7 +6,7 @@ from typing import Any, Self, final
 
 import numpy as np
 
-from ..._support import BiasWarning, Caution, IntervalWarning
+from ..._support import BiasWarning, IntervalWarning, WarningText
 from ...estimation import (
     FEW_EVENTS,
     AbstractPlanRepeat,
@@ -54,7 +54,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
         return super().within(subgroup)
 
     @property
-    def reach(self) -> np.ndarray:
+    def observation_probability(self) -> np.ndarray:
         propensity = self.predictions["propensity"]
         observed = self.predictions.get("observed")
         if observed is None:
@@ -98,7 +98,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
                     f"Level {level!r} of {data.roles['treatment']!r} has {rarer} of the rarer "
                     f"value of {data.roles['outcome']!r}, so the compliers' intervals are rough."
                 )
-                doubts.append(Caution(text, IntervalWarning))
+                doubts.append(WarningText(text, IntervalWarning))
         if isinstance(estimand, LATE) and not estimand.log_scale:
             low = np.nanmin(data.outcome)
             high = np.nanmax(data.outcome)
@@ -107,7 +107,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
                     f"{label(estimand)} is larger than the whole range of {data.roles['outcome']!r}"
                     ", which no effect can be. The instrument is too weak here, or is not valid."
                 )
-                doubts.append(Caution(text, BiasWarning))
+                doubts.append(WarningText(text, BiasWarning))
         return doubts
 
     @staticmethod
@@ -125,7 +125,7 @@ class InstrumentRepeat(AbstractPlanRepeat[Offers]):
             f"{ratio.strength**2:.1f}), so the usual intervals for the compliers are not valid. "
             f"Report the LATE's robust set, which at 95% holds {ratio.in_words()}."
         )
-        return [Caution(text, IntervalWarning)]
+        return [WarningText(text, IntervalWarning)]
 
     def wording(self) -> Wording:
         data = self.data

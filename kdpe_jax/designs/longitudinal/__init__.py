@@ -5,5 +5,5 @@ from ._fit import fit_dose, fit_longitudinal
 from ._layout import Layout, Roles, wide_layout
 from ._learners import Learners
 from ._policies import ordered_rules
-from ._replicate import Replicate, by_flow, by_rival
+from ._replicate import Replicate, by_comparator, by_flow
 from ._result import DoseFit, LongitudinalFit

@@ -91,7 +91,7 @@ class History(Subjects):
         return self.rules[t, policy, np.arange(self.rows), natural][None]
 
     @property
-    def courses(self) -> range:
+    def regimes(self) -> range:
         """The policies, and then any curve."""
         return range(len(self.policies) + (self.pairs is not None))
 
@@ -119,9 +119,9 @@ class History(Subjects):
         rules = self.rules[t, :, :, : len(levels)]
         return len(levels) > 2 and bool(np.ptp(rules, axis=-1).any())
 
-    def blocks(self, t: int, courses: range | list[int]) -> np.ndarray:
+    def blocks(self, t: int, regimes: range | list[int]) -> np.ndarray:
         """What was received, and under it what each of these gives."""
-        return np.vstack([self.given[t], *(self.assigned(t, course) for course in courses)])
+        return np.vstack([self.given[t], *(self.assigned(t, regime) for regime in regimes)])
 
     def history(self, t: int, rows: np.ndarray) -> Covariates:
         """What the learners see of these people before the treatment of a period."""
@@ -160,7 +160,7 @@ class History(Subjects):
         for t in range(self.periods):
             present = self.at_risk(t)
             rows = self.stand_ins(t)
-            blocks = self.blocks(t, self.courses if self.is_stacked(t) else [])
+            blocks = self.blocks(t, self.regimes if self.is_stacked(t) else [])
             columns = (
                 self.with_treatment(t, rows, blocks) if len(blocks) > 1 else self.history(t, rows)
             )

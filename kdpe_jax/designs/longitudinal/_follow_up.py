@@ -46,15 +46,15 @@ def read_follow_up(
     layout: Layout,
     require_rows: Callable[[int, np.ndarray], None],
     notes: list[str],
-    cautions: list[str],
+    warnings: list[str],
 ) -> FollowUp:
     """`require_rows` is called with each period and who is at risk in it."""
-    doubts: list[str] = []
+    suspicions: list[str] = []
     try:
-        follow = _read(table, layout, require_rows, notes, doubts)
+        follow = _read(table, layout, require_rows, notes, suspicions)
     except ValueError as error:  # The wrong coding of censoring shows as some other fault.
-        raise ValueError(" ".join([*doubts[:1], str(error)])) from None
-    cautions += doubts[:1]
+        raise ValueError(" ".join([*suspicions[:1], str(error)])) from None
+    warnings += suspicions[:1]
     return follow
 
 
@@ -63,7 +63,7 @@ def _read(
     layout: Layout,
     require_rows: Callable[[int, np.ndarray], None],
     notes: list[str],
-    doubts: list[str],
+    warnings: list[str],
 ) -> FollowUp:
     last = np.zeros(table.rows, int)
     lost = np.zeros(table.rows, bool)
@@ -79,7 +79,7 @@ def _read(
                 lost[rows] = _flags(table[period.flag].iloc[rows], "censoring") == layout.lost
         if (share := lost[rows].mean()) > 0.5:
             given, other = ("censored", "observed") if layout.lost else ("observed", "censored")
-            doubts.append(
+            warnings.append(
                 f"As {given}=, {period.flag!r} says that {share:.0%} of people are lost. If 1 in "
                 f"it means {other}, pass it as {other}=."
             )

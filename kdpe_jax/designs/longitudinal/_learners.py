@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
-from ...nuisance import AbstractLearners, Task, chance_margin, default_library, short_library
+from ...nuisance import AbstractLearners, Task, default_library, probability_margin, short_library
 from ...tables import Column, Covariates, Frame
 from ._data import History
 from ._steps import means_key, ratios_key, settled
@@ -21,11 +21,11 @@ _Inputs = Callable[..., Frame]
 
 
 class Job(NamedTuple):
-    """What to learn in period `t`: for one `course` or all, and for the outcome by one `end`."""
+    """What to learn in period `t`: for one `regime` or all, and for the outcome by one `end`."""
 
     kind: str
     t: int
-    course: int | None = None
+    regime: int | None = None
     end: int | None = None
 
     def name(self, data: History) -> str:
@@ -34,14 +34,14 @@ class Job(NamedTuple):
             words += f" by {data.labels[self.end]}"
         if data.periods > 1:
             words += f", period {data.labels[self.t]}"
-        if self.course is not None:
-            words += f", {[*map(repr, data.policies), 'the curve'][self.course]}"
+        if self.regime is not None:
+            words += f", {[*map(repr, data.policies), 'the curve'][self.regime]}"
         return words
 
 
-def _regression(t: int, course: int, end: int) -> Job:
+def _regression(t: int, regime: int, end: int) -> Job:
     """The last period's is the same under every policy."""
-    return Job("outcome", t, None if t == end else course, end)
+    return Job("outcome", t, None if t == end else regime, end)
 
 
 def last_outcome(data: History) -> str:
@@ -56,16 +56,16 @@ def _jobs(data: History) -> Iterator[Job]:
             yield Job("treatment", t)
         elif changed:
             yield Job("mean dose", t)
-            yield from (Job("density ratio", t, course) for course in changed)
+            yield from (Job("density ratio", t, regime) for regime in changed)
         if np.any(data.at_risk(t) & ~data.seen(t)):
             yield Job("censoring", t)
     for end in data.ends:
-        steps = (_regression(t, k, end) for t in range(end, -1, -1) for k in data.courses)
+        steps = (_regression(t, k, end) for t in range(end, -1, -1) for k in data.regimes)
         yield from dict.fromkeys(steps)
 
 
 def _changing(data: History, t: int) -> list[int]:
-    return [k for k in data.courses if k == len(data.policies) or not data.is_natural(t, k)]
+    return [k for k in data.regimes if k == len(data.policies) or not data.is_natural(t, k)]
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Learners(AbstractLearners[History]):
 
     def _ratio(self, data: History, job: Job, inputs: _Inputs) -> Task:
         """To tell a policy's doses from those received. Each person has one of each."""
-        frame = inputs(job.t, (job.course,))
+        frame = inputs(job.t, (job.regime,))
         people = int(data.at_risk(job.t).sum())
         target = np.full((len(frame.group) // people, people), np.nan)
         block = 1 + np.random.default_rng(0).permutation(people) % (len(target) - 1)
@@ -165,11 +165,11 @@ class Learners(AbstractLearners[History]):
         assert isinstance(job, Job)
         if job.kind == "density ratio":
             return _with_residuals(task, data, job, learned[Job("mean dose", job.t).name(data)])
-        if job.kind != "outcome" or job.course is None or job.end is None:
+        if job.kind != "outcome" or job.regime is None or job.end is None:
             return task
         rows = np.flatnonzero(data.at_risk(job.t))
         (low, high) = data.two_values or (0, 1)
-        later = (_means(data, job.t + 1, job.course, job.end, learned)[1] - low) / (high - low)
+        later = (_means(data, job.t + 1, job.regime, job.end, learned)[1] - low) / (high - low)
         target = task.target.copy()
         target[: len(rows)] = np.where(
             data.at_risk(job.t + 1)[rows], later[rows], target[: len(rows)]
@@ -177,36 +177,36 @@ class Learners(AbstractLearners[History]):
         return task._replace(target=target)
 
     def arrays(
-        self, data: History, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: History, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
         arrays = {}
-        for course in data.courses:
-            ratios = [_ratios(data, t, course, learned) for t in range(data.periods)]
-            arrays[ratios_key(course)] = np.array(ratios)
+        for regime in data.regimes:
+            ratios = [_ratios(data, t, regime, learned) for t in range(data.periods)]
+            arrays[ratios_key(regime)] = np.array(ratios)
             for end in data.ends:
-                means = [_means(data, t, course, end, learned) for t in range(end + 1)]
-                arrays[means_key(course, end)] = np.array(means)
+                means = [_means(data, t, regime, end, learned) for t in range(end + 1)]
+                arrays[means_key(regime, end)] = np.array(means)
         return arrays
 
 
-def _inputs(data: History, t: int, courses: tuple[int, ...] | None = None) -> Frame:
+def _inputs(data: History, t: int, regimes: tuple[int, ...] | None = None) -> Frame:
     """The history of those at risk: alone, or beside their dose and then each course's."""
     rows = np.flatnonzero(data.at_risk(t))
-    if courses is None:
+    if regimes is None:
         return Frame(data.history(t, rows), 0 * rows, 1, rows)
-    blocks = data.blocks(t, list(courses))
+    blocks = data.blocks(t, list(regimes))
     subjects = np.tile(rows, len(blocks))
     return Frame(data.with_treatment(t, rows, blocks, marked=True), 0 * subjects, 1, subjects)
 
 
 def _read_at(data: History, job: Job) -> tuple[int, ...]:
-    return tuple(data.courses) if job.course is None else (job.course,)
+    return tuple(data.regimes) if job.regime is None else (job.regime,)
 
 
 def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Task:
     """With these, logistic regression is right for a normal dose that is moved or scaled."""
-    assert task.names is not None and job.course is not None
-    doses = data.blocks(job.t, [job.course])[:, data.at_risk(job.t)]
+    assert task.names is not None and job.regime is not None
+    doses = data.blocks(job.t, [job.regime])[:, data.at_risk(job.t)]
     name = data.treatments[job.t]
 
     def scores(values: np.ndarray) -> np.ndarray:
@@ -222,15 +222,15 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
     return task._replace(x=columns.matrix(), names=task.names._replace(covariates=columns))
 
 
-def _predicted(data: History, job: Job, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
+def _predicted(data: History, job: Job, regime: int, learned: dict[str, np.ndarray]) -> np.ndarray:
     """Blocks by people: at the treatment received, then at a course's. 0 once they have left."""
     values = learned[job.name(data)][..., -1]
     rows = np.flatnonzero(data.at_risk(job.t))
-    blocks = data.blocks(job.t, [course])
+    blocks = data.blocks(job.t, [regime])
     if data.choices[job.t]:
         found = values[np.arange(len(rows)), blocks[:, rows].astype(int)]
     else:
-        first = 1 + _read_at(data, job).index(course)
+        first = 1 + _read_at(data, job).index(regime)
         found = values.reshape(-1, len(rows))[[0, *range(first, first + len(blocks) - 1)]]
     whole = np.zeros(blocks.shape)
     whole[:, rows] = found
@@ -238,11 +238,11 @@ def _predicted(data: History, job: Job, course: int, learned: dict[str, np.ndarr
 
 
 def _means(
-    data: History, t: int, course: int, end: int, learned: dict[str, np.ndarray]
+    data: History, t: int, regime: int, end: int, learned: dict[str, np.ndarray]
 ) -> np.ndarray:
     """In the outcome's units. A number is held to its range, with as much again on each side."""
-    values = _predicted(data, _regression(t, course, end), course, learned)
-    margin = chance_margin(data)
+    values = _predicted(data, _regression(t, regime, end), regime, learned)
+    margin = probability_margin(data)
     if data.two_values:
         low, high = data.two_values
         return low + (high - low) * values.clip(margin, 1 - margin)
@@ -251,23 +251,23 @@ def _means(
     return values.clip(2 * low - high, 2 * high - low)
 
 
-def _ratios(data: History, t: int, course: int, learned: dict[str, np.ndarray]) -> np.ndarray:
+def _ratios(data: History, t: int, regime: int, learned: dict[str, np.ndarray]) -> np.ndarray:
     """The chance of a treatment under the course, over that of receiving it and staying in."""
-    blocks = data.blocks(t, [course])
+    blocks = data.blocks(t, [regime])
     rows = np.flatnonzero(data.at_risk(t))
-    margin = chance_margin(data)
+    margin = probability_margin(data)
     ratios = np.ones(blocks.shape)
-    if course in _changing(data, t) and (levels := data.choices[t]):
+    if regime in _changing(data, t) and (levels := data.choices[t]):
         natural = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)
         if not data.history(t, rows).used:  # Only the fold would be left to vary with.
             natural = np.broadcast_to(natural.mean(axis=0), natural.shape)
-        rules = data.rules[t, course, rows, : len(levels)]
+        rules = data.rules[t, regime, rows, : len(levels)]
         for ratio, level in zip(ratios, blocks[:, rows].astype(int), strict=True):
             moved = (natural * (rules == level[:, None])).sum(axis=1)
             ratio[rows] = moved / natural[np.arange(len(rows)), level]
-    elif course in _changing(data, t):
-        chance = _predicted(data, Job("density ratio", t, course), course, learned)
-        ratios = 1 / (1 - chance.clip(margin, 1 - margin)) - 1
+    elif regime in _changing(data, t):
+        probability = _predicted(data, Job("density ratio", t, regime), regime, learned)
+        ratios = 1 / (1 - probability.clip(margin, 1 - margin)) - 1
     if (job := Job("censoring", t)).name(data) in learned:
-        ratios /= np.maximum(_predicted(data, job, course, learned), margin)
+        ratios /= np.maximum(_predicted(data, job, regime, learned), margin)
     return ratios

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._support import BiasWarning, Caution, as_level
+from ..._support import BiasWarning, WarningText, as_level
 from ...tables import (
     MOST_ARMS,
     as_numbers,
@@ -114,7 +114,7 @@ class Scene(NamedTuple):
     future: set[Hashable]
     forgotten: list[Hashable]
 
-    def assigned(self, name: Hashable, rule: Any, cautions: list[str]) -> np.ndarray:
+    def assigned(self, name: Hashable, rule: Any, warnings: list[str]) -> np.ndarray:
         """People by the levels that they might have received, or by 1 for a dose."""
         _, values, levels = self.treatment
         if rule is None:
@@ -141,7 +141,7 @@ class Scene(NamedTuple):
                 "estimate rests on the treatment's learner. Raise memory, or carry what it needs "
                 "in a time-varying covariate."
             )
-            cautions.append(Caution(text, BiasWarning))
+            warnings.append(WarningText(text, BiasWarning))
         return table
 
     def _by_level(self, name: Hashable, rule: Callable[..., Any]) -> np.ndarray:

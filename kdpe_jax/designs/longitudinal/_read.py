@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._support import Caution, require_count
+from ..._support import WarningText, require_count
 from ...tables import (
     MOST_CELLS,
     Columns,
@@ -48,7 +48,7 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
     roles = roles.checked()
     long = None
     notes = []
-    cautions = []
+    warnings = []
     design = {role: name for role, name in request.design.items() if name is not None}
     if request.memory is not None:
         require_count("memory", request.memory, 0)
@@ -61,7 +61,7 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
         layout = layout._replace(baseline=None)
     layout.require_columns(table, design)
     follow = read_follow_up(
-        table, layout, long.require_rows if long else lambda *_: None, notes, cautions
+        table, layout, long.require_rows if long else lambda *_: None, notes, warnings
     )
     at_risk = follow.last >= np.arange(len(layout.periods))[:, None]
     if long:
@@ -84,7 +84,7 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
     baseline = [name for name in table.names if str(name) in subjects.covariates.sources]
     layout = layout._replace(baseline=baseline)
     rules = ordered_rules(request.policies, len(treatments), first.column)
-    later, stages = _later_columns(table, layout, treatments, at_risk, notes, cautions)
+    later, stages = _later_columns(table, layout, treatments, at_risk, notes, warnings)
     scenes = list(_scenes(table, layout, treatments, at_risk, request.memory))
     data = History(
         **vars(subjects),
@@ -100,11 +100,11 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
         given=np.array(
             [_for_all(a.values, rows) for a, rows in zip(treatments, at_risk, strict=True)]
         ),
-        rules=_rules(rules, scenes, layout, at_risk, cautions),
+        rules=_rules(rules, scenes, layout, at_risk, warnings),
         pairs=None,
     )
     require_followers(data)
-    return table, data.annotated(notes, [*cautions, *_screened(data, layout)])
+    return table, data.annotated(notes, [*warnings, *_screened(data, layout)])
 
 
 def _for_all(values: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def _later_columns(
     treatments: list[Treatment],
     at_risk: np.ndarray,
     notes: list[str],
-    cautions: list[str],
+    warnings: list[str],
 ) -> tuple[Covariates, np.ndarray]:
     parts = []
     columns = []
@@ -127,8 +127,8 @@ def _later_columns(
         rows = np.flatnonzero(at_risk[t])
         with layout.naming(rows):
             given = {str(name): cells(table, name, rows) for name in period.covariates}
-            covariates = encode(given, len(rows), notes, cautions)
-        cautions += (layout.named(text, rows) for text in stray_values(covariates, {}))
+            covariates = encode(given, len(rows), notes, warnings)
+        warnings += (layout.named(text, rows) for text in stray_values(covariates, {}))
         treatment = encode({str(period.treatment): treatments[t].column}, len(rows), [], [])
         for stage, part in enumerate((covariates, treatment), 2 * t):
             parts.append(_for_all(part.values, at_risk[t]))
@@ -170,7 +170,7 @@ def _rules(
     scenes: list[Scene],
     layout: Layout,
     at_risk: np.ndarray,
-    cautions: list[str],
+    warnings: list[str],
 ) -> np.ndarray:
     levels = max(len(scene.treatment.levels or "_") for scene in scenes)
     shape = len(scenes), len(rules), at_risk.shape[1], levels
@@ -182,7 +182,7 @@ def _rules(
     for t, scene in enumerate(scenes):
         for k, (name, rule) in enumerate(rules.items()):
             with layout.naming(np.flatnonzero(at_risk[t])):
-                table = scene.assigned(name, rule[t], cautions)
+                table = scene.assigned(name, rule[t], warnings)
             assigned[t, k, :, : table.shape[1]] = _for_all(table, at_risk[t])
     return assigned
 
@@ -215,7 +215,7 @@ def _screened(data: History, layout: Layout) -> Iterator[str]:
     for t, name in enumerate(data.treatments):
         if not data.choices[t]:
             others[f"The treatment {name!r}"] = np.where(data.at_risk(t), data.given[t], np.nan)
-    return (Caution(layout.named(text)) for text in stray_values(data.covariates, others))
+    return (WarningText(layout.named(text)) for text in stray_values(data.covariates, others))
 
 
 def _refuse_early_covariates(data: History) -> None:

@@ -17,17 +17,17 @@ from ...estimation import (
     leftover_of,
     pad,
 )
-from ...flow import Link, Solution
-from ...inference import Chain, Estimand, Flows, LinkFit, PolicyMeans, sequence_errors
+from ...flow import Regression, Solution
+from ...inference import Estimand, Flows, Laws, PolicyMeans, RegressionFit, sequence_errors
 from ...nuisance import Predictions
-from ._cautions import Support
 from ._data import History
 from ._estimands import bounds_for, undefined, usual_estimands
 from ._learners import Learners
-from ._links import Links, link_name
+from ._links import Links, regression_name
 from ._read import require_followers
 from ._sequences import Sequences
 from ._steps import steps_of
+from ._warnings import Support
 from ._wording import wording_of
 
 
@@ -41,31 +41,33 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         predictions: Predictions,
         recipe: Recipe,
         solutions: Mapping[str, Solution] | None = None,
-        links: Links | None = None,
+        regressions: Links | None = None,
     ) -> None:
-        self._links = links or Links(data, recipe)
+        self._links = regressions or Links(data, recipe)
         self.sequences = Sequences(data, predictions)
         super().__init__(data, predictions, recipe, solutions)
 
-    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+    def regressions(
+        self, predictions: Predictions, weights: Array, detail: int
+    ) -> dict[str, Regression]:
         return self._links(predictions, weights)
 
     def within(self, subgroup: History) -> Self:
         require_followers(subgroup, " in the subgroup")
         return super().within(subgroup)
 
-    def _queried(self, masses: Any, values: Any, course: int) -> np.ndarray:
+    def _queried(self, masses: Any, values: Any, regime: int) -> np.ndarray:
         """A link's means, as blocks by people."""
-        shape = self.sequences.readouts[course].basis[1:].shape[:2]
+        shape = self.sequences.readouts[regime].basis[1:].shape[:2]
         return (np.asarray(masses)[: shape[0] * shape[1], 0] @ np.asarray(values)).reshape(shape)
 
-    def view(self, chain: Chain) -> PolicyMeans:
-        weights = np.asarray(chain.weights)[: self.data.rows]
+    def view(self, laws: Laws) -> PolicyMeans:
+        weights = np.asarray(laws.weights)[: self.data.rows]
         values = []
-        for course, end in self.sequences.places:
-            name = link_name(self.data, course, end, 0)
-            means = self._queried(chain.masses[name], chain.values[name], course)
-            values.append(self.sequences.readouts[course].read(weights, means)[0])
+        for regime, end in self.sequences.places:
+            name = regression_name(self.data, regime, end, 0)
+            means = self._queried(laws.masses[name], laws.values[name], regime)
+            values.append(self.sequences.readouts[regime].read(weights, means)[0])
         return self.view_at(self._rising(np.concatenate(values)))
 
     def _rising(self, value: np.ndarray) -> np.ndarray:
@@ -82,17 +84,17 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
 
     def numbers_of(self, flows: Flows) -> Numbers:
         fits = flows.fits
-        found = [self._of_sequence(fits, course, end) for course, end in self.sequences.places]
+        found = [self._of_sequence(fits, regime, end) for regime, end in self.sequences.places]
         value, *rest = map(np.concatenate, zip(*found, strict=True))
         return Numbers(self._rising(value), *rest)
 
-    def _of_sequence(self, fits: Mapping[str, LinkFit], course: int, end: int) -> Numbers:
+    def _of_sequence(self, fits: Mapping[str, RegressionFit], regime: int, end: int) -> Numbers:
         data = self.data
         masses = self.sequences.masses
-        readout = self.sequences.readouts[course]
-        names = [link_name(data, course, end, t) for t in range(end + 1)]
-        values = np.asarray(fits[names[0]].link.values)
-        first = self._queried(fits[names[0]].masses, values, course)
+        readout = self.sequences.readouts[regime]
+        names = [regression_name(data, regime, end, t) for t in range(end + 1)]
+        values = np.asarray(fits[names[0]].regression.values)
+        first = self._queried(fits[names[0]].masses, values, regime)
         (value, spread) = readout.read(masses, first)
         loadings = readout.loadings(masses)
 
@@ -101,7 +103,7 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         owners = np.arange(first.size) % data.rows
         errors = [sequence_errors(fits, names[0], jax.device_put(s), owners) for s in in_masses]
 
-        steps = steps_of(data, self.predictions, course, end)
+        steps = steps_of(data, self.predictions, regime, end)
         residuals = sum(
             step.weights * leftover_of(fits[name])[: data.rows]
             for name, step in zip(names, steps, strict=True)
@@ -113,7 +115,9 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         return self.sequences.used(self.slopes(estimand)[1])
 
     def traced(self, estimand: Estimand) -> str:
-        return link_name(self.data, *(self.used(estimand) or list(self.sequences.places))[-1], 0)
+        return regression_name(
+            self.data, *(self.used(estimand) or list(self.sequences.places))[-1], 0
+        )
 
     def default_estimands(self) -> list[Estimand]:
         return usual_estimands(self.data, self.seen)
@@ -129,15 +133,15 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
         return Support(self.data, self.predictions)
 
     @classmethod
-    def cautions(
+    def warnings(
         cls, estimand: Estimand, found: Sequence[Any], repeats: Sequence[Self], unsolved: float
     ) -> list[str]:
-        return super().cautions(estimand, found, repeats, unsolved) + repeats[0].doubts(estimand)
+        return super().warnings(estimand, found, repeats, unsolved) + repeats[0].doubts(estimand)
 
     def doubts(self, estimand: Estimand) -> list[str]:
         """About the support of each course that it uses, as far as it uses it."""
         last = dict(self.used(estimand))
-        return [text for course, end in last.items() for text in self.support.cautions(course, end)]
+        return [text for regime, end in last.items() for text in self.support.warnings(regime, end)]
 
     def learned_parts(self) -> dict[str, str]:
         """The first of each kind stands for the rest."""
@@ -150,7 +154,7 @@ class PolicyRepeat(AbstractNumbersRepeat[History]):
     def poor_overlap(self) -> list[str]:
         last = self.data.periods - 1
         return [
-            text for k in range(len(self.data.policies)) for text in self.support.cautions(k, last)
+            text for k in range(len(self.data.policies)) for text in self.support.warnings(k, last)
         ]
 
     def wording(self) -> Wording:

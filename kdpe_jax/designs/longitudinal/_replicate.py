@@ -12,13 +12,13 @@ from ...estimation import Answer, Options, check_bandwidth, padded_weights, reci
 from ...inference import Estimand, KernelWeights, run_batch
 from ...nuisance import Predictions
 from ...tables import Columns
+from ._comparators import answers_of
 from ._data import History
 from ._layout import Roles
 from ._learners import Learners
 from ._links import RANK, Links
 from ._read import Request, read_history
 from ._repeat import LongitudinalRepeat
-from ._rivals import answers_of
 from ._sequences import Sequences
 
 
@@ -50,19 +50,21 @@ def by_flow(
         recipe = recipe_for(data, options, check_bandwidth(options.bandwidth, data), kernel)
         parts.append((recipe, Links(data, recipe, compact=False)))
     chains = [
-        links(predictions, padded_weights(data.weights))
-        for (data, predictions), (_, links) in zip(samples, parts, strict=True)
+        regressions(predictions, padded_weights(data.weights))
+        for (data, predictions), (_, regressions) in zip(samples, parts, strict=True)
     ]
     found = []
-    for sample, (recipe, links), ends in zip(
+    for sample, (recipe, regressions), ends in zip(
         samples, parts, run_batch(chains, options.for_solve), strict=True
     ):
         solutions = {name: jax.device_put(end.solution) for name, end in ends.items()}
-        repeat = LongitudinalRepeat(*sample, recipe, solutions, links)
+        repeat = LongitudinalRepeat(*sample, recipe, solutions, regressions)
         each = map(repeat.evaluate, estimands)
         found.append([Answer(e.value, e.contributions, e.allowance, e.converged) for e in each])
     return found
 
 
-def by_rival(sample: Replicate, name: str, clip: float, estimands: list[Estimand]) -> list[Answer]:
+def by_comparator(
+    sample: Replicate, name: str, clip: float, estimands: list[Estimand]
+) -> list[Answer]:
     return answers_of(name, Sequences(*sample), estimands, clip)

@@ -17,10 +17,10 @@ from ...estimation import (
 from ...inference import Estimand
 from ...reporting import draw_dose_curve, draw_doses, draw_followers, draw_learners, draw_risks
 from ...results import Result
+from ._comparators import COMPARATORS, answers_of
 from ._data import History
 from ._learners import last_outcome
 from ._repeat import DoseRepeat, LongitudinalRepeat, PolicyRepeat
-from ._rivals import RIVALS, answers_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,16 +68,16 @@ class _PolicyFit(Result[PolicyRepeat]):
             estimand = one_number(estimand, first, "A comparison")
             flow = self._estimate(estimand, level, null)
             answers = [
-                {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in RIVALS}
+                {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in COMPARATORS}
                 for one in self._repeats
             ]
-            doubts = first.doubts(estimand)
+            shared = first.doubts(estimand)
             held = first.support.clipping(first.used(estimand), clip)
 
-        def cautions(method: str, _: object) -> list[str]:
-            return doubts + held * (method not in ("plug-in", "unadjusted"))
+        def warnings(method: str, _: object) -> list[str]:
+            return shared + held * (method not in ("plug-in", "unadjusted"))
 
-        table = comparison(flow, answers, self._data, cautions)
+        table = comparison(flow, answers, self._data, warnings)
         return table.assign(estimator=[_ESTIMATORS[name] for name in table.index])
 
     def overlap(self) -> pd.DataFrame:
@@ -98,7 +98,7 @@ class _PolicyFit(Result[PolicyRepeat]):
         data = self._data
         (rows, index) = self._shown_rows()
         steps = self._repeats[0].support.steps[: len(data.policies)]
-        weights = np.array([step.weights[rows] for course in steps for step in course])
+        weights = np.array([step.weights[rows] for regime in steps for step in regime])
         columns = pd.MultiIndex.from_product(
             [data.policies, data.labels], names=["policy", "period"]
         )
@@ -138,17 +138,17 @@ class LongitudinalFit(_PolicyFit):
         """
         data = self._data
         tables = []
-        cautions = []
+        warnings = []
         periods = [data.labels[end] for end in data.ends]
         for name in data.policies:
 
             def risks(means: Any, name: Hashable = name) -> Any:
                 return means.risk(name, periods)
 
-            columns, doubts = self._band(risks, f"the risk under {name!r}", "risk", level)
+            columns, own = self._band(risks, f"the risk under {name!r}", "risk", level)
             tables.append(pd.DataFrame({"policy": name, "period": periods} | columns))
-            cautions += doubts
-        announce(dict.fromkeys(cautions))
+            warnings += own
+        announce(dict.fromkeys(warnings))
         return pd.concat(tables, ignore_index=True)
 
     def plot(
@@ -222,8 +222,8 @@ class DoseFit(_PolicyFit):
             doses = np.linspace(low, high, _DOSES)
         if not (doses := np.ravel(doses)).size:
             raise ValueError("doses is empty. Give at least one, or leave it out.")
-        columns, doubts = self._band(lambda m: m.curve(doses, degree), "the curve", "mean", level)
-        announce(doubts)
+        columns, warnings = self._band(lambda m: m.curve(doses, degree), "the curve", "mean", level)
+        announce(warnings)
         return pd.DataFrame({"dose": doses} | columns)
 
     def plot(

@@ -12,10 +12,10 @@ import numpy as np
 from ...estimation import slopes_at
 from ...inference import DoseCurve, Estimand, PolicyMeans
 from ...nuisance import Predictions
-from ._cautions import few_events
 from ._data import History
 from ._doses import knots_of
 from ._steps import Readout
+from ._warnings import few_events
 
 
 class Sequences:
@@ -29,13 +29,13 @@ class Sequences:
         self.data = data
         self.predictions = predictions
         self.masses = data.weights / data.weights.sum()
-        self.readouts = [Readout.of(data, course) for course in data.courses]
+        self.readouts = [Readout.of(data, regime) for regime in data.regimes]
         self.places: dict[tuple[int, int], slice] = {}
         self.count = 0
-        for course, readout in enumerate(self.readouts):
+        for regime, readout in enumerate(self.readouts):
             for end in data.ends:
-                self.places[course, end] = slice(self.count, self.count + readout.basis.shape[-1])
-                self.count = self.places[course, end].stop
+                self.places[regime, end] = slice(self.count, self.count + readout.basis.shape[-1])
+                self.count = self.places[regime, end].stop
 
     def means_at(self, numbers: Any) -> PolicyMeans:
         data = self.data
@@ -63,7 +63,7 @@ class Sequences:
     def allowance(self) -> np.ndarray:
         """A term for each number: for the events that a policy's followers might have had."""
         allowance = np.zeros(self.count)
-        for (course, end), place in self.places.items():
-            if course < len(self.data.policies):
-                allowance[place] = few_events(self.data, self.predictions, course, end)
+        for (regime, end), place in self.places.items():
+            if regime < len(self.data.policies):
+                allowance[place] = few_events(self.data, self.predictions, regime, end)
         return np.diag(allowance)

@@ -10,12 +10,12 @@ from ._data import History
 from ._doses import knots_of
 
 
-def means_key(course: int, end: int) -> str:
-    return f"means{course}_{end}"
+def means_key(regime: int, end: int) -> str:
+    return f"means{regime}_{end}"
 
 
-def ratios_key(course: int) -> str:
-    return f"ratios{course}"
+def ratios_key(regime: int) -> str:
+    return f"ratios{regime}"
 
 
 def settled(data: History, t: int) -> np.ndarray:
@@ -49,13 +49,13 @@ class Step(NamedTuple):
 
 
 def steps_of(
-    data: History, predictions: Predictions, course: int, end: int, clip: float = 0
+    data: History, predictions: Predictions, regime: int, end: int, clip: float = 0
 ) -> list[Step]:
     """In the order of time. No period's factor is above 1 / `clip`."""
     steps = []
     past = np.ones(data.rows)
-    for t, means in enumerate(predictions[means_key(course, end)]):
-        ratios = predictions[ratios_key(course)][t]
+    for t, means in enumerate(predictions[means_key(regime, end)]):
+        ratios = predictions[ratios_key(regime)][t]
         ratios = np.minimum(ratios, 1 / clip) if clip else ratios
         seen = data.seen(t)
         goes_on = data.at_risk(t + 1) & (t < end)
@@ -73,10 +73,10 @@ class Readout(NamedTuple):
     basis: np.ndarray
 
     @classmethod
-    def of(cls, data: History, course: int) -> "Readout":
-        if course < len(data.policies):
+    def of(cls, data: History, regime: int) -> "Readout":
+        if regime < len(data.policies):
             return cls(np.ones((2, data.rows, 1)))
-        return cls(dose_basis(data.blocks(0, [course]), knots_of(data.given[0])))
+        return cls(dose_basis(data.blocks(0, [regime]), knots_of(data.given[0])))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         queried = self.basis[1:]

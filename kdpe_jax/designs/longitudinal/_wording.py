@@ -4,8 +4,8 @@ import numpy as np
 
 from ...estimation import Recipe, Wording, kernel_notes, rows_line, some_names
 from ...inference import DoseEffect
-from ._cautions import Support
 from ._data import History
+from ._warnings import Support
 
 
 def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -> Wording:

@@ -99,17 +99,17 @@ def read_data(
     base = read_outcomes(table, {**roles, **dict(zip(kinds, names, strict=True))}, covariates)
     given = {str(name): table[name] for name in names}
     notes = []
-    cautions = []
+    warnings = []
     for name, column in given.items():
         _require_usable(name, tidy(column))
-    encoded = encode(given, table.rows, notes, cautions, "mediator")
+    encoded = encode(given, table.rows, notes, warnings, "mediator")
     refuse_copies(encoded, base.treatment, {"outcome": base.outcome}, base.roles, kind="mediator")
     for j in encoded.used:
         source = {"mediator": encoded.columns[j].name}
         refuse_copies(base.covariates, None, {"mediator": encoded.values[:, j]}, source)
-    cautions += stray_values(encoded, {}, "mediator")
+    warnings += stray_values(encoded, {}, "mediator")
     data = Pathway(**vars(base), mediators=encoded, controlled=(), setting=0 * base.treatment - 1)
-    data = data.screened().annotated(notes, cautions)
+    data = data.screened().annotated(notes, warnings)
     return _with_controlled(data, [tidy(column) for column in given.values()], controlled)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from ...nuisance import (
     AbstractOutcomeLearners,
     Task,
-    chance_margin,
     default_library,
     initial_propensity,
-    learned_chances,
+    learned_probabilities,
     outcome_means,
+    probability_margin,
     short_library,
 )
 from ...tables import Covariates, Frame
@@ -83,36 +83,36 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         return task._replace(target=(means[:, task.note] - low) / (high - low))
 
     def arrays(
-        self, data: Pathway, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: Pathway, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
-        def chances(values: np.ndarray) -> np.ndarray:
-            return values.clip(chance_margin(data), 1 - chance_margin(data))
+        def probabilities(values: np.ndarray) -> np.ndarray:
+            return values.clip(probability_margin(data), 1 - probability_margin(data))
 
-        nested = [learned_chances(data, learned[_nested(v)][..., -1]) for v in data.levels]
-        settings = [learned_chances(data, learned[name][..., 1]) for name in _settings(data)]
+        nested = [learned_probabilities(data, learned[_nested(v)][..., -1]) for v in data.levels]
+        settings = [learned_probabilities(data, learned[name][..., 1]) for name in _settings(data)]
         if len(settings) < len(data.controlled):
             settings.insert(0, 1 - settings[0])
         arrays = {
-            "outcome": _outcomes(data, learned, cautions),
+            "outcome": _outcomes(data, learned, warnings),
             "nested": np.array([outcome_means(data, means, []) for means in nested]),
             "propensity": initial_propensity(data, self.propensity, learned),
-            "given_mediators": chances(_by_cell(data, learned[_GIVEN_MEDIATORS][:, 0])),
-            "settings": chances(np.reshape(settings, (-1, data.rows, len(data.levels)))),
+            "given_mediators": probabilities(_by_cell(data, learned[_GIVEN_MEDIATORS][:, 0])),
+            "settings": probabilities(np.reshape(settings, (-1, data.rows, len(data.levels)))),
         }
         if "missingness" in learned:
-            arrays["observed"] = chances(_by_cell(data, learned["missingness"][..., 1]))
+            arrays["observed"] = probabilities(_by_cell(data, learned["missingness"][..., 1]))
         return arrays
 
 
-def _outcomes(data: Pathway, learned: dict[str, np.ndarray], cautions: list[str]) -> np.ndarray:
+def _outcomes(data: Pathway, learned: dict[str, np.ndarray], warnings: list[str]) -> np.ndarray:
     """The mediators as they were and then each controlled value, by rows, by arms."""
     own, *rest = learned["outcome"][..., -1].reshape(-1, data.rows, len(data.levels))
-    blocks = [_by_cell(data, own), *(learned_chances(data, block) for block in rest)]
-    return np.array(np.hsplit(outcome_means(data, np.hstack(blocks), cautions), len(blocks)))
+    blocks = [_by_cell(data, own), *(learned_probabilities(data, block) for block in rest)]
+    return np.array(np.hsplit(outcome_means(data, np.hstack(blocks), warnings), len(blocks)))
 
 
 def _by_cell(data: Pathway, values: np.ndarray) -> np.ndarray:
-    """As `learned_chances`, for predictions that also vary with the mediators."""
+    """As `learned_probabilities`, for predictions that also vary with the mediators."""
     if data.covariates.used or (cell := data.cells) is None:
         return values
     return np.array([values[cell == k].mean(axis=0) for k in range(cell.max() + 1)])[cell]

@@ -7,7 +7,7 @@ arms is one of the treatment's odds with and without them.
 
 import numpy as np
 
-from ...estimation import Plan, Regression, Target
+from ...estimation import MeanRegression, Plan, Target
 from ...nuisance import Predictions
 from ._data import Pathway
 
@@ -18,12 +18,12 @@ def place_of(data: Pathway, target: int) -> tuple[int, int]:
 
 
 def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
-    def chances(name: str) -> np.ndarray:
+    def probabilities(name: str) -> np.ndarray:
         given = predictions.get(name)
         return np.ones_like(propensity) if given is None else np.maximum(given, clip)
 
     propensity = np.maximum(predictions["propensity"], clip)
-    given, observed, settings = map(chances, ("given_mediators", "observed", "settings"))
+    given, observed, settings = map(probabilities, ("given_mediators", "observed", "settings"))
     outcome = np.nan_to_num(data.outcome)
     ends = data.two_values
     arms = range(len(data.levels))
@@ -32,18 +32,18 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
     for a in arms:
         first = f"outcome (arm {a + 1})"
         means = predictions["outcome"][..., a]
-        regressions[first] = Regression("mediators", data.members(a), means[0], outcome, ends)
+        regressions[first] = MeanRegression("mediators", data.members(a), means[0], outcome, ends)
         for b in arms:
             name = f"mean (arm {a + 1}, mediators of arm {b + 1})"
             nested = predictions["nested"]
             parts = data.treatment == b, nested[a, :, b], 0 * outcome, ends, first
-            regressions[name] = Regression("covariates", *parts, carries=True)
+            regressions[name] = MeanRegression("covariates", *parts, carries=True)
             weight = 1 / propensity[:, b]
             odds = given[:, b] / given[:, a]
             targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))
         for k in range(len(data.controlled)):
             name = f"outcome (arm {a + 1}, value {k + 1})"
             members = data.members(a, k)
-            regressions[name] = Regression("covariates", members, means[1 + k], outcome, ends)
+            regressions[name] = MeanRegression("covariates", members, means[1 + k], outcome, ends)
             targets.append(Target({name: 1 / (propensity[:, a] * settings[k, :, a])}))
     return Plan(regressions, targets, data.treatment + len(arms) * data.setting)

@@ -7,7 +7,7 @@ from typing import Any, final
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning
+from ..._support import IntervalWarning, WarningText
 from ...estimation import (
     AbstractPlanRepeat,
     Plan,
@@ -38,7 +38,7 @@ from ...inference import (
     is_odds_ratio,
     label,
 )
-from ...nuisance import Predictions, reach_of
+from ...nuisance import Predictions, observation_probability_of
 from ._data import Pathway
 from ._learners import Learners
 from ._plan import place_of, plan_of
@@ -58,8 +58,8 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         return plan_of(self.data, predictions, clip)
 
     @property
-    def reach(self) -> np.ndarray:
-        return reach_of(self.predictions)
+    def observation_probability(self) -> np.ndarray:
+        return observation_probability_of(self.predictions)
 
     def view_at(self, numbers: Any) -> MediationMeans:
         levels = self.data.levels
@@ -117,7 +117,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
 
     def doubts(self, estimand: Estimand) -> list[str]:
         return sum(
-            map(self.support.cautions, self.used(estimand)),
+            map(self.support.warnings, self.used(estimand)),
             super().doubts(estimand) + self.support.unseen,
         )
 
@@ -126,7 +126,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
         targets = range(len(self.plan.targets))
         natural = [k for k in targets if place_of(data, k)[1] < len(data.levels)]
         return sum(
-            map(self.support.cautions, natural), super().poor_overlap() + self.support.unseen
+            map(self.support.warnings, natural), super().poor_overlap() + self.support.unseen
         )
 
     @classmethod
@@ -142,7 +142,7 @@ class MediationRepeat(AbstractPlanRepeat[Pathway]):
             f"{label(estimand)} is unstable and its interval is not valid. The shares that fit the "
             f"data at 95% are: {ratio.in_words()}. Report the direct and indirect effects instead."
         )
-        return [Caution(text, IntervalWarning)]
+        return [WarningText(text, IntervalWarning)]
 
     def wording(self) -> Wording:
         data = self.data

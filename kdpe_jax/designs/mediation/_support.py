@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning, OverlapWarning
+from ..._support import IntervalWarning, OverlapWarning, WarningText
 from ...estimation import FEW_EVENTS, Plan, kish
 from ...tables import first_row
 from ._data import Pathway
@@ -38,7 +38,7 @@ class Support:
             found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
         return found
 
-    def cautions(self, target: int) -> list[str]:
+    def warnings(self, target: int) -> list[str]:
         data = self.data
         (size, share) = self.sizes[target]
         (arm, other) = place_of(data, target)
@@ -58,10 +58,10 @@ class Support:
                 f"{data.arm_name!r}. So {mean} rests on extrapolation, and the intervals that use "
                 "it may be too short."
             )
-            return [Caution(text, OverlapWarning)]
+            return [WarningText(text, OverlapWarning)]
         if size < _FEW_ROWS <= data.arm_rows()[arm]:
             text = f"{mean} has an effective size of {size:.0f}, so its intervals are rough."
-            return [Caution(text, IntervalWarning)]
+            return [WarningText(text, IntervalWarning)]
         return []
 
     @functools.cached_property
@@ -79,4 +79,4 @@ class Support:
             f"{data.roles['outcome']!r} is missing in every row that has the treatment and the "
             f"mediators of {first_row(lost)}. The estimates rest on the learner's guess for those."
         )
-        return [Caution(text, OverlapWarning)]
+        return [WarningText(text, OverlapWarning)]

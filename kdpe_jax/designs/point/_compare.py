@@ -45,12 +45,12 @@ def compare_methods(
     if "observed" in predictions.arrays:
         low |= (predictions["observed"] < clip).any(axis=1)
 
-    def cautions(method: str, answer: Answer) -> list[str]:
+    def warnings(method: str, answer: Answer) -> list[str]:
         thin = [thin_arm(data, int(arm)) for arm in np.flatnonzero(answer.allowance.any(axis=0))]
         return sum(thin, clipping(low, clip, data) if method in ("tmle", "aipw") else [])
 
     answers = [_Methods(repeat, estimand, clip).answers() for repeat in repeats]
-    return comparison(flow, answers, data, cautions)
+    return comparison(flow, answers, data, warnings)
 
 
 class _Methods:

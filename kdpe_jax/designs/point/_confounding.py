@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._support import Caution, OverlapWarning, printable
+from ..._support import OverlapWarning, WarningText, printable
 from ...estimation import Estimate, Ratio, Settings, clipping, covariance_of, pool
 from ...inference import ATC, ATE, ATT, ArmMean, Estimand, label
 from ...nuisance import Predictions
@@ -158,12 +158,14 @@ def _parts(repeat: PointRepeat, given: Predictions, estimand: Any, clip: float) 
         signs = np.array([1, -1])
     propensity = given["propensity"].clip(clip)
     # Whether each subject is of the population, and their chance of it, over its share.
-    member = chance = np.ones(data.rows)
+    member = probability = np.ones(data.rows)
     if isinstance(estimand, ATT | ATC):
         arm = arms[isinstance(estimand, ATC)]
-        member, chance = (v[:, arm] / (masses @ received[:, arm]) for v in (received, propensity))
+        member, probability = (
+            v[:, arm] / (masses @ received[:, arm]) for v in (received, propensity)
+        )
     reach = propensity * np.maximum(given.arrays.get("observed", 1), clip)
-    by_arm = signs * chance[:, None] / reach[:, arms]
+    by_arm = signs * probability[:, None] / reach[:, arms]
     weights = data.observed * (by_arm * received[:, arms]).sum(axis=1)
     residuals = np.nan_to_num(data.outcome - (given["outcome"] * received).sum(axis=1))
     # The first form of nu^2 has no first-order error from the weights, but falls by their squared
@@ -206,14 +208,16 @@ def joint_estimate(
     return dataclasses.replace(estimate, value=value, covariance=covariance)
 
 
-def clip_cautions(repeat: PointRepeat, estimand: Any, clip: float) -> list[str]:
+def clip_warnings(repeat: PointRepeat, estimand: Any, clip: float) -> list[str]:
     given = repeat.predictions
     seen = repeat.seen
     levels = [estimand.level] if isinstance(estimand, ArmMean) else estimand.arms(seen)
     least = np.minimum(given["propensity"], given.arrays.get("observed", 1))
     low = least[:, list(map(seen.arm, levels))].min(axis=1) < clip
     texts = clipping(low, clip, repeat.data)
-    return [Caution(f"{text} So the bounds may be too narrow.", OverlapWarning) for text in texts]
+    return [
+        WarningText(f"{text} So the bounds may be too narrow.", OverlapWarning) for text in texts
+    ]
 
 
 def benchmark_table(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...estimation import (
     hardly_seen,
-    overlap_cautions,
+    overlap_warnings,
 )
 from ...flow import Density, Outcome
 from ...tables import Outcomes
@@ -12,7 +12,9 @@ from ...tables import Outcomes
 
 def unsupported(density: Density) -> np.ndarray:
     """Rows by arms: where an outcome under that arm is hardly ever seen."""
-    return hardly_seen(np.asarray(density.weights), np.asarray(Outcome().reach(density)))
+    return hardly_seen(
+        np.asarray(density.weights), np.asarray(Outcome().observation_probability(density))
+    )
 
 
 def poor_overlap(data: Outcomes, density: Density) -> list[str]:
@@ -21,4 +23,4 @@ def poor_overlap(data: Outcomes, density: Density) -> list[str]:
         "ATC or a subgroup."
     )
     shares = np.asarray(density.weights) @ unsupported(density)
-    return overlap_cautions(data, shares, "rows", consequence)
+    return overlap_warnings(data, shares, "rows", consequence)

@@ -8,14 +8,14 @@ import numpy as np
 from ...nuisance import (
     AbstractOutcomeLearners,
     Task,
-    chance_margin,
     initial_propensity,
     inside_values,
-    learned_chances,
+    learned_probabilities,
     outcome_means,
+    probability_margin,
 )
 from ...tables import Outcomes
-from ._supplied import doubts_about_outcome
+from ._supplied import warnings_about_outcome
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,21 @@ class Learners(AbstractOutcomeLearners[Outcomes]):
         return tasks | self.missingness_tasks(data, by)
 
     def arrays(
-        self, data: Outcomes, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: Outcomes, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
         if self.outcome_predictions is None:
-            outcome = outcome_means(data, learned["outcome"][..., -1], cautions)
+            outcome = outcome_means(data, learned["outcome"][..., -1], warnings)
         else:
             outcome = inside_values(data, self.outcome_predictions)
         propensity = initial_propensity(data, self.propensity, learned)
         arrays = {"outcome": outcome, "propensity": propensity}
         if "missingness" in learned:
-            observed = learned_chances(data, learned["missingness"])[..., 1]
-            arrays["observed"] = np.clip(observed, chance_margin(data), 1 - chance_margin(data))
+            observed = learned_probabilities(data, learned["missingness"])[..., 1]
+            arrays["observed"] = np.clip(
+                observed, probability_margin(data), 1 - probability_margin(data)
+            )
         return arrays
 
-    def doubts(self, data: Outcomes) -> Iterator[str]:
-        yield from super().doubts(data)
-        yield from doubts_about_outcome(self.outcome_predictions, data)
+    def warnings(self, data: Outcomes) -> Iterator[str]:
+        yield from super().warnings(data)
+        yield from warnings_about_outcome(self.outcome_predictions, data)

@@ -111,15 +111,17 @@ class WeightError(NamedTuple):
     covariates: list[str]
 
 
-def weight_error(data: Outcomes, reach: np.ndarray) -> WeightError:
-    """`reach` is the learned probability of being observed in each arm."""
+def weight_error(data: Outcomes, observation_probability: np.ndarray) -> WeightError:
+    """`observation_probability` is the learned probability of being observed in each arm."""
     patterns = Patterns(data)
     share = np.zeros(data.rows)
     terms = []
-    for arm, chance in enumerate(reach.T):
+    for arm, probability in enumerate(observation_probability.T):
         seen = (data.treatment == arm) & data.observed
-        found = patterns.find(seen - chance)
-        relative = patterns.fitted(found, seen - chance) / (chance + 0.05 * chance.mean())
+        found = patterns.find(seen - probability)
+        relative = patterns.fitted(found, seen - probability) / (
+            probability + 0.05 * probability.mean()
+        )
         share[seen] = np.clip(relative[seen], -1, 1)
         terms += found[:4]
     return WeightError(share, covariates_of(terms, data))

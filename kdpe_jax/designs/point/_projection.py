@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning
+from ..._support import IntervalWarning, WarningText
 from ...estimation import (
-    Carrier,
     Estimate,
     Sides,
+    TwoPointSupport,
     covariance_of,
     errors_of_sum,
     failures,
@@ -22,8 +22,8 @@ from ...estimation import (
     padded_size,
     pool,
 )
-from ...inference import Flows, KernelWeights, run_links, whitening
-from ...nuisance import reach_of
+from ...inference import Flows, KernelWeights, run_flows, whitening
+from ...nuisance import observation_probability_of
 from ...tables import Column, NotEstimable, Outcomes, require_within
 from ._repeat import PointRepeat
 
@@ -70,13 +70,13 @@ def _thin_terms(data: Outcomes, terms: Terms, arm: int) -> list[str]:
     if np.sum(leverage[leverage > 1 / _FEW_ROWS]) < 0.99:
         return []
     text = f"Under {where}, a few rows decide a term of {names}, so its interval is rough."
-    return [Caution(text, IntervalWarning)]
+    return [WarningText(text, IntervalWarning)]
 
 
 def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
     data = repeat.data
     recipe = repeat.recipe
-    links = {}
+    regressions = {}
     masses = data.weights / data.weights.sum()
     kernel = recipe.weights or KernelWeights()
     members = [(data.treatment == arm) & data.observed for arm in arms]
@@ -84,17 +84,19 @@ def _flows(repeat: PointRepeat, arms: list[int], whitened: np.ndarray) -> Flows:
     outcome = np.nan_to_num(data.outcome)
     for arm, seen in zip(arms, members, strict=True):
         means = repeat.predictions["outcome"][:, arm]
-        weights = np.stack([1 / reach_of(repeat.predictions)[:, arm]] * 2)
+        weights = np.stack([1 / observation_probability_of(repeat.predictions)[:, arm]] * 2)
         learned = features_of_weights(weights, masses * seen, masses, kernel)[..., None]
         learned = (learned * whitened[None, :, None]).reshape(2, data.rows, -1)
-        carrier = Carrier.of(data.two_values, outcome[seen], means[seen], masses[seen], means)
+        support = TwoPointSupport.of(
+            data.two_values, outcome[seen], means[seen], masses[seen], means
+        )
         sides = Sides.of(
             recipe.features["covariates"], np.flatnonzero(seen), size, np.arange(data.rows)
         )
-        sides = sides.with_learned(learned, kernel, whitened.shape[1])
+        sides = sides.with_clever(learned, kernel, whitened.shape[1])
         parts = np.stack([means] * 2), outcome, repeat.weights, None, 0 * outcome
-        links[f"projection (arm {arm + 1})"] = sides.link(carrier, *parts)
-    return run_links(links, recipe.options, errors=repeat.errors, aligned=recipe.compact)
+        regressions[f"projection (arm {arm + 1})"] = sides.regression(support, *parts)
+    return run_flows(regressions, recipe.options, errors=repeat.errors, aligned=recipe.compact)
 
 
 def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) -> Estimate:
@@ -102,7 +104,7 @@ def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) ->
     data = repeats[0].data
     basis = terms.basis
     arms = [repeats[0].seen.arm(level) for level in effect._entries[0].levels or ()]
-    cautions = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
+    warnings = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
     masses = data.weights / data.weights.sum()
     root = whitening(basis.T * masses @ basis)
     whitened = basis @ root
@@ -115,12 +117,12 @@ def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) ->
         gap = np.zeros(data.rows)
         errors = np.zeros(loadings.shape)
         for sign, (name, fit) in zip((1, -1), flows.fits.items(), strict=True):
-            gap += sign * np.asarray(fit.masses)[: data.rows, 0] @ np.asarray(fit.link.values)
+            gap += sign * np.asarray(fit.masses)[: data.rows, 0] @ np.asarray(fit.regression.values)
             errors += sign * np.array([errors_of_sum(flows.fits, name, row) for row in loadings])
         values.append(loadings @ gap)
         errors += loadings * (gap - basis @ values[-1])
         within.append(covariance_of(errors, np.zeros((len(errors), 1)), data))
-        cautions = cautions + failures(flows)
+        warnings = warnings + failures(flows)
         converged = converged and flows.all_converged()
     value, covariance = pool(np.array(values), within)
     return dataclasses.replace(
@@ -128,5 +130,5 @@ def projected(repeats: Sequence[PointRepeat], effect: Estimate, terms: Terms) ->
         value=value,
         covariance=covariance,
         converged=converged and effect.converged,
-        warnings=tuple(dict.fromkeys(cautions)),
+        warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ...estimation import AbstractRepeat, Recipe, Wording, differentiating, thin_outcomes
-from ...flow import SHAPE, Density, FeatureBlocks, Link, Solution
+from ...flow import SHAPE, Density, FeatureBlocks, Regression, Solution
 from ...inference import (
-    Chain,
     Debiased,
     Estimand,
     Gradient,
+    Laws,
     as_debiased,
     bounds_of,
     by_position,
@@ -27,13 +27,12 @@ from ...inference import (
     differentiate,
     differentiate_built_in,
     factor_features,
-    factor_links,
+    factor_regressions,
     is_built_in,
     needs_shape,
 )
-from ...nuisance import Predictions, reach_of
+from ...nuisance import Predictions, observation_probability_of
 from ...tables import Outcomes
-from ._cautions import bias_cautions, point_cautions
 from ._density import (
     as_normal,
     as_users_see,
@@ -48,6 +47,7 @@ from ._estimands import undefined, usual_estimands
 from ._evaluation import PointEvaluation, changes_with_shape, evaluate_density
 from ._learners import Learners
 from ._patterns import WeightError, weight_error
+from ._warnings import bias_warnings, point_warnings
 from ._wording import point_wording
 
 
@@ -93,7 +93,9 @@ class PointRepeat(AbstractRepeat[Outcomes]):
     def start(self, detail: int) -> Density:
         return self.shape_initial if detail else self.initial
 
-    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+    def regressions(
+        self, predictions: Predictions, weights: Array, detail: int
+    ) -> dict[str, Regression]:
         initial = self.start(detail)
         features = self._features
         sample = self.sample
@@ -109,15 +111,17 @@ class PointRepeat(AbstractRepeat[Outcomes]):
             initial, sample = (
                 eqx.tree_at(lambda x: x.weights, x, weights) for x in (initial, sample)
             )
-        links = factor_links(initial, sample, features, SHAPE if detail else None)
+        regressions = factor_regressions(initial, sample, features, SHAPE if detail else None)
         spread = jax.device_put(np.asarray(dispersion, float))
-        return links | {"outcome": dataclasses.replace(links["outcome"], dispersion=spread)}
+        return regressions | {
+            "outcome": dataclasses.replace(regressions["outcome"], dispersion=spread)
+        }
 
     def shared_solutions(self, detail: int) -> dict[str, Solution]:
         return {name: end for name, end in self.flows().solutions.items() if name != "outcome"}
 
-    def view(self, chain: Chain) -> Density:
-        return as_users_see(density_of(chain, self.initial), self.data)
+    def view(self, laws: Laws) -> Density:
+        return as_users_see(density_of(laws, self.initial), self.data)
 
     @functools.cached_property
     def seen(self) -> Density:
@@ -138,8 +142,8 @@ class PointRepeat(AbstractRepeat[Outcomes]):
             self._debiased[detail] = as_debiased(*parts)
         return self._debiased[detail]
 
-    def gradient(self, estimand: Estimand, chain: Chain) -> tuple[Array, Gradient]:
-        return self.gradient_at(estimand, density_of(chain, self.initial))
+    def gradient(self, estimand: Estimand, laws: Laws) -> tuple[Array, Gradient]:
+        return self.gradient_at(estimand, density_of(laws, self.initial))
 
     def gradient_at(self, estimand: Estimand, density: Density) -> tuple[Array, Gradient]:
         if is_built_in(estimand):
@@ -171,10 +175,10 @@ class PointRepeat(AbstractRepeat[Outcomes]):
 
     @functools.cached_property
     def weight_error(self) -> WeightError:
-        return weight_error(self.data, reach_of(self.predictions))
+        return weight_error(self.data, observation_probability_of(self.predictions))
 
     @classmethod
-    def cautions(
+    def warnings(
         cls,
         estimand: Estimand,
         found: Sequence[PointEvaluation],
@@ -184,10 +188,10 @@ class PointRepeat(AbstractRepeat[Outcomes]):
         first = repeats[0]
         score = float(first.flows().solutions["outcome"].score)
         errors = [repeat.weight_error for repeat in repeats]
-        bias = bias_cautions(
+        bias = bias_warnings(
             estimand, found, errors, first.data, unsolved, first.recipe.tuned, score
         )
-        return point_cautions(estimand, found, [r.seen for r in repeats], first.data, bias)
+        return point_warnings(estimand, found, [r.seen for r in repeats], first.data, bias)
 
     def traced(self, estimand: Estimand) -> str:
         return "outcome"

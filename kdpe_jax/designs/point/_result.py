@@ -26,7 +26,7 @@ from ...inference import (
     Estimand,
     Gradient,
     KernelWeights,
-    LinkFit,
+    RegressionFit,
     record_weights,
 )
 from ...reporting import Page, Report
@@ -36,7 +36,7 @@ from ._compare import compare_methods
 from ._confounding import (
     Sensitivity,
     benchmark_table,
-    clip_cautions,
+    clip_warnings,
     joint_estimate,
     require_mean_effect,
 )
@@ -178,10 +178,10 @@ class Fit(ArmedResult[PointRepeat]):
             estimate = self._estimate(estimand, level, null)
             joint = joint_estimate(self._repeats, estimand, estimate, clip)
             table = benchmark_table(self._repeats, self._settings, estimand, benchmarks, clip)
-            doubts = *estimate.warnings, *clip_cautions(self._repeats[0], estimand, clip)
-        announce(doubts)
+            warnings = *estimate.warnings, *clip_warnings(self._repeats[0], estimand, clip)
+        announce(warnings)
         return Sensitivity(
-            dataclasses.replace(estimate, warnings=doubts), joint, self._figure, table
+            dataclasses.replace(estimate, warnings=warnings), joint, self._figure, table
         )
 
     def tipping_point(
@@ -255,7 +255,7 @@ class Fit(ArmedResult[PointRepeat]):
         shares = []
         with computing():
             for arm, level in enumerate(data.levels):
-                gradient = repeat.gradient(ArmMean(level), repeat.flows().chain)[1]
+                gradient = repeat.gradient(ArmMean(level), repeat.flows().laws)[1]
                 weights = np.asarray(_outcome_weights(repeat.flows().fits["outcome"], gradient))
                 weights = (
                     weights[: data.rows] * data.weights * data.observed * (data.treatment == arm)
@@ -292,5 +292,5 @@ class Fit(ArmedResult[PointRepeat]):
 
 
 @compiled_quickly
-def _outcome_weights(fit: LinkFit, gradient: Gradient) -> Array:
+def _outcome_weights(fit: RegressionFit, gradient: Gradient) -> Array:
     return record_weights(fit, gradient.masses["outcome"][0])[:, 0]

@@ -26,7 +26,7 @@ def check_outcome_predictions(given: object, table: Columns, data: Outcomes) -> 
     return values
 
 
-def doubts_about_outcome(predictions: np.ndarray | None, data: Outcomes) -> list[str]:
+def warnings_about_outcome(predictions: np.ndarray | None, data: Outcomes) -> list[str]:
     """If they are legal but look mistaken."""
     if predictions is None:
         return []

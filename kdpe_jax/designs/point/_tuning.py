@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ...estimation import TableKernel, Tuned, pad
 from ...flow import AbstractRule, Density, Sample, ScoreBelow
 from ...inference import KernelWeights, descend, held_out_loss, value_and_gradient
-from ...nuisance import Predictions, assign_folds, reach_of
+from ...nuisance import Predictions, assign_folds, observation_probability_of
 from ...tables import Outcomes
 from ._density import make_initial, make_sample
 from ._patterns import Patterns, covariates_of, weight_error
@@ -136,7 +136,7 @@ def _screened(data: Outcomes, predictions: Predictions) -> list[np.ndarray]:
     sources = data.covariates.sources
     terms = Patterns(data).find(np.nan_to_num(residual))
     # The treatment often shows a confounder more clearly than the outcome does.
-    treating = weight_error(data, reach_of(predictions)).covariates
+    treating = weight_error(data, observation_probability_of(predictions)).covariates
     choices = [treating + covariates_of(terms[:count], data) for count in (0, 1, 4, len(terms))]
     choices.append(covariates_of(terms, data))
     starts = {}

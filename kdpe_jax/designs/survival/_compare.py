@@ -10,9 +10,9 @@ import pandas as pd
 from ..._support import IntervalWarning
 from ...estimation import Answer, Estimate, check_clip, clipping, comparison
 from ...inference import Estimand
-from ._cautions import still_followed
+from ._comparators import COMPARATORS
 from ._repeat import SurvivalRepeat
-from ._rivals import RIVALS
+from ._warnings import still_followed
 
 _ENTRY = (
     "Its weights rest on the hazards' learner, and take entry to be independent of the covariates."
@@ -28,11 +28,16 @@ def compare_methods(
     horizons = first.evaluate(estimand).support.horizon[0]
     seen = first.fitted.propensity * still_followed(data, first.fitted, float(horizons.max()))[0]
     low = clipping(np.any(seen[:, horizons >= 0] < clip, axis=1), clip, data)
-    doubts = low + [_ENTRY] * (data.entry is not None)
-    answers = [{name: answer_of(name, one, estimand, clip) for name in RIVALS} for one in repeats]
+    warnings = low + [_ENTRY] * (data.entry is not None)
+    answers = [
+        {name: answer_of(name, one, estimand, clip) for name in COMPARATORS} for one in repeats
+    ]
     rough = [text for text in flow.warnings if getattr(text, "category", None) is IntervalWarning]
     table = comparison(
-        flow, answers, data, lambda method, _: rough + doubts * (method in ("tmle", "aipw", "ipw"))
+        flow,
+        answers,
+        data,
+        lambda method, _: rough + warnings * (method in ("tmle", "aipw", "ipw")),
     )
     plain = "Aalen-Johansen" if len(data.causes) > 1 else "Kaplan-Meier"
     names = ["ULFS-KDPE", "TMLE", "AIPW", "g-formula", f"weighted {plain}", plain]
@@ -41,6 +46,6 @@ def compare_methods(
 
 def answer_of(method: str, repeat: SurvivalRepeat, estimand: Estimand, clip: float) -> Answer:
     read = jax.value_and_grad(lambda jumps: jnp.asarray(estimand(repeat.curves(jumps)), float))
-    found = RIVALS[method](repeat.start, jax.device_put(np.asarray(clip)), read)
+    found = COMPARATORS[method](repeat.start, jax.device_put(np.asarray(clip)), read)
     value, terms, allowance, converged = jax.device_get(found)
     return Answer(value[None], terms[None, : repeat.data.rows], allowance[None], converged)

@@ -39,7 +39,7 @@ def curve_table(
     """Also the warnings."""
     data = repeats[0].data
     tables = []
-    cautions = []
+    warnings = []
     times = usual_times(data) if times is None else np.unique(as_times(times))
     if not len(times):
         raise ValueError("at is empty. Give at least one time, or leave it out.")
@@ -47,7 +47,7 @@ def curve_table(
         estimand: Any = functools.partial(_of_level, level=name, times=times, survival=survival)
         estimand.__name__ = f"the curve of level {name!r}"
         whole = pooled_estimate(repeats, estimand, level)
-        cautions += whole.warnings
+        warnings += whole.warnings
         for k, cause in enumerate(["any"] if survival else data.causes):
             one = whole._part(k)
             quantity = "survival" if survival else "risk"
@@ -60,7 +60,7 @@ def curve_table(
             table = pd.DataFrame(columns | one._band_columns((0, 1)))
             table.insert(table.shape[1] - 1, "at_risk", data.at_risk(data.members(arm), times))
             tables.append(table)
-    return pd.concat(tables, ignore_index=True), list(dict.fromkeys(cautions))
+    return pd.concat(tables, ignore_index=True), list(dict.fromkeys(warnings))
 
 
 def with_every_step(repeats: Sequence[SurvivalRepeat], table: pd.DataFrame) -> pd.DataFrame:

@@ -66,7 +66,7 @@ class SurvivalData(Subjects):
         return len(self.causes) in self.kind[self.weights > 0]
 
     @property
-    def link_names(self) -> list[str]:
+    def hazard_names(self) -> list[str]:
         return [f"hazard ({cause})" for cause in self.causes] if self.causes[1:] else ["hazard"]
 
     @property

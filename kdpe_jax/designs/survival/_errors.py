@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...flow import compiled_quickly, inverse
-from ...inference import Flows, Gradient, chain_errors
+from ...inference import Flows, Gradient, influence_terms
 from ._follow_up import Baseline, baseline, ratio, total
 from ._hazards import (
     Risks,
@@ -87,7 +87,7 @@ def debiased(start: Start, weights: Array, ended: list[Array]) -> Debiased:
         standing=masses[:, None, None] * lasting(any_cause(hazards)),
         residuals=weights[None, :, None] * residuals,
         variances=weights[None, :, None] * exposure * spread,
-        steps=ratio(residuals, spread * follow.own(start.reach(base, hazards, 0.0))),
+        steps=ratio(residuals, spread * follow.own(start.expected_exposure(base, hazards, 0.0))),
         entering=entering,
         information=information,
         smoother=inverse(gram + ridge) @ weighted,
@@ -112,8 +112,8 @@ def increment_errors(
     members = jax.nn.one_hot(follow.arm, follow.arms)
 
     def worth(hazards: list[Array], earlier: Array) -> Array:
-        chances = exits(end.base._replace(earlier=earlier), hazards)
-        return end.standing * total(q * slope[None, :, c] for c, q in enumerate(chances))
+        probabilities = exits(end.base._replace(earlier=earlier), hazards)
+        return end.standing * total(q * slope[None, :, c] for c, q in enumerate(probabilities))
 
     parts, pull = jax.vjp(worth, list(end.hazards), end.base.earlier)
     in_hazards, in_earlier = pull(jnp.ones_like(parts))
@@ -140,7 +140,7 @@ def increment_errors(
         slopes[name] = ratio(in_odds, fit.masses * (1 - fit.masses))
         # The baseline's residuals get the flow's adjustments, as far as its features of time go.
         smooth = members @ jnp.matvec(end.smoother[c], per_event[c])
-        adjustment = fit.scale * jnp.vecdot(smooth, fit.residuals - fit.leftover)
+        adjustment = fit.scale * jnp.vecdot(smooth, fit.residuals - fit.final_residuals)
         errors += jnp.vecdot(own, end.residuals[c]) + adjustment - weights * adjustment.sum()
 
     def of_baseline(moved: Array) -> Array:
@@ -148,7 +148,7 @@ def increment_errors(
         events = expected(follow, base, weights, follow.own(end.hazards))[0]
         return jnp.vdot(base.earlier, in_earlier) - jnp.vdot(events, jnp.stack(per_event))
 
-    errors += chain_errors(flows, Gradient(jax.grad(of_baseline)(weights), slopes)).contributions
+    errors += influence_terms(flows, Gradient(jax.grad(of_baseline)(weights), slopes)).contributions
     return jnp.stack([errors, scores])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._support import Caution, IntervalWarning, position
+from ..._support import IntervalWarning, WarningText, position
 from ...inference import (
     RMST,
     Curves,
@@ -74,7 +74,7 @@ def late_medians(estimand: Estimand, data: SurvivalData, curves: Curves) -> list
     """Doubts about a median whose curve is not clearly past a half while enough are at risk."""
     if not isinstance(estimand, MedianSurvival | MedianDifference):
         return []
-    doubts = []
+    warnings = []
     for level in levels_of(estimand, curves):
         risk = data.risk_set(position(level, data.levels))
         reached = float(curves.risk(level, risk.times[risk.enough][-1]))
@@ -84,5 +84,5 @@ def late_medians(estimand: Estimand, data: SurvivalData, curves: Curves) -> list
                 "risk, so its median may lie far outside the interval, or past follow-up. Use the "
                 "RMST."
             )
-            doubts.append(Caution(text, IntervalWarning))
-    return doubts
+            warnings.append(WarningText(text, IntervalWarning))
+    return warnings

@@ -101,8 +101,8 @@ def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
     intervals = len(follow.basis)
     counts = follow.counts(weights).swapaxes(0, 1)
     at_risk = follow.staying(weights)[None] + jax.lax.cumsum(counts, axis=0, reverse=True)
-    chance = jnp.minimum(ratio(counts, at_risk)[:kinds], _CERTAIN)
-    step = -jnp.log1p(-chance)
+    probability = jnp.minimum(ratio(counts, at_risk)[:kinds], _CERTAIN)
+    step = -jnp.log1p(-probability)
     width = follow.by_interval(step)
     hazards = -jnp.expm1(-width)
 
@@ -135,7 +135,7 @@ def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
     first = jnp.where(tie < 0, going[:, None], gone[:, None]) * (tie != 0)
     earlier = follow.by_interval(first * (going - gone)[None, :causes])
     alive = jnp.exp(-before[:causes].sum(axis=0)[None] - jnp.cumsum(step, axis=0) + step)
-    jumps = (alive * chance)[:causes]
+    jumps = (alive * probability)[:causes]
     shares = ratio(jumps, follow.by_interval(jumps)[..., follow.interval]).swapaxes(0, 1)
     return Baseline(hazards, events, exposure, passed, earlier, shares)
 

@@ -122,7 +122,7 @@ def exits(base: Baseline, hazards: Array | list[Array]) -> list[Array]:
 def incidence(base: Baseline, hazards: Array) -> list[Array]:
     """By cause, each person's chance of it in each arm and interval."""
     alive = lasting(any_cause(hazards))
-    return [alive * chance for chance in exits(base, hazards)]
+    return [alive * probability for probability in exits(base, hazards)]
 
 
 def entered(follow: FollowUp, base: Baseline, hazards: Array) -> Float[Array, " people"]:

@@ -13,14 +13,14 @@ from sklearn.dummy import DummyClassifier
 from ...nuisance import (
     AbstractLearners,
     Task,
-    doubts_about_propensity,
     hazard_library,
     initial_propensity,
+    warnings_about_propensity,
 )
 from ...tables import MOST_CELLS, Column, Covariates, Frame, require_within
 from ._data import SurvivalData
 from ._grid import choose_cuts, edges, nelson_aalen
-from ._supplied import doubts_about_hazards
+from ._supplied import warnings_about_hazards
 
 _PERIODS = 5
 # With fewer exits of a kind than this, there is no pattern to learn.
@@ -48,7 +48,7 @@ class Learners(AbstractLearners[SurvivalData]):
 
     def _kinds(self, data: SurvivalData) -> dict[str, int]:
         """Those that are left to learn, by the names of their tasks."""
-        names = [*data.link_names, "censoring"]
+        names = [*data.hazard_names, "censoring"]
         given = [self.outcome_predictions] * len(data.causes) + [self.censoring_predictions]
         seen = data.kind[data.weights > 0]
         return {name: k for k, name in enumerate(names) if given[k] is None and k in seen}
@@ -68,7 +68,7 @@ class Learners(AbstractLearners[SurvivalData]):
         subject = "who is censored"
         if kind < len(data.causes):
             argument = "outcome_learner"
-            subject = f"the {data.link_names[kind]}"
+            subject = f"the {data.hazard_names[kind]}"
         events, trials = (part.ravel() for part in _trials(data, cuts, kind))
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
@@ -82,7 +82,7 @@ class Learners(AbstractLearners[SurvivalData]):
         return task._replace(weights=task.weights * trials, library=library)
 
     def arrays(
-        self, data: SurvivalData, learned: dict[str, np.ndarray], cautions: list[str]
+        self, data: SurvivalData, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
         causes = len(data.causes)
         arms = len(data.levels)
@@ -91,8 +91,10 @@ class Learners(AbstractLearners[SurvivalData]):
             own = self.outcome_learner if kind < causes else self.censoring_learner
             # Where only the fold is left to vary with, the flow would adjust for that.
             if data.covariates.used and not (own is None and _is_flat(data, kind)):
-                chances = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
-                rates[kind] = -np.log1p(-np.minimum(chances, 1 - 1e-4)) @ _overlaps(data, kind)
+                probabilities = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
+                rates[kind] = -np.log1p(-np.minimum(probabilities, 1 - 1e-4)) @ _overlaps(
+                    data, kind
+                )
         if self.outcome_predictions is not None:
             rates[:causes] = self.outcome_predictions
         if self.censoring_predictions is not None:
@@ -100,14 +102,14 @@ class Learners(AbstractLearners[SurvivalData]):
         rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
         return {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
 
-    def doubts(self, data: SurvivalData) -> Iterator[str]:
+    def warnings(self, data: SurvivalData) -> Iterator[str]:
         for name in ("censoring_learner", "censoring_predictions"):
             if getattr(self, name) is not None and not data.is_censored:
                 yield f"{name} was not used, for nobody is censored before the last event."
-        yield from doubts_about_propensity(self.propensity, data)
-        yield from doubts_about_hazards("outcome_predictions", self.outcome_predictions, 0, data)
+        yield from warnings_about_propensity(self.propensity, data)
+        yield from warnings_about_hazards("outcome_predictions", self.outcome_predictions, 0, data)
         given = self.censoring_predictions
-        yield from doubts_about_hazards("censoring_predictions", given, len(data.causes), data)
+        yield from warnings_about_hazards("censoring_predictions", given, len(data.causes), data)
 
 
 def _is_flat(data: SurvivalData, kind: int) -> bool:

@@ -38,9 +38,9 @@ def read_data(
 ) -> SurvivalData:
     subjects = read_subjects(table, roles, covariates)
     notes = []
-    cautions = []
+    warnings = []
     time = read_times(table[roles["time"]], "time", notes)
-    codes, causes = read_events(table[roles["event"]], censored, cautions)
+    codes, causes = read_events(table[roles["event"]], censored, warnings)
     entry = None
     if roles.get("entry") is not None:
         entry = read_times(table[roles["entry"]], "entry", notes)
@@ -63,7 +63,7 @@ def read_data(
     _check_times(data)
     cuts = choose_cuts(data, _interval_count(intervals, data))
     data = dataclasses.replace(data, cuts=cuts, at=data.report_times())
-    return data.annotated(notes, [*cautions, *stray_values(data.covariates, {})])
+    return data.annotated(notes, [*warnings, *stray_values(data.covariates, {})])
 
 
 def _check_times(data: SurvivalData) -> None:

@@ -19,18 +19,18 @@ from ...estimation import (
     pad,
     padded_size,
 )
-from ...flow import Link, Solution
-from ...inference import Chain, Curves, Estimand, Flows, KernelWeights, curve_bounds
+from ...flow import Regression, Solution
+from ...inference import Curves, Estimand, Flows, KernelWeights, Laws, curve_bounds
 from ...nuisance import Predictions
-from ._cautions import estimate_cautions, poor_entry, poor_overlap, thin_data
 from ._data import SurvivalData
 from ._errors import Debiased, debiased, entry_errors, increment_errors
 from ._estimands import late_medians, undefined, usual_estimands
 from ._grid import follow_up_of
 from ._learners import Learners
 from ._read import require_survivors
-from ._start import Start, hazard_links, start_of
+from ._start import Start, hazard_regressions, start_of
 from ._support import Support
+from ._warnings import estimate_warnings, poor_entry, poor_overlap, thin_data
 from ._wording import survival_wording
 
 
@@ -57,7 +57,7 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         follow = follow_up_of(data, padded_size(data.rows))
         self._times = follow.times
         self._follow = jax.device_put(follow)
-        self._clump = jax.device_put(np.asarray(data.design_effect_of(data.rare * 1.0)))
+        self._design_effect = jax.device_put(np.asarray(data.design_effect_of(data.rare * 1.0)))
         self._limits = data.follow_up(), data.arm_events()
         super().__init__(data, predictions, recipe, solutions)
 
@@ -72,28 +72,32 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
     def _start(self, predictions: Predictions, weights: Array) -> Start:
         rates = pad(predictions["rates"].swapaxes(0, 1)).swapaxes(0, 1)
         fit = jax.device_put((rates, pad(predictions["propensity"])))
-        return start_of(self._follow, weights, self._clump, *fit)
+        return start_of(self._follow, weights, self._design_effect, *fit)
 
-    def links(self, predictions: Predictions, weights: Array, detail: int) -> dict[str, Link]:
+    def regressions(
+        self, predictions: Predictions, weights: Array, detail: int
+    ) -> dict[str, Regression]:
         own = predictions is self.predictions and weights is self.weights
         start = self.start if own else self._start(predictions, weights)
         features = self.recipe.features["covariates"]
         kernel = self.recipe.weights
-        return hazard_links(start, features, kernel or KernelWeights(), self.data.link_names)
+        return hazard_regressions(
+            start, features, kernel or KernelWeights(), self.data.hazard_names
+        )
 
-    def _end(self, chain: Chain) -> Debiased:
-        hazards = [chain.masses[name] for name in self.data.link_names]
-        return debiased(self.start, chain.weights, hazards)
+    def _end(self, laws: Laws) -> Debiased:
+        hazards = [laws.masses[name] for name in self.data.hazard_names]
+        return debiased(self.start, laws.weights, hazards)
 
     @functools.cached_property
     def _debiased(self) -> Debiased:
-        return self._end(self.flows().chain)
+        return self._end(self.flows().laws)
 
     def curves(self, jumps: Array) -> Curves:
         return Curves(self._times, jumps, *self._limits, self.data.levels, self.data.causes)
 
-    def view(self, chain: Chain) -> Curves:
-        return self.curves(self._end(chain).jumps)
+    def view(self, laws: Laws) -> Curves:
+        return self.curves(self._end(laws).jumps)
 
     @functools.cached_property
     def seen(self) -> Curves:
@@ -156,7 +160,7 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return curve_bounds(estimand)
 
     @classmethod
-    def cautions(
+    def warnings(
         cls,
         estimand: Estimand,
         found: Sequence[CurveEvaluation],
@@ -164,8 +168,8 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         unsolved: float,
     ) -> list[str]:
         first = repeats[0]
-        cautions = estimate_cautions(estimand, found[0].support, first.data, first.fitted, unsolved)
-        return cautions + first.poor_overlap() + late_medians(estimand, first.data, first.seen)
+        warnings = estimate_warnings(estimand, found[0].support, first.data, first.fitted, unsolved)
+        return warnings + first.poor_overlap() + late_medians(estimand, first.data, first.seen)
 
     @functools.cached_property
     def fitted(self) -> Start:
@@ -179,7 +183,7 @@ class SurvivalRepeat(AbstractRepeat[SurvivalData]):
         return start._replace(hazards=start.hazards[:, :rows], **parts)
 
     def learned_parts(self) -> dict[str, str]:
-        names = [*self.data.link_names, *["censoring"] * self.data.is_censored, "propensity"]
+        names = [*self.data.hazard_names, *["censoring"] * self.data.is_censored, "propensity"]
         return {name: name for name in names}
 
     def thin_data(self) -> list[str]:

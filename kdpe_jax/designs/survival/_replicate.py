@@ -12,15 +12,15 @@ from jaxtyping import Array
 
 from ...estimation import Answer
 from ...flow import FeatureBlocks, SolveOptions
-from ...inference import Curves, Estimand, KernelWeights, run_links
+from ...inference import Curves, Estimand, KernelWeights, run_flows
 from ...tables import Columns
+from ._comparators import COMPARATORS, Read
 from ._errors import debiased, entry_errors, increment_errors
 from ._follow_up import FollowUp
 from ._grid import follow_up_of
 from ._learners import Learners
 from ._read import read_data
-from ._rivals import RIVALS, Read
-from ._start import Start, hazard_links, start_of
+from ._start import Start, hazard_regressions, start_of
 
 
 class Replicate(NamedTuple):
@@ -53,9 +53,11 @@ class Replicate(NamedTuple):
         fit = jnp.asarray(self.rates), jnp.asarray(self.propensity)
         return start_of(self.follow, weights, jnp.ones(()), *fit)
 
-    def by_rival(self, name: str, clip: float, estimands: Sequence[Estimand]) -> tuple[Array, ...]:
+    def by_comparator(
+        self, name: str, clip: float, estimands: Sequence[Estimand]
+    ) -> tuple[Array, ...]:
         start = self._start()
-        return self._each(estimands, lambda read: RIVALS[name](start, jnp.asarray(clip), read))
+        return self._each(estimands, lambda read: COMPARATORS[name](start, jnp.asarray(clip), read))
 
     def by_flow(
         self,
@@ -66,7 +68,7 @@ class Replicate(NamedTuple):
     ) -> tuple[Array, ...]:
         start = self._start()
         names = [str(cause) for cause in range(self.follow.causes)]
-        flows = run_links(hazard_links(start, features, kernel, names), options)
+        flows = run_flows(hazard_regressions(start, features, kernel, names), options)
         hazards = [fit.masses for fit in flows.fits.values()]
         end = debiased(start, start.weights, hazards)
 

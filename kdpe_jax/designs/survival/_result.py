@@ -22,11 +22,11 @@ from ...reporting import (
     draw_curves,
 )
 from ...results import ArmedResult
-from ._cautions import still_followed
 from ._compare import compare_methods
 from ._curve_table import curve_table, with_every_step
 from ._data import SurvivalData
 from ._repeat import SurvivalRepeat
+from ._warnings import still_followed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,8 +77,8 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
             level: The confidence level.
         """
         with computing():
-            table, cautions = curve_table(self._repeats, at, survival, level)
-        announce(cautions)
+            table, warnings = curve_table(self._repeats, at, survival, level)
+        announce(warnings)
         return table
 
     def compare(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...flow import FeatureBlocks, Link, Rows, compiled_quickly
+from ...flow import FeatureBlocks, Regression, Rows, compiled_quickly
 from ...inference import KernelWeights, inverse_feature, log_feature, weight_root
 from ._follow_up import Baseline, FollowUp, baseline, ratio
 from ._hazards import (
@@ -34,27 +34,27 @@ class Start(NamedTuple):
 
     Attributes:
         weights: They sum to 1.
-        clump: How many events come together: 1 unless people are clustered.
+        design_effect: How many events come together: 1 unless people are clustered.
         followed: The chance of not having been censored when an interval's events come.
         propensity: Under delayed entry, among all who could have entered.
     """
 
     follow: FollowUp
     weights: Float[Array, " people"]
-    clump: Float[Array, ""]
+    design_effect: Float[Array, ""]
     hazards: Float[Array, "causes people arms intervals"]
     censoring: Float[Array, "people arms intervals"]
     followed: Float[Array, "people arms intervals"]
     propensity: Float[Array, "people arms"]
 
-    def reach(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
+    def expected_exposure(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
         """The exposure that each person can expect, by cause, if their chance of being in the arm
         and still followed is at least `clip`.
         """
         follow = self.follow
         alive = lasting(any_cause(hazards))
         seen = self.propensity[..., None] * lasting(self.censoring)
-        reach = jnp.stack(
+        expected_exposure = jnp.stack(
             [
                 jnp.maximum(seen * (1 - earlier[None] * self.censoring), clip)
                 * (alive * unopposed(base, hazards, cause))
@@ -62,22 +62,26 @@ class Start(NamedTuple):
             ]
         )
         if follow.entry is None:
-            return reach
+            return expected_exposure
         # The share who have entered is not learned, but read off each arm's exposure.
-        reach /= entered(follow, base, hazards)[None, :, None, None]
+        expected_exposure /= entered(follow, base, hazards)[None, :, None, None]
         had = follow.by_arm(self.weights, base.exposure[: follow.causes])
-        return reach * ratio(had, jnp.einsum("i,ciak->cak", self.weights, reach))[:, None]
+        return (
+            expected_exposure
+            * ratio(had, jnp.einsum("i,ciak->cak", self.weights, expected_exposure))[:, None]
+        )
 
 
 @compiled_quickly
 def start_of(
-    follow: FollowUp, weights: Array, clump: Array, rates: Array, propensity: Array
+    follow: FollowUp, weights: Array, design_effect: Array, rates: Array, propensity: Array
 ) -> Start:
     """`rates` are the learners' cumulative hazards over each interval, censoring's last."""
     hazards = jnp.clip(-jnp.expm1(-rates), _MARGIN, 1 - _MARGIN)
     base = baseline(follow, weights)
     hazards = calibrated(follow, base, weights, hazards)
-    hazards, censoring = hazards[:-1], hazards[-1]
+    censoring = hazards[-1]
+    hazards = hazards[:-1]
     if follow.entry is not None:
         # If all who had entered so far were censored, later entrants can still be followed.
         censoring *= base.open[-1:]
@@ -85,7 +89,7 @@ def start_of(
         propensity /= propensity.sum(axis=1, keepdims=True)
     earlier = ratio((base.earlier[-1] * base.hazards[:-1]).sum(0), base.hazards[:-1].sum(0))
     followed = lasting(censoring) * (1 - earlier[None] * censoring)
-    return Start(follow, weights, clump, hazards, censoring, followed, propensity)
+    return Start(follow, weights, design_effect, hazards, censoring, followed, propensity)
 
 
 def _entering(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
@@ -102,14 +106,14 @@ def default_rank(columns: int) -> int:
     return 16 if columns <= 8 else 32 if columns <= 24 else 64
 
 
-def hazard_links(
+def hazard_regressions(
     start: Start, features: FeatureBlocks, kernel: KernelWeights, names: Sequence[str]
-) -> dict[str, Link]:
+) -> dict[str, Regression]:
     follow = start.follow
-    (learned, scale, everyone, parts) = _link_arrays(start, kernel.as_arrays())
-    features = features.with_learned(learned, scale)
+    (clever, scale, everyone, parts) = _regression_arrays(start, kernel.as_arrays())
+    features = features.with_clever(clever, scale)
     return {
-        name: Link(
+        name: Regression(
             values=jax.device_put(np.ones(len(follow.basis))),
             nodes=follow.basis,
             records=Rows(features, masses),
@@ -124,7 +128,7 @@ def hazard_links(
 
 
 @compiled_quickly
-def _link_arrays(start: Start, kernel: KernelWeights) -> tuple[Array, Array, Array, list]:
+def _regression_arrays(start: Start, kernel: KernelWeights) -> tuple[Array, Array, Array, list]:
     follow = start.follow
     base = baseline(start.follow, start.weights)
     free = base.open[:, follow.arm]
@@ -134,10 +138,10 @@ def _link_arrays(start: Start, kernel: KernelWeights) -> tuple[Array, Array, Arr
         for c in range(follow.causes)
     ]
     everyone = jnp.ones(len(follow.arm), bool)
-    return _learned(start, base, kernel), weight_root(kernel.covariates), everyone, parts
+    return _clever(start, base, kernel), weight_root(kernel.covariates), everyone, parts
 
 
-def _learned(
+def _clever(
     start: Start, base: Baseline, kernel: KernelWeights
 ) -> Float[Array, "people arms learned"]:
     """Functions of x, the constant first. The kernel multiplies each by the features of time.

@@ -90,7 +90,7 @@ def _cumulative(part: Any, name: str, table: Columns) -> tuple[np.ndarray, np.nd
     return np.sort(times), values
 
 
-def doubts_about_hazards(
+def warnings_about_hazards(
     name: str, rates: np.ndarray | None, first: int, data: SurvivalData
 ) -> Iterator[str]:
     """If those with higher predictions plainly have fewer exits. Kinds count from `first`."""

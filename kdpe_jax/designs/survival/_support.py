@@ -52,10 +52,12 @@ def support(start: Start, jumps: Array, slope: Array) -> Support:
     timing = (counts.sum(axis=0, keepdims=True) + 1e-9) * (read & (at_risk > 0)[:, None])
     mean, square = (ratio((timing * size**k).sum((1, 2)), timing.sum((1, 2))) for k in (1, 2))
     seen = jnp.minimum(events, ratio((counts * size**2).sum(axis=(1, 2)), square))
-    variance = imagined_events(seen, rows, start.clump) * square
+    variance = imagined_events(seen, rows, start.design_effect) * square
     # For a risk of any cause, few people with no event are as thin as few events.
     left = (at_risk - counts.sum(axis=1))[arms, horizon]
     last = slope[arms, :, horizon]
     last = jnp.abs(last * (last == slope[..., 0])).min(axis=1)
-    variance += imagined_events(left, rows, start.clump) * (last * person) ** 2
-    return Support(horizon, events, jnp.where(mean < 0, -1, 1) * start.clump * jnp.sqrt(variance))
+    variance += imagined_events(left, rows, start.design_effect) * (last * person) ** 2
+    return Support(
+        horizon, events, jnp.where(mean < 0, -1, 1) * start.design_effect * jnp.sqrt(variance)
+    )

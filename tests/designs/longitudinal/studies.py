@@ -38,8 +38,8 @@ def cohort(seed=0, n=600):
     """Binary covariates, censoring and two events. Cells are blank once a person has left."""
     rng = np.random.default_rng(seed)
 
-    def draw(chance):
-        return 1.0 * (rng.random(n) < chance)
+    def draw(probability):
+        return 1.0 * (rng.random(n) < probability)
 
     table = {"W": draw(0.5)}
     level = 0
@@ -64,8 +64,8 @@ def true_risks(rule):
         shares = []
         before = (0, 0)
         for level in levels:
-            chance = high(w, *before)
-            mass *= chance if level else 1 - chance
+            probability = high(w, *before)
+            mass *= probability if level else 1 - probability
             rival, hazard = hazards(*(before := (level, rule(level))))
             shares.append(free * (1 - rival) * hazard)
             free *= (1 - rival) * (1 - hazard)

@@ -9,10 +9,10 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.longitudinal._rivals import answers_of
+from kdpe_jax.designs.longitudinal._comparators import answers_of
 from kdpe_jax.designs.longitudinal._sequences import Sequences
 from kdpe_jax.estimation import computing
-from kdpe_jax.inference import chain_errors, chain_gradient, first_entry
+from kdpe_jax.inference import first_entry, gradient_in_laws, influence_terms
 from kdpe_jax.nuisance import Predictions
 from tests.designs.longitudinal.studies import (
     GLM,
@@ -110,10 +110,12 @@ def test_errors_a_link_at_a_time_are_those_of_the_whole_chain():
         flows = repeat._run(0, repeat.flows().solutions, "rerun")
         found = repeat.rerun_contributions(kdpe.Risk("always", at=3), 0)[0]
 
-        def mean(chain):
-            return chain.weights @ chain.mean("period 1 (policy 2 by 3)")[:, 0]
+        def mean(laws):
+            return laws.weights @ laws.mean("period 1 (policy 2 by 3)")[:, 0]
 
-        whole = jax.jit(lambda f: chain_errors(f, first_entry(chain_gradient(mean, f.chain)[1])))
+        whole = jax.jit(
+            lambda f: influence_terms(f, first_entry(gradient_in_laws(mean, f.laws)[1]))
+        )
         expected = np.asarray(whole(flows).contributions)[:600]
     np.testing.assert_allclose(found, expected, atol=1e-12)
 

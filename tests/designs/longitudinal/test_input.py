@@ -82,7 +82,7 @@ def test_the_learners_see_as_many_periods_as_memory_says():
     assert read(TABLE).history(2, everyone).sources == ["W", "L1", "A1", "L2", "A2", "L3"]
     assert read(TABLE, memory=1).history(2, everyone).sources == ["W", "L2", "A2", "L3"]
     first = read(TABLE, policies={"first": lambda table, column: table["L1"]}, memory=0)
-    assert first.history(2, everyone).sources == ["W", "L3"] and "memory hides" in first.cautions[0]
+    assert first.history(2, everyone).sources == ["W", "L3"] and "memory hides" in first.warnings[0]
 
 
 def test_labels_are_levels_and_the_reference_is_the_lowest_or_the_natural_course():

@@ -49,9 +49,9 @@ def test_sampling_weights():
     def make(seed):
         table = study(seed, n=1000)
         # Selection depends on the outcome, so no regression on the sample alone would do.
-        chance = 0.15 + 0.5 * expit(table["x2"] + 0.5 * table["y"])
-        kept = np.random.default_rng([1, seed]).random(1000) < chance
-        return table.assign(w=1 / chance)[kept].head(250)
+        probability = 0.15 + 0.5 * expit(table["x2"] + 0.5 * table["y"])
+        kept = np.random.default_rng([1, seed]).random(1000) < probability
+        return table.assign(w=1 / probability)[kept].head(250)
 
     assert_calibrated(*replicates(make, [kdpe.ATE()], weights="w"), 1.0)
     assert np.mean([ate(quick_fit(make(s).drop(columns="w"))).value for s in range(10)]) > 1.15

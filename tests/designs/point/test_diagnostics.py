@@ -36,10 +36,10 @@ def test_the_flows_weights_balance_the_arms():
 
 def test_poor_overlap_warns_for_the_ate_but_not_the_att():
     table = study()
-    chance = np.where(table["x1"] > 0, 0.5, 1e-4)
-    table["a"] = np.random.default_rng(1).random(250) < chance
+    probability = np.where(table["x1"] > 0, 0.5, 1e-4)
+    table["a"] = np.random.default_rng(1).random(250) < probability
     with pytest.warns(UserWarning, match="Poor overlap"):
-        fit = quick_fit(table, propensity=chance)
+        fit = quick_fit(table, propensity=probability)
     assert "rests on extrapolation" in ate(fit).warnings
     assert fit.estimate(kdpe.ATT()).warnings == ()
 

@@ -186,15 +186,17 @@ def test_bootstrap_agrees_with_the_standard_error_and_keeps_copies_in_one_fold()
 def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error(scale, tolerance):
     """In double precision even the default solver takes C and I afresh at every step."""
     from kdpe_jax.flow._blocks import sample_features
-    from kdpe_jax.inference._learned import KernelWeights, factor_features
+    from kdpe_jax.inference._clever import KernelWeights, factor_features
 
     table = study(n=32_000).assign(y=lambda t: scale(t["y"]))
     mean = scale(np.column_stack([0.8 * table["x1"], 0.8 * table["x1"] + 0.7]))
-    chance = expit(np.outer(table["x1"], [-0.7, 0.7]))
-    row = ate(quick_fit(table, outcome_predictions=mean, propensity=chance, quiet=True))
+    probability = expit(np.outer(table["x1"], [-0.7, 0.7]))
+    row = ate(quick_fit(table, outcome_predictions=mean, propensity=probability, quiet=True))
     with jax.enable_x64(True):
         sample = kdpe.flow.Sample(*(table[c].to_numpy() for c in (["x1", "x2"], "a", "y")))
-        initial = kdpe.flow.initial_density(sample, propensity=chance, outcome_mean=mean, nodes=16)
+        initial = kdpe.flow.initial_density(
+            sample, propensity=probability, outcome_mean=mean, nodes=16
+        )
         kernel = kdpe.inference.default_kernel(sample)
         design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
         design = factor_features(design, initial, sample, KernelWeights())["outcome"]

@@ -24,14 +24,19 @@ def hidden(seed, arms=2):
     """Y(a) is a + z + noise, so each effect of a step is 1."""
     rng = np.random.default_rng(seed)
     z, x, noise = rng.normal(size=(3, N))
-    chance = softmax(0.8 * np.outer(z, [0, 1, -1][:arms]), axis=1)
-    a = (rng.random((N, 1)) > chance.cumsum(axis=1)).sum(axis=1)
-    return pd.DataFrame({"z": z, "x": x, "a": a, "y": a + z + noise}), chance
+    probability = softmax(0.8 * np.outer(z, [0, 1, -1][:arms]), axis=1)
+    a = (rng.random((N, 1)) > probability.cumsum(axis=1)).sum(axis=1)
+    return pd.DataFrame({"z": z, "x": x, "a": a, "y": a + z + noise}), probability
 
 
-def blind(table, chance, **options):
-    zeros = np.zeros_like(chance)
-    given = {"covariates": ["x"], "outcome_predictions": zeros, "propensity": chance, "rank": 8}
+def blind(table, probability, **options):
+    zeros = np.zeros_like(probability)
+    given = {
+        "covariates": ["x"],
+        "outcome_predictions": zeros,
+        "propensity": probability,
+        "rank": 8,
+    }
     return quick_fit(table, quiet=True, **given | options)
 
 
@@ -65,11 +70,11 @@ def test_without_its_learned_parts_the_flow_stays_confounded():
 
 def test_three_arms_under_sampling_weights():
     def run(seed):
-        table, chance = hidden(seed, arms=3)
+        table, probability = hidden(seed, arms=3)
         table["w"] = np.where(table["x"] > 0, 3.0, 1.0)
         table["y"] += table["a"] * (table["x"] > 0)
         estimands = [kdpe.ATE(treated=1), kdpe.ATT(treated=2, control=1)]
-        return blind(table, chance, weights="w").summary(estimands)
+        return blind(table, probability, weights="w").summary(estimands)
 
     assert_unbiased([run(seed) for seed in range(8)], 1.75, 0.6)
 
@@ -110,9 +115,9 @@ def test_the_att_of_a_rare_treatment():
     def run(seed):
         rng = np.random.default_rng(seed)
         z, x, noise = rng.normal(size=(3, N))
-        chance = expit(np.outer(z - 4, [-1, 1]))
-        table = pd.DataFrame({"x": x, "a": rng.binomial(1, chance[:, 1]), "y": z**2 + noise})
-        return blind(table, chance).summary(kdpe.ATT())
+        probability = expit(np.outer(z - 4, [-1, 1]))
+        table = pd.DataFrame({"x": x, "a": rng.binomial(1, probability[:, 1]), "y": z**2 + noise})
+        return blind(table, probability).summary(kdpe.ATT())
 
     # The unadjusted difference is 0.85, and one run's error about 0.2.
     assert abs(np.mean([run(seed)["value"] for seed in range(20)])) < 0.85 / 3

@@ -46,9 +46,10 @@ def test_a_confounder_that_is_left_out_moves_the_estimate_as_far_as_its_benchmar
     short = quick_fit(TABLE, covariates=["x2"]).estimate(kdpe.ATE())
     assert real["change"] == pytest.approx(short.value - fit.estimate(kdpe.ATE()).value, abs=0.05)
     # The residual variance is about 1.25, and x1 adds 1. Without it the weights' mean square is 4.
-    chance = expit(0.7 * TABLE["x1"])
+    probability = expit(0.7 * TABLE["x1"])
     square = np.mean(
-        2 / (chance * (1 - chance)) - 1 / np.where(TABLE["a"], chance, 1 - chance) ** 2
+        2 / (probability * (1 - probability))
+        - 1 / np.where(TABLE["a"], probability, 1 - probability) ** 2
     )
     assert real["outcome"] == pytest.approx(0.72, abs=0.15) and real["correlation"] > 0.8
     assert real["treatment"] == pytest.approx(square / 4 - 1, abs=0.06) and idle[:2].max() < 0.01

@@ -68,7 +68,7 @@ def test_doubtful_codings_are_announced_and_lengths_are_days():
     table = TABLE.assign(time=pd.to_timedelta(24 * TIME, "h")).rename(columns={"event": "CNSR"})
     data = read_data(Columns(table), ROLES | {"event": "CNSR"}, None)
     np.testing.assert_allclose(data.time, TIME)
-    assert "in days" in data.notes[0] and "suggests the reverse" in data.cautions[0]
+    assert "in days" in data.notes[0] and "suggests the reverse" in data.warnings[0]
     data = read_data(Columns(TABLE.assign(event=EVENT + 1)), ROLES, None, censored=0)
     assert data.causes == (1, 2) and data.event.all()
 

@@ -47,13 +47,13 @@ class Source(eqx.Module):
     """Where a sequential regression gets its response: from another link's debiased means.
 
     Attributes:
-        link: That link's name. It must come earlier in the chain.
+        regression: That link's name. It must come earlier in the chain.
         queries: For each record, one of that link's queries.
         shares: How much of the mean in each of its groups the record takes. A policy that sets
             the treatment has a 1 in one group, and a record whose outcome is settled has none.
     """
 
-    link: str = eqx.field(static=True)
+    regression: str = eqx.field(static=True)
     queries: Int[Array, " records"]
     shares: Float[Array, "records groups"]
     carry: Carry | None = None
@@ -74,7 +74,7 @@ class AbstractView(eqx.Module):
 
 
 @final
-class Link(eqx.Module):
+class Regression(eqx.Module):
     """The law of one variable given its parents, as masses on nodes.
 
     Discrete parents pick a group, which has its own coefficients. The others reach the flow

@@ -22,7 +22,7 @@ class Sequence(NamedTuple):
     """One course by one end. The people's `masses` sum to 1."""
 
     data: History
-    course: int
+    regime: int
     steps: list[Step]
     masses: np.ndarray
     readout: Readout
@@ -83,14 +83,14 @@ def _sdr(sequence: Sequence) -> Found:
 def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """A cross-fitted ridge regression on the history, the treatment and a Gaussian kernel."""
     data = sequence.data
-    blocks = data.blocks(t, [sequence.course])
+    blocks = data.blocks(t, [sequence.regime])
     masses = np.tile(sequence.masses * data.at_risk(t), 2)
     linear = data.with_treatment(t, data.stand_ins(t), blocks).standardised(masses)
     landmarks = linear[np.random.default_rng(0).choice(np.flatnonzero(masses), _LANDMARKS)]
     radial = np.exp(-cdist(linear, landmarks, "sqeuclidean") / (2 * linear.shape[1]))
     design = np.hstack([linear, radial]).reshape(2, data.rows, -1)
     found = np.zeros(blocks.shape)
-    known = seen & data.agrees(t, sequence.course) & (data.weights > 0)
+    known = seen & data.agrees(t, sequence.regime) & (data.weights > 0)
     fold = assign_folds(known, data.units, _FOLDS, np.random.default_rng(0))
     for k in range(_FOLDS):
         if (train := known & (fold != k)).sum() > 1:
@@ -123,19 +123,19 @@ def _unadjusted(sequence: Sequence) -> Found:
     """The followers' own outcomes: with the weights that no covariates would give."""
     data = sequence.data
     steps = enumerate(sequence.steps)
-    factors = [step.seen * _marginal_ratio(data, t, sequence.course) for t, step in steps]
+    factors = [step.seen * _marginal_ratio(data, t, sequence.regime) for t, step in steps]
     return _by_weights(sequence, list(np.cumprod(factors, axis=0)))
 
 
-def _marginal_ratio(data: History, t: int, course: int) -> np.ndarray:
-    if course == len(data.policies):
+def _marginal_ratio(data: History, t: int, regime: int) -> np.ndarray:
+    if regime == len(data.policies):
         return np.ones(data.rows)
     masses = data.weights * data.at_risk(t)
-    (seen, given) = data.blocks(t, [course])
+    (seen, given) = data.blocks(t, [regime])
     if levels := data.choices[t]:
-        rules = data.rules[t, course, :, : len(levels)]
+        rules = data.rules[t, regime, :, : len(levels)]
         if not np.ptp(rules, axis=1).any():
-            return data.agrees(t, course) * 1.0
+            return data.agrees(t, regime) * 1.0
         shares = np.bincount(seen.astype(int), masses, len(levels))
         return (rules == seen[:, None]) @ shares / np.maximum(shares[seen.astype(int)], 1e-300)
     edges = np.unique(np.quantile(seen[masses > 0], np.linspace(0, 1, 21)[1:-1]))
@@ -157,7 +157,7 @@ def _by_weights(sequence: Sequence, weights: list[np.ndarray]) -> Found:
     return value, terms
 
 
-RIVALS: dict[str, Callable[[Sequence], Found]] = {
+COMPARATORS: dict[str, Callable[[Sequence], Found]] = {
     "sdr": _sdr,
     "tmle": _tmle,
     "aipw": _aipw,
@@ -174,11 +174,11 @@ def answers_of(
     numbers = np.zeros(study.count)
     contributions = np.zeros((study.count, study.data.rows))
 
-    def estimate(method: str, course: int, end: int) -> None:
-        steps = steps_of(study.data, study.predictions, course, end, clip)
-        place = study.places[course, end]
-        sequence = Sequence(study.data, course, steps, study.masses, study.readouts[course])
-        numbers[place], contributions[place] = RIVALS[method](sequence)
+    def estimate(method: str, regime: int, end: int) -> None:
+        steps = steps_of(study.data, study.predictions, regime, end, clip)
+        place = study.places[regime, end]
+        sequence = Sequence(study.data, regime, steps, study.masses, study.readouts[regime])
+        numbers[place], contributions[place] = COMPARATORS[method](sequence)
 
     for key in study.places:
         estimate("plug-in", *key)

@@ -13,7 +13,7 @@ from ._base import AbstractFlow, Coefficients, Field
 from ._blocks import FeatureBlocks, Features, in_batches, times, unbatched
 from ._density import Density, log_mass
 from ._laws import each_of, log_odds, one_of
-from ._link import AbstractView, Link
+from ._regression import AbstractView, Regression
 from ._sample import Sample
 
 # Bounds the side of a group's Jacobian when the response has several features.
@@ -29,7 +29,7 @@ class Block(NamedTuple):
     weights: Float[Array, "*blocks size"]
     log_masses: Float[Array, "*blocks nodes size"]
     response: Float[Array, "*blocks response size"]
-    learned: Float[Array, "*blocks learned size"]
+    clever: Float[Array, "*blocks learned size"]
     exposure: Float[Array, "*blocks nodes size"] | None
 
 
@@ -44,7 +44,7 @@ class Tilted(NamedTuple):
     group: Array
 
 
-class AbstractLinkFlow(AbstractFlow):
+class AbstractRegressionFlow(AbstractFlow):
     """The flow of a link, with features minus their conditional mean.
 
     Attributes:
@@ -54,65 +54,67 @@ class AbstractLinkFlow(AbstractFlow):
         rank: The number of features that multiply each of the response's.
     """
 
-    link: Link
+    regression: Regression
     blocks: Block
     nodes: Float[Array, "nodes response"]
     scale: Float[Array, ""]
     peakedness: Float[Array, " groups"] | None
     rank: int = eqx.field(static=True)
 
-    def _start(self, link: Link) -> None:
-        features = link.records.features
-        groups = link.records.masses.shape[1]
-        masses = link.records.masses[jnp.arange(len(link.group)), link.group]
-        weights = link.weights * link.at_risk
-        expected = masses if link.exposure is None else masses * link.exposure
-        squares = ((link.response - expected @ link.nodes) ** 2).mean(axis=1)
+    def _start(self, regression: Regression) -> None:
+        features = regression.records.features
+        groups = regression.records.masses.shape[1]
+        masses = regression.records.masses[jnp.arange(len(regression.group)), regression.group]
+        weights = regression.weights * regression.at_risk
+        expected = masses if regression.exposure is None else masses * regression.exposure
+        squares = ((regression.response - expected @ regression.nodes) ** 2).mean(axis=1)
         # A hazard's features of time are parts of one residual.
-        squares *= 1 if link.exposure is None else link.nodes.shape[1]
+        squares *= 1 if regression.exposure is None else regression.nodes.shape[1]
         variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
         # A perfect initial fit leaves only rounding error, which must not be scaled up.
-        floor = 1e-20 * (jnp.var(link.nodes, axis=0).sum() if link.exposure is None else 1)
+        floor = 1e-20 * (
+            jnp.var(regression.nodes, axis=0).sum() if regression.exposure is None else 1
+        )
         self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
-        self.link = link
-        self.nodes = link.nodes / self.scale
+        self.regression = regression
+        self.nodes = regression.nodes / self.scale
         self.peakedness = None
         if features.is_large:
-            members = weights[:, None] * jax.nn.one_hot(link.group, groups)
+            members = weights[:, None] * jax.nn.one_hot(regression.group, groups)
             logs = jnp.log(squares / self.scale**2 + 1e-4) @ members
             self.peakedness = _TYPICAL / jnp.exp(logs / jnp.maximum(2 * members.sum(0), 1e-300))
         width = self.nodes.shape[1]
         leading = features.rank
-        if width > 1 and link.exposure is None:
+        if width > 1 and regression.exposure is None:
             leading = min(leading, max(_MOST_FEATURES // width, 1))
-        self.rank = features.learned_count + leading
-        if link.exposure is None:
+        self.rank = features.clever_count + leading
+        if regression.exposure is None:
             logs = jax.nn.log_softmax(features.gather(log_mass(masses)))
             exposure = None
         else:
             logs = features.gather(log_odds(masses))
-            exposure = features.gather(link.exposure).mT
+            exposure = features.gather(regression.exposure).mT
         self.blocks = Block(
             # A link with one group can share features that are laid out for several.
             group=features.groups if groups > 1 else jnp.zeros_like(features.groups),
             weights=features.gather(weights),
             log_masses=logs.mT,
-            response=features.gather(link.response / self.scale).mT,
-            learned=features.learned_blocks(link.group),
+            response=features.gather(regression.response / self.scale).mT,
+            clever=features.clever_blocks(regression.group),
             exposure=exposure,
         )
 
     @property
     def features(self) -> FeatureBlocks:
-        return self.link.records.features
+        return self.regression.records.features
 
     @property
     def weights(self) -> Array:
-        return self.link.weights
+        return self.regression.weights
 
     @property
     def size(self) -> Float[Array, ""]:
-        return 1 / jnp.sum(self.link.subject_weights**2)
+        return 1 / jnp.sum(self.regression.subject_weights**2)
 
     @property
     def initial(self) -> Density:
@@ -123,21 +125,23 @@ class AbstractLinkFlow(AbstractFlow):
         return self._view().sample
 
     def _view(self) -> AbstractView:
-        if self.link.view is None:
+        if self.regression.view is None:
             raise ValueError("This link is part of no Density. Use a rule that needs none.")
-        return self.link.view
+        return self.regression.view
 
     def origin(self) -> Coefficients:
-        return jnp.zeros((self.link.records.masses.shape[1], self.nodes.shape[1] * self.rank))
+        return jnp.zeros((self.regression.records.masses.shape[1], self.nodes.shape[1] * self.rank))
 
-    def reweighted(self, weights: Float[Array, " subjects"]) -> "AbstractLinkFlow":
+    def reweighted(self, weights: Float[Array, " subjects"]) -> "AbstractRegressionFlow":
         """The same features and scale, driven by other weights of the subjects."""
         weights = weights / weights.sum()
-        link = dataclasses.replace(self.link, subject_weights=weights)
-        if link.view is not None:
-            link = eqx.tree_at(lambda link: link.view.sample.weights, link, weights)
-        blocked = self.features.gather(link.weights * link.at_risk)
-        return eqx.tree_at(lambda f: (f.link, f.blocks.weights), self, (link, blocked))
+        regression = dataclasses.replace(self.regression, subject_weights=weights)
+        if regression.view is not None:
+            regression = eqx.tree_at(
+                lambda regression: regression.view.sample.weights, regression, weights
+            )
+        blocked = self.features.gather(regression.weights * regression.at_risk)
+        return eqx.tree_at(lambda f: (f.regression, f.blocks.weights), self, (regression, blocked))
 
     def over_blocks(
         self, coefficients: Coefficients, function: Callable[[Tilted], PyTree]
@@ -170,9 +174,9 @@ class AbstractLinkFlow(AbstractFlow):
         return features.combine(coefficients[group].reshape(-1, self.rank))
 
     def _tilt(self, coefficients: Coefficients, shared: Array, block: Block) -> Tilted:
-        leading = shared[: self.rank - len(block.learned)]
-        features = Features(block.learned, leading, jnp.asarray(self.features.scale))
-        dispersion = self.link.dispersion
+        leading = shared[: self.rank - len(block.clever)]
+        features = Features(block.clever, leading, jnp.asarray(self.features.scale))
+        dispersion = self.regression.dispersion
         tilt = self._evaluate(coefficients / dispersion, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
         mean, covariance, normaliser = (
@@ -226,14 +230,14 @@ class AbstractLinkFlow(AbstractFlow):
 
     def tilt(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
         """theta . f at every query and node."""
-        shaped = coefficients.reshape(len(coefficients), -1, self.rank) / self.link.dispersion
-        return self.link.queried.features.evaluate(shaped) @ self.nodes.T
+        shaped = coefficients.reshape(len(coefficients), -1, self.rank) / self.regression.dispersion
+        return self.regression.queried.features.evaluate(shaped) @ self.nodes.T
 
     def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
         """The link's law at its queries."""
-        initial = self.link.queried.masses
+        initial = self.regression.queried.masses
         tilt = self.tilt(coefficients)
-        if self.link.exposure is None:
+        if self.regression.exposure is None:
             return jax.nn.softmax(log_mass(initial) + tilt)
         return jax.nn.sigmoid(log_odds(initial) + tilt)
 
@@ -246,11 +250,11 @@ class AbstractLinkFlow(AbstractFlow):
 
 
 @final
-class LinkFlow(AbstractLinkFlow):
+class RegressionFlow(AbstractRegressionFlow):
     """It holds arrays alone, so links of one shape share their compiled programs."""
 
-    def __init__(self, link: Link) -> None:
-        self._start(link)
+    def __init__(self, regression: Regression) -> None:
+        self._start(regression)
 
 
 def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:

@@ -68,7 +68,7 @@ def _one_step(start: Start, hazards: Array, clip: Array) -> tuple[Array, Array]:
     """The jumps at these hazards, and after each person's weighted residuals are added to them."""
     follow = start.follow
     base = baseline(start.follow, start.weights)
-    step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
+    step = ratio(_residuals(start, base, hazards), start.expected_exposure(base, hazards, clip))
     jumps, change = jax.jvp(
         lambda moved: jumps_of(follow, base, start.weights, moved), [hazards], [step]
     )
@@ -86,7 +86,7 @@ def _efficient(start: Start, hazards: Array, clip: Array, slope: Array) -> tuple
     found, pull = jax.vjp(jumps, weights, hazards)
     (in_weights, in_hazards) = pull(slope)
     base = baseline(follow, weights)
-    step = ratio(_residuals(start, base, hazards), start.reach(base, hazards, clip))
+    step = ratio(_residuals(start, base, hazards), start.expected_exposure(base, hazards, clip))
     scores = (in_hazards * step).sum(axis=(0, 2, 3))
     terms = from_weights(weights, in_weights) + scores - weights * scores.sum()
     return terms, support(start, found, slope).allowance
@@ -106,7 +106,9 @@ def _target(start: Start, clip: Array, slope: Array) -> tuple[Array, Array]:
         gradient = jax.grad(lambda h: jnp.vdot(risks_of(base, masses, h).jumps(follow), slope))(
             hazards
         )
-        clever = ratio(gradient, weights[None, :, None, None] * start.reach(base, hazards, clip))
+        clever = ratio(
+            gradient, weights[None, :, None, None] * start.expected_exposure(base, hazards, clip)
+        )
         scores = weights[:, None] * (clever * _residuals(start, base, hazards)).sum(axis=(0, 3))
         spread = follow.own(clever**2 * hazards * (1 - hazards)) * base.exposure[: follow.causes]
         size = ratio(scores.sum(axis=0), follow.by_arm(weights, spread).sum(axis=(0, 2)))
@@ -155,7 +157,7 @@ def _pooled_errors(start: Start, clip: Array, slope: Array) -> tuple[Array, Arra
     return from_weights(start.weights, pull(slope)[0]), support(start, jumps, slope).allowance
 
 
-RIVALS = {
+COMPARATORS = {
     "tmle": tmle,
     "aipw": aipw,
     "plug-in": plug_in,

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..._support import BiasWarning, Caution, OverlapWarning
+from ..._support import BiasWarning, OverlapWarning, WarningText
 from ...estimation import (
     FEW_EVENTS,
     POOR_SHARE,
     few_clusters,
     hardly_seen,
-    overlap_cautions,
+    overlap_warnings,
     rough_arm,
     small_arm,
     unsolved_text,
@@ -27,8 +27,8 @@ _FEW_SO_FAR = f"under {FEW_EVENTS} events of the kind and by the time asked for"
 
 def thin_data(data: SurvivalData) -> list[str]:
     arms = range(len(data.levels))
-    cautions = [text for arm in arms for text in _thin_arm(data, arm) + _thin_start(data, arm)]
-    return cautions + few_clusters(data)
+    warnings = [text for arm in arms for text in _thin_arm(data, arm) + _thin_start(data, arm)]
+    return warnings + few_clusters(data)
 
 
 def _thin_arm(data: SurvivalData, arm: int) -> list[str]:
@@ -54,13 +54,13 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
         "under way. Events until then may be missed, or count for too much, in all its later "
         f"risks. {later_start(data)}"
     )
-    return [Caution(text, BiasWarning)]
+    return [WarningText(text, BiasWarning)]
 
 
 def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
     weights = data.weights / data.weights.sum()
     consequence = "its curves rest on extrapolation. Consider a subgroup."
-    return overlap_cautions(data, weights @ hardly_seen(weights, propensity), "people", consequence)
+    return overlap_warnings(data, weights @ hardly_seen(weights, propensity), "people", consequence)
 
 
 def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
@@ -80,7 +80,7 @@ def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
         name = data.covariates.columns[data.covariates.used[gaps.argmax()]].name
         causes.append(f"those who had entered by time {time:.3g} differ from the rest in {name!r}")
     text = "The early curves rest on extrapolation, for of the entrants {}. {}"
-    return [Caution(text.format(cause, later_start(data)), OverlapWarning) for cause in causes]
+    return [WarningText(text.format(cause, later_start(data)), OverlapWarning) for cause in causes]
 
 
 def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.ndarray, np.ndarray]:
@@ -95,13 +95,13 @@ def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.n
     return followed, lost / np.maximum(alive.sum(axis=0), 1e-300)
 
 
-def estimate_cautions(
+def estimate_warnings(
     estimand: Estimand, support: Support, data: SurvivalData, fitted: Start, unsolved: float
 ) -> list[str]:
-    cautions = []
+    warnings = []
     if unsolved:
         text = f"{unsolved_text(estimand, unsolved)} Use better learners, or a smaller stop."
-        cautions.append(Caution(text, BiasWarning))
+        warnings.append(WarningText(text, BiasWarning))
     for arm, horizon in enumerate(np.max(support.horizon, axis=0)):
         if horizon < 0:
             continue
@@ -110,15 +110,15 @@ def estimate_cautions(
         events = np.max(support.events[:, arm])
         lost = np.any(data.members(arm) & ~data.rare & (data.time < horizon))
         if events < FEW_EVENTS:
-            cautions += _thin_arm(data, arm) or [rough_arm(data, arm, _FEW_SO_FAR)]
+            warnings += _thin_arm(data, arm) or [rough_arm(data, arm, _FEW_SO_FAR)]
         elif lost and horizon > risk.times[risk.enough][-1]:
-            cautions.append(rough_arm(data, arm, "few people at risk by the time asked for"))
-        cautions += _thin_start(data, arm)
+            warnings.append(rough_arm(data, arm, "few people at risk by the time asked for"))
+        warnings += _thin_start(data, arm)
         if (share := still_followed(data, fitted, horizon)[1][arm]) > 2 * POOR_SHARE:
             text = (
                 f"Heavy censoring: under level {data.levels[arm]!r}, {share:.0%} of those with no "
                 f"event by time {horizon:g} are hardly ever followed that long, so estimates that "
                 "late rest on extrapolation. Ask for an earlier time."
             )
-            cautions.append(Caution(text, OverlapWarning))
-    return cautions
+            warnings.append(WarningText(text, OverlapWarning))
+    return warnings

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._support import Caution, IntervalWarning, OverlapWarning
+from ..._support import IntervalWarning, OverlapWarning, WarningText
 from ...estimation import FEW_EVENTS, kish
 from ...inference import imagined_events
 from ...nuisance import Predictions
@@ -40,18 +40,18 @@ def few_events(data: History, predictions: Predictions, policy: int, end: int) -
     events, people = _event_count(data, weights, end)
     if not (data.two_values and people):
         return 0.0
-    clump = data.design_effect_of(data.rare * 1.0)
+    design_effect = data.design_effect_of(data.rare * 1.0)
     carried = data.weights * np.minimum(weights, _RARE * np.median(weights[weights > 0]))
-    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), clump)
-    return float(np.ptp(data.two_values) * np.sqrt(imagined) * clump / kish(carried))
+    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), design_effect)
+    return float(np.ptp(data.two_values) * np.sqrt(imagined) * design_effect / kish(carried))
 
 
 class Support:
     def __init__(self, data: History, predictions: Predictions) -> None:
         self.data = data
-        self.steps = [steps_of(data, predictions, k, data.periods - 1) for k in data.courses]
+        self.steps = [steps_of(data, predictions, k, data.periods - 1) for k in data.regimes]
         self._predictions = predictions
-        self.cautions = functools.cache(self._cautions)
+        self.warnings = functools.cache(self._warnings)
 
     def table(self) -> pd.DataFrame:
         """A row for each policy and period."""
@@ -72,28 +72,28 @@ class Support:
         index = pd.MultiIndex.from_tuples(list(rows), names=["policy", "period"])
         return pd.DataFrame(list(rows.values()), index)
 
-    def _reached(self, course: int, t: int) -> np.ndarray:
+    def _reached(self, regime: int, t: int) -> np.ndarray:
         """The shares of those who have followed a course up to a period. All 0 if nobody has."""
-        weights = self.data.weights * (self.steps[course][t].past > 0)
+        weights = self.data.weights * (self.steps[regime][t].past > 0)
         return weights / (weights.sum() or 1)
 
-    def _unsupported(self, course: int, t: int) -> float:
+    def _unsupported(self, regime: int, t: int) -> float:
         """The share of them who are hardly ever seen with what the course now gives them."""
-        shares = self._reached(course, t)
-        chance = 1 / self.steps[course][t].ratios[1:]
-        lacking = _RARE * chance < (chance @ shares).mean()
-        for outside, _ in self._outside(course, t):
+        shares = self._reached(regime, t)
+        probability = 1 / self.steps[regime][t].ratios[1:]
+        lacking = _RARE * probability < (probability @ shares).mean()
+        for outside, _ in self._outside(regime, t):
             lacking |= outside
         return float((lacking @ shares).mean())
 
-    def _outside(self, course: int, t: int) -> Iterator[tuple[np.ndarray, str]]:
+    def _outside(self, regime: int, t: int) -> Iterator[tuple[np.ndarray, str]]:
         """For a dose: each way in which a course leaves the support, and for whom."""
         data = self.data
         if data.choices[t]:
             return
         at_risk = data.at_risk(t)
         seen = data.given[t]
-        doses = data.assigned(t, course)
+        doses = data.assigned(t, regime)
         low = seen.min()
         high = seen.max()
         yield (doses < low) | (doses > high), f"outside those seen, {low:.4g} to {high:.4g}"
@@ -108,21 +108,21 @@ class Support:
             if _RARE * np.mean(seen[at_risk] == atom) < np.mean(doses[:, at_risk] == atom):
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
 
-    def _cautions(self, course: int, end: int) -> list[str]:
+    def _warnings(self, regime: int, end: int) -> list[str]:
         data = self.data
         texts = []
-        is_curve = course == len(data.policies)
-        who = "The curve" if is_curve else f"Policy {data.policies[course]!r}"
+        is_curve = regime == len(data.policies)
+        who = "The curve" if is_curve else f"Policy {data.policies[regime]!r}"
         remedy = (
             "Read it with care." if is_curve else "Choose a policy nearer to what people received."
         )
         leaving = [
-            (float((outside @ self._reached(course, t)).mean()), t, how)
+            (float((outside @ self._reached(regime, t)).mean()), t, how)
             for t in range(end + 1)
-            for outside, how in self._outside(course, t)
+            for outside, how in self._outside(regime, t)
         ]
         share, t, how = max(leaving, default=(0, 0, ""))
-        poor, when = max((self._unsupported(course, t), t) for t in range(end + 1))
+        poor, when = max((self._unsupported(regime, t), t) for t in range(end + 1))
         if share > _OUTSIDE_SHARE:
             texts.append(
                 f"{who} leaves the support: it gives {share:.0%} of people doses of "
@@ -136,8 +136,8 @@ class Support:
                 f"followed. There the estimate extrapolates, and its interval may be too short. "
                 f"{remedy}"
             )
-        doubts: list[str] = [Caution(text, OverlapWarning) for text in texts]
-        return doubts if is_curve else [*doubts, *self._few_followers(course, end, who)]
+        warnings: list[str] = [WarningText(text, OverlapWarning) for text in texts]
+        return warnings if is_curve else [*warnings, *self._few_followers(regime, end, who)]
 
     def _few_followers(self, policy: int, end: int, who: str) -> Iterator[str]:
         data = self.data
@@ -152,25 +152,25 @@ class Support:
                 f"{who} is followed by nobody{through}, so its estimate rests on the outcome's "
                 f"learner, and on nothing mattering after {data.memory} periods."
             )
-            yield Caution(text, OverlapWarning)
+            yield WarningText(text, OverlapWarning)
         elif size < _FEW_FOLLOWERS:
             doubt = "may be far too short" if size < _HARDLY_ANY else "is rough"
             text = (
                 f"{who} has an effective size of {size:.0f}{through}, so its estimate leans on "
                 f"the outcome's learner and its interval {doubt}."
             )
-            yield Caution(text, OverlapWarning if size < _HARDLY_ANY else IntervalWarning)
+            yield WarningText(text, OverlapWarning if size < _HARDLY_ANY else IntervalWarning)
         elif data.two_values and events < FEW_EVENTS:
             text = (
                 f"{who} has {events} of the rarer outcome among its {people:,} followers{through}"
             )
-            yield Caution(f"{text}, so its interval is rough.", IntervalWarning)
+            yield WarningText(f"{text}, so its interval is rough.", IntervalWarning)
 
     def clipping(self, used: list[tuple[int, int]], clip: float) -> list[str]:
         """What `clip` does to the weights of these courses, up to these ends."""
         large = np.zeros(self.data.rows, bool)
-        for course, end in used:
-            for step in self.steps[course][: end + 1]:
+        for regime, end in used:
+            for step in self.steps[regime][: end + 1]:
                 large |= step.seen & (step.ratios[0] * clip > 1)
         count = np.sum(large & (self.data.weights > 0))
         return (

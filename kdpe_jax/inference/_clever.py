@@ -71,16 +71,14 @@ def factor_features(
         ("outcome", "propensity", "missingness"), shared
     )
     if weights is not None:
-        for_outcome, scale, for_propensity = _learned(initial, sample, weights.as_arrays())
-        features["outcome"] = shared.with_learned(for_outcome, scale)
-        features["propensity"] = shared.with_learned(for_propensity, 1.0)
+        for_outcome, scale, for_propensity = _clever(initial, sample, weights.as_arrays())
+        features["outcome"] = shared.with_clever(for_outcome, scale)
+        features["propensity"] = shared.with_clever(for_propensity, 1.0)
     return features
 
 
 @compiled_quickly
-def _learned(
-    initial: Density, sample: Sample, weights: KernelWeights
-) -> tuple[Array, Array, Array]:
+def _clever(initial: Density, sample: Sample, weights: KernelWeights) -> tuple[Array, Array, Array]:
     return *outcome_features(initial, sample, weights), _effect_features(initial, sample)
 
 
@@ -100,7 +98,10 @@ def outcome_features(
     # These carry an arm's observed rows to those who received each level, as the ATT does, and a
     # mixture of them carries it to everyone. Each is relative to its level's share, so that a rare
     # level's is solved as soon as any. The last lets the correction bend at both ends of the odds.
-    carried = inverse(Outcome().reach(initial))[..., None] * (treated / mean(treated) / 2)[:, None]
+    carried = (
+        inverse(Outcome().observation_probability(initial))[..., None]
+        * (treated / mean(treated) / 2)[:, None]
+    )
     inverses = jnp.concatenate([carried, inverse(others)[..., None]], axis=-1)
     logs = jnp.stack(logs, axis=-1)
     parts = [
@@ -115,19 +116,19 @@ def _mean(weights: Array, values: Array) -> Array:
     return jnp.tensordot(weights, values, axes=1)[None]
 
 
-def log_feature(weights: Array, chance: Array) -> Array:
+def log_feature(weights: Array, probability: Array) -> Array:
     """Of a probability in each row, relative to its mean under the rows' `weights`."""
-    return jnp.log(chance / _mean(weights, chance) + _LOG_FLOOR)
+    return jnp.log(probability / _mean(weights, probability) + _LOG_FLOOR)
 
 
-def inverse_feature(weights: Array, size: Array, chance: Array) -> Array:
+def inverse_feature(weights: Array, size: Array, probability: Array) -> Array:
     """One over a probability, with mean 1.
 
     The floor tames a small sample's weights. It falls faster than the standard error, so it
     leaves no bias in a large one.
     """
-    share = _mean(weights, chance)
-    values = 1 / (chance / share + 50 / (size * share) ** 0.75)
+    share = _mean(weights, probability)
+    values = 1 / (probability / share + 50 / (size * share) ** 0.75)
     return values / _mean(weights, values)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._support import BiasWarning, Caution, OverlapWarning
+from ..._support import BiasWarning, OverlapWarning, WarningText
 from ...estimation import POOR_SHARE, covariance_of, sum_squares, thin_arm, unsolved_text
 from ...flow import Density
 from ...inference import Estimand, bounds_of, is_function_of_means, label
@@ -34,7 +34,7 @@ def _shared_bias(
     return float(np.max(evident * bias / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
-def bias_cautions(
+def bias_warnings(
     estimand: Estimand,
     found: Sequence[PointEvaluation],
     errors: list[WeightError],
@@ -63,7 +63,7 @@ def bias_cautions(
             "rows use fit.subgroup."
         )
         sentences.append(unsolved_text(estimand, unsolved) + ("" if sentences else remedy))
-    return [Caution(" ".join(sentences), BiasWarning)] if sentences else []
+    return [WarningText(" ".join(sentences), BiasWarning)] if sentences else []
 
 
 def _out_of_range(
@@ -80,10 +80,10 @@ def _out_of_range(
         f"{low:.4g} to {high:.4g}, so it rests on a learner's extrapolation. Check the overlap, "
         "and the covariates for stray values."
     )
-    return [Caution(text, BiasWarning)]
+    return [WarningText(text, BiasWarning)]
 
 
-def point_cautions(
+def point_warnings(
     estimand: Estimand,
     found: Sequence[PointEvaluation],
     densities: list[Density],
@@ -92,14 +92,14 @@ def point_cautions(
 ) -> list[str]:
     name = label(estimand)
     first = found[0]
-    cautions = []
+    warnings = []
     share = 0.0
     for one, density in zip(found, densities, strict=True):
         total = np.maximum(one.reliance.sum(axis=(1, 2)), 1e-300)
         share += np.max((one.reliance * unsupported(density)).sum(axis=(1, 2)) / total) / len(found)
     varies = first.contributions.any(axis=1).all()
     if varies and not first.uses_weights and not is_function_of_means(estimand):
-        cautions.append(
+        warnings.append(
             f"{name} does not use density.weights, so it ignores any sampling weights or "
             "subgroup, and its interval treats the covariates as fixed. Average over rows with "
             "density.weights."
@@ -109,14 +109,14 @@ def point_cautions(
             f"{name} cuts the outcome between two nodes of its grid, an error that its interval "
             "leaves out. For a threshold use density.cdf, or make the outcome binary."
         )
-        cautions.append(Caution(text, BiasWarning))
-    cautions += _out_of_range(estimand, found, data) + bias
+        warnings.append(WarningText(text, BiasWarning))
+    warnings += _out_of_range(estimand, found, data) + bias
     for arm in np.flatnonzero(first.allowance.any(axis=0)):
-        cautions += thin_arm(data, int(arm))
+        warnings += thin_arm(data, int(arm))
     if share > POOR_SHARE:
         text = (
             f"Poor overlap: {name} rests on extrapolation, for {share:.0%} of its weight falls "
             "where the arm in question is hardly ever seen."
         )
-        cautions.append(Caution(text, OverlapWarning))
-    return cautions
+        warnings.append(WarningText(text, OverlapWarning))
+    return warnings
