@@ -120,7 +120,7 @@ def run_instrument(arguments: argparse.Namespace) -> int:
     require_outputs(a, "plot")
     table, options, notes = read_study(a, ["outcome", "covariates"], ["treatment", "instrument"])
     result = fit_instrument(table, **options)
-    data = result._repeats[0].data
+    data = result._repeats[0].design.data
     ratio = result._ratio(a.level)
     more = {"levels": data.choices, "instrument_levels": data.levels, "robust_set": ratio.pieces()}
     more["first_stage_f"] = ratio.strength**2

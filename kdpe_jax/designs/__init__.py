@@ -1,4 +1,4 @@
-"""Study designs. Each says which links its study has, and none imports another."""
+"""Study designs. Each says which problem its study poses, and none imports another."""
 
 # `load` opens the designs that have been imported, which by this door is all of them.
 from ..results import load

@@ -82,10 +82,10 @@ def overlap_warnings(data: Subjects, shares: np.ndarray, who: str, consequence: 
     return [WarningText(text, OverlapWarning)]
 
 
-def kish(weights: np.ndarray) -> float:
-    """The effective size of a sample with these weights."""
-    weights = weights / (weights.max() or 1)
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
+def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:
+    """From the rows in which a probability was too `low`."""
+    count = int(np.sum(low & (data.weights > 0)))
+    return [f"Probabilities were raised to {clip:g} in {count:,} rows."] if count else []
 
 
 def inverse_weights(data: Subjects, observation_probability: np.ndarray) -> np.ndarray:

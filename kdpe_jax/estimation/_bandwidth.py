@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from .._defaults import Defaults
 from ..flow import Gaussian
-from ..inference import BANDWIDTH, mean_gaussian
+from ..inference import mean_gaussian
 from ..tables import Covariates, Subjects
 
 
@@ -19,26 +20,29 @@ class TableKernel(eqx.Module):
     owners: np.ndarray
     count: np.ndarray
 
-    def __init__(self, covariates: Covariates, names: list[str]) -> None:
-        """`names` are the covariates that the bandwidths will be of, in their order."""
+    def __init__(self, covariates: Covariates, names: list[str], *, width: int) -> None:
+        """`names` are the covariates that the bandwidths will be of, in their order.
+
+        The kernel takes `width` columns, of which those past the covariates' hold zeros.
+        """
         used = [names.index(covariates.columns[j].source) for j in covariates.used]
-        self.owners = np.array(used or [0])
+        self.owners = np.array(used + [0] * (width - len(used)))
         self.count = np.asarray(float(covariates.unit_count))
 
     def __call__(self, bandwidth: Array | np.ndarray) -> Gaussian:
         return mean_gaussian(bandwidth[self.owners], 1.0, self.count)
 
 
-def check_bandwidth(bandwidth: Any, data: Subjects) -> np.ndarray:
+def check_bandwidth(bandwidth: Any, data: Subjects, defaults: Defaults) -> np.ndarray:
     """One bandwidth a covariate. Tuning starts from the default."""
     sources = data.kernel_columns
     if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "tune"):
-        bandwidth = BANDWIDTH
+        bandwidth = defaults.bandwidth
     if isinstance(bandwidth, Mapping | pd.Series):
         named = {str(name): value for name, value in bandwidth.items()}
         if unknown := [name for name in named if name not in sources]:
             raise ValueError(f"bandwidth names {unknown}, but the covariates are {sources}.")
-        bandwidth = [named.get(name, BANDWIDTH) for name in sources] or BANDWIDTH
+        bandwidth = [named.get(name, defaults.bandwidth) for name in sources] or defaults.bandwidth
     try:
         values = np.asarray(bandwidth, float)
     except (TypeError, ValueError):

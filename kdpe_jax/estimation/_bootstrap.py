@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +10,86 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support import COMPILING, ConvergenceWarning, WarningText, progress_bar
-from ..flow import Regression, ScoreBelow, has_converged
+from ..flow import Regression, ScoreBelow, SolveOptions, has_converged
 from ..inference import Estimand, Laws, initial_laws, needs_view, regressions_needed, run_batch
 from ..nuisance import AbstractLearners
+from ..problems import Problem
 from ..tables import Subjects
+from ._cross_fit import CrossFitEstimator
 from ._estimate import Estimate
-from ._padding import padded_weights
-from ._repeat import AbstractRepeat
 
+# A batch has at most so many replicates, and so many rows in all.
 _BATCH = 10
 _BATCH_ROWS = 50_000
+
+
+class _Draw(NamedTuple):
+    """One resample.
+
+    Attributes:
+        is_whole: Whether every arm kept two units. If not, the problem only fills its batch.
+        shift: What is added to its estimates, for the noise that its flows cannot show.
+    """
+
+    problem: Problem
+    is_whole: bool
+    shift: np.ndarray
+
+
+class _Resampler:
+    """Resampling cannot draw an event that was not seen, so the small-count terms are drawn as
+    normal noise. Unless the `learners` are refitted, it also misses their noise wherever the flow
+    does not reach. That is added to first order: the influence values, less what flowing again
+    shows of them, times each subject's extra copies.
+    """
+
+    def __init__(
+        self,
+        repeats: Sequence[CrossFitEstimator],
+        estimands: list[Estimand],
+        learners: AbstractLearners | None,
+        seed: int,
+    ) -> None:
+        self.repeats = repeats
+        self.learners = learners
+        self.seed = seed
+        found = [repeats[0].evaluate(estimand) for estimand in estimands]
+        self.is_detailed = any(one.is_detailed for one in found)
+        self.small_counts = np.vstack([one.terms.small_counts for one in found])
+        self.unseen = [] if learners else [self._unseen(one, estimands) for one in repeats]
+
+    @staticmethod
+    def _unseen(repeat: CrossFitEstimator, estimands: list[Estimand]) -> np.ndarray:
+        found = map(repeat.evaluate, estimands)
+        return np.vstack([one.terms.influence - repeat.rerun_terms(one).influence for one in found])
+
+    def draw(self, index: int) -> _Draw:
+        rng = np.random.default_rng([self.seed, index])
+        turn = index % len(self.repeats)
+        design = self.repeats[turn].design
+        data = design.data
+        copies = _copies(data, rng)
+        weights = data.weights * copies
+        is_whole = min(dataclasses.replace(data, weights=weights).arm_units()) > 1
+        predictions = None
+        if is_whole and self.learners:
+            predictions = self.learners.predict(data, rng, repeat=turn, copies=copies)
+        shift = self.small_counts @ rng.normal(size=self.small_counts.shape[1])
+        if self.unseen:
+            shift += self.unseen[turn] @ (copies - 1)
+        problem = design.problem(
+            predictions=predictions,
+            weights=weights if is_whole else None,
+            is_detailed=self.is_detailed,
+        )
+        return _Draw(problem, is_whole, shift)
 
 
 def resample(
     estimate: Estimate,
     estimands: list[Estimand],
-    repeats: Sequence[AbstractRepeat],
+    repeats: Sequence[CrossFitEstimator],
+    *,
     learners: AbstractLearners | None,
     replicates: int,
     seed: int,
@@ -32,69 +97,46 @@ def resample(
 ) -> Estimate:
     """`estimate` with the spread of resampled flows. With `learners`, they are refitted too."""
     first = repeats[0]
-    data = repeats[0].data
-    found = [first.evaluate(estimand) for estimand in estimands]
-    detail = max(one.detail for one in found)
-    options = dict(first.recipe.options)
-    if isinstance(options["stop"], ScoreBelow):
-        # Resampling halves the effective size that the default threshold would be taken from.
-        options["stop"] = ScoreBelow(options["stop"].level(1 / (first.weights @ first.weights)))
+    resampler = _Resampler(repeats, estimands, learners, seed)
+    options = _options(first)
 
-    def evaluate(laws: Laws) -> Array:
-        seen = first.view(laws)
-        return jnp.concatenate([jnp.ravel(jnp.asarray(e(seen), float)) for e in estimands])
+    def values(problem: Problem, laws: Laws) -> Array:
+        view = first.design.view(problem.model.summary(laws))
+        return jnp.concatenate([jnp.ravel(jnp.asarray(one(view), float)) for one in estimands])
 
-    needed = regressions_needed(
-        first.regressions(first.predictions, first.weights, detail), evaluate
-    )
-    # Resampling cannot draw an event that was not seen. Without refitting it also misses the
-    # learners' noise wherever the flow does not reach, so that is added to first order.
-    allowance = np.vstack([one.allowance for one in found])
-    unseen = [_unseen(repeat, estimands) for repeat in repeats] if learners is None else []
+    own = first.estimation(resampler.is_detailed).problem
+    needed = regressions_needed(own.regressions, lambda laws: values(own, laws))
 
-    def draw(index: int) -> tuple[dict[str, Regression], bool, np.ndarray]:
-        rng = np.random.default_rng([seed, index])
-        turn = index % len(repeats)
-        copies = _copies(data, rng)
-        predictions = repeats[turn].predictions
-        drawn = dataclasses.replace(data, weights=data.weights * copies)
-        whole = min(drawn.arm_units()) > 1
-        if whole and learners is not None:
-            predictions = learners.predict(data, rng, repeat=turn, copies=copies)
-        weights = padded_weights((drawn if whole else data).weights)
-        shift = allowance @ rng.normal(size=allowance.shape[1])
-        if learners is None:
-            shift += unseen[turn] @ (copies - 1)
-        regressions = repeats[turn].regressions(predictions, weights, detail)
-        if not needs_view(options):  # Each view would be one more copy of the density to stack.
-            regressions = {
-                name: dataclasses.replace(regression, view=None)
-                for name, regression in regressions.items()
-            }
-        return regressions, whole, shift
+    def to_flow(problem: Problem) -> dict[str, Regression]:
+        # Each view would be one more copy of the density to stack.
+        bare: dict[str, Any] = {} if needs_view(options) else {"view": None}
+        return {name: dataclasses.replace(problem.regressions[name], **bare) for name in needed}
 
-    size = int(np.clip(_BATCH_ROWS // data.rows, 1, _BATCH))
-    draws = []
+    size = int(np.clip(_BATCH_ROWS // first.data.rows, 1, _BATCH))
+    kept = []
     with progress_bar("Bootstrap", replicates, progress, postfix=COMPILING) as bar:
         for start in range(0, replicates, size):
-            regressions, whole, shifts = zip(*map(draw, range(start, start + size)), strict=True)
-            ends = run_batch([{name: one[name] for name in needed} for one in regressions], options)
-            for k in range(min(size, replicates - start)):
-                if whole[k] and all(has_converged(end.solution) for end in ends[k].values()):
-                    laws = initial_laws(regressions[k])
-                    moved = {name: jax.device_put(end.masses) for name, end in ends[k].items()}
-                    value = evaluate(laws._replace(masses=laws.masses | moved))
-                    draws.append(_shifted(np.asarray(value), shifts[k], estimate))
+            # The last batch is full too, so that all have one shape.
+            draws = [resampler.draw(index) for index in range(start, start + size)]
+            ends = run_batch([to_flow(draw.problem) for draw in draws], options)
+            for draw, end in zip(draws[: replicates - start], ends, strict=False):
+                if draw.is_whole and all(has_converged(one.solution) for one in end.values()):
+                    laws = initial_laws(draw.problem.regressions)
+                    moved = {name: jax.device_put(one.masses) for name, one in end.items()}
+                    value = values(draw.problem, laws._replace(masses=laws.masses | moved))
+                    kept.append(_shifted(np.asarray(value), draw.shift, estimate))
                 bar.update()
-    return _summarise(estimate, np.reshape(draws, (len(draws), len(estimate._entries))), replicates)
+    return _summarise(estimate, np.reshape(kept, (len(kept), len(estimate._entries))), replicates)
 
 
-def _unseen(repeat: AbstractRepeat, estimands: list[Estimand]) -> np.ndarray:
-    """The part of each subject's error that running the flows again leaves out."""
-    found = [(estimand, repeat.evaluate(estimand)) for estimand in estimands]
-    return np.vstack(
-        [one.contributions - repeat.rerun_contributions(e, one.detail) for e, one in found]
-    )
+def _options(repeat: CrossFitEstimator) -> SolveOptions:
+    """Resampling halves the effective size that the default threshold would be taken from."""
+    options = dict(repeat.recipe.options)
+    if isinstance(options["stop"], ScoreBelow):
+        weights = np.asarray(repeat.flows.weights)
+        threshold = options["stop"].level(np.asarray(1 / (weights @ weights)))
+        options["stop"] = dataclasses.replace(options["stop"], threshold=threshold)
+    return options
 
 
 def _shifted(value: np.ndarray, shift: np.ndarray, estimate: Estimate) -> np.ndarray:

@@ -1,27 +1,32 @@
-"""Other methods' answers, pooled over repeats into a table beside the flow's."""
+"""The classical estimators, pooled over repeats into a table beside the flow's."""
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from ..inference import gram_inverse
+from .._support import IntervalWarning, OverlapWarning
+from ..inference import Estimand, on_log_scale
+from ..problems import AbstractModel, Reader, Terms
 from ..tables import Subjects
+from ._cross_fit import CrossFitEstimator, readings
+from ._design import AbstractDesign
 from ._estimate import Estimate
 from ._variance import covariance_of, pool
 
+# Their values divide by no probability.
+_UNWEIGHTED = "plug-in", "unadjusted"
+
 
 class Answer(NamedTuple):
-    """One method's, on one repeat. The arrays have a first axis of one entry."""
+    """One method's, on one repeat. The `terms` have one row."""
 
-    value: Any
-    contributions: Any
-    allowance: Any
-    converged: Any = True
+    value: float
+    terms: Terms
+    converged: bool
 
 
 def check_clip(clip: object, data: Subjects) -> float:
@@ -33,71 +38,75 @@ def check_clip(clip: object, data: Subjects) -> float:
     return float(clip)
 
 
-def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:
-    count = int(np.sum(low & (data.weights > 0)))
-    return [f"Probabilities were raised to {clip:g} in {count:,} rows."] if count else []
+def answers(
+    method: str,
+    estimand: Estimand,
+    designs: Sequence[AbstractDesign],
+    models: Sequence[AbstractModel],
+    *,
+    clip: float,
+) -> list[Answer]:
+    """One for each repeat's design and model. A ratio that is not positive is NaN."""
+
+    def comparison(design: AbstractDesign, model: AbstractModel) -> Any:
+        def at(summary: Any) -> tuple[Any, Any]:
+            reading = design.read(estimand, summary)
+            return reading.value, reading.gradient
+
+        comparator = design.comparators(model, clip)[method]
+        return comparator(model, Reader(at, on_log_scale(estimand)))
+
+    comparisons = list(map(comparison, designs, models))
+    read = readings(designs, estimand, [one.summary for one in comparisons])
+    found = []
+    for one, reading, model in zip(comparisons, read, models, strict=True):
+        value, terms = one.answer(reading.value, reading.gradient, model.weights)
+        terms = Terms.stacked([terms]).unpadded(designs[0].data.rows)
+        found.append(Answer(float(value), terms, bool(one.converged)))
+    if on_log_scale(estimand) and np.mean([one.value for one in found]) <= 0:
+        return [one._replace(value=np.nan) for one in found]
+    return found
 
 
-def comparison(
-    flow: Estimate,
-    answers: Sequence[dict[str, Answer]],
-    data: Subjects,
-    warnings: Callable[[str, Answer], list[str]],
+def compare(
+    repeats: Sequence[CrossFitEstimator], estimand: Estimand, flow: Estimate, clip: float
 ) -> pd.DataFrame:
-    """A row a method, beginning with the `flow`'s estimate. `answers` are by repeat."""
+    """A row a method, beginning with the `flow`'s estimate."""
+    first = repeats[0]
+    evaluation = first.evaluate(estimand)
+    designs = [repeat.design for repeat in repeats]
+    models = [one.model(clip=clip, is_detailed=evaluation.is_detailed) for one in designs]
+    # Few rows and poor overlap trouble every method. A flow's own faults do not.
+    of_the_data = [
+        text
+        for text in flow.warnings
+        if getattr(text, "category", None) in (IntervalWarning, OverlapWarning)
+    ]
+    of_the_weights = first.design.clipping(first, evaluation, clip)
+
     estimates = {"ulfs-kdpe": flow}
-    for method in answers[0]:
-        found = [answer[method] for answer in answers]
-        within = [covariance_of(a.contributions, a.allowance, data) for a in found]
-        value, covariance = pool(np.array([answer.value for answer in found]), within)
-        converged = all(answer.converged for answer in found)
-        texts = warnings(method, found[0])
+    for method in first.design.comparators(models[0], clip):
+        found = answers(method, estimand, designs, models, clip=clip)
+        within = [covariance_of(a.terms.influence, a.terms.small_counts, first.data) for a in found]
+        value, covariance = pool(np.array([[one.value] for one in found]), within)
+        converged = all(one.converged for one in found)
+        warnings = [*of_the_data, *([] if method in _UNWEIGHTED else of_the_weights)]
         if not (np.isfinite(value).all() and np.isfinite(covariance).all()):
             converged = False
-            texts = [*texts, f"{flow.name} is not defined by this method."]
+            warnings.append(f"{flow.name} is not defined by this method.")
         elif not converged:
-            texts = [*texts, "TMLE did not converge. Raise clip."]
-        changes = {"covariance": covariance, "converged": converged, "warnings": tuple(texts)}
-        estimates[method] = dataclasses.replace(flow, value=float(value[0]), **changes)
+            warnings.append("TMLE did not converge. Raise clip.")
+        estimates[method] = dataclasses.replace(
+            flow,
+            value=float(value[0]),
+            covariance=covariance,
+            converged=converged,
+            warnings=tuple(warnings),
+        )
+
     with np.errstate(invalid="ignore", divide="ignore"):
         rows = [estimate._rows()[0] for estimate in estimates.values()]
     table = pd.DataFrame(rows, pd.Index(list(estimates), name="method"))
+    if names := first.design.estimator_names():
+        table["estimator"] = [({"ulfs-kdpe": "ULFS-KDPE"} | names)[method] for method in estimates]
     return table.drop(columns="score_solved")
-
-
-def fluctuated(
-    means: np.ndarray,
-    basis: np.ndarray,
-    response: np.ndarray,
-    weights: np.ndarray,
-    two_values: tuple[float, float] | None,
-) -> np.ndarray:
-    """TMLE's step: `means` moved along a `basis`, until their weighted score there is 0.
-
-    Both have blocks of rows, of which the first are the records.
-    """
-    if two_values is None:
-        weighted = basis[0].T * weights
-        return means + basis @ (
-            gram_inverse(weighted @ basis[0]) @ weighted @ (response - means[0])
-        )
-    low, high = two_values
-    start = logit((means - low) / (high - low))
-    target = (response - low) / (high - low)
-    return low + (high - low) * expit(
-        start + basis @ _logistic(start[0], basis[0], target, weights)
-    )
-
-
-def _logistic(
-    offset: np.ndarray, basis: np.ndarray, target: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    slopes = np.zeros(basis.shape[1])
-    for _ in range(60):
-        probability = expit(offset + basis @ slopes)
-        curvature = basis.T * (weights * probability * (1 - probability)) @ basis
-        step = gram_inverse(curvature) @ basis.T @ (weights * (target - probability))
-        slopes += step / max(size := np.abs(basis @ step).max(), 1)
-        if size < 1e-9:
-            break
-    return slopes

@@ -2,13 +2,15 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 
+from .._defaults import Defaults
 from .._support import require_count, require_unforked
 from ..flow import AbstractKernel, AbstractRule, ScoreBelow, SolveOptions
+from ..inference import read_weights
 from ..nuisance import require_jobs
 from ..tables import MOST_RANK, require_within
 
@@ -21,17 +23,21 @@ class Options:
     repeats: int = 1
     bandwidth: object = None
     kernel: AbstractKernel | None = None
+    kernel_weights: Mapping[str, Any] | None = None
     rank: int | None = None
     stop: AbstractRule | float | None = None
     max_steps: int = 256
     seed: int = 0
     n_jobs: int | None = None
     progress: bool = True
+    defaults: Defaults = field(default_factory=Defaults)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From all of an entry point's arguments, by name."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(
+            **{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
+        )
 
     def __post_init__(self) -> None:
         require_unforked()
@@ -48,7 +54,12 @@ class Options:
         if self.rank is not None:
             require_count("rank", self.rank, 1)
             require_within(self.rank, MOST_RANK, "features", "Lower rank.")
-        _rule(self.stop)
+        read_weights(self.kernel_weights)
+        _rule(self.stop, self.defaults)
+
+    @property
+    def tunes(self) -> bool:
+        return isinstance(self.bandwidth, str) and self.bandwidth == "tune"
 
     @property
     def deals_folds(self) -> bool:
@@ -61,7 +72,7 @@ class Options:
 
     @property
     def for_solve(self) -> SolveOptions:
-        return {"stop": _rule(self.stop), "max_steps": int(self.max_steps)}
+        return {"stop": _rule(self.stop, self.defaults), "max_steps": int(self.max_steps)}
 
 
 def refuse_both(first: str, one: object, second: str, other: object) -> None:
@@ -71,9 +82,9 @@ def refuse_both(first: str, one: object, second: str, other: object) -> None:
         )
 
 
-def _rule(stop: object) -> AbstractRule:
+def _rule(stop: object, defaults: Defaults) -> AbstractRule:
     if stop is None:
-        return ScoreBelow()
+        return ScoreBelow(_numerator=defaults.score_threshold)
     if isinstance(stop, AbstractRule):
         return stop
     if isinstance(stop, numbers.Real) and not isinstance(stop, bool) and float(stop) >= 0:

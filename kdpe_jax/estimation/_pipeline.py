@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._support import COMPILING, SMALL_ROWS, explain, progress_bar
-from ..flow import AbstractKernel, AbstractRule, FeatureBlocks, Gaussian, kernel_features
-from ..inference import KernelWeights, needs_view, reachable_rank
+from ..flow import AbstractKernel, FeatureBlocks, kernel_features
+from ..inference import KernelWeights, needs_view, reachable_rank, read_weights
 from ..nuisance import (
     AbstractLearners,
     Predictions,
@@ -18,137 +17,127 @@ from ..nuisance import (
     small_levels,
     warnings_about_folds,
 )
+from ..problems import Kernel, pad, padded_weights
 from ..tables import MOST_FEATURE_CELLS, Columns, Frame, Subjects, require_within
 from ._bandwidth import TableKernel, check_bandwidth
+from ._cross_fit import CrossFitEstimator
+from ._design import DesignT
 from ._options import Options
-from ._padding import pad, padded_weights
-from ._repeat import AbstractRepeat
 from ._runtime import computing
 from ._settings import Recipe, Settings
+from ._tuning import tune_kernel
 
+# A small table's columns are padded to this many at least.
 _COLUMNS = 16
 _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
 )
 
 
-RepeatT = TypeVar("RepeatT", bound=AbstractRepeat)
-
-
-class Tuned(NamedTuple):
-    """`history` has a row for each kernel tried: its loss, its bandwidths, then its weights."""
-
-    bandwidth: np.ndarray
-    weights: KernelWeights
-    history: np.ndarray
-    improved: bool
-
-
-# From the first predictions, the starting kernel, the stopping rule, a generator and `progress`.
-Tuner = Callable[
-    [Any, Predictions, np.ndarray, KernelWeights, AbstractRule, np.random.Generator, bool], Tuned
-]
-
-
-class Design(NamedTuple, Generic[RepeatT]):
-    """A design's class of repeat, the weights of its kernel's parts, and any tuner."""
-
-    repeat: type[RepeatT]
-    weights: KernelWeights = KernelWeights()
-    tuner: Tuner | None = None
-
-
-def run_design(
-    design: Design[RepeatT],
+def fit_design(
+    design: type[DesignT],
     table: Columns,
     data: Subjects,
     learners: AbstractLearners,
     options: Options,
-) -> tuple[list[RepeatT], Settings]:
+) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
     """What a `Result` is made of."""
-    if options.rank is not None:
-        require_within(options.rank * data.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
-    folds = options.folds
-    count = options.repeats
+    rank = options.rank or design.default_rank(data, options.defaults)
+    options = dataclasses.replace(options, rank=rank)
+    if rank is not None:
+        require_within(rank * data.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
     tasks = len(learners.tasks(data))
+    folds = options.folds
+    repeats = options.repeats
     if not options.deals_folds:
         if not tasks:
             raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
-        count = len(folds := read_folds(folds, table, data, count, options.seed))
+        folds = read_folds(folds, table, data, repeats, options.seed)
+        repeats = len(folds)
     learners = dataclasses.replace(learners, folds=folds, n_jobs=options.n_jobs)
-    widths = check_bandwidth(options.bandwidth, data) if options.kernel is None else None
-    if isinstance(options.bandwidth, str) and design.tuner is None:
-        raise ValueError('This design has no bandwidth="tune". Give a number.')
+    bandwidth = None
+    if options.kernel is None:
+        bandwidth = check_bandwidth(options.bandwidth, data, options.defaults)
 
     rng = np.random.default_rng(options.seed)
     folds = learners.fold_count
-    steps = count * (tasks * (folds if folds > 1 else 6) + 1)
+    steps = repeats * (tasks * (folds if folds > 1 else 6) + 1)
     with progress_bar("Fitting", steps, options.progress, postfix="learners") as bar:
-        predictions = [learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(count)]
+        predictions = [
+            learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(repeats)
+        ]
         explain(bar, f"flows; {COMPILING}")
-        made = folds_made(data, folds) if options.deals_folds and tasks else folds
-        settings = Settings(learners, made, int(options.seed), widths, None)
+        settings = Settings(
+            learners=learners,
+            folds=folds_made(data, folds) if options.deals_folds and tasks else folds,
+            seed=int(options.seed),
+            bandwidth=bandwidth,
+            tuning=None,
+        )
         data = _annotated(data, learners, predictions)
-        return fit_predictions(design, data, predictions, options, settings, rng, bar.update)
+        return fit_predictions(
+            design, data, predictions, options=options, settings=settings, rng=rng, tick=bar.update
+        )
 
 
 def fit_predictions(
-    design: Design[RepeatT],
+    design: type[DesignT],
     data: Subjects,
     predictions: list[Predictions],
+    *,
     options: Options,
     settings: Settings,
     rng: np.random.Generator,
     tick: Callable[[], object] = lambda: None,
-) -> tuple[list[RepeatT], Settings]:
-    """Everything that follows the learners."""
-    weights = design.weights
-    improved = False
+) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
+    """Everything that follows the learners. The kernel is tuned on the first cross-fit."""
     with computing():
-        if design.tuner and settings.bandwidth is not None and isinstance(options.bandwidth, str):
-            start = settings.bandwidth, weights, options.for_solve["stop"]
-            widths, weights, history, improved = design.tuner(
-                data, predictions[0], *start, rng, options.progress
-            )
-            settings = settings._replace(bandwidth=widths, tuning=history)
-            data = data.annotated(notes=[] if improved else [_NOT_TUNED])
-        recipe = recipe_for(data, options, settings.bandwidth, weights, improved)
+        weights = read_weights(options.kernel_weights)
+        recipe = recipe_for(data, options, bandwidth=settings.bandwidth, weights=weights)
+        if options.tunes and settings.bandwidth is not None:
+            first = design(data, predictions[0], recipe)
+            tuned = tune_kernel(first, settings.bandwidth, rng=rng, progress=options.progress)
+            settings = settings._replace(bandwidth=tuned.bandwidth, tuning=tuned.history)
+            if tuned.improved:
+                del first, recipe  # The features are large.
+                recipe = recipe_for(data, options, bandwidth=tuned.bandwidth, weights=tuned.weights)
+                recipe = recipe._replace(tuned=True)
+            else:
+                data = data.annotated(notes=[_NOT_TUNED])
         repeats = []
         for one in predictions:
-            repeats.append(design.repeat(data, one, recipe))
-            jax.block_until_ready(repeats[-1].flows())
+            repeats.append(CrossFitEstimator(design(data, one, recipe)))
+            jax.block_until_ready(repeats[-1].flows)
             tick()
     return repeats, settings
 
 
 def recipe_for(
-    data: Subjects,
-    options: Options,
-    bandwidth: np.ndarray | None,
-    weights: KernelWeights,
-    tuned: bool = False,
+    data: Subjects, options: Options, *, bandwidth: np.ndarray | None, weights: KernelWeights
 ) -> Recipe:
     """Every frame's features. Call it inside `computing()`."""
     frames = data.frames()
-    features = {}
-    solving = options.for_solve
-    widest = max(len(f.covariates.used) for f in frames.values())
     names = data.kernel_columns
-    # Columns of zeros change no distance, and let frames of any usual width share programs.
-    width = max(_COLUMNS, 1 << (widest - 1).bit_length())
+    widest = max(len(frame.covariates.used) for frame in frames.values())
+    features = {}
     for name, frame in frames.items():
         masses = frame.masses(data.weights)
-        kernel = options.kernel
         points = pad(frame.covariates.standardised(masses))
+        kernel = options.kernel
         if bandwidth is not None:
-            kernel = TableKernel(frame.covariates, names)(bandwidth)
+            # Columns of zeros change no distance, and let frames of any usual width share programs.
             if len(points) <= SMALL_ROWS or len(frames) > 1:
-                spare = 0, width - points.shape[1]
-                points = np.pad(points, ((0, 0), spare))
-                kernel = Gaussian(np.pad(kernel.bandwidth, spare, constant_values=1))
+                width = max(_COLUMNS, 1 << (widest - 1).bit_length())
+                points = np.pad(points, ((0, 0), (0, width - points.shape[1])))
+            kernel = TableKernel(frame.covariates, names, width=points.shape[1])(bandwidth)
         assert kernel is not None
         features[name] = _features(frame, points, masses, kernel, options, weights)
-    return Recipe(features, weights, solving, tuned, not needs_view(solving))
+    return Recipe(
+        kernel=Kernel(features, weights),
+        options=options.for_solve,
+        defaults=options.defaults,
+        compact=not needs_view(options.for_solve),
+    )
 
 
 def _features(
@@ -159,15 +148,18 @@ def _features(
     options: Options,
     weights: KernelWeights,
 ) -> FeatureBlocks:
+    rows = jax.device_put(points)
+    shares = padded_weights(masses)
     rank = options.rank
     pivots = None
-    small = len(points) <= SMALL_ROWS
-    (rows, group) = jax.device_put((points, pad(frame.group)))
-    shares = padded_weights(masses)
     if rank is None:
-        rank, pivots = reachable_rank(kernel, rows, shares, options.for_solve["stop"], weights)
-        # A small table's rank is not worth choosing finely.
-        rank = 2 * rank if small and rank in (16, 64) else rank
+        stop = options.for_solve["stop"]
+        rank, pivots = reachable_rank(
+            kernel, rows, shares, stop, weights=weights, defaults=options.defaults
+        )
+        if len(points) <= SMALL_ROWS and rank in (16, 64):
+            rank *= 2  # A small table's rank is not worth choosing finely.
+    group = jax.device_put(pad(frame.group))
     return kernel_features(
         kernel, rows, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
     )

@@ -1,8 +1,9 @@
 """Pool some estimands' evaluations on the repeats into one `Estimate`, with its warnings."""
 
+import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,16 @@ from ..inference import (
     AbstractContrast,
     Estimand,
     Flows,
-    is_solved,
     label,
     null_of,
     on_log_scale,
     require_estimand,
 )
 from ..tables import NotEstimable, Subjects
+from ._cross_fit import CrossFitEstimator, evaluations
+from ._design import Evaluation
 from ._estimate import Entry, Estimate
-from ._repeat import AbstractRepeat, Evaluation
-from ._variance import covariance_of, pool
+from ._variance import Variance, covariance_of, pool
 
 Estimands = Estimand | Sequence[Estimand]
 Null = float | Sequence[Any] | np.ndarray | None
@@ -37,43 +38,47 @@ def as_list(estimands: Any) -> list[Estimand]:
 
 
 def pooled_estimate(
-    repeats: Sequence[AbstractRepeat], estimands: Estimands, level: float, null: Null = None
+    repeats: Sequence[CrossFitEstimator],
+    estimands: Estimands,
+    level: float,
+    null: Null = None,
+    variance: Variance | None = None,
 ) -> Estimate:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     first = repeats[0]
-    data = repeats[0].data
+    data = first.data
     listed = as_list(estimands)
     entries = []
     warnings = []
     solved = True
-    evaluations = []
+    by_estimand: list[list[Errors]] = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
-        if reason := first.why_undefined(estimand):
-            raise NotEstimable(reason)
-        found = first.evaluations(estimand, repeats)
+        found, errors = errors_of(repeats, estimand, variance or Variance())
         entries += _entries(estimand, found[0].value.shape, tested, first)
         ratio = _score_ratio(found, data)
-        solved &= (near := bool(is_solved(ratio, 1.0)))
-        warnings += _warnings(estimand, found, repeats, 0.0 if near or np.isnan(ratio) else ratio)
-        evaluations.append(found)
+        limit = first.recipe.defaults.unsolved_score
+        solved &= ratio <= limit
+        warnings += _warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0)
+        by_estimand.append(errors)
 
     values = []
     within = []
-    for joint in zip(*evaluations, strict=True):
-        values.append(np.concatenate([one.value.ravel() for one in joint]))
-        terms = np.vstack([one.contributions for one in joint])
-        within.append(covariance_of(terms, np.vstack([one.allowance for one in joint]), data))
+    for of_repeat in zip(*by_estimand, strict=True):
+        values.append(np.concatenate([one.value.ravel() for one in of_repeat]))
+        influence = np.vstack([one.influence for one in of_repeat])
+        small_counts = np.vstack([one.small_counts for one in of_repeat])
+        within.append(covariance_of(influence, small_counts, data))
     value, covariance = pool(np.array(values), within)
     if not isinstance(estimands, list | tuple):
-        shape = evaluations[0][0].value.shape
+        shape = by_estimand[0][0].value.shape
         value = value.reshape(shape) if shape else float(value[0])
     return Estimate(
         name=", ".join(label(estimand) for estimand in listed),
         value=value,
         covariance=covariance,
         level=float(level),
-        converged=all(one.converged for found in evaluations for one in found),
+        converged=all(one.converged for errors in by_estimand for one in errors),
         score_solved=solved,
         warnings=tuple(dict.fromkeys(warnings)),
         _entries=tuple(entries),
@@ -81,35 +86,73 @@ def pooled_estimate(
     )
 
 
+class Errors(NamedTuple):
+    """An estimand on one repeat, with the terms that the chosen variance counts."""
+
+    value: np.ndarray
+    influence: np.ndarray
+    small_counts: np.ndarray
+    converged: bool
+
+
+def errors_of(
+    repeats: Sequence[CrossFitEstimator], estimand: Estimand, variance: Variance
+) -> tuple[list[Evaluation], list[Errors]]:
+    """Each has an entry a repeat."""
+    first = repeats[0]
+    if reason := first.design.why_undefined(estimand, first):
+        raise NotEstimable(reason)
+    if not variance.population and (reason := first.design.why_population_only(estimand, first)):
+        raise ValueError(reason)
+    found = evaluations(repeats, estimand)
+    errors = []
+    for repeat, one in zip(repeats, found, strict=True):
+        terms = repeat.textbook_terms(one) if variance.kind == "influence" else one.terms
+        influence = terms.influence if variance.population else terms.regressions
+        errors.append(Errors(one.value, influence, terms.small_counts, one.converged))
+    return found, errors
+
+
 def _score_ratio(found: Sequence[Evaluation], data: Subjects) -> float:
     """The largest score among an estimand's entries, in that score's standard errors."""
-    score = np.mean([one.scores.sum(axis=1) for one in found], axis=0)
-    variances = [np.diag(covariance_of(one.scores, one.allowance, data)) for one in found]
+    terms = [one.terms for one in found]
+    score = np.mean([one.scores.sum(axis=1) for one in terms], axis=0)
+    variances = [np.diag(covariance_of(one.scores, one.small_counts, data)) for one in terms]
     return float(np.max(np.abs(score) / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
 def _warnings(
     estimand: Estimand,
+    repeats: Sequence[CrossFitEstimator],
     found: Sequence[Evaluation],
-    repeats: Sequence[AbstractRepeat],
+    errors: Errors,
     unsolved: float,
 ) -> list[str]:
     name = label(estimand)
-    first = found[0]
     warnings = []
     for evaluation, repeat in zip(found, repeats, strict=True):
-        warnings += failures(repeat.flows(evaluation.detail))
-    if not (np.isfinite(first.value).all() and np.isfinite(first.contributions).all()):
+        warnings += failures(repeat.estimation(evaluation.is_detailed).flows)
+    if not (np.isfinite(errors.value).all() and np.isfinite(errors.influence).all()):
         text = f"{name} or its derivative is not finite at the fitted density."
         return [*warnings, WarningText(text, IntervalWarning)]
-    if not (first.contributions.any(axis=1) | first.allowance.any(axis=1)).all():
-        text = (
-            f"{name} has a standard error of 0, because it does not vary smoothly with the "
-            "density (a constant, a rounding or a quantile among tied values). Its interval is "
-            "not valid."
+    if not (errors.influence.any(axis=1) | errors.small_counts.any(axis=1)).all():
+        cause = (
+            "it does not vary smoothly with the density (a constant, a rounding or a quantile "
+            "among tied values)"
         )
+        if found[0].terms.influence.any(axis=1).all():
+            cause = "it depends only on what population=False takes as fixed"
+        text = f"{name} has a standard error of 0, because {cause}. Its interval is not valid."
         warnings.append(WarningText(text, IntervalWarning))
-    return warnings + repeats[0].warnings(estimand, found, repeats, unsolved)
+    design = repeats[0].design
+    warnings += design.warnings(estimand, repeats, found, unsolved)
+    return warnings + unstable(estimand, repeats)
+
+
+def unstable(estimand: Estimand, repeats: Sequence[CrossFitEstimator]) -> list[str]:
+    """Warnings if an estimand divides by something that may be 0."""
+    estimate = functools.partial(pooled_estimate, repeats, level=0.95)
+    return repeats[0].design.unstable(estimand, repeats[0], estimate)
 
 
 def failures(flows: Flows) -> list[str]:
@@ -122,16 +165,16 @@ def failures(flows: Flows) -> list[str]:
     ]
 
 
-def one_number(estimand: Estimand | None, repeat: AbstractRepeat, purpose: str) -> Estimand:
+def one_number(estimand: Estimand | None, repeat: CrossFitEstimator, purpose: str) -> Estimand:
     """`estimand`, checked, or the design's first."""
     if estimand is None:
-        return repeat.default_estimands()[0]
+        return repeat.design.default_estimands(repeat)[0]
     if isinstance(estimand, list | tuple):
         raise TypeError(f"{purpose} takes one estimand at a time, not a list.")
     require_estimand(estimand)
-    if reason := repeat.why_undefined(estimand):
+    if reason := repeat.design.why_undefined(estimand, repeat):
         raise NotEstimable(reason)
-    if repeat.value(estimand).ndim:
+    if repeat.design.read(estimand, repeat.estimation().summary).value.ndim:
         raise ValueError(
             f"{purpose} needs an estimand that is one number; {label(estimand)} is not."
         )
@@ -149,7 +192,7 @@ def nulls_for(estimands: Estimands, null: Null) -> list[Null]:
 
 
 def _entries(
-    estimand: Estimand, shape: tuple[int, ...], null: Null, repeat: AbstractRepeat
+    estimand: Estimand, shape: tuple[int, ...], null: Null, repeat: CrossFitEstimator
 ) -> list[Entry]:
     name = label(estimand)
     ratio = on_log_scale(estimand)
@@ -162,9 +205,9 @@ def _entries(
     except (TypeError, ValueError):
         kind = "a positive number" if ratio else "a number" + ", or one an entry" * bool(shape)
         raise ValueError(f"null for {name} must be {kind}; got {null!r}.") from None
-    bounds = repeat.bounds(estimand)
-    levels = estimand.arms(repeat.seen) if isinstance(estimand, AbstractContrast) else None
-    formula = repeat.formula(estimand)
+    bounds = repeat.design.bounds(estimand)
+    levels = estimand.arms(repeat.view) if isinstance(estimand, AbstractContrast) else None
+    formula = repeat.design.formula(estimand, repeat)
     return [
         Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels, formula)
         for k, value in enumerate(nulls.flat)

@@ -1,12 +1,13 @@
 """What a fit remembers of how it was made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..flow import FeatureBlocks, SolveOptions
-from ..inference import KernelWeights
+from .._defaults import Defaults
+from ..flow import SolveOptions
 from ..nuisance import AbstractLearners
+from ..problems import AbstractModel, Kernel
 
 
 class Settings(NamedTuple):
@@ -28,20 +29,28 @@ class Settings(NamedTuple):
     subgroup: str | None = None
 
 
+class EarlierFormulas(Protocol):
+    """The formulas of the release that made a saved fit, where they are no longer ours."""
+
+    @property
+    def format(self) -> int: ...
+
+    def amended(self, model: AbstractModel, design: str, data: Any) -> AbstractModel: ...
+
+
 class Recipe(NamedTuple):
     """What all of a fit's flows share.
 
     Attributes:
-        features: Those of each of the data's frames.
-        weights: Of the outcome kernel's parts. None in a fit saved by 0.1, which had only one.
         options: For `solve`.
         tuned: Whether the kernel was chosen on these rows.
-        compact: Whether links are padded to one shape, and a mean is carried on two nodes. Not so
-            under a stopping rule that may look at the density, nor in a file of version 1 or 2.
+        compact: Whether regressions are padded to one shape, and a mean is carried on two nodes.
+            Not so under a stopping rule that may look at the density, nor in formats 1 and 2.
     """
 
-    features: dict[str, FeatureBlocks]
-    weights: KernelWeights | None
+    kernel: Kernel
     options: SolveOptions
+    defaults: Defaults
     tuned: bool = False
     compact: bool = False
+    release: EarlierFormulas | None = None

@@ -1,4 +1,4 @@
-"""An estimate along one link's flow."""
+"""An estimate along one regression's flow."""
 
 import jax
 import numpy as np
@@ -7,25 +7,26 @@ from jaxtyping import Array
 
 from ..flow import Regression, RegressionFlow, compiled_quickly
 from ..inference import Estimand
-from ._repeat import AbstractRepeat
+from ._cross_fit import CrossFitEstimator
 
 
-def trace_table(repeat: AbstractRepeat, estimand: Estimand) -> pd.DataFrame:
-    """The other links stay at the end of their flows."""
-    evaluation = repeat.evaluate(estimand)
-    flows = repeat.flows(evaluation.detail)
-    name = repeat.traced(estimand)
-    laws = flows.laws
-    regression = flows.fits[name].regression
+def trace_table(repeat: CrossFitEstimator, estimand: Estimand) -> pd.DataFrame:
+    """The other regressions stay at the end of their flows."""
+    design = repeat.design
+    problem, flows, _ = repeat.estimation(design.needs_detail(estimand, repeat))
+    name = design.traced(estimand, repeat)
     trace = jax.tree.map(np.asarray, flows.solutions[name].trace)
     reached = ~np.isnan(trace.time)
+    laws = flows.laws
     values = []
     for coefficients in trace.coefficients[reached]:
-        masses = laws.masses | {name: _masses(regression, coefficients)}
-        values.append(float(estimand(repeat.view(laws._replace(masses=masses)))))
+        masses = laws.masses | {name: _masses(flows.fits[name].regression, coefficients)}
+        summary = problem.model.summary(laws._replace(masses=masses))
+        values.append(float(estimand(design.view(summary))))
     columns = {part: getattr(trace, part)[reached] for part in ("time", "score", "log_likelihood")}
-    flags = {"estimate": values, "converged": evaluation.converged}
-    return pd.DataFrame(columns | flags).rename_axis("step")
+    columns["estimate"] = values
+    columns["converged"] = flows.all_converged()
+    return pd.DataFrame(columns).rename_axis("step")
 
 
 @compiled_quickly

@@ -1,20 +1,40 @@
 """From each row's part of an error to a covariance, over clusters and repeats."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..tables import Subjects
 
 
-def sum_squares(contributions: np.ndarray, data: Subjects) -> np.ndarray:
-    """The covariance that these terms add up to, with each cluster's rows summed first."""
+@dataclass(frozen=True)
+class Variance:
+    """The arguments `variance` and `population` of `Fit.estimate`, checked."""
+
+    kind: str = "flow"
+    population: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kind, str) or self.kind not in ("flow", "influence"):
+            raise ValueError(f'variance must be "flow" or "influence"; got {self.kind!r}.')
+        if not isinstance(self.population, bool | np.bool_):
+            raise ValueError(f"population must be True or False; got {self.population!r}.")
+
+
+def sum_squares(influence: np.ndarray, data: Subjects) -> np.ndarray:
+    """The covariance that these terms add up to.
+
+    With G clusters, each one's rows are summed first, and the result is scaled by G / (G - 1)
+    (Liang and Zeger, 1986).
+    """
     if data.clusters is None:
-        return contributions @ contributions.T
-    sums = np.array([np.bincount(data.clusters, row) for row in contributions])
+        return influence @ influence.T
+    sums = np.array([np.bincount(data.clusters, row) for row in influence])
     return sums @ sums.T * data.unit_count / (data.unit_count - 1)
 
 
-def covariance_of(terms: np.ndarray, allowance: np.ndarray, data: Subjects) -> np.ndarray:
-    return sum_squares(terms, data) + allowance @ allowance.T
+def covariance_of(influence: np.ndarray, small_counts: np.ndarray, data: Subjects) -> np.ndarray:
+    return sum_squares(influence, data) + small_counts @ small_counts.T
 
 
 def pool(values: np.ndarray, within: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

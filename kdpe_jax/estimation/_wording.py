@@ -15,7 +15,7 @@ class Wording(NamedTuple):
 
     Attributes:
         of_policies: Whether its levels are policies.
-        of_regressions: Whether its links are regressions, too many to report one by one.
+        of_regressions: Whether its regressions are too many to report one by one.
         question: What the study asks, in a sentence.
         method: What was estimated and assumed, for a paper's methods.
         assumptions: Those beyond what every design assumes.
@@ -102,9 +102,9 @@ def outcome_line(data: Outcomes) -> str:
 
 
 def kernel_notes(recipe: Recipe) -> list[str]:
-    weights = recipe.weights
+    weights = recipe.kernel.weights
     tuned = recipe.tuned
-    if weights is None or (not tuned and weights == KernelWeights()):
+    if weights is None or (not tuned and weights == KernelWeights.of(recipe.defaults)):
         return []
     listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
     robust = "" if weights.inverse_probability else " With the last at 0 it is not doubly robust."

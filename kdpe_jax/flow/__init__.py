@@ -29,7 +29,7 @@ from ._compile import compiled, compiled_quickly
 from ._conditional import factor_regression, without_covariates
 from ._density import Scalar, bounded, log_mass
 from ._exponential import linear_flow
-from ._factors import SHAPE, AbstractFactor, arm_contrasts, factors_of
+from ._factors import AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
 from ._linalg import eigenpairs, inverse, whitener
 from ._precision import require_float64

@@ -22,12 +22,12 @@ _BATCH = 4
 
 
 class Features(NamedTuple):
-    """The learned features of some blocks, followed by `scale` times the covariates'.
+    """The clever covariates of some blocks, followed by `scale` times the covariates'.
 
     The two are kept apart so that every flow and repeat shares one copy of the covariates'.
     """
 
-    clever: Float[Array, "*blocks learned size"]
+    clever: Float[Array, "*blocks clever size"]
     covariates: Float[Array, "*blocks leading size"]
     scale: Float[Array, "*blocks"]
 
@@ -52,7 +52,7 @@ class Features(NamedTuple):
 
 @final
 class FeatureBlocks(eqx.Module):
-    """The features of a flow: the covariates', which all flows share, and a few learned ones.
+    """The features of a flow: the covariates', which all flows share, and a few clever ones.
 
     Rows are sorted by group, and each is padded to whole blocks. A block then meets one group's
     coefficients only, and shapes do not depend on the groups' sizes, as `vmap` requires. Rows
@@ -66,7 +66,8 @@ class FeatureBlocks(eqx.Module):
         trace_error: The share of the kernel's trace that the features leave out.
         clever: Functions of x made from the initial fit. Each group has its own.
         scale: What the covariates' features are multiplied by.
-        fixed: How many of the learned features, from the first, owe nothing to the learners.
+        fixed: How many of the clever covariates, from the first, owe nothing to the learners.
+        parts: Which of the kernel's weights each clever covariate has, if it has one.
     """
 
     values: Float[Array, "blocks rank size"]
@@ -74,9 +75,10 @@ class FeatureBlocks(eqx.Module):
     rows: Int[Array, "blocks size"]
     slots: Int[Array, " rows"]
     trace_error: Float[Array, ""]
-    clever: Float[Array, "rows groups learned"] | None = None
+    clever: Float[Array, "rows groups clever"] | None = None
     scale: Float[Array, ""] | float = 1.0
     fixed: Int[Array, ""] | int = 1
+    parts: Int[Array, " clever"] | None = None
 
     @classmethod
     def from_kernel(
@@ -120,8 +122,10 @@ class FeatureBlocks(eqx.Module):
         """Undo `from_rows`."""
         return self.scatter(self.values.mT)
 
-    def with_clever(self, clever: Array, scale: Array | float) -> "FeatureBlocks":
-        return dataclasses.replace(self, clever=clever, scale=scale)
+    def with_clever(
+        self, clever: Array, scale: Array | float, parts: Array | None = None
+    ) -> "FeatureBlocks":
+        return dataclasses.replace(self, clever=clever, scale=scale, parts=parts)
 
     @property
     def clever_count(self) -> int:
@@ -165,8 +169,8 @@ class FeatureBlocks(eqx.Module):
             return sums
         return jnp.concatenate([jnp.einsum("igr,igk->grk", values, self.clever), sums], axis=-1)
 
-    def clever_blocks(self, group: Int[Array, " rows"]) -> Float[Array, "blocks learned size"]:
-        """Each row's learned features in the group where it was observed."""
+    def clever_blocks(self, group: Int[Array, " rows"]) -> Float[Array, "blocks clever size"]:
+        """Each row's clever covariates in the group where it was observed."""
         if self.clever is None:
             return self.values[:, :0]
         seen = self.clever[jnp.arange(len(group)), group]

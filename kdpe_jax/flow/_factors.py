@@ -115,9 +115,6 @@ class Outcome(AbstractFactor):
         return values
 
 
-SHAPE = Outcome(gaussians=8)
-
-
 def _shape_features(values: Array, mass: Array, nodes: Array, gaussians: int) -> Array:
     # Tied nodes stand for an atom, and share the middle of their places.
     place = jnp.searchsorted(nodes, nodes) + jnp.searchsorted(nodes, nodes, "right")

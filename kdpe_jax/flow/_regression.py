@@ -92,6 +92,7 @@ class Regression(eqx.Module):
             one that does not exist.
         queries: Where estimands and other links need the law, or None if at the records. Their
             features must come from the same map as the records'.
+        query_subjects: Each query's subject, or None if each subject is one query.
         dispersion: The law's variance over the one that the flow should go by, as in a
             quasi-likelihood. With it, two distant nodes flow as a normal law would.
         exposure: If given, the link is a hazard. Its nodes are spans of time, its masses each
@@ -108,6 +109,7 @@ class Regression(eqx.Module):
     subject_weights: Float[Array, " subjects"]
     subjects: Int[Array, " records"] | None = None
     queries: Rows | None = None
+    query_subjects: Int[Array, " queries"] | None = None
     source: Source | None = None
     view: AbstractView | None = None
     dispersion: Float[Array, ""] | float = 1.0
@@ -128,3 +130,8 @@ class Regression(eqx.Module):
         if self.subjects is None:
             return terms
         return jax.ops.segment_sum(terms, self.subjects, len(self.subject_weights))
+
+    def queries_by_subject(self, terms: Float[Array, " queries"]) -> Float[Array, " subjects"]:
+        if self.query_subjects is None:
+            return terms
+        return jax.ops.segment_sum(terms, self.query_subjects, len(self.subject_weights))

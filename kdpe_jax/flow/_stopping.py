@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._defaults import Defaults
 from ._base import AbstractFlow, Coefficients, Field
 from ._density import Density
 from ._sample import Sample
@@ -102,6 +103,9 @@ class ScoreBelow(AbstractRule):
     """
 
     threshold: ArrayLike | None = None
+    _numerator: float = eqx.field(
+        static=True, default=Defaults.score_threshold, kw_only=True, repr=False
+    )
 
     def level(self, sample: Sample | ArrayLike) -> Float[Array, ""]:
         """The threshold for a sample, or for this many subjects."""
@@ -109,7 +113,7 @@ class ScoreBelow(AbstractRule):
         return jnp.asarray(self._level(size), float)
 
     def _level(self, size: Any) -> Any:
-        return 0.01 / size**2 if self.threshold is None else self.threshold
+        return self._numerator / size**2 if self.threshold is None else self.threshold
 
     def measure(self, step: Step) -> Array:
         return step.score - self.level(step.flow.size)

@@ -9,14 +9,17 @@ from ._tune import Tuning, tune
 
 # For the rest of the library only, and free to change.
 # isort: split
+from ._arrays import array_module, on_host
 from ._batch import run_batch
 from ._clever import (
+    CleverCovariates,
     KernelWeights,
+    WeightedCovariates,
     factor_features,
-    inverse_feature,
-    log_feature,
+    inverse_covariate,
+    log_covariate,
     read_weights,
-    weight_root,
+    weighted_mean,
 )
 from ._curve_estimands import (
     RMST,
@@ -36,17 +39,15 @@ from ._curve_estimands import (
 )
 from ._curves import Curves, PastFollowUp, as_times, one_time
 from ._debias import as_debiased, density_of, factor_regressions
-from ._dose import DoseEffect
-from ._errors import (
+from ._delta_method import (
     Gradient,
-    InfluenceTerms,
     first_entry,
+    from_weights,
     gradient_in_laws,
-    influence_terms,
-    is_solved,
     record_weights,
-    sequence_errors,
+    regression_terms,
 )
+from ._dose import DoseEffect
 from ._estimands import (
     ATC,
     ATE,
@@ -61,21 +62,27 @@ from ._estimands import (
     label,
     mismatch,
 )
-from ._few_events import FewEvents, few_events, imagined_events
 from ._flows import (
-    Errors,
     Flows,
     Laws,
     RegressionFit,
+    Residuals,
     initial_laws,
     needs_view,
     regressions_needed,
     run_flows,
+    with_response,
 )
-from ._influence import differentiate, differentiate_built_in, efficient_influence, error_terms
+from ._influence import (
+    density_terms,
+    differentiate,
+    differentiate_built_in,
+    efficient_influence,
+    efficient_parts,
+)
 from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
-from ._kernel import BANDWIDTH, RANK, mean_gaussian, reachable_rank
-from ._linearised import held_out_loss
+from ._kernel import mean_gaussian, reachable_rank
+from ._linearised import HeldOutRegression, held_out_loss
 from ._means import ArmMeans
 from ._mediation import (
     ControlledDirectEffect,
@@ -86,13 +93,23 @@ from ._mediation import (
     formula_of,
 )
 from ._policy_means import DoseCurve, PolicyMeans, dose_basis, gram_inverse, whitening
+from ._small_counts import (
+    arm_counts,
+    arm_terms,
+    imagined_events,
+    small_count,
+    softened_inverse,
+    typical_share,
+)
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._traits import (
     bounds_of,
     by_position,
     is_built_in,
     is_function_of_means,
+    is_linear,
     is_odds_ratio,
+    needs_density,
     needs_shape,
     null_of,
     on_log_scale,

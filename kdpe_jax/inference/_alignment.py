@@ -66,7 +66,7 @@ def align(regression: Regression, groups: int) -> Alignment | None:
         # A link with one group can share features that are laid out for several.
         owners = np.asarray(blocks.groups) * (real > 1)
         new = jax.device_put({"clever": clever, "groups": owners, "scale": _number(blocks.scale)})
-        return Rows(dataclasses.replace(blocks, **new), jax.device_put(masses))
+        return Rows(dataclasses.replace(blocks, parts=None, **new), jax.device_put(masses))
 
     padded = dataclasses.replace(
         regression,

@@ -1,4 +1,4 @@
-"""Many chains of one shape at once: each link's flows are vmapped, a link at a time."""
+"""Many problems of one shape at once: the flows are vmapped, a regression at a time."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -9,28 +9,29 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._defaults import Defaults
 from ..flow import Regression, Solution, SolveOptions, compiled
 from ._flows import run_flows, with_response
 
 
 class End(NamedTuple):
-    """Of one link's flow, with its law at the queries."""
+    """Of one regression's flow, with its law at the queries."""
 
     solution: Solution
     masses: Array | np.ndarray
 
 
 def run_batch(
-    chains: Sequence[Mapping[str, Regression]], options: SolveOptions
+    problems: Sequence[Mapping[str, Regression]], options: SolveOptions
 ) -> list[dict[str, End]]:
-    """Links of one shape share a program, however long the chains are."""
-    ends: list[dict[str, End]] = [{} for _ in chains]
-    for name in chains[0]:
+    """Regressions of one shape share a program, however many each problem has."""
+    ends: list[dict[str, End]] = [{} for _ in problems]
+    for name in problems[0]:
         regressions = []
-        for laws, done in zip(chains, ends, strict=True):
-            if (source := (regression := laws[name]).source) is not None:
+        for problem, done in zip(problems, ends, strict=True):
+            if (source := (regression := problem[name]).source) is not None:
                 regression = with_response(
-                    regression, done[source.regression].masses, laws[source.regression].values
+                    regression, done[source.regression].masses, problem[source.regression].values
                 )
             regressions.append(dataclasses.replace(regression, source=None))
         found = jax.device_get(_ends(*_stacked(regressions), options))
@@ -56,7 +57,9 @@ def _stacked(regressions: list[Regression]) -> tuple[PyTree, PyTree]:
 @compiled
 def _ends(varied: PyTree, shared: PyTree, options: SolveOptions) -> End:
     def one(varied: PyTree) -> End:
-        fit = run_flows({"": eqx.combine(varied, shared)}, options, errors=None).fits[""]
+        fit = run_flows(
+            {"": eqx.combine(varied, shared)}, options, defaults=Defaults(), residuals=None
+        ).fits[""]
         return End(fit.solution, fit.masses)
 
     return jax.vmap(one)(varied)

@@ -1,16 +1,14 @@
-"""The features that a flow takes from the other factors' learners, which make it doubly robust.
+"""Clever covariates: the features that a flow takes from the other factors' learners.
 
-An estimate's bias is the product of two leftovers: the part of its learner's error that the
-flow's features miss, and the part of its inverse-probability weight that they miss. So the
-outcome's flow gets that weight, and the propensity's flow gets the predicted effects.
-
-Saved fits hold coefficients of these features. A change to a formula, or to their order, needs a
-new format version that still computes the old ones.
+An estimate's bias is the product of two remainders: the part of its learner's error that the flow's
+features miss, and the part of its Riesz representer that they miss (van der Laan and Rubin, 2006).
+So the outcome's flow gets the inverse-probability weight, and the propensity's flow gets the
+predicted effects. That makes the estimate doubly robust.
 """
 
 import functools
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.core
@@ -18,24 +16,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._defaults import Defaults
 from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled_quickly
-
-# Added to a probability over its mean, before the logarithm is taken.
-_LOG_FLOOR = 0.02
+from ._arrays import array_module
 
 
 class KernelWeights(NamedTuple):
     """The weights of the parts that add up to the outcome's kernel.
 
     The flow solves a part of large weight at once, and one of small weight only as far as the
-    residuals demand. The log odds remove most confounding at little cost in variance. The
-    inverse probabilities remove the rest, but are noisy under poor overlap.
+    residuals demand. `Defaults` gives the reason for each.
     """
 
-    constant: ArrayLike = 1.0
-    covariates: ArrayLike = 0.16
-    log_odds: ArrayLike = 0.25
-    inverse_probability: ArrayLike = 0.015
+    constant: ArrayLike
+    covariates: ArrayLike
+    log_odds: ArrayLike
+    inverse_probability: ArrayLike
+
+    @classmethod
+    def of(cls, defaults: Defaults) -> Self:
+        return cls(
+            constant=defaults.constant_weight,
+            covariates=defaults.covariates_weight,
+            log_odds=defaults.log_odds_weight,
+            inverse_probability=defaults.inverse_probability_weight,
+        )
 
     def as_arrays(self) -> "KernelWeights":
         """Arrays, unlike floats, do not cause a new compilation when they change."""
@@ -52,7 +57,7 @@ def read_weights(given: object) -> KernelWeights:
             f"kernel_weights must map some of {list(KernelWeights._fields)} to numbers; got "
             f"{given!r}."
         )
-    weights = KernelWeights(**given)
+    weights = KernelWeights.of(Defaults())._replace(**given)
     known = {k: v for k, v in weights._asdict().items() if not isinstance(v, jax.core.Tracer)}
     for name, value in known.items():
         number = np.asarray(value)
@@ -63,88 +68,129 @@ def read_weights(given: object) -> KernelWeights:
     return weights
 
 
+class CleverCovariates(NamedTuple):
+    """Before the kernel's weights. The constant comes first.
+
+    Attributes:
+        values: With a last axis of covariates.
+        parts: For each, the position in `KernelWeights` of the part that it belongs to.
+    """
+
+    values: Any
+    parts: Any
+
+    @classmethod
+    def of(cls, *, constant: Any, log_odds: Any, inverse_probability: Any) -> Self:
+        given = dict(constant=constant, log_odds=log_odds, inverse_probability=inverse_probability)
+        parts = [
+            cls(values, np.full(values.shape[-1], KernelWeights._fields.index(name)))
+            for name, values in given.items()
+        ]
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, several: Sequence["CleverCovariates"]) -> Self:
+        xp = array_module(several)
+        values = xp.concatenate([one.values for one in several], axis=-1)
+        return cls(values, xp.concatenate([one.parts for one in several]))
+
+    def weighted(self, weights: KernelWeights) -> "WeightedCovariates":
+        """A kernel is a product of two features, so each gets the root of its part's weight."""
+        xp = array_module(self, weights)
+        stacked = xp.asarray(weights, float)
+        # A part that is switched off has no gradient, where the root's own would be infinite.
+        roots = xp.where(stacked > 0, xp.sqrt(xp.where(stacked > 0, stacked, 1)), 0)
+        by_covariate = xp.expand_dims(roots[self.parts], tuple(range(self.values.ndim - 1)))
+        return WeightedCovariates(
+            clever=self.values * by_covariate,
+            scale=xp.asarray(KernelWeights(*roots).covariates),
+            parts=xp.asarray(self.parts),
+        )
+
+
+class WeightedCovariates(NamedTuple):
+    """The arguments of `FeatureBlocks.with_clever`."""
+
+    clever: Any
+    scale: Any
+    parts: Any
+
+
 def factor_features(
-    shared: FeatureBlocks, initial: Density, sample: Sample, weights: KernelWeights | None
+    shared: FeatureBlocks,
+    initial: Density,
+    sample: Sample,
+    weights: KernelWeights | None,
+    defaults: Defaults,
 ) -> dict[str, FeatureBlocks]:
     """Each factor's features. With no `weights` they are the covariates' alone, as in 0.1."""
-    features: dict[str, FeatureBlocks] = dict.fromkeys(
-        ("outcome", "propensity", "missingness"), shared
-    )
+    features = {"outcome": shared, "propensity": shared, "missingness": shared}
     if weights is not None:
-        for_outcome, scale, for_propensity = _clever(initial, sample, weights.as_arrays())
-        features["outcome"] = shared.with_clever(for_outcome, scale)
-        features["propensity"] = shared.with_clever(for_propensity, 1.0)
+        for_outcome, for_propensity = _clever(initial, sample, weights.as_arrays(), defaults)
+        features["outcome"] = shared.with_clever(*for_outcome)
+        features["propensity"] = shared.with_clever(for_propensity, scale=1.0)
     return features
 
 
 @compiled_quickly
-def _clever(initial: Density, sample: Sample, weights: KernelWeights) -> tuple[Array, Array, Array]:
-    return *outcome_features(initial, sample, weights), _effect_features(initial, sample)
+def _clever(
+    initial: Density, sample: Sample, weights: KernelWeights, defaults: Defaults
+) -> tuple[WeightedCovariates, Array]:
+    for_outcome = _outcome_covariates(initial, sample, defaults).weighted(weights)
+    return for_outcome, _effect_covariates(initial, sample)
 
 
-def outcome_features(
-    initial: Density, sample: Sample, weights: KernelWeights
-) -> tuple[Float[Array, "rows arms learned"], Float[Array, ""]]:
-    """Each arm's learned features, the constant first, and the scale of the covariates'."""
+def _outcome_covariates(initial: Density, sample: Sample, defaults: Defaults) -> CleverCovariates:
+    """As rows by arms by covariates."""
+    mean = functools.partial(weighted_mean, sample.weights)
+    log = functools.partial(log_covariate, sample.weights, defaults=defaults)
+    inverse = functools.partial(inverse_covariate, sample.weights, defaults=defaults)
+    propensity = initial.propensity
 
-    mean = functools.partial(_mean, sample.weights)
-    log = functools.partial(log_feature, sample.weights)
-    inverse = functools.partial(inverse_feature, sample.weights, sample.size)
-    treated = initial.propensity
-    others = 1 - initial.propensity
-    logs = [log(treated) - log(others)]
+    logs = [log(propensity) - log(1 - propensity)]
     if initial.observed is not None:
         logs.append(log(initial.observed))
+    logs = jnp.stack(logs, axis=-1)
+
     # These carry an arm's observed rows to those who received each level, as the ATT does, and a
     # mixture of them carries it to everyone. Each is relative to its level's share, so that a rare
     # level's is solved as soon as any. The last lets the correction bend at both ends of the odds.
-    carried = (
-        inverse(Outcome().observation_probability(initial))[..., None]
-        * (treated / mean(treated) / 2)[:, None]
+    to_everyone = inverse(Outcome().observation_probability(initial))
+    to_each_level = to_everyone[..., None] * (propensity / mean(propensity) / 2)[:, None]
+    inverses = jnp.concatenate([to_each_level, inverse(1 - propensity)[..., None]], axis=-1)
+    return CleverCovariates.of(
+        constant=jnp.ones_like(propensity)[..., None],
+        log_odds=logs - mean(logs),
+        inverse_probability=inverses - mean(inverses),
     )
-    inverses = jnp.concatenate([carried, inverse(others)[..., None]], axis=-1)
-    logs = jnp.stack(logs, axis=-1)
-    parts = [
-        weight_root(weights.constant) * jnp.ones_like(treated)[..., None],
-        weight_root(weights.log_odds) * (logs - mean(logs)),
-        weight_root(weights.inverse_probability) * (inverses - mean(inverses)),
-    ]
-    return jnp.concatenate(parts, axis=-1), weight_root(weights.covariates)
 
 
-def _mean(weights: Array, values: Array) -> Array:
+def weighted_mean(weights: Array, values: Array) -> Array:
+    """Over the first axis, which is kept."""
     return jnp.tensordot(weights, values, axes=1)[None]
 
 
-def log_feature(weights: Array, probability: Array) -> Array:
-    """Of a probability in each row, relative to its mean under the rows' `weights`."""
-    return jnp.log(probability / _mean(weights, probability) + _LOG_FLOOR)
+def log_covariate(weights: Array, probability: Array, defaults: Defaults) -> Array:
+    """log(p / mean p + floor), with the mean under the rows' `weights`."""
+    return jnp.log(probability / weighted_mean(weights, probability) + defaults.log_floor)
 
 
-def inverse_feature(weights: Array, size: Array, probability: Array) -> Array:
-    """One over a probability, with mean 1.
-
-    The floor tames a small sample's weights. It falls faster than the standard error, so it
-    leaves no bias in a large one.
-    """
-    share = _mean(weights, probability)
-    values = 1 / (probability / share + 50 / (size * share) ** 0.75)
-    return values / _mean(weights, values)
+def inverse_covariate(weights: Array, probability: Array, defaults: Defaults) -> Array:
+    """1 / (p / mean p + floor / m^(3/4)), scaled to mean 1. m rows are expected to be observed."""
+    share = weighted_mean(weights, probability)
+    expected_rows = share / jnp.sum(weights**2)
+    floor = defaults.inverse_floor / expected_rows**defaults.floor_exponent
+    values = 1 / (probability / share + floor)
+    return values / weighted_mean(weights, values)
 
 
-def weight_root(weight: ArrayLike) -> Array:
-    """A part that is switched off has no gradient, where the root's own would be infinite."""
-    on = jnp.asarray(weight) > 0
-    return jnp.where(on, jnp.sqrt(jnp.where(on, weight, 1)), 0)
-
-
-def _effect_features(initial: Density, sample: Sample) -> Float[Array, "rows 1 learned"]:
+def _effect_covariates(initial: Density, sample: Sample) -> Float[Array, "rows 1 clever"]:
     """A constant, the mean prediction and the predicted effects, each of variance under 1/4."""
     predicted = initial.outcome_mean
     arms = initial.propensity.shape[1]
     residual = sample.outcome - predicted[jnp.arange(len(predicted)), sample.treatment]
     noise = jnp.average(residual**2, weights=sample.weights * sample.observed)
-    predicted = predicted - (sample.weights @ predicted)[None]
+    predicted = predicted - weighted_mean(sample.weights, predicted)
     parts = [jnp.ones((len(predicted), 1))]
     for part in (predicted.mean(axis=1, keepdims=True), predicted @ arm_contrasts(arms)):
         variance = (sample.weights @ part**2).mean()

@@ -196,6 +196,8 @@ class MedianSurvival(_AbstractOfLevel):
         4.9
     """
 
+    of_sums: ClassVar[bool] = False
+
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.quantile(level, 0.5)
 
@@ -208,6 +210,8 @@ class MedianDifference(AbstractContrast, AbstractOfCurves):
         >>> round(kdpe.dgps.InformativeCensoring().truth(kdpe.MedianDifference()), 1)
         1.6
     """
+
+    of_sums: ClassVar[bool] = False
 
     def of(self, curves: Curves, level: Hashable) -> Array:
         return curves.quantile(level, 0.5)

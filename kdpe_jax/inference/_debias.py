@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._defaults import Defaults
 from ..flow import (
     AbstractKernel,
     Density,
@@ -22,10 +22,11 @@ from ..flow import (
     sample_features,
     without_covariates,
 )
+from ._arrays import on_host
 from ._clever import factor_features, read_weights
-from ._few_events import FewEvents, few_events
 from ._flows import Flows, Laws, run_flows
-from ._kernel import RANK, default_kernel
+from ._kernel import default_kernel
+from ._small_counts import SmallCount, arm_counts
 
 
 @final
@@ -44,7 +45,7 @@ class Debiased(eqx.Module):
     density: Density
     sample: Sample
     _flows: Flows
-    _few_events: FewEvents | None
+    _small_counts: SmallCount | None
 
     @property
     def solutions(self) -> dict[str, Solution]:
@@ -73,7 +74,7 @@ def debias(
     *,
     kernel: AbstractKernel | None = None,
     outcome: Outcome | None = None,
-    rank: int = RANK,
+    rank: int = Defaults.rank,
     kernel_weights: Mapping[str, ArrayLike] | None = None,
     **options: Any,
 ) -> Debiased:
@@ -97,15 +98,17 @@ def debias(
     """
     kernel = default_kernel(sample) if kernel is None else kernel
     shared = sample_features(sample, kernel, arms=initial.propensity.shape[1], rank=rank)
-    features = factor_features(shared, initial, sample, read_weights(kernel_weights))
+    defaults = Defaults()
+    features = factor_features(shared, initial, sample, read_weights(kernel_weights), defaults)
     regressions = factor_regressions(initial, sample, features, outcome)
-    return as_debiased(initial, sample, run_flows(regressions, options))
+    flows = run_flows(regressions, options, defaults=defaults)
+    return as_debiased(initial, sample, flows, defaults=defaults)
 
 
 def factor_regressions(
     initial: Density, sample: Sample, features: Mapping[str, FeatureBlocks], outcome: Outcome | None
 ) -> dict[str, Regression]:
-    """A density as a chain: a link for each factor, none of them another's source."""
+    """A regression for each factor of a density, none of them another's source."""
     bare = without_covariates(initial, sample)
     return {
         f.name: factor_regression(*bare, features[f.name], f) for f in factors_of(initial, outcome)
@@ -113,7 +116,7 @@ def factor_regressions(
 
 
 def density_of(laws: Laws, like: Density) -> Density:
-    """`like`, with the chain's weights and with the factors that it holds."""
+    """`like`, with the weights of the `laws` and with the factors that they hold."""
     new = laws.weights, laws.values["outcome"]
     density = eqx.tree_at(lambda d: (d.weights, d.outcome_nodes), like, new)
     for factor in factors_of(like):
@@ -123,20 +126,28 @@ def density_of(laws: Laws, like: Density) -> Density:
 
 
 def as_debiased(
-    initial: Density, sample: Sample, flows: Flows, design_effect: float = 1.0
+    initial: Density,
+    sample: Sample,
+    flows: Flows,
+    *,
+    defaults: Defaults,
+    design_effect: ArrayLike = 1.0,
 ) -> Debiased:
-    """`design_effect` is how many events come together, as `few_events` takes it."""
-    # The covariates' kernel alone is release 0.1's recipe, whose numbers are kept.
-    allows = flows.fits["outcome"].regression.records.features.clever is not None
-    density, few = _ended(
-        flows.laws, initial, sample, np.asarray(design_effect) if allows else None
-    )
-    return Debiased(density, sample, flows, few)
+    # The covariates' kernel alone is release 0.1's, which had no small-count correction.
+    corrects = flows.fits["outcome"].regression.records.features.clever is not None
+    design_effect = on_host(design_effect)
+    density, counts = _ended(flows.laws, initial, sample, design_effect, corrects, defaults)
+    return Debiased(density, sample, flows, counts)
 
 
 @compiled_quickly
 def _ended(
-    laws: Laws, initial: Density, sample: Sample, design_effect: ArrayLike | None
-) -> tuple[Density, FewEvents | None]:
+    laws: Laws,
+    initial: Density,
+    sample: Sample,
+    design_effect: ArrayLike,
+    corrects: bool,
+    defaults: Defaults,
+) -> tuple[Density, SmallCount | None]:
     density = density_of(laws._replace(weights=initial.weights), initial)
-    return density, None if design_effect is None else few_events(initial, sample, design_effect)
+    return density, arm_counts(initial, sample, design_effect, defaults) if corrects else None

@@ -30,6 +30,8 @@ class AbstractEstimand(eqx.Module):
     log_scale: ClassVar[bool] = False
     # The entry point whose fits alone have it, if it is one design's own.
     design: ClassVar[str] = ""
+    # Whether, unless it is on the log scale, it is a sum of means of the subjects' outcomes.
+    of_sums: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(self, view: Any, /) -> Scalar: ...
@@ -37,6 +39,10 @@ class AbstractEstimand(eqx.Module):
     @property
     def takes_curves(self) -> bool:
         return False
+
+    def quotient(self, view: Any) -> "tuple[AbstractEstimand, AbstractEstimand] | None":
+        """If it is a mean effect within a group that is not seen, two sums whose ratio it is."""
+        return None
 
 
 class AbstractContrast(AbstractEstimand):
@@ -240,6 +246,7 @@ class QuantileEffect(AbstractContrast):
         1.0
     """
 
+    of_sums: ClassVar[bool] = False
     q: float = eqx.field(static=True)
 
     def __check_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""A chain of links: their flows, run in order, and the laws that they end at."""
+"""The flows of a problem's regressions, run in order, and the laws that they end at."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._defaults import Defaults
 from ..flow import (
     Regression,
     RegressionFlow,
@@ -21,20 +22,15 @@ from ..flow import (
     has_converged,
 )
 from ._alignment import Alignment, align
-from ._response import clever_tilt, horizon, linear_response, residuals
+from ._response import clever_tilt, linear_response, variance_time, weighted_residuals
 
-# What the learned features explain counts this many times over as noise. Once would be the
-# variance had their model been fixed in advance; the rest stands for that model's own error.
-_UNCREDITED = 1.5
-
-
-# Standard errors use the "final" residuals or the "initial" ones. "rerun" gives only what running
+# A variance is made of the "final" residuals or the "initial" ones. "rerun" gives only what running
 # the flows again on resampled rows would show.
-Errors = Literal["final", "initial", "rerun"]
+Residuals = Literal["final", "initial", "rerun"]
 
 
 class Laws(NamedTuple):
-    """What an estimand is a function of: the subjects' weights, and each link's law by name."""
+    """The subjects' weights, and each regression's law by name: its masses on its values."""
 
     weights: Float[Array, " subjects"]
     masses: dict[str, Float[Array, "queries groups nodes"]]
@@ -45,16 +41,16 @@ class Laws(NamedTuple):
 
 
 class RegressionFit(NamedTuple):
-    """One link's flow, and what its standard errors need.
+    """One regression's flow, and what a variance needs of it.
 
     Attributes:
         regression: With any source's prediction added to its response.
         masses: The final law at the queries.
-        nodes: The link's, over `scale` and its dispersion: what a tilt multiplies.
+        nodes: The regression's, over `scale` and its dispersion: what a tilt multiplies.
         matrix: M, the response of the flow's end to its data.
-        residuals: Weighted, and adjusted for a standard error.
+        residuals: Weighted, and adjusted for a variance.
         final_residuals: Weighted, and as the flow left them.
-        undone: The tilt that was put back into the `residuals`, at any separate queries.
+        restored_tilt: What was put back into the `residuals`, at any separate queries.
     """
 
     regression: Regression
@@ -65,12 +61,12 @@ class RegressionFit(NamedTuple):
     matrix: Float[Array, "groups features features"]
     residuals: Float[Array, "records response"]
     final_residuals: Float[Array, "records response"]
-    undone: Float[Array, "..."]
+    restored_tilt: Float[Array, "..."]
 
 
 @final
 class Flows(eqx.Module):
-    """Every link's flow. JAX would sort a dictionary, so the order is kept in `names`."""
+    """Every regression's flow. JAX would sort a dictionary, so the order is kept in `names`."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     _fits: tuple[RegressionFit, ...]
@@ -80,11 +76,14 @@ class Flows(eqx.Module):
         return dict(zip(self.names, self._fits, strict=True))
 
     @property
+    def weights(self) -> Float[Array, " subjects"]:
+        return self._fits[0].regression.subject_weights
+
+    @property
     def laws(self) -> Laws:
-        regressions = {name: fit.regression for name, fit in self.fits.items()}
-        return initial_laws(regressions)._replace(
-            masses={k: fit.masses for k, fit in self.fits.items()}
-        )
+        masses = {name: fit.masses for name, fit in self.fits.items()}
+        values = {name: fit.regression.values for name, fit in self.fits.items()}
+        return Laws(self.weights, masses, values)
 
     @property
     def solutions(self) -> dict[str, Solution]:
@@ -102,61 +101,69 @@ class Flows(eqx.Module):
 def initial_laws(regressions: Mapping[str, Regression]) -> Laws:
     weights = next(iter(regressions.values())).subject_weights
     masses = {name: regression.queried.masses for name, regression in regressions.items()}
-    return Laws(
-        weights, masses, {name: regression.values for name, regression in regressions.items()}
-    )
+    values = {name: regression.values for name, regression in regressions.items()}
+    return Laws(weights, masses, values)
 
 
 def run_flows(
     regressions: Mapping[str, Regression],
     options: SolveOptions,
     *,
-    errors: Errors | None = "final",
+    defaults: Defaults,
+    residuals: Residuals | None = "final",
     solutions: Mapping[str, Solution] | None = None,
     aligned: bool = False,
 ) -> Flows:
-    """Run each link's flow, sources first. The likelihood factorises, so each flows alone.
+    """Run each regression's flow, sources first. The likelihood factorises, so each flows alone.
 
-    `options` are those of `solve`. Links named in `solutions` are not solved again. With no
-    `errors`, the parts of a `RegressionFit` that serve standard errors are left empty. `aligned` pads
-    the links to one shape while they flow, which cannot be done under a transformation.
+    Args:
+        regressions: By name, in order.
+        options: Those of `solve`.
+        defaults: The constants of the variance.
+        residuals: With None, the parts of a `RegressionFit` that serve a variance are left empty.
+        solutions: Of the regressions that need not be solved again.
+        aligned: Pad the regressions to one shape while they flow. Not under a transformation.
     """
     fits: dict[str, RegressionFit] = {}
     groups = max(regression.records.masses.shape[1] for regression in regressions.values())
     for name, regression in regressions.items():
-        if regression.source is not None:
-            if regression.source.regression not in fits:
-                raise ValueError(
-                    f"Link {name!r} comes before its source {regression.source.regression!r}."
-                )
-            source = fits[regression.source.regression]
-            regression = with_response(regression, source.masses, source.regression.values)
+        if (source := regression.source) is not None:
+            if source.regression not in fits:
+                raise ValueError(f"{name!r} comes before its source {source.regression!r}.")
+            earlier = fits[source.regression]
+            regression = with_response(regression, earlier.masses, earlier.regression.values)
         # Only a stopping rule can want the view. Without it and the source, whose name is static,
-        # links of one shape share a compiled program.
+        # regressions of one shape share a compiled program.
         bare = dataclasses.replace(regression, source=None, view=None)
         solution = (solutions or {}).get(name)
         if aligned and (alignment := align(bare, groups)):
-            solution, parts = _run_aligned(alignment, options, solution, errors)
+            solution = solution or alignment.solution(_solve(alignment.regression, options))
+            end = _at_aligned_end(alignment, solution, residuals, defaults)
         else:
             solution = solution or _solve(regression if needs_view(options) else bare, options)
-            parts = _at_end(bare, solution.coefficients, solution.time, errors)
-        fits[name] = RegressionFit(dataclasses.replace(regression, view=None), solution, *parts)
+            end = _at_end(bare, solution.coefficients, solution.time, residuals, defaults)
+        fits[name] = RegressionFit(dataclasses.replace(regression, view=None), solution, **end)
     return Flows(tuple(fits), tuple(fits.values()))
 
 
 def with_response(regression: Regression, masses: ArrayLike, values: Array) -> Regression:
-    """A link with its source's prediction, from that one's final `masses`, in its response."""
+    """A regression with its source's prediction, from that one's `masses`, in its response."""
     assert regression.source is not None
-    nameless = dataclasses.replace(regression.source, regression="")
-    regression = dataclasses.replace(
-        regression, response=_added(regression.response, nameless, masses, values)
+    source = dataclasses.replace(regression.source, regression="")
+    response = _added(regression.response, source, masses, values)
+    if source.carry is None:
+        return dataclasses.replace(regression, response=response)
+    records = regression.records
+    queries = regression.queried
+    at_records, at_queries = _carried(
+        source, masses, regression.subject_weights, records.masses, queries.masses
     )
-    if nameless.carry is None:
-        return regression
-    sides = regression.records, regression.queried
-    moved = _carried(nameless, masses, regression.subject_weights, *(side.masses for side in sides))
-    records, queries = (side._replace(masses=m) for side, m in zip(sides, moved, strict=True))
-    return dataclasses.replace(regression, records=records, queries=queries)
+    return dataclasses.replace(
+        regression,
+        response=response,
+        records=records._replace(masses=at_records),
+        queries=queries._replace(masses=at_queries),
+    )
 
 
 @compiled_quickly
@@ -170,19 +177,9 @@ def _carried(
 ) -> tuple[Array, Array]:
     assert source.carry is not None
     tilt = jnp.outer(source.carry.log_odds(masses, weights), jnp.arange(2.0))[:, None]
-    return jax.nn.softmax(jnp.log(at_records) + tilt[source.queries]), jax.nn.softmax(
-        jnp.log(at_queries) + tilt
-    )
-
-
-def _run_aligned(
-    alignment: Alignment, options: SolveOptions, solution: Solution | None, errors: Errors | None
-) -> tuple[Solution, tuple[Array, ...]]:
-    end = solution or alignment.solution(_solve(alignment.regression, options))
-    found = _at_end(alignment.regression, alignment.padded(end.coefficients), end.time, errors)
-    masses, nodes, scale, matrix, *rest = found
-    matrix = matrix if errors is None else alignment.matrix(matrix)
-    return end, (alignment.masses(masses), nodes, scale, matrix, *rest)
+    at_records = jax.nn.softmax(jnp.log(at_records) + tilt[source.queries])
+    at_queries = jax.nn.softmax(jnp.log(at_queries) + tilt)
+    return at_records, at_queries
 
 
 def needs_view(options: SolveOptions) -> bool:
@@ -194,44 +191,61 @@ def _solve(regression: Regression, options: SolveOptions) -> Solution:
     return follow(RegressionFlow(regression), **options)
 
 
+def _at_aligned_end(
+    alignment: Alignment, solution: Solution, residuals: Residuals | None, defaults: Defaults
+) -> dict[str, Array]:
+    coefficients = alignment.padded(solution.coefficients)
+    end = _at_end(alignment.regression, coefficients, solution.time, residuals, defaults)
+    end["masses"] = alignment.masses(end["masses"])
+    if residuals is not None:
+        end["matrix"] = alignment.matrix(end["matrix"])
+    return end
+
+
 @compiled_quickly
 def _at_end(
-    regression: Regression, coefficients: Array, time: Array, errors: Errors | None
-) -> tuple[Array, ...]:
+    regression: Regression,
+    coefficients: Array,
+    time: Array,
+    residuals: Residuals | None,
+    defaults: Defaults,
+) -> dict[str, Array]:
     """The fields of a `RegressionFit` from `masses` on."""
     flow = RegressionFlow(regression)
-    law = flow.masses(coefficients), flow.nodes / regression.dispersion, flow.scale
-    if errors is None:
-        return *law, *[jnp.zeros(0)] * 4
+    end = dict.fromkeys(["matrix", "residuals", "final_residuals", "restored_tilt"], jnp.zeros(0))
+    end["masses"] = flow.masses(coefficients)
+    end["nodes"] = flow.nodes / regression.dispersion
+    end["scale"] = flow.scale
+    if residuals is None:
+        return end
+
     _, second, information = flow.moments(coefficients)
-    time = time if errors == "rerun" else horizon(flow, time)
-    matrix = linear_response(second, information, time)
-    final_residuals = residuals(flow, coefficients, None)
-    if errors == "rerun":
-        return *law, matrix, final_residuals, final_residuals, jnp.zeros(0)
-    at = coefficients
-    leverage = matrix
-    times = _UNCREDITED
-    if errors == "initial":
-        # These have no leverage to undo, and already hold the learned tilt once.
-        at = flow.origin()
-        leverage = None
-        times = _UNCREDITED - 1
-    undone = None
-    at_queries = jnp.zeros(0)
+    if residuals != "rerun":
+        time = variance_time(flow, time, defaults)
+    end["matrix"] = linear_response(second, information, time)
+    end["final_residuals"] = weighted_residuals(flow, coefficients)
+    if residuals == "rerun":
+        return end | {"residuals": end["final_residuals"]}
+
+    restored = None
     if flow.features.clever is not None:
-        undone = times * clever_tilt(flow, coefficients, second, information, time)
+        # The initial residuals already hold the clever covariates' tilt once.
+        times = defaults.clever_inflation - (residuals == "initial")
+        restored = times * clever_tilt(flow, coefficients, second, information, time)
         if regression.queries is not None:
-            at_queries = regression.queries.features.evaluate(
-                undone.reshape(len(undone), -1, flow.rank)
-            )
-    return *law, matrix, residuals(flow, at, leverage, undone), final_residuals, at_queries
+            shaped = restored.reshape(len(restored), -1, flow.rank)
+            end["restored_tilt"] = regression.queries.features.evaluate(shaped)
+    if residuals == "initial":  # They are cross-fitted, and so have no leverage to undo.
+        adjusted = weighted_residuals(flow, flow.origin(), restored=restored)
+    else:
+        adjusted = weighted_residuals(flow, coefficients, matrix=end["matrix"], restored=restored)
+    return end | {"residuals": adjusted}
 
 
 def regressions_needed(
     regressions: Mapping[str, Regression], function: Callable[[Laws], PyTree]
 ) -> list[str]:
-    """The links that `function` depends on, directly or as sources, in their order."""
+    """The regressions that `function` depends on, directly or as sources, in their order."""
     laws = initial_laws(regressions)
     try:
         program = jax.make_jaxpr(lambda m: function(laws._replace(masses=m)))(laws.masses).jaxpr
@@ -241,9 +255,8 @@ def regressions_needed(
     for step in reversed(program.eqns):
         if live.intersection(map(id, step.outvars)):
             live.update(map(id, step.invars))
-    needed = {
-        name for name, v in zip(sorted(regressions), program.invars, strict=True) if id(v) in live
-    }
+    inputs = zip(sorted(regressions), program.invars, strict=True)
+    needed = {name for name, variable in inputs if id(variable) in live}
     for name, regression in reversed(list(regressions.items())):
         if name in needed and regression.source is not None:
             needed.add(regression.source.regression)

@@ -1,6 +1,7 @@
 """The errors of an estimand of a `Density`, with no hand-derived influence function."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._defaults import Defaults
 from ..flow import AbstractFactor, Density, Sample, compiled_quickly, factors_of
 from ._debias import Debiased, density_of
-from ._errors import Gradient, centred, gradient_in_laws, influence_terms, is_solved
+from ._delta_method import Gradient, centred, first_entry, gradient_in_laws, regression_terms
 from ._estimands import (
     ATC,
     ATE,
@@ -24,6 +26,7 @@ from ._estimands import (
     RiskRatio,
 )
 from ._flows import Laws
+from ._small_counts import arm_terms
 from ._traits import is_function_of_means
 
 
@@ -61,7 +64,7 @@ class Influence(eqx.Module):
     def score_solved(self) -> Bool[Array, "*batch k"]:
         """Whether |P_n phi| is within 1.5 of its own standard errors."""
         spread = jnp.linalg.norm(jnp.concatenate([self.efficient, self.allowance], -1), axis=-1)
-        return jnp.asarray(is_solved(self.efficient.sum(axis=-1), spread))
+        return jnp.abs(self.efficient.sum(axis=-1)) <= Defaults.unsolved_score * spread
 
 
 def differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradient]:
@@ -73,7 +76,10 @@ def differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradient
 
 
 def differentiate_built_in(estimand: AbstractEstimand, density: Density) -> tuple[Array, Gradient]:
-    """For one that names its arms by position. All functions of means share one program."""
+    """For one that names its arms by position. The gradient has no axis of entries.
+
+    All functions of means share one program.
+    """
     if isinstance(estimand, ArmMean):
         arms = [estimand.level] * 2
     elif isinstance(estimand, AbstractContrast) and is_function_of_means(estimand):
@@ -84,7 +90,12 @@ def differentiate_built_in(estimand: AbstractEstimand, density: Density) -> tupl
     return _differentiate_means(np.asarray(kind), np.asarray(arms), density)
 
 
-_differentiate = compiled_quickly(differentiate)
+@compiled_quickly
+def _differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradient]:
+    value, gradient = differentiate(estimand, density)
+    return value, first_entry(gradient)
+
+
 _OF_MEANS = (ArmMean(1), ATE(), ATT(), ATC(), RiskRatio(), OddsRatio())
 
 
@@ -96,7 +107,8 @@ def _differentiate_means(
         pair = {"propensity": whole.propensity[:, arms], "outcome": whole.outcome[:, arms]}
         return jax.lax.switch(kind, _OF_MEANS, dataclasses.replace(whole, **pair, observed=None))
 
-    return differentiate(estimand, density)
+    value, gradient = differentiate(estimand, density)
+    return value, first_entry(gradient)
 
 
 def least_favourable(factor: AbstractFactor, density: Density, gradient: Gradient) -> Array:
@@ -104,8 +116,8 @@ def least_favourable(factor: AbstractFactor, density: Density, gradient: Gradien
     probability = density.weights[:, None] * jnp.maximum(
         factor.observation_probability(density), 1e-8
     )
-    slope = centred(factor.masses(density), gradient.masses[factor.name])
-    return slope / jnp.where(probability > 0, probability, jnp.inf)[..., None]
+    direction = centred(factor.masses(density), gradient.masses[factor.name])
+    return direction / jnp.where(probability > 0, probability, jnp.inf)[..., None]
 
 
 def at_observations(
@@ -115,40 +127,69 @@ def at_observations(
     return (in_group * factor.locate(density, sample)).sum(axis=1)
 
 
-def efficient_influence(density: Density, sample: Sample, gradient: Gradient) -> Array:
-    """phi(O_i) for one entry: the gradient in the masses, projected on each factor."""
-    total = gradient.weights - density.weights @ gradient.weights
+def efficient_parts(density: Density, sample: Sample, gradient: Gradient) -> tuple[Array, Array]:
+    """phi(O_i) for one entry: the gradient in the masses, projected on each factor.
+
+    The first part is that of the covariates and the treatment, and the second the outcome's.
+    """
+    of_design = gradient.weights - density.weights @ gradient.weights
+    of_outcome = jnp.zeros_like(of_design)
     for factor in factors_of(density):
         direction = least_favourable(factor, density, gradient)
-        total += at_observations(factor, density, sample, direction)
-    return total
+        if factor.by_arm:
+            of_outcome += at_observations(factor, density, sample, direction)
+        else:
+            of_design += at_observations(factor, density, sample, direction)
+    return of_design, of_outcome
 
 
-class Terms(NamedTuple):
-    """The arrays of an `Influence`, and what each outcome's final residual counts for."""
+def efficient_influence(density: Density, sample: Sample, gradient: Gradient) -> Array:
+    """phi(O_i), the efficient influence function of one entry."""
+    of_design, of_outcome = efficient_parts(density, sample, gradient)
+    return of_design + of_outcome
 
-    contributions: Float[Array, "*k rows"]
+
+class DensityTerms(NamedTuple):
+    """Of one entry. The first two add up to each row's part of its error.
+
+    Attributes:
+        covariates: From the laws of the covariates and of the treatment.
+        regressions: From those of the outcome and of its missingness.
+        efficient: Each row's part of P_n phi.
+        small_counts: One more term for each arm.
+        final_residuals: What the final residuals of the `regressions` count for.
+    """
+
+    covariates: Float[Array, "*k rows"]
+    regressions: Float[Array, "*k rows"]
     efficient: Float[Array, "*k rows"]
-    allowance: Float[Array, "*k arms"]
-    from_outcome: Float[Array, "*k rows"]
+    small_counts: Float[Array, "*k arms"]
+    final_residuals: Float[Array, "*k rows"]
+
+
+def density_terms(debiased: Debiased, gradient: Gradient) -> DensityTerms:
+    density = debiased.density
+    sample = debiased.sample
+    in_outcome = dict(gradient.masses)
+    in_propensity = {"propensity": in_outcome.pop("propensity")}
+    of_outcome = regression_terms(debiased._flows, in_outcome)
+    of_propensity = regression_terms(debiased._flows, in_propensity)
+    of_covariates = sample.weights * (gradient.weights - density.weights @ gradient.weights)
+    small_counts = jnp.zeros(density.propensity.shape[1])
+    if (counts := debiased._small_counts) is not None:
+        small_counts = arm_terms(counts, density.outcome_nodes, gradient.masses["outcome"])
+    return DensityTerms(
+        covariates=of_covariates + of_propensity.influence,
+        regressions=jnp.asarray(of_outcome.influence),
+        efficient=sample.weights * efficient_influence(density, sample, gradient),
+        small_counts=small_counts,
+        final_residuals=jnp.asarray(of_outcome.final_residuals),
+    )
 
 
 @compiled_quickly
-def error_terms(debiased: Debiased, gradient: Gradient) -> Terms:
-    """One compiled program serves every estimand."""
-    density = debiased.density
-    sample = debiased.sample
-    few = debiased._few_events
-
-    def one(gradient: Gradient) -> Terms:
-        total, final_residuals = influence_terms(debiased._flows, gradient, density.weights)
-        allowance = jnp.zeros(density.propensity.shape[1])
-        if few is not None:
-            allowance = few.allowance(density.outcome_nodes, gradient.masses["outcome"])
-        efficient = sample.weights * efficient_influence(density, sample, gradient)
-        return Terms(total, efficient, allowance, final_residuals["outcome"])
-
-    return jax.lax.map(one, gradient)
+def _terms_by_entry(debiased: Debiased, gradient: Gradient) -> DensityTerms:
+    return jax.lax.map(functools.partial(density_terms, debiased), gradient)
 
 
 def influence(debiased: Debiased, estimand: Estimand) -> Influence:
@@ -160,5 +201,10 @@ def influence(debiased: Debiased, estimand: Estimand) -> Influence:
         0.10 (SE 0.13)
     """
     value, gradient = differentiate(estimand, debiased.density)
-    terms = error_terms(debiased, gradient)
-    return Influence(value.reshape(-1), terms.contributions, terms.efficient, terms.allowance)
+    terms = _terms_by_entry(debiased, gradient)
+    return Influence(
+        value=value.reshape(-1),
+        contributions=terms.covariates + terms.regressions,
+        efficient=terms.efficient,
+        allowance=terms.small_counts,
+    )

@@ -71,6 +71,13 @@ class LATE(AbstractScaledContrast):
     """
 
     design: ClassVar[str] = "fit_instrument"
+    of_sums: ClassVar[bool] = False
+
+    def quotient(self, view: Any) -> "tuple[IntentionToTreat, FirstStage] | None":
+        if self.log_scale:
+            return None
+        towards = view.instrument_levels[view.arm(self.arms(view)[0])]
+        return IntentionToTreat(treated=towards), FirstStage()
 
     def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
         treated, control = map(density.complier_mean, self.arms(density))
@@ -95,17 +102,19 @@ class _AbstractOfOffers(AbstractContrast):
 
 
 @final
-class IntentionToTreat(_AbstractOfOffers):
+class IntentionToTreat(_AbstractOfOffers, AbstractScaledContrast):
     """The instrument's average effect on the outcome. `treated` and `control` are its levels.
+
+    `scale` is as in `LATE`.
 
     Examples:
         >>> instrument.estimate(kdpe.IntentionToTreat()).value > 0
         True
     """
 
-    def __call__(self, means: Any) -> Scalar:
-        treated, control = map(means.outcome, self.arms(means))
-        return treated - control
+    def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
+        treated, control = map(density.outcome, self.arms(density))
+        return treated, control
 
 
 @final
@@ -135,6 +144,7 @@ class ComplierMean(AbstractEstimand):
     """
 
     design: ClassVar[str] = "fit_instrument"
+    of_sums: ClassVar[bool] = False
     level: Hashable = eqx.field(static=True, converter=plain_label)
 
     def __call__(self, means: Any) -> Scalar:

@@ -5,13 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._defaults import Defaults
 from ..flow import AbstractKernel, AbstractRule, Gaussian, Sample, ScoreBelow, spectrum
 from ._clever import KernelWeights
-
-BANDWIDTH = 1.4
-
-
-RANK = 128
 
 
 def mean_gaussian(bandwidth: ArrayLike, spread: ArrayLike, count: ArrayLike) -> Gaussian:
@@ -22,7 +18,7 @@ def mean_gaussian(bandwidth: ArrayLike, spread: ArrayLike, count: ArrayLike) -> 
     return Gaussian(bandwidth * spread * count**0.5)
 
 
-def default_kernel(sample: Sample, bandwidth: ArrayLike = BANDWIDTH) -> Gaussian:
+def default_kernel(sample: Sample, bandwidth: ArrayLike = Defaults.bandwidth) -> Gaussian:
     """exp(-mean_j (u_j - u'_j)^2 / (2 bandwidth_j^2)) on the sample's standardised columns u.
 
     Examples:
@@ -42,7 +38,9 @@ def reachable_rank(
     points: ArrayLike,
     masses: ArrayLike,
     stop: AbstractRule | None,
-    weights: KernelWeights | None = None,
+    *,
+    weights: KernelWeights,
+    defaults: Defaults,
 ) -> tuple[int, Array | None]:
     """The smallest of a few ranks that holds every direction that the flow can move in, and
     the pivots of its landmarks if they had to be found.
@@ -53,10 +51,11 @@ def reachable_rank(
     """
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, ScoreBelow):
-        return RANK, None
-    smallest = 0.03 * np.sqrt(np.asarray(stop._level(1 / np.sum(np.asarray(masses) ** 2))))
-    if weights is not None:
-        smallest /= max(float(np.asarray(weights.covariates)), 1)
-    values, pivots = spectrum(kernel, jax.device_put(points), jax.device_put(masses), RANK)
+        return defaults.rank, None
+    smallest = defaults.eigenvalue_cut * np.sqrt(
+        np.asarray(stop._level(1 / np.sum(np.asarray(masses) ** 2)))
+    )
+    smallest /= max(float(np.asarray(weights.covariates)), 1)
+    values, pivots = spectrum(kernel, jax.device_put(points), jax.device_put(masses), defaults.rank)
     needed = np.sum(~(values < smallest))
-    return next(rank for rank in (16, 32, 64, RANK) if rank >= needed), pivots
+    return min(rank for rank in (16, 32, 64, defaults.rank) if rank >= needed), pivots

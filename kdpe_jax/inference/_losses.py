@@ -20,7 +20,7 @@ from ..flow import (
     Solution,
     solve,
 )
-from ._errors import Gradient, tilt_gradient
+from ._delta_method import Gradient, tilt_gradient
 from ._estimands import ATE, Estimand
 from ._influence import differentiate
 from ._kernel import default_kernel

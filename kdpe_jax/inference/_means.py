@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from typing import final
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._support import position
@@ -25,7 +27,7 @@ class AbstractMeans(eqx.Module):
 class ArmMeans(AbstractMeans):
     """Enough for `ATE`, `ArmMean` and the ratios."""
 
-    means: Array
+    means: Array | np.ndarray
 
     def mean(self, level: object, /) -> Array:
-        return self.means[self.arm(level)]
+        return jnp.asarray(self.means[self.arm(level)])

@@ -153,6 +153,7 @@ class ShareMediated(AbstractContrast):
     """
 
     design: ClassVar[str] = "fit_mediation"
+    of_sums: ClassVar[bool] = False
     under: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
 
     @property

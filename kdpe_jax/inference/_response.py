@@ -7,15 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._defaults import Defaults
 from ..flow import AbstractRegressionFlow, Coefficients, Tilted, inverse, times
 
 _DOUBLINGS = 6
 # Over the sum of the rates. Later than that, a rate that is 0 but for rounding could blow M up.
 _LONGEST = 1e13
-# The learner also puts noise into directions that the flow stopped short of. The weights take
-# those in if they are read at this multiple of the flow's time, and at this many times n at least.
-_LATER = 5.0
-_EARLIEST = 100.0
 
 
 def response_at(
@@ -44,7 +41,7 @@ def clever_tilt(
     information: Array,
     time: Array,
 ) -> Coefficients:
-    """The part of the tilt that only the learned features could have made.
+    """The part of the tilt that only the clever covariates could have made.
 
     It is their tilt, less what a flow on the fixed ones and the covariates would fit by `time`.
     """
@@ -57,22 +54,24 @@ def clever_tilt(
     return tilt - jnp.matvec(matrix, jnp.matvec(information, tilt))
 
 
-def horizon(flow: AbstractRegressionFlow, time: Array) -> Array:
-    """The time at which the weights behind the standard error are read."""
-    return jnp.maximum(_LATER * time, _EARLIEST * flow.size / flow.information())
+def variance_time(flow: AbstractRegressionFlow, time: Array, defaults: Defaults) -> Array:
+    """The time at which a variance reads M, for a flow that stopped at `time`."""
+    earliest = defaults.variance_least_time * flow.size / flow.information()
+    return jnp.maximum(defaults.variance_time_multiple * time, earliest)
 
 
-def residuals(
+def weighted_residuals(
     flow: AbstractRegressionFlow,
     coefficients: Coefficients,
-    matrix: Array | None,
-    undone: Coefficients | None = None,
+    *,
+    matrix: Array | None = None,
+    restored: Coefficients | None = None,
 ) -> Float[Array, "rows response"]:
     """Each row's weighted residual, undoing the pull of the row's own leverage H under `matrix`.
 
-    This is the HC2 correction (1 - H)^(-1/2), cut at its second-order term so that a row which
-    fits itself exactly cannot blow it up. What the tilt `undone` explains is put back, to first
-    order.
+    This is the HC2 correction (1 - H)^(-1/2) of MacKinnon and White (1985), cut at
+    1 + H / 2 + 3 H^2 / 8 so that a row which fits itself exactly cannot blow it up. What the tilt
+    `restored` explains is put back, to first order.
     """
 
     def each(block: Tilted) -> tuple[None, Array]:
@@ -83,8 +82,8 @@ def residuals(
                 pull = functools.partial(jnp.multiply, pull(jnp.ones_like(residual)))
             once = pull(residual)
             residual = residual + once / 2 + 3 * pull(once) / 8
-        if undone is not None:
-            tilt = block.features.combine(undone[block.group].reshape(len(residual), -1))
+        if restored is not None:
+            tilt = block.features.combine(restored[block.group].reshape(len(residual), -1))
             residual += (block.covariance * tilt[None]).sum(axis=1)
         return None, residual.T * block.weights[:, None]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..flow import AbstractFactor, Density, Outcome, Propensity, Sample, bounded, log_mass
-from ._errors import Gradient
+from ._delta_method import Gradient
 from ._influence import at_observations, differentiate, least_favourable
 
 

@@ -4,8 +4,9 @@ import dataclasses
 import math
 from typing import TypeGuard
 
-from ..flow import Density
 from ._estimands import (
+    ATC,
+    ATT,
     AbstractContrast,
     AbstractEstimand,
     AbstractScaledContrast,
@@ -14,6 +15,7 @@ from ._estimands import (
     OddsRatio,
     QuantileEffect,
 )
+from ._means import AbstractMeans
 
 
 def on_log_scale(estimand: Estimand) -> bool:
@@ -31,6 +33,16 @@ def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
     return isinstance(estimand, AbstractEstimand) and room == __package__
 
 
+def is_linear(estimand: Estimand) -> bool:
+    """Whether it is known to be a sum of means, such as a difference of two."""
+    return is_built_in(estimand) and estimand.of_sums and not estimand.log_scale
+
+
+def needs_density(estimand: Estimand) -> bool:
+    """Whether it is a built-in one that the arms' means do not give."""
+    return isinstance(estimand, ATT | ATC | QuantileEffect)
+
+
 def null_of(estimand: Estimand) -> float:
     """The value that means no effect. Only a contrast is known to have one."""
     known = is_built_in(estimand) and isinstance(estimand, AbstractContrast)
@@ -44,7 +56,7 @@ def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float
     return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
 
 
-def by_position(estimand: AbstractEstimand, density: Density) -> AbstractEstimand:
+def by_position(estimand: AbstractEstimand, density: AbstractMeans) -> AbstractEstimand:
     """The same estimand for a density whose levels are 0, 1, ..."""
     if isinstance(estimand, ArmMean):
         return ArmMean(density.arm(estimand.level))

@@ -1,5 +1,6 @@
 """Gradient descent on bandwidths."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,9 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._defaults import Defaults
 from .._support import COMPILING, progress_bar
 from ..flow import compiled, require_float64
-from ._kernel import BANDWIDTH
 
 
 class Tuning(NamedTuple):
@@ -53,7 +54,7 @@ def value_and_gradient(
 
 def tune(
     loss: Callable[[Array], Array],
-    bandwidth: ArrayLike = BANDWIDTH,
+    bandwidth: ArrayLike = Defaults.bandwidth,
     *,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 12,
@@ -82,8 +83,9 @@ def tune(
     if steps < 1 or not jnp.all(jnp.isfinite(position)):
         raise ValueError("steps must be at least 1, and every bandwidth positive and finite.")
     optimizer = optax.adam(0.15) if optimizer is None else optimizer
+    objective = functools.partial(value_and_gradient, loss)
     if not (screen and position.size > 1):
-        return descend(loss, position, optimizer, steps, progress)
+        return descend(objective, position, optimizer=optimizer, steps=steps, progress=progress)
     narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
     shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
     tried = jnp.stack([position, *(position + shift for shift in shifts)])
@@ -93,27 +95,32 @@ def tune(
             values.append(jax.block_until_ready(_value(loss, start)))
             bar.update()
     losses = jnp.stack(values)
-    path = descend(loss, tried[jnp.nanargmin(losses)], optimizer, steps, progress)
+    best = tried[jnp.nanargmin(losses)]
+    path = descend(objective, best, optimizer=optimizer, steps=steps, progress=progress)
     return Tuning(
         jnp.concatenate([jnp.exp(tried), path.bandwidths]), jnp.append(losses, path.losses)
     )
 
 
 def descend(
-    loss: Callable[[Array], Array],
+    objective: Callable[[Array], tuple[ArrayLike, ArrayLike]],
     start: ArrayLike,
+    *,
     optimizer: optax.GradientTransformation,
     steps: int,
     progress: bool,
 ) -> Tuning:
-    """Step from `start`, a logarithm, and back towards the best point wherever the loss fails."""
+    """Step from `start`, a logarithm, and back towards the best point wherever the loss fails.
+
+    `objective` gives the loss and its gradient.
+    """
     position = jnp.asarray(start)
     state = optimizer.init(position)
     tried = []
     losses = []
     with progress_bar("Tuning", steps, progress, postfix=COMPILING) as bar:
         for _ in range(steps):
-            value, gradient = value_and_gradient(loss, position)
+            value, gradient = map(np.asarray, objective(position))
             tried.append(np.asarray(position))
             losses.append(float(value))
             if np.isfinite(value) and np.isfinite(gradient).all():

@@ -4,7 +4,7 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
 
-from ..estimation import AbstractRepeat, Settings, Wording
+from ..estimation import CrossFitEstimator, Settings, Wording
 
 _PACKAGES = "kdpe_jax", "jax", "diffrax", "numpy", "scikit-learn", "lightgbm"
 
@@ -22,9 +22,9 @@ def versions(settings: Settings) -> str:
     return f"Seed {settings.seed}. This report was written with Python {python}, {listed}."
 
 
-def _learners(repeat: AbstractRepeat) -> Iterator[str]:
+def _learners(repeat: CrossFitEstimator) -> Iterator[str]:
     parts: dict[str, list[str]] = {}
-    for part, task in repeat.learned_parts().items():
+    for part, task in repeat.design.learned_parts().items():
         names = [score.learner for score in repeat.predictions.scores.get(task, ())]
         how = (
             f"a Super Learner (candidates: {', '.join(names[:-1])})"
@@ -38,7 +38,7 @@ def _learners(repeat: AbstractRepeat) -> Iterator[str]:
 
 
 def methods_paragraph(
-    repeats: Sequence[AbstractRepeat], settings: Settings, wording: Wording, level: float
+    repeats: Sequence[CrossFitEstimator], settings: Settings, wording: Wording, level: float
 ) -> str:
     first = repeats[0]
     data = repeats[0].data
@@ -67,6 +67,6 @@ def methods_paragraph(
     sentences.append(
         f"The {100 * level:g}% intervals use influence-based standard errors{clustered}."
     )
-    if not all(repeat.flows().all_converged() for repeat in repeats):
+    if not all(repeat.flows.all_converged() for repeat in repeats):
         sentences.append("THE DEBIASING DID NOT CONVERGE, so these estimates should not be used.")
     return " ".join(sentences)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 from .._support import printable
-from ..estimation import AbstractRepeat, Estimate, Settings, Wording
+from ..estimation import CrossFitEstimator, Estimate, Settings, Wording
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number
 
@@ -168,15 +168,15 @@ def title_of(wording: Wording, settings: Settings) -> str:
 
 
 def build_report(
-    repeats: Sequence[AbstractRepeat],
+    repeats: Sequence[CrossFitEstimator],
     settings: Settings,
     findings: list[Finding],
     answer: Callable[[list[Finding], Wording], str],
     warnings: Sequence[str],
 ) -> Report:
-    wording = repeats[0].wording()
+    wording = repeats[0].design.wording(repeats[0])
     title = title_of(wording, settings)
-    converged = all(repeat.flows().all_converged() for repeat in repeats)
+    converged = all(repeat.flows.all_converged() for repeat in repeats)
     said = "" if converged else "The flow DID NOT CONVERGE, so do not use these numbers. "
     ending = "converged" if converged else "DID NOT CONVERGE"
     notes = [
@@ -190,11 +190,11 @@ def build_report(
     return Report(title, said, wording, findings, findings, notes, list(warnings), ending)
 
 
-def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
+def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> str:
     scores = repeats[0].predictions.scores
     sources = {
         factor: scores[task][-1].learner if task in scores else "supplied"
-        for factor, task in repeats[0].learned_parts().items()
+        for factor, task in repeats[0].design.learned_parts().items()
     }
     if len(set(sources.values())) == 1:
         text = next(iter(sources.values()))
@@ -208,8 +208,8 @@ def _initial_fit(repeats: Sequence[AbstractRepeat], settings: Settings) -> str:
     return f"Initial fit: {text}."
 
 
-def _solver(repeat: AbstractRepeat, wording: Wording) -> str:
-    flows = repeat.flows()
+def _solver(repeat: CrossFitEstimator, wording: Wording) -> str:
+    flows = repeat.flows
     features = flows.fits[flows.names[0]].regression.records.features
     counts = {name: int(end.steps) for name, end in flows.solutions.items()}
     steps = ", ".join(f"{name} {count}" for name, count in counts.items())

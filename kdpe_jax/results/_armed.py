@@ -1,6 +1,5 @@
-"""What the fits of designs with arms share: the covariates' balance, and the propensity's plot."""
+"""What the fits of designs with arms share: overlap, the covariates' balance, and their plots."""
 
-import abc
 import functools
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, ClassVar
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import position
-from ..estimation import RepeatT, balance_table
+from ..estimation import DesignT, balance_table, hardly_seen, inverse_weights, overlap_table
 from ..inference import ATE
 from ..reporting import draw_balance, draw_overlap
 from ._result import Result
@@ -18,17 +17,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ArmedResult(Result[RepeatT]):
+class ArmedResult(Result[DesignT]):
     _weighting: ClassVar[str] = "inverse-probability weights"
 
+    @property
+    def _observation_probability(self) -> np.ndarray:
+        probability = self._repeats[0].design.observation_probability
+        assert probability is not None
+        return probability
+
     @functools.cached_property
-    @abc.abstractmethod
     def _arm_weights(self) -> np.ndarray:
         """Arms by rows. Each arm's sum to 1."""
+        return inverse_weights(self._data, self._observation_probability)
 
     @property
     def _propensity(self) -> np.ndarray:
         return self._repeats[0].predictions["propensity"]
+
+    def overlap(self) -> pd.DataFrame:
+        """A row an arm: its size, its effective size under inverse-probability weights (in
+        `kdpe.fit`, the flow's own), the range of its propensity, and the share of all rows that are
+        hardly ever seen in it.
+        """
+        data = self._data
+        unsupported = hardly_seen(data.weights / data.weights.sum(), self._observation_probability)
+        return overlap_table(data, self._propensity, unsupported, self._arm_weights)
 
     def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:
         """Each covariate's standardised mean difference between two arms, before and after the

@@ -51,12 +51,9 @@ def document(fit: Any, level: float) -> str:
             page.figure(fit._plot(kind, None, level), f"The {kind}, with intervals and a band")
         texts = dict.fromkeys(str(one.message) for one in raised or ())
         page.say([f"Warning: {text}" for text in texts if text not in report.warnings], "warning")
-    if hasattr(fit, "compare"):
-        page.heading("Other methods")
-        page.say(
-            [f"{effect.name} from the same predictions. The first row is this report's method."]
-        )
-        _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)
+    page.heading("Other methods")
+    page.say([f"{effect.name} from the same predictions. The first row is this report's method."])
+    _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)
 
     page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
     # With no policy for a dose, the table would only be of the doses as they were.

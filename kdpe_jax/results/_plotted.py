@@ -4,11 +4,19 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..estimation import AbstractRepeat, Estimands, Estimate, Null, Settings, computing, one_number
+from ..estimation import (
+    CrossFitEstimator,
+    Estimands,
+    Estimate,
+    Null,
+    Settings,
+    computing,
+    one_number,
+)
 from ..inference import AbstractContrast, Estimand, label
 from ..reporting import (
     Report,
@@ -27,7 +35,7 @@ if TYPE_CHECKING:
 class AbstractPlotted(abc.ABC):
     @property
     @abc.abstractmethod
-    def _repeats(self) -> Sequence[AbstractRepeat]: ...
+    def _repeats(self) -> Sequence[CrossFitEstimator]: ...
 
     @property
     @abc.abstractmethod
@@ -42,6 +50,9 @@ class AbstractPlotted(abc.ABC):
 
     @abc.abstractmethod
     def trace(self, estimand: Estimand | None = None) -> pd.DataFrame: ...
+
+    @abc.abstractmethod
+    def compare(self, estimand: Estimand | None = None, *, level: float = 0.95) -> pd.DataFrame: ...
 
     @abc.abstractmethod
     def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate: ...
@@ -61,6 +72,8 @@ class AbstractPlotted(abc.ABC):
         of_estimand = self._plots_of(checked, level)
         banded = self._plots_at(level) | of_estimand
         plots = banded | self._plots()
+        if kind == "curve" and "curves" in plots:  # Its earlier name.
+            kind = "curves"
         if kind not in plots:
             raise ValueError(f"kind must be one of {list(plots)}; got {kind!r}.")
         if kind not in of_estimand and estimand is not None:
@@ -77,7 +90,7 @@ class AbstractPlotted(abc.ABC):
         return self._report(level).estimates
 
     def _figure(self, draw: Callable[["Figure"], None], converged: bool = True) -> "Figure":
-        title = title_of(self._repeats[0].wording(), self._settings)
+        title = title_of(self._repeats[0].design.wording(self._repeats[0]), self._settings)
         return titled_figure(draw, title, converged and self.converged)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
@@ -93,13 +106,13 @@ class AbstractPlotted(abc.ABC):
             draw_flow(figure, self.trace(estimand()), final, self._describe(estimand()))
 
         def compared(figure: "Figure") -> None:
-            table = cast(Any, self).compare(estimand(), level=level)
+            table = self.compare(estimand(), level=level)
             draw_comparison(figure, table, estimand(), self._describe(estimand()), level)
 
-        return {"compare": compared, "flow": flow} if hasattr(self, "compare") else {"flow": flow}
+        return {"compare": compared, "flow": flow}
 
     def _describe(self, estimand: Estimand) -> str:
         if not isinstance(estimand, AbstractContrast):
             return label(estimand)
         kind = label(dataclasses.replace(estimand, treated=None, control=None))
-        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].seen))
+        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].view))

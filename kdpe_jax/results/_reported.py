@@ -7,15 +7,16 @@ import os
 import warnings
 
 from .._support import KDPEWarning, atomically, require_writable
-from ..estimation import Wording, computing, risk_ratio_of
-from ..inference import ATE, AbstractScaledContrast, Estimand, RiskDifference
+from ..analyses import has_risk_ratio, risk_ratio_of
+from ..estimation import Wording, computing
+from ..inference import AbstractContrast, Estimand, on_log_scale
 from ..reporting import Finding, Page, Report, answer_of, build_report
 from ..tables import NotEstimable
+from ._analysed import AbstractAnalysed
 from ._document import document
-from ._plotted import AbstractPlotted
 
 
-class AbstractReported(AbstractPlotted):
+class AbstractReported(AbstractAnalysed):
     @functools.cached_property
     @abc.abstractmethod
     def warnings(self) -> tuple[str, ...]: ...
@@ -56,7 +57,7 @@ class AbstractReported(AbstractPlotted):
 
     def _new_report(self, level: float) -> Report:
         with computing():
-            estimands = self._repeats[0].default_estimands()
+            estimands = self._repeats[0].design.default_estimands(self._repeats[0])
             found = [Finding(estimand, self._estimate(estimand, level)) for estimand in estimands]
             return build_report(self._repeats, self._settings, found, self._answer, self.warnings)
 
@@ -76,17 +77,33 @@ class AbstractReported(AbstractPlotted):
         return []
 
     def _robustness(self, page: Page, report: Report) -> None:
-        """By default, the E-values of the main differences."""
+        """The bound on the first effect, and the E-values of the main differences."""
+        self._bound(page, report)
+        self._e_values(page, report)
+
+    def _bound(self, page: Page, report: Report) -> None:
+        estimand, estimate = report.findings[0]
+        if not isinstance(estimand, AbstractContrast):
+            return
+        try:
+            bounds = self.sensitivity(estimand, level=estimate.level)
+        except NotEstimable as error:
+            page.say([str(error)])
+            return
+        page.say([f"For {estimate.name}:", *bounds._lines()])
+        page.say([text for text in bounds.warnings if text not in report.warnings], "warning")
+        page.figure(bounds.plot(), "The bound on the effect, by a confounder's two strengths")
+
+    def _e_values(self, page: Page, report: Report) -> None:
         first = report.findings[0].estimand
-        data = self._repeats[0].data
-        rows = []
         estimate = functools.partial(self._estimate, level=report.estimates[0].level)
+        rows = []
         for estimand, _ in report.findings:
-            has_ratio = isinstance(estimand, ATE | RiskDifference | AbstractScaledContrast)
-            if has_ratio and self._is_main(first, estimand):
-                with contextlib.suppress(NotEstimable):
-                    ratio = risk_ratio_of(estimand, data, report.wording.of_risks, estimate)
-                    shown = "{:.2f} ({:.2f} to {:.2f})".format(*ratio[1:])
+            is_difference = has_risk_ratio(estimand) and not on_log_scale(estimand)
+            if is_difference and self._is_main(first, estimand):
+                with computing(), contextlib.suppress(NotEstimable):
+                    ratio = risk_ratio_of(estimand, self._repeats[0], estimate)
+                    shown = f"{ratio.value:.2f} ({ratio.low:.2f} to {ratio.high:.2f})"
                     rows.append([ratio.name, shown, *(f"{e:.2f}" for e in ratio.e_value)])
         if not rows:
             page.say(["There is no E-value, since no ratio of the main effects is defined."])

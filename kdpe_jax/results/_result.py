@@ -4,30 +4,32 @@ import functools
 import inspect
 import os
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, Generic, Self, cast
+from typing import Any, ClassVar, Generic, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from .._support import announce, require_count
 from ..estimation import (
-    AbstractRepeat,
+    AbstractDesign,
+    CrossFitEstimator,
+    DesignT,
     Estimands,
     Estimate,
     Null,
-    RepeatT,
     Settings,
+    Summary,
+    Variance,
     as_list,
     computing,
+    errors_of,
     failures,
     one_number,
     pooled_estimate,
     resample,
-    summary_by,
-    summary_table,
     trace_table,
 )
-from ..inference import Estimand
+from ..inference import Estimand, KernelWeights
 from ..tables import Subjects, chosen_rows, restrict
 from ._reported import AbstractReported
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
@@ -35,22 +37,22 @@ from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 _DESIGNS: dict[str, type["Result"]] = {}
 
 
-class Result(AbstractReported, Generic[RepeatT]):
-    """A design's result names its class of repeat in `_repeat_type`, which lets it be loaded."""
+class Result(AbstractReported, Generic[DesignT]):
+    """A design's result names that design in `_design_type`, which lets it be loaded."""
 
-    _repeat_type: ClassVar[type[AbstractRepeat]]
+    _design_type: ClassVar[type[AbstractDesign]]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "_repeat_type" in vars(cls):
-            name = cls._repeat_type.name
+        if "_design_type" in vars(cls):
+            name = cls._design_type.name
             if _DESIGNS.get(name, cls).__qualname__ != cls.__qualname__:
                 raise TypeError(
                     f"A design is already saved as {name!r}. Give this one another name."
                 )
             _DESIGNS[name] = cls
 
-    def __init__(self, repeats: Sequence[RepeatT], settings: Settings) -> None:
+    def __init__(self, repeats: Sequence[CrossFitEstimator[DesignT]], settings: Settings) -> None:
         self._parts = list(repeats), settings
 
     # Pickle would turn JAX's arrays to single precision, so a pickle holds the saved form. It is
@@ -62,17 +64,17 @@ class Result(AbstractReported, Generic[RepeatT]):
             return {"_pickled": to_pickle(*self._parts)}
 
     @functools.cached_property
-    def _parts(self) -> tuple[list[RepeatT], Settings]:
+    def _parts(self) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
         with computing():
-            parts = from_pickle(self.__dict__["_pickled"], self._repeat_type)
+            parts = from_pickle(self.__dict__["_pickled"], self._design_type)
         delattr(self, "_pickled")
-        return cast(tuple[list[RepeatT], Settings], parts)
+        return cast(tuple[list[CrossFitEstimator[DesignT]], Settings], parts)
 
     @property
-    def _repeats(self) -> list[RepeatT]:
+    def _repeats(self) -> list[CrossFitEstimator[DesignT]]:
         return self._parts[0]
 
-    def _repeat(self, repeat: int) -> RepeatT:
+    def _repeat(self, repeat: int) -> CrossFitEstimator[DesignT]:
         require_count("repeat", repeat, 0)
         if repeat >= len(self._repeats):
             raise ValueError(f"repeat must be below this fit's repeats, {len(self._repeats)}.")
@@ -89,15 +91,16 @@ class Result(AbstractReported, Generic[RepeatT]):
     @property
     def converged(self) -> bool:
         """Whether every flow met its stopping rule."""
-        return all(repeat.flows().all_converged() for repeat in self._repeats)
+        return all(repeat.flows.all_converged() for repeat in self._repeats)
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Doubts about the fit as a whole. Each `Estimate` adds its own."""
+        """Reasons to doubt the fit as a whole. Each `Estimate` adds its own."""
         first = self._repeats[0]
         with computing():
-            failed = [text for repeat in self._repeats for text in failures(repeat.flows())]
-            warnings = [*self._data.warnings, *first.thin_data(), *first.poor_overlap()]
+            failed = [text for repeat in self._repeats for text in failures(repeat.flows)]
+            warnings = [*self._data.warnings, *first.design.thin_data()]
+            warnings += first.design.poor_overlap(first)
         return tuple(dict.fromkeys([*failed, *warnings]))
 
     @property
@@ -107,7 +110,35 @@ class Result(AbstractReported, Generic[RepeatT]):
         sources = self._data.kernel_columns
         return None if values is None else dict(zip(sources, values.tolist(), strict=False))
 
-    def estimate(self, estimand: Estimands, *, level: float = 0.95, null: Null = None) -> Estimate:
+    @property
+    def kernel_weights(self) -> dict[str, float]:
+        """The weights of the outcome kernel's parts, as `kdpe.fit` takes them."""
+        weights = self._repeats[0].recipe.kernel.weights or KernelWeights(0.0, 1.0, 0.0, 0.0)
+        return {name: float(weight) for name, weight in weights._asdict().items()}
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """After `bandwidth="tune"`, a row for each kernel tried: the loss, each covariate's
+        bandwidth, then the kernel's weights.
+        """
+        if (history := self._settings.tuning) is None:
+            return None
+        names = ["loss", *self._data.kernel_columns]
+        table = pd.DataFrame(history[:, : len(names)], columns=pd.Index(names))
+        if self._repeats[0].recipe.kernel.weights is not None:
+            parts = [f"weight of {name}" for name in KernelWeights._fields]
+            table[parts] = history[:, -len(parts) :]
+        return table.rename_axis("step")
+
+    def estimate(
+        self,
+        estimand: Estimands,
+        *,
+        level: float = 0.95,
+        null: Null = None,
+        variance: Literal["flow", "influence"] = "flow",
+        population: bool = True,
+    ) -> Estimate:
         """Read off an estimand, or a list of them jointly.
 
         Args:
@@ -117,8 +148,15 @@ class Result(AbstractReported, Generic[RepeatT]):
             level: The confidence level.
             null: The value for the p-value to test, or one for each entry or listed estimand.
                 Default: no effect for a built-in contrast, and otherwise no test.
+            variance: "flow" uses the flow's own weights, with corrections for leverage, the
+                learners and few events. "influence" is the textbook's: the variance of the
+                efficient influence function at the debiased fit, with none of those.
+            population: With False the interval is for the rows at hand: the mean of their own
+                conditional effects. Their covariates and treatments are then taken as fixed.
         """
-        return _announce(self._estimate(estimand, level, null))
+        chosen = Variance(variance, population)
+        with computing():
+            return _announce(pooled_estimate(self._repeats, estimand, level, null, chosen))
 
     def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate:
         with computing():
@@ -131,30 +169,38 @@ class Result(AbstractReported, Generic[RepeatT]):
         level: float = 0.95,
         by: Hashable = None,
         null: Null = None,
+        variance: Literal["flow", "influence"] = "flow",
+        population: bool = True,
     ) -> pd.DataFrame:
         """One row an estimand: by default, the usual effects and each arm's mean.
 
         With `by`, a covariate's name, there are such rows for each of its values. A group with
-        too few rows gets NaN, and the reason under `warnings`. `null` is as in `estimate`.
+        too few rows gets NaN, and the reason under `warnings`. The rest are as in `estimate`.
         """
+        summary = Summary(estimands, level, null, Variance(variance, population))
         with computing():
-            if by is None:
-                return summary_table(self._repeats, estimands, level, null)
-            return summary_by(self._repeats, by, estimands, level, null)
+            return summary.table(self._repeats) if by is None else summary.by(self._repeats, by)
 
-    def influence(self, estimand: Estimand | None = None) -> pd.Series:
+    def influence(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        variance: Literal["flow", "influence"] = "flow",
+        population: bool = True,
+    ) -> pd.Series:
         """Each row's influence value, in the table's row order, for an estimand as in `compare`.
 
         The estimate's error is about their mean, so its standard error is the root of their sum
         of squares, over the number of rows. They include any weights, and average over repeats.
         With clusters, sum within each first. The reported error is larger where an arm has few
-        events, and with repeats.
+        events, and with repeats. `variance` and `population` are as in `estimate`.
         """
+        chosen = Variance(variance, population)
         with computing():
             estimand = one_number(estimand, self._repeats[0], "influence")
+            _, errors = errors_of(self._repeats, estimand, chosen)
             name = _announce(self._estimate(estimand, 0.95)).name
-            found = self._repeats[0].evaluations(estimand, self._repeats)
-            values = np.mean([one.contributions[0] for one in found], axis=0)
+        values = np.mean([one.influence[0] for one in errors], axis=0)
         rows, index = self._shown_rows()
         return pd.Series(len(rows) * values[rows], index, name=name)
 
@@ -218,10 +264,17 @@ class Result(AbstractReported, Generic[RepeatT]):
                 "row. Fit the subgroup's rows by themselves, or pass refit=False."
             )
         estimate = self._estimate(estimand, level, null)
-        learners = learners if refit else None
         with computing():
-            work = (self._repeats, learners, replicates, seed, progress)
-            return _announce(resample(estimate, as_list(estimand), *work))
+            resampled = resample(
+                estimate,
+                as_list(estimand),
+                self._repeats,
+                learners=learners if refit else None,
+                replicates=replicates,
+                seed=seed,
+                progress=progress,
+            )
+        return _announce(resampled)
 
     def learners(self) -> pd.DataFrame:
         """Each learner's held-out mean squared error and its weight in the stack."""
@@ -258,5 +311,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         True
     """
     with computing():
-        repeats, settings = read_fit(path, {k: v._repeat_type for k, v in _DESIGNS.items()})
-    return _DESIGNS[repeats[0].name](repeats, settings)
+        repeats, settings = read_fit(path, {k: v._design_type for k, v in _DESIGNS.items()})
+    return _DESIGNS[repeats[0].design.name](repeats, settings)

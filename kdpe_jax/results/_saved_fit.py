@@ -1,4 +1,4 @@
-"""The saved form of a fit. docs/files.md describes it; a change needs a new version."""
+"""The saved form of a fit. docs/formats.md describes it; a change needs a new version."""
 
 import contextlib
 import dataclasses
@@ -10,10 +10,10 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
+from .._defaults import Defaults
 from .._support import NewerFormatError, read_archive, write_archive
-from ..estimation import AbstractRepeat, Recipe, RepeatT, Settings, pad
+from ..estimation import AbstractDesign, CrossFitEstimator, Recipe, Settings
 from ..flow import (
     RESULTS,
     AbstractRule,
@@ -26,13 +26,17 @@ from ..flow import (
     Trace,
     VanishingDirection,
     VarianceDominated,
+    compiled_quickly,
 )
 from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
+from ..problems import Kernel, pad
 from ..tables import Column, Covariates, Originals, Subjects
+from ._earlier_formats import EARLIER_DEFAULTS, EarlierRelease, converted
+from ._saved_problem import describe_problem, restore_problem
 
 _KIND = "kdpe_jax fit"
-_VERSION = 3
+_VERSION = 4
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = {
     rule.__name__: rule
@@ -43,25 +47,26 @@ _OTHER_RULE = (
     "and the bootstrap) use the default one."
 )
 
+Parts = tuple[list[CrossFitEstimator], Settings]
+
 
 def write_fit(
-    path: str | os.PathLike[str], repeats: Sequence[AbstractRepeat], settings: Settings
+    path: str | os.PathLike[str], repeats: Sequence[CrossFitEstimator], settings: Settings
 ) -> None:
     write_archive(path, _KIND, _VERSION, *_describe(repeats, settings))
 
 
-def read_fit(
-    path: str | os.PathLike[str], designs: Mapping[str, type[AbstractRepeat]]
-) -> tuple[list[AbstractRepeat], Settings]:
-    with read_archive(path, _KIND, _VERSION) as (header, arrays):
-        if (design := header.get("design", "point")) not in designs:
+def read_fit(path: str | os.PathLike[str], designs: Mapping[str, type[AbstractDesign]]) -> Parts:
+    with read_archive(path, _KIND, _VERSION) as saved:
+        header, arrays = _current(*saved)
+        if (design := header["design"]) not in designs:
             raise NewerFormatError(
                 f"{os.fspath(path)!r} holds a {design} fit. Import that design, or upgrade."
             )
-        return _restore(designs[design], header, arrays, _rule(header["stop"]))
+        return _restore(designs[design], header, arrays)
 
 
-def to_pickle(repeats: Sequence[AbstractRepeat], settings: Settings) -> dict[str, Any]:
+def to_pickle(repeats: Sequence[CrossFitEstimator], settings: Settings) -> dict[str, Any]:
     """The saved form, with the learners and the stopping rule too if pickle can hold them."""
     header, arrays = _describe(repeats, settings)
     stop = jax.device_get(repeats[0].recipe.options["stop"])
@@ -73,39 +78,50 @@ def to_pickle(repeats: Sequence[AbstractRepeat], settings: Settings) -> dict[str
     return {"header": header | {"version": _VERSION}, "arrays": arrays, "code": code}
 
 
-def from_pickle(state: dict[str, Any], design: type[RepeatT]) -> tuple[list[RepeatT], Settings]:
-    header = state["header"]
+def from_pickle(state: dict[str, Any], design: type[AbstractDesign]) -> Parts:
     code = {}
     for name, pickled in state["code"].items():
         with contextlib.suppress(ImportError, AttributeError):  # Defined in another program.
             code[name] = pickle.loads(pickled)
-    repeats, settings = _restore(
-        design, header, state["arrays"], code.get("stop", _rule(header["stop"]))
-    )
+    header, arrays = _current(state["header"], state["arrays"])
+    repeats, settings = _restore(design, header, arrays, stop=code.get("stop"))
     return repeats, settings._replace(learners=code.get("learners", settings.learners))
 
 
+def _current(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    return converted(header, arrays) if header["version"] < 4 else (header, arrays)
+
+
+# Writing.
+
+
 def _describe(
-    repeats: Sequence[AbstractRepeat], settings: Settings
+    repeats: Sequence[CrossFitEstimator], settings: Settings
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     data = repeats[0].data
-    (features, weights, options, tuned, compact) = repeats[0].recipe
+    recipe = repeats[0].recipe
+    weights = recipe.kernel.weights
     arrays: dict[str, Any] = {"bandwidth": settings.bandwidth, "tuning": settings.tuning}
     for name, frame in data.frames().items():
-        arrays[_key("features", name)] = np.asarray(features[name].by_row())[: len(frame.group)]
-        arrays[_key("trace_error", name)] = features[name].trace_error
+        features = recipe.kernel.features[name]
+        arrays[_key("features", name)] = np.asarray(features.by_row())[: len(frame.group)]
+        arrays[_key("trace_error", name)] = features.trace_error
     header = {
-        "design": repeats[0].name,
+        "design": repeats[0].design.name,
+        "first_format": _VERSION if recipe.release is None else recipe.release.format,
         **_describe_data(data, arrays),
         "folds": settings.folds,
         "seed": settings.seed,
         "subgroup": settings.subgroup,
         "default_learners": settings.learners is not None and settings.learners.are_default,
-        "stop": [_describe_rule(rule) for rule in options["stop"].alternatives()],
+        "defaults": dataclasses.asdict(recipe.defaults),
+        "stop": [_describe_rule(rule) for rule in recipe.options["stop"].alternatives()],
         "kernel_weights": weights and {k: float(v) for k, v in weights._asdict().items()},
-        "tuned": tuned,
-        "compact": compact,
-        "max_steps": options["max_steps"],
+        "tuned": recipe.tuned,
+        "compact": recipe.compact,
+        "max_steps": recipe.options["max_steps"],
         "splits": [_describe_repeat(one, f"split{k}/", arrays) for k, one in enumerate(repeats)],
     }
     return header, arrays
@@ -125,14 +141,15 @@ def _describe_data(data: Subjects, arrays: dict[str, Any]) -> dict[str, Any]:
             arrays[name] = value
         else:
             header[name] = value.describe(arrays) if isinstance(value, Originals) else value
-    header["cautions"] = header.pop("warnings")
     return header
 
 
-def _describe_repeat(repeat: AbstractRepeat, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+def _describe_repeat(
+    repeat: CrossFitEstimator, prefix: str, arrays: dict[str, Any]
+) -> dict[str, Any]:
+    arrays |= {prefix + name: values for name, values in repeat.predictions.arrays.items()}
     flows = {}
-    arrays |= {prefix + name: values for name, values in repeat.saved_arrays().items()}
-    for name, solution in repeat.flows().solutions.items():
+    for name, solution in repeat.flows.solutions.items():
         reached = ~np.isnan(np.asarray(solution.trace.time))
         for part, values in solution.trace._asdict().items():
             arrays[f"{prefix}{name}/{part}"] = np.asarray(values)[reached]
@@ -142,65 +159,112 @@ def _describe_repeat(repeat: AbstractRepeat, prefix: str, arrays: dict[str, Any]
             "rules": solution.rules,
             "fired": np.asarray(solution.fired).tolist(),
         }
-    return {"scores": repeat.predictions.scores, "flows": flows}
+    return {
+        "predictions": list(repeat.predictions.arrays),
+        "scores": repeat.predictions.scores,
+        "problem": describe_problem(repeat.estimation().problem, prefix, arrays),
+        "flows": flows,
+    }
+
+
+def _describe_rule(rule: AbstractRule) -> dict[str, Any] | None:
+    if rule.name not in _RULES or type(rule) is not _RULES[rule.name]:
+        return None
+    values = {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
+    return {"name": rule.name} | {k: None if v is None else float(v) for k, v in values.items()}
+
+
+# Reading.
 
 
 def _restore(
-    design: type[RepeatT],
+    design_type: type[AbstractDesign],
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
-    stop: AbstractRule | None,
-) -> tuple[list[RepeatT], Settings]:
-    data = _restore_data(design.data_type, header, arrays)
-    data = data.annotated(notes=[_OTHER_RULE] if stop is None else [])
-    features = {}
-    for name, frame in data.frames().items():
-        values, error = (arrays[_key(part, name)] for part in ("features", "trace_error"))
-        rows = jnp.asarray(pad(values)), jnp.asarray(pad(frame.group))
-        features[name] = FeatureBlocks.from_rows(*rows, frame.groups, jnp.asarray(error))
-    options = {"stop": ScoreBelow() if stop is None else stop, "max_steps": header["max_steps"]}
-    recipe = Recipe(features, None, options, compact=header["version"] > 2 and header["compact"])
+    *,
+    stop: AbstractRule | None = None,
+) -> Parts:
+    """A pickle may give a rule to `stop` by that a file could not hold."""
+    saved = EARLIER_DEFAULTS | header["defaults"]
+    defaults = Defaults(**{name: _hashable(value) for name, value in saved.items()})
+    data = _restore_data(design_type.data_type, header, arrays)
+    stop = _restore_rule(header["stop"], defaults) or stop
+    if stop is None:
+        stop = ScoreBelow(_numerator=defaults.score_threshold)
+        data = data.annotated(notes=[_OTHER_RULE])
+    first_format = header["first_format"]
+    recipe = Recipe(
+        kernel=_restore_kernel(data, header, arrays),
+        options={"stop": stop, "max_steps": header["max_steps"]},
+        defaults=defaults,
+        tuned=header["tuned"],
+        compact=header["compact"],
+        release=EarlierRelease(first_format) if first_format < 4 else None,
+    )
+
     repeats = []
-    if header["version"] > 1 and header["kernel_weights"] is not None:
-        recipe = recipe._replace(
-            weights=KernelWeights(**header["kernel_weights"]), tuned=header["tuned"]
-        )
-    for k, described in enumerate(header["splits"]):
+    for k, split in enumerate(header["splits"]):
         prefix = f"split{k}/"
-        saved = {key.removeprefix(prefix): v for key, v in arrays.items() if key.startswith(prefix)}
+        predictions = Predictions(
+            arrays={name: arrays[prefix + name] for name in split["predictions"]},
+            scores={name: [Score(*row) for row in rows] for name, rows in split["scores"].items()},
+        )
         solutions = {}
-        for name, ended in described["flows"].items():
-            trace = [saved.pop(f"{name}/{part}") for part in Trace._fields]
-            solutions[name] = _solution(trace, ended, header["max_steps"])
-        scores = {name: [Score(*row) for row in rows] for name, rows in described["scores"].items()}
-        repeats.append(design.restored(data, Predictions(saved, scores), recipe, solutions))
-    learners = design.learners_type(folds=header["folds"]) if header["default_learners"] else None
-    tuned = arrays.get("bandwidth"), arrays.get("tuning")
-    return repeats, Settings(learners, header["folds"], header["seed"], *tuned, header["subgroup"])
+        for name, ended in split["flows"].items():
+            trace = [arrays[f"{prefix}{name}/{part}"] for part in Trace._fields]
+            solutions[name] = _restore_solution(trace, ended, header["max_steps"])
+        design = design_type(data, predictions, recipe)
+        problem = restore_problem(design.problem(), split["problem"], arrays)
+        repeats.append(CrossFitEstimator(design, problem=problem, solutions=solutions))
+
+    folds = header["folds"]
+    settings = Settings(
+        learners=design_type.learners_type(folds=folds) if header["default_learners"] else None,
+        folds=folds,
+        seed=header["seed"],
+        bandwidth=arrays.get("bandwidth"),
+        tuning=arrays.get("tuning"),
+        subgroup=header["subgroup"],
+    )
+    return repeats, settings
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _restore_data(
     kind: type[Subjects], header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> Subjects:
     fields: dict[str, Any] = {}
-    header = header | {"warnings": header["cautions"]}
     for name in (field.name for field in dataclasses.fields(kind)):
         if (key := _key("columns", name)) in header:
             fields[name] = Covariates(arrays[name], tuple(Column(**c) for c in header[key]))
         else:
-            value = arrays.get(name, header.get(name))
-            fields[name] = tuple(value) if isinstance(value, list) else value
-    if "originals" in header:
-        fields["originals"] = Originals.restore(header["originals"], arrays)
-    else:
-        covariates = fields["covariates"]
-        fields["originals"] = Originals(
-            {n: _as_given(covariates, n) for n in covariates.sources}, None
-        )
+            fields[name] = _hashable(arrays.get(name, header.get(name)))
+    fields["originals"] = Originals.restore(header["originals"], arrays)
     return kind(**fields)
 
 
-def _solution(trace: list[np.ndarray], ended: dict[str, Any], max_steps: int) -> Solution:
+def _restore_kernel(
+    data: Subjects, header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> Kernel:
+    features = {}
+    for name, frame in data.frames().items():
+        features[name] = _blocks(
+            pad(arrays[_key("features", name)]),
+            pad(frame.group),
+            frame.groups,
+            arrays[_key("trace_error", name)],
+        )
+    weights = header["kernel_weights"]
+    return Kernel(features, weights and KernelWeights(**weights))
+
+
+_blocks: Any = compiled_quickly(FeatureBlocks.from_rows)
+
+
+def _restore_solution(trace: list[np.ndarray], ended: dict[str, Any], max_steps: int) -> Solution:
     # At the length that a solve gives it, the trace shares a fresh fit's compiled programs.
     spare = max_steps + 1 - len(trace[0])
     whole = (np.concatenate([v, np.full((spare, *v.shape[1:]), np.nan)]) for v in trace)
@@ -218,27 +282,16 @@ def _solution(trace: list[np.ndarray], ended: dict[str, Any], max_steps: int) ->
     )
 
 
-def _describe_rule(rule: AbstractRule) -> dict[str, Any] | None:
-    if rule.name not in _RULES or type(rule) is not _RULES[rule.name]:
-        return None
-    values = {field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)}
-    return {"name": rule.name} | {k: None if v is None else float(v) for k, v in values.items()}
-
-
-def _as_given(covariates: Covariates, name: str) -> pd.Series:
-    """Version 1 has only the encoded rows. Text levels that are not sorted had an order given."""
-    column = covariates.decoded(name).mask(covariates.missing(name))
-    levels = list(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
-    if all(isinstance(level, str) for level in levels) and levels != sorted(levels):
-        return column.cat.as_ordered()
-    return column.astype(object).infer_objects()
-
-
-def _rule(described: list[dict[str, Any] | None]) -> AbstractRule | None:
+def _restore_rule(
+    described: list[dict[str, Any] | None], defaults: Defaults
+) -> AbstractRule | None:
     rule = None
     for one in described:
         if one is None or one["name"] not in _RULES:
             return None
-        part = _RULES[one["name"]](**{k: v for k, v in one.items() if k != "name"})
+        fields = {name: value for name, value in one.items() if name != "name"}
+        if one["name"] == "ScoreBelow":
+            fields.setdefault("_numerator", defaults.score_threshold)
+        part = _RULES[one["name"]](**fields)
         rule = part if rule is None else rule | part
     return rule

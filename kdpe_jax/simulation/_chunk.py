@@ -10,13 +10,15 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from ..designs.survival import Replicate, default_rank
+from .._defaults import Defaults
+from ..designs.survival import Replicate, hazard_rank
 from ..estimation import computing
 from ..flow import Sample, compiled, initial_density
 from ..inference import Estimand
+from ..results import EarlierRelease
 from ._dgp import DGP
 from ._longitudinal_dgp import LongitudinalDGP
-from ._method import AbstractMethod, Estimates
+from ._method import DEFAULTS, AbstractMethod, Estimates
 from ._native import AbstractLearner
 from ._process import column_names, draw_replicates
 from ._scikit import ScikitLearn, fit_hazards, fit_means, fit_policies, fit_replicates
@@ -37,6 +39,7 @@ class Plan(NamedTuple):
     learner: AbstractLearner | ScikitLearn
     methods: dict[str, AbstractMethod]
     estimands: dict[str, Estimand]
+    defaults: int = DEFAULTS
 
 
 class Chunk(NamedTuple):
@@ -58,7 +61,7 @@ def chunk_size(plan: Plan, columns: int) -> int:
         features = max(rank or 32 for rank in ranks) + 16
         each = 16 * plan.arms * periods * (features + periods)
     elif isinstance(plan.dgp, SurvivalDGP):
-        features = 4 * (max(rank or default_rank(columns) for rank in ranks) + 16)
+        features = 4 * (max(rank or hazard_rank(columns, Defaults()) for rank in ranks) + 16)
         each = 800 * plan.arms * (plan.dgp._causes + 1) + 10 * features
     else:
         rank = max(rank or 16 for rank in ranks)
@@ -149,18 +152,16 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
     kept = [k for k, one in enumerate(fits) if one]
     estimands = list(plan.estimands.values())
     results = []
-    samples = list(filter(None, fits))
+    release = EarlierRelease(3) if plan.defaults < 3 else None
+    samples = [one._replace(release=release) for one in fits if one]
     for method in plan.methods.values():
         found = np.full((3, len(fits), len(estimands)), np.nan)
         for k, answers in zip(
             kept, method._of_policies(samples, estimands) if kept else (), strict=True
         ):
-            for j, (value, terms, allowance, converged) in enumerate(answers):
-                found[:, k, j] = (
-                    value.item(),
-                    np.linalg.norm(np.append(terms, allowance)),
-                    converged,
-                )
+            for j, (value, terms, converged) in enumerate(answers):
+                se = np.linalg.norm(np.append(terms.influence, terms.small_counts))
+                found[:, k, j] = value, se, converged
         results.append((found[0], found[1], found[2] == 1))
     return results, errors
 

@@ -32,6 +32,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self.path.mkdir(parents=True, exist_ok=True)
         settings = {name: describe(value) for name, value in plan._asdict().items()}
+        del settings["defaults"]  # A folder says which it was begun with.
         settings["dgp"] = plan.dgp.name
         marker = self.path / "settings.zip"
         if not marker.exists():

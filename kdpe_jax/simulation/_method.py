@@ -24,8 +24,9 @@ from ..inference import (
 )
 
 # Raised whenever a built-in method's default gives other numbers; study folders record it.
-# Under 1 the flow's kernel was on the covariates alone. 2 added the learned features.
-DEFAULTS = 2
+# Under 1 the flow's kernel was on the covariates alone. 2 added the clever covariates.
+# 3 gave policies the small-count correction of the other designs.
+DEFAULTS = 3
 
 
 class Estimates(NamedTuple):

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._defaults import Defaults
 from ..designs import longitudinal
-from ..designs.survival import Replicate, default_rank
+from ..designs.survival import Replicate, hazard_rank
 from ..estimation import Answer, Options
 from ..flow import (
-    SHAPE,
     AbstractKernel,
     AbstractRule,
     Density,
@@ -27,8 +27,6 @@ from ..flow import (
     solve,
 )
 from ..inference import (
-    BANDWIDTH,
-    RANK,
     Estimand,
     as_debiased,
     default_kernel,
@@ -42,6 +40,7 @@ from ..inference import (
     regressions_needed,
     run_flows,
 )
+from ..problems import Kernel
 from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
 
 _default_kernel = compiled_quickly(default_kernel)
@@ -72,11 +71,18 @@ class ULFS(AbstractMethod):
     """
 
     name: ClassVar[str] = "ulfs-kdpe"
-    bandwidth: ArrayLike = eqx.field(default=BANDWIDTH, kw_only=True)
+    bandwidth: ArrayLike = eqx.field(default=Defaults.bandwidth, kw_only=True)
     stop: AbstractRule | None = eqx.field(default=None, kw_only=True)
     rank: int | None = eqx.field(default=None, kw_only=True)
     kernel_weights: Mapping[str, ArrayLike] | None = eqx.field(default=None, kw_only=True)
     _defaults: int = eqx.field(static=True, default=DEFAULTS, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.bandwidth, str):
+            raise ValueError(
+                f"A study cannot tune its kernel, so bandwidth must be a number; got "
+                f'{self.bandwidth!r}. Tune on one table, with a fit\'s bandwidth="tune".'
+            )
 
     def _as_of(self, defaults: int) -> Self:
         return dataclasses.replace(self, _defaults=defaults)
@@ -86,22 +92,29 @@ class ULFS(AbstractMethod):
             return self
         kernel = _default_kernel(pilot, self.bandwidth)
         rank, _ = reachable_rank(
-            kernel, pilot.covariates, pilot.weights, self.stop, read_weights(self.kernel_weights)
+            kernel,
+            pilot.covariates,
+            pilot.weights,
+            self.stop,
+            weights=read_weights(self.kernel_weights),
+            defaults=Defaults(),
         )
         return dataclasses.replace(self, rank=rank)
 
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
+        defaults = Defaults()
         kernel = default_kernel(sample, self.bandwidth)
         arms = initial.propensity.shape[1]
-        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or RANK)
+        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or defaults.rank)
         weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
-        features = factor_features(shared, initial, sample, weights)
+        features = factor_features(shared, initial, sample, weights, defaults)
         # A traced estimand cannot be tried out, so one that may need the shape gets it.
         binary = len(initial.outcome_nodes) == 2
         parts = {}
-        outcomes = [Outcome() if needs_shape(e, binary) is False else SHAPE for e in estimands]
+        shape = Outcome(gaussians=defaults.shape_bumps)
+        outcomes = [Outcome() if needs_shape(e, binary) is False else shape for e in estimands]
         for outcome in dict.fromkeys(outcomes):
             chosen = [k for k, needed in enumerate(outcomes) if needed == outcome]
             together = stacked([estimands[k] for k in chosen])
@@ -114,7 +127,8 @@ class ULFS(AbstractMethod):
                 for name, regression in regressions.items()
                 if name in ("outcome", *needed)
             }
-            debiased = as_debiased(initial, sample, run_flows(regressions, {"stop": self.stop}))
+            flows = run_flows(regressions, {"stop": self.stop}, defaults=defaults)
+            debiased = as_debiased(initial, sample, flows, defaults=defaults)
             found = influence(debiased, together)
             for j, k in enumerate(chosen):
                 parts[k] = found.value[j], found.se[j], debiased.converged
@@ -123,17 +137,23 @@ class ULFS(AbstractMethod):
     def _of_survival(
         self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        rank = self.rank or default_rank(sample.covariates.shape[1])
+        rank = self.rank or hazard_rank(sample.covariates.shape[1], Defaults())
         kernel = default_kernel(sample, self.bandwidth)
         weights = read_weights(self.kernel_weights)
         features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
-        return Estimates(*study.by_flow(features, weights, {"stop": self.stop}, estimands))
+        kernel = Kernel({"covariates": features}, weights)
+        return Estimates(*study.by_flow(kernel, {"stop": self.stop}, estimands))
 
     def _of_policies(
         self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
     ) -> list[list[Answer]]:
-        options = Options(bandwidth=self.bandwidth, rank=self.rank, stop=self.stop)
-        return longitudinal.by_flow(samples, options, read_weights(self.kernel_weights), estimands)
+        options = Options(
+            bandwidth=self.bandwidth,
+            rank=self.rank,
+            stop=self.stop,
+            kernel_weights=self.kernel_weights,
+        )
+        return longitudinal.by_flow(samples, options, estimands)
 
 
 @final

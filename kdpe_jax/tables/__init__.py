@@ -24,6 +24,7 @@ from ._subjects import (
     SubjectsT,
     as_names,
     read_subjects,
+    reference_first,
     require_every_arm,
 )
 from ._values import Levels, as_categorical, as_levels, as_numbers, first_row, merged_codes, tidy

@@ -49,7 +49,7 @@ class Outcomes(Subjects):
         return self.outcome[(self.treatment == arm) & self.observed & (self.weights > 0)]
 
     def screened(self) -> Self:
-        """After the checks that every such study needs, and with their cautions."""
+        """After the checks that every such study needs, and with their warnings."""
         require_every_arm(self)
         refuse_copies(
             self.covariates, self.treatment, {"outcome": self.outcome}, self.roles, self.arm_role

@@ -1,12 +1,13 @@
 """The subjects of a study, from a table and the roles of its columns."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .._support import as_level
 from ._covariates import Covariates, encode, require_room
 from ._frames import Columns
 from ._limits import MOST_ROWS, require_within
@@ -30,7 +31,7 @@ class NotEstimable(ValueError):
 class Frame(NamedTuple):
     """Rows that a kernel gives features, each in one of several groups.
 
-    A link's records and queries are rows of one frame, since each frame has features of its own.
+    A regression's records and queries are rows of one frame, which has features of its own.
     `subjects` holds each row's subject, unless the rows are the subjects. Rows that are not
     `present`, such as those of people who have left, do not shape the features.
     """
@@ -60,6 +61,7 @@ class Subjects:
         clusters: Each row's cluster, numbered from 0.
         notes: What was done to the table.
         warnings: What the user should check.
+        given_levels: The `levels` in the column's own order, if a reference was asked for.
     """
 
     arm_role: ClassVar[str] = "treatment"
@@ -72,6 +74,7 @@ class Subjects:
     clusters: np.ndarray | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    given_levels: tuple[Hashable, ...] | None = None
 
     @property
     def arm_name(self) -> str:
@@ -88,7 +91,7 @@ class Subjects:
         return np.zeros(self.rows, bool)
 
     def frames(self) -> dict[str, Frame]:
-        """The sets of rows and columns that the links need features of."""
+        """The sets of rows and columns that the regressions need features of."""
         return {"covariates": Frame(self.covariates, self.treatment, len(self.levels))}
 
     @property
@@ -100,6 +103,32 @@ class Subjects:
     def annotated(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Self:
         warnings = tuple(dict.fromkeys([*self.warnings, *warnings]))
         return dataclasses.replace(self, notes=(*self.notes, *notes), warnings=warnings)
+
+    def with_reference(self, reference: Hashable) -> Self:
+        """With this level first, if it is not None, and the others in their order."""
+        if reference is None:
+            return self
+        order = reference_first(self.levels, reference, f"level of {self.arm_name!r}")
+        return dataclasses.replace(
+            self,
+            treatment=np.argsort(order)[self.treatment],
+            levels=tuple(self.levels[k] for k in order),
+            given_levels=self.levels,
+        )
+
+    def by_level(self, values: np.ndarray | None) -> np.ndarray | None:
+        """Columns in the order of the `given_levels`, in that of the `levels`."""
+        if values is None or self.given_levels is None:
+            return values
+        return values[:, list(map(self.given_levels.index, self.levels))]
+
+    def without(self, names: Iterable[Hashable], argument: str) -> Self:
+        """As if the covariates that an `argument` names had not been measured."""
+        unwanted = self.covariates.named(names, argument)
+        columns = self.covariates.columns
+        kept = [j for j, column in enumerate(columns) if column.source not in unwanted]
+        covariates = Covariates(self.covariates.values[:, kept], tuple(columns[j] for j in kept))
+        return dataclasses.replace(self, covariates=covariates)
 
     @property
     def rows(self) -> int:
@@ -150,6 +179,15 @@ class Subjects:
         """Kish's count of an arm's units, which is small if a few hold most of the weight."""
         sums = np.bincount(self.units, self.weights * self.observed * (self.treatment == arm))
         return float(sums.sum() ** 2 / (sums @ sums))
+
+
+def reference_first(levels: Sequence[Hashable], reference: Any, what: str) -> np.ndarray:
+    """The positions of the `levels`, with that of the `reference` moved to the front."""
+    if np.ndim(reference) or (level := as_level(reference, levels)) not in levels:
+        raise ValueError(
+            f"reference={reference!r} is not a {what}. Use one of {list(levels)}, or leave it out."
+        )
+    return np.argsort(np.arange(len(levels)) != levels.index(level), kind="stable")
 
 
 def read_subjects(

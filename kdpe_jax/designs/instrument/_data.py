@@ -1,8 +1,9 @@
 """A study's table, with the instrument for its arms."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ...tables import (
     Outcomes,
     read_outcomes,
     read_treatment,
+    reference_first,
     refuse_copies,
     tidy,
 )
@@ -51,6 +53,14 @@ class Offers(Outcomes):
         """The arms in which everyone received one treatment, and which."""
         counts = np.bincount(self.cells, minlength=4).reshape(2, 2)
         return {arm: int(row.argmax()) for arm, row in enumerate(counts) if not row.all()}
+
+    def with_reference(self, reference: Hashable) -> Self:
+        """That of the treatment, and not of the instrument."""
+        if reference is None:
+            return self
+        order = reference_first(self.choices, reference, f"level of {self.roles['treatment']!r}")
+        choices = tuple(self.choices[k] for k in order)
+        return dataclasses.replace(self, received=order[self.received], choices=choices)
 
     def describe(self, cell: int) -> str:
         arm, choice = divmod(cell, 2)

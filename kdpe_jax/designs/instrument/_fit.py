@@ -4,14 +4,13 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, refuse_both, run_design, with_plan_rank
+from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
-from ...inference import read_weights
 from ...nuisance import check_propensity
 from ...tables import Columns
 from ._data import read_data
+from ._design import InstrumentDesign
 from ._learners import Learners
-from ._repeat import InstrumentRepeat
 from ._result import InstrumentFit
 
 
@@ -22,6 +21,7 @@ def fit_instrument(
     treatment: Hashable,
     outcome: Hashable,
     covariates: Iterable[Hashable] | None = None,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -42,13 +42,14 @@ def fit_instrument(
 ) -> InstrumentFit:
     """Fit the debiased effect of a treatment among those whom an instrument moves to take it.
 
-    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+    The arguments that are not listed here are as in `kdpe.fit`.
 
     Args:
         instrument: A column of two levels, such as a random offer. It is as good as random given
             the covariates, and affects the outcome only through the treatment.
         treatment: A column of two levels. It may be constant under one level of the instrument.
         outcome: Missing values are taken as missing at random, given the treatment too.
+        reference: The treatment's level that the other is compared with, if not the first.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
             covariates, then an indicator of each pair of instrument and treatment that occurs,
             but the first. Default: a Super Learner.
@@ -65,16 +66,19 @@ def fit_instrument(
     """
     options = Options.among(locals())
     refuse_both("instrument_learner", instrument_learner, "propensity", propensity)
-    design = Design(InstrumentRepeat, read_weights(kernel_weights))
     columns = Columns(table)
     roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}
     roles |= {"weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, covariates)
     known = None if propensity is None else check_propensity(propensity, columns, data)
-    learners = Learners(outcome_learner, treatment_learner, instrument_learner, propensity=known)
-    result = InstrumentFit(
-        *run_design(design, columns, data, learners, with_plan_rank(options, data))
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        instrument_learner=instrument_learner,
+        propensity=known,
     )
+    data = data.with_reference(reference)
+    result = InstrumentFit(*fit_design(InstrumentDesign, columns, data, learners, options))
     announce(result.warnings)
     return result

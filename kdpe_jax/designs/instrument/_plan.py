@@ -5,10 +5,13 @@ and their product, which gives the compliers' means. The last two start from the
 the treatment, mixed by the treatment's, so that all three start from one distribution.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ...estimation import MeanRegression, Plan, Target
+from ...estimation import Plan
 from ...nuisance import Predictions, inside_values
+from ...problems import MeanRegression, Target
 from ._data import Offers
 
 
@@ -18,43 +21,70 @@ def centre_of(data: Offers) -> float:
 
 
 def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
+    """Each arm has three targets: the means of A, of Y, and of A (Y - centre)."""
     regressions = {}
     targets = []
-    centre = centre_of(data)
-    ends = data.two_values
-    outcome = np.nan_to_num(data.outcome)
-    took = data.received * 1.0
-    everyone = np.arange(data.rows)
     for arm in range(2):
-        names = (f"{kind} (arm {arm + 1})" for kind in ("treatment", "outcome", "product", "seen"))
-        uptake, whole, product, seen = names
-        members = data.treatment == arm
-        weight = 1 / predictions["propensity"][:, arm].clip(clip)
-        probability = predictions["uptake"][:, arm]
-        means = predictions["outcome"][:, arm]
-        source = None
-        own = outcome
-        behind = {}
-        if (observed := predictions.get("observed")) is not None:
-            records = members & data.observed
-            fitted = means[everyone, data.received]
-            regressions[seen] = MeanRegression("treatment", records, fitted, outcome, ends)
-            source = seen
-            own = 0 * outcome
-            behind = {seen: weight / observed[everyone, arm, data.received].clip(clip)}
+        own_regressions, own_targets = _of_arm(data, predictions, arm, clip)
+        regressions |= own_regressions
+        targets += own_targets
+    return regressions, targets
 
-        mixed = (1 - probability) * means[:, 0] + probability * means[:, 1]
-        regressions[whole] = MeanRegression("covariates", members, mixed, own, ends, source)
-        of_outcome = Target({whole: weight} | behind)
-        if (choice := data.forced.get(arm)) is not None:
-            of_product = of_outcome._replace(offset=-centre) if choice else Target({})
-            targets += [Target({}, choice), of_outcome, of_product]
-            continue
-        parts = members, probability, took, (0.0, 1.0)
-        regressions[uptake] = MeanRegression("covariates", *parts, per_outcome=0)
-        start = inside_values(data, centre + probability * (means[:, 1] - centre)) - centre
-        parts = start, took * (own - centre), ends and (0.0, ends[1] - centre), source, took
-        regressions[product] = MeanRegression("covariates", members, *parts, per_outcome=took)
-        of_product = Target({product: weight} | {name: took * w for name, w in behind.items()})
-        targets += [Target({uptake: weight}), of_outcome, of_product]
-    return Plan(regressions, targets, data.cells)
+
+def _of_arm(
+    data: Offers, predictions: Predictions, arm: int, clip: float
+) -> tuple[dict[str, MeanRegression], list[Target]]:
+    regressions = {}
+    members = data.treatment == arm
+
+    def regress(predicts: str, **fields: Any) -> str:
+        name = f"{predicts} (arm {arm + 1})"
+        fields = {"frame": "covariates", "records": members} | fields
+        regressions[name] = MeanRegression(predicts=predicts, **fields)
+        return name
+
+    weight = 1 / predictions["propensity"][:, arm].clip(clip)
+    uptake = predictions["uptake"][:, arm]
+    means = predictions["outcome"][:, arm]
+    outcome = np.nan_to_num(data.outcome)
+    ends = data.two_values
+    everyone = np.arange(data.rows)
+
+    # If outcomes are missing, a regression on the treatment too stands in for the outcome.
+    source = None
+    of_source = {}
+    if (observed := predictions.get("observed")) is not None:
+        source = regress(
+            "seen",
+            frame="treatment",
+            records=members & data.observed,
+            initial=means[everyone, data.received],
+            observed=outcome,
+            two_values=ends,
+        )
+        of_source = {source: weight / observed[everyone, arm, data.received].clip(clip)}
+        outcome = np.zeros(data.rows)
+
+    mixed = (1 - uptake) * means[:, 0] + uptake * means[:, 1]
+    whole = regress("outcome", initial=mixed, observed=outcome, two_values=ends, source=source)
+    of_outcome = Target({whole: weight} | of_source)
+    centre = centre_of(data)
+    if (choice := data.forced.get(arm)) is not None:
+        of_product = Target(of_outcome.riesz, offset=-centre) if choice else Target({})
+        return regressions, [Target({}, offset=choice), of_outcome, of_product]
+
+    took = data.received * 1.0
+    treatment = regress(
+        "treatment", initial=uptake, observed=took, two_values=(0.0, 1.0), per_outcome=0.0
+    )
+    product = regress(
+        "product",
+        initial=inside_values(data, centre + uptake * (means[:, 1] - centre)) - centre,
+        observed=took * (outcome - centre),
+        two_values=ends and (0.0, ends[1] - centre),
+        source=source,
+        shares=took,
+        per_outcome=took if source is None else 0.0,
+    )
+    of_product = Target({product: weight} | {name: took * w for name, w in of_source.items()})
+    return regressions, [Target({treatment: weight}), of_outcome, of_product]

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from ..._support import announce
-from ...estimation import Ratio, Wording, computing
-from ...inference import LATE, Estimand
+from ...estimation import Ratio, Wording, computing, unstable
+from ...inference import LATE, Estimand, FirstStage, IntentionToTreat
 from ...reporting import Finding, Page, Report, draw_robust_set, premise, with_interval
-from ...results import PlanResult
-from ._repeat import InstrumentRepeat
+from ...results import ArmedResult
+from ._design import InstrumentDesign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _Kind = Literal["effects", "robust", "compare", "overlap", "balance", "learners", "flow"]
 
 
-class InstrumentFit(PlanResult[InstrumentRepeat]):
+class InstrumentFit(ArmedResult[InstrumentDesign]):
     """Debiased effects among compliers, made by `kdpe.fit_instrument` or `kdpe.load`. Print it for
     a summary.
 
@@ -31,7 +31,7 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         True
     """
 
-    _repeat_type = InstrumentRepeat
+    _design_type = InstrumentDesign
 
     def robust_set(self, *, level: float = 0.95) -> list[tuple[float, float]]:
         """Anderson and Rubin's confidence set for the LATE, valid however weak the instrument.
@@ -44,14 +44,13 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         return ratio.pieces()
 
     def _ratio(self, level: float) -> Ratio:
-        with computing():
-            return InstrumentRepeat.ratio(self._repeats, level)
+        return Ratio(self._estimate([IntentionToTreat(), FirstStage()], level))
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Doubts about the fit as a whole. Each `Estimate` adds its own."""
+        """Reasons to doubt the fit as a whole. Each `Estimate` adds its own."""
         with computing():
-            return *super().warnings, *InstrumentRepeat.unstable(LATE(), self._repeats)
+            return *super().warnings, *unstable(LATE(), self._repeats)
 
     def _robust_line(self, level: float) -> str:
         ratio = self._ratio(level)
@@ -65,7 +64,7 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         moved = abs(self._ratio(0.95).parts.value[1])
         assert wording.measure is not None
         change = with_interval(late)
-        if InstrumentRepeat.unstable(LATE(), self._repeats):
+        if unstable(LATE(), self._repeats):
             robust = f"robust {100 * late.level:g}% set: {self._ratio(late.level).in_words()}"
             change = f"{change.partition(' ')[0]} ({robust})"
         who = f"the {moved:.1%}{' of the subgroup' * bool(self._settings.subgroup)}"
@@ -98,3 +97,9 @@ class InstrumentFit(PlanResult[InstrumentRepeat]):
         level = report.estimates[0].level
         page.say([self._robust_line(level)])
         page.figure(self.plot("robust", level=level), "The p-value of each value of the LATE")
+        super()._robustness(page, report)
+
+    _E_VALUE = (
+        "An E-value is the least risk ratio, with both instrument and outcome, that an unmeasured "
+        "confounder would need to explain the instrument's effect away, and with it the LATE."
+    )

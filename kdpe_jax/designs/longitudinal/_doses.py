@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._defaults import Defaults
 from ...tables import Covariates
 
 # A dose that this share of people have, and this many, is an atom.
 _ATOM_SHARE = 0.05
 _ATOM_PEOPLE = 10
 _MOST_ATOMS = 5
-_KNOTS = 0.05, 0.35, 0.65, 0.95
 
 
 class Bound(NamedTuple):
@@ -56,10 +56,12 @@ def marks_of(name: str, doses: np.ndarray, history: Covariates) -> dict[str, np.
     return marks
 
 
-def knots_of(doses: np.ndarray) -> np.ndarray:
+def knots_of(doses: np.ndarray, defaults: Defaults) -> np.ndarray:
     """Four quantiles: of the doses or, where atoms tie those, of their distinct values."""
-    knots = np.quantile(doses, _KNOTS)
-    return knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(doses), _KNOTS)
+    knots = np.quantile(doses, defaults.dose_knots)
+    return (
+        knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(doses), defaults.dose_knots)
+    )
 
 
 def paired_doses(doses: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

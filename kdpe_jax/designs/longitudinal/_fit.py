@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..._support import announce
-from ...estimation import Design, Options, run_design
+from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
-from ...inference import read_weights
-from ...tables import Columns
+from ...tables import Columns, reference_first
+from ._data import History
+from ._design import DoseDesign, LongitudinalDesign
 from ._doses import paired_doses
 from ._layout import Roles
 from ._learners import Learners
-from ._links import default_rank
 from ._read import Request, read_history
-from ._repeat import DoseRepeat, LongitudinalRepeat
 from ._result import DoseFit, LongitudinalFit
 
 _Names = Hashable | Sequence[Hashable]
@@ -25,11 +24,11 @@ _Names = Hashable | Sequence[Hashable]
 def fit_longitudinal(
     table: object,
     *,
-    treatments: _Names,
+    treatment: _Names = None,
     policies: Mapping[Any, Any],
     outcome: _Names = None,
     event: _Names = None,
-    baseline: Iterable[Hashable] | None = None,
+    covariates: Iterable[Hashable] | None = None,
     time_varying: Sequence[Any] | None = None,
     censored: _Names = None,
     observed: _Names = None,
@@ -38,6 +37,7 @@ def fit_longitudinal(
     period: Hashable = None,
     memory: int | None = None,
     at: Any = None,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -54,22 +54,24 @@ def fit_longitudinal(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = True,
+    treatments: _Names = None,
+    baseline: Iterable[Hashable] | None = None,
 ) -> LongitudinalFit:
     """Fit the debiased mean outcome under each policy, for a treatment that changes over time.
 
     Within a period come its covariates, then its treatment, any censoring, and any event. The
-    arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+    arguments that are not listed here are as in `kdpe.fit`.
 
     Args:
         table: Wide, with a row a person: then each role has a list with an entry a period. Or long,
             with `person` and `period`: then each role has one column.
-        treatments: Binary, categorical or continuous. A number with over 10 values is a dose.
+        treatment: Binary, categorical or continuous. A number with over 10 values is a dose.
         policies: Maps each name to a level, to None for what people received, to a function, or to
             a list with one of those a period. A function takes a pandas table of the history and
             the name of the period's treatment, and returns what to give.
         outcome: The column of an outcome at the end. A list is taken as `event`.
         event: In place of that, the columns in which 1 marks an event that ends follow-up.
-        baseline: The covariates from before the first treatment. Default: none.
+        covariates: Those from before the first treatment. Default: none.
         time_varying: For each period, a list of the covariates measured before its treatment.
         censored: The columns in which 1 means lost to follow-up. A period with none has None.
         observed: In place of those, the columns in which 1 means still followed.
@@ -80,27 +82,46 @@ def fit_longitudinal(
             Default: all.
         at: The periods by which to estimate the risk of an event, beside the last. Default: all
             of up to 12, or else four.
+        reference: The policy that the others are compared with. Default: one that changes nothing,
+            else the one that always gives the lowest level, else the first.
         outcome_learner: A scikit-learn estimator, or a list of them to stack, for every period's
             regression. A classifier must take `sample_weight`. Default: a Super Learner.
         treatment_learner: A classifier for a treatment's levels, or for a dose's density ratio.
         censoring_learner: A classifier for who stays in the study.
         rank: The number of features of each period's history. Default: 32.
+        treatments: The earlier name of `treatment`.
+        baseline: The earlier name of `covariates`.
 
     Examples:
-        >>> roles = {"treatments": ["A0", "A1"], "outcome": "Y", "time_varying": [["W"], ["L1"]]}
+        >>> roles = {"treatment": ["A0", "A1"], "outcome": "Y", "time_varying": [["W"], ["L1"]]}
         >>> kdpe.fit_longitudinal(visits, **roles, policies={"always": 1}, **glm).converged
         True
     """
     options = Options.among(locals())
-    design = Design(LongitudinalRepeat, read_weights(kernel_weights))
-    roles = Roles(treatments, outcome, event, baseline, time_varying, censored, observed, competing)
-    named = {"weights": weights, "cluster": cluster} | options.roles
-    columns, data = read_history(
-        Columns(table), roles, Request(policies, named, person, period, memory, at)
+    refuse_both("treatment", treatment, "treatments", treatments)
+    refuse_both("covariates", covariates, "baseline", baseline)
+    if treatment is None and treatments is None:
+        raise TypeError("fit_longitudinal needs treatment: a column, or a list with one a period.")
+    roles = Roles(
+        treatments=treatments if treatment is None else treatment,
+        outcome=outcome,
+        event=event,
+        baseline=baseline if covariates is None else covariates,
+        time_varying=time_varying,
+        censored=censored,
+        observed=observed,
+        competing=competing,
     )
-    learners = Learners(outcome_learner, treatment_learner, censoring_learner)
-    options = dataclasses.replace(options, rank=rank or default_rank(data))
-    result = LongitudinalFit(*run_design(design, columns, learners.noted(data), learners, options))
+    named = {"weights": weights, "cluster": cluster} | options.roles
+    request = Request(policies, named, person=person, period=period, memory=memory, at=at)
+    columns, data = read_history(Columns(table), roles, request)
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        censoring_learner=censoring_learner,
+    )
+    data = learners.noted(_with_reference(data, reference))
+    result = LongitudinalFit(*fit_design(LongitudinalDesign, columns, data, learners, options))
     announce(result.warnings)
     return result
 
@@ -113,6 +134,7 @@ def fit_dose(
     covariates: Iterable[Hashable] | None = None,
     policies: Mapping[Any, Any] | None = None,
     curve: bool = True,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -131,13 +153,14 @@ def fit_dose(
 ) -> DoseFit:
     """Fit the debiased mean outcome under policies for a continuous treatment, and its curve.
 
-    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+    The arguments that are not listed here are as in `kdpe.fit`.
 
     Args:
         treatment: The column of doses.
         policies: Maps each name to a function that takes a pandas table of the covariates and the
             dose, and the dose's name, and returns the dose to give. The policy "observed", which
-            changes nothing, is always there, and is the reference.
+            changes nothing, is always there.
+        reference: The policy that the others are compared with. Default: "observed".
         curve: Whether to fit the smoothed dose-response curve too.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the
             covariates, the dose, then an indicator of each of its atoms and bounds.
@@ -151,7 +174,6 @@ def fit_dose(
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
     options = Options.among(locals())
-    design = Design(DoseRepeat, read_weights(kernel_weights))
     policies = {} if policies is None else policies
     if isinstance(policies, Mapping):
         if policies.get("observed") is not None:
@@ -168,8 +190,20 @@ def fit_dose(
     if curve:
         pairs = paired_doses(data.given[0], data.weights, np.random.default_rng(seed))
         data = dataclasses.replace(data, pairs=pairs)
-    learners = Learners(outcome_learner, treatment_learner, treatment_learner)
-    options = dataclasses.replace(options, rank=rank or default_rank(data))
-    result = DoseFit(*run_design(design, columns, data, learners, options))
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        censoring_learner=treatment_learner,
+    )
+    data = _with_reference(data, reference)
+    result = DoseFit(*fit_design(DoseDesign, columns, data, learners, options))
     announce(result.warnings)
     return result
+
+
+def _with_reference(data: History, reference: Hashable) -> History:
+    if reference is None:
+        return data
+    order = reference_first(data.policies, reference, "policy's name")
+    policies = tuple(data.policies[k] for k in order)
+    return dataclasses.replace(data, policies=policies, rules=data.rules[:, order])

@@ -8,23 +8,34 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...estimation import Answer, Options, check_bandwidth, padded_weights, recipe_for
-from ...inference import Estimand, KernelWeights, run_batch
+from ..._defaults import Defaults
+from ...estimation import (
+    Answer,
+    CrossFitEstimator,
+    EarlierFormulas,
+    Options,
+    Recipe,
+    answers,
+    check_bandwidth,
+    recipe_for,
+)
+from ...inference import Estimand, read_weights, run_batch
 from ...nuisance import Predictions
+from ...problems import Kernel
 from ...tables import Columns
-from ._comparators import answers_of
 from ._data import History
+from ._design import LongitudinalDesign
 from ._layout import Roles
 from ._learners import Learners
-from ._links import RANK, Links
 from ._read import Request, read_history
-from ._repeat import LongitudinalRepeat
-from ._sequences import Sequences
 
 
 class Replicate(NamedTuple):
+    """`release` is that of a study folder from an earlier one."""
+
     data: History
     predictions: Predictions
+    release: EarlierFormulas | None = None
 
     @classmethod
     def learned(
@@ -39,32 +50,39 @@ class Replicate(NamedTuple):
         data = read_history(Columns(table), roles, Request(policies, {}, memory=memory))[1]
         return cls(data, learners.predict(data, rng))
 
+    def design(self, recipe: Recipe) -> LongitudinalDesign:
+        return LongitudinalDesign(
+            self.data, self.predictions, recipe._replace(release=self.release)
+        )
+
 
 def by_flow(
-    samples: Sequence[Replicate], options: Options, kernel: KernelWeights, estimands: list[Estimand]
+    samples: Sequence[Replicate], options: Options, estimands: list[Estimand]
 ) -> list[list[Answer]]:
     """Each sample's answers. Call it inside `computing()`."""
-    options = dataclasses.replace(options, rank=options.rank or RANK)
-    parts = []
-    for data, _ in samples:
-        recipe = recipe_for(data, options, check_bandwidth(options.bandwidth, data), kernel)
-        parts.append((recipe, Links(data, recipe, compact=False)))
-    chains = [
-        regressions(predictions, padded_weights(data.weights))
-        for (data, predictions), (_, regressions) in zip(samples, parts, strict=True)
-    ]
+    options = dataclasses.replace(options, rank=options.rank or options.defaults.regression_rank)
+    weights = read_weights(options.kernel_weights)
+    designs = []
+    for sample in samples:
+        bandwidth = check_bandwidth(options.bandwidth, sample.data, options.defaults)
+        recipe = recipe_for(sample.data, options, bandwidth=bandwidth, weights=weights)
+        kernel = dataclasses.replace(recipe.kernel, pads_to_subjects=True)
+        designs.append(sample.design(recipe._replace(kernel=kernel)))
+    problems = [design.problem() for design in designs]
+    ends = run_batch([problem.regressions for problem in problems], options.for_solve)
+
     found = []
-    for sample, (recipe, regressions), ends in zip(
-        samples, parts, run_batch(chains, options.for_solve), strict=True
-    ):
-        solutions = {name: jax.device_put(end.solution) for name, end in ends.items()}
-        repeat = LongitudinalRepeat(*sample, recipe, solutions, regressions)
+    for design, problem, end in zip(designs, problems, ends, strict=True):
+        solutions = {name: jax.device_put(one.solution) for name, one in end.items()}
+        repeat = CrossFitEstimator(design, problem=problem, solutions=solutions)
         each = map(repeat.evaluate, estimands)
-        found.append([Answer(e.value, e.contributions, e.allowance, e.converged) for e in each])
+        found.append([Answer(one.value.item(), one.terms, one.converged) for one in each])
     return found
 
 
 def by_comparator(
-    sample: Replicate, name: str, clip: float, estimands: list[Estimand]
+    sample: Replicate, method: str, clip: float, estimands: list[Estimand]
 ) -> list[Answer]:
-    return answers_of(name, Sequences(*sample), estimands, clip)
+    design = sample.design(Recipe(Kernel({}, None), options={}, defaults=Defaults()))
+    model = design.model(clip=clip)
+    return [answers(method, one, [design], [model], clip=clip)[0] for one in estimands]

@@ -7,20 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..._support import announce
-from ...estimation import (
-    Null,
-    check_clip,
-    comparison,
-    computing,
-    one_number,
-)
 from ...inference import Estimand
 from ...reporting import draw_dose_curve, draw_doses, draw_followers, draw_learners, draw_risks
 from ...results import Result
-from ._comparators import COMPARATORS, answers_of
 from ._data import History
+from ._design import AbstractPolicyDesign, DoseDesign, LongitudinalDesign
 from ._learners import last_outcome
-from ._repeat import DoseRepeat, LongitudinalRepeat, PolicyRepeat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,57 +20,12 @@ if TYPE_CHECKING:
 _Draw = Callable[["Figure"], None]
 _DOSES = 41
 _SHOWN = (0.025, 0.975)
-_ESTIMATORS = {
-    "ulfs-kdpe": "ULFS-KDPE",
-    "sdr": "sequentially doubly robust",
-    "tmle": "TMLE",
-    "aipw": "AIPW",
-    "plug-in": "sequential regression",
-    "ipw": "weighting",
-    "unadjusted": "unadjusted",
-}
 
 
-class _PolicyFit(Result[PolicyRepeat]):
+class _PolicyFit(Result[AbstractPolicyDesign]):
     @property
     def _data(self) -> History:
-        return self._repeats[0].data
-
-    def compare(
-        self,
-        estimand: Estimand | None = None,
-        *,
-        level: float = 0.95,
-        clip: float = 0.01,
-        null: Null = None,
-    ) -> pd.DataFrame:
-        """One estimand by seven methods, a row each: "ulfs-kdpe", "sdr" (sequentially doubly
-        robust), "tmle", "aipw", "plug-in" (sequential regression), "ipw" and "unadjusted". They
-        share this fit's predictions. The intervals of the last three ignore their bias.
-
-        Args:
-            estimand: Any that is one number.
-            level: The confidence level.
-            clip: No period's factor of a weight may be above 1 / `clip`.
-            null: As in `estimate`.
-        """
-        clip = check_clip(clip, self._data)
-        first = self._repeats[0]
-        with computing():
-            estimand = one_number(estimand, first, "A comparison")
-            flow = self._estimate(estimand, level, null)
-            answers = [
-                {name: answers_of(name, one.sequences, [estimand], clip)[0] for name in COMPARATORS}
-                for one in self._repeats
-            ]
-            shared = first.doubts(estimand)
-            held = first.support.clipping(first.used(estimand), clip)
-
-        def warnings(method: str, _: object) -> list[str]:
-            return shared + held * (method not in ("plug-in", "unadjusted"))
-
-        table = comparison(flow, answers, self._data, warnings)
-        return table.assign(estimator=[_ESTIMATORS[name] for name in table.index])
+        return self._repeats[0].design.data
 
     def overlap(self) -> pd.DataFrame:
         """A row for each policy and period.
@@ -88,7 +35,7 @@ class _PolicyFit(Result[PolicyRepeat]):
         `effective_size` and a `largest_weight`. `unsupported` is the share of those who followed
         it until now that are hardly ever seen with what it gives next.
         """
-        return self._repeats[0].support.table()
+        return self._repeats[0].design.support.table()
 
     def policy_weights(self) -> pd.DataFrame:
         """Each person's inverse-probability weight, untruncated, for each policy and period.
@@ -97,7 +44,7 @@ class _PolicyFit(Result[PolicyRepeat]):
         """
         data = self._data
         (rows, index) = self._shown_rows()
-        steps = self._repeats[0].support.steps[: len(data.policies)]
+        steps = self._repeats[0].design.support.steps[: len(data.policies)]
         weights = np.array([step.weights[rows] for regime in steps for step in regime])
         columns = pd.MultiIndex.from_product(
             [data.policies, data.labels], names=["policy", "period"]
@@ -128,18 +75,20 @@ class LongitudinalFit(_PolicyFit):
         ['at_risk', 'followers', 'censored', 'effective_size']
     """
 
-    _repeat_type = LongitudinalRepeat
+    _design_type = LongitudinalDesign
 
-    def curves(self, *, level: float = 0.95) -> pd.DataFrame:
+    def curves(self, at: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each `policy` and `period`, with the `risk` of the event by then.
 
         `low` to `high` is the interval in one period. `band_low` to `band_high` covers that
-        policy's risks in all of them at once.
+        policy's risks in all of them at once. `at` names some periods, in place of all.
         """
         data = self._data
         tables = []
         warnings = []
-        periods = [data.labels[end] for end in data.ends]
+        periods = [data.labels[end] for end in data.ends] if at is None else np.unique(at).tolist()
+        if not periods:
+            raise ValueError("at is empty. Give at least one period, or leave it out.")
         for name in data.policies:
 
             def risks(means: Any, name: Hashable = name) -> Any:
@@ -150,6 +99,8 @@ class LongitudinalFit(_PolicyFit):
             warnings += own
         announce(dict.fromkeys(warnings))
         return pd.concat(tables, ignore_index=True)
+
+    curve = curves
 
     def plot(
         self,
@@ -181,7 +132,7 @@ class LongitudinalFit(_PolicyFit):
 
     def _plots(self) -> dict[str, _Draw]:
         scores = self._repeats[0].predictions.scores
-        shown = {*self._repeats[0].learned_parts().values(), last_outcome(self._data)}
+        shown = {*self._repeats[0].design.learned_parts().values(), last_outcome(self._data)}
         some = {name: listed for name, listed in scores.items() if name in shown}
         return super()._plots() | {
             "learners": lambda figure: draw_learners(figure, some),
@@ -197,14 +148,14 @@ class DoseFit(_PolicyFit):
     any function of `PolicyMeans`.
 
     Examples:
-        >>> list(dose.curve([0, 1]))[:5]
+        >>> list(dose.curves([0, 1]))[:5]
         ['dose', 'mean', 'se', 'low', 'high']
     """
 
-    _repeat_type = DoseRepeat
+    _design_type = DoseDesign
 
-    def curve(
-        self, doses: Any = None, *, degree: int | None = None, level: float = 0.95
+    def curves(
+        self, at: Any = None, *, degree: int | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The smoothed dose-response curve: a row for each `dose`, with its `mean`.
 
@@ -213,43 +164,53 @@ class DoseFit(_PolicyFit):
         at one dose, and `band_low` to `band_high` at all of these at once.
 
         Args:
-            doses: Default: evenly spaced over the middle 95% of those seen.
+            at: The doses. Default: evenly spaced over the middle 95% of those seen.
             degree: 1, 2 or 3 for a polynomial. Default: a natural cubic spline with four knots.
             level: The confidence level.
         """
+        doses = at
         if doses is None:
             low, high = np.quantile(self._data.given[0], _SHOWN)
             doses = np.linspace(low, high, _DOSES)
         if not (doses := np.ravel(doses)).size:
-            raise ValueError("doses is empty. Give at least one, or leave it out.")
+            raise ValueError("The list of doses is empty. Give at least one, or leave it out.")
         columns, warnings = self._band(lambda m: m.curve(doses, degree), "the curve", "mean", level)
         announce(warnings)
         return pd.DataFrame({"dose": doses} | columns)
 
+    def curve(
+        self, doses: Any = None, *, degree: int | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The same as `curves`, under its earlier name."""
+        return self.curves(doses, degree=degree, level=level)
+
     def plot(
         self,
-        kind: Literal["curve", "effects", "compare", "overlap", "learners", "flow"] | None = None,
+        kind: Literal["curves", "curve", "effects", "compare", "overlap", "learners", "flow"]
+        | None = None,
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
     ) -> "Figure":
-        """A matplotlib figure: the `curve`, a plot of `summary` or `compare`, or a diagnostic.
+        """A matplotlib figure: the `curves`, a plot of `summary` or `compare`, or a diagnostic.
 
-        The default is "curve" if the fit has one. "compare" and "flow" take an `estimand`.
+        The default is "curves" if the fit has one. "compare" and "flow" take an `estimand`.
         Those three and "effects" take a confidence `level`.
         """
         return self._plot(
-            kind or ("effects" if self._data.pairs is None else "curve"), estimand, level
+            kind or ("effects" if self._data.pairs is None else "curves"), estimand, level
         )
 
     def _curves(self) -> list[str]:
-        return [] if self._data.pairs is None else ["curve"]
+        return [] if self._data.pairs is None else ["curves"]
 
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         data = self._data
         doses = data.given[0, data.weights > 0]
         return super()._plots_at(level) | {
-            "curve": lambda f: draw_dose_curve(f, self.curve(level=level), doses, data.roles, level)
+            "curves": lambda f: draw_dose_curve(
+                f, self.curves(level=level), doses, data.roles, level
+            )
         }
 
     def _plots(self) -> dict[str, _Draw]:

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference import dose_basis, gram_inverse
 from ...nuisance import Predictions
 from ._data import History
-from ._doses import knots_of
 
 
 def means_key(regime: int, end: int) -> str:
@@ -62,32 +60,3 @@ def steps_of(
         steps.append(Step(means, ratios, past, seen, settled(data, t), goes_on))
         past = steps[-1].weights * goes_on
     return steps
-
-
-class Readout(NamedTuple):
-    """How the first regression gives a course's numbers: by least squares on a `basis`.
-
-    That is blocks by people by terms. A policy's one term is a constant, which gives a mean.
-    """
-
-    basis: np.ndarray
-
-    @classmethod
-    def of(cls, data: History, regime: int) -> "Readout":
-        if regime < len(data.policies):
-            return cls(np.ones((2, data.rows, 1)))
-        return cls(dose_basis(data.blocks(0, [regime]), knots_of(data.given[0])))
-
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        queried = self.basis[1:]
-        return np.einsum("rij,rik->jk", queried * weights[None, :, None], queried) / len(queried)
-
-    def loadings(self, weights: np.ndarray) -> np.ndarray:
-        """The basis over its Gram matrix. The people's `weights` sum to 1."""
-        return self.basis @ gram_inverse(self.gram(weights))
-
-    def read(self, weights: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the `means` in the policy's blocks: the numbers, and each person's error term."""
-        loadings = self.loadings(weights)[1:] * weights[None, :, None] / len(means)
-        value = np.einsum("rij,ri->j", loadings, means)
-        return value, np.einsum("rij,ri->ji", loadings, means - self.basis[1:] @ value)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._support import IntervalWarning, OverlapWarning, WarningText
-from ...estimation import FEW_EVENTS, kish
-from ...inference import imagined_events
+from ...estimation import FEW_EVENTS
 from ...nuisance import Predictions
+from ...problems import kish
 from ._data import History
 from ._doses import atoms_of, bounds_of
 from ._steps import Step, steps_of
@@ -32,18 +32,6 @@ def _event_count(data: History, weights: np.ndarray, end: int) -> tuple[int, int
     counted = weights * data.weights > 0
     events = int(np.sum(counted & data.rare & (data.last <= end)))
     return min(events, int(counted.sum()) - events), int(counted.sum())
-
-
-def few_events(data: History, predictions: Predictions, policy: int, end: int) -> float:
-    """A further term of a mean's error, if the policy's followers have had few events."""
-    weights = _final_weights(steps_of(data, predictions, policy, end))
-    events, people = _event_count(data, weights, end)
-    if not (data.two_values and people):
-        return 0.0
-    design_effect = data.design_effect_of(data.rare * 1.0)
-    carried = data.weights * np.minimum(weights, _RARE * np.median(weights[weights > 0]))
-    imagined = imagined_events(np.asarray(events, float), np.asarray(people, float), design_effect)
-    return float(np.ptp(data.two_values) * np.sqrt(imagined) * design_effect / kish(carried))
 
 
 class Support:

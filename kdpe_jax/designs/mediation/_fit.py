@@ -4,14 +4,13 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, run_design, with_plan_rank
+from ...estimation import Options, fit_design
 from ...flow import AbstractKernel, AbstractRule
-from ...inference import read_weights
 from ...nuisance import check_propensity
 from ...tables import Columns
 from ._data import read_data
+from ._design import MediationDesign
 from ._learners import Learners
-from ._repeat import MediationRepeat
 from ._result import MediationFit
 
 
@@ -23,6 +22,7 @@ def fit_mediation(
     outcome: Hashable,
     covariates: Iterable[Hashable] | None = None,
     controlled: Any = None,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -42,7 +42,7 @@ def fit_mediation(
 ) -> MediationFit:
     """Fit the debiased direct and indirect effects of a treatment.
 
-    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+    The arguments that are not listed here are as in `kdpe.fit`.
 
     Args:
         mediators: One column or several, of any type, which follow the treatment and precede the
@@ -66,15 +66,17 @@ def fit_mediation(
         ['IndirectEffect', 'DirectEffect', 'ATE']
     """
     options = Options.among(locals())
-    design = Design(MediationRepeat, read_weights(kernel_weights))
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, mediators, covariates, controlled)
     known = None if propensity is None else check_propensity(propensity, columns, data)
-    learners = Learners(outcome_learner, treatment_learner, propensity=known)
-    result = MediationFit(
-        *run_design(design, columns, data, learners, with_plan_rank(options, data))
+    data = data.with_reference(reference)
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        propensity=data.by_level(known),
     )
+    result = MediationFit(*fit_design(MediationDesign, columns, data, learners, options))
     announce(result.warnings)
     return result

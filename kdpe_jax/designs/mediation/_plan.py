@@ -5,10 +5,13 @@ covariates in arm b, and averaged. By Bayes' rule, the ratio of the mediators' d
 arms is one of the treatment's odds with and without them.
 """
 
+import functools
+
 import numpy as np
 
-from ...estimation import MeanRegression, Plan, Target
+from ...estimation import Plan
 from ...nuisance import Predictions
+from ...problems import MeanRegression, Target
 from ._data import Pathway
 
 
@@ -18,32 +21,46 @@ def place_of(data: Pathway, target: int) -> tuple[int, int]:
 
 
 def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
-    def probabilities(name: str) -> np.ndarray:
-        given = predictions.get(name)
-        return np.ones_like(propensity) if given is None else np.maximum(given, clip)
-
+    """The Riesz representers are those of Tchetgen Tchetgen and Shpitser (2012)."""
     propensity = np.maximum(predictions["propensity"], clip)
-    given, observed, settings = map(probabilities, ("given_mediators", "observed", "settings"))
-    outcome = np.nan_to_num(data.outcome)
-    ends = data.two_values
+    given_mediators = np.maximum(predictions["given_mediators"], clip)
+    settings = np.maximum(predictions["settings"], clip)
+    observed = np.maximum(predictions.arrays.get("observed", np.ones_like(propensity)), clip)
+    of_outcome = functools.partial(
+        MeanRegression,
+        predicts="outcome",
+        observed=np.nan_to_num(data.outcome),
+        two_values=data.two_values,
+    )
     arms = range(len(data.levels))
     regressions = {}
     targets = []
     for a in arms:
         first = f"outcome (arm {a + 1})"
         means = predictions["outcome"][..., a]
-        regressions[first] = MeanRegression("mediators", data.members(a), means[0], outcome, ends)
+        regressions[first] = of_outcome(
+            frame="mediators", records=data.members(a), initial=means[0]
+        )
         for b in arms:
             name = f"mean (arm {a + 1}, mediators of arm {b + 1})"
-            nested = predictions["nested"]
-            parts = data.treatment == b, nested[a, :, b], 0 * outcome, ends, first
-            regressions[name] = MeanRegression("covariates", *parts, carries=True)
+            regressions[name] = MeanRegression(
+                predicts=first,
+                frame="covariates",
+                records=data.treatment == b,
+                initial=predictions["nested"][a, :, b],
+                observed=np.zeros(data.rows),
+                two_values=data.two_values,
+                source=first,
+                carries=True,
+            )
             weight = 1 / propensity[:, b]
-            odds = given[:, b] / given[:, a]
+            odds = given_mediators[:, b] / given_mediators[:, a]
             targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))
         for k in range(len(data.controlled)):
             name = f"outcome (arm {a + 1}, value {k + 1})"
             members = data.members(a, k)
-            regressions[name] = MeanRegression("covariates", members, means[1 + k], outcome, ends)
+            regressions[name] = of_outcome(
+                frame="covariates", records=members, initial=means[1 + k]
+            )
             targets.append(Target({name: 1 / (propensity[:, a] * settings[k, :, a])}))
-    return Plan(regressions, targets, data.treatment + len(arms) * data.setting)
+    return regressions, targets

@@ -8,9 +8,9 @@ import pandas as pd
 from ...estimation import Estimate, Wording, some_names
 from ...inference import ATE, ControlledDirectEffect, DirectEffect, Estimand, IndirectEffect
 from ...reporting import Finding, alike, changes, draw_overlap, premise, with_interval
-from ...results import PlanResult
+from ...results import ArmedResult
+from ._design import MediationDesign
 from ._plan import place_of
-from ._repeat import MediationRepeat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _Kind = Literal["effects", "compare", "overlap", "mediators", "balance", "learners", "flow"]
 
 
-class MediationFit(PlanResult[MediationRepeat]):
+class MediationFit(ArmedResult[MediationDesign]):
     """Debiased direct and indirect effects, made by `kdpe.fit_mediation` or `kdpe.load`. Print it
     for a summary.
 
@@ -31,7 +31,7 @@ class MediationFit(PlanResult[MediationRepeat]):
         ['effective_size', 'unsupported']
     """
 
-    _repeat_type = MediationRepeat
+    _design_type = MediationDesign
 
     def mediator_overlap(self) -> pd.DataFrame:
         """A row for each Y(level, M(under)): the effective size of the outcomes in arm `level` when
@@ -40,8 +40,8 @@ class MediationFit(PlanResult[MediationRepeat]):
         """
         first = self._repeats[0]
         rows = {}
-        for target, found in enumerate(first.support.sizes):
-            arm, other = place_of(first.data, target)
+        for target, found in enumerate(first.design.support(first).sizes):
+            arm, other = place_of(first.design.data, target)
             if other < len(levels := first.data.levels):
                 rows[levels[arm], levels[other]] = found
         index = pd.MultiIndex.from_tuples(list(rows), names=["level", "under"])
@@ -60,7 +60,7 @@ class MediationFit(PlanResult[MediationRepeat]):
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
         kinds = ATE(), IndirectEffect(), DirectEffect()
         totals, *parts = (alike(kind, findings) for kind in kinds)
-        names = some_names(self._repeats[0].data.mediators.sources)
+        names = some_names(self._repeats[0].design.data.mediators.sources)
         if len(totals) > 1 or wording.measure is None:
             through = f"The part that runs through {names} is {changes(parts[0])}."
             return f"{super()._answer(totals, wording)} {through}"

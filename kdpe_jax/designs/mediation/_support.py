@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from ..._support import IntervalWarning, OverlapWarning, WarningText
-from ...estimation import FEW_EVENTS, Plan, kish
+from ...estimation import FEW_EVENTS
+from ...problems import MeansModel, kish, readers
 from ...tables import first_row
 from ._data import Pathway
 from ._plan import place_of
@@ -17,31 +18,32 @@ _FEW_ROWS = 20
 
 
 class Support:
-    def __init__(self, data: Pathway, plan: Plan) -> None:
+    def __init__(self, data: Pathway, model: MeansModel) -> None:
         self.data = data
-        self.plan = plan
+        self.model = model
         self.masses = data.weights / data.weights.sum()
 
     @functools.cached_property
     def sizes(self) -> list[tuple[float, float]]:
         """For each target: its outcomes' effective size, and the share of rows that lack any."""
         found = []
-        targets = self.plan.targets
+        targets = self.model.targets
         for k, target in enumerate(targets):
-            *_, (name, queries) = self.plan.readers(target, self.masses)
-            weights = target.weights[name]
-            records = self.plan.regressions[name].records
+            *_, (name, queried) = readers(target, self.model.regressions)
+            queries = self.masses * queried
+            weights = target.riesz[name]
+            records = self.model.regressions[name].records
             arm, other = place_of(self.data, k)
             # Over the arm's own weight, what is left is the ratio of the mediators' densities.
-            own = targets[k - other + arm].weights.get(name)
+            own = targets[k - other + arm].riesz.get(name)
             lacking = (weights * (self.masses @ records) if own is None else weights / own) > _RARE
             found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
         return found
 
     def warnings(self, target: int) -> list[str]:
         data = self.data
-        (size, share) = self.sizes[target]
-        (arm, other) = place_of(data, target)
+        size, share = self.sizes[target]
+        arm, other = place_of(data, target)
         levels = data.levels
         if arm == other:
             return []

@@ -8,20 +8,22 @@ import dataclasses
 import jax
 import numpy as np
 
-from ...estimation import mean_nodes, pad
+from ..._defaults import Defaults
 from ...flow import Density, Sample, compiled_quickly, initial_density
+from ...inference import Estimand
 from ...nuisance import Predictions
+from ...problems import TwoPointSupport, pad
 from ...tables import MOST_ROWS_ON_A_GRID, Outcomes, require_within
-from ._outcome_law import outcome_law
+from ._outcome_law import other_shape, outcome_law
 
 _initial_density = compiled_quickly(initial_density)
 
 
-def make_sample(data: Outcomes, covariates: np.ndarray | None = None) -> Sample:
-    """Without `covariates` the sample has none, as suits flows whose features are made."""
-    covariates = np.zeros((data.rows, 0)) if covariates is None else covariates
-    arrays = pad(covariates), pad(data.treatment), pad(data.outcome)
-    return _sample(*arrays, weights=pad(data.weights, zeros=True))
+def make_sample(data: Outcomes) -> Sample:
+    """It has no covariates, as suits flows whose features are made."""
+    covariates = pad(np.zeros((data.rows, 0)))
+    weights = pad(data.weights, zeros=True)
+    return _sample(covariates, pad(data.treatment), pad(data.outcome), weights=weights)
 
 
 @compiled_quickly
@@ -37,17 +39,27 @@ def require_grid_fits(data: Outcomes) -> None:
     require_within(data.rows, MOST_ROWS_ON_A_GRID, "rows", remedy)
 
 
-def make_initial(data: Outcomes, sample: Sample, predictions: Predictions, shape: bool) -> Density:
-    """The density for means or, with `shape`, the one for every other functional."""
-    if data.two_values:
-        low, high = data.two_values
-        share = (predictions["outcome"] - low) / (high - low)
-        nodes = np.array([low, high])
-        masses = np.stack([1 - share, share], axis=-1)
-        return padded_density(sample, predictions, nodes, masses)
+def on_two_points(
+    data: Outcomes, sample: Sample, predictions: Predictions, defaults: Defaults
+) -> tuple[Density, float]:
+    """The density for functions of means, and its outcome's dispersion."""
+    mean = predictions["outcome"]
+    seen = data.observed & (data.weights > 0)
+    support = TwoPointSupport.of(
+        data.two_values,
+        outcome=data.outcome[seen],
+        fitted=mean[seen, data.treatment[seen]],
+        weights=data.weights[seen],
+        predictions=mean,
+        defaults=defaults,
+    )
+    density = _padded_density(sample, predictions, support.nodes, support.masses(mean))
+    return density, support.dispersion
+
+
+def on_a_grid(data: Outcomes, sample: Sample, predictions: Predictions) -> Density:
+    """The same with normal laws, for a stopping rule that may look at them."""
     require_grid_fits(data)
-    if shape:
-        return padded_density(sample, predictions, *outcome_law(data, predictions["outcome"]))
     return _initial_density(
         sample,
         propensity=pad(predictions["propensity"]),
@@ -57,13 +69,11 @@ def make_initial(data: Outcomes, sample: Sample, predictions: Predictions, shape
     )
 
 
-def mean_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The outcome's two nodes, their masses, and the link's dispersion."""
-    seen = data.observed & (data.weights > 0)
-    fitted = mean[seen, data.treatment[seen]]
-    nodes, dispersion = mean_nodes(data.outcome[seen], fitted, data.weights[seen], mean)
-    share = (mean - nodes[0]) / (nodes[1] - nodes[0])
-    return nodes, np.stack([1 - share, share], axis=-1), dispersion
+def with_shape(data: Outcomes, sample: Sample, predictions: Predictions) -> Density:
+    """The density for every other function of a continuous outcome's law."""
+    require_grid_fits(data)
+    nodes, masses = outcome_law(data, predictions["outcome"])
+    return _padded_density(sample, predictions, nodes, masses)
 
 
 def as_normal(density: Density, sample: Sample) -> Density:
@@ -82,12 +92,18 @@ def _grid_size(rows: int) -> int:
     return 32 if rows <= 20_000 else 16
 
 
-def padded_density(
+def _padded_density(
     sample: Sample, predictions: Predictions, nodes: np.ndarray, masses: np.ndarray
 ) -> Density:
     """The predictions' density, with this law of the outcome."""
-    arrays = pad(predictions["propensity"]), pad(masses), nodes, _observed(predictions)
-    return Density(sample.covariates, sample.weights, *jax.device_put(arrays))
+    return Density(
+        covariates=sample.covariates,
+        weights=sample.weights,
+        propensity=jax.device_put(pad(predictions["propensity"])),
+        outcome=jax.device_put(pad(masses)),
+        outcome_nodes=jax.device_put(nodes),
+        observed=jax.device_put(_observed(predictions)),
+    )
 
 
 def _observed(predictions: Predictions) -> np.ndarray | None:
@@ -108,3 +124,23 @@ def as_users_see(density: Density, data: Outcomes) -> Density:
         levels=data.levels,
         names=tuple(column.name for column in data.covariates.columns),
     )
+
+
+def changes_with_shape(data: Outcomes, estimand: Estimand, normal: Density, used: Density) -> bool:
+    """A function of means has the same value under any law with those means.
+
+    It will be taken from the density `used`, whose two nodes may lie past a cap or a threshold
+    that the `normal` one never reaches. So that one is tried too.
+    """
+    ends = np.asarray(normal.outcome_nodes)[[0, -1]]
+    nodes, masses = other_shape(data, np.asarray(normal.outcome_mean), ends)
+    other = dataclasses.replace(normal, outcome=masses, outcome_nodes=nodes)
+    value = np.asarray(estimand(jax.device_put(normal)), float)
+
+    def differs(density: Density, share: float) -> bool:
+        found = np.asarray(estimand(jax.device_put(density)), float)
+        least = 1e-3 * share * np.abs(value).max()
+        return found.shape != value.shape or not np.allclose(found, value, share, least)
+
+    # The normal grid has the means of `used` only to about 1e-12 of a standard deviation.
+    return not np.isfinite(value).all() or differs(other, 1e-9) or differs(used, 1e-7)

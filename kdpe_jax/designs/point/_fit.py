@@ -4,16 +4,14 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, refuse_both, run_design
+from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
-from ...inference import read_weights
 from ...nuisance import check_propensity
 from ...tables import Columns, read_outcomes
+from ._design import PointDesign
 from ._learners import Learners
-from ._repeat import PointRepeat
 from ._result import Fit
 from ._supplied import check_outcome_predictions
-from ._tuning import tune_kernel
 
 
 def fit(
@@ -22,6 +20,7 @@ def fit(
     treatment: Hashable,
     outcome: Hashable,
     covariates: Iterable[Hashable] | None = None,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -44,10 +43,11 @@ def fit(
 
     Args:
         table: A pandas, polars or Arrow table, or a mapping of names to arrays.
-        treatment: The column of treatment levels. The first in sorted order, or a categorical's
-            first category, is the reference.
+        treatment: The column of treatment levels. They are in sorted order, or a categorical's own.
         outcome: A numeric or two-level column. Missing values are taken as missing at random.
         covariates: The columns to adjust for. Default: every column with no other role.
+        reference: The level that the others are compared with, if not the first. It does not change
+            the order in which `propensity` and `outcome_predictions` give the levels.
         weights: A column of sampling weights.
         cluster: A column whose groups are the independent units, for folds and variances.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
@@ -84,7 +84,6 @@ def fit(
     """
     options = Options.among(locals())
     refuse_both("outcome_learner", outcome_learner, "outcome_predictions", outcome_predictions)
-    design = Design(PointRepeat, read_weights(kernel_weights), tune_kernel)
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
@@ -95,8 +94,13 @@ def fit(
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
-    given = outcome_learner, treatment_learner, outcome_predictions
-    learners = Learners(*given, propensity=propensity)
-    result = Fit(*run_design(design, columns, data, learners, options))
+    data = data.with_reference(reference)
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        treatment_learner=treatment_learner,
+        outcome_predictions=data.by_level(outcome_predictions),
+        propensity=data.by_level(propensity),
+    )
+    result = Fit(*fit_design(PointDesign, columns, data, learners, options))
     announce(result.warnings)
     return result

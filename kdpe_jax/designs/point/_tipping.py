@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import Estimate, pooled_estimate, wald_interval, wald_p_value
+from ...estimation import CrossFitEstimator, Estimate, pooled_estimate, wald_interval, wald_p_value
 from ...inference import ATE, ArmMeans, Estimand, OddsRatio, RiskRatio, label
 from ...reporting import draw_tipping, paragraphs
 from ...tables import Outcomes
-from ._repeat import PointRepeat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,10 +104,10 @@ def shifts_for(data: Outcomes, estimand: Estimand, given: Any) -> tuple[np.ndarr
 
 
 def tipping_table(
-    repeats: Sequence[PointRepeat], estimand: Any, estimate: Estimate, shifts: np.ndarray
+    repeats: Sequence[CrossFitEstimator], estimand: Any, estimate: Estimate, shifts: np.ndarray
 ) -> pd.DataFrame:
     """Each arm's mean is estimated once for every shift, and those are then paired."""
-    ends = repeats[0].data.two_values
+    ends = repeats[0].design.data.two_values
     count = len(shifts)
 
     def shifted_means(density: Any) -> Array:
@@ -126,11 +125,11 @@ def tipping_table(
 
     means = pooled_estimate(repeats, shifted_means, estimate.level)
     places = np.indices((count, count)).reshape(2, -1).T + [0, count]
-    value, slopes = map(
+    value, gradients = map(
         np.asarray, jax.vmap(jax.value_and_grad(contrast))(means.value.ravel()[places])
     )
     variances = np.einsum(
-        "ij,ijk,ik->i", slopes, means.covariance[places[..., None], places[:, None]], slopes
+        "ij,ijk,ik->i", gradients, means.covariance[places[..., None], places[:, None]], gradients
     )
     value = np.where(estimate._log_scale & (value <= 0), np.nan, value)
     se = np.sqrt(variances)

@@ -5,45 +5,70 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._support import BiasWarning, OverlapWarning, WarningText
-from ...estimation import POOR_SHARE, covariance_of, sum_squares, thin_arm, unsolved_text
-from ...flow import Density
+from ...estimation import (
+    POOR_SHARE,
+    Evaluation,
+    Fitted,
+    WeightError,
+    covariance_of,
+    hardly_seen,
+    overlap_warnings,
+    sum_squares,
+    thin_arm,
+    unsolved_text,
+)
+from ...flow import Density, Outcome
 from ...inference import Estimand, bounds_of, is_function_of_means, label
 from ...tables import Outcomes
-from ._diagnostics import unsupported
-from ._evaluation import PointEvaluation
-from ._patterns import WeightError
 
 # A bias is reported if it is this many of its own standard errors, and of the estimate's.
 _EVIDENT = 1.8
 _MATERIAL = 0.5
 
 
-def _shared_bias(
-    found: Sequence[PointEvaluation], errors: list[WeightError], data: Outcomes
-) -> float:
+def _unsupported(density: Density) -> np.ndarray:
+    """Rows by arms: where an outcome under that arm is hardly ever seen."""
+    probability = Outcome().observation_probability(density)
+    return hardly_seen(np.asarray(density.weights), np.asarray(probability))
+
+
+def poor_overlap(data: Outcomes, density: Density) -> list[str]:
+    consequence = (
+        "an effect over all rows, such as the ATE, rests on extrapolation. Consider the ATT, the "
+        "ATC or a subgroup."
+    )
+    shares = np.asarray(density.weights) @ _unsupported(density)
+    return overlap_warnings(data, shares, "rows", consequence)
+
+
+def _shared_bias(found: Sequence[Evaluation], errors: list[WeightError], data: Outcomes) -> float:
     """The bias, in standard errors, from patterns that both learners miss; 0 if it may be chance.
 
     Where a row's weight is too large by some share, so is its residual's part in the estimate.
     Those parts add up to noise, unless the outcome's fit is off in the same places.
     """
-    terms = [one.from_outcome * error.share for one, error in zip(found, errors, strict=True)]
+    residuals = [one.terms.diagnostics.final_residuals[:, : data.rows] for one in found]
+    terms = [own * error.share for own, error in zip(residuals, errors, strict=True)]
     bias = np.abs(np.mean([term.sum(axis=1) for term in terms], axis=0))
     noise = np.mean([np.diag(sum_squares(term, data)) for term in terms], axis=0)
-    variances = [np.diag(covariance_of(one.contributions, one.allowance, data)) for one in found]
+    variances = [
+        np.diag(covariance_of(one.terms.influence, one.terms.small_counts, data)) for one in found
+    ]
     evident = bias > _EVIDENT * np.sqrt(noise)
     return float(np.max(evident * bias / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
 def bias_warnings(
     estimand: Estimand,
-    found: Sequence[PointEvaluation],
-    errors: list[WeightError],
+    found: Sequence[Evaluation],
     data: Outcomes,
+    *,
+    errors: list[WeightError],
     unsolved: float,
     tuned: bool,
     score: float,
 ) -> list[str]:
-    """`score` is where the outcome's flow stopped."""
+    """`score` is where the outcome's flow stopped, or its default threshold if that is lower."""
     name = label(estimand)
     sentences = []
     if (bias := _shared_bias(found, errors, data)) > _MATERIAL:
@@ -57,7 +82,7 @@ def bias_warnings(
             sentences.append('A strong pattern is also mended by bandwidth="tune".')
     if unsolved:
         # Where the learners are known to be at fault, a longer flow would mostly hide the fault.
-        stop = 1e-3 * min(0.01 / data.unit_count**2, score)
+        stop = 1e-3 * score
         remedy = (
             f" Run the flow further with stop={stop:.0e}, or use better learners; for part of the "
             "rows use fit.subgroup."
@@ -66,9 +91,7 @@ def bias_warnings(
     return [WarningText(" ".join(sentences), BiasWarning)] if sentences else []
 
 
-def _out_of_range(
-    estimand: Estimand, found: Sequence[PointEvaluation], data: Outcomes
-) -> list[str]:
+def _out_of_range(estimand: Estimand, found: Sequence[Evaluation], data: Outcomes) -> list[str]:
     low, high = bounds_of(estimand, np.nanmin(data.outcome), np.nanmax(data.outcome))
     value = np.mean([one.value for one in found])
     # An arm whose outcomes all lie at one end of the range has its mean there, give or take.
@@ -83,35 +106,51 @@ def _out_of_range(
     return [WarningText(text, BiasWarning)]
 
 
+def _has_a_step(data: Outcomes, fit: Fitted, found: Evaluation) -> bool:
+    """Whether an estimand jumps between two nodes that have observations between them."""
+    nodes = np.asarray(fit.estimation(is_detailed=True).summary.outcome_nodes)
+    steps = np.abs(np.diff(found.terms.diagnostics.by_node))
+    beside = np.pad(steps, ((0, 0), (0, 0), (1, 1)))
+    alone = steps > 1e9 * (beside[..., :-2] + beside[..., 2:])
+    between = data.outcome[data.observed & ~np.isin(data.outcome, nodes)]
+    gaps = np.searchsorted(nodes, between).clip(1, len(nodes) - 1) - 1
+    return bool(alone[..., np.unique(gaps)].any())
+
+
 def point_warnings(
     estimand: Estimand,
-    found: Sequence[PointEvaluation],
-    densities: list[Density],
+    repeats: Sequence[Fitted],
+    found: Sequence[Evaluation],
     data: Outcomes,
+    *,
     bias: list[str],
 ) -> list[str]:
     name = label(estimand)
     first = found[0]
     warnings = []
     share = 0.0
-    for one, density in zip(found, densities, strict=True):
-        total = np.maximum(one.reliance.sum(axis=(1, 2)), 1e-300)
-        share += np.max((one.reliance * unsupported(density)).sum(axis=(1, 2)) / total) / len(found)
-    varies = first.contributions.any(axis=1).all()
-    if varies and not first.uses_weights and not is_function_of_means(estimand):
+    for one, repeat in zip(found, repeats, strict=True):
+        reliance = one.terms.diagnostics.reliance[:, : data.rows]
+        total = np.maximum(reliance.sum(axis=(1, 2)), 1e-300)
+        share += np.max((reliance * _unsupported(repeat.view)).sum(axis=(1, 2)) / total) / len(
+            found
+        )
+    varies = first.terms.influence.any(axis=1).all()
+    uses_weights = first.terms.diagnostics.uses_weights.any()
+    if varies and not uses_weights and not is_function_of_means(estimand):
         warnings.append(
             f"{name} does not use density.weights, so it ignores any sampling weights or "
             "subgroup, and its interval treats the covariates as fixed. Average over rows with "
             "density.weights."
         )
-    if first.jumps:
+    if first.is_detailed and _has_a_step(data, repeats[0], first):
         text = (
             f"{name} cuts the outcome between two nodes of its grid, an error that its interval "
             "leaves out. For a threshold use density.cdf, or make the outcome binary."
         )
         warnings.append(WarningText(text, BiasWarning))
     warnings += _out_of_range(estimand, found, data) + bias
-    for arm in np.flatnonzero(first.allowance.any(axis=0)):
+    for arm in np.flatnonzero(first.terms.small_counts.any(axis=0)):
         warnings += thin_arm(data, int(arm))
     if share > POOR_SHARE:
         text = (

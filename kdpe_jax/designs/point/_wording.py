@@ -15,7 +15,7 @@ from ...tables import Outcomes
 
 def point_wording(data: Outcomes, recipe: Recipe) -> Wording:
     notes = kernel_notes(recipe)
-    if recipe.weights is None:
+    if recipe.kernel.weights is None:
         notes.append(
             "This fit was made by kdpe_jax 0.1, and keeps that release's numbers. They are not "
             "doubly robust, and their intervals may be too short: fit the table again."

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import pooled_estimate
+from ...estimation import CrossFitEstimator, pooled_estimate
 from ...inference import Curves, as_times
 from ._data import SurvivalData
-from ._repeat import SurvivalRepeat
+from ._design import SurvivalDesign
 
 _TIMES = 50
 _DRAWN_TIMES = 2000
@@ -34,10 +34,10 @@ def _of_level(curves: Curves, level: Hashable, times: np.ndarray, survival: bool
 
 
 def curve_table(
-    repeats: Sequence[SurvivalRepeat], times: Any, survival: bool, level: float
+    repeats: Sequence[CrossFitEstimator[SurvivalDesign]], times: Any, survival: bool, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """Also the warnings."""
-    data = repeats[0].data
+    data = repeats[0].design.data
     tables = []
     warnings = []
     times = usual_times(data) if times is None else np.unique(as_times(times))
@@ -63,16 +63,18 @@ def curve_table(
     return pd.concat(tables, ignore_index=True), list(dict.fromkeys(warnings))
 
 
-def with_every_step(repeats: Sequence[SurvivalRepeat], table: pd.DataFrame) -> pd.DataFrame:
+def with_every_step(
+    repeats: Sequence[CrossFitEstimator[SurvivalDesign]], table: pd.DataFrame
+) -> pd.DataFrame:
     """For drawing: the `curve_table` at all times of events, with its widths interpolated."""
-    data = repeats[0].data
+    data = repeats[0].design.data
     parts = []
     quantity = "survival" if "survival" in table else "risk"
     end = np.max(table["time"])
     events = np.unique(data.time[data.rare & (data.time <= end)])
     times = np.union1d(events[:: len(events) // _DRAWN_TIMES + 1], table["time"])
-    risks = np.mean([repeat.seen.jumps for repeat in repeats], axis=0).cumsum(axis=2)
-    risks = risks[..., np.searchsorted(repeats[0].seen.times, times, "right") - 1]
+    risks = np.mean([repeat.view.jumps for repeat in repeats], axis=0).cumsum(axis=2)
+    risks = risks[..., np.searchsorted(repeats[0].view.times, times, "right") - 1]
     curves = 1 - risks.sum(axis=1) if quantity == "survival" else risks.reshape(-1, len(times))
     for curve, (_, rows) in zip(curves, table.groupby(["arm", "cause"], sort=False), strict=True):
         columns = rows.iloc[0][["arm", "cause"]].to_dict() | {"time": times, quantity: curve}

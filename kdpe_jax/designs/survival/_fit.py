@@ -1,20 +1,17 @@
 """The entry point for times to an event."""
 
-import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from ..._support import announce
-from ...estimation import Design, Options, refuse_both, run_design
+from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
-from ...inference import read_weights
 from ...nuisance import check_propensity
 from ...tables import Columns
+from ._design import SurvivalDesign
 from ._learners import Learners
 from ._read import read_data
-from ._repeat import SurvivalRepeat
 from ._result import SurvivalFit
-from ._start import default_rank
 from ._supplied import censoring_rates, outcome_rates
 
 
@@ -28,6 +25,7 @@ def fit_survival(
     censored: object = None,
     entry: Hashable = None,
     at: Any = None,
+    reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -51,7 +49,7 @@ def fit_survival(
 ) -> SurvivalFit:
     """Fit each arm's debiased curves of risk, for every cause and time at once.
 
-    The arguments that are not listed here are as in `kdpe.fit`, but `bandwidth` cannot be tuned.
+    The arguments that are not listed here are as in `kdpe.fit`.
 
     Args:
         table: A row a person.
@@ -87,22 +85,26 @@ def fit_survival(
         "censoring_learner", censoring_learner, "censoring_predictions", censoring_predictions
     )
     refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
-    design = Design(SurvivalRepeat, read_weights(kernel_weights))
     columns = Columns(table)
     roles = {"treatment": treatment, "time": time, "event": event, "entry": entry}
     roles |= {"weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
     data = read_data(columns, roles | options.roles, covariates, censored, intervals, at)
-    supplied = [
-        None if given is None else check(given, columns, data)
-        for given, check in (
-            (outcome_predictions, outcome_rates),
-            (censoring_predictions, censoring_rates),
-            (propensity, check_propensity),
-        )
-    ]
-    learners = Learners(outcome_learner, censoring_learner, treatment_learner, *supplied)
-    options = dataclasses.replace(options, rank=rank or default_rank(len(data.covariates.used)))
-    result = SurvivalFit(*run_design(design, columns, data, learners, options))
+    if propensity is not None:
+        propensity = check_propensity(propensity, columns, data)
+    data = data.with_reference(reference)
+    if outcome_predictions is not None:
+        outcome_predictions = outcome_rates(outcome_predictions, columns, data)
+    if censoring_predictions is not None:
+        censoring_predictions = censoring_rates(censoring_predictions, columns, data)
+    learners = Learners(
+        outcome_learner=outcome_learner,
+        censoring_learner=censoring_learner,
+        treatment_learner=treatment_learner,
+        outcome_predictions=outcome_predictions,
+        censoring_predictions=censoring_predictions,
+        propensity=data.by_level(propensity),
+    )
+    result = SurvivalFit(*fit_design(SurvivalDesign, columns, data, learners, options))
     announce(result.warnings)
     return result

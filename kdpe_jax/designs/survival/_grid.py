@@ -1,15 +1,13 @@
 """The intervals of time, and a study laid out on them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from ..._defaults import Defaults
+from ...problems import FollowUp
 from ._data import SurvivalData
-from ._follow_up import FollowUp
-
-# The kernel on time is a constant plus cosines of the interval's rank, of these sizes.
-_AMPLITUDES = np.array([1, 0.4, 0.25, 0.18])
-_MARKS = np.array([0, 0.45, 0.85])
 
 
 def choose_cuts(data: SurvivalData, intervals: int) -> np.ndarray:
@@ -47,7 +45,7 @@ def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
     return at
 
 
-def follow_up_of(data: SurvivalData, rows: int) -> FollowUp:
+def follow_up_of(data: SurvivalData, rows: int, defaults: Defaults) -> FollowUp:
     """In NumPy's arrays, padded to this many `rows`, which alone decides their shapes."""
 
     def pad(values: np.ndarray, size: int = rows) -> np.ndarray:
@@ -61,16 +59,18 @@ def follow_up_of(data: SurvivalData, rows: int) -> FollowUp:
     times = pad(times, rows + 1)
     used = np.isfinite(data.cuts).sum() + 1
     rank = np.arange(len(data.cuts) + 1)[:, None]
-    order = np.arange(len(_AMPLITUDES))
+    # The kernel on time is a constant plus cosines of the interval's rank.
+    amplitudes = np.array(defaults.time_amplitudes)
+    order = np.arange(len(amplitudes))
     waves = np.cos(np.pi * order * (rank + 0.5) / used) * np.where(order, 2**0.5, 1)
-    parts: dict = {
+    arrays: dict[str, Any] = {
         "arm": pad(data.treatment),
         "kind": pad(data.kind),
         "exit": leaving,
         "entry": entry,
         "times": times,
         "interval": np.searchsorted(data.cuts, times),
-        "basis": waves * _AMPLITUDES * (order < used),
-        "marks": (_MARKS * used).astype(int),
+        "basis": waves * amplitudes * (order < used),
+        "marks": (np.array(defaults.time_marks) * used).astype(int),
     }
-    return FollowUp(**parts, arms=len(data.levels), causes=len(data.causes))
+    return FollowUp(**arrays, arms=len(data.levels), causes=len(data.causes), defaults=defaults)

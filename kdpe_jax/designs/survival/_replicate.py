@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import Answer
-from ...flow import FeatureBlocks, SolveOptions
-from ...inference import Curves, Estimand, KernelWeights, run_flows
+from ..._defaults import Defaults
+from ...flow import SolveOptions
+from ...inference import Curves, Estimand
+from ...problems import (
+    COMPARATORS,
+    FollowUp,
+    HazardModel,
+    Kernel,
+    Reader,
+    Terms,
+    estimate,
+    start_of,
+)
 from ...tables import Columns
-from ._comparators import COMPARATORS, Read
-from ._errors import debiased, entry_errors, increment_errors
-from ._follow_up import FollowUp
 from ._grid import follow_up_of
 from ._learners import Learners
 from ._read import read_data
-from ._start import Start, hazard_regressions, start_of
+
+# From an estimand to its value, the terms of its error, and whether it converged.
+_Method = Callable[[Reader], tuple[Array, Terms, Any]]
 
 
 class Replicate(NamedTuple):
@@ -44,58 +53,67 @@ class Replicate(NamedTuple):
         data = read_data(Columns(table), roles, None, censored=0)
         labels = tuple(range(1, causes + 1))
         data = dataclasses.replace(data, event=table["event"].to_numpy(), causes=labels)
-        fit = learners.predict(data, rng)
-        follow = follow_up_of(data, data.rows)
-        return cls(follow, fit["rates"], fit["propensity"], data.follow_up(), data.arm_events())
+        predictions = learners.predict(data, rng)
+        return cls(
+            follow=follow_up_of(data, data.rows, Defaults()),
+            rates=predictions["rates"],
+            propensity=predictions["propensity"],
+            follow_up=data.follow_up(),
+            events=data.arm_events(),
+        )
 
-    def _start(self) -> Start:
+    def _model(self, clip: float) -> HazardModel:
         weights = jnp.full(len(self.propensity), 1 / len(self.propensity))
-        fit = jnp.asarray(self.rates), jnp.asarray(self.propensity)
-        return start_of(self.follow, weights, jnp.ones(()), *fit)
+        start = start_of(
+            self.follow,
+            weights,
+            jnp.ones(()),
+            jnp.asarray(self.rates),
+            jnp.asarray(self.propensity),
+        )
+        return HazardModel(start, jnp.asarray(clip), tuple(map(str, range(self.follow.causes))))
 
     def by_comparator(
         self, name: str, clip: float, estimands: Sequence[Estimand]
     ) -> tuple[Array, ...]:
-        start = self._start()
-        return self._each(estimands, lambda read: COMPARATORS[name](start, jnp.asarray(clip), read))
+        model = self._model(clip)
+        comparator = (COMPARATORS | model.other_comparators())[name]
+
+        def method(read: Reader) -> tuple[Array, Terms, Any]:
+            comparison = comparator(model, read)
+            value, terms = comparison.answer(*read.at(comparison.summary), model.weights)
+            return value, terms, comparison.converged
+
+        return self._each(estimands, method)
 
     def by_flow(
-        self,
-        features: FeatureBlocks,
-        kernel: KernelWeights,
-        options: SolveOptions,
-        estimands: Sequence[Estimand],
+        self, kernel: Kernel, options: SolveOptions, estimands: Sequence[Estimand]
     ) -> tuple[Array, ...]:
-        start = self._start()
-        names = [str(cause) for cause in range(self.follow.causes)]
-        flows = run_flows(hazard_regressions(start, features, kernel, names), options)
-        hazards = [fit.masses for fit in flows.fits.values()]
-        end = debiased(start, start.weights, hazards)
+        estimation = estimate(self._model(clip=0.0).pose(kernel), options)
 
-        def answer(read: Read) -> Answer:
-            value, slope = read(end.jumps)
-            slope, in_shares, support = entry_errors(start, end.risks, slope)
-            terms = increment_errors(start, flows, end, slope)[0] + in_shares
-            return Answer(value, terms, support.allowance, flows.converged)
+        def method(read: Reader) -> tuple[Array, Terms, Any]:
+            value, gradient = read.at(estimation.summary)
+            return value, estimation.influence(gradient), estimation.flows.converged
 
-        return self._each(estimands, answer)
+        return self._each(estimands, method)
 
-    def _each(
-        self, estimands: Sequence[Estimand], method: Callable[[Read], Answer]
-    ) -> tuple[Array, ...]:
+    def _each(self, estimands: Sequence[Estimand], method: _Method) -> tuple[Array, ...]:
+        """The estimands share one trace of the `method`."""
         follow = self.follow
-        labels = tuple(range(follow.arms)), tuple(range(1, follow.causes + 1))
+        levels = tuple(range(follow.arms))
+        causes = tuple(range(1, follow.causes + 1))
 
-        def reader(estimand: Estimand) -> Read:
+        def reader(estimand: Estimand) -> Callable[[Array], tuple[Array, Array]]:
             def value(jumps: Array) -> Array:
-                curves = Curves(follow.times, jumps, self.follow_up, self.events, *labels)
+                curves = Curves(follow.times, jumps, self.follow_up, self.events, levels, causes)
                 return jnp.asarray(estimand(curves), float).reshape(())
 
             return jax.value_and_grad(value)
 
         def one(index: Array) -> tuple[Array, ...]:
-            found = method(lambda jumps: jax.lax.switch(index, list(map(reader, estimands)), jumps))
-            se = jnp.linalg.norm(jnp.concatenate([found.contributions, found.allowance]))
-            return found.value, se, jnp.asarray(found.converged)
+            readers = list(map(reader, estimands))
+            value, terms, converged = method(Reader(lambda at: jax.lax.switch(index, readers, at)))
+            se = jnp.linalg.norm(jnp.concatenate([terms.influence, terms.small_counts]))
+            return value, se, jnp.asarray(converged)
 
         return jax.lax.map(one, jnp.arange(len(estimands)))

@@ -9,12 +9,7 @@ import pandas as pd
 
 from ..._support import announce
 from ...estimation import (
-    Null,
     computing,
-    hardly_seen,
-    inverse_weights,
-    one_number,
-    overlap_table,
 )
 from ...inference import Estimand
 from ...reporting import (
@@ -22,10 +17,9 @@ from ...reporting import (
     draw_curves,
 )
 from ...results import ArmedResult
-from ._compare import compare_methods
 from ._curve_table import curve_table, with_every_step
 from ._data import SurvivalData
-from ._repeat import SurvivalRepeat
+from ._design import SurvivalDesign
 from ._warnings import still_followed
 
 if TYPE_CHECKING:
@@ -45,7 +39,7 @@ _Plot = Literal[
 ]
 
 
-class SurvivalFit(ArmedResult[SurvivalRepeat]):
+class SurvivalFit(ArmedResult[SurvivalDesign]):
     """Debiased curves, made by `kdpe.fit_survival` or `kdpe.load`. Print it for a summary.
 
     Its estimands are `kdpe.RiskDifference(at=...)` and its like, or any function of `Curves`. Where
@@ -57,11 +51,11 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         ['arm', 'cause', 'time', 'risk', 'se', 'low', 'high']
     """
 
-    _repeat_type = SurvivalRepeat
+    _design_type = SurvivalDesign
 
     @property
     def _data(self) -> SurvivalData:
-        return self._repeats[0].data
+        return self._repeats[0].design.data
 
     def curves(
         self, at: Any = None, *, survival: bool = False, level: float = 0.95
@@ -81,30 +75,7 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         announce(warnings)
         return table
 
-    def compare(
-        self,
-        estimand: Estimand | None = None,
-        *,
-        level: float = 0.95,
-        clip: float = 0.01,
-        null: Null = None,
-    ) -> pd.DataFrame:
-        """One estimand by six methods, a row each: "ulfs-kdpe", "tmle", "aipw", "plug-in", "ipw"
-        and "unadjusted". They share this fit's predictions, weights and clusters.
-
-        "unadjusted" is Kaplan-Meier, or Aalen-Johansen under several causes, and "ipw" is the same
-        with weights for treatment and censoring. The intervals of the last three ignore their bias.
-
-        Args:
-            estimand: Any that is one number.
-            level: The confidence level.
-            clip: The least chance of being in an arm and still followed that a method divides by.
-            null: As in `estimate`.
-        """
-        with computing():
-            estimand = one_number(estimand, self._repeats[0], "A comparison")
-            flow = self._estimate(estimand, level, null)
-            return compare_methods(self._repeats, estimand, flow, clip)
+    curve = curves
 
     def predictions(self, *, repeat: int = 0) -> dict[str, pd.DataFrame]:
         """The learners' cross-fitted predictions, before the flow, in the table's row order.
@@ -118,7 +89,7 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         data = self._data
         (rows, index) = self._shown_rows()
         with computing():
-            fitted = self._repeat(repeat).fitted
+            fitted = self._repeat(repeat).design.start
         times = data.ends
         propensity = self._repeat(repeat).predictions["propensity"]
 
@@ -138,15 +109,7 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         """A row an arm: its size, its effective size when weighted by the inverse propensity, the
         range of that propensity, and the share of everyone who is hardly ever seen in it.
         """
-        data = self._data
-        propensity = self._propensity
-        unsupported = hardly_seen(data.weights / data.weights.sum(), propensity)
-        table = overlap_table(data, propensity, unsupported, self._arm_weights)
-        return table.drop(columns="observed")
-
-    @functools.cached_property
-    def _arm_weights(self) -> np.ndarray:
-        return inverse_weights(self._data, self._propensity)
+        return super().overlap().drop(columns="observed")
 
     def censoring(self) -> pd.DataFrame:
         """By arm, and at the end of each interval of the grid: how many are `at_risk`, and how
@@ -157,7 +120,7 @@ class SurvivalFit(ArmedResult[SurvivalRepeat]):
         data = self._data
         rows = {}
         with computing():
-            fitted = self._repeats[0].fitted
+            fitted = self._repeats[0].design.start
         counted = data.weights > 0
         for k, time in enumerate(data.ends):
             followed, unsupported = still_followed(data, fitted, time)

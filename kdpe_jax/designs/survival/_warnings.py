@@ -14,10 +14,9 @@ from ...estimation import (
     unsolved_text,
 )
 from ...inference import Estimand
+from ...problems import Start
 from ._data import SurvivalData
 from ._read import later_start
-from ._start import Start
-from ._support import Support
 
 # A share of the effective size, and a gap in standard deviations of a covariate.
 _LEAST_ENTRANTS = 0.25
@@ -96,20 +95,28 @@ def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.n
 
 
 def estimate_warnings(
-    estimand: Estimand, support: Support, data: SurvivalData, fitted: Start, unsolved: float
+    estimand: Estimand,
+    data: SurvivalData,
+    fitted: Start,
+    *,
+    horizons: np.ndarray,
+    events: np.ndarray,
+    unsolved: float,
 ) -> list[str]:
+    """By arm, an estimand reads up to these `horizons`, or -1, and at most so many `events`.
+
+    A whole curve starts with few events, and is judged by the most that it reads.
+    """
     warnings = []
     if unsolved:
         text = f"{unsolved_text(estimand, unsolved)} Use better learners, or a smaller stop."
         warnings.append(WarningText(text, BiasWarning))
-    for arm, horizon in enumerate(np.max(support.horizon, axis=0)):
+    for arm, horizon in enumerate(horizons):
         if horizon < 0:
             continue
-        # A whole curve starts with few events, and is judged by the most that it reads.
         risk = data.risk_set(arm)
-        events = np.max(support.events[:, arm])
         lost = np.any(data.members(arm) & ~data.rare & (data.time < horizon))
-        if events < FEW_EVENTS:
+        if events[arm] < FEW_EVENTS:
             warnings += _thin_arm(data, arm) or [rough_arm(data, arm, _FEW_SO_FAR)]
         elif lost and horizon > risk.times[risk.enough][-1]:
             warnings.append(rough_arm(data, arm, "few people at risk by the time asked for"))

@@ -1,0 +1,143 @@
+"""The estimator on one cross-fit of any design. Call everything here inside `computing()`."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Generic, final
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..flow import Solution
+from ..inference import Estimand, Flows, Residuals, label, on_log_scale
+from ..nuisance import Predictions
+from ..problems import Estimation, Problem, Terms, estimate
+from ..tables import NotEstimable, Subjects
+from ._design import AbstractDesign, DesignT, Evaluation, Reading
+from ._settings import Recipe
+
+
+@final
+class CrossFitEstimator(Generic[DesignT]):
+    """A design's problem, flowed at once. A fit has one of these for each of its `repeats`.
+
+    A saved fit gives its own `problem`, and the `solutions` of its flows.
+    """
+
+    def __init__(
+        self,
+        design: DesignT,
+        *,
+        problem: Problem | None = None,
+        solutions: Mapping[str, Solution] | None = None,
+    ) -> None:
+        self.design = design
+        self._plain = self.flowed(problem or design.problem(), solutions=solutions)
+        self._reruns: dict[bool, Estimation] = {}
+
+    @property
+    def data(self) -> Subjects:
+        return self.design.data
+
+    @property
+    def predictions(self) -> Predictions:
+        return self.design.predictions
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.design.recipe
+
+    @property
+    def residuals(self) -> Residuals:
+        """A cluster's rows pull the fit together, and a tuned kernel was picked to fit these rows.
+        A row's leverage undoes neither, but the cross-fitted residuals are free of both.
+        """
+        return "final" if self.data.clusters is None and not self.recipe.tuned else "initial"
+
+    def flowed(
+        self,
+        problem: Problem,
+        *,
+        solutions: Mapping[str, Solution] | None = None,
+        residuals: Residuals | None = None,
+    ) -> Estimation:
+        return estimate(
+            problem,
+            self.recipe.options,
+            residuals=residuals or self.residuals,
+            solutions=solutions,
+            aligned=self.recipe.compact,
+        )
+
+    def estimation(self, is_detailed: bool = False) -> Estimation:
+        return self._detailed if is_detailed else self._plain
+
+    @functools.cached_property
+    def _detailed(self) -> Estimation:
+        _, *unchanged = self.flows.solutions.items()
+        return self.flowed(self.design.problem(is_detailed=True), solutions=dict(unchanged))
+
+    @property
+    def flows(self) -> Flows:
+        return self._plain.flows
+
+    @functools.cached_property
+    def view(self) -> Any:
+        """Of the debiased fit, in NumPy's arrays, which need no JAX setting."""
+        return self.design.view(jax.tree.map(np.asarray, self._plain.summary))
+
+    def within(self, subgroup: Subjects) -> "CrossFitEstimator[DesignT]":
+        """The same predictions, with flows that solve a subgroup's scores."""
+        self.design.check_subgroup(subgroup)
+        return CrossFitEstimator(type(self.design)(subgroup, self.predictions, self.recipe))
+
+    def evaluate(self, estimand: Estimand) -> Evaluation:
+        return evaluations([self], estimand)[0]
+
+    def evaluation(self, reading: Reading, is_detailed: bool) -> Evaluation:
+        estimation = self.estimation(is_detailed)
+        terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
+        return Evaluation(reading, terms, estimation.flows.all_converged(), is_detailed)
+
+    def textbook_terms(self, found: Evaluation) -> Terms:
+        """Those of the efficient influence function alone."""
+        estimation = self.estimation(found.is_detailed)
+        terms = Terms.stacked(map(estimation.efficient, found.reading.gradients()))
+        return terms.unpadded(self.data.rows)._replace(
+            small_counts=np.zeros_like(terms.small_counts)
+        )
+
+    def rerun_terms(self, found: Evaluation) -> Terms:
+        """The part of the error that running the flows again shows, to first order."""
+        if found.is_detailed not in self._reruns:
+            problem, flows, _ = self.estimation(found.is_detailed)
+            rerun = self.flowed(problem, solutions=flows.solutions, residuals="rerun")
+            self._reruns[found.is_detailed] = rerun
+        terms = self._reruns[found.is_detailed].influences(found.reading.gradients())
+        return terms.unpadded(self.data.rows)
+
+
+def evaluations(repeats: Sequence[CrossFitEstimator], estimand: Estimand) -> list[Evaluation]:
+    """One a repeat. The mean of their values is the estimate."""
+    detailed = [repeat.design.needs_detail(estimand, repeat) for repeat in repeats]
+    summaries = [one.estimation(flag).summary for one, flag in zip(repeats, detailed, strict=True)]
+    found = readings([repeat.design for repeat in repeats], estimand, summaries)
+    if repeats[1:] and on_log_scale(estimand) and np.mean([one.value for one in found]) <= 0:
+        raise NotEstimable(f"{label(estimand)} is not positive. Use the difference.")
+    return list(map(CrossFitEstimator.evaluation, repeats, found, detailed))
+
+
+def readings(
+    designs: Sequence[AbstractDesign], estimand: Estimand, summaries: Sequence[PyTree]
+) -> list[Reading]:
+    """An estimand at each repeat's summary.
+
+    If the design averages those first, each is read along the gradient at their mean.
+    """
+    first = designs[0]
+    if not (designs[1:] and first.averages_summaries):
+        return [one.read(estimand, at) for one, at in zip(designs, summaries, strict=True)]
+    centre = np.mean(summaries, axis=0)
+    value, gradients = first.read(estimand, centre)
+    changes = (np.array(summaries) - centre) @ np.transpose(list(gradients()))
+    return [Reading(value + change.reshape(value.shape), gradients) for change in changes]

@@ -1,0 +1,151 @@
+"""The model of hazards. Its summary is the jumps of each arm's curves, as arms by causes by times.
+
+It has a regression a cause, with a record a person. A state is everyone's hazards.
+"""
+
+from collections.abc import Iterable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._defaults import Defaults
+from ...inference import Flows, KernelWeights, Laws, on_host
+from .._bound import Stage, arm_stage
+from .._comparators import Comparator, Reader
+from .._kernel import Kernel
+from .._padding import pad
+from .._problem import AbstractModel, Conditional, End, Problem, Terms
+from ._comparators import (
+    efficient_terms,
+    full_data_residuals,
+    one_step,
+    targeted,
+    unadjusted,
+    weighted,
+)
+from ._influence import (
+    Debiased,
+    conditional_effects,
+    debiased,
+    increment_terms,
+    reweighted,
+    share_terms,
+)
+from ._start import Start, hazard_regressions
+
+
+@final
+class HazardModel(AbstractModel):
+    """A study and its initial fit.
+
+    Attributes:
+        names: Of each cause's regression.
+        clip: The least probability of being in an arm and still followed that the classical
+            estimators divide by.
+    """
+
+    start: Start
+    clip: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def defaults(self) -> Defaults:
+        return self.start.follow.defaults
+
+    @property
+    def weights(self) -> Array:
+        return on_host(self.start.weights)
+
+    def pose(self, kernel: Kernel) -> Problem:
+        weights = kernel.weights or KernelWeights.of(self.defaults)
+        regressions = hazard_regressions(self.start, kernel.features["covariates"], weights)
+        named = dict(zip(self.names, regressions, strict=True))
+        return Problem(self, named, ("covariates",) * len(named))
+
+    def _debiased(self, laws: Laws) -> Debiased:
+        return debiased(self.start, laws.weights, [laws.masses[name] for name in self.names])
+
+    def summary(self, laws: Laws) -> Array:
+        return self._debiased(laws).jumps
+
+    def at_end(self, flows: Flows) -> End:
+        end = self._debiased(flows.laws)
+        return End(summary=end.jumps, state=end.hazards, shared=end)
+
+    def influence(self, flows: Flows, end: End, gradient: Array) -> Terms:
+        in_increments, of_shares, support = share_terms(self.start, end.shared.risks, gradient)
+        covariates, regressions, scores = increment_terms(
+            self.start, flows, end.shared, in_increments
+        )
+        return Terms(covariates, regressions + of_shares, support.small_counts, scores, support)
+
+    def influences(self, flows: Flows, end: End, gradients: Iterable[Array]) -> Terms:
+        """Errors are linear in the gradients, so a long curve takes only one pass an interval."""
+        entries = [share_terms(self.start, end.shared.risks, gradient) for gradient in gradients]
+        in_increments, of_shares, support = jax.tree.map(lambda *parts: np.stack(parts), *entries)
+        flat = in_increments.reshape(len(in_increments), -1)
+        used = np.flatnonzero(flat.any(axis=0))
+        if 0 < len(used) < len(flat):
+            mix = flat[:, used]
+            passes = np.eye(flat.shape[1])[used]
+        else:
+            mix = np.eye(len(flat))
+            passes = flat
+        passes = passes.reshape(len(passes), *in_increments.shape[1:])
+        found = [increment_terms(self.start, flows, end.shared, one) for one in passes]
+        covariates, regressions, scores = (mix @ np.stack(one) for one in zip(*found, strict=True))
+        regressions += of_shares
+        return Terms(covariates, regressions, support.small_counts, scores, support)
+
+    def initial_state(self) -> Array:
+        return self.start.hazards
+
+    def plug_in(self, state: Array | None = None) -> Array:
+        return one_step(self.start, self.start.hazards if state is None else state, self.clip)[0]
+
+    def efficient(self, state: Array, gradient: Array) -> Terms:
+        return jax.tree.map(on_host, efficient_terms(self.start, state, self.clip, gradient))
+
+    def one_step(self, read: Reader) -> Array:
+        """The corrected curves may not be monotone."""
+        return one_step(self.start, self.start.hazards, self.clip)[1]
+
+    def targeted(self, read: Reader) -> tuple[Array, Array]:
+        """For the estimand linearised at AIPW's curves."""
+        return targeted(self.start, self.clip, read.at(self.one_step(read))[1])
+
+    def other_comparators(self) -> dict[str, Comparator]:
+        return {
+            "ipw": lambda model, _: weighted(model.start, model.clip),
+            "unadjusted": lambda model, _: unadjusted(model.start),
+        }
+
+    def stages(self, gradient: Array, *, among: int | None = None) -> list[Stage]:
+        """A linear estimand is a sum of the arms' means of some function of the time and cause."""
+        start = self.start
+        stage = arm_stage(
+            weights=np.asarray(start.weights),
+            residuals=np.asarray(full_data_residuals(start, self.clip, gradient)),
+            observed=np.eye(start.follow.arms)[np.asarray(start.follow.arm)],
+            probability=np.maximum(np.asarray(start.propensity), self.clip),
+            signs=np.asarray(np.any(np.asarray(gradient), axis=(1, 2)), float),
+        )
+        return [stage]
+
+    def conditional(self, flows: Flows, gradient: Array) -> Conditional:
+        end = self._debiased(flows.laws)
+        in_increments = share_terms(self.start, end.risks, gradient)[0]
+
+        def influence(loadings: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+            loaded = reweighted(end, jnp.asarray(pad(loadings)))
+            of_shares = share_terms(self.start, loaded.risks, gradient)[1]
+            covariates = pad(covariates, zeros=True)
+            terms = increment_terms(self.start, flows, loaded, in_increments, covariates)
+            return np.asarray(terms[1]) + np.asarray(of_shares)
+
+        effects = conditional_effects(end, in_increments)
+        return Conditional(np.asarray(end.masses), np.asarray(effects), influence)

@@ -1,0 +1,81 @@
+"""The small-count correction of `inference.small_count`, for targets that share their cells."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._defaults import Defaults
+from ...inference import small_count, softened_inverse
+
+
+class Cell(NamedTuple):
+    """Subjects among whom events are counted, to see if they are few.
+
+    Attributes:
+        members: They all have an observed outcome.
+        outcome: Everyone's, or NaN.
+        targets: Those that an event among them would move. Each is one number.
+    """
+
+    members: np.ndarray
+    outcome: np.ndarray
+    targets: Sequence[int]
+
+
+def small_count_terms(
+    cells: Sequence[Cell],
+    *,
+    places: Sequence[slice],
+    on_outcomes: Callable[[int], np.ndarray],
+    weights: np.ndarray,
+    design_effect: float,
+    defaults: Defaults,
+) -> np.ndarray:
+    """Numbers by further independent terms of their errors.
+
+    Each target gets the variance that an arm's mean would, under its own weights. An imagined event
+    falls on one subject, so two targets' terms are correlated as their weights are.
+
+    Args:
+        cells: Their terms are independent.
+        places: Where each target's numbers are among all of them.
+        on_outcomes: The Riesz representer that a target gives each subject's outcome.
+        weights: The subjects', which sum to 1.
+        design_effect: How many events come together.
+        defaults: The constants of the correction.
+    """
+    terms = [np.zeros((places[-1].stop, 1))]
+    for cell in cells:
+        members = cell.members & (weights > 0)
+        observed = ~np.isnan(cell.outcome)
+        correction = functools.partial(
+            small_count,
+            outcome=np.nan_to_num(cell.outcome),
+            observed=observed,
+            weights=weights * observed,
+            members=members,
+            design_effect=design_effect,
+            defaults=defaults,
+        )
+        if not members.any() or not correction(inverse_weights=np.ones(len(weights))).share:
+            continue
+
+        riesz = np.array([on_outcomes(target) for target in cell.targets])
+        included = (riesz > 0) & members
+        in_cell = (riesz * included) @ weights
+        mean_probability = included @ weights / (in_cell + 1e-300)
+        probability = 1 / np.where(included, riesz, 1)
+        softened = included * softened_inverse(probability, mean_probability[:, None], defaults)
+        count = correction(inverse_weights=softened)
+        # A cell may hold only part of a target's weight, whose total is 1 for a mean outcome.
+        sizes = (count.event - count.usual) * count.share * in_cell / np.max(riesz @ weights)
+
+        directions = (softened * weights)[:, members]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        correlation_root = np.transpose(np.linalg.qr(directions.T, mode="r"))
+        term = np.zeros((len(terms[0]), correlation_root.shape[1]))
+        term[[places[target].start for target in cell.targets]] = sizes[:, None] * correlation_root
+        terms.append(term)
+    return np.hstack(terms)

@@ -1,0 +1,199 @@
+"""What a design of means writes down: its regressions, and the targets that are read from them.
+
+Every array has an entry a subject, whether or not they are a record. One of *blocks* has a first
+axis too: the subjects as they were observed, and then as each block of queries has them, such as
+under a policy's treatment. Where the two are the same, one row will do.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import numpy as np
+
+from ..._defaults import Defaults
+from ...inference import array_module, gram_inverse
+
+
+def as_blocks(values: Any) -> Any:
+    return values if values.ndim > 1 else array_module(values).stack([values, values])
+
+
+class TwoPointSupport(NamedTuple):
+    """The two nodes that carry a regression's means, and its dispersion."""
+
+    nodes: np.ndarray
+    dispersion: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        two_values: tuple[float, float] | None,
+        *,
+        outcome: np.ndarray,
+        fitted: np.ndarray,
+        weights: np.ndarray,
+        predictions: np.ndarray,
+        defaults: Defaults,
+    ) -> Self:
+        """An outcome's own `two_values`, or else two nodes far outside all `predictions`.
+
+        Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
+        dispersion gives that law the variance of the residuals, `outcome` less `fitted`.
+        """
+        if two_values:
+            return cls(np.array(two_values))
+        low = min(outcome.min(), predictions.min())
+        high = max(outcome.max(), predictions.max())
+        span = high - low or 1.0
+        variance = np.average(((outcome - fitted) / span) ** 2, weights=weights)
+        variance = max(float(variance), defaults.least_residual_spread**2)
+        nodes = (low + high) / 2 + defaults.support_width * span * np.array([-1, 1])
+        return cls(nodes, defaults.support_width**2 / variance)
+
+    def masses(self, means: np.ndarray) -> np.ndarray:
+        """With a last axis for the two nodes."""
+        upper = (means - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
+        return np.stack([1 - upper, upper], axis=-1)
+
+
+class Spanned(NamedTuple):
+    """A weight that a regression's clever covariates should span.
+
+    Attributes:
+        weights: In blocks. It is 0 for the subjects whom it leaves out.
+        queried: The subjects at whom the regression is read under it.
+        is_shift: Whether it is a ratio of two densities, which may be near 1 throughout.
+        has_constant: Whether the subjects whom it includes also get a constant.
+    """
+
+    weights: np.ndarray
+    queried: np.ndarray
+    is_shift: bool = False
+    has_constant: bool = True
+
+
+@final
+class MeanRegression(eqx.Module):
+    """E[response | a frame's columns], among its records.
+
+    Attributes:
+        predicts: A name for the response. Regressions that share one are parts of one regression,
+            such as its arms.
+        frame: One of the data's frames. The subjects are its first rows.
+        records: Whom it is fitted on.
+        initial: The learner's predictions, in blocks.
+        observed: The response, less `shares` times the mean of any `source` regression.
+        two_values: Those that the response lies between, if it is the probability of one of them.
+        carries: Whether it starts from its source's correction, as `flow.Carry` describes.
+        per_outcome: How much of each subject's outcome is in `observed`. Default: all of it, unless
+            there is a source.
+        query_rows: The frame's rows that are its queries, block after block. Default: all.
+        spanned: Default: each target's Riesz representer.
+        support: Default: one of its own.
+    """
+
+    predicts: str = eqx.field(static=True)
+    frame: str = eqx.field(static=True)
+    records: np.ndarray
+    initial: np.ndarray = eqx.field(converter=as_blocks)
+    observed: np.ndarray
+    two_values: tuple[float, float] | None = eqx.field(static=True)
+    source: str | None = eqx.field(static=True, default=None)
+    shares: np.ndarray | float = 1.0
+    carries: bool = eqx.field(static=True, default=False)
+    per_outcome: np.ndarray | float | None = None
+    query_rows: np.ndarray | None = None
+    spanned: tuple[Spanned, ...] | None = None
+    support: TwoPointSupport | None = None
+
+    def response(self, means: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Given these `means` of the regressions, in blocks."""
+        if self.source is None:
+            return self.observed
+        return self.observed + self.shares * means[self.source][1]
+
+    @property
+    def outcome_shares(self) -> np.ndarray:
+        return self.records * (
+            (self.source is None) if self.per_outcome is None else self.per_outcome
+        )
+
+
+class Numbers(NamedTuple):
+    """Some targets' values, and the terms of their influence function as numbers by subjects.
+
+    Attributes:
+        covariates: Each subject's part of the error, were the regressions known.
+        residuals: Their weighted residuals, which sum to the one-step correction.
+    """
+
+    value: Any
+    covariates: Any
+    residuals: Any
+
+    @classmethod
+    def joined(cls, several: list["Numbers"]) -> Self:
+        xp = array_module(several)
+        return cls(*(xp.concatenate(parts) for parts in zip(*several, strict=True)))
+
+
+@final
+class Target(eqx.Module):
+    """The mean of a regression over its queries, or its least-squares coefficients on a basis.
+
+    Attributes:
+        riesz: For that regression and then its line of sources, what an inverse-probability
+            estimator of the mean would multiply each residual by. With none, the target is known.
+        offset: Added to the mean.
+        basis: Blocks by subjects by terms. None is a constant, which gives the mean.
+        loadings: The basis over its Gram matrix at the queries. The model fills in both.
+    """
+
+    riesz: Mapping[str, np.ndarray] = eqx.field(converter=OrderedDict)
+    offset: float = 0.0
+    basis: Any = None
+    loadings: Any = None
+
+    def completed(self, weights: np.ndarray) -> "Target":
+        """Under these `weights` of the subjects, which sum to 1."""
+        if self.basis is None:
+            constant = np.broadcast_to(1.0, (2, len(weights), 1))
+            return Target(self.riesz, self.offset, constant, constant)
+        return Target(
+            self.riesz, self.offset, self.basis, self.basis @ gram_inverse(self.gram(weights))
+        )
+
+    @property
+    def regression(self) -> str | None:
+        """The one that it is read from."""
+        return next(iter(self.riesz), None)
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[-1]
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        queried = self.basis[1:]
+        return np.einsum("bij,bik->jk", queried * weights[None, :, None], queried) / len(queried)
+
+    def read(self, weights: Any, means: Any) -> tuple[Any, Any]:
+        """Its numbers, and what each subject's own `means` at the queries would add to them.
+
+        With b the basis and G its Gram matrix, the numbers are beta = G^-1 E[b m], and a subject
+        adds G^-1 b (m - b . beta), averaged over the blocks.
+        """
+        xp = array_module(self, weights, means)
+        loadings = self.loadings[1:] / len(means)
+        value = xp.einsum("bij,bi->j", loadings, weights[None] * means)
+        deviations = xp.einsum("bij,bi->ji", loadings, means - self.basis[1:] @ value)
+        return value + self.offset, deviations
+
+    def numbers(self, weights: Any, means: Any, residuals: Mapping[str, Any]) -> Numbers:
+        """From the `means` at its queries, and each regression's weighted `residuals`."""
+        value, deviations = self.read(weights, means)
+        total: Any = sum(
+            (riesz * residuals[name] for name, riesz in self.riesz.items()), 0 * weights
+        )
+        return Numbers(value, weights[None] * deviations, self.loadings[0].T * total[None])

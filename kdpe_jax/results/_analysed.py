@@ -1,0 +1,171 @@
+"""The analyses that every fit has beside its estimates."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pandas as pd
+
+from .._support import announce
+from ..analyses import (
+    EValue,
+    Heterogeneity,
+    Sensitivity,
+    heterogeneity,
+    risk_ratio_of,
+    sensitivity,
+)
+from ..estimation import Null, check_clip, compare, computing, one_number
+from ..inference import AbstractContrast, DoseEffect, Estimand, label
+from ..tables import NotEstimable
+from ._plotted import AbstractPlotted
+
+
+class AbstractAnalysed(AbstractPlotted):
+    def compare(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        level: float = 0.95,
+        clip: float = 0.01,
+        null: Null = None,
+    ) -> pd.DataFrame:
+        """One estimand by several methods, a row each. They share this fit's predictions, weights
+        and clusters.
+
+        Every design has "ulfs-kdpe", "tmle", "aipw" (double machine learning), "plug-in" (the
+        g-formula) and "unadjusted". Times to an event and policies also have "ipw", and policies
+        "sdr" (sequentially doubly robust). The intervals of "plug-in", "ipw" and "unadjusted"
+        ignore their bias.
+
+        Args:
+            estimand: Any that is one number. Default: the report's first.
+            level: The confidence level.
+            clip: The least probability that a method divides by. Under policies, no period's
+                factor of a weight may be above 1 / `clip`.
+            null: As in `estimate`.
+        """
+        clip = check_clip(clip, self._repeats[0].data)
+        with computing():
+            estimand = one_number(estimand, self._repeats[0], "A comparison")
+            return compare(self._repeats, estimand, self._estimate(estimand, level, null), clip)
+
+    def sensitivity(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        benchmarks: Any = None,
+        level: float = 0.95,
+        null: float | None = None,
+        clip: float = 0.01,
+    ) -> Sensitivity:
+        """How strong an omitted confounder would have to be to explain an effect away.
+
+        The result prints, and has `robustness_value`, `robustness_value_interval`,
+        `bounds(outcome, treatment)`, `benchmarks` and `plot()`.
+
+        Args:
+            estimand: A built-in mean, risk or RMST, a difference of two, or the `LATE`. Default:
+                the report's first.
+            benchmarks: Covariates to compare the confounder with. A list among them is taken as
+                one group. The learners are trained again without each.
+            level: The confidence level. Intervals are two-sided, as the estimate's is.
+            null: The value to explain it away to. Default: no effect.
+            clip: As in `compare`.
+        """
+        clip = check_clip(clip, self._repeats[0].data)
+        with computing():
+            found = sensitivity(
+                self._repeats,
+                self._settings,
+                one_number(estimand, self._repeats[0], "A sensitivity analysis"),
+                benchmarks=benchmarks,
+                level=level,
+                null=null,
+                clip=clip,
+                figure=self._figure,
+            )
+        announce(found.warnings)
+        return found
+
+    def e_value(
+        self,
+        estimand: Estimand | None = None,
+        *,
+        treated: Hashable = None,
+        control: Hashable = None,
+        level: float = 0.95,
+    ) -> EValue:
+        """The risk ratio with both treatment and outcome that an unmeasured confounder would
+        at least need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
+
+        For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
+        With an instrument, the confounder is of the instrument and the outcome.
+
+        Args:
+            estimand: A contrast of two risks or mean outcomes. Default: the report's first.
+            treated: In place of an `estimand`, a level for that one to compare.
+            control: The level to compare it with.
+            level: The confidence level.
+        """
+        with computing():
+            effect = self._effect(estimand, treated, control, "An E-value")
+            estimate = functools.partial(self._estimate, level=level)
+            ratio = risk_ratio_of(effect, self._repeats[0], estimate)
+        announce(ratio.warnings)
+        return ratio.e_value
+
+    def heterogeneity(
+        self,
+        covariates: Hashable | Iterable[Hashable],
+        *,
+        estimand: Estimand | None = None,
+        treated: Hashable = None,
+        control: Hashable = None,
+        level: float = 0.95,
+    ) -> Heterogeneity:
+        """Who benefits: the least-squares projection of an effect on some covariates.
+
+        The effect need not be linear in them. The result prints, and has `coefficients()`,
+        `effects()`, the `p_value` of a test of no heterogeneity, and `plot()`.
+
+        Args:
+            covariates: Some of those from before any treatment.
+            estimand: A built-in difference of means, risks or RMSTs, or the `LATE`, which is
+                projected among the compliers. Default: the report's first.
+            treated: In place of an `estimand`, a level for that one to compare.
+            control: The level to compare it with.
+            level: The confidence level.
+        """
+        with computing():
+            effect = self._effect(estimand, treated, control, "A projection")
+            found = heterogeneity(
+                self._repeats, effect, covariates, level=level, figure=self._figure
+            )
+        announce(found.warnings)
+        return found
+
+    def _effect(
+        self, estimand: Estimand | None, treated: Hashable, control: Hashable, purpose: str
+    ) -> Estimand:
+        """`estimand`, or else the report's first between these levels."""
+        first = self._repeats[0]
+        has_levels = treated is not None or control is not None
+        if estimand is not None:
+            if has_levels:
+                raise ValueError(
+                    "Both an estimand and treated or control were given. Name the levels inside "
+                    "the estimand."
+                )
+            return one_number(estimand, first, purpose)
+        effect = one_number(None, first, purpose)
+        if not isinstance(effect, AbstractContrast):
+            raise NotEstimable(
+                f"{purpose} is of an effect, and this fit has only {label(effect)}. Fit it again "
+                "with a second policy to compare."
+            )
+        # Among many levels the user must say which. Any two doses will do for an example.
+        if has_levels or not isinstance(effect, DoseEffect):
+            effect = dataclasses.replace(effect, treated=treated, control=control)
+        return one_number(effect, first, purpose)
