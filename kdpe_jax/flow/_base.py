@@ -94,6 +94,6 @@ def vector_field(flow: AbstractFlow) -> Float[Array, "grid arms nodes"]:
     density = flow.initial
     direction = flow.direction(flow.origin())
     if direction.ndim == 4 and density.observed is not None:
-        seen = jnp.stack([1 - density.observed, density.observed], axis=-1)
-        return density.masses[..., None] * seen[:, :, None] * direction
+        missingness = jnp.stack([1 - density.observed, density.observed], axis=-1)
+        return density.masses[..., None] * missingness[:, :, None] * direction
     return density.masses * direction

@@ -25,7 +25,7 @@ _QUICK_ROWS = 2_560
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """For a program that may run long, or many times."""
-    return _jitted(function, lambda _: 1)
+    return _jitted(function, level=lambda _: 1)
 
 
 def compiled_quickly(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -78,7 +78,9 @@ def _options() -> dict[str, Any]:
     free = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     if not free or jax.default_backend() != "cpu":
         return {}
-    return free if _is_known(free) else {k: v for k, v in free.items() if _is_known({k: v})}
+    if _is_known(free):
+        return free
+    return {name: value for name, value in free.items() if _is_known({name: value})}
 
 
 def _is_known(options: dict[str, Any]) -> bool:

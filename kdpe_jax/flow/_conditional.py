@@ -1,4 +1,4 @@
-"""The factors of a `Density` as links."""
+"""The factors of a `Density` as nuisance regressions."""
 
 import dataclasses
 from typing import final
@@ -34,17 +34,25 @@ def factor_regression(
 ) -> Regression:
     """Each row is a subject, a record and a query."""
     view = _FactorView(initial, sample, factor)
-    values, masses, response, group = _observations(*without_covariates(initial, sample), factor)
-    records = Rows(features, masses)
-    seen = group, response.at_rows, response.included
-    return Regression(values, response.at_nodes, records, *seen, sample.weights, view=view)
+    bare_initial, bare_sample = without_covariates(initial, sample)
+    values, masses, response, group = _observations(bare_initial, bare_sample, factor)
+    return Regression(
+        values,
+        response.at_nodes,
+        Rows(features, masses),
+        group,
+        response.at_rows,
+        response.included,
+        sample.weights,
+        view=view,
+    )
 
 
 def without_covariates(initial: Density, sample: Sample) -> tuple[Density, Sample]:
     """Leaving out the columns and labels lets tables of any width share one compiled program."""
-    none = sample.covariates[:, :0] if sample.covariates.shape[1] else sample.covariates
-    bare = dataclasses.replace(initial, covariates=none, levels=None, names=())
-    return bare, eqx.tree_at(lambda s: s.covariates, sample, none)
+    no_columns = sample.covariates[:, :0] if sample.covariates.shape[1] else sample.covariates
+    bare = dataclasses.replace(initial, covariates=no_columns, levels=None, names=())
+    return bare, eqx.tree_at(lambda s: s.covariates, sample, no_columns)
 
 
 @compiled_quickly

@@ -1,4 +1,8 @@
-"""Find where, within the last step, the score crossed its threshold."""
+"""Find where, within the last step, the score crossed its threshold.
+
+The event is the root of gap(s) = log(score(s) / threshold), where s in [0, 1] is a share of the
+step, and the score is read on the solver's interpolant.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -71,17 +75,21 @@ def locate(
         state = state_at(share)
         return jnp.where(goal.crossed, goal.gap(state.score), share - 1), state
 
-    ends = jax.lax.stop_gradient((goal.gap(last.score0), goal.gap(end.score)))
+    end_gaps = jax.lax.stop_gradient((goal.gap(last.score0), goal.gap(end.score)))
     if isinstance(path, LinearFlow):  # It is never differentiated.
-        share, state = _secant(gap_at, end, ends, goal)
+        share, state = _secant(gap_at, at_end=end, end_gaps=end_gaps, goal=goal)
         return time_at(share), state
-    # `custom_root` differentiates the root implicitly, as -(d gap / d inputs) / (d gap / d share),
-    # so the search itself is never differentiated.
+
+    def find_root(gap: Callable[[Array], Array], guess: Array) -> Array:
+        return _secant(lambda s: (gap(s), None), at_end=None, end_gaps=end_gaps, goal=goal)[0]
+
+    # By the implicit function theorem, d share = -(d gap / d inputs) / (d gap / d share), so the
+    # search itself is never differentiated.
     share = jax.lax.custom_root(
         lambda share: gap_at(share)[0],
-        jnp.ones(()),
-        lambda gap, _: _secant(lambda share: (gap(share), None), None, ends, goal)[0],
-        lambda slope, y: y / slope(1.0),
+        initial_guess=jnp.ones(()),
+        solve=find_root,
+        tangent_solve=lambda derivative, y: y / derivative(1.0),
     )
     return time_at(share), state_at(share)
 
@@ -89,10 +97,15 @@ def locate(
 def _secant(
     gap_at: Callable[[Array], tuple[Array, PyTree]],
     at_end: PyTree,
-    ends: tuple[Array, Array],
+    end_gaps: tuple[Array, Array],
     goal: Goal,
 ) -> tuple[Array, PyTree]:
-    """The root between 0 and 1, whose gaps are `ends`, and what else `gap_at` gave there."""
+    """The root between 0 and 1, and what else `gap_at` gave there.
+
+    This is regula falsi with the rule of Anderson and Bjorck (1973). From ends a and b, with gaps
+    g_a and g_b, the next guess is c = (a g_b - b g_a) / (g_b - g_a). If c is on b's side of the
+    root then a stays, and g_a is multiplied by 1 - g_c / g_b, or by 1/2 if that is not positive.
+    """
 
     def unfinished(b: _Bracket) -> Array:
         # Rounding can make the score jump, so a narrow bracket ends the search too.
@@ -103,14 +116,26 @@ def _secant(
     def narrow(b: _Bracket) -> _Bracket:
         share = (b.old * b.new_gap - b.new * b.old_gap) / (b.new_gap - b.old_gap)
         gap, found = gap_at(share)
-        # Anderson and Bjorck's rule shrinks the end that regula falsi would leave stuck.
+        # Without the shrinking, one end would stay stuck and convergence would be only linear.
         same_side = gap * b.new_gap > 0
         shrink = 1 - gap / b.new_gap
         old_gap = jnp.where(same_side, b.old_gap * jnp.where(shrink > 0, shrink, 0.5), b.new_gap)
         return _Bracket(
-            jnp.where(same_side, b.old, b.new), old_gap, share, gap, found, b.iterations + 1
+            old=jnp.where(same_side, b.old, b.new),
+            old_gap=old_gap,
+            new=share,
+            new_gap=gap,
+            found=found,
+            iterations=b.iterations + 1,
         )
 
-    start = _Bracket(jnp.zeros(()), ends[0], jnp.ones(()), ends[1], at_end, jnp.array(0))
+    start = _Bracket(
+        old=jnp.zeros(()),
+        old_gap=end_gaps[0],
+        new=jnp.ones(()),
+        new_gap=end_gaps[1],
+        found=at_end,
+        iterations=jnp.array(0),
+    )
     last = jax.lax.while_loop(unfinished, narrow, start)
     return last.new, last.found

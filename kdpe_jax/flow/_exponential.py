@@ -1,8 +1,10 @@
 """The default solver of a conditional flow, which is stiff but nearly linear.
 
-With C and I held fixed and m linear in theta, theta' = C m has a closed form. A step takes C and I
-at its midpoint, and solves that linear flow with m exact at its end. This is of order 2, and
-exact for a linear flow however long the step.
+The flow is theta' = C m, where m is the mean of the centred features (the scores to be solved), C
+their second moment, and I = -dm / dtheta the Fisher information. With C and I held fixed and m
+linear in theta, it has a closed form. A step takes C and I at its midpoint, and solves that linear
+flow with m exact at its end. This exponential integrator is of order 2, and exact for a linear
+flow however long the step. Hochbruck and Ostermann (2010) review such methods.
 
 C multiplies m and is never differenced against a Jacobian, so a stale C changes each rate by its
 own relative error. In a Rosenbrock step, that error is multiplied by the condition number.
@@ -35,6 +37,11 @@ _STALE = 0.08
 class LinearFlow(diffrax.AbstractLocalInterpolation):
     """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates.
 
+    So `drive` is m at `y0`. In the coordinates z with theta = y0 + modes z the equations separate,
+    as z' = b - rates z with b = modes' drive. A time t after `t0`,
+
+        z = b (1 - exp(-rates t)) / rates,     score = m . C m = |b exp(-rates t)|^2.
+
     C and I were taken at `anchor`.
     """
 
@@ -53,13 +60,14 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
         return self.y0 + self.response(self.drive, t0 - self.t0)
 
     def response(self, drive: Coefficients, time: Time) -> Coefficients:
+        """How far theta moves in this time, under this drive."""
         rates = jnp.maximum(self.rates, 1e-200)
         moved = -jnp.expm1(-rates * time) / rates * jnp.matvec(self.modes.mT, drive)
         return jnp.matvec(self.modes, moved)
 
     def score(self, t: Time) -> Float[Array, ""]:
-        left = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
-        return jnp.vdot(left, left)
+        unsolved = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
+        return jnp.vdot(unsolved, unsolved)
 
     def when(self, share: Array) -> Array:
         """The time by which the score's logarithm has made this share of its fall over the step."""
@@ -84,6 +92,7 @@ class LinearFlow(diffrax.AbstractLocalInterpolation):
 def _linearised(
     flow: AbstractRegressionFlow, t0: Time, t1: Time, y0: Coefficients, last: LinearFlow
 ) -> LinearFlow:
+    """The step's linear flow, taken at the midpoint that the last step's flow predicts."""
     point = last.evaluate((t0 + t1) / 2)
 
     def fresh() -> LinearFlow:
@@ -110,25 +119,41 @@ def _drift(flow: AbstractRegressionFlow, last: LinearFlow, point: Coefficients) 
     shares = flow.blocks.weights.sum(axis=1) @ jax.nn.one_hot(flow.blocks.group, len(point))
     moved = jnp.vecdot(change, jnp.matvec(last.information, change)) / jnp.maximum(shares, 1e-300)
     # V over the squared residual, by group.
-    sizes = jnp.trace(last.information, axis1=1, axis2=2), jnp.sum(last.modes**2, axis=(1, 2))
-    ratio = jnp.maximum(sizes[0], 1e-150) / jnp.maximum(sizes[1], 1e-150)
-    reach = jnp.ptp(flow.nodes) / flow.regression.dispersion
+    information_trace = jnp.trace(last.information, axis1=1, axis2=2)
+    second_moment_trace = jnp.sum(last.modes**2, axis=(1, 2))
+    ratio = jnp.maximum(information_trace, 1e-150) / jnp.maximum(second_moment_trace, 1e-150)
+    node_range = jnp.ptp(flow.nodes) / flow.regression.dispersion
     assert flow.peakedness is not None
-    return jnp.sqrt(jnp.max(moved * jnp.maximum(ratio * flow.peakedness**2, reach**2 / ratio)))
+    sensitivity = jnp.maximum(ratio * flow.peakedness**2, node_range**2 / ratio)
+    return jnp.sqrt(jnp.max(moved * sensitivity))
 
 
 def linear_flow(
     t0: Time, t1: Time, y0: Coefficients, mean: Coefficients, second: Array, information: Array
 ) -> LinearFlow:
-    """The flow with these m, C and I at `y0`."""
+    """The flow with these m, C and I at `y0`.
+
+    With C = R R' and the eigendecomposition R' I R = V diag(rates) V', the modes are R V.
+    """
     # Neither matrix need have full rank, so Cholesky factors will not do.
     values, vectors = jax.vmap(eigenpairs)(second)
     root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
     rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
-    return LinearFlow(t0, t1, y0, mean, information, root @ vectors, jnp.maximum(rates, 0), y0)
+    return LinearFlow(
+        t0=t0,
+        t1=t1,
+        y0=y0,
+        drive=mean,
+        information=information,
+        modes=root @ vectors,
+        rates=jnp.maximum(rates, 0),
+        anchor=y0,
+    )
 
 
 class _Pass(NamedTuple):
+    """One correction of the drive. `excess` is its size over that allowed; `before` the last's."""
+
     linear: LinearFlow
     excess: Float[Array, ""]
     before: Float[Array, ""]
@@ -140,7 +165,9 @@ def settle(
 ) -> tuple[LinearFlow, Bool[Array, ""]]:
     """Correct the drive until m is exact at time t, and say whether that was reached.
 
-    What is left in the fast directions adds to the score, and would put off the event.
+    This is a fixed-point iteration: drive <- m(theta_t) + I (theta_t - y0), where theta_t itself
+    depends on the drive. What is left in the fast directions adds to the score, and would put off
+    the event.
     """
     pull = linear.modes.mT @ linear.information
     rounding = jnp.finfo(flow.features.values.dtype).eps
@@ -151,20 +178,21 @@ def settle(
         change = jnp.linalg.norm(jnp.matvec(new.modes.mT, new.drive - last.linear.drive))
         allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
         allowed += rounding * jnp.linalg.norm(pull * point[:, None])
-        return _Pass(new, change / allowed, last.excess, last.passes + 1)
+        return _Pass(new, excess=change / allowed, before=last.excess, passes=last.passes + 1)
 
     def unsettled(last: _Pass) -> Array:
         gaining = (last.passes < 2) | (last.excess < last.before)
         return (last.excess > 1) & gaining & (last.passes < _MOST_PASSES)
 
     far = jnp.array(jnp.inf)
-    end = jax.lax.while_loop(unsettled, correct, _Pass(linear, far, far, jnp.array(0)))
+    start = _Pass(linear, excess=far, before=far, passes=jnp.array(0))
+    end = jax.lax.while_loop(unsettled, correct, start)
     return end.linear, end.excess <= 1
 
 
 @final
 class Exponential(diffrax.AbstractAdaptiveSolver):
-    """It expects a link's flow as `args`, and cannot be differentiated.
+    """It expects a regression's flow as `args`, and cannot be differentiated.
 
     Its error is a cautious estimate of a step's effect on an estimand, in standard errors.
 
@@ -191,7 +219,16 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         # A flow at rest stands in for the last step, so all of the first counts as its error.
         zeros = jnp.zeros_like(y0)
         matrices = jnp.zeros((*y0.shape, y0.shape[1]))
-        return LinearFlow(t0, t0, y0, zeros, matrices, matrices, zeros, zeros)
+        return LinearFlow(
+            t0=t0,
+            t1=t0,
+            y0=y0,
+            drive=zeros,
+            information=matrices,
+            modes=matrices,
+            rates=zeros,
+            anchor=zeros,
+        )
 
     def func(
         self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractRegressionFlow

@@ -1,4 +1,8 @@
-"""Low-rank features f with K(x, x') = f(x) . f(x'), by a Nystrom approximation."""
+"""Low-rank features f with K(x, x') = f(x) . f(x'), by a Nystrom approximation.
+
+With landmarks Z, K(x, x') is about K(x, Z) K(Z, Z)^-1 K(Z, x') (Williams and Seeger, 2001). So
+K(x, Z) W are features, for any W with W W' = K(Z, Z)^-1.
+"""
 
 from typing import NamedTuple, final
 
@@ -22,7 +26,8 @@ class FeatureMap(eqx.Module):
 
     Landmarks, twice the rank in number, come from a randomly pivoted Cholesky factorisation.
     Their span is then cut to its leading eigenfunctions, so that the first k features are
-    themselves the best map of rank k.
+    themselves the best map of rank k: f(x) = K(x, Z) W V, where V holds the leading eigenvectors
+    of the second moment of K(x, Z) W. `projection` is W V.
     """
 
     kernel: AbstractKernel
@@ -43,7 +48,7 @@ class FeatureMap(eqx.Module):
         landmarks = points
         if len(points) > 2 * rank:
             if pivots is None:
-                pivots = _cholesky(*_constant((kernel, points, weights)), 2 * rank)[1]
+                pivots = _constant_pivots(kernel, points, weights, count=2 * rank)
             landmarks = points[pivots[: 2 * rank]]
         gram = pairwise(kernel, landmarks, landmarks)
         whiten = whitener(gram + _JITTER * jnp.diag(gram).max() * jnp.eye(len(gram)))
@@ -76,21 +81,30 @@ def spectrum(kernel: AbstractKernel, points: Array, weights: Array, rank: int) -
 def _factor_gram(
     kernel: AbstractKernel, points: Array, weights: Array, rank: int
 ) -> tuple[Array, Array]:
+    """With K about F' F, the small matrix F diag(weights) F' has the kernel's eigenvalues."""
     points, weights = _candidates(points, weights, rank)
-    factor, pivots = _cholesky(kernel, points, weights, 2 * rank)
+    factor, pivots = _cholesky(kernel, points, weights, count=2 * rank)
     return (factor * weights[None]) @ factor.T, pivots
 
 
 def _candidates(points: Array, weights: Array, rank: int) -> tuple[Array, Array]:
-    if len(points) > max(_CANDIDATES, 4 * rank):
-        rows = _systematic(weights, max(_CANDIDATES, 4 * rank))
+    """The points that may be landmarks, with their masses: a sample of them, if they are many."""
+    most = max(_CANDIDATES, 4 * rank)
+    if len(points) > most:
+        rows = _systematic(weights, most)
         points = points[rows]
         weights = jnp.ones(len(rows))
     return points, weights / weights.sum()
 
 
-def _constant(tree: tuple[AbstractKernel, Array, Array]) -> tuple[AbstractKernel, Array, Array]:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+def _constant_pivots(
+    kernel: AbstractKernel, points: Array, weights: Array, count: int
+) -> Int[Array, " count"]:
+    """The choice of landmarks is discrete, so it is not differentiated."""
+    kernel, points, weights = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, (kernel, points, weights)
+    )
+    return _cholesky(kernel, points, weights, count)[1]
 
 
 def _systematic(weights: Array, count: int) -> Int[Array, " count"]:
@@ -106,19 +120,22 @@ def _cholesky(
 ) -> tuple[Float[Array, "count points"], Int[Array, " count"]]:
     """A partial factor of the Gram matrix, and its pivots.
 
-    Each is drawn in proportion to the variance left; greedy pivots would chase outliers.
+    This is randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber, 2022). With F the factor so
+    far, a pivot p is drawn in proportion to its weight times the residual variance, diag(K - F' F).
+    F then gains the row (K - F' F)[p] over the root of that variance. Greedy pivots would chase
+    outliers.
     """
     diagonal = jax.vmap(kernel)(points, points)
     floor = _JITTER * diagonal.max()
     draws = jnp.asarray(np.random.default_rng(0).random(count))
 
     def add(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        factor, left = carry
-        total = jnp.cumsum(weights * jnp.maximum(left, 1e-3 * floor))
+        factor, residual = carry
+        total = jnp.cumsum(weights * jnp.maximum(residual, 1e-3 * floor))
         pivot = jnp.sum(total < draws[k] * total[-1])
         column = jax.vmap(kernel, (0, None))(points, points[pivot]) - factor[:, pivot] @ factor
-        column = column / jnp.sqrt(jnp.maximum(left[pivot], 0) + floor)
-        return (factor.at[k].set(column), left - column**2), pivot
+        column = column / jnp.sqrt(jnp.maximum(residual[pivot], 0) + floor)
+        return (factor.at[k].set(column), residual - column**2), pivot
 
     start = (jnp.zeros((count, len(points))), diagonal)
     (factor, _), pivots = jax.lax.scan(add, start, jnp.arange(count))
@@ -129,10 +146,12 @@ def _leading(matrix: Array, rank: int) -> Array:
     """A basis of the leading eigenspace that can be differentiated.
 
     The derivative of `eigh` divides by gaps inside the space, where rotations change nothing.
-    Only the first-order coupling to the discarded space is needed.
+    Only the first-order coupling to the discarded space is needed: under a change dM in the
+    matrix, a kept vector v_k moves by the sum over discarded j of v_j (v_j' dM v_k) / (l_k - l_j),
+    where l are the eigenvalues.
     """
     values, vectors = eigenpairs(matrix)
-    change = matrix - jax.lax.stop_gradient(matrix)
+    change = matrix - jax.lax.stop_gradient(matrix)  # Its value is 0, and its derivative is dM.
     kept = vectors[:, :rank]
     rest = vectors[:, rank:]
     gap = values[None, :rank] - values[rank:, None]

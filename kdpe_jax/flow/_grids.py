@@ -40,7 +40,11 @@ def initial_density(
         >>> initial.outcome_nodes.tolist()
         [0.0, 1.0]
     """
-    covariates, weights = (sample.covariates, sample.weights) if grid is None else grid
+    if grid is None:
+        covariates = sample.covariates
+        weights = sample.weights
+    else:
+        covariates, weights = grid
     mean = jnp.asarray(outcome_mean, float)
     propensity = jnp.asarray(propensity, float)
     weights = jnp.asarray(weights, float)
@@ -87,14 +91,14 @@ def _normal_grid(
     mass = sample.weights * sample.observed
     mass = mass / mass.sum()
     fitted = mean[jnp.arange(len(mean)), sample.treatment] if on_rows else mass @ sample.outcome
-    residual = jnp.sqrt(mass @ (sample.outcome - fitted) ** 2)
+    residual_sd = jnp.sqrt(mass @ (sample.outcome - fitted) ** 2)
     seen = jnp.where(mass > 0, sample.outcome, mean[0, 0])
     low = jnp.minimum(seen.min(), mean.min())
     high = jnp.maximum(seen.max(), mean.max())
-    margin = jnp.maximum(5 * (high - low) / (nodes - 11), 4.5 * residual)
+    margin = jnp.maximum(5 * (high - low) / (nodes - 11), 4.5 * residual_sd)
     margin = jnp.where(margin > 0, margin, 1.0)
     values = jnp.linspace(low - margin, high + margin, nodes)
-    spread = jnp.maximum(residual, 0.9 * (values[1] - values[0]))
+    spread = jnp.maximum(residual_sd, 0.9 * (values[1] - values[0]))
 
     def law(centre: Array) -> Array:
         return jax.nn.softmax(-0.5 * ((values[None, None] - centre[..., None]) / spread) ** 2)

@@ -73,7 +73,8 @@ class Gaussian(AbstractKernel):
     def gram(self, x: Float[Array, "a d"], y: Float[Array, "b d"]) -> Float[Array, "a b"]:
         # Centring first keeps the expanded square from cancelling.
         centre = y.mean(axis=0, keepdims=True)
-        x, y = (_scaled(z - centre, self.bandwidth, self.columns) for z in (x, y))
+        x = _scaled(x - centre, self.bandwidth, self.columns)
+        y = _scaled(y - centre, self.bandwidth, self.columns)
         return jnp.exp(x @ y.T - 0.5 * (x**2).sum(1)[:, None] - 0.5 * (y**2).sum(1)[None])
 
 
@@ -91,7 +92,8 @@ class Linear(AbstractKernel):
     columns: tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __call__(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Float[Array, ""]:
-        x, y = (_scaled(z, self.bandwidth, self.columns) for z in (x, y))
+        x = _scaled(x, self.bandwidth, self.columns)
+        y = _scaled(y, self.bandwidth, self.columns)
         return x @ y + self.offset
 
 

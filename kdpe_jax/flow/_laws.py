@@ -1,4 +1,4 @@
-"""The two kinds of law that a link may have on its nodes, each under a tilt.
+"""The two kinds of law that a regression may have on its nodes, each under an exponential tilt.
 
 Rows come last, so that sums over the nodes vectorise.
 """
@@ -25,7 +25,10 @@ def log_odds(probabilities: Array) -> Array:
 
 
 def one_of(nodes: Float[Array, "nodes response"], logits: Float[Array, "nodes size"]) -> Moments:
-    """The variable takes one node. Before the tilt, `logits` were logarithms of masses."""
+    """The variable takes one node: a multinomial law, with masses softmax(logits).
+
+    Before the tilt, `logits` were logarithms of masses, so the normaliser is logsumexp(logits).
+    """
     peak = jax.lax.stop_gradient(logits.max(axis=0))
     masses = jnp.exp(logits - peak[None])
     total = masses.sum(axis=0)
@@ -45,7 +48,11 @@ def each_of(
     logits: Float[Array, "nodes size"],
     exposure: Float[Array, "nodes size"],
 ) -> Moments:
-    """Each node is `exposure` trials of an event, and the response sums the events' nodes."""
+    """Each node is `exposure` trials of an event, and the response sums the events' nodes.
+
+    This is a discrete-time hazard h = expit(logits). With g a node's value and sums over nodes,
+    the mean is sum exposure h g, and the covariance is sum exposure h (1 - h) g g'.
+    """
     hazards = jax.nn.sigmoid(logits)
     expected = exposure * hazards
     normaliser = (exposure * (jax.nn.softplus(logits) - jax.nn.softplus(initial))).sum(axis=0)
@@ -53,4 +60,5 @@ def each_of(
 
 
 def _squares(nodes: Array, masses: Array) -> Array:
+    """In each row, the sum over the nodes g of mass times g g'."""
     return jnp.tensordot(nodes.T[:, None] * nodes.T[None], masses, axes=1)

@@ -29,6 +29,7 @@ def inverse(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 @inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """d(A^-1) = -A^-1 dA A^-1."""
     value = inverse(*primals)
     return value, -value @ tangents[0] @ value
 
@@ -45,6 +46,7 @@ def whitener(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 @whitener.defjvp
 def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dW = -W U, where U is upper triangular and U + U' = W' d(gram) W."""
     value = whitener(*primals)
     change = value.T @ tangents[0] @ value
     return value, -value @ (jnp.triu(change) + jnp.triu(change, 1)) / 2

@@ -49,7 +49,8 @@ def error_norm(error: PyTree) -> Float[Array, ""]:
     """The root mean square, unless the score's error is worse."""
     score = jnp.zeros(())
     if isinstance(error, State):  # An implicit solver borrows this norm for its own iterations.
-        error, score = error._replace(score=score), error.score
+        score = error.score
+        error = error._replace(score=jnp.zeros(()))
     squares = jnp.mean(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(error)]) ** 2)
     return jnp.maximum(jnp.sqrt(jax.lax.stop_gradient(squares)), jnp.abs(score))
 
@@ -86,10 +87,11 @@ def state_at(
     step = Step(flow, current, previous, field, jnp.array(before is None))
     now = tuple(rule.measure(step) for rule in rules)
     now = jax.lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, float), now))
-    last: PyTree = (
-        jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now) if before is None else before
+    if before is None:
+        before = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now)
+    fired = jnp.stack(
+        [rule.fires(new, old) for rule, new, old in zip(rules, now, before, strict=True)]
     )
-    fired = jnp.stack([r.fires(n, b) for r, n, b in zip(rules, now, last, strict=True)])
     return State(current, field.score, field.log_likelihood, fired.astype(float)), now
 
 
@@ -147,10 +149,10 @@ class Monitored(diffrax.AbstractWrappedSolver):
         self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: State, args: AbstractFlow
     ) -> LastStep:
         inner = self.solver.init(terms, t0, t1, y0.coefficients, args)
-        step = eqx.filter_eval_shape(
+        _, _, dense_shapes, _, _ = eqx.filter_eval_shape(
             self.solver.step, terms, t0, t1, y0.coefficients, args, inner, False
         )
-        dense = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), step[2])
+        dense = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), dense_shapes)
         return LastStep(inner, self.measures, t0, t1, y0.score, dense)
 
     def step(
@@ -167,12 +169,12 @@ class Monitored(diffrax.AbstractWrappedSolver):
             terms, t0, t1, y0.coefficients, args, solver_state.inner, made_jump
         )
         y1, measures = state_at(args, self.rules, moved, y0.coefficients, solver_state.measures)
-        score = jnp.zeros(())
-        if error is not None and self.guard is not None:
-            score = self.guard.error(args, y1, error)
-        if error is not None and self.crossing is not None:
-            error = error / jnp.where(y1.score > self.crossing.goal, 1, self.crossing.share)
         if error is not None:
-            error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error, score=score)
+            score_error = jnp.zeros(())
+            if self.guard is not None:
+                score_error = self.guard.error(args, y1, error)
+            if self.crossing is not None:
+                error = error / jnp.where(y1.score > self.crossing.goal, 1, self.crossing.share)
+            error = jax.tree.map(jnp.zeros_like, y1)._replace(coefficients=error, score=score_error)
         last = LastStep(inner, measures, t0, t1, y0.score, dense)
         return y1, error, {"y0": y0, "y1": y1}, last, result

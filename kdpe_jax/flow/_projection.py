@@ -54,7 +54,8 @@ class ProjectionFlow(AbstractFlow):
         bound: float = 0.0,
     ) -> None:
         require_float64((initial, sample))
-        grid, arms, nodes = shape = initial.outcome.shape
+        shape = initial.outcome.shape
+        grid, arms, nodes = shape
         if hold_covariates and grid != len(sample.weights):
             raise ValueError("hold_covariates=True needs a density with X on the sample's rows.")
         if not 0 <= bound < 1 / max(arms, nodes):
@@ -91,12 +92,18 @@ class ProjectionFlow(AbstractFlow):
             by_node = log_mass(weights) + normaliser
             weights = jax.nn.softmax(by_node)
             normaliser = jax.nn.logsumexp(by_node)
-        masses = (weights, *(bounded(jax.nn.softmax(z), self.bound) for z in (by_arm, logits)))
-        moved = eqx.tree_at(lambda d: (d.weights, d.propensity, d.outcome), initial, masses)
+        propensity = bounded(jax.nn.softmax(by_arm), self.bound)
+        outcome = bounded(jax.nn.softmax(logits), self.bound)
+        moved = eqx.tree_at(
+            lambda d: (d.weights, d.propensity, d.outcome), initial, (weights, propensity, outcome)
+        )
         return moved, normaliser
 
     def centre(self, density: Density, vector: Array) -> Array:
-        """Project coefficients onto those of functions with mean zero under `density`."""
+        """Project coefficients onto those of functions with mean zero under `density`.
+
+        With e = E[f], the kernel's mean embedding, v goes to v - e (e . v) / (e . e).
+        """
         embedding = density.masses.reshape(-1) @ self.at_atoms.reshape(-1, len(vector))
         return vector - embedding * (embedding @ vector) / (embedding @ embedding)
 

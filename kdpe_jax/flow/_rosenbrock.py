@@ -65,7 +65,12 @@ class _Quadratic(diffrax.AbstractLocalInterpolation):
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """A third-order Rosenbrock-W method: one factorisation a group each step, and no iteration.
 
-    It expects the flow as `args`.
+    With F the velocity, J its approximate Jacobian and h the step, stage i solves
+
+        (1 - h gamma J) k_i = h F(y0 + sum_j alpha_ij k_j) + h J sum_j coupling_ij k_j,
+
+    with sums over j < i (Hairer and Wanner, 1996, section IV.7). The step is a weighted sum of the
+    stages, and its error is the gap to another such sum, of order 2. It expects the flow as `args`.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
@@ -108,7 +113,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             point = y0 + combine(jnp.array(_ALPHA)[i], stages)
             # (1 - h gamma J)^-1 h J v = ((1 - h gamma J)^-1 v - v) / gamma, with no product by J.
             carried = combine(jnp.array(_COUPLING)[i], stages) / _GAMMA
-            return stages.at[i].set(solve(h * terms.vf(t0, point, args) + carried) - carried), None
+            increment = solve(h * terms.vf(t0, point, args) + carried) - carried
+            return stages.at[i].set(increment), None
 
         stages = jnp.zeros((4, *y0.shape)).at[0].set(solve(h * velocity))
         stages, _ = jax.lax.scan(stage, stages, jnp.arange(1, 4))

@@ -57,5 +57,5 @@ class Sample(eqx.Module):
 
     @property
     def size(self) -> Float[Array, ""]:
-        """The effective number of rows, 1 / sum(weights^2)."""
+        """Kish's effective number of rows, 1 / sum(weights^2)."""
         return 1 / jnp.sum(self.weights**2)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._density import Density
 
-# The flow of a link that is part of no density ends with None.
+# The flow of a regression that is part of no density ends with None.
 if TYPE_CHECKING:
     _Final = Density
 else:

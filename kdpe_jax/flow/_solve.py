@@ -86,8 +86,15 @@ def solve(
         0.11
     """
     require_float64(flow.initial)
-    options = {"solver": solver, "tolerance": tolerance, "step": step, "max_time": max_time}
-    end = follow(flow, stop=stop, max_steps=max_steps, **options)
+    end = follow(
+        flow,
+        stop=stop,
+        solver=solver,
+        tolerance=tolerance,
+        step=step,
+        max_steps=max_steps,
+        max_time=max_time,
+    )
     return dataclasses.replace(end, density=flow.density(end.coefficients))
 
 
@@ -101,7 +108,7 @@ def follow(
     max_steps: int = 256,
     max_time: float = math.inf,
 ) -> Solution:
-    """`solve`, without the final density, which a link need not have."""
+    """`solve`, without the final density, which a regression need not have."""
     require_float64(flow.weights)
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, AbstractRule):
@@ -116,7 +123,16 @@ def follow(
         if plain and isinstance(flow, AbstractRegressionFlow) and isinstance(stop, ScoreBelow):
             solver = Exponential(jax.lax.stop_gradient(stop.level(flow.size)))
     tolerance = jax.lax.stop_gradient(jnp.asarray(1e-2 if tolerance is None else tolerance, float))
-    end = _integrate(_Problem(flow, stop, solver, tolerance, step, max_steps, max_time))
+    problem = _Problem(
+        flow=flow,
+        stop=stop,
+        solver=solver,
+        tolerance=tolerance,
+        step=step,
+        max_steps=max_steps,
+        max_time=max_time,
+    )
+    end = _integrate(problem)
     names = tuple(rule.name for rule in stop.alternatives())
     return Solution(density=cast(Density, None), rules=names, **end)
 
@@ -143,15 +159,18 @@ def _stopped(t: Time, y: Any, args: Any, **kwargs: Any) -> Array:
 
 
 def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
-    flow, stop, solver, tolerance, step, max_steps, max_time = problem
-    rules = stop.alternatives()
-    start, measures = state_at(flow, rules, flow.origin(), flow.origin(), None)
+    """Step until a rule fires, then move the end back to where the score met its threshold."""
+    flow = problem.flow
+    solver = problem.solver
+    rules = problem.stop.alternatives()
+    first_step = _FIRST_STEP if problem.step is None else problem.step
+    start, measures = state_at(flow, rules, flow.origin(), previous=flow.origin(), before=None)
     out = diffrax.diffeqsolve(
         flow_term(),
-        Monitored(solver, rules, measures, _crossing(problem), _guard(problem)),
+        Monitored(solver, rules, measures, crossing=_crossing(problem), guard=_guard(problem)),
         t0=0.0,
-        t1=max_time,
-        dt0=min(_FIRST_STEP if step is None else step, max_time),
+        t1=problem.max_time,
+        dt0=min(first_step, problem.max_time),
         y0=start,
         args=flow,
         saveat=diffrax.SaveAt(
@@ -160,7 +179,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
         ),
         stepsize_controller=_controller(problem),
         event=diffrax.Event(_stopped),
-        max_steps=max_steps,
+        max_steps=problem.max_steps,
         adjoint=adjoint,
         throw=False,
     )
@@ -172,24 +191,21 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
     fired = (end.fired > 0) & is_finite(end)
     accepted = jnp.where(at_once, 0, out.stats["num_accepted_steps"])
     for index, rule in enumerate(rules):
-        if isinstance(rule, ScoreBelow) and step is None:
-            target = rule.level(flow.size), _event_precision(problem)
+        if isinstance(rule, ScoreBelow) and problem.step is None:
             crossed = fired[index] & ~at_once
-            found = locate(
-                flow, solver, cast(LastStep, out.solver_state), end, Goal(*target, crossed)
-            )
+            goal = Goal(rule.level(flow.size), precision=_event_precision(problem), crossed=crossed)
+            found = locate(flow, solver, cast(LastStep, out.solver_state), end, goal)
             time, end = jax.tree.map(functools.partial(jnp.where, crossed), found, (time, end))
 
+    # A later cause overrides an earlier one.
     result = RESULTS.max_time_reached
-    for condition, cause in (
-        (time < max_time, RESULTS.max_steps_reached),
-        (fired.any(), RESULTS.converged),
-        (fired.any() & at_once, RESULTS.already_converged),
-        (~is_finite(end) | jnp.isnan(time), RESULTS.not_finite),
-    ):
-        result = RESULTS.where(condition, cause, result)
+    result = RESULTS.where(time < problem.max_time, RESULTS.max_steps_reached, result)
+    result = RESULTS.where(fired.any(), RESULTS.converged, result)
+    result = RESULTS.where(fired.any() & at_once, RESULTS.already_converged, result)
+    result = RESULTS.where(~is_finite(end) | jnp.isnan(time), RESULTS.not_finite, result)
 
     def column(saved: Array, last: Array) -> Array:
+        """A column of the trace, which ends at the located event and holds NaN after it."""
         reached = (jnp.arange(len(saved)) <= accepted).reshape(-1, *[1] * last.ndim)
         return jnp.where(reached, saved.at[accepted].set(last), jnp.nan)
 
@@ -211,7 +227,7 @@ def _run(problem: _Problem, adjoint: diffrax.AbstractAdjoint) -> dict[str, Any]:
 
 
 def _event_precision(problem: _Problem) -> ArrayLike:
-    """The relative error allowed in the last score. It moves an estimate by far less, in errors."""
+    """The relative error allowed in the last score. An estimate moves by far less of its SE."""
     if not isinstance(problem.solver, Exponential):
         return 1e-3 * problem.tolerance
     return 2e-3 if cast(AbstractRegressionFlow, problem.flow).features.is_large else 1e-4
@@ -222,8 +238,8 @@ def _crossing(problem: _Problem) -> Crossing | None:
     stop = problem.stop
     if not (isinstance(stop, ScoreBelow) and isinstance(problem.solver, Rosenbrock)):
         return None
-    # The event's gradient rests on the slope of the last step's interpolant, which is two orders
-    # less accurate than the step. So a tight solve shortens the step that crosses.
+    # The event's gradient rests on the derivative of the last step's interpolant, which is two
+    # orders less accurate than the step. So a tight solve shortens the step that crosses.
     share = jnp.where(problem.tolerance < 1e-3, 1e-3, 1.0)
     return Crossing(jax.lax.stop_gradient(stop.level(flow.size)), share)
 
@@ -242,7 +258,9 @@ def _controller(problem: _Problem) -> diffrax.AbstractStepSizeController:
         # The more rows, the more nearly linear the flow, and the longer it runs.
         growth = 100 if cast(AbstractRegressionFlow, problem.flow).features.is_large else 10
         return diffrax.PIDController(rtol=0, atol=_EXPONENTIAL_TOLERANCE, factormax=growth)
-    return diffrax.PIDController(problem.tolerance, _absolute_tolerance(problem), norm=error_norm)
+    return diffrax.PIDController(
+        rtol=problem.tolerance, atol=_absolute_tolerance(problem), norm=error_norm
+    )
 
 
 def _absolute_tolerance(problem: _Problem) -> Array:

@@ -1,5 +1,6 @@
 """Expansions of a design matrix, on which the default library fits penalised GLMs."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -27,9 +28,8 @@ def at_most(count: int, rows: np.ndarray) -> np.ndarray:
 def unskewed(x: np.ndarray) -> Expansion:
     """The columns, after the normal scores of the skewed ones: a logarithm's stand-in."""
     columns = _continuous(x)
-    columns = columns[np.abs((x[:, columns] ** 2 * x[:, columns]).mean(axis=0)) > 1][
-        :_SMOOTH_COLUMNS
-    ]
+    skewness = (x[:, columns] ** 2 * x[:, columns]).mean(axis=0)  # The columns are standardised.
+    columns = columns[np.abs(skewness) > 1][:_SMOOTH_COLUMNS]
     scores = np.linspace(-2.5, 2.5, 11)
     quantiles = np.quantile(x[:, columns], ndtr(scores), axis=0).T
 
@@ -65,10 +65,15 @@ def additive(x: np.ndarray, y: np.ndarray) -> Expansion:
 
 
 def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
-    """Features of a Gaussian kernel, so that ridge regression is kernel ridge."""
+    """Features of a Gaussian kernel, so that ridge regression is kernel ridge.
+
+    They are Nystrom's, K(x, Z) K(Z, Z)^(-1/2) up to a rotation, for landmark rows Z (Williams and
+    Seeger, 2001). A column counts in the distance by its association with the target.
+    """
     strength = np.sqrt(_association(x, y))
     scale = strength / max(np.linalg.norm(strength), 1e-12)
-    landmarks = x[:: -(-len(x) // _LANDMARKS)] * scale
+    stride = math.ceil(len(x) / _LANDMARKS)
+    landmarks = x[::stride] * scale
     values, vectors = np.linalg.eigh(_gaussian(landmarks, landmarks))
     keep = values > 1e-8 * values[-1]
     whiten = vectors[:, keep] / np.sqrt(values[keep])
@@ -84,20 +89,28 @@ def _gaussian(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
 
 
 def index(x: np.ndarray, y: np.ndarray) -> Expansion:
-    """A cubic in one linear index, which stands in for a link, fitted by Gauss-Newton steps."""
+    """The single-index model E[y | x] = g(x . b), where a cubic g stands in for a link function.
+
+    It alternates a least-squares fit of g with a Gauss-Newton step for b. About the current index
+    u = x . b, that step regresses the working response y - g(u) + g'(u) u on g'(u) x. Beyond the
+    range of the training rows' index, g goes on as a line.
+    """
     ones = np.ones(len(x))
     target = (y[:, 0] - y.mean()) / (y.std() or 1)
+    penalties = np.logspace(-1, 3, 5)
     slopes = np.zeros(x.shape[1])
     curve = np.polynomial.Polynomial([0, 1])
     for _ in range(5):
-        score = x @ slopes
-        steepness = curve.deriv()(score)
-        design = np.column_stack([steepness[:, None] * x, steepness, ones])
-        working = (target - curve(score) + steepness * score)[:, None]
-        slopes = ridge(design, working, ones, np.logspace(-1, 3, 5), intercept=False).slopes[:-2, 0]
+        predictor = x @ slopes
+        derivative = curve.deriv()(predictor)
+        # The last two columns let the index and the response shift.
+        design = np.column_stack([derivative[:, None] * x, derivative, ones])
+        working = (target - curve(predictor) + derivative * predictor)[:, None]
+        step = ridge(design, working, weights=ones, penalties=penalties, intercept=False)
+        slopes = step.slopes[:-2, 0]
         if len(np.unique((x @ slopes).round(9))) < 10:
             return linear(x, y)
-        curve = np.polynomial.Polynomial.fit(x @ slopes, target, 3)
+        curve = np.polynomial.Polynomial.fit(x @ slopes, target, deg=3)
 
     def expand(z: np.ndarray) -> np.ndarray:
         inside = np.clip(z @ slopes, curve.domain[0], curve.domain[1])
@@ -129,7 +142,7 @@ def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bo
     columns = np.union1d(_strongest(x, y, covariates, room), arms)
     x = x[:, columns]
     curved = _strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
-    found = search(x, y, curved, indicators, free_main_terms)
+    found = search(x, y, continuous=curved, indicators=indicators, free_main_terms=free_main_terms)
     return lambda z: found(z[:, columns])
 
 
@@ -155,6 +168,7 @@ def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _strongest(x: np.ndarray, y: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
+    """Screening: the `most` of these columns with the greatest association, in their own order."""
     if len(columns) <= most:
         return columns
     return np.sort(columns[np.argsort(-_association(x, y)[columns], kind="stable")[:most]])

@@ -32,7 +32,11 @@ def boosting_name() -> str:
 
 
 class Boosting(BaseEstimator):
-    """Histogram boosting by LightGBM or, failing that, by scikit-learn's slower kind."""
+    """Histogram boosting by LightGBM or, failing that, by scikit-learn's slower kind.
+
+    This is gradient boosting of trees (Friedman, 2001). With `stops`, it stops early, once the
+    loss on a held-out tenth of the rows has not fallen for a few rounds.
+    """
 
     def __init__(
         self, classify: bool, rounds: int, rate: float, leaves: int, bins: int, stops: bool = False
@@ -60,7 +64,7 @@ class Boosting(BaseEstimator):
             self.scale_ = y.std() or 1.0
             y = (y - self.centre_) / self.scale_
         train = self._by_lightgbm if _lightgbm() else self._by_scikit_learn
-        self.predict_ = train(x, y, weights, rounds, stops)
+        self.predict_ = train(x, y, weights, rounds=rounds, stops=stops)
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
@@ -68,11 +72,9 @@ class Boosting(BaseEstimator):
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         probability = self.predict_(x)
-        return (
-            np.column_stack([1 - probability, probability])
-            if probability.ndim == 1
-            else probability
-        )
+        if probability.ndim == 1:
+            return np.column_stack([1 - probability, probability])
+        return probability
 
     def _by_lightgbm(
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rounds: int, stops: bool
@@ -87,7 +89,7 @@ class Boosting(BaseEstimator):
             "max_bin": self.bins,
             "bin_construct_sample_cnt": 20_000,
             "lambda_l2": 1.0,
-            "early_stopping_round": _PATIENCE * stops,
+            "early_stopping_round": _PATIENCE if stops else 0,
             # Left to itself it would time two layouts and take the faster, so runs could differ.
             "force_row_wise": True,
             "num_threads": 1,
@@ -102,12 +104,14 @@ class Boosting(BaseEstimator):
         train = part(slice(None))
         valid = []
         if stops:
-            order = np.lexsort((np.random.default_rng(0).random(len(y)), y * self.classify))
+            # Every tenth row of a shuffle within classes is a stratified validation set.
+            strata = y if self.classify else np.zeros(len(y))
+            order = np.lexsort((np.random.default_rng(0).random(len(y)), strata))
             held = np.zeros(len(y), bool)
             held[order[::_VALIDATION_SHARE]] = True
             train = part(~held)
             valid = [part(held)]
-        model = lightgbm.train(settings, train, rounds, valid)
+        model = lightgbm.train(settings, train, num_boost_round=rounds, valid_sets=valid)
         return functools.partial(model.predict, num_threads=1)
 
     def _by_scikit_learn(

@@ -1,4 +1,9 @@
-"""Out-of-fold predictions from one learner, or from a Super Learner's stack of several."""
+"""Out-of-fold predictions from one learner, or from a Super Learner's stack of several.
+
+The Super Learner (van der Laan, Polley and Hubbard, 2007) is the convex combination of a library's
+learners with the least cross-validated risk. Here the loss is squared error, which for classes is
+the Brier score.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -87,12 +92,13 @@ def cross_fit(
     def predict(splits: list[_Split]) -> list[np.ndarray]:
         jobs = [Job(trainer, train & known, test) for train, test in splits for trainer in trainers]
         values = []
-        for count, one in enumerate(run_jobs(jobs, n_jobs), 1):
-            values.append(one)
+        for count, predictions in enumerate(run_jobs(jobs, n_jobs), start=1):
+            values.append(predictions)
             if count % len(trainers) == 0:
                 tick()
         return [np.stack(values[k : k + len(trainers)]) for k in range(0, len(jobs), len(trainers))]
 
+    names = list(library)
     rows = np.flatnonzero(known)
     everyone = np.ones(len(fold), bool)
     in_sample = predict([(everyone, everyone)])[0] if refit else None
@@ -102,16 +108,17 @@ def cross_fit(
         if in_sample is None or len(library) > 1:
             raise
         # Its own folds, say, are lists of the table's rows. One learner needs no weighing.
-        return _stacked(list(library), task, rows, in_sample, in_sample)._replace(optimism=np.nan)
-    return _stacked(
-        list(library), task, rows, held_out, held_out if in_sample is None else in_sample
-    )
+        unchecked = _stacked(names, task, rows, held_out=in_sample, final=in_sample)
+        return unchecked._replace(optimism=np.nan)
+    final = held_out if in_sample is None else in_sample
+    return _stacked(names, task, rows, held_out=held_out, final=final)
 
 
 def _held_out(predict: Callable[[list[_Split]], list[np.ndarray]], fold: np.ndarray) -> np.ndarray:
     """Learners by rows by arms by classes: each row's predictions from the other folds."""
     parts = predict([(fold != k, fold == k) for k in np.unique(fold)])
-    return np.concatenate(parts, axis=1)[:, np.argsort(np.argsort(fold, kind="stable"))]
+    table_order = np.argsort(np.argsort(fold, kind="stable"))
+    return np.concatenate(parts, axis=1)[:, table_order]
 
 
 def _stacked(
@@ -122,12 +129,13 @@ def _stacked(
     If G holds the products of their errors, a mixture w has the squared error w' G w.
     """
     products = error_products(held_out, task, rows)
-    mixes = stack_weights(held_out, task, rows)
-    loss = np.einsum("am,amn,an", mixes, products, mixes)
-    final_loss = np.einsum("am,amn,an", mixes, error_products(final, task, rows), mixes)
+    mixtures = stack_weights(held_out, task, rows)
+    # The indices are arms (a), learners (m, n), rows (r) and classes (c).
+    loss = np.einsum("am,amn,an", mixtures, products, mixtures)
+    final_loss = np.einsum("am,amn,an", mixtures, error_products(final, task, rows), mixtures)
     # Each of a class's errors is counted again in the other classes.
     total_weight = (task.weights * task.copies)[rows].sum() * (2 if task.classes else 1)
-    shares = np.bincount(_arms(task, rows), minlength=task.levels) @ mixes / len(rows)
+    shares = np.bincount(_arms(task, rows), minlength=task.levels) @ mixtures / len(rows)
     scores = [
         Score(name, float(squares / total_weight), float(share))
         for name, squares, share in zip(names, np.diag(products.sum(axis=0)), shares, strict=True)
@@ -135,7 +143,7 @@ def _stacked(
     if len(names) > 1:
         scores.append(Score("Super Learner", float(loss / total_weight), 1.0))
     optimism = float(final_loss / loss) if loss > 0 else 1.0
-    return CrossFit(np.einsum("am,mrac->rac", mixes, final), scores, optimism)
+    return CrossFit(np.einsum("am,mrac->rac", mixtures, final), scores, optimism)
 
 
 def _arms(task: Task, rows: np.ndarray) -> np.ndarray:
@@ -152,7 +160,11 @@ def error_products(predictions: np.ndarray, task: Task, rows: np.ndarray) -> np.
 
 
 def stack_weights(held_out: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:
-    """Arms by learners. Each arm's stack is drawn towards the pooled one as if by a few rows."""
+    """Arms by learners. Each arm's stack is drawn towards the pooled one as if by a few rows.
+
+    Arm a minimises w' (G_a + k G / n) w over the simplex, where G_a holds its `error_products`, G
+    their sum over the arms, and k is `_POOLED_ROWS`.
+    """
     grams = error_products(held_out, task, rows)
     pooled = _POOLED_ROWS * grams.sum(axis=0) / len(rows)
     return np.array([_convex_weights(gram + pooled) for gram in grams])
@@ -161,11 +173,14 @@ def stack_weights(held_out: np.ndarray, task: Task, rows: np.ndarray) -> np.ndar
 def _convex_weights(gram: np.ndarray) -> np.ndarray:
     """Minimise w' gram w over the simplex.
 
-    The non-negative minimiser of w' gram w + (sum w - 1)^2 is a multiple of the answer.
+    The non-negative minimiser of w' gram w + (sum w - 1)^2 is a multiple of the answer. With
+    gram = R' R, that is non-negative least squares (Lawson and Hanson, 1974) of (0, ..., 0, 1) on
+    R above a row of ones.
     """
-    values, vectors = np.linalg.eigh(
-        gram / max(np.diag(gram).min(), 1e-12 * np.trace(gram), 1e-300)
-    )
+    least_loss = max(np.diag(gram).min(), 1e-12 * np.trace(gram), 1e-300)
+    values, vectors = np.linalg.eigh(gram / least_loss)
     root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T
-    weights = nnls(np.vstack([root, np.ones(len(gram))]), np.append(np.zeros(len(gram)), 1))[0]
+    design = np.vstack([root, np.ones(len(gram))])
+    response = np.append(np.zeros(len(gram)), 1)
+    weights = nnls(design, response)[0]
     return weights / weights.sum()

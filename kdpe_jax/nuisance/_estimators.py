@@ -48,7 +48,8 @@ class Trainer:
 
     def settle(self, forms: list[int]) -> bool:
         """Take up the `forms` that a copy was left with, unless this one has ruled them out."""
-        if agrees := set(forms) <= set(self.forms):
+        agrees = set(forms) <= set(self.forms)
+        if agrees:
             self.forms = forms
         return agrees
 
@@ -113,26 +114,30 @@ class Trainer:
         y = task.target[rows].astype(float)
         weights = weights[rows]
         if task.classes and np.any(y % 1) and hasattr(model, "predict_proba"):
-            # A chance is a row of each class, weighted by it: the quasi-binomial likelihood.
-            place, label = np.nonzero(shares := task.shares(y))
+            # A probability is a row of each class, weighted by it: the quasi-binomial likelihood
+            # (Papke and Wooldridge, 1996).
+            shares = task.shares(y)
+            place, label = np.nonzero(shares)
             rows = rows[place]
             y = label
             weights = weights[place] * shares[place, label]
         x = view(rows, self._arms(rows))
         y = y.astype(int) if task.classes and not np.any(y % 1) else y
         weights = weights if np.ptp(weights) > 0 else None
-        clusters = task.clusters
-        _fix_grouped_folds(model, x, y, None if clusters is None else clusters[rows])
+        clusters = None if task.clusters is None else task.clusters[rows]
+        _fix_grouped_folds(model, x, y, clusters)
         if _stops_early(model):
-            units = np.unique(rows if clusters is None else clusters[rows], return_inverse=True)[1]
+            units = np.unique(rows if clusters is None else clusters, return_inverse=True)[1]
+            strata = y if y.dtype == int else np.zeros_like(y)
             rng = np.random.default_rng(self.seed)
-            held = assign_folds(y if y.dtype == int else 0 * y, units, _VALIDATION_FOLDS, rng) == 1
+            held = assign_folds(strata, units, _VALIDATION_FOLDS, rng) == 1
             _fit_with_validation(model, x, y, weights, held)
         else:
             _fit(model, x, y, weights)
         return model
 
     def _values(self, model: Any, view: View, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Predictions for `rows` with the arm set to each level in turn."""
         task = self.task
         arms = None if task.arms is None else np.arange(task.levels).repeat(len(rows))
         new = view(np.tile(rows, task.levels), arms)
@@ -178,19 +183,24 @@ def _prepared(model: Any, seed: int) -> Any:
     if unseeded:
         model.set_params(**dict.fromkeys(unseeded, seed))
     # Under scikit-learn's routing, the user's own requests say where weights go.
-    for outer in () if _is_routed(model) else (model, *settings.values()):
-        for inner in _predictors(_settings(outer, deep=False)) if _is_wrapper(outer) else ():
-            if type(inner) is Pipeline:
-                inner.__class__ = _WeightedPipeline
+    if _is_routed(model):
+        return model
+    for outer in (model, *settings.values()):
+        if _is_wrapper(outer):
+            for inner in _predictors(_settings(outer, deep=False)):
+                if type(inner) is Pipeline:
+                    inner.__class__ = _WeightedPipeline
     return model
 
 
 def _weight_keyword(model: object) -> str | None:
+    """The keyword by which its `fit` takes weights, or None if it takes none."""
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
         inner = _weight_keyword(last)
-        plain = isinstance(model, _WeightedPipeline)
-        return inner and ("sample_weight" if plain else f"{name}__{inner}")
+        if inner is None:
+            return None
+        return "sample_weight" if isinstance(model, _WeightedPipeline) else f"{name}__{inner}"
     if _is_wrapper(model):
         keywords = {_weight_keyword(inner) for inner in _predictors(_settings(model, deep=False))}
         return "sample_weight" if keywords <= {"sample_weight"} else None
@@ -263,8 +273,11 @@ def _fit_with_validation(
             valid = front.transform(valid)
             model.steps[:-1] = front.steps
         model = model[-1]
-    wishes: dict[str, Any] = {"eval_set": [(valid, y[held])], "verbose": False}
+    # XGBoost and LightGBM name these differently, so each is given the ones that it knows.
+    keywords: dict[str, Any] = {"eval_set": [(valid, y[held])], "verbose": False}
     if weights is not None:
-        wishes |= dict.fromkeys(("sample_weight_eval_set", "eval_sample_weight"), [weights[held]])
-        wishes["sample_weight"] = weights[~held]
-    model.fit(train, y[~held], **{k: v for k, v in wishes.items() if has_fit_parameter(model, k)})
+        keywords["sample_weight_eval_set"] = [weights[held]]
+        keywords["eval_sample_weight"] = [weights[held]]
+        keywords["sample_weight"] = weights[~held]
+    known = {name: value for name, value in keywords.items() if has_fit_parameter(model, name)}
+    model.fit(train, y[~held], **known)

@@ -1,4 +1,8 @@
-"""Which fold each row is held out in: dealt at random, or as the user says."""
+"""Which fold each row is held out in: dealt at random, or as the user says.
+
+In cross-fitting, a row's predictions come from learners trained on the other folds (Zheng and van
+der Laan, 2011; Chernozhukov et al., 2018). Rows of one cluster are dependent, so they share a fold.
+"""
 
 import contextlib
 import random
@@ -11,7 +15,7 @@ import pandas as pd
 from .._support import BiasWarning, WarningText
 from ..tables import Columns, Subjects, read_groups, require_same_rows
 
-# A level is at risk if the chance that all of its clusters share a fold is above this.
+# A level is at risk if the probability that all of its clusters share a fold is above this.
 _RISK = 0.03
 _MANY_SMALL = 0.1
 _SET_ROWS = 4
@@ -37,6 +41,7 @@ def assign_folds(
 
 def deal(data: Subjects, usable: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Folds of whole clusters, balanced in arms and events, but for the rows of small levels."""
+    # An arm has three strata: its common outcomes, its rare ones, and rows not to learn from.
     strata = 3 * data.treatment + np.where(usable, data.rare, 2)
     units, level = _units(data, folds)
     # Dealing one level after another spreads each level's rows over the folds.
@@ -52,25 +57,31 @@ def folds_made(data: Subjects, folds: int) -> int:
 def _units(data: Subjects, folds: int) -> tuple[np.ndarray, np.ndarray]:
     """What is dealt whole, and each row's small level."""
     level = small_levels(data, folds)[0]
-    return pd.factorize(np.where(level > 0, -1 - np.arange(data.rows), data.units))[0], level
+    # A row of a small level is a unit by itself, under a negative label that no cluster has.
+    labels = np.where(level > 0, -1 - np.arange(data.rows), data.units)
+    return pd.factorize(labels)[0], level
 
 
 def small_levels(data: Subjects, folds: int) -> tuple[np.ndarray, list[str]]:
     """Levels that lie within so few clusters, or rows, that they might be held out all at once.
 
     A learner would then never see the level that it has to predict, and could not adjust for it.
+    Dealt at random into V folds, k units all share one with probability V^(1 - k).
+
     Returns each row's such level, numbered from 1 with 0 for none, and the covariates concerned.
     """
     found = []
     clustered = data.clusters is not None
     for name, members in _indicators(data):
-        spread = len(np.unique(data.units[members]))
-        if members.sum() > (spread if clustered else 1) and float(folds) ** (1 - spread) > _RISK:
-            found.append((name, members, _share_within(data, members) if clustered else 1.0))
+        units = len(np.unique(data.units[members]))
+        can_be_split = members.sum() > (units if clustered else 1)
+        if can_be_split and float(folds) ** (1 - units) > _RISK:
+            share = _share_within(data, members) if clustered else 1.0
+            found.append((name, members, share))
     # Where whole clusters are treated, a cluster's other rows would give away its arm and absorb
     # its noise. A level with only one arm cannot show which design this is, and follows the rest.
-    mixed = [members.sum() * (share >= 0.5) for _, members, share in found]
-    by_row = sum(mixed) > 0.25 * sum(members.sum() for _, members, _ in found)
+    mixed_rows = sum(members.sum() for _, members, share in found if share >= 0.5)
+    by_row = mixed_rows > 0.25 * sum(members.sum() for _, members, _ in found)
     level = np.zeros(data.rows, int)
     names = []
     for name, members, share in found:
@@ -79,7 +90,7 @@ def small_levels(data: Subjects, folds: int) -> tuple[np.ndarray, list[str]]:
             level[members & (level == 0)] = len(names)
     # A few rare flags do no harm, and are better dealt by their arm. Matched pairs do.
     if not clustered and np.mean(level > 0) < _MANY_SMALL:
-        return 0 * level, []
+        return np.zeros_like(level), []
     return level, list(dict.fromkeys(names))
 
 
@@ -88,17 +99,23 @@ def _share_within(data: Subjects, rows: np.ndarray) -> float:
     units = np.unique(data.units[rows], return_inverse=True)[1]
     counts = np.zeros((units.max() + 1, len(data.levels)))
     np.add.at(counts, (units, data.treatment[rows]), 1)
-    within, total = (
-        rows.sum() - np.sum(table**2 / table.sum(axis=1, keepdims=True))
-        for table in (counts, counts.sum(axis=0, keepdims=True))
-    )
+
+    def sum_of_squares(table: np.ndarray) -> float:
+        """Of the arms' indicators about each group's shares, from counts as groups by arms."""
+        return rows.sum() - np.sum(table**2 / table.sum(axis=1, keepdims=True))
+
+    within = sum_of_squares(counts)
+    total = sum_of_squares(counts.sum(axis=0, keepdims=True))
     return within / total if total > 0 else np.nan
 
 
 def matched_sets(data: Subjects) -> Iterator[str]:
-    """A caution if many rows are in levels too small for a penalised learner to take in full."""
+    """A warning if many rows are in levels too small for a penalised learner to take in full."""
     small = [(name, rows) for name, rows in _indicators(data) if 1 < rows.sum() <= _SET_ROWS]
-    if small and (share := np.any([rows for _, rows in small], axis=0).mean()) > 3 * _MANY_SMALL:
+    if not small:
+        return
+    share = np.any([rows for _, rows in small], axis=0).mean()
+    if share > 3 * _MANY_SMALL:
         text = (
             f"{share:.0%} of rows are in levels of at most {_SET_ROWS} rows, such as those of "
             f"{small[0][0]!r}. The default learners adjust for these only in part, so estimates "
@@ -217,7 +234,8 @@ def warnings_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
         )
     whole = small_levels(data, fold.max() + 1)[0] == 0
     units = data.units[whole]
-    if len(np.unique(units * (fold.max() + 1) + fold[whole])) > len(np.unique(units)):
+    unit_and_fold = units * (fold.max() + 1) + fold[whole]
+    if len(np.unique(unit_and_fold)) > len(np.unique(units)):
         yield (
             f"folds splits clusters of {data.roles['cluster']!r}, so a learner may have seen rows "
             "much like those it predicts, and intervals may be too short. Pass GroupKFold, or a "
@@ -228,12 +246,12 @@ def warnings_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
 @contextlib.contextmanager
 def global_seed(seed: int) -> Iterator[None]:
     """Seed what `random_state` does not reach, such as a shuffling splitter, then put it back."""
-    numpys = np.random.get_state()
-    pythons = random.getstate()
+    numpy_state = np.random.get_state()
+    python_state = random.getstate()
     np.random.seed(seed % 2**32)
     random.seed(int(seed))
     try:
         yield
     finally:
-        np.random.set_state(numpys)
-        random.setstate(pythons)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

@@ -26,9 +26,12 @@ _POOLED_EVENTS = 4.0
 class ProportionalHazards(BaseEstimator):
     """A ridge-penalised Cox model for grouped times, on an expansion of the columns.
 
+    The probability h of an event in period t has log(-log(1 - h)) = a_t + x . b (Prentice and
+    Gloeckler, 1978), and each arm's a_t is shrunk towards a common baseline.
+
     A person's periods share one row of the design, so the cost is that of the people. The basis
-    and the penalty are chosen on the residuals of the model with no covariates. With `varying`,
-    each main term's slope may also drift with time.
+    and the penalty are chosen on the martingale residuals of the model with no covariates. With
+    `varying`, each main term's slope may also drift with time.
     """
 
     def __init__(
@@ -53,12 +56,13 @@ class ProportionalHazards(BaseEstimator):
         return x[first], np.cumsum(first) - 1, period
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
-        (x, person, period) = self._people(x)
+        x, person, period = self._people(x)
         self.classes_ = np.arange(2)
-        trials, events = np.zeros((2, len(x), self.periods))
+        trials = np.zeros((len(x), self.periods))
+        events = np.zeros((len(x), self.periods))
         trials[person, period] = 1 if sample_weight is None else sample_weight
         events[person, period] = trials[person, period] * y
-        rows, inflation = thin(events.sum(axis=1) > 0, True)
+        rows, inflation = thin(events.sum(axis=1) > 0, classify=True)
         unit = inflation / (inflation * trials[rows].max(axis=1)).mean()
         x = x[rows]
         trials = trials[rows] * unit[:, None]
@@ -66,31 +70,38 @@ class ProportionalHazards(BaseEstimator):
 
         common = (events.sum(axis=0) + 0.1) / (trials.sum(axis=0) + 1)
         residual = ((events - trials * common).sum(axis=1) / unit)[:, None]
-        self.prepare_ = preparation(x := np.asfortranarray(x))
+        x = np.asfortranarray(x)
+        self.prepare_ = preparation(x)
         # A candidate that fits badly is given no weight by the stack.
         with np.errstate(all="ignore"):
             self.expand_ = self.basis(self.prepare_(x), residual)
             blocks = self._blocks(x)
-            squares = ridge(blocks[0][0], residual, unit / unit.mean(), PENALTIES)
-            penalty = max(squares.penalty, 1.0) * max(float(events.sum() / len(x)), 1e-3)
-            ridges = [penalty, 1e-3, _POOLED_EVENTS, 2 * penalty][: len(blocks)]
+            design = blocks[0][0]
+            least_squares = ridge(design, residual, unit / unit.mean(), PENALTIES)
+            # A person's information about the log hazard is about their expected events.
+            events_per_person = max(float(events.sum() / len(x)), 1e-3)
+            penalty = max(least_squares.penalty, 1.0) * events_per_person
+            penalties = [penalty, 1e-3, _POOLED_EVENTS, 2 * penalty][: len(blocks)]
             self.offset_ = np.log(-np.log1p(-common))
-            self.slopes_ = _grouped_cox(blocks, ridges, self.offset_, trials, events)
+            self.slopes_ = _grouped_cox(blocks, penalties, self.offset_, trials, events)
         return self
 
     def _blocks(self, x: np.ndarray) -> list["_Block"]:
+        """The model's parts: covariates, the baseline, each arm's baseline, and any drift."""
         z = self.prepare_(x)
         flat = np.ones((1, self.periods))
         each = np.eye(self.periods)
         arms = x[:, x.shape[1] - self.indicators :]
         arms = np.column_stack([1 - arms.sum(axis=1), arms])
         blocks = [(self.expand_(z), flat), (np.ones((len(x), 1)), each), (arms, each)]
-        return blocks + [(z, np.linspace(-1.5, 1.5, self.periods)[None])] * self.varying
+        if self.varying:
+            blocks.append((z, np.linspace(-1.5, 1.5, self.periods)[None]))
+        return blocks
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         x, person, period = self._people(x)
-        logs = in_pieces(lambda piece: _log_hazards(self._blocks(piece), self.slopes_), x)
-        probability = _probability(logs + self.offset_)[1][person, period]
+        log_hazards = in_pieces(lambda piece: _log_hazards(self._blocks(piece), self.slopes_), x)
+        probability = _probability(log_hazards + self.offset_)[1][person, period]
         return np.column_stack([1 - probability, probability])
 
 
@@ -104,22 +115,27 @@ def _log_hazards(blocks: list[_Block], slopes: np.ndarray) -> np.ndarray:
     return np.sum([x @ part.reshape(len(shapes), -1).T @ shapes for (x, shapes), part in parts], 0)
 
 
-def _probability(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cumulative hazard over a period, and the chance of an event in it."""
-    rate = np.exp(np.clip(logs, -30, 3))
+def _probability(log_hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative hazard over a period, and the probability of an event in it."""
+    rate = np.exp(np.clip(log_hazards, -30, 3))
     return rate, -np.expm1(-rate)
 
 
 def _grouped_cox(
     blocks: list[_Block],
-    ridges: list[float],
+    penalties: list[float],
     offset: np.ndarray,
     trials: np.ndarray,
     events: np.ndarray,
 ) -> np.ndarray:
-    """Fisher scoring for the complementary log-log model. Both tables are people by periods."""
+    """Fisher scoring for the complementary log-log model. Both tables are people by periods.
+
+    With the rate r = exp(eta) and p = 1 - exp(-r), a cell's log-likelihood is
+    events log p - (trials - events) r. Its score for eta is (events - trials p) r / p, and its
+    expected information is trials r^2 (1 - p) / p. A step is halved until the loss falls.
+    """
     terms = [(x, shape) for x, shapes in blocks for shape in shapes]
-    penalty = np.repeat(ridges, [x.shape[1] * len(shapes) for x, shapes in blocks])
+    penalty = np.repeat(penalties, [x.shape[1] * len(shapes) for x, shapes in blocks])
     # Few columns have a shape of their own, so those are multiplied out, one period at a time.
     main = blocks[0][0]
     rest = np.hstack([x for x, _ in terms[1:]])
@@ -150,7 +166,7 @@ def _grouped_cox(
         while (tried := loss(slopes + step))[0] > value and gradient @ step > 1e-9:
             step /= 2
         slopes = slopes + step
-        (value, rate, probability) = tried
+        value, rate, probability = tried
         if not decrement > 0.03:
             break
     return slopes
@@ -160,7 +176,7 @@ def hazard_library(people: int, periods: int, indicators: int) -> dict[str, Esti
     cox = functools.partial(ProportionalHazards, periods=periods, indicators=indicators)
     library: dict[str, Any] = {
         "stepwise": cox(functools.partial(_bases.stepwise, indicators=indicators)),
-        boosting_name(): default_boosting(people, True),
+        boosting_name(): default_boosting(people, classify=True),
     }
     if people > LARGE_ROWS:
         return library
@@ -170,6 +186,6 @@ def hazard_library(people: int, periods: int, indicators: int) -> dict[str, Esti
         "radial": cox(_bases.radial),
         "time-varying": cox(_bases.linear, varying=True),
         "time-varying by arm": ByArm(
-            cox(_bases.linear, indicators=0, varying=True), indicators, True
+            cox(_bases.linear, indicators=0, varying=True), indicators, classify=True
         ),
     } | library

@@ -22,7 +22,7 @@ _OPTIMISM = 0.85
 
 @dataclass(frozen=True)
 class Predictions:
-    """One cross-fit: a design's arrays by name, with each task's scores and any doubts."""
+    """One cross-fit: a design's arrays by name, with each task's scores and any warnings."""
 
     arrays: dict[str, np.ndarray]
     scores: dict[str, list[Score]] = field(default_factory=dict)
@@ -48,7 +48,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
     @abc.abstractmethod
     def tasks(self, data: SubjectsT) -> dict[str, Task]:
-        """What is left to learn, in order. Each is named for the link that it serves."""
+        """What is left to learn, in order. Each is named for the regression it serves."""
 
     def completed(
         self, name: str, task: Task, data: SubjectsT, learned: dict[str, np.ndarray]
@@ -62,11 +62,11 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     def arrays(
         self, data: SubjectsT, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
-        """What the links need, from each task's predictions as (records, arms, classes)."""
+        """What the regressions need, from each task's predictions as (records, arms, classes)."""
         return learned
 
     def warnings(self, data: SubjectsT) -> Iterable[str]:
-        """Cautions about these learners on this table, whatever they predict."""
+        """Warnings about these learners on this table, whatever they predict."""
         return ()
 
     @property
@@ -101,16 +101,23 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         covariates = rows.covariates
         subjects = rows.subjects
         given = data.originals.columns
-        kept = frozenset(k for k, v in given.items() if isinstance(v.dtype, pd.CategoricalDtype))
+        categoricals = frozenset(
+            name for name, column in given.items() if isinstance(column.dtype, pd.CategoricalDtype)
+        )
         arm, codes, levels = by or ("", None, (None,))
         records = slice(None) if subjects is None else subjects
         return Task(
-            *(argument, covariates.matrix(), target, classes, codes, len(levels)),
+            argument=argument,
+            x=covariates.matrix(),
+            target=target,
+            classes=classes,
+            arms=codes,
+            levels=len(levels),
             weights=data.weights[records],
             copies=np.ones(len(target), int),
             subject=subject,
             learner=getattr(self, argument),
-            names=Names(covariates, kept, arm, levels),
+            names=Names(covariates, categoricals, arm, levels),
             clusters=subjects if data.clusters is None else data.clusters[records],
             subjects=subjects,
         )
@@ -118,7 +125,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     def propensity_task(self, data: SubjectsT, argument: str = "treatment_learner") -> Task:
         name = repr(data.arm_name)
         target = data.treatment * 1.0
-        return self.task(data, argument, name, target, len(data.levels))
+        return self.task(data, argument, name, target, classes=len(data.levels))
 
     def predict(
         self,
@@ -134,8 +141,10 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         tasks = self.tasks(data)
         refit = self.fold_count == 1
         libraries = {name: _library(task) for name, task in tasks.items()}
+        warnings: list[str] = []
         if not tasks:
-            return Predictions(self.arrays(data, {}, warnings := []), {}, tuple(warnings))
+            arrays = self.arrays(data, {}, warnings)
+            return Predictions(arrays, scores={}, warnings=tuple(warnings))
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
@@ -144,18 +153,25 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         seed = int(rng.integers(2**31))
         learned = {}
         scores = {}
-        warnings = []
         for name, task in tasks.items():
             records = slice(None) if task.subjects is None else task.subjects
             task = self.completed(name, task, data, learned)._replace(copies=copies[records])
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
-            options = {"refit": refit, "n_jobs": 1 if stand_in else self.n_jobs, "tick": tick}
-            fitted = cross_fit(libraries[name], task, fold[records], seed, **options)
+            fitted = cross_fit(
+                libraries[name],
+                task,
+                fold[records],
+                seed,
+                refit=refit,
+                n_jobs=1 if stand_in else self.n_jobs,
+                tick=tick,
+            )
             learned[name] = fitted.values
             scores[name] = fitted.scores
-            warnings += _doubts(libraries[name], task, fitted)
-        return Predictions(self.arrays(data, learned, warnings), scores, tuple(warnings))
+            warnings += _warnings_about_learners(libraries[name], task, fitted)
+        arrays = self.arrays(data, learned, warnings)
+        return Predictions(arrays, scores=scores, warnings=tuple(warnings))
 
 
 def probability_margin(data: Subjects) -> float:
@@ -173,9 +189,8 @@ def initial_propensity(
 ) -> np.ndarray:
     """Rows by arms: as `given`, or else from the `propensity_task`."""
     if given is None:
-        given = np.maximum(
-            learned_probabilities(data, learned["propensity"])[:, 0], probability_margin(data)
-        )
+        probabilities = learned_probabilities(data, learned["propensity"])[:, 0]
+        given = np.maximum(probabilities, probability_margin(data))
     return given / given.sum(axis=1)[:, None]
 
 
@@ -187,17 +202,19 @@ def _library(task: Task) -> dict[str, Estimator]:
     return as_library(task.learner, task)
 
 
-def _doubts(library: dict[str, Estimator], task: Task, fitted: CrossFit) -> Iterator[str]:
+def _warnings_about_learners(
+    library: dict[str, Estimator], task: Task, fitted: CrossFit
+) -> Iterator[str]:
     weighted = np.ptp(task.weights[task.weights > 0]) > 0
-    if unweighted := [
-        name for name, model in library.items() if weighted and not takes_weights(model)
-    ]:
+    unweighted = [name for name, model in library.items() if weighted and not takes_weights(model)]
+    if unweighted:
         yield (
             f"{task.argument} {', '.join(unweighted)} was trained without the weights, for it or "
             "an estimator inside it takes no sample_weight. The flows do use them. If the weights "
             "depend on the outcome or the treatment, pass a learner that takes them."
         )
-    if frozen := [name for name, model in library.items() if is_frozen(model)]:
+    frozen = [name for name, model in library.items() if is_frozen(model)]
+    if frozen:
         text = (
             f"{task.argument} {', '.join(frozen)} is already trained, so it was not cross-fitted. "
             "If it has seen these rows, intervals are too short: pass it untrained."

@@ -22,15 +22,15 @@ _FEW_MISSING = 10
 
 @dataclass(frozen=True)
 class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
-    """`propensity` has each arm's chance, if it is given."""
+    """`propensity` has each arm's probability, if it is given."""
 
     outcome_learner: object = None
     treatment_learner: object = None
     propensity: np.ndarray | None = field(default=None, kw_only=True)
 
     def outcome_task(self, data: OutcomesT, by: _By, frame: str | Frame = "covariates") -> Task:
-        """An outcome of two values is learned as the chance of the higher."""
-        (low, high) = data.two_values or (0, 1)
+        """An outcome of two values is learned as the probability of the higher."""
+        low, high = data.two_values or (0, 1)
         name = repr(data.roles["outcome"])
         target = (data.outcome - low) / (high - low)
         classes = 2 if data.two_values else 0
@@ -42,8 +42,10 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
         if data.observed.all():
             return {}
         subject = f"whether {data.roles['outcome']!r} is missing"
-        seen = data.observed * 1.0
-        task = self.task(data, "treatment_learner", subject, seen, 2, by=by, frame=frame)
+        observed = data.observed * 1.0
+        task = self.task(
+            data, "treatment_learner", subject, observed, classes=2, by=by, frame=frame
+        )
         lost = np.bincount(data.treatment, data.weights * ~data.observed)
         scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
         if scarce and np.sum(~data.observed) < _FEW_MISSING:
@@ -69,24 +71,25 @@ def observation_probability_of(predictions: Predictions) -> np.ndarray:
 def outcome_means(data: Outcomes, learned: np.ndarray, warnings: list[str]) -> np.ndarray:
     """In the outcome's units, and a row a subject, from what the `outcome_task` predicts."""
     low, high = data.two_values or (0, 1)
-    return inside_values(data, _within_reach(low + (high - low) * learned, data, warnings))
+    return inside_values(data, _within_range(low + (high - low) * learned, data, warnings))
 
 
 def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
     """Means kept off the two values of an outcome that has only those."""
     if not data.two_values:
         return means
-    (low, high) = data.two_values
+    low, high = data.two_values
     margin = probability_margin(data)
     return np.clip(means, low + margin * (high - low), high - margin * (high - low))
 
 
-def _within_reach(outcome: np.ndarray, data: Outcomes, warnings: list[str]) -> np.ndarray:
+def _within_range(outcome: np.ndarray, data: Outcomes, warnings: list[str]) -> np.ndarray:
     """Predictions, held to the outcome's range with as much again on each side."""
     low = np.nanmin(data.outcome)
     high = np.nanmax(data.outcome)
     held = np.clip(outcome, 2 * low - high, 2 * high - low)
-    if np.any(wild := (held != outcome).any(axis=1)):
+    wild = (held != outcome).any(axis=1)
+    if np.any(wild):
         row = int(np.argmax(np.abs(held - outcome).max(axis=1)))
         covariates = data.covariates
         text = (

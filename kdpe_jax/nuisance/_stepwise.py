@@ -1,4 +1,9 @@
-"""A stepwise search for products of curves and steps, in the manner of Friedman's MARS."""
+"""A stepwise search for products of curves and steps, in the manner of MARS (Friedman, 1991).
+
+An atom is a function of one column: x, x^2, x^3, a hinge max(x - knot, 0) or a step 1{x > knot}. A
+term is a product of up to three centred atoms. Each round of the search shortlists terms that
+correlate with the residual, then adds and drops them by their F statistics (Efroymson, 1960).
+"""
 
 import functools
 import math
@@ -63,12 +68,14 @@ def search(
     def grown(precision: type) -> tuple[_Atoms, np.ndarray, np.ndarray, list[Term], float]:
         atoms = _atoms(x.astype(precision), continuous)
         table = atoms(x)
-        table -= (centre := table.mean(axis=1, keepdims=True))
-        return atoms, table, centre, *_grow(table, atoms, arms, y.T, main)
+        centre = table.mean(axis=1, keepdims=True)
+        table -= centre
+        terms, unexplained = _grow(table, atoms, arms, y.T, main)
+        return atoms, table, centre, terms, unexplained
 
     # Single precision halves the time, unless it explains so much that it is blind to the rest.
-    atoms, table, centre, terms, left = grown(np.float32)
-    if left < 10 * _ROUNDING[4]:
+    atoms, table, centre, terms, unexplained = grown(np.float32)
+    if unexplained < 10 * _ROUNDING[4]:
         atoms, table, centre, terms, _ = grown(np.float64)
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
@@ -81,7 +88,7 @@ def search(
     straight = [_is_straight(term, atoms, arms) for term in terms]
     low[straight] = -np.inf
     high[straight] = np.inf
-    atoms = _Atoms(*(part[used] for part in atoms))
+    atoms = _Atoms(atoms.column[used], atoms.kind[used], atoms.knot[used])
     centre = centre[used]
     terms = [tuple(used.index(atom) for atom in term) for term in terms]
 
@@ -97,6 +104,7 @@ def _is_straight(term: Term, atoms: _Atoms, arms: range) -> bool:
 
 
 def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
+    """A line in every column, and curves and steps in the continuous ones, knotted at quantiles."""
     rows = [(j, _LINE, 0.0) for j in range(x.shape[1])]
     count = int(np.clip(len(x) // 100, 5, 31))
     hinges = np.linspace(0, 1, 2 * min(count, 11) + 1)[1::2]
@@ -114,6 +122,7 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
 
 
 def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
+    """Terms by rows, from a `table` of atoms by rows."""
     values = np.empty((len(terms), table.shape[1]), table.dtype)
     for row, term in zip(values, terms, strict=True):
         if len(term) < 2:
@@ -141,9 +150,7 @@ def _grow(
     residual = targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
-        parents = {(), *always} | {term for term in terms if len(term) < _DEGREE}
-        parents |= {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
-        parents |= {(int(atoms.column[atom]),) for term in terms for atom in term}
+        parents = _parents(atoms, terms) | {(), *always}
         pool = shortlist(sorted(parents), residual) | _neighbours(atoms, terms)
         pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
         price = np.array([price_of(term) for term in pool])
@@ -156,11 +163,20 @@ def _grow(
             # rises by the ratio of its sandwich variance to the one that the statistic assumes.
             squares = (residual**2).sum(axis=0)
             price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-30), 1)
-        chosen, residual = _select(values, targets, len(terms), price, most)
-        terms, before = [term for term, kept in zip(pool, chosen, strict=True) if kept], terms
+        chosen, residual = _select(values, targets, start=len(terms), price=price, most=most)
+        before = terms
+        terms = [term for term, kept in zip(pool, chosen, strict=True) if kept]
         if terms == before:
             break
     return terms, float(np.sum(residual**2))
+
+
+def _parents(atoms: _Atoms, terms: list[Term]) -> set[Term]:
+    """What may gain an atom: a term with room, a term less one atom, or a line in its columns."""
+    with_room = {term for term in terms if len(term) < _DEGREE}
+    less_one = {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
+    lines = {(int(atoms.column[atom]),) for term in terms for atom in term}
+    return with_room | less_one | lines
 
 
 def _has_rare_class(targets: np.ndarray) -> bool:
@@ -171,7 +187,9 @@ def _has_rare_class(targets: np.ndarray) -> bool:
 def _price(term: Term, atoms: _Atoms, arms: range) -> float:
     """The F statistic that a term needs, which grows with the number of terms of its form.
 
-    This is the risk inflation criterion, eased for terms in one column, which are often real.
+    This is the risk inflation criterion, 2 log p among p candidates (Foster and George, 1994),
+    eased for terms in one column, which are often real.
+
     The arm is no extra factor: a missed modifier of the effect biases it wherever overlap is poor.
     """
     kinds = [atoms.kind[atom] for atom in term if atom not in arms]
@@ -183,7 +201,10 @@ def _price(term: Term, atoms: _Atoms, arms: range) -> float:
 
 
 class _Shortlist:
-    """Finds the products of a parent and an atom that correlate most with a residual."""
+    """Finds the products of a parent and an atom that correlate most with a residual.
+
+    A product t scores (t . residual)^2 / (t . t). `sizes` keeps each parent's denominators.
+    """
 
     def __init__(self, table: np.ndarray, atoms: _Atoms) -> None:
         self.table = table
@@ -226,6 +247,9 @@ def _select(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add and drop the centred unit rows of `values`, from the first `start`, at these prices.
 
+    A term's F statistic is the change in the residual sum of squares when it enters or leaves, over
+    the residual variance. In the swept matrix that change is (its target's entry)^2 / |pivot|.
+
     The `targets` have a sum of squares of 1. Returns which are kept, and the residual.
     """
     count, n = values.shape
@@ -235,11 +259,8 @@ def _select(
     chosen = np.arange(count) < start
     for _ in range(2 * most):
         pivot = np.diag(gram)[:count]
-        noise = (
-            max(np.trace(gram[count:, count:]), _ROUNDING[values.itemsize])
-            / len(targets)
-            / max(n - chosen.sum(), 1)
-        )
+        residual_squares = max(np.trace(gram[count:, count:]), _ROUNDING[values.itemsize])
+        noise = residual_squares / len(targets) / max(n - chosen.sum(), 1)
         # This one ratio is the F statistic both to enter and to leave.
         gain = (gram[:count, count:] ** 2).sum(axis=1) / np.maximum(np.abs(pivot), 1e-12) / noise
         # Leaving at 0.99 of the price keeps a term at the margin from going in and out for ever.
@@ -255,7 +276,7 @@ def _select(
 
 
 def _swept(gram: np.ndarray, count: int) -> np.ndarray:
-    """The sweep operator, which moves the first `count` terms into a regression.
+    """The sweep operator (Goodnight, 1979), which moves the first `count` terms into a regression.
 
     With the terms S in, the matrix holds minus the inverse of S's Gram matrix on S, the slopes of
     every other row on S beside that, and the products of those rows' residuals in the rest.

@@ -1,6 +1,7 @@
 """The candidates of the default Super Learner."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -59,20 +60,23 @@ class BasisGLM(BaseEstimator):
         self, design: np.ndarray, target: np.ndarray, weight: np.ndarray
     ) -> _bases.Expansion:
         """From a design to means, or to the classes' probabilities."""
-        squares = ridge(design, target, weight, PENALTIES)
+        least_squares = ridge(design, target, weight, PENALTIES)
         if not self.classify:
-            return squares.predict
-        curvature = max(float(np.mean((target - squares.predict(design)) ** 2)), 1e-3)
-        penalty = max(squares.penalty, 1.0) * curvature
+            return least_squares.predict
+        # The log loss has the Hessian of least squares times p (1 - p), for which the mean squared
+        # residual stands in. Scaling the penalty alike keeps the amount of shrinkage.
+        curvature = max(float(np.mean((target - least_squares.predict(design)) ** 2)), 1e-3)
+        penalty = max(least_squares.penalty, 1.0) * curvature
         if target.shape[1] > 1:
             classes = np.column_stack([1 - target.sum(axis=1), target])
             logits = multinomial(design, classes, weight, penalty)
             return lambda rows: softmax(logits.predict(rows), axis=1)
-        odds = logistic(design, target[:, 0], weight, penalty)
-        return lambda rows: expit(odds.predict(rows) * [-1, 1])
+        log_odds = logistic(design, target[:, 0], weight, penalty)
+        return lambda rows: expit(log_odds.predict(rows) * [-1, 1])
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(self._apply(x)[:, 0], *self.range_)
+        low, high = self.range_
+        return np.clip(self._apply(x)[:, 0], low, high)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return self._apply(x)
@@ -83,7 +87,8 @@ class BasisGLM(BaseEstimator):
 
 def in_pieces(function: _bases.Expansion, x: np.ndarray) -> np.ndarray:
     """For one whose intermediates are far wider than its rows."""
-    return np.concatenate([function(piece) for piece in np.array_split(x, -(-len(x) // 4096))])
+    pieces = np.array_split(x, math.ceil(len(x) / 4096))
+    return np.concatenate([function(piece) for piece in pieces])
 
 
 def preparation(x: np.ndarray) -> _bases.Expansion:
@@ -95,12 +100,13 @@ def preparation(x: np.ndarray) -> _bases.Expansion:
     scale[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
     x = (x - centre) / scale
     # The stack cannot see how far a model extrapolates in the arm that a row did not get.
-    reach = _widened(x)
+    low, high = _widened(x)
     unskew = _bases.unskewed(x)
-    return lambda rows: unskew(np.clip((rows - centre) / scale, *reach))
+    return lambda rows: unskew(np.clip((rows - centre) / scale, low, high))
 
 
 def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's range, with as much again on each side."""
     low = values.min(axis=0)
     high = values.max(axis=0)
     return 2 * low - high, 2 * high - low
@@ -179,10 +185,8 @@ def default_boosting(rows: int, classify: bool) -> Boosting:
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
     """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
     classify = classes > 0
-    stepwise, sparse = (
-        BasisGLM(functools.partial(basis, indicators=indicators), classify)
-        for basis in (_bases.stepwise, _bases.sparse)
-    )
+    stepwise = BasisGLM(functools.partial(_bases.stepwise, indicators=indicators), classify)
+    sparse = BasisGLM(functools.partial(_bases.sparse, indicators=indicators), classify)
     boosting = default_boosting(rows, classify)
     if rows > LARGE_ROWS:
         # With this many rows boosting needs little help, and each candidate costs seconds.
@@ -197,7 +201,9 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Es
     }
     if indicators:
         bases = [_bases.linear, _bases.radial, _bases.sparse]
-        for basis in bases if classify else [*bases, _bases.index]:
+        if not classify:
+            bases.append(_bases.index)
+        for basis in bases:
             per_arm = ByArm(BasisGLM(basis, classify), indicators, classify)
             library[f"{basis.__name__} by arm"] = per_arm
     return library

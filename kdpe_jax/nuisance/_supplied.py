@@ -85,14 +85,18 @@ def shape_message(argument: str, values: np.ndarray, data: Subjects) -> str:
 
 
 def _wrong_shares(propensity: np.ndarray, data: Subjects) -> list[str]:
+    """A warning if, for some level, the mean of 1{A = a} - propensity is far from 0.
+
+    That is a z-test, with the sandwich variance over clusters.
+    """
     weights = data.weights / data.weights.sum()
-    got = np.eye(len(data.levels))[data.treatment]
-    for level, probability, received in zip(data.levels, propensity.T, got.T, strict=True):
+    indicators = np.eye(len(data.levels))[data.treatment]
+    for level, probability, received in zip(data.levels, propensity.T, indicators.T, strict=True):
         sums = np.bincount(data.units, weights * (received - probability))
         if abs(sums.sum()) > 4.5 * np.linalg.norm(sums):
             return [
-                f"propensity gives level {level!r} a mean chance of {weights @ probability:.0%}, yet "
-                f"{weights @ received:.0%} of rows have it. Check it, or let it be learned."
+                f"propensity gives level {level!r} a mean chance of {weights @ probability:.0%}, "
+                f"yet {weights @ received:.0%} of rows have it. Check it, or let it be learned."
             ]
     return []
 
@@ -106,8 +110,9 @@ def warnings_about_propensity(propensity: np.ndarray | None, data: Subjects) -> 
     if propensity is None:
         return []
     rows = np.arange(data.rows)
-    lead = np.log(propensity[:, ::-1][rows, data.treatment] / propensity[rows, data.treatment])
-    if lead.mean() > 4 * lead.std() / np.sqrt(data.rows) > 0:
+    # Each row's log-likelihood ratio, of the columns in reverse to the columns as given.
+    log_ratio = np.log(propensity[:, ::-1][rows, data.treatment] / propensity[rows, data.treatment])
+    if log_ratio.mean() > 4 * log_ratio.std() / np.sqrt(data.rows) > 0:
         return [
             f"propensity fits the treatment better in reverse. {column_order(data)}, and a single "
             f"column is the probability of {data.levels[1]!r}."

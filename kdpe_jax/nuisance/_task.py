@@ -34,7 +34,7 @@ class Task(NamedTuple):
     Attributes:
         argument: The keyword that names its learner.
         target: Class numbers if `classes`, otherwise numbers; NaN on rows not to learn from.
-            With two classes it may be a chance of the second.
+            With two classes it may be a probability of the second.
         arms: If not None, each row's arm: it joins `x`, and is predicted at each of `levels`.
         copies: How often a bootstrap drew each row.
         subject: The target in words, for messages.
@@ -64,7 +64,9 @@ class Task(NamedTuple):
         """Some of its targets as they would be predicted: a column a class, or one column."""
         if self.classes == 2:
             return np.column_stack([1 - target, target])
-        return target[:, None] == np.arange(self.classes) if self.classes else target[:, None]
+        if self.classes:
+            return target[:, None] == np.arange(self.classes)
+        return target[:, None]
 
     def views(self) -> list[View]:
         """In the order to try them. Every learner that can take the array gets the array.
@@ -96,7 +98,8 @@ class Task(NamedTuple):
         columns = {}
         flags = {}
         for name in covariates.sources:
-            columns[name] = column = covariates.decoded(name).iloc[rows].reset_index(drop=True)
+            column = covariates.decoded(name).iloc[rows].reset_index(drop=True)
+            columns[name] = column
             if isinstance(column.dtype, pd.CategoricalDtype):
                 if name not in categoricals:
                     columns[name] = column.astype(object).infer_objects()

@@ -41,8 +41,13 @@ def core_count(n_jobs: int | None) -> int:
     """With None, every core, unless a pool that this process works for has given it fewer."""
     if n_jobs is None:
         share = os.environ.get("OMP_NUM_THREADS", "")
-        return min(joblib.cpu_count(), int(share) if share.isdigit() and int(share) else 2**31)
-    return int(n_jobs) if n_jobs > 0 else max(joblib.cpu_count() + 1 + int(n_jobs), 1)
+        if share.isdigit() and int(share):
+            return min(joblib.cpu_count(), int(share))
+        return joblib.cpu_count()
+    if n_jobs > 0:
+        return int(n_jobs)
+    # As in joblib, -1 is every core and -2 all but one.
+    return max(joblib.cpu_count() + 1 + int(n_jobs), 1)
 
 
 def run_jobs(jobs: Sequence[Job], n_jobs: int | None) -> Iterator[np.ndarray]:
