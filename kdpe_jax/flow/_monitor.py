@@ -87,10 +87,11 @@ def state_at(
     step = Step(flow, current, previous, field, jnp.array(before is None))
     now = tuple(rule.measure(step) for rule in rules)
     now = jax.lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, float), now))
+    last: PyTree = before
     if before is None:
-        before = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now)
+        last = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), now)
     fired = jnp.stack(
-        [rule.fires(new, old) for rule, new, old in zip(rules, now, before, strict=True)]
+        [rule.fires(new, old) for rule, new, old in zip(rules, now, last, strict=True)]
     )
     return State(current, field.score, field.log_likelihood, fired.astype(float)), now
 

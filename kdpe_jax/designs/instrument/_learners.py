@@ -20,18 +20,20 @@ class Learners(AbstractOutcomeLearners[Offers]):
     instrument_learner: object = None
 
     def tasks(self, data: Offers) -> dict[str, Task]:
-        (cells, codes) = np.unique(data.cells, return_inverse=True)
+        cells, codes = np.unique(data.cells, return_inverse=True)
         name = data.roles["treatment"]
-        by_cell = "group", codes, tuple(map(data.describe, cells))
+        by_cell = ("group", codes, tuple(map(data.describe, cells)))
         # An arm in which everyone had one treatment has nothing to teach.
         target = np.where(np.isin(data.treatment, list(data.forced)), np.nan, data.received)
         by_arm = None if data.forced else (data.arm_name, data.treatment, data.levels)
         tasks = {
             "outcome": self.outcome_task(data, by_cell),
-            "treatment": self.task(data, "treatment_learner", repr(name), target, 2, by=by_arm),
+            "treatment": self.task(
+                data, "treatment_learner", repr(name), target, classes=2, by=by_arm
+            ),
         }
         if self.propensity is None:
-            tasks["propensity"] = self.propensity_task(data, "instrument_learner")
+            tasks["propensity"] = self.propensity_task(data, argument="instrument_learner")
         return tasks | self.missingness_tasks(data, by_cell)
 
     def arrays(
@@ -42,7 +44,8 @@ class Learners(AbstractOutcomeLearners[Offers]):
 
         cells = np.unique(data.cells).tolist()
         margin = probability_margin(data)
-        # A cell that nobody is in has no weight, and takes its neighbour's values.
+        # A cell that nobody is in has no weight, and takes the values of the other treatment's
+        # cell in its arm, which is k ^ 1.
         places = np.reshape([cells.index(k if k in cells else k ^ 1) for k in range(4)], (2, 2))
         uptake = predicted("treatment").clip(margin, 1 - margin) * np.ones(2)
         for arm, choice in data.forced.items():

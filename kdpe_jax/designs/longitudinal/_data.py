@@ -80,7 +80,8 @@ class History(Subjects):
 
     def stand_ins(self, t: int) -> np.ndarray:
         """A row for each person: their own, or if they have left, that of someone at risk."""
-        return np.where(at_risk := self.at_risk(t), np.arange(self.rows), np.argmax(at_risk))
+        at_risk = self.at_risk(t)
+        return np.where(at_risk, np.arange(self.rows), np.argmax(at_risk))
 
     def assigned(self, t: int, policy: int) -> np.ndarray:
         """Blocks by people: what a policy gives them. The one after the last is the curve."""
@@ -93,7 +94,8 @@ class History(Subjects):
     @property
     def regimes(self) -> range:
         """The policies, and then any curve."""
-        return range(len(self.policies) + (self.pairs is not None))
+        curves = 0 if self.pairs is None else 1
+        return range(len(self.policies) + curves)
 
     def is_natural(self, t: int, policy: int) -> bool:
         """Whether it leaves everyone with what they would have received."""
@@ -114,7 +116,8 @@ class History(Subjects):
 
     def is_stacked(self, t: int) -> bool:
         """Whether the kernel needs the treatment. Not if each policy has one for each history."""
-        if not (levels := self.choices[t]):
+        levels = self.choices[t]
+        if not levels:
             return True
         rules = self.rules[t, :, :, : len(levels)]
         return len(levels) > 2 and bool(np.ptp(rules, axis=-1).any())
@@ -161,11 +164,18 @@ class History(Subjects):
             present = self.at_risk(t)
             rows = self.stand_ins(t)
             blocks = self.blocks(t, self.regimes if self.is_stacked(t) else [])
-            columns = (
-                self.with_treatment(t, rows, blocks) if len(blocks) > 1 else self.history(t, rows)
-            )
+            if len(blocks) > 1:
+                columns = self.with_treatment(t, rows, blocks)
+            else:
+                columns = self.history(t, rows)
             subjects = np.tile(everyone, len(blocks))
-            frames[frame_name(t)] = Frame(columns, 0 * subjects, 1, subjects, present[subjects])
+            frames[frame_name(t)] = Frame(
+                columns,
+                group=np.zeros_like(subjects),
+                groups=1,
+                subjects=subjects,
+                present=present[subjects],
+            )
         return frames
 
     @property

@@ -62,9 +62,8 @@ def undefined(estimand: Estimand, data: History, means: PolicyMeans) -> str | No
         if mean <= 0 or (odds and mean >= 1):
             return f"{name} is not defined: policy {policy!r} has {mean:.3g}. Use the difference."
         end = data.periods - 1 if at is None else data.labels.index(at)
-        if not isinstance(estimand, SurvivalRatio) and not _has_events(
-            data, means.arm(policy), end
-        ):
+        needs_events = not isinstance(estimand, SurvivalRatio)
+        if needs_events and not _has_events(data, means.arm(policy), end):
             return f"{name} is not defined: policy {policy!r} has no events. Use the difference."
     return None
 
@@ -103,9 +102,11 @@ def _between_quartiles(data: History) -> DoseEffect:
     low = doses.min()
     high = doses.max()
     kept = ~np.isin(doses, atoms_of(doses))
+    # The last of these that differ is taken: the range, all doses' quartiles, those without atoms.
     for rows in filter(np.any, (np.ones_like(kept), kept)):
         found = np.quantile(doses[rows], [0.25, 0.75], weights=weights[rows], method="inverted_cdf")
-        low, high = found if found[0] < found[1] else (low, high)
+        if found[0] < found[1]:
+            low, high = found
     digits = 1 - math.floor(math.log10(high - low))
     ends = np.round([low, high], digits).clip(doses.min(), doses.max()).tolist()
     low, high = (int(end) if float(end).is_integer() else end for end in ends)
@@ -115,4 +116,7 @@ def _between_quartiles(data: History) -> DoseEffect:
 def bounds_for(estimand: Estimand, data: History) -> tuple[float, float]:
     if isinstance(estimand, Risk | Survival):
         return 0.0, 1.0
-    return bounds_of(estimand, *data.two_values) if data.two_values else (-math.inf, math.inf)
+    if not data.two_values:
+        return -math.inf, math.inf
+    low, high = data.two_values
+    return bounds_of(estimand, low, high)

@@ -65,6 +65,7 @@ def _read(
     notes: list[str],
     warnings: list[str],
 ) -> FollowUp:
+    """Go through the periods. In each, censoring comes first, then any event, among those left."""
     last = np.zeros(table.rows, int)
     lost = np.zeros(table.rows, bool)
     outcome = np.zeros(table.rows)
@@ -77,8 +78,10 @@ def _read(
         if period.flag is not None:
             with layout.naming(rows):
                 lost[rows] = _flags(table[period.flag].iloc[rows], "censoring") == layout.lost
-        if (share := lost[rows].mean()) > 0.5:
-            given, other = ("censored", "observed") if layout.lost else ("observed", "censored")
+        share = lost[rows].mean()
+        if share > 0.5:
+            given = "censored" if layout.lost else "observed"
+            other = "observed" if layout.lost else "censored"
             warnings.append(
                 f"As {given}=, {period.flag!r} says that {share:.0%} of people are lost. If 1 in "
                 f"it means {other}, pass it as {other}=."
@@ -110,7 +113,7 @@ def _read(
             "effect. Check that 1 marks it."
         )
     _refuse_returns(table, layout, last, lost, notes)
-    return FollowUp(last, lost, np.where(lost, np.nan, outcome), events)
+    return FollowUp(last, lost, outcome=np.where(lost, np.nan, outcome), events=events)
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
@@ -124,12 +127,15 @@ def _flags(column: pd.Series, role: str, excused: np.ndarray | bool = False) -> 
     """True for 1. Rows that are `excused` may hold anything."""
     values = _numbers(column)
     blank = column.isna().to_numpy()
-    if np.any(lacking := blank & ~np.asarray(excused)):
+    required = ~np.asarray(excused)
+    lacking = required & blank
+    if np.any(lacking):
         raise ValueError(
             f"The {role} {column.name!r} is missing for {first_row(lacking)}, who was still being "
             "followed. Give it 0 or 1. For someone who was lost, say so in censored= or observed=."
         )
-    if np.any(other := ~np.asarray(excused) & ~np.isin(values, (0, 1))):
+    other = required & ~np.isin(values, (0, 1))
+    if np.any(other):
         raise ValueError(
             f"The {role} {column.name!r} is {column[other].tolist()[0]!r} for {first_row(other)}. "
             "Code it as 0 and 1, or as False and True."
@@ -142,35 +148,42 @@ def _events(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Who has the event, and who has either."""
     column = table[event].iloc[rows]
-    rival = np.zeros(len(rows), bool)
+    competed = np.zeros(len(rows), bool)
     if competing is not None:
-        rival = _flags(table[competing].iloc[rows], "competing event", _numbers(column) == 1)
-    happened = _flags(column, "event", rival)
-    if np.any(both := happened & rival):
+        flags = table[competing].iloc[rows]
+        competed = _flags(flags, "competing event", excused=_numbers(column) == 1)
+    happened = _flags(column, "event", excused=competed)
+    both = happened & competed
+    if np.any(both):
         raise ValueError(
             f"Both {event!r} and {competing!r} are 1 for {first_row(both)}. Keep only the one that "
             "came first."
         )
-    return happened, happened | rival
+    return happened, happened | competed
 
 
 def _refuse_returns(
     table: Columns, layout: Layout, last: np.ndarray, lost: np.ndarray, notes: list[str]
 ) -> None:
+    """Censoring must be monotone: nobody who was lost is flagged as followed later."""
     for t, period in enumerate(layout.periods):
         gone = np.flatnonzero(lost & (last < t))
         if period.flag is None or not len(gone):
             continue
         back = _numbers(table[period.flag].iloc[gone]) == 1 - layout.lost
-        blank = table[period.treatment].iloc[gone].isna().to_numpy()
+        untreated = table[period.treatment].iloc[gone].isna().to_numpy()
         if layout.lost and back.all() and len(gone) >= _CONVENTION and not layout.aliases:
             notes.append(f"{period.flag} is 0 for all who had been censored. They stay censored.")
-        elif np.any(back := back & ~(blank & bool(layout.lost))):
+            continue
+        if layout.lost:  # With no treatment beside it, a 0 for "not censored" is only filler.
+            back = back & ~untreated
+        if np.any(back):
             row = gone[back][0]
             more = int(back.sum()) - 1
+            others = f", and {more:,} more" if more else ""
             raise ValueError(
                 f"Column {period.flag!r} brings back {layout.who(row)}, who was censored in "
-                f"{layout.periods[last[row]].flag!r}{f', and {more:,} more' * bool(more)}. "
+                f"{layout.periods[last[row]].flag!r}{others}. "
                 f"Censoring is final: set their later flags to {layout.lost} or blank, or fill in "
                 "the periods that they missed."
             )

@@ -46,7 +46,9 @@ class Layout(NamedTuple):
         stages = [self.baseline or []]
         for covariates, *rest in self.periods:
             stages += [covariates, *([name] for name in rest if name is not None)]
-        return stages + [[self.outcome]] * (self.outcome is not None)
+        if self.outcome is not None:
+            stages.append([self.outcome])
+        return stages
 
     def require_columns(self, table: Columns, others: Mapping[str, Hashable]) -> None:
         """Each column is there, and has one role. `others` are those such as the weights."""
@@ -54,11 +56,15 @@ class Layout(NamedTuple):
         for label, period in zip(self.labels, self.periods, strict=True):
             of = f" of period {label}"
             named += [("a covariate" + of, name) for name in period.covariates]
-            named += [("the treatment" + of, period.treatment)]
-            named += [("the event" + of, period.event)] * (self.outcome is None)
-            optional = [("the censoring" + of, period.flag), ("competing" + of, period.competing)]
-            named += [(role, name) for role, name in optional if name is not None]
-        named += [("the outcome", self.outcome)] * (self.outcome is not None)
+            named.append(("the treatment" + of, period.treatment))
+            if self.outcome is None:
+                named.append(("the event" + of, period.event))
+            if period.flag is not None:
+                named.append(("the censoring" + of, period.flag))
+            if period.competing is not None:
+                named.append(("competing" + of, period.competing))
+        if self.outcome is not None:
+            named.append(("the outcome", self.outcome))
         taken = {
             str(name): role for role, name in others.items() if name not in (self.baseline or ())
         }
@@ -130,7 +136,9 @@ def is_list(value: object) -> bool:
 def listed(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(value, key=str)
-    return [] if value is None else list(value) if is_list(value) else [value]
+    if value is None:
+        return []
+    return list(value) if is_list(value) else [value]
 
 
 def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[Any]:
@@ -138,7 +146,8 @@ def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[
         return [None] * count
     if isinstance(value, set | frozenset | Mapping):
         raise TypeError(f"{argument} must be a list in the order of time; got {value!r}.")
-    if len(entries := listed(value)) != count:
+    entries = listed(value)
+    if len(entries) != count:
         raise ValueError(
             f"{argument} has {len(entries)} entries, {entries}, but there are {count} periods, one "
             f"for each of treatments. Give it one for each{hint}."
@@ -148,35 +157,39 @@ def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[
 
 def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
     count = len(listed(roles.treatments))
-    (coding, flags) = roles.flags
+    coding, flags = roles.flags
     if not count:
         raise ValueError("treatments is empty. Name a column for each period, in order.")
     none = ", with None for a period that has none"
     varying = one_a_period(
-        "time_varying", roles.time_varying, count, ", as in [['L1'], [], ['L3', 'M3']]"
+        "time_varying", roles.time_varying, count, hint=", as in [['L1'], [], ['L3', 'M3']]"
     )
     periods = zip(
         map(listed, varying),
         one_a_period("treatments", roles.treatments, count),
-        one_a_period(coding, flags, count, none),
-        one_a_period("competing", roles.competing, count, none),
-        one_a_period("The list of events", roles.event, count, ", or give one outcome at the end"),
+        one_a_period(coding, flags, count, hint=none),
+        one_a_period("competing", roles.competing, count, hint=none),
+        one_a_period(
+            "The list of events", roles.event, count, hint=", or give one outcome at the end"
+        ),
         strict=True,
     )
     people = range(table.rows) if table.index is None else table.index
     if person is not None:
         table.require(person, "person")
-        people = (column := table[person]).to_numpy()
-        if (again := column.duplicated()).any():
+        column = table[person]
+        people = column.to_numpy()
+        again = column.duplicated()
+        if again.any():
             raise ValueError(
                 f"Person {column[again].tolist()[0]!r} of {person!r} has several rows. For a long "
                 "table, also name the column of periods, in period=."
             )
     return Layout(
-        listed(roles.baseline),
-        [Period(*columns) for columns in periods],
-        roles.outcome,
-        int(coding == "censored"),
-        tuple(range(1, count + 1)),
-        people,
+        baseline=listed(roles.baseline),
+        periods=[Period(*columns) for columns in periods],
+        outcome=roles.outcome,
+        lost=int(coding == "censored"),
+        labels=tuple(range(1, count + 1)),
+        people=people,
     )

@@ -1,4 +1,12 @@
-"""The initial fit: each period's treatment and censoring, then the regressions, last first."""
+"""The initial fit: each period's treatment and censoring, then the regressions, last first.
+
+The regressions are the iterated conditional expectations of the g-formula (Bang and Robins, 2005).
+With H_t the history, A_t the treatment and d_t what a regime gives,
+
+    Q_t(a, h) = E[Q_{t+1}(d_{t+1}, H_{t+1}) | A_t = a, H_t = h, uncensored],
+
+where the outcome itself stands for Q_{t+1} once a person's follow-up has ended.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -46,7 +54,8 @@ def _regression(t: int, regime: int, end: int) -> Job:
 
 def last_outcome(data: History) -> str:
     """The name of the last period's regression."""
-    return _regression(data.periods - 1, 0, data.periods - 1).name(data)
+    last = data.periods - 1
+    return _regression(last, regime=0, end=last).name(data)
 
 
 def _jobs(data: History) -> Iterator[Job]:
@@ -65,6 +74,7 @@ def _jobs(data: History) -> Iterator[Job]:
 
 
 def _changing(data: History, t: int) -> list[int]:
+    """The regimes that alter someone's treatment in this period. A curve always does."""
     return [k for k in data.regimes if k == len(data.policies) or not data.is_natural(t, k)]
 
 
@@ -88,15 +98,16 @@ class Learners(AbstractLearners[History]):
         for job in _jobs(data):
             task = build[job.kind](data, job, inputs)
             whole = data.periods == 1 and job.kind not in ("mean dose", "density ratio")
-            library = (default_library if whole else short_library)(
-                int(data.at_risk(job.t).sum()), task.classes, indicators=task.levels - 1
-            )
+            library_for = default_library if whole else short_library
+            people = int(data.at_risk(job.t).sum())
+            library = library_for(people, task.classes, indicators=task.levels - 1)
             tasks[job.name(data)] = task._replace(library=library, note=job)
         return tasks
 
     def noted(self, data: History) -> History:
         idle = self.censoring_learner is not None and not data.lost.any()
-        return data.annotated(["Nobody was censored, so censoring_learner was not needed."] * idle)
+        notes = ["Nobody was censored, so censoring_learner was not needed."] if idle else []
+        return data.annotated(notes)
 
     def _treatment(self, data: History, job: Job, inputs: _Inputs) -> Task:
         frame = inputs(job.t)
@@ -111,7 +122,11 @@ class Learners(AbstractLearners[History]):
         return task._replace(learner=None if task.learner is None else LinearRegression())
 
     def _ratio(self, data: History, job: Job, inputs: _Inputs) -> Task:
-        """To tell a policy's doses from those received. Each person has one of each."""
+        """To tell a policy's doses from those received. Each person has one of each.
+
+        With classes of equal size, the classifier's odds are the ratio of the two densities (Diaz,
+        Williams, Hoffman and Schenck, 2023). Of a curve's several doses, a person gives one.
+        """
         frame = inputs(job.t, (job.regime,))
         people = int(data.at_risk(job.t).sum())
         target = np.full((len(frame.group) // people, people), np.nan)
@@ -119,11 +134,13 @@ class Learners(AbstractLearners[History]):
         target[0] = 0
         target[block, np.arange(people)] = 1
         subject = f"the {job.name(data)}"
-        return self.task(data, "treatment_learner", subject, target.ravel(), 2, frame=frame)
+        return self.task(data, "treatment_learner", subject, target.ravel(), classes=2, frame=frame)
 
     def _censoring(self, data: History, job: Job, inputs: _Inputs) -> Task:
         seen = data.seen(job.t)
-        task = self._given_treatment(data, job, inputs, "censoring_learner", seen * 1.0, 2)
+        task = self._given_treatment(
+            data, job, inputs, argument="censoring_learner", target=seen * 1.0, classes=2
+        )
         if np.sum(data.at_risk(job.t) & ~seen) < _FEW_LOST:
             return task._replace(learner={"constant": DummyClassifier()})
         return task
@@ -134,7 +151,12 @@ class Learners(AbstractLearners[History]):
         target = np.where(data.seen(job.t), (settled(data, job.t) - low) / (high - low), np.nan)
         classify = data.two_values and (job.t == job.end or self.outcome_learner is not None)
         return self._given_treatment(
-            data, job, inputs, "outcome_learner", target, 2 * bool(classify)
+            data,
+            job,
+            inputs,
+            argument="outcome_learner",
+            target=target,
+            classes=2 if classify else 0,
         )
 
     def _given_treatment(
@@ -146,6 +168,7 @@ class Learners(AbstractLearners[History]):
         target: np.ndarray,
         classes: int,
     ) -> Task:
+        """A regression on the history and treatment of those at risk, read at each regime's too."""
         t = job.t
         subject = f"the {job.name(data)}"
         rows = data.at_risk(t)
@@ -168,12 +191,13 @@ class Learners(AbstractLearners[History]):
         if job.kind != "outcome" or job.regime is None or job.end is None:
             return task
         rows = np.flatnonzero(data.at_risk(job.t))
-        (low, high) = data.two_values or (0, 1)
-        later = (_means(data, job.t + 1, job.regime, job.end, learned)[1] - low) / (high - low)
+        low, high = data.two_values or (0, 1)
+        # Those who go on take the next period's regression, at the regime's treatment, as target.
+        under_regime = _means(data, job.t + 1, job.regime, job.end, learned)[1]
+        pseudo_outcome = (under_regime[rows] - low) / (high - low)
+        goes_on = data.at_risk(job.t + 1)[rows]
         target = task.target.copy()
-        target[: len(rows)] = np.where(
-            data.at_risk(job.t + 1)[rows], later[rows], target[: len(rows)]
-        )
+        target[: len(rows)] = np.where(goes_on, pseudo_outcome, target[: len(rows)])
         return task._replace(target=target)
 
     def arrays(
@@ -190,13 +214,14 @@ class Learners(AbstractLearners[History]):
 
 
 def _inputs(data: History, t: int, regimes: tuple[int, ...] | None = None) -> Frame:
-    """The history of those at risk: alone, or beside their dose and then each course's."""
+    """The history of those at risk: alone, or beside their dose and then each regime's."""
     rows = np.flatnonzero(data.at_risk(t))
     if regimes is None:
-        return Frame(data.history(t, rows), 0 * rows, 1, rows)
+        return Frame(data.history(t, rows), group=np.zeros_like(rows), groups=1, subjects=rows)
     blocks = data.blocks(t, list(regimes))
     subjects = np.tile(rows, len(blocks))
-    return Frame(data.with_treatment(t, rows, blocks, marked=True), 0 * subjects, 1, subjects)
+    covariates = data.with_treatment(t, rows, blocks, marked=True)
+    return Frame(covariates, group=np.zeros_like(subjects), groups=1, subjects=subjects)
 
 
 def _read_at(data: History, job: Job) -> tuple[int, ...]:
@@ -209,13 +234,17 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
     doses = data.blocks(job.t, [job.regime])[:, data.at_risk(job.t)]
     name = data.treatments[job.t]
 
-    def scores(values: np.ndarray) -> np.ndarray:
+    def z_scores(values: np.ndarray) -> np.ndarray:
         standard = (values - values[0].mean()) / (values[0].std() or 1)
         return standard.ravel().clip(-_FARTHEST, _FARTHEST)
 
-    residual = scores(doses - mean.ravel())
-    added = {"residual": residual, "residual squared": residual**2, "squared": scores(doses) ** 2}
-    added["mean squared"] = scores(np.broadcast_to(mean.ravel(), doses.shape)) ** 2
+    residual = z_scores(doses - mean.ravel())
+    added = {
+        "residual": residual,
+        "residual squared": residual**2,
+        "squared": z_scores(doses) ** 2,
+        "mean squared": z_scores(np.broadcast_to(mean.ravel(), doses.shape)) ** 2,
+    }
     columns: Covariates = task.names.covariates.extended(
         {Column(f"{name} ({what})", "number"): values for what, values in added.items()}
     )
@@ -223,7 +252,7 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
 
 
 def _predicted(data: History, job: Job, regime: int, learned: dict[str, np.ndarray]) -> np.ndarray:
-    """Blocks by people: at the treatment received, then at a course's. 0 once they have left."""
+    """Blocks by people: at the treatment received, then at a regime's. 0 once they have left."""
     values = learned[job.name(data)][..., -1]
     rows = np.flatnonzero(data.at_risk(job.t))
     blocks = data.blocks(job.t, [regime])
@@ -252,22 +281,28 @@ def _means(
 
 
 def _ratios(data: History, t: int, regime: int, learned: dict[str, np.ndarray]) -> np.ndarray:
-    """The chance of a treatment under the course, over that of receiving it and staying in."""
+    """One period's factor in the inverse probability weight, as blocks by people.
+
+    It is g_d(a | h) / (g(a | h) P(uncensored | a, h)), where g is the propensity and g_d the law of
+    the treatment under the regime. For levels, g_d(a | h) sums g over those that the regime turns
+    into a. For a dose, g_d / g is the odds p / (1 - p) of the density ratio's classifier.
+    """
     blocks = data.blocks(t, [regime])
     rows = np.flatnonzero(data.at_risk(t))
     margin = probability_margin(data)
     ratios = np.ones(blocks.shape)
     if regime in _changing(data, t) and (levels := data.choices[t]):
-        natural = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)
+        propensity = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)
         if not data.history(t, rows).used:  # Only the fold would be left to vary with.
-            natural = np.broadcast_to(natural.mean(axis=0), natural.shape)
+            propensity = np.broadcast_to(propensity.mean(axis=0), propensity.shape)
         rules = data.rules[t, regime, rows, : len(levels)]
         for ratio, level in zip(ratios, blocks[:, rows].astype(int), strict=True):
-            moved = (natural * (rules == level[:, None])).sum(axis=1)
-            ratio[rows] = moved / natural[np.arange(len(rows)), level]
+            under_regime = (propensity * (rules == level[:, None])).sum(axis=1)
+            ratio[rows] = under_regime / propensity[np.arange(len(rows)), level]
     elif regime in _changing(data, t):
         probability = _predicted(data, Job("density ratio", t, regime), regime, learned)
         ratios = 1 / (1 - probability.clip(margin, 1 - margin)) - 1
-    if (job := Job("censoring", t)).name(data) in learned:
-        ratios /= np.maximum(_predicted(data, job, regime, learned), margin)
+    censoring = Job("censoring", t)
+    if censoring.name(data) in learned:
+        ratios /= np.maximum(_predicted(data, censoring, regime, learned), margin)
     return ratios

@@ -31,7 +31,8 @@ class LongTable:
         times, self.labels = _read_periods(table[period])
         people, self.people = _read_people(table[person], times)
         cells = pd.Series(people * len(self.labels) + times)
-        if (again := cells.duplicated()).any():
+        again = cells.duplicated()
+        if again.any():
             row = int(np.argmax(again))
             raise ValueError(
                 f"{self._who(people[row])} has period {self.labels[times[row]]} of {period!r} more "
@@ -46,13 +47,15 @@ class LongTable:
     def widened(self, roles: Roles, others: Mapping[str, Hashable]) -> tuple[Columns, Layout]:
         """`others` are the roles of the design, such as the weights."""
         coding, flag = roles.flags
-        given = {"treatments": roles.treatments, coding: flag, "competing": roles.competing}
-        single = [_one(*pair) for pair in (given | {"event": roles.event}).items()]
+        treatment = _one("treatments", roles.treatments)
+        flag = _one(coding, flag)
+        competing = _one("competing", roles.competing)
+        event = _one("event", roles.event)
         varying = listed(roles.time_varying)
         fixed = [*listed(roles.baseline), *others.values()]
         if any(map(is_list, varying)):
             raise ValueError(f"In a long table time_varying is a plain list; got {varying}.")
-        names = [*varying, *(name for name in single if name is not None)]
+        names = varying + [name for name in (treatment, flag, competing, event) if name is not None]
         for name in [*fixed, *names, *listed(roles.outcome)]:
             self.table.require(name, "a column of the study")
             if name in names and name in [*fixed, roles.outcome]:
@@ -68,10 +71,24 @@ class LongTable:
                     f"{taken[0]!r} is what a column of period {label} is called. Rename it."
                 )
             columns |= {wide: self._at(name, t) for name, wide in aliases[t].items()}
-        periods = [Period([now[v] for v in varying], *map(now.get, single)) for now in aliases]
+        periods = [
+            Period(
+                covariates=[wide[name] for name in varying],
+                treatment=wide.get(treatment),
+                flag=wide.get(flag),
+                competing=wide.get(competing),
+                event=wide.get(event),
+            )
+            for wide in aliases
+        ]
         layout = Layout(
-            *(listed(roles.baseline), periods, roles.outcome, int(coding == "censored")),
-            *(self.labels, self.people, aliases),
+            baseline=listed(roles.baseline),
+            periods=periods,
+            outcome=roles.outcome,
+            lost=int(coding == "censored"),
+            labels=self.labels,
+            people=self.people,
+            aliases=aliases,
         )
         return Columns(pd.DataFrame(columns).set_axis(self.people)), layout
 
@@ -80,10 +97,12 @@ class LongTable:
 
     def require_rows(self, t: int, at_risk: np.ndarray) -> None:
         """Everyone who is still in the study has a row for this period."""
-        if not (lacking := at_risk & (self.rows[:, t] < 0)).any():
+        lacking = at_risk & (self.rows[:, t] < 0)
+        if not lacking.any():
             return
         person = int(np.argmax(lacking))
         more = int(lacking.sum()) - 1
+        others = f", nor have {more:,} more" if more else ""
         remedy = (
             "Add that row, or end the person's follow-up before it by censoring."
             if np.any(self.rows[person, t:] >= 0)
@@ -94,7 +113,7 @@ class LongTable:
             remedy += " Each distinct value is a period: if visits' times vary, number them."
         raise ValueError(
             f"{self._who(person)} has no row for period {self.labels[t]} of {self.period!r}"
-            f"{f', nor have {more:,} more' * bool(more)}. {remedy}"
+            f"{others}. {remedy}"
         )
 
     def require_fixed(self, names: list[Hashable], at_risk: np.ndarray) -> None:
@@ -111,7 +130,8 @@ class LongTable:
 
 
 def _one(argument: str, value: Any) -> Hashable:
-    if len(names := listed(value)) > 1:
+    names = listed(value)
+    if len(names) > 1:
         raise ValueError(f"In a long table {argument} is one column for all periods; got {names}.")
     return names[0] if names else None
 

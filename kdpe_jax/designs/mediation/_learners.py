@@ -1,4 +1,9 @@
-"""The initial fit. No learner is asked for the mediators' density."""
+"""The initial fit. No learner is asked for the mediators' density.
+
+E[Y(a, M(a'))] is the mean of the nested regression E[Q(a, M, X) | A = a', X], where Q is the
+outcome's regression. The ratio of the mediators' densities in two arms follows by Bayes' rule from
+the propensities given X and given (M, X) (Zheng and van der Laan, 2012).
+"""
 
 from dataclasses import dataclass
 
@@ -25,9 +30,11 @@ def _nested(level: object) -> str:
 
 
 def _settings(data: Pathway) -> dict[str, int]:
-    """Those whose chance, with an observed outcome, is learned. Of only two, one says all."""
-    both = int(len(data.controlled) == 2 and data.setting.min() == 0 and data.observed.all())
-    return {f"mediator, {data.describe(k)}": k for k in range(both, len(data.controlled))}
+    """The controlled values whose probability, with an observed outcome, is learned."""
+    # If there are only two and everyone is seen at one, the second's probability gives the first's.
+    complementary = len(data.controlled) == 2 and data.setting.min() == 0 and data.observed.all()
+    first = 1 if complementary else 0
+    return {f"mediator, {data.describe(k)}": k for k in range(first, len(data.controlled))}
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         arms = len(data.levels)
         tasks = {"outcome": self._outcome(data)}
         # Its target is a mean, which our own learners take as a number.
-        classes = 2 * bool(data.two_values and self.outcome_learner is not None)
+        classes = 2 if data.two_values and self.outcome_learner is not None else 0
         for arm, level in enumerate(data.levels):
             subject = f"its own predictions under level {level!r}"
             blank = np.zeros(data.rows)
@@ -48,14 +55,15 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         subject = f"{data.arm_name!r} from the mediators"
         target = data.treatment * 1.0
         tasks[_GIVEN_MEDIATORS] = self.task(
-            data, "treatment_learner", subject, target, arms, frame="mediators"
+            data, "treatment_learner", subject, target, classes=arms, frame="mediators"
         )
         for name, k in _settings(data).items():
             subject = f"whether {data.describe(k)}"
             target = 1.0 * (data.setting == k) * data.observed
-            task = self.task(data, "treatment_learner", subject, target, 2, by=by)
-            tasks[name] = task._replace(library=short_library(data.rows, 2, indicators=arms - 1))
-        return tasks | self.missingness_tasks(data, by, "mediators")
+            task = self.task(data, "treatment_learner", subject, target, classes=2, by=by)
+            library = short_library(data.rows, classes=2, indicators=arms - 1)
+            tasks[name] = task._replace(library=library)
+        return tasks | self.missingness_tasks(data, by, frame="mediators")
 
     def _outcome(self, data: Pathway) -> Task:
         """It predicts at the mediators as they were, then at each controlled value."""
@@ -66,9 +74,10 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         for k, block in enumerate(values[1:]):
             block[:, width:] = data.mediators.values[np.argmax(data.setting == k)]
         subjects = np.tile(np.arange(data.rows), count)
-        frame = Frame(Covariates(np.concatenate(values), joined.columns), 0 * subjects, 1, subjects)
-        by = data.arm_name, data.treatment[subjects], data.levels
-        task = self.outcome_task(data, by, frame if data.controlled else "mediators")
+        covariates = Covariates(np.concatenate(values), joined.columns)
+        frame = Frame(covariates, group=np.zeros_like(subjects), groups=1, subjects=subjects)
+        by = (data.arm_name, data.treatment[subjects], data.levels)
+        task = self.outcome_task(data, by, frame=frame if data.controlled else "mediators")
         target = np.pad(task.target, (0, len(subjects) - data.rows), constant_values=np.nan)
         library = default_library(data.rows, task.classes, indicators=task.levels - 1)
         return task._replace(target=target, library=library)
@@ -78,8 +87,8 @@ class Learners(AbstractOutcomeLearners[Pathway]):
     ) -> Task:
         if not isinstance(task.note, int):
             return task
-        (low, high) = data.two_values or (0, 1)
-        means = _outcomes(data, learned, [])[0]
+        low, high = data.two_values or (0, 1)
+        means = _outcomes(data, learned, warnings=[])[0]
         return task._replace(target=(means[:, task.note] - low) / (high - low))
 
     def arrays(
@@ -94,7 +103,7 @@ class Learners(AbstractOutcomeLearners[Pathway]):
             settings.insert(0, 1 - settings[0])
         arrays = {
             "outcome": _outcomes(data, learned, warnings),
-            "nested": np.array([outcome_means(data, means, []) for means in nested]),
+            "nested": np.array([outcome_means(data, means, warnings=[]) for means in nested]),
             "propensity": initial_propensity(data, self.propensity, learned),
             "given_mediators": probabilities(_by_cell(data, learned[_GIVEN_MEDIATORS][:, 0])),
             "settings": probabilities(np.reshape(settings, (-1, data.rows, len(data.levels)))),

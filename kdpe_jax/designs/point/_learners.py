@@ -52,9 +52,8 @@ class Learners(AbstractOutcomeLearners[Outcomes]):
         arrays = {"outcome": outcome, "propensity": propensity}
         if "missingness" in learned:
             observed = learned_probabilities(data, learned["missingness"])[..., 1]
-            arrays["observed"] = np.clip(
-                observed, probability_margin(data), 1 - probability_margin(data)
-            )
+            margin = probability_margin(data)
+            arrays["observed"] = np.clip(observed, margin, 1 - margin)
         return arrays
 
     def warnings(self, data: Outcomes) -> Iterator[str]:

@@ -23,7 +23,11 @@ def outcome_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarra
         donors = usable & (data.treatment == arm)
         y = data.outcome[donors]
         weights = data.weights[donors]
-        laws.append(_arm_law(y, weights, mean[donors, arm], mean[:, arm], edges, atoms))
+        law = _arm_law(
+            y, weights, fitted=mean[donors, arm], mean=mean[:, arm], edges=edges, atoms=atoms
+        )
+        laws.append(law)
+    # The nodes of one atom share its mass equally, and every node gets a little.
     tied = nodes[:, None] == nodes[None]
     masses = np.stack(laws, axis=1) @ (tied / tied.sum(axis=1, keepdims=True)) + 1e-6 / len(nodes)
     return nodes, masses / masses.sum(axis=-1, keepdims=True)
@@ -54,8 +58,17 @@ def outcome_nodes(data: Outcomes) -> np.ndarray:
     atoms = chosen[1:][np.diff(chosen) == 0]
     beside = np.setdiff1d(np.clip([atoms - 1, atoms + 1], 0, len(values) - 1), chosen)
     chosen = np.sort(np.append(chosen, beside))
-    while len(chosen) < (2 * count if len(atoms) else count) + 8:
-        # The rest go where interpolation would add most to the variance.
+    total = (2 * count if len(atoms) else count) + 8
+    return values[_refined(chosen, values, masses, total)]
+
+
+def _refined(chosen: np.ndarray, values: np.ndarray, masses: np.ndarray, total: int) -> np.ndarray:
+    """More positions among `values`, up to `total`, where interpolation adds most to the variance.
+
+    Sharing a value y between the nodes l and u keeps its mean, and adds (y - l) (u - y) to its
+    square. Each new node is the worst value in the gap where that sums highest.
+    """
+    while len(chosen) < total:
         squares = np.interp(values, values[chosen], (values[chosen] - values[0]) ** 2)
         error = masses * (squares - (values - values[0]) ** 2)
         error[chosen] = 0
@@ -64,7 +77,7 @@ def outcome_nodes(data: Outcomes) -> np.ndarray:
         if not error[worst].max() > 0:
             break
         chosen = np.sort(np.append(chosen, worst[(error[worst] / masses[worst]).argmax()]))
-    return values[chosen]
+    return chosen
 
 
 def other_shape(
@@ -87,6 +100,12 @@ def _arm_law(
     edges: np.ndarray,
     atoms: bool,
 ) -> np.ndarray:
+    """Each row's masses between the `edges`, from the donors' outcomes `y` and `fitted` means.
+
+    Knots are put at quantiles of the fitted means. A knot's law is the donors' empirical one,
+    weighted by a triangular kernel about it. A row's law interpolates, at its own `mean`, between
+    those of the two nearest knots.
+    """
     count = int(np.clip(0.7 * len(y) ** (1 / 3), 2, 30))
     knots = np.unique(np.quantile(fitted, (np.arange(count) + 0.5) / count))
     corners = np.eye(len(knots))

@@ -67,7 +67,9 @@ class SurvivalData(Subjects):
 
     @property
     def hazard_names(self) -> list[str]:
-        return [f"hazard ({cause})" for cause in self.causes] if self.causes[1:] else ["hazard"]
+        if len(self.causes) > 1:
+            return [f"hazard ({cause})" for cause in self.causes]
+        return ["hazard"]
 
     @property
     def ends(self) -> np.ndarray:
@@ -82,12 +84,13 @@ class SurvivalData(Subjects):
         return np.bincount(self.treatment, self.rare & (self.weights > 0))
 
     def at_risk(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """How many of these `rows` were at risk at each time."""
+        """How many of these `rows` were at risk at each time t: those with entry < t <= time."""
         gone = np.searchsorted(np.sort(self.time[rows]), times)
         if self.entry is None:
             return np.count_nonzero(rows) - gone
         late = np.sort(self.entry[rows & (self.entry > 0)])
-        return np.count_nonzero(rows) - gone - (len(late) - np.searchsorted(late, times))
+        yet_to_enter = len(late) - np.searchsorted(late, times)
+        return np.count_nonzero(rows) - gone - yet_to_enter
 
     def risk_set(self, arm: int) -> RiskSet:
         rows = self.members(arm)
@@ -99,7 +102,14 @@ class SurvivalData(Subjects):
         empties = self.at_risk(rows, np.nextafter(times, np.inf)) == 0
         start = int(np.argmax(count >= needed))
         end = start + int(empties[start:].argmax()) + 1
-        return RiskSet(times[:end], count[:end], events[:end], empties[:end], needed, start)
+        return RiskSet(
+            times=times[:end],
+            people=count[:end],
+            events=events[:end],
+            empties=empties[:end],
+            needed=needed,
+            start=start,
+        )
 
     def follow_up(self) -> np.ndarray:
         """The end of each arm's risk set, or infinity if its last people all had an event."""
@@ -120,9 +130,10 @@ class SurvivalData(Subjects):
         """`at`, or a round time if none is given or a subgroup's follow-up ends before it."""
         if self.at and max(self.at) <= self.follow_up().min():
             return self.at
-        end = self.horizon(0.1)
+        end = self.horizon(share=0.1)
         if end == 0:
             return (0,)
+        # It is rounded down to two significant digits.
         unit = 10.0 ** (math.floor(math.log10(end)) - 1)
         time = min(float(f"{math.floor(end / unit + 1e-9) * unit:.2g}"), end)
         return (int(time) if time.is_integer() else time,)

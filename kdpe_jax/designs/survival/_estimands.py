@@ -57,13 +57,17 @@ def usual_estimands(data: SurvivalData, curves: Curves) -> list[Estimand]:
     pairs = [{"treated": level, "control": levels[0]} for level in levels[1:]]
     pairs = pairs if len(levels) > 2 else [{}]
     causes = data.causes if several else [None]
+    kinds = (
+        [RiskDifference, RiskRatio, TimeLostDifference] if several else [RiskDifference, RiskRatio]
+    )
     found = []
     for at in data.report_times():
         for pair in pairs:
             for cause in causes:
-                kinds = RiskDifference, RiskRatio, *[TimeLostDifference] * several
                 found += [kind(at=at, cause=cause, **pair) for kind in kinds]
-            found += [RiskDifference(at=at, **pair)] * several + [RMSTDifference(at=at, **pair)]
+            if several:  # Of any cause.
+                found.append(RiskDifference(at=at, **pair))
+            found.append(RMSTDifference(at=at, **pair))
         found += [Risk(level, at=at, cause=cause) for cause in causes for level in levels]
         found += [RMST(level, at=at) for level in levels]
     found += [MedianDifference(**pair) for pair in pairs] + [MedianSurvival(v) for v in levels]
@@ -71,7 +75,7 @@ def usual_estimands(data: SurvivalData, curves: Curves) -> list[Estimand]:
 
 
 def late_medians(estimand: Estimand, data: SurvivalData, curves: Curves) -> list[str]:
-    """Doubts about a median whose curve is not clearly past a half while enough are at risk."""
+    """Warnings about a median whose curve is not clearly past a half while enough are at risk."""
     if not isinstance(estimand, MedianSurvival | MedianDifference):
         return []
     warnings = []

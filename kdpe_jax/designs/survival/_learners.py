@@ -69,16 +69,18 @@ class Learners(AbstractLearners[SurvivalData]):
         if kind < len(data.causes):
             argument = "outcome_learner"
             subject = f"the {data.hazard_names[kind]}"
-        events, trials = (part.ravel() for part in _trials(data, cuts, kind))
+        events, trials = _trials(data, cuts, kind)
+        events = events.ravel()
+        trials = trials.ravel()
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
             trials = 1.0 * (trials > np.random.default_rng(0).random(len(trials)))
-        by = data.roles["treatment"], frame.group, data.levels
+        by = (data.roles["treatment"], frame.group, data.levels)
         target = np.where(trials > 0, events, np.nan)
-        task = self.task(data, argument, subject, target, 2, by=by, frame=frame)
+        task = self.task(data, argument, subject, target, classes=2, by=by, frame=frame)
         if task.learner is None and _is_flat(data, kind):
             return task._replace(learner={"constant": DummyClassifier()})
-        library = hazard_library(data.rows, len(cuts) + 1, len(data.levels) - 1)
+        library = hazard_library(data.rows, periods=len(cuts) + 1, indicators=len(data.levels) - 1)
         return task._replace(weights=task.weights * trials, library=library)
 
     def arrays(
@@ -92,9 +94,9 @@ class Learners(AbstractLearners[SurvivalData]):
             # Where only the fold is left to vary with, the flow would adjust for that.
             if data.covariates.used and not (own is None and _is_flat(data, kind)):
                 probabilities = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
-                rates[kind] = -np.log1p(-np.minimum(probabilities, 1 - 1e-4)) @ _overlaps(
-                    data, kind
-                )
+                # An event with probability p in a period is a cumulative hazard of -log(1 - p).
+                by_period = -np.log1p(-np.minimum(probabilities, 1 - 1e-4))
+                rates[kind] = by_period @ _overlaps(data, kind)
         if self.outcome_predictions is not None:
             rates[:causes] = self.outcome_predictions
         if self.censoring_predictions is not None:
@@ -107,9 +109,12 @@ class Learners(AbstractLearners[SurvivalData]):
             if getattr(self, name) is not None and not data.is_censored:
                 yield f"{name} was not used, for nobody is censored before the last event."
         yield from warnings_about_propensity(self.propensity, data)
-        yield from warnings_about_hazards("outcome_predictions", self.outcome_predictions, 0, data)
-        given = self.censoring_predictions
-        yield from warnings_about_hazards("censoring_predictions", given, len(data.causes), data)
+        yield from warnings_about_hazards(
+            "outcome_predictions", self.outcome_predictions, first=0, data=data
+        )
+        yield from warnings_about_hazards(
+            "censoring_predictions", self.censoring_predictions, first=len(data.causes), data=data
+        )
 
 
 def _is_flat(data: SurvivalData, kind: int) -> bool:
@@ -136,18 +141,22 @@ def _person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
     both = Covariates(
         np.hstack([covariates.values[people], steps]), (*covariates.columns, *columns)
     )
-    return Frame(both, data.treatment[people], len(data.levels), people)
+    return Frame(both, group=data.treatment[people], groups=len(data.levels), subjects=people)
 
 
 def _trials(data: SurvivalData, cuts: np.ndarray, kind: int) -> tuple[np.ndarray, np.ndarray]:
-    """People by periods: who had this kind, and what share of the period they were at risk for."""
+    """People by periods: who had this kind, and what share of the period they were at risk for.
+
+    Time is measured by the pooled Nelson-Aalen cumulative hazard, on which scale the baseline
+    hazard is constant. A period with the event counts whole. Among ties, a lower kind leaves first.
+    """
     clock = nelson_aalen(data, kind)
     ends = clock(edges(cuts))
-    left = np.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
-    came = np.zeros(data.rows) if data.entry is None else clock(data.entry) * (data.entry > 0)
-    stay = np.minimum(left[:, None], ends[1:]) - np.maximum(came[:, None], ends[:-1])
+    exits = np.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
+    entries = np.zeros(data.rows) if data.entry is None else clock(data.entry) * (data.entry > 0)
+    exposure = np.minimum(exits[:, None], ends[1:]) - np.maximum(entries[:, None], ends[:-1])
     events = np.eye(len(cuts) + 1)[np.searchsorted(cuts, data.time)] * (data.kind == kind)[:, None]
-    return events, np.maximum(events, stay / np.maximum(np.diff(ends), 1e-300))
+    return events, np.maximum(events, exposure / np.maximum(np.diff(ends), 1e-300))
 
 
 def _overlaps(data: SurvivalData, kind: int) -> np.ndarray:

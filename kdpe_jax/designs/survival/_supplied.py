@@ -32,8 +32,10 @@ def censoring_rates(given: Any, table: Columns, data: SurvivalData) -> np.ndarra
 
 def _depth(given: Any) -> int:
     """How many keys lead to a table of people by times."""
-    if isinstance(given, Mapping) and given and np.ndim(first := next(iter(given.values()))) != 1:
-        return 1 + _depth(first)
+    if isinstance(given, Mapping) and given:
+        first = next(iter(given.values()))
+        if np.ndim(first) != 1:
+            return 1 + _depth(first)
     return given.columns.nlevels - 1 if isinstance(given, pd.DataFrame) else 0
 
 
@@ -48,7 +50,11 @@ def _parts(given: Any, labels: Sequence[Hashable], name: str, what: str) -> list
 
 
 def _rates(given: Any, name: str, kind: int, table: Columns, data: SurvivalData) -> np.ndarray:
-    """People by arms by intervals. Between and past their times, they follow everyone's hazard."""
+    """People by arms by intervals. Between and past their times, they follow everyone's hazard.
+
+    That is, a person's cumulative hazard is interpolated linearly in the pooled Nelson-Aalen
+    estimate, and past the last time it grows in proportion to that.
+    """
     clock = nelson_aalen(data, kind)
     rates = []
     wanted = clock(edges(data.cuts))
@@ -93,14 +99,20 @@ def _cumulative(part: Any, name: str, table: Columns) -> tuple[np.ndarray, np.nd
 def warnings_about_hazards(
     name: str, rates: np.ndarray | None, first: int, data: SurvivalData
 ) -> Iterator[str]:
-    """If those with higher predictions plainly have fewer exits. Kinds count from `first`."""
-    for kind, part in enumerate(() if rates is None else rates, first):
+    """If those with higher predictions plainly have fewer exits. Kinds count from `first`.
+
+    This is a score test: each person's martingale residual under the pooled hazard, times the
+    centred rank of their prediction within their arm, is summed and set against its standard error.
+    """
+    if rates is None:
+        return
+    for kind, part in enumerate(rates, start=first):
         clock = nelson_aalen(data, kind)
         own = part[np.arange(data.rows), data.treatment]
         expected = clock(data.time) - (0 if data.entry is None else clock(data.entry))
-        order = pd.Series(own.sum(axis=1)).groupby(data.treatment).rank(pct=True).to_numpy()
-        order = order - pd.Series(order).groupby(data.treatment).transform("mean").to_numpy()
-        terms = order * ((data.kind == kind) - expected)
+        ranks = pd.Series(own.sum(axis=1)).groupby(data.treatment).rank(pct=True).to_numpy()
+        ranks = ranks - pd.Series(ranks).groupby(data.treatment).transform("mean").to_numpy()
+        terms = ranks * ((data.kind == kind) - expected)
         if terms.sum() < -4 * np.linalg.norm(terms) < 0:
             yield (
                 f"{name} is higher for those who fare better. It must hold cumulative hazards, "
