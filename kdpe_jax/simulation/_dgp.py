@@ -1,7 +1,7 @@
 """A data-generating process, and its true values."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax
@@ -67,12 +67,11 @@ class DGP(AbstractProcess):
         self._check_indices()
         with jax.enable_x64(True):
             sample = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
-            x, a, y = (
-                np.asarray(v)[0] for v in (sample.covariates, sample.treatment, sample.outcome)
-            )
-        return pd.DataFrame(
-            dict(zip(column_names(x.shape[1]), x.T, strict=True)) | {"a": a, "y": y}
-        )
+            x = np.asarray(sample.covariates)[0]
+            a = np.asarray(sample.treatment)[0]
+            y = np.asarray(sample.outcome)[0]
+        columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
+        return pd.DataFrame(columns | {"a": a, "y": y})
 
     def truth(self, estimand: Estimand) -> float:
         """The true value: by Gauss-Legendre quadrature up to dimension 2, then by Sobol points."""
@@ -95,7 +94,7 @@ def require_defined(dgp: DGP, estimand: Estimand) -> None:
 def true_density(dgp: DGP) -> Density:
     """The law on a fine grid, in NumPy arrays. Call it inside `jax.enable_x64`."""
     dgp._check_indices()
-    points, weights = quadrature(dgp.dimension, 20 if dgp.noise is None else 16)
+    points, weights = quadrature(dgp.dimension, log2_points=20 if dgp.noise is None else 16)
     x, probability, means = dgp._rows_at(points)
     if dgp.noise is None:
         if not np.all((means >= 0) & (means <= 1)):
@@ -109,8 +108,15 @@ def true_density(dgp: DGP) -> Density:
         if not dgp.noise > 0:
             raise ValueError(f"noise must be positive, or None; got {dgp.noise}.")
         nodes, masses = _normal_law(means, dgp.noise)
-    parts: Any = (x, weights, probability, masses, nodes)
-    return Density(*parts, names=column_names(x.shape[1]))
+    # A density may hold NumPy's arrays, though its annotations name only JAX's.
+    return Density(
+        covariates=cast(Array, x),
+        weights=cast(Array, weights),
+        propensity=cast(Array, probability),
+        outcome=cast(Array, masses),
+        outcome_nodes=cast(Array, nodes),
+        names=column_names(x.shape[1]),
+    )
 
 
 def _normal_law(means: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:

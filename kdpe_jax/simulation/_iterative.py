@@ -47,7 +47,7 @@ class IterativeKDPE(AbstractMethod):
         flow = ProjectionFlow(initial, sample, self.kernel, rank=self.rank)
         # Replicates differ tenfold in iterations, and a batch would wait for its slowest.
         density, converged = jax.custom_batching.sequential_vmap(self._iterate)(flow)
-        return plug_in(density, sample, estimands, converged)
+        return plug_in(density, sample, estimands, converged=converged)
 
     def _iterate(self, flow: ProjectionFlow) -> tuple[Density, Array]:
         initial = flow.initial
@@ -82,7 +82,16 @@ class IterativeKDPE(AbstractMethod):
         atoms: Float[Array, "atoms rank"],
         masses: Float[Array, " atoms"],
     ) -> Float[Array, " atoms"]:
-        """h at the atoms, by Newton's method on a logarithmic barrier that fades."""
+        """h at the atoms, by Newton's method on a logarithmic barrier that fades.
+
+        With h = f . beta, it maximises
+
+            sum_i counts_i log(1 + h(O_i)) + barrier sum_atoms log((h - low) (high - h))
+                - ridge |beta|^2 / 2,
+
+        where `low` and `high` keep each mass within the bound. This is an interior-point method
+        (Boyd and Vandenberghe, 2004, chapter 11), with one Newton step for each barrier.
+        """
         low = self.bound / masses - 1
         high = (1 - self.bound) / masses - 1
         # The floor is the precision of the features, below which a direction is rounding error.
@@ -90,24 +99,35 @@ class IterativeKDPE(AbstractMethod):
         lengths = 0.25 ** jnp.arange(3.0)
 
         def newton(beta: Array, barrier: Array) -> tuple[Array, None]:
-            seen = 1 + rows @ beta
+            likelihood_ratio = 1 + rows @ beta
             h = atoms @ beta
-            pull = 1 / (h - low) - 1 / (high - h)
-            stiffness = 1 / (h - low) ** 2 + 1 / (high - h) ** 2
-            gradient = (counts / seen) @ rows + barrier * pull @ atoms - ridge * beta
-            hessian = rows.T @ ((counts / seen**2)[:, None] * rows) + ridge * jnp.eye(len(beta))
-            hessian += barrier * atoms.T @ (stiffness[:, None] * atoms)
+            barrier_gradient = 1 / (h - low) - 1 / (high - h)
+            barrier_curvature = 1 / (h - low) ** 2 + 1 / (high - h) ** 2
+            gradient = (
+                (counts / likelihood_ratio) @ rows
+                + barrier * barrier_gradient @ atoms
+                - ridge * beta
+            )
+            hessian = rows.T @ ((counts / likelihood_ratio**2)[:, None] * rows) + ridge * jnp.eye(
+                len(beta)
+            )
+            hessian += barrier * atoms.T @ (barrier_curvature[:, None] * atoms)
             direction = inverse(hessian) @ gradient
             on_rows = rows @ direction
             on_atoms = atoms @ direction
+            # A few step lengths are tried, all short of the nearest bound, and so is staying put.
             room = jnp.where(on_atoms > 0, high - h, h - low) / jnp.abs(on_atoms)
             steps = jnp.append(lengths * jnp.minimum(1, 0.95 * room.min()), 0.0)
 
             def objective(step: Array) -> Array:
                 moved = h + step * on_atoms
-                walls = jnp.log((moved - low) * (high - moved)).sum()
+                log_barrier = jnp.log((moved - low) * (high - moved)).sum()
                 size = jnp.sum((beta + step * direction) ** 2)
-                return counts @ jnp.log(seen + step * on_rows) + barrier * walls - ridge * size / 2
+                return (
+                    counts @ jnp.log(likelihood_ratio + step * on_rows)
+                    + barrier * log_barrier
+                    - ridge * size / 2
+                )
 
             return beta + steps[jnp.nanargmax(jax.vmap(objective)(steps))] * direction, None
 

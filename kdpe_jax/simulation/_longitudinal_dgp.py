@@ -70,10 +70,11 @@ class LongitudinalDGP:
     @functools.cached_property
     def _layout(self) -> Layout:
         blank = Columns(dict.fromkeys(self.columns, ()))
-        layout = wide_layout(blank, self._roles, None)
-        layout.require_columns(blank, {})
+        layout = wide_layout(blank, self._roles, person=None)
+        layout.require_columns(blank, others={})
         places = {name: k for k, names in enumerate(layout.stages) for name in names}
-        if (order := [places[name] for name in self.columns if name in places]) != sorted(order):
+        order = [places[name] for name in self.columns if name in places]
+        if order != sorted(order):
             raise ValueError(
                 f"The columns of {self.name} must be in the order of time: {list(places)}."
             )
@@ -85,7 +86,8 @@ class LongitudinalDGP:
         table = {}
         for (name, function), u in zip(self.columns.items(), uniforms.T, strict=True):
             table[name] = _values(function(pd.DataFrame(table, people, copy=False), u), len(u))
-            if callable(rule := rules.get(name)):
+            rule = rules.get(name)
+            if callable(rule):
                 table[name] = _values(rule(pd.DataFrame(table), name), len(u))
             elif rule is not None:
                 table[name] = _values(rule, len(u))
@@ -93,16 +95,18 @@ class LongitudinalDGP:
 
     def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """One replicate of `simulate`, wide. Cells after an event or censoring are blank."""
-        for name, value, least in (("n", n, 1), ("seed", seed, 0), ("replicate", replicate, 0)):
-            require_count(name, value, least)
+        require_count("n", n, least=1)
+        require_count("seed", seed, least=0)
+        require_count("replicate", replicate, least=0)
         uniforms = np.random.default_rng([seed, replicate, 1]).random((n, len(self.columns)))
-        drawn = self._drawn(uniforms.clip(1e-16), {})
+        drawn = self._drawn(uniforms.clip(1e-16), rules={})
         gone = np.zeros(n, bool)
         table = {}
         ending = {name for p in self._layout.periods for name in (p.flag, p.competing, p.event)}
         for name in itertools.chain(*self._layout.stages):
             table[name] = drawn[name].mask(gone)
-            gone = gone | ((name in ending) and (drawn[name] == 1).to_numpy())
+            if name in ending:
+                gone = gone | (drawn[name] == 1).to_numpy()
         return pd.DataFrame(table)
 
     def truth(self, estimand: Estimand) -> float:
@@ -113,6 +117,7 @@ class LongitudinalDGP:
 
     @functools.cached_property
     def _means(self) -> PolicyMeans:
+        """The g-formula by quasi-Monte Carlo: draw people under each policy, and average."""
         layout = self._layout
         sobol = qmc.Sobol(len(self.columns), bits=40, rng=0)
         treatments = [period.treatment for period in layout.periods]
@@ -126,7 +131,9 @@ class LongitudinalDGP:
                 drawn = self._drawn(uniforms, dict(zip(treatments, rule, strict=True)))
                 mean += _outcomes(drawn, layout) / _BLOCKS
         periods = layout.labels if layout.outcome is None else ()
-        return PolicyMeans(tuple(rules), means, None, periods, self.competing is not None)
+        return PolicyMeans(
+            tuple(rules), means, dose=None, periods=periods, competing=self.competing is not None
+        )
 
 
 def _values(answer: Any, people: int) -> np.ndarray:
@@ -153,7 +160,7 @@ def TwoStage(*, overlap: bool = False) -> LongitudinalDGP:
     """Two treatments and a binary outcome, from Cho et al.'s KDPE paper.
 
     As they wrote it, the second treatment has no noise, so about half of the people cannot follow
-    each policy. With `overlap` it is drawn from its chance, which leaves the truth as it is.
+    each policy. With `overlap` it is drawn from its probability, which leaves the truth as it is.
 
     Examples:
         >>> round(kdpe.dgps.TwoStage().truth(kdpe.ATE()), 3)
@@ -179,5 +186,5 @@ def TwoStage(*, overlap: bool = False) -> LongitudinalDGP:
         baseline=["W"],
         time_varying=[[], ["L1"]],
         policies={"always": 1, "never": 0},
-        name="TwoStage" + " with overlap" * overlap,
+        name="TwoStage with overlap" if overlap else "TwoStage",
     )

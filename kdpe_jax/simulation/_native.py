@@ -55,17 +55,22 @@ class SplineRidge(AbstractLearner):
         # Large columns are all but unpenalised.
         level = jnp.full((len(basis), 1), 30.0)
         per_arm = jnp.concatenate([level, 0.3 * basis], axis=1)
-        by_arm = (jnp.eye(arms)[None, :, :, None] * per_arm[:, None, None]).reshape(
-            len(basis), arms, -1
-        )
+        by_arm = jnp.eye(arms)[None, :, :, None] * per_arm[:, None, None]
+        by_arm = by_arm.reshape(len(basis), arms, -1)
         design = jnp.concatenate([jnp.repeat(basis[:, None], arms, axis=1), by_arm], axis=2)
         counted = weights * sample.observed
         mean = _leave_one_out(
-            design[rows, sample.treatment], design, sample.outcome[:, None], counted
+            design[rows, sample.treatment],
+            queries=design,
+            targets=sample.outcome[:, None],
+            weights=counted,
         )
         design = jnp.concatenate([level, basis], axis=1)
         probability = _leave_one_out(
-            design, design[:, None], jax.nn.one_hot(sample.treatment, arms), weights
+            design,
+            queries=design[:, None],
+            targets=jax.nn.one_hot(sample.treatment, arms),
+            weights=weights,
         )
         binary = jnp.all((sample.outcome == 0) | (sample.outcome == 1))
         mean = jnp.where(binary, jnp.clip(mean[..., 0], 0.01, 0.99), mean[..., 0])
@@ -85,7 +90,12 @@ def _leave_one_out(
     targets: Float[Array, "rows targets"],
     weights: Float[Array, " rows"],
 ) -> Float[Array, "rows points targets"]:
-    """Each row's queries, predicted by the ridge regression on all the other rows."""
+    """Each row's queries, predicted by the ridge regression on all the other rows.
+
+    Let A = X' W X + penalty, and let row i have the leverage h_i = w_i x_i' A^-1 x_i and the
+    residual e_i. By the Sherman-Morrison formula, leaving it out lowers the prediction at q by
+    w_i (q' A^-1 x_i) e_i / (1 - h_i). The penalty has the least sum of w_i (e_i / (1 - h_i))^2.
+    """
     centre = (weights @ targets / weights.sum())[None]
     values, vectors = eigenpairs(design.T @ (weights[:, None] * design))
     design = design @ vectors
@@ -99,6 +109,6 @@ def _leave_one_out(
     residuals = (targets - centre)[:, None] - jnp.tensordot(design, coefficients, axes=1)
     residuals = residuals / (1 - leverage)[..., None]
     best = jnp.argmin(weights @ (residuals**2).sum(axis=-1))
-    pull = weights[:, None] * ((queries * design[:, None]) @ shrink[:, best])
+    cross_leverage = weights[:, None] * ((queries * design[:, None]) @ shrink[:, best])
     fitted = queries @ coefficients[:, best]
-    return centre[None] + fitted - pull[..., None] * residuals[:, best, None]
+    return centre[None] + fitted - cross_leverage[..., None] * residuals[:, best, None]

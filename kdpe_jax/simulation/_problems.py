@@ -47,7 +47,7 @@ def DGP2() -> DGP:
 
 @functools.cache
 def KangSchafer() -> DGP:
-    """Kang and Schafer's propensity and distorted covariates, with a binary outcome.
+    """Kang and Schafer's (2007) propensity and distorted covariates, with a binary outcome.
 
     Four normals z are seen only through nonlinear maps. The log odds of the outcome are
     -0.25 + 0.5 a + z1 + (z2 + z3 + z4) / 2, which has their outcome's slopes in proportion.
@@ -58,8 +58,14 @@ def KangSchafer() -> DGP:
     """
 
     def observe(z: Array) -> Array:
-        first = [jnp.exp(z[0] / 2), z[1] / (1 + jnp.exp(z[0])) + 10]
-        return jnp.stack([*first, (z[0] * z[2] / 25 + 0.6) ** 3, (z[1] + z[3] + 20) ** 2])
+        return jnp.stack(
+            [
+                jnp.exp(z[0] / 2),
+                z[1] / (1 + jnp.exp(z[0])) + 10,
+                (z[0] * z[2] / 25 + 0.6) ** 3,
+                (z[1] + z[3] + 20) ** 2,
+            ]
+        )
 
     return DGP(
         covariates=ndtri,

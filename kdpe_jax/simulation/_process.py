@@ -50,16 +50,14 @@ class AbstractProcess(eqx.Module):
                 ) from None
 
     def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
-        """The covariates as they are seen, and each arm's chance and law."""
+        """The covariates as they are seen, and each arm's probability and law."""
         x = jnp.atleast_1d(jnp.asarray(self.covariates(uniforms), float))
         probability = jnp.ravel(jnp.asarray(self.propensity(x), float))
-        probability = (
-            jnp.concatenate([1 - probability, probability])
-            if len(probability) == 1
-            else probability
-        )
+        if len(probability) == 1:
+            probability = jnp.concatenate([1 - probability, probability])
         laws = jax.vmap(lambda arm: self._law(x, arm))(jnp.arange(len(probability), dtype=float))
-        return x if self.observe is None else jnp.atleast_1d(self.observe(x)), probability, laws
+        seen = x if self.observe is None else jnp.atleast_1d(self.observe(x))
+        return seen, probability, laws
 
     def _draw_rows(self, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Array, Array]:
         """Covariates, arms, the laws in those arms, and a uniform number for each outcome."""
@@ -70,7 +68,7 @@ class AbstractProcess(eqx.Module):
 
     def _rows_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`_row` at each point, checked."""
-        x, probability, laws = (np.asarray(part) for part in _rows(self, points))
+        x, probability, laws = map(np.asarray, _rows(self, points))
         if not (np.isfinite(x).all() and np.isfinite(laws).all()):
             raise ValueError(f"The functions of {self.name} are not always finite.")
         if not (np.all(probability >= 0) and np.allclose(probability.sum(axis=1), 1)):
@@ -103,6 +101,7 @@ def _rows(dgp: AbstractProcess, uniforms: Any) -> tuple[Array, Array, Array]:
 
 
 def quadrature(dimension: int, log2_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points in the unit cube, and their masses: composite Gauss-Legendre, or Sobol's points."""
     if dimension > 2:
         points = qmc.Sobol(dimension, bits=40, rng=0).random_base2(log2_points)
         return np.clip(points, 1e-16, None), np.full(len(points), 1 / len(points))

@@ -37,8 +37,8 @@ class ScikitLearn:
     memory: int | None = None
 
     def __post_init__(self) -> None:
-        require_count("folds", self.folds, 1)
-        require_count("memory", self.memory or 0, 0)
+        require_count("folds", self.folds, least=1)
+        require_count("memory", self.memory or 0, least=0)
 
 
 def paper_super_learner() -> ScikitLearn:
@@ -52,7 +52,7 @@ def paper_super_learner() -> ScikitLearn:
     library = {
         "mean": DummyClassifier(),
         "GLM": LogisticRegression(C=np.inf),
-        "random forest": RandomForestClassifier(50, min_samples_leaf=5),
+        "random forest": RandomForestClassifier(n_estimators=50, min_samples_leaf=5),
         "XGBoost": xgboost.XGBClassifier(n_estimators=20, n_jobs=1),
     }
     return ScikitLearn(outcome_learner=library, treatment_learner=library)
@@ -96,8 +96,13 @@ def fit_means(
     _require_arms(a, arms)
     table = Columns(pd.DataFrame(x).assign(a=a, y=y))
     data = read_outcomes(table, {"treatment": "a", "outcome": "y"}, None).screened()
-    given = learner.outcome_learner, learner.treatment_learner
-    predictions = point.Learners(*given, folds=learner.folds, n_jobs=1).predict(data, rng)
+    learners = point.Learners(
+        outcome_learner=learner.outcome_learner,
+        treatment_learner=learner.treatment_learner,
+        folds=learner.folds,
+        n_jobs=1,
+    )
+    predictions = learners.predict(data, rng)
     return predictions["outcome"], predictions["propensity"]
 
 
@@ -105,16 +110,26 @@ def fit_hazards(
     learner: ScikitLearn, arms: int, causes: int, people: People, rng: np.random.Generator
 ) -> survival.Replicate:
     _require_arms(people.treatment, arms)
-    given = learner.outcome_learner, learner.censoring_learner, learner.treatment_learner
-    learners = survival.Learners(*given, folds=learner.folds, n_jobs=1)
+    learners = survival.Learners(
+        outcome_learner=learner.outcome_learner,
+        censoring_learner=learner.censoring_learner,
+        treatment_learner=learner.treatment_learner,
+        folds=learner.folds,
+        n_jobs=1,
+    )
     return survival.Replicate.learned(people.table(), causes, learners, rng)
 
 
 def fit_policies(
     learner: ScikitLearn, dgp: LongitudinalDGP, table: pd.DataFrame, rng: np.random.Generator
 ) -> longitudinal.Replicate:
-    given = learner.outcome_learner, learner.treatment_learner, learner.censoring_learner
-    learners = longitudinal.Learners(*given, folds=learner.folds, n_jobs=1)
+    learners = longitudinal.Learners(
+        outcome_learner=learner.outcome_learner,
+        treatment_learner=learner.treatment_learner,
+        censoring_learner=learner.censoring_learner,
+        folds=learner.folds,
+        n_jobs=1,
+    )
     return longitudinal.Replicate.learned(
-        table, dgp._roles, dgp.policies, learner.memory, learners, rng
+        table, dgp._roles, dgp.policies, memory=learner.memory, learners=learners, rng=rng
     )

@@ -96,10 +96,13 @@ def simulate(
         raise TypeError(
             f"dgp must be a process such as kdpe.dgps.DGP1(), with brackets; got {dgp!r}."
         )
-    for name, value, least in (("n", n, 10), ("replicates", replicates, 1), ("seed", seed, 0)):
-        require_count(name, value, least)
-    for name, value in (("chunk", chunk), ("jobs", jobs)):
-        require_count(name, 1 if value is None else value, 1)
+    require_count("n", n, least=10)
+    require_count("replicates", replicates, least=1)
+    require_count("seed", seed, least=0)
+    if chunk is not None:
+        require_count("chunk", chunk, least=1)
+    if jobs is not None:
+        require_count("jobs", jobs, least=1)
     learner = ScikitLearn() if learner is None else learner
     if not isinstance(learner, AbstractLearner | ScikitLearn):
         raise TypeError(
@@ -108,14 +111,20 @@ def simulate(
         )
     _require_suited(learner, dgp)
     if methods is None:
-        methods = [ULFS(), PlugIn(), AIPW(), TMLE()]
-        methods += [SDR()] * isinstance(dgp, LongitudinalDGP)
-        methods += [] if isinstance(dgp, DGP) else [IPW(), Unadjusted()]
+        methods = _usual_methods(dgp)
     methods = _labelled("methods", methods, _method_name)
 
     with jax.enable_x64(True):
         arms, estimands, truth = _truth(dgp, estimands)
-        plan = Plan(dgp, int(n), int(seed), arms, learner, methods, estimands)
+        plan = Plan(
+            dgp=dgp,
+            n=int(n),
+            seed=int(seed),
+            arms=arms,
+            learner=learner,
+            methods=methods,
+            estimands=estimands,
+        )
         pilot: Any
         if isinstance(dgp, LongitudinalDGP):
             size = min(chunk or chunk_size(plan, 0), replicates)
@@ -125,10 +134,9 @@ def simulate(
             size = min(chunk or chunk_size(plan, columns), replicates)
             pilot = draw_replicates(dgp, plan.n, np.asarray(seed), np.zeros(size, int))
             pilot = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[0]), pilot)
-        probe = np.append(
-            [np.mean(np.square(x)) for x in jax.device_get(jax.tree.leaves(pilot))],
-            list(truth.values()),
-        )
+        # Numbers from the first replicate let a folder tell apart two processes of one name.
+        mean_squares = [np.mean(np.square(x)) for x in jax.device_get(jax.tree.leaves(pilot))]
+        probe = np.append(mean_squares, list(truth.values()))
         saved = None if folder is None else Folder(folder, plan, probe)
         defaults = DEFAULTS if saved is None else saved.defaults
         if isinstance(dgp, DGP):
@@ -142,7 +150,7 @@ def simulate(
     if notes and len(left):
         announce([" ".join(notes)])
     if client is None:
-        results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
+        results = (run_chunk(plan, indices, size, jobs=jobs or -1) for indices in batches)
     else:
         results = run_on_cluster(client, plan, batches, size)
     done = replicates - len(left)
@@ -156,6 +164,15 @@ def simulate(
     if trouble := study._trouble():
         announce([WarningText(" ".join(trouble), ConvergenceWarning)])
     return study
+
+
+def _usual_methods(dgp: Process) -> list[AbstractMethod]:
+    methods = [ULFS(), PlugIn(), AIPW(), TMLE()]
+    if isinstance(dgp, LongitudinalDGP):
+        methods.append(SDR())
+    if not isinstance(dgp, DGP):
+        methods += [IPW(), Unadjusted()]
+    return methods
 
 
 def _outdated(methods: dict[str, AbstractMethod], learner: object) -> list[str]:
@@ -205,15 +222,15 @@ def _truth(dgp: Process, given: Any) -> tuple[int, dict[str, Estimand], dict[str
         law = true_curves(dgp)
         at = dgp.end / 2 if dgp.at is None else dgp.at
         arms = len(law.levels)
-        causes = law.causes if law.causes[1:] else [None]
+        causes = law.causes if len(law.causes) > 1 else [None]
         kinds = [functools.partial(RiskDifference, at=at, cause=cause) for cause in causes]
         kinds += [functools.partial(RMSTDifference, at=at)]
     else:
-        arms = (law := true_density(dgp)).propensity.shape[1]
+        law = true_density(dgp)
+        arms = law.propensity.shape[1]
         kinds = [ATE, RiskRatio, OddsRatio] if dgp.noise is None else [ATE]
-    usual = [
-        kind(treated=arm) for arm in (range(1, arms) if arms > 2 else [None]) for kind in kinds
-    ]
+    treated = range(1, arms) if arms > 2 else [None]
+    usual = [kind(treated=arm) for arm in treated for kind in kinds]
     estimands = _labelled("estimands", usual if given is None else given, _estimand_name)
     for estimand in estimands.values():
         if isinstance(dgp, DGP):
@@ -233,16 +250,16 @@ def _true_means(
         kinds = [functools.partial(RiskDifference, at=means.periods[-1])]
     elif dgp.table(1000)[outcome].dropna().isin([0, 1]).all():
         kinds += [RiskRatio, OddsRatio]
-    others = means.levels[1:] if len(means.levels) > 2 else [None] * (len(means.levels) - 1)
+    others = means.levels[1:]
+    if len(others) == 1:  # A contrast of two policies need not name them.
+        others = [None]
     usual = [kind(treated=name) for name in others for kind in kinds] or [ArmMean(*means.levels)]
     estimands = _labelled("estimands", usual if given is None else given, _estimand_name)
-    if reason := next(filter(None, map(not_of_policies, estimands.values())), None):
-        raise ValueError(reason)
-    return (
-        len(means.levels),
-        estimands,
-        {name: _scalar(name, e(means)) for name, e in estimands.items()},
-    )
+    for estimand in estimands.values():
+        if reason := not_of_policies(estimand):
+            raise ValueError(reason)
+    truth = {name: _scalar(name, estimand(means)) for name, estimand in estimands.items()}
+    return len(means.levels), estimands, truth
 
 
 def _method_name(method: object) -> str:

@@ -37,10 +37,9 @@ class Study:
     ) -> None:
         indices, first = np.unique(np.concatenate([c.indices for c in chunks]), return_index=True)
         rows = first[indices < replicates]
-        value, se, converged = (
-            np.concatenate([getattr(chunk, part) for chunk in chunks])[rows]
-            for part in ("value", "se", "converged")
-        )
+        value = np.concatenate([chunk.value for chunk in chunks])[rows]
+        se = np.concatenate([chunk.se for chunk in chunks])[rows]
+        converged = np.concatenate([chunk.converged for chunk in chunks])[rows]
         value = np.where(np.isfinite(value), value, np.nan)
         log = np.array([on_log_scale(estimand) for estimand in plan.estimands.values()])
         with np.errstate(all="ignore"):
@@ -50,9 +49,8 @@ class Study:
             [range(replicates), list(plan.methods), list(plan.estimands)],
             names=["replicate", "method", "estimand"],
         )
-        self.estimates = pd.DataFrame(
-            {k: v.ravel() for k, v in columns.items()}, index
-        ).reset_index()
+        flat = {name: column.ravel() for name, column in columns.items()}
+        self.estimates = pd.DataFrame(flat, index=index).reset_index()
         self.truth = truth
         self._notes = notes
         self.errors = {i: text for c in chunks for i, text in c.errors.items() if i < replicates}
@@ -96,7 +94,12 @@ class Study:
 
 
 def summarise(estimates: pd.DataFrame, truth: float | np.ndarray) -> dict[str, float]:
-    """One method's errors on one estimand, with their Monte Carlo standard errors."""
+    """One method's errors on one estimand, with their Monte Carlo standard errors.
+
+    Over R replicates, the bias has sd / sqrt(R), and a coverage c has sqrt(c (1 - c) / R) (Morris,
+    White and Crowther, 2019). The sd and the rmse are each the root of a mean square, so by the
+    delta method theirs is that mean's standard error over twice the root.
+    """
     done = estimates["value"].notna().to_numpy()
     count = int(done.sum())
     error = pd.Series((estimates["value"] - truth).to_numpy()[done])

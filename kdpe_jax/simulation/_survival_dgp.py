@@ -97,16 +97,19 @@ class SurvivalDGP(AbstractProcess):
 
     def draw(self, key: PRNGKeyArray, n: int) -> People:
         """`n` people. Works under `jit` and `vmap`, and needs float64."""
-        key, other = jax.random.split(key)
+        key, kind_key = jax.random.split(key)
         x, arm, rates, uniform = self._draw_rows(key, n)
+        # By inversion, a person leaves when their total cumulative hazard reaches -log(uniform).
         total = jnp.cumsum(rates.sum(axis=2), axis=1)
         wait = -jnp.log(uniform)
         step = (total < wait[:, None]).sum(axis=1)
-        then = jnp.arange(n), jnp.minimum(step, _STEPS - 1)
+        # How they leave is drawn in proportion to each kind's hazard in that step.
+        then = (jnp.arange(n), jnp.minimum(step, _STEPS - 1))
         kinds = jnp.cumsum(rates[then], axis=1)
-        kind = (jax.random.uniform(other, (n, 1)) * kinds[:, -1:] >= kinds[:, :-1]).sum(axis=1)
+        kind = (jax.random.uniform(kind_key, (n, 1)) * kinds[:, -1:] >= kinds[:, :-1]).sum(axis=1)
         time = (step + 1 - (total[then] - wait) / kinds[:, -1]) * self.end / _STEPS
-        return People(x, arm, jnp.where(step < _STEPS, time, self.end), kind * (step < _STEPS))
+        left = step < _STEPS
+        return People(x, arm, time=jnp.where(left, time, self.end), event=kind * left)
 
     def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """One replicate of `simulate`, with the columns x1, x2, ..., a, time and event."""
@@ -125,9 +128,13 @@ class SurvivalDGP(AbstractProcess):
 
 
 def true_curves(dgp: SurvivalDGP) -> Curves:
-    """Call it inside `jax.enable_x64`."""
+    """Each cause's cumulative incidence, with no censoring. Call it inside `jax.enable_x64`.
+
+    If cause k has the cumulative hazard H_k over a step, and H is their sum, its risk in that step
+    is S (1 - exp(-H)) H_k / H, where S is the survival up to the step.
+    """
     dgp._check_indices()
-    (points, weights) = quadrature(dgp.dimension, 16)
+    points, weights = quadrature(dgp.dimension, log2_points=16)
     risks = 0
     for rows in np.array_split(np.arange(len(points)), math.gcd(len(points), 16)):
         rates = dgp._rates_at(points[rows])
@@ -135,8 +142,14 @@ def true_curves(dgp: SurvivalDGP) -> Curves:
         leaving = np.exp(total - np.cumsum(total, axis=2)) * -np.expm1(-total)
         risks += np.tensordot(weights[rows], leaving * rates[..., 1:] / (total + 1e-300), axes=1)
     jumps = np.repeat(np.swapaxes(risks, 1, 2) / _JUMPS, _JUMPS, axis=2)
-    (arms, causes, count) = jumps.shape
+    arms, causes, count = jumps.shape
     end = float(dgp.end)
     times = end * (np.arange(count) + 0.5) / count
-    labels = (range(arms), range(1, causes + 1))
-    return Curves(times, jumps, np.full(arms, end), np.full(arms, 1e6), *map(tuple, labels))
+    return Curves(
+        times=times,
+        jumps=jumps,
+        follow_up=np.full(arms, end),
+        events=np.full(arms, 1e6),
+        levels=tuple(range(arms)),
+        causes=tuple(range(1, causes + 1)),
+    )

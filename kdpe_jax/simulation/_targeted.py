@@ -58,16 +58,20 @@ class PlugIn(AbstractClipped, AbstractComparator):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        errors = plug_in(clipped(initial, self.clip), sample, estimands, True)
-        return errors._replace(value=stacked(estimands)(initial))
+        estimates = plug_in(clipped(initial, self.clip), sample, estimands, converged=True)
+        return estimates._replace(value=stacked(estimands)(initial))
 
 
 @final
 class AIPW(AbstractClipped, AbstractComparator):
     """The plug-in plus P_n phi, labelled "aipw". Ratios are corrected on the log scale.
 
-    Propensities, and chances of an observed outcome, are kept at or above `clip`, here and in the
-    other baselines.
+    Here phi is the efficient influence function at the initial fit. For an arm's mean, with the
+    outcome's regression Q and the propensity g, that gives the mean of
+    Q(a, X) + 1{A = a} (Y - Q(a, X)) / g(a | X) (Robins, Rotnitzky and Zhao, 1994).
+
+    Propensities, and probabilities of an observed outcome, are kept at or above `clip`, here and in
+    the other baselines.
 
     Examples:
         >>> method = baselines.AIPW()
@@ -82,12 +86,15 @@ class AIPW(AbstractClipped, AbstractComparator):
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
         value, phi = efficient(clipped(initial, self.clip), sample, estimands)
-        return one_step(value, phi, sample, estimands, True)
+        return one_step(value, phi, sample, estimands, converged=True)
 
 
 @final
 class TMLE(AbstractClipped, AbstractComparator):
     """Targeted maximum likelihood, labelled "tmle", with one clever covariate an arm.
+
+    The outcome's law is tilted along 1{A = a} / g(a | X), with g the propensity, to its maximum
+    likelihood (van der Laan and Rubin, 2006). For a binary outcome that is the logistic submodel.
 
     It solves the score of every function of the arms' means: the ATE, the risk ratio and the odds
     ratio. An estimand whose score it leaves unsolved, such as the ATT, counts as not converged.
@@ -106,14 +113,15 @@ class TMLE(AbstractClipped, AbstractComparator):
     ) -> Estimates:
         end = target_arm_means(clipped(initial, self.clip), sample)
         value, score, se = wald(end, sample, estimands)
-        return Estimates(value, se, jnp.abs(score) <= 1e-3 * se)
+        return Estimates(value, se, converged=jnp.abs(score) <= 1e-3 * se)
 
 
 @final
 class OneStepTMLE(AbstractClipped):
     """TMLE along each estimand's universal least favourable path, labelled "one-step-tmle".
 
-    The density moves in small steps along its own current influence function until P_n phi = 0.
+    The density moves in small steps along its own current influence function until P_n phi = 0
+    (van der Laan and Gruber, 2016).
 
     Examples:
         >>> method = baselines.OneStepTMLE()
@@ -135,13 +143,12 @@ class OneStepTMLE(AbstractClipped):
     def _target(self, start: Density, sample: Sample, estimand: Estimand) -> Estimates:
         def advance(path: Path) -> Path:
             gradient = jax.tree.map(lambda g: g[0], differentiate(estimand, path.density)[1])
-            return Path(
-                *least_favourable_step(path.density, sample, gradient, 0.05), path.steps + 1
-            )
+            density, gap = least_favourable_step(path.density, sample, gradient, longest=0.05)
+            return Path(density, gap, steps=path.steps + 1)
 
         end = jax.lax.while_loop(
             lambda path: (path.gap > 1e-6) & (path.steps < 2000),
             advance,
-            Path(start, jnp.array(jnp.inf), jnp.array(0)),
+            Path(start, gap=jnp.array(jnp.inf), steps=jnp.array(0)),
         )
-        return plug_in(end.density, sample, [estimand], end.gap <= 1e-6)
+        return plug_in(end.density, sample, [estimand], converged=end.gap <= 1e-6)

@@ -39,27 +39,28 @@ class _AbstractUndersmoothed(AbstractMethod):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        require_size(self, sample, self._most_rows, _COLUMNS)
+        require_size(self, sample, rows=self._most_rows, columns=_COLUMNS)
         require_means(self, initial, estimands)
         start = clipped(initial, self.clip)
-        mean, done = self._means(sample, Outcome().observation_probability(start))
+        mean, converged = self._means(sample, Outcome().observation_probability(start))
         # Two nodes carry any mean. A fit may lie outside them, but clipping would undo its scores.
         ends = start.outcome_nodes[jnp.array([0, -1])]
         upper = (mean - ends[0]) / (ends[1] - ends[0])
         masses = jnp.stack([1 - upper, upper], axis=-1)
         fitted = dataclasses.replace(start, outcome=masses, outcome_nodes=ends)
         # This fit's own residuals are too small to give a standard error.
-        return plug_in(start, sample, estimands, done)._replace(value=stacked(estimands)(fitted))
+        estimates = plug_in(start, sample, estimands, converged=converged)
+        return estimates._replace(value=stacked(estimands)(fitted))
 
 
 @final
 class UndersmoothedHAL(_AbstractUndersmoothed):
     """The undersmoothed highly adaptive lasso, labelled "hal", by least squares.
 
-    Its terms are steps in one column or two, alone and times each arm. Cross-validation picks
-    some of them. The penalty then falls until each has a score within 1 / log n standard errors
-    of zero. The standard error is AIPW's, from the initial fit. For functions of means, up to
-    10,000 rows and 30 columns.
+    Its terms are steps in one column or two, alone and times each arm (Benkeser and van der Laan,
+    2016). Cross-validation picks some of them. The penalty then falls until each has a score within
+    1 / log n standard errors of zero. The standard error is AIPW's, from the initial fit. For
+    functions of means, up to 10,000 rows and 30 columns.
 
     Args:
         knots: The number of steps. With several columns, a third of them are in pairs.
@@ -77,14 +78,12 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
     knots: int = eqx.field(static=True, default=120, kw_only=True)
 
     def _means(self, sample: Sample, observation_probability: Array) -> tuple[Array, Array]:
-        steps = jnp.column_stack(
-            [jnp.ones(len(observation_probability)), _steps(sample.covariates, self.knots)]
-        )
-        codes = jnp.eye(observation_probability.shape[1]).at[:, 0].set(1)
-        at_arms = (codes[None, :, :, None] * steps[:, None, None]).reshape(
-            *observation_probability.shape, -1
-        )
-        rows = jnp.arange(len(observation_probability))
+        count, arms = observation_probability.shape
+        steps = jnp.column_stack([jnp.ones(count), _steps(sample.covariates, self.knots)])
+        # One copy of the steps is shared, and each arm but the first has a copy of its own.
+        codes = jnp.eye(arms).at[:, 0].set(1)
+        at_arms = (codes[None, :, :, None] * steps[:, None, None]).reshape(count, arms, -1)
+        rows = jnp.arange(count)
         weights = sample.weights * sample.observed
         x = at_arms[rows, sample.treatment]
         y = sample.outcome
@@ -101,20 +100,22 @@ class UndersmoothedHAL(_AbstractUndersmoothed):
         path = levels[:, None] * penalised[None]
 
         def held_out(held: Array) -> Array:
-            coefficients = fit(jnp.where(held, 0, weights), path, 0.02)[0]
+            coefficients = fit(jnp.where(held, 0, weights), path, tolerance=0.02)[0]
             return (y[None] - coefficients @ x.T) ** 2 @ jnp.where(held, weights, 0)
 
         folds = jnp.arange(_FOLDS)[:, None] == rows[None] % _FOLDS
         best = jax.lax.map(held_out, folds).sum(axis=0).argmin()
-        first = fit(weights, path[best][None], 1e-3)[0][0]
+        first = fit(weights, path[best][None], tolerance=1e-3)[0][0]
         # At a lasso's solution every chosen term's score equals the penalty.
         chosen = (first != 0) & (penalised > 0)
         share = weights / weights.sum()
-        errors = jnp.sqrt((share * (y - x @ first)) ** 2 @ x**2)
-        bound = errors.min(where=chosen, initial=jnp.inf) / jnp.log(sample.size)
+        standard_errors = jnp.sqrt((share * (y - x @ first)) ** 2 @ x**2)
+        bound = standard_errors.min(where=chosen, initial=jnp.inf) / jnp.log(sample.size)
         penalties = jnp.where(chosen, jnp.minimum(levels[best], bound), jnp.inf)
-        coefficients, done = fit(weights, jnp.where(penalised > 0, penalties, 0)[None], 0.02)
-        return at_arms @ coefficients[0], done
+        coefficients, converged = fit(
+            weights, jnp.where(penalised > 0, penalties, 0)[None], tolerance=0.02
+        )
+        return at_arms @ coefficients[0], converged
 
 
 def _steps(x: Array, count: int) -> Float[Array, "rows steps"]:
@@ -134,10 +135,10 @@ def _steps(x: Array, count: int) -> Float[Array, "rows steps"]:
 class UndersmoothedHAR(_AbstractUndersmoothed):
     """Undersmoothed highly adaptive ridge, labelled "har".
 
-    This is ridge regression on steps in every subset of the columns and arms, by their kernel.
-    The penalty falls from its leave-one-out choice until each arm's mean has an efficient score
-    within 1 / log n standard errors of zero. The standard error is AIPW's. For functions of means,
-    up to 2,000 rows and 30 columns.
+    This is ridge regression on steps in every subset of the columns and arms, by their kernel
+    (Schuler, Hagemeister and van der Laan, 2024). The penalty falls from its leave-one-out choice
+    until each arm's mean has an efficient score within 1 / log n standard errors of zero. The
+    standard error is AIPW's. For functions of means, up to 2,000 rows and 30 columns.
 
     Args:
         knots: How many rows the steps are placed at.
@@ -166,14 +167,16 @@ class UndersmoothedHAR(_AbstractUndersmoothed):
         centre = jnp.average(sample.outcome, weights=root**2)
         values, vectors = eigenpairs(root[:, None] * at_arms[sample.treatment, rows] * root[None])
         ridges = np.geomspace(1, 1e-6, 37)
+        # Kernel ridge has the duals (K + ridge)^-1 y. A row's leave-one-out residual is its dual
+        # over its diagonal entry in that inverse.
         shrink = 1 / (jnp.maximum(values, 0)[None] + ridges[:, None])
         duals = (shrink * ((root * (sample.outcome - centre)) @ vectors)[None]) @ vectors.T
         best = ((duals / (shrink @ vectors.T**2)) ** 2).sum(axis=1).argmin()
         # A weighted residual is the ridge times the dual. The noise is that of the best fit.
         residuals = ridges[:, None] * duals * root[None]
-        inverse = same / observation_probability.T
-        errors = jnp.sqrt(inverse**2 @ residuals[best] ** 2) / jnp.log(sample.size)
-        solved = (jnp.abs(residuals @ inverse.T) <= errors[None]).all(axis=1)
+        clever_covariates = same / observation_probability.T
+        bounds = jnp.sqrt(clever_covariates**2 @ residuals[best] ** 2) / jnp.log(sample.size)
+        solved = (jnp.abs(residuals @ clever_covariates.T) <= bounds[None]).all(axis=1)
         solved &= jnp.arange(len(ridges)) >= best
         chosen = jnp.where(solved.any(), solved.argmax(), len(ridges) - 1)
         return centre + (at_arms @ (root * duals[chosen])).T, solved.any()

@@ -37,8 +37,8 @@ class Unadjusted(_AbstractOverTime):
 class IPW(AbstractClipped, _AbstractOverTime):
     """`Unadjusted`, weighted for treatment and censoring.
 
-    The chance of being in an arm and still followed is kept at or above `clip`. Under policies,
-    that is each period's.
+    A person's weight is one over the probability of being in their arm and still followed, which is
+    kept at or above `clip`. Under policies, that is each period's.
 
     Examples:
         >>> baselines.IPW(clip=0.05).name
@@ -51,6 +51,9 @@ class IPW(AbstractClipped, _AbstractOverTime):
 @final
 class SDR(AbstractClipped, _AbstractOverTime):
     """The sequentially doubly robust estimator of policies' means, labelled "sdr".
+
+    Each period regresses a doubly robust pseudo-outcome, so in each it is enough that either the
+    regression or the weights are right (Luedtke, Sofrygin, van der Laan and Carone, 2017).
 
     Examples:
         >>> baselines.SDR().name
