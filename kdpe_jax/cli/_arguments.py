@@ -159,8 +159,14 @@ def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatme
 
 def _add_shifts(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    each = {"type": _named, "action": "append", "default": []}
-    add("--shift", **each, metavar="NAME=STEP", help="a policy that adds this to the treatment")
+    add(
+        "--shift",
+        type=_named,
+        action="append",
+        default=[],
+        metavar="NAME=STEP",
+        help="a policy that adds this to the treatment",
+    )
     add("--floor", type=float, help="shifts stop here on their way down")
     add("--ceiling", type=float, help="and here on their way up")
 
@@ -186,10 +192,11 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
     add("--period", metavar="COLUMN", help="makes the table long")
     add("--memory", type=int, metavar="K", help="past periods that the learners see; default: all")
     add("--at", type=_times, metavar="T,U", help="periods for the risks; default: all of up to 12")
-    each = {"type": _named, "action": "append", "default": []}
     add(
         "--policy",
-        **each,
+        type=_named,
+        action="append",
+        default=[],
         metavar="NAME=LEVEL",
         help="a level, or one a period; repeat it for each",
     )
@@ -228,7 +235,7 @@ def parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="estimate effects from a file")
     fit.add_argument("--outcome", required=True, metavar="COLUMN")
     _add_treatment(fit)
-    _add_study(fit, "a number, one a covariate, or tune")
+    _add_study(fit, bandwidths="a number, one a covariate, or tune")
 
     survival = commands.add_parser("survival", help="the same for times to an event")
     add = survival.add_argument
@@ -241,11 +248,11 @@ def parser() -> argparse.ArgumentParser:
     add("--curves", type=Path, metavar="FILE", help="write the risks and their bands as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
     _add_treatment(survival)
-    _add_study(survival, "a number, or one a covariate")
+    _add_study(survival, bandwidths="a number, or one a covariate")
 
     longitudinal = commands.add_parser("longitudinal", help="the same for treatments over time")
     _add_longitudinal(longitudinal)
-    _add_study(longitudinal, "a number, or one a covariate")
+    _add_study(longitudinal, bandwidths="a number, or one a covariate")
 
     dose = commands.add_parser("dose", help="the same for a continuous treatment")
     add = dose.add_argument
@@ -254,7 +261,7 @@ def parser() -> argparse.ArgumentParser:
     _add_shifts(dose)
     add("--curve", type=Path, metavar="FILE", help="write the dose-response curve as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
-    _add_study(dose, "a number, or one a covariate and then the dose")
+    _add_study(dose, bandwidths="a number, or one a covariate and then the dose")
 
     mediation = commands.add_parser("mediation", help="direct and indirect effects")
     add = mediation.add_argument
@@ -272,9 +279,9 @@ def parser() -> argparse.ArgumentParser:
     instrument.add_argument(
         "--instrument-reference", metavar="LEVEL", help="default: first in order"
     )
-    _add_treatment(instrument, "instrument")
+    _add_treatment(instrument, arms="instrument")
     for command in (mediation, instrument):
-        _add_study(command, "a number, or one a covariate and then any mediator")
+        _add_study(command, bandwidths="a number, or one a covariate and then any mediator")
     for command in (fit, mediation, instrument):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)

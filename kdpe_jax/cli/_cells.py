@@ -22,6 +22,10 @@ def _is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
 
 
+def _is_aggregate(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_AGGREGATE.fullmatch(cell.strip()))
+
+
 def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.DataFrame:
     """Find the header and check the rows below it. Cells keep their type, rows their line."""
     lines = [(k + 1, row) for k, row in enumerate(rows) if not all(map(_is_blank, row))]
@@ -33,7 +37,7 @@ def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.Dat
         return hints.found_in(cells), min(len(cells), len(lines[-1][1]) - 1)
 
     top = max(range(min(len(lines), 100)), key=fitness)
-    (start, header) = lines[top]
+    start, header = lines[top]
     body = lines[top + 1 :]
     if top:
         notes.append(f"The header is on line {start}; the lines above it were skipped.")
@@ -50,15 +54,13 @@ def tabulate(rows: list[list[object]], hints: Hints, notes: list[str]) -> pd.Dat
             )
         if row == header:
             raise ValueError(f"line {line} repeats the header. Remove it.")
-    if body and any(
-        isinstance(c, str) and _AGGREGATE.fullmatch(c.strip()) for c in body[-1][1][:1]
-    ):
+    if body and any(map(_is_aggregate, body[-1][1][:1])):
         first = [row[0] for _, row in body]
         if first.count(first[-1]) == 1:
             raise ValueError(f"line {body[-1][0]} looks like a row of totals. Remove it.")
     cells = [row[: len(names)] for _, row in body]
     index = pd.Index([line for line, _ in body])
-    table = pd.DataFrame(cells, index, pd.Index(names), dtype=object)
+    table = pd.DataFrame(cells, index=index, columns=pd.Index(names), dtype=object)
     return _without_unnamed(table, notes)
 
 
@@ -86,8 +88,9 @@ def check_for_errors(table: pd.DataFrame, notes: list[str]) -> None:
                     "empty it if the value is missing."
                 )
         if lines := [line for line, cell in marked if cell == "#N/A"]:
+            noun = "cells" if len(lines) > 1 else "cell"
             notes.append(
-                f"Column {name!r} has #N/A in {len(lines):,} cell{'s' * (len(lines) > 1)}, from "
+                f"Column {name!r} has #N/A in {len(lines):,} {noun}, from "
                 f"line {lines[0]} on, which was read as missing."
             )
 
@@ -175,16 +178,14 @@ def _numbers(column: pd.Series, decimal: str) -> pd.Series | None:
         return None
     if not (number | text.str.fullmatch(_MISSING_NUMBER)).all() or text.empty:
         return None
-    plain = text[number].str.replace(
-        f"[{_SPACERS}{',' if decimal == '.' else '.'}]", "", regex=True
-    )
+    thousands = "," if decimal == "." else "."
+    plain = text[number].str.replace(f"[{_SPACERS}{thousands}]", "", regex=True)
     plain = plain.str.replace(",", ".").str.replace("\u2212", "-")
     # Leading zeros mark a code, and so do more digits than a float can tell apart.
     if plain.str.fullmatch(r"\d+").all() and plain.str.fullmatch(r"0\d+|\d{16,}").any():
         return None
-    return column.mask(
-        is_text, plain.astype(object).map(float).reindex(column.index)
-    ).infer_objects()
+    values = plain.astype(object).map(float).reindex(column.index)
+    return column.mask(is_text, values).infer_objects()
 
 
 def _decimal_mark(voters: list[tuple[pd.Series, Readings]], separator: str | None) -> str:

@@ -25,16 +25,15 @@ Rows = list[list[object]]
 
 def read_sheet(path: Path, hints: Hints, notes: list[str], modern: bool) -> Rows:
     require_within(path.stat().st_size // 10**6, _MEGABYTES, "MB in the workbook", _REMEDY)
-    return (_xlsx if modern else _xls)(path, hints, notes)
+    return _xlsx(path, hints, notes) if modern else _xls(path, hints, notes)
 
 
 def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     require_within(size // 10**6, _MEGABYTES, "MB in the unpacked workbook", _REMEDY)
-    excel, utils = (
-        require_extra(f"openpyxl.{name}", "files") for name in ("reader.excel", "utils")
-    )
+    excel = require_extra("openpyxl.reader.excel", "files")
+    utils = require_extra("openpyxl.utils", "files")
     with path.open("rb") as file:
 
         def opened(stored: bool) -> Any:
@@ -50,9 +49,7 @@ def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
         names = [sheet.title for sheet in book.wb.worksheets]
         name = _choose(names, lambda sheet: cells(book, sheet, values_only=True), hints, notes)
         member = next(
-            regression.target
-            for sheet, regression in book.parser.find_sheets()
-            if sheet.name == name
+            part.target for sheet, part in book.parser.find_sheets() if sheet.name == name
         )
         source = book.archive.read(member)
         if size := re.search(rb'dimension ref="A1:([A-Z]+\d+)"', source[:2000]):
@@ -69,10 +66,10 @@ def _xlsx(path: Path, hints: Hints, notes: list[str]) -> Rows:
                 if cell.data_type == "f"
             ]
             stale = b'fullCalcOnLoad="1"' in book.archive.read(book.parser.workbook_part_name)
-            _mark_uncalculated(rows, formulas, stale)
+            _mark_uncalculated(rows, formulas, stale=stale)
     for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source):
         left, top, _, bottom = utils.range_boundaries(span.decode())
-        _fill_down(rows, top - 1, bottom, left - 1)
+        _fill_down(rows, top=top - 1, bottom=bottom, column=left - 1)
     return _rectangle(rows)
 
 
@@ -93,8 +90,9 @@ def _mark_uncalculated(rows: Rows, formulas: list[tuple[int, int]], stale: bool)
 
 def _xls(path: Path, hints: Hints, notes: list[str]) -> Rows:
     xlrd = require_extra("xlrd", "files")
-    options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
-    with xlrd.open_workbook(file_contents=path.read_bytes(), **options) as book:
+    with xlrd.open_workbook(
+        file_contents=path.read_bytes(), on_demand=True, ragged_rows=True, formatting_info=True
+    ) as book:
         convert: dict[int, Callable[[Any], object]] = {
             xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
             xlrd.XL_CELL_BOOLEAN: bool,
@@ -109,7 +107,7 @@ def _xls(path: Path, hints: Hints, notes: list[str]) -> Rows:
         name = _choose(book.sheet_names(), cells, hints, notes)
         rows = _collect(cells(name))
         for top, bottom, left, _ in book.sheet_by_name(name).merged_cells:
-            _fill_down(rows, top, bottom, left)
+            _fill_down(rows, top=top, bottom=bottom, column=left)
     return _rectangle(rows)
 
 
@@ -141,7 +139,8 @@ def _collect(source: Iterable[list[object]]) -> Rows:
         while row and row[-1] is None:
             row.pop()
         rows.append(row)
-        filled = filled + bool(row)
+        if row:
+            filled += 1
         width = max(width, len(row))
         require_within(filled * width, _CELLS, "cells or more in the sheet", _REMEDY)
     return rows

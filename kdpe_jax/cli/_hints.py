@@ -11,9 +11,8 @@ _Choice = TypeVar("_Choice", bound=Hashable)
 def spelling(name: str, choices: Iterable[_Choice]) -> _Choice | str:
     """The one choice that differs from `name` only in letter case, unless one is `name` itself."""
     choices = list(choices)
-    close = [c for c in choices if str(c) == name] or [
-        c for c in choices if folded(c) == folded(name)
-    ]
+    exact = [choice for choice in choices if str(choice) == name]
+    close = exact or [choice for choice in choices if folded(choice) == folded(name)]
     return close[0] if len(set(close)) == 1 else name
 
 

@@ -13,23 +13,20 @@ from ._study import as_value
 
 def read_policies(arguments: argparse.Namespace, treatments: list[Any]) -> dict[str, Any]:
     """With any shift comes "observed", which changes nothing."""
-    a = arguments
     policies = {}
     levels = [value for column in treatments for value in column.dropna().unique()[:100]]
-    if not a.shift and (a.floor is not None or a.ceiling is not None):
+    if not arguments.shift and (arguments.floor is not None or arguments.ceiling is not None):
         raise ValueError(
             "--floor and --ceiling bound a --shift, and there is none. Leave them out."
         )
-    low = -math.inf if a.floor is None else a.floor
-    high = math.inf if a.ceiling is None else a.ceiling
+    low = -math.inf if arguments.floor is None else arguments.floor
+    high = math.inf if arguments.ceiling is None else arguments.ceiling
     if not low <= high:
         raise ValueError(f"--floor {low:g} must not be above --ceiling {high:g}.")
-    given = [("observed", [None])] * bool(a.shift)
-    given += [
-        (name, [as_value(text, levels) for text in texts])
-        for name, texts in getattr(a, "policy", ())
-    ]
-    for name, texts in a.shift:
+    given: list[tuple[str, list[Any]]] = [("observed", [None])] if arguments.shift else []
+    for name, texts in getattr(arguments, "policy", ()):
+        given.append((name, [as_value(text, levels) for text in texts]))
+    for name, texts in arguments.shift:
         steps = np.asarray(pd.to_numeric(pd.Series(texts), errors="coerce"))
         if not np.isfinite(steps).all():
             raise ValueError(f"--shift {name} must be given numbers; got {','.join(texts)}.")

@@ -31,7 +31,7 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
                 return _parquet(path, hints)
             if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
                 rows = read_sheet(path, hints, notes, modern=start.startswith(b"PK"))
-                return _typed(rows, hints, notes, None)
+                return _typed(rows, hints, notes, separator=None)
             old_stata = path.suffix.lower() == ".dta" and b"\0" in start
             if start.startswith(b"<stata_dta>") or old_stata:
                 return read_stata(path, hints, notes)

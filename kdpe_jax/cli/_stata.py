@@ -52,8 +52,9 @@ def _row_count(path: Path) -> int:
     with path.open("rb") as file:
         start = file.read(200)
     if not start.startswith(b"<stata_dta>"):
-        short = start[0] <= 102
-        return struct.unpack_from((">" if start[1] == 1 else "<") + "IH"[short], start, 6)[0]
+        order = ">" if start[1] == 1 else "<"
+        size = "H" if start[0] <= 102 else "I"
+        return struct.unpack_from(order + size, start, 6)[0]
     order = "<" if b">LSF<" in start else ">"
     size = "I" if b">117<" in start else "Q"
     return struct.unpack_from(order + size, start, start.index(b"</K><N>") + 7)[0]

@@ -25,7 +25,8 @@ def number(value: float, se: float, sign: str = "") -> str:
 
 
 def with_interval(estimate: Estimate, sign: str = "+") -> str:
-    low, high = (number(end, estimate.se) for end in estimate.ci)
+    low = number(estimate.ci[0], estimate.se)
+    high = number(estimate.ci[1], estimate.se)
     value = number(estimate.value, estimate.se, sign)
     return f"{value} ({100 * estimate.level:g}% interval {low} to {high})"
 
@@ -43,7 +44,7 @@ def from_and_to(finding: Finding, findings: Sequence[Finding]) -> str:
 
     wanted = [of(level) for level in reversed(effect._entries[0].levels or ())]
     ends = [number(e.value, effect.se) for one in wanted for own, e in findings if own == one]
-    return "from {} to {}".format(*ends) if len(ends) == 2 else ""
+    return f"from {ends[0]} to {ends[1]}" if len(ends) == 2 else ""
 
 
 def alike(first: Estimand, findings: Sequence[Finding]) -> list[Finding]:
@@ -52,7 +53,9 @@ def alike(first: Estimand, findings: Sequence[Finding]) -> list[Finding]:
     def kind(estimand: Any) -> Any:
         return dataclasses.replace(estimand, treated=None, control=None)
 
-    return [f for f in findings if type(f.estimand) is type(first) and kind(f[0]) == kind(first)]
+    return [
+        f for f in findings if type(f.estimand) is type(first) and kind(f.estimand) == kind(first)
+    ]
 
 
 def premise(findings: Sequence[Finding], wording: Wording) -> str:
@@ -67,7 +70,8 @@ def premise(findings: Sequence[Finding], wording: Wording) -> str:
     if len(treated) > _FEW:
         other = "followed another policy" if quote else f"had another {wording.exposure}"
         return f"{other} than {control}"
-    return f"{verb} {' or '.join(filter(None, [', '.join(others), last]))} rather than {control}"
+    choices = " or ".join(filter(None, [", ".join(others), last]))
+    return f"{verb} {choices} rather than {control}"
 
 
 def changes(several: Sequence[Finding]) -> str:
@@ -79,12 +83,14 @@ def changes(several: Sequence[Finding]) -> str:
         return "; ".join(f"{with_interval(found)} for {level}" for found, level in named)
     named.sort(key=lambda pair: pair[0].value)
     least, most = (
-        f"{number(e.value, e.se, '+')} for {level}" for e, level in named[:: len(named) - 1]
+        f"{number(found.value, found.se, sign='+')} for {level}"
+        for found, level in (named[0], named[-1])
     )
     clear = sum(not found.ci[0] <= 0 <= found.ci[1] for found, _ in named)
+    verb = "excludes" if clear == 1 else "exclude"
     return (
         f"amounts estimated at {least} up to {most}. Of the {len(named)} intervals, {clear} "
-        f"exclude{'s' * (clear == 1)} 0"
+        f"{verb} 0"
     )
 
 
@@ -93,24 +99,28 @@ def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
     first, effect = findings[0]
     if wording.measure and wording.of_policies and isinstance(first, ArmMean | Risk):
         measure = wording.measure(first)
-        value = with_interval(effect, "")
+        value = with_interval(effect, sign="")
         return f'If {who} followed "{first.level}", {measure} would be {value}.'
     if wording.measure is None or not isinstance(first, AbstractContrast):
         whole = isinstance(effect.value, float)
-        return f"{effect.name} is {with_interval(effect, '')}." if whole else ""
+        return f"{effect.name} is {with_interval(effect, sign='')}." if whole else ""
 
     def change(estimand: Estimand) -> str:
         assert wording.measure is not None
-        one, *others = several = alike(estimand, findings)
-        ends = from_and_to(one, findings)
-        by = changes(several) if others else with_interval(one.estimate) + ", " * bool(ends) + ends
+        several = alike(estimand, findings)
+        if len(several) > 1:
+            by = changes(several)
+        else:
+            by = with_interval(several[0].estimate)
+            if ends := from_and_to(several[0], findings):
+                by += f", {ends}"
         return f"{wording.measure(estimand)} would change by {by}."
 
-    rivals = _other_causes(first, findings)
+    competing = _other_causes(first, findings)
     sentences = [f"If {who} {premise(alike(first, findings), wording)}, {change(first)}"]
-    if len(rivals) >= _FEW:
-        return f"{sentences[0]} {len(rivals)} other causes compete with it."
-    return " ".join(sentences + [f"Competing with it, {change(rival)}" for rival in rivals])
+    if len(competing) >= _FEW:
+        return f"{sentences[0]} {len(competing)} other causes compete with it."
+    return " ".join(sentences + [f"Competing with it, {change(other)}" for other in competing])
 
 
 def _other_causes(first: Estimand, findings: Sequence[Finding]) -> list[Estimand]:

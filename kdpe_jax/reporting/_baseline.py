@@ -14,8 +14,9 @@ _MOST_LEVELS = 12
 def baseline_table(data: Subjects, by_arm: bool) -> pd.DataFrame:
     """Means with standard deviations, or counts with shares. All but the counts are weighted."""
     groups = {"All": data.weights}
-    for arm, level in enumerate(data.levels if by_arm else ()):
-        groups[f"{data.arm_name} = {level}"] = data.weights * (data.treatment == arm)
+    if by_arm:
+        for arm, level in enumerate(data.levels):
+            groups[f"{data.arm_name} = {level}"] = data.weights * (data.treatment == arm)
     rows = [("Rows", [cell(int(np.count_nonzero(weights))) for weights in groups.values()])]
     for name in data.covariates.sources:
         column = data.covariates.decoded(name)
@@ -31,20 +32,24 @@ def baseline_table(data: Subjects, by_arm: bool) -> pd.DataFrame:
             means = [_mean(column.to_numpy(), weights * ~missing) for weights in groups.values()]
             rows.append((f"{name}, mean (SD)", means))
         for words, members in [*parts, ("missing", missing)]:
-            if np.any(members := np.asarray(members) & (data.weights > 0)):
+            members = np.asarray(members) & (data.weights > 0)
+            if np.any(members):
                 counted = [_count(members, weights) for weights in groups.values()]
                 rows.append((f"{name} {words}", counted))
     names, cells = zip(*rows, strict=True)
-    return pd.DataFrame(list(cells), pd.Index(names, name=""), pd.Index(list(groups)))
+    return pd.DataFrame(list(cells), index=pd.Index(names, name=""), columns=pd.Index(list(groups)))
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> str:
-    if (count := np.count_nonzero(weights)) < LEAST_SHOWN:
+    count = np.count_nonzero(weights)
+    if count < LEAST_SHOWN:
         return "too few"
     mean = np.average(values, weights=weights)
     spread = np.sqrt(np.average((values - mean) ** 2, weights=weights) * count / (count - 1))
     # A centred column's mean is rounding error.
-    return f"{cell(float(mean) * (abs(mean) > 1e-9 * spread) + 0.0)} ({cell(float(spread))})"
+    if abs(mean) <= 1e-9 * spread:
+        mean = 0.0
+    return f"{cell(float(mean))} ({cell(float(spread))})"
 
 
 def _count(members: np.ndarray, weights: np.ndarray) -> str:

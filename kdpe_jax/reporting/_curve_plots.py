@@ -45,8 +45,14 @@ def draw_curves(
         axes.set_ylim((None, 1) if quantity == "survival" else (0, None))
     title = plain(f"If {roles['treatment']} were, for everyone")
     handles = panels[0].get_lines()
-    place = {"loc": "outside lower center", "ncols": min(len(levels), 4), "frameon": False}
-    figure.legend(handles, map(plain, levels), title=title, **place)
+    figure.legend(
+        handles,
+        map(plain, levels),
+        title=title,
+        loc="outside lower center",
+        ncols=min(len(levels), 4),
+        frameon=False,
+    )
     shades = f"{100 * confidence:g}% intervals at each time (dark) and for the whole curve (light)"
     panels[0].set_title(shades, fontsize=9)
     panels[-1].set_xlabel(plain(roles["time"]))
@@ -66,9 +72,10 @@ def draw_curves(
 
 def _curve(axes: "Axes", rows: pd.DataFrame, quantity: str, style: dict) -> None:
     time = np.append(0, rows["time"])
-    start = float(quantity == "survival")
+    start = 1.0 if quantity == "survival" else 0.0
     for prefix in ("", "band_"):
-        low, high = (np.append(start, rows[prefix + end]) for end in ("low", "high"))
+        low = np.append(start, rows[prefix + "low"])
+        high = np.append(start, rows[prefix + "high"])
         axes.fill_between(time, low, high, step="post", color=style["color"], alpha=0.13, lw=0)
     axes.step(time, np.append(start, rows[quantity]), where="post", **style)
 

@@ -55,7 +55,9 @@ def cell(value: object) -> str:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return f"{value:,}"
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        if math.isnan(value):
+            return ""
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return str(value)
 
 
@@ -74,7 +76,7 @@ class Page:
         """Each row begins with its name. With `words`, it ends with text."""
 
         def row(cells: Sequence[str], tag: str) -> str:
-            kinds = [""] * (len(cells) - 2) + [' class="words"' * words]
+            kinds = [""] * (len(cells) - 2) + [' class="words"' if words else ""]
             rest = (f"<{tag}{k}>{_text(v)}</{tag}>" for k, v in zip(kinds, cells[1:], strict=True))
             return f"<tr><th>{_text(cells[0])}</th>{''.join(rest)}</tr>"
 
@@ -86,9 +88,8 @@ class Page:
             return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
         head = [name(tuple(table.index.names)), *(str(c).replace("_", " ") for c in table.columns)]
-        self.rows(
-            head, *([name(key), *map(cell, row)] for key, *row in table.itertuples(name=None))
-        )
+        body = [[name(key), *map(cell, row)] for key, *row in table.itertuples(name=None)]
+        self.rows(head, *body)
 
     def figure(self, figure: "Figure", description: str) -> None:
         """It is closed. As an image, its text can never be taken for part of the page."""

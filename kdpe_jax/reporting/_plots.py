@@ -73,12 +73,11 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         ratio = bool(panel[0]._log_scale[0])
         _forest(axes, table, [_ORANGE if text else _BLUE for text in table["warnings"]])
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-        which = (
-            f", {pairs[0]}" if len(pairs := table["contrast"].unique()) == 1 and pairs[0] else ""
-        )
-        _label_scale(
-            axes, ratio, ("Ratio" if ratio else "Difference") + plain(which), panel[0].level
-        )
+        name = "Ratio" if ratio else "Difference"
+        pairs = table["contrast"].unique()
+        if len(pairs) == 1 and pairs[0]:
+            name += plain(f", {pairs[0]}")
+        _label_scale(axes, ratio=ratio, name=name, level=panel[0].level)
 
 
 def draw_comparison(
@@ -91,7 +90,7 @@ def draw_comparison(
     _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
     if isinstance(estimand, AbstractContrast):
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-    _label_scale(axes, ratio, plain(name), level)
+    _label_scale(axes, ratio=ratio, name=plain(name), level=level)
 
 
 def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
@@ -112,9 +111,8 @@ def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
         # Evenly spaced on the axis, and one of them at 1.
         gap = np.log(high / low) / 5
         steps = np.arange(np.ceil(np.log(low) / gap), np.log(high) / gap)
-        ticks = sorted(
-            {float(f"{tick:.{2 if gap > 0.15 else 3}g}") for tick in np.exp(gap * steps)}
-        )
+        digits = 2 if gap > 0.15 else 3
+        ticks = sorted({float(f"{tick:.{digits}g}") for tick in np.exp(gap * steps)})
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
     else:
@@ -125,14 +123,17 @@ def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
 def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:
     levels = data.levels
     title = "Received" if data.arm_role == "treatment" else "Level"
-    arms = range(len(levels) == 2, len(levels))
+    # Of two levels, the second's propensity says it all.
+    arms = [1] if len(levels) == 2 else range(len(levels))
     figure.set_size_inches(7, 1 + 2.2 * len(arms))
     for axes, arm in zip(figure.subplots(len(arms), squeeze=False)[:, 0], arms, strict=True):
         probability = propensity[:, arm]
         handles = []
         for received in range(len(levels)):
             weights = data.weights * (data.treatment == received)
-            shares, edges = np.histogram(probability, 40, (0, 1), weights=weights / weights.sum())
+            shares, edges = np.histogram(
+                probability, bins=40, range=(0, 1), weights=weights / weights.sum()
+            )
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
         axes.legend(handles, map(plain, levels), title=title, frameon=False)
         axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}{given}"))
@@ -163,9 +164,8 @@ def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
     figure.set_size_inches(7, 0.6 + 0.6 * len(sizes) + 0.25 * sum(sizes))
     grid = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
     for axes, (factor, panel) in zip(grid, scores.items(), strict=True):
-        rows = _rows(
-            axes, [f"{s.learner} ({s.weight:.0%})" for s in panel[:-1]] + [panel[-1].learner]
-        )
+        names = [f"{score.learner} ({score.weight:.0%})" for score in panel[:-1]]
+        rows = _rows(axes, [*names, panel[-1].learner])
         axes.scatter([s.loss for s in panel], rows, c=[_GREY] * (len(panel) - 1) + [_BLUE])
         axes.set_xlabel(f"Held-out mean squared error: {plain(factor)}")
         axes.locator_params("x", nbins=4)
@@ -187,13 +187,12 @@ def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
     """The p-value of each value of a ratio, by both tests. The set is where it is high enough."""
     pieces = ratio.pieces()
     level = wald.level
-    reach = 2 * (wald.ci[1] - wald.value)
+    width = 2 * (wald.ci[1] - wald.value)
     ends = [end for piece in pieces for end in piece if np.isfinite(end)]
-    low = min([wald.value - reach, *ends])
-    high = max([wald.value + reach, *ends])
-    values = np.sort(
-        np.append(np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 800), wald.value)
-    )
+    low = min([wald.value - width, *ends])
+    high = max([wald.value + width, *ends])
+    grid = np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 800)
+    values = np.sort(np.append(grid, wald.value))
     figure.set_size_inches(7, 3.6)
     axes = figure.subplots()
     axes.plot(values, ratio.p_values(values), color=_BLUE, label="Valid for any strength")
@@ -201,8 +200,8 @@ def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
     axes.plot(values, usual, "--", color=_GREY, label="Usual test")
     for k, piece in enumerate(pieces):
         name = None if k else f"Robust {100 * level:g}% set"
-        span = np.clip(piece, values[0], values[-1])
-        axes.axvspan(*span, color=_BLUE, alpha=0.12, linewidth=0, label=name)
+        start, end = np.clip(piece, values[0], values[-1])
+        axes.axvspan(start, end, color=_BLUE, alpha=0.12, linewidth=0, label=name)
     axes.axhline(1 - level, color=_GREY, linewidth=0.8)
     axes.set(xlim=values[[0, -1]], ylim=(0, 1.02), xlabel=plain(wald.name), ylabel="p-value")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

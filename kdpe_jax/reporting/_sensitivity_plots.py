@@ -1,5 +1,6 @@
 """Figures of how an effect depends on assumptions, and on covariates."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,12 +36,18 @@ def draw_contours(
     axes = figure.subplots()
     _contours(axes, 100 * treatment, 100 * outcome, values, null)
     for k, (covariate, place) in enumerate(marked.clip(upper=0.95).iterrows()):
-        axes.plot(*100 * place, "D", color=_BLUE, clip_on=False, zorder=3)
-        at = 100 * place["treatment"], 100 * place["outcome"]
-        # Weak benchmarks crowd together, so their names are fanned out.
-        style = {"color": _BLUE, "arrowprops": {"arrowstyle": "-", "color": _BLUE, "lw": 0.5}}
-        offset = 14, 8 + 13 * (len(marked) - 1 - k)
-        axes.annotate(plain(covariate), at, offset, textcoords="offset points", **style)
+        x = 100 * place["treatment"]
+        y = 100 * place["outcome"]
+        axes.plot(x, y, "D", color=_BLUE, clip_on=False, zorder=3)
+        axes.annotate(
+            plain(covariate),
+            xy=(x, y),
+            # Weak benchmarks crowd together, so their names are fanned out.
+            xytext=(14, 8 + 13 * (len(marked) - 1 - k)),
+            textcoords="offset points",
+            color=_BLUE,
+            arrowprops={"arrowstyle": "-", "color": _BLUE, "lw": 0.5},
+        )
     axes.set_title(plain(name), fontsize=10)
     axes.set_xlabel("Confounder's strength on the treatment (% of the weights' mean square)")
     axes.set_ylabel("On the outcome (% of its residual variance)")
@@ -51,8 +58,11 @@ def draw_tipping(
 ) -> None:
     figure.set_size_inches(6.5, 5.2)
     axes = figure.subplots()
-    value, low, high = (table[column].unstack().T for column in ("value", "low", "high"))
+    value = table["value"].unstack().T
+    low = table["low"].unstack().T
+    high = table["high"].unstack().T
     shifts = value.index.to_numpy()
+    # This is positive where the interval holds the null.
     inside = np.minimum(null - low.to_numpy(), high.to_numpy() - null)
     axes.contourf(shifts, shifts, inside, [0, np.inf], colors=_ORANGE, alpha=0.18)
     _contours(axes, shifts, shifts, value.to_numpy(), null)
@@ -68,30 +78,34 @@ def draw_heterogeneity(
     """A panel a covariate. Its values are text if they are drawn as points."""
     panels = list(table.groupby(level="covariate", sort=False))
     columns = min(len(panels), _PANELS_A_ROW)
-    rows = -(-len(panels) // _PANELS_A_ROW)
+    rows = math.ceil(len(panels) / _PANELS_A_ROW)
     figure.set_size_inches(max(6.5, 1 + 2.7 * columns), 1.1 + 2.6 * rows)
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
     handles = {}
     for axes, (covariate, own) in zip(grid.flat, panels, strict=False):
         at = own.index.get_level_values("at").tolist()
         spans = ("band_", 0.18, f"Joint {100 * level:g}% band"), ("", 0.35, "Interval")
-        x = np.arange(len(at)) if isinstance(at[0], str) else np.array(at)
+        as_points = isinstance(at[0], str)
+        x = np.arange(len(at)) if as_points else np.array(at)
         for prefix, alpha, words in spans:
             low = own[f"{prefix}low"]
             high = own[f"{prefix}high"]
             style = {"color": _BLUE, "alpha": alpha, "linewidth": 0}
-            if isinstance(at[0], str):
-                handles[words] = axes.bar(x, high - low, 0.25, low, **style)
+            if as_points:
+                handles[words] = axes.bar(x, high - low, width=0.25, bottom=low, **style)
             else:
                 handles[words] = axes.fill_between(x, low, high, **style)
-        if isinstance(at[0], str):
+        if as_points:
             crowded = sum(map(len, at)) > 24
             axes.set_xticks(
-                x, map(plain, at), rotation=30 * crowded, ha="right" if crowded else "center"
+                x,
+                map(plain, at),
+                rotation=30 if crowded else 0,
+                ha="right" if crowded else "center",
             )
             axes.set_xlim(-0.6, len(at) - 0.4)
             axes.use_sticky_edges = False
-        axes.plot(x, own["value"], "o" if isinstance(at[0], str) else "-", color=_BLUE)
+        axes.plot(x, own["value"], "o" if as_points else "-", color=_BLUE)
         axes.axhline(0, color=_GREY, linewidth=0.8)
         handles["Average effect"] = axes.axhline(
             average, color=_ORANGE, linewidth=1, linestyle="--"

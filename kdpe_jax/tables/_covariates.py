@@ -114,7 +114,11 @@ def encode(
     warnings: list[str],
     kind: str = "covariate",
 ) -> Covariates:
-    """Impute, expand and check the columns, adding what was done to the two lists."""
+    """Impute, expand and check the columns, adding what was done to the two lists.
+
+    This is the missing-indicator method: a missing number becomes the median, a missing level has
+    no level's indicator, and either way a further column marks the row.
+    """
     parsed = {name: _parse(column, notes, warnings, kind) for name, column in given.items()}
     width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in parsed.values())
     require_room(rows, width)
@@ -135,7 +139,7 @@ def encode(
             identity = np.where(missing, middle, content)
             expanded = [(Column(name, "number"), identity)]
         categorical = isinstance(content, Levels) and len(expanded) + int(missing.any()) > 2
-        used = _is_new(name, identity, categorical, seen, notes, kind)
+        used = _is_new(name, identity, categorical=categorical, seen=seen, notes=notes, kind=kind)
         for k, (column, values) in enumerate(expanded):
             # Of two levels, the second's indicator says it all.
             redundant = k == 0 and len(expanded) == 2 and not missing.any()
@@ -143,9 +147,10 @@ def encode(
             parts.append(values)
         if missing.any():
             flag = Column(name, "missing")
-            columns.append(
-                flag._replace(used=_is_new(flag.name, missing * 1.0, False, seen, [], kind))
+            is_new = _is_new(
+                flag.name, missing * 1.0, categorical=False, seen=seen, notes=[], kind=kind
             )
+            columns.append(flag._replace(used=is_new))
             parts.append(missing)
             imputed.append(f"{name} ({missing.sum():,})")
     if imputed:
@@ -165,6 +170,7 @@ def fingerprint(values: np.ndarray) -> bytes | None:
     if np.abs(shifted).max() <= 1e-14 * np.abs(values).max():
         return None
     scaled = shifted / np.abs(shifted).max()
+    # The first sizeable entry is made positive. Adding 0.0 gives -0.0 the bytes of 0.0.
     scaled = scaled * np.sign(scaled[np.argmax(np.abs(scaled) > 0.37)])
     return hashlib.sha256((np.round(scaled, 9) + 0.0).tobytes()).digest()
 
@@ -177,14 +183,16 @@ def _is_new(
     notes: list[str],
     kind: str,
 ) -> bool:
+    """Whether a column is neither constant nor a copy of one in `seen`, to which it is added."""
     key = fingerprint(values)
     if key is None:
         notes.append(f"{kind.title()} {name!r} is constant and was left out.")
-    elif (twin := seen.setdefault(key + bytes([int(categorical)]), name)) != name:
+        return False
+    twin = seen.setdefault(key + bytes([int(categorical)]), name)
+    if twin != name:
         notes.append(f"{kind.title()} {name!r} duplicates {twin!r} and was left out.")
-    else:
-        return True
-    return False
+        return False
+    return True
 
 
 def require_room(rows: int, columns: int) -> None:
@@ -209,7 +217,7 @@ def _parse(
                     f"{what} has both {pair[0]!r} and {pair[1]!r}, which were read as "
                     "one number. If they are codes, make the column categorical."
                 )
-        if _numbers_rows(name, values):
+        if _looks_like_identifier(name, values):
             warnings.append(
                 f"{what} looks like an identifier: each row has its own whole number. "
                 f"It was used as a number; if it only names rows, leave it out of the {kind}s."
@@ -234,7 +242,7 @@ def _parse(
     return levels
 
 
-def _numbers_rows(name: str, values: np.ndarray) -> bool:
+def _looks_like_identifier(name: str, values: np.ndarray) -> bool:
     if len(values) < 20 or np.any(values != np.round(values)):
         return False
     if len(np.unique(values)) < len(values):

@@ -38,14 +38,11 @@ def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
     if values is None:
         raise ValueError(f"{name} must be numbers; it holds {first!r}.")
     if np.isnan(values).any():
-        raise ValueError(
-            f"{name} is missing in {first_row(np.isnan(values))}. "
-            + (
-                "Give 0 for those followed from the start."
-                if role == "entry"
-                else "For someone with no event, give the time at which they were last seen."
-            )
-        )
+        if role == "entry":
+            remedy = "Give 0 for those followed from the start."
+        else:
+            remedy = "For someone with no event, give the time at which they were last seen."
+        raise ValueError(f"{name} is missing in {first_row(np.isnan(values))}. {remedy}")
     if np.any(values < 0):
         raise ValueError(
             f"{name} is negative in {first_row(values < 0)}. Time counts from the start of "

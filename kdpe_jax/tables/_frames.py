@@ -59,7 +59,9 @@ class Columns:
         if name not in self.names:
             spelt = {folded(n): n for n in self.names}
             close = [spelt[n] for n in difflib.get_close_matches(folded(name), spelt, n=1)]
-            shown = ", ".join(repr(n) for n in self.names[:12]) + ", ..." * (len(self.names) > 12)
+            shown = ", ".join(repr(n) for n in self.names[:12])
+            if len(self.names) > 12:
+                shown += ", ..."
             remedy = f"Did you mean {close[0]!r}?" if close else f"Its columns are {shown}."
             raise ValueError(f"The table has no column {name!r}, given as {role}. {remedy}")
         if self.names.count(name) > 1:
@@ -74,7 +76,7 @@ class Columns:
         if isinstance(column, pd.Series):
             column = column.reset_index(drop=True)
         elif _is_arrow(column):
-            column = _from_arrow(column, _was_categorical(self._table, name))
+            column = _from_arrow(column, was_categorical=_was_categorical(self._table, name))
         elif np.ma.isMaskedArray(column) or isinstance(column, _FOR_PANDAS):
             column = pd.Series(column, copy=True).reset_index(drop=True)
         else:

@@ -5,7 +5,7 @@ MOST_COLUMNS = 2_000
 MOST_CELLS = 250_000_000
 MOST_LEVELS = 500
 MOST_ARMS = 20
-# For more than two arms, whose learned features grow as their number squared.
+# For more than two arms, whose clever covariates grow as their number squared.
 MOST_ROWS_BY_ARMS = 10_000_000
 # For a law on a grid, which takes several times the memory of its mean.
 MOST_ROWS_ON_A_GRID = 5_000_000

@@ -36,10 +36,11 @@ class Originals:
 
     @classmethod
     def restore(cls, described: dict[str, Any], arrays: Arrays) -> "Originals":
-        columns = {name: _unpack(how, arrays) for name, how in described["columns"].items()}
+        columns = {name: _unpack(column, arrays) for name, column in described["columns"].items()}
         columns = {name: column.rename(name) for name, column in columns.items()}
         levels = [
-            pd.Index(_unpack(how, arrays), name=_label(n)) for n, how in described["index"] or ()
+            pd.Index(_unpack(level, arrays), name=_label(name))
+            for name, level in described["index"] or ()
         ]
         if len(levels) > 1:
             return cls(columns, pd.MultiIndex.from_arrays(levels))
@@ -50,14 +51,21 @@ def _pack(values: Any, arrays: Arrays) -> dict[str, Any]:
     """Keeps what a comparison depends on: the type, any order of levels, and NA apart from NaN."""
 
     def keep(array: object) -> str:
-        arrays[name := f"original{len(arrays)}"] = np.asarray(array)
+        name = f"original{len(arrays)}"
+        arrays[name] = np.asarray(array)
         return name
 
     column: Any = pd.Series(values.array, dtype=values.dtype)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        how = {"codes": keep(column.cat.codes), "ordered": bool(dtype.ordered)}
-        return {"kind": "categorical", "levels": _pack(dtype.categories, arrays), **how}
+        codes = keep(column.cat.codes)
+        levels = _pack(dtype.categories, arrays)
+        return {
+            "kind": "categorical",
+            "levels": levels,
+            "codes": codes,
+            "ordered": bool(dtype.ordered),
+        }
     if isinstance(dtype, pd.IntervalDtype):
         ends = [_pack(end, arrays) for end in (column.array.left, column.array.right)]
         return {"kind": "intervals", "ends": ends, "closed": column.array.closed}
@@ -72,8 +80,12 @@ def _pack(values: Any, arrays: Arrays) -> dict[str, Any]:
         return {"kind": "nullable", "values": keep(filled), "missing": keep(column.isna())}
     codes, labels = pd.factorize(column)
     text = "string" if getattr(dtype, "na_value", None) is pd.NA else "str"
-    how = {"codes": keep(codes.astype(np.int32)), "type": text if dtype.type is str else "object"}
-    return {"kind": "labels", "labels": [_plain(label) for label in labels], **how}
+    return {
+        "kind": "labels",
+        "labels": [_plain(label) for label in labels],
+        "codes": keep(codes.astype(np.int32)),
+        "type": text if dtype.type is str else "object",
+    }
 
 
 def _zone(times: Any) -> str:
@@ -96,25 +108,31 @@ def _label(plain: Any) -> Any:
     return _OBJECTS[plain[0]][1](plain[1]) if isinstance(plain, list) else plain
 
 
-def _unpack(how: dict[str, Any], arrays: Arrays) -> pd.Series:
-    match how["kind"]:
+def _unpack(described: dict[str, Any], arrays: Arrays) -> pd.Series:
+    match described["kind"]:
         case "categorical":
-            levels = pd.Index(_unpack(how["levels"], arrays))
-            codes: Any = arrays[how["codes"]]
-            return pd.Series(pd.Categorical.from_codes(codes, levels, how["ordered"]))
+            levels = pd.Index(_unpack(described["levels"], arrays))
+            codes: Any = arrays[described["codes"]]
+            return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=described["ordered"]))
         case "intervals":
-            left, right = (_unpack(end, arrays) for end in how["ends"])
-            return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, how["closed"]))
+            left, right = (_unpack(end, arrays) for end in described["ends"])
+            return pd.Series(
+                pd.arrays.IntervalArray.from_arrays(left, right, closed=described["closed"])
+            )
         case "times":
-            times: Any = pd.Series(arrays[how["values"]])
-            return times.dt.tz_localize("UTC").dt.tz_convert(how["zone"])
+            times: Any = pd.Series(arrays[described["values"]])
+            return times.dt.tz_localize("UTC").dt.tz_convert(described["zone"])
         case "periods":
-            return pd.Series(pd.arrays.PeriodArray(arrays[how["values"]], how["type"]))
+            return pd.Series(pd.arrays.PeriodArray(arrays[described["values"]], described["type"]))
         case "array":
-            return pd.Series(arrays[how["values"]])
+            return pd.Series(arrays[described["values"]])
         case "nullable":
-            return pd.Series(pd.array(arrays[how["values"]])).mask(arrays[how["missing"]])
+            return pd.Series(pd.array(arrays[described["values"]])).mask(
+                arrays[described["missing"]]
+            )
         case _:
-            labels = np.array([*map(_label, how["labels"]), np.nan], object)[arrays[how["codes"]]]
+            labels = np.array([*map(_label, described["labels"]), np.nan], object)[
+                arrays[described["codes"]]
+            ]
             # Before pandas 3, "str" would turn a missing value into the text "nan".
-            return pd.Series(labels, dtype=how["type"]).mask(arrays[how["codes"]] < 0)
+            return pd.Series(labels, dtype=described["type"]).mask(arrays[described["codes"]] < 0)

@@ -75,7 +75,7 @@ def _follows(values: np.ndarray, groups: np.ndarray) -> bool:
 def stray_values(
     covariates: Covariates, others: dict[str, np.ndarray], kind: str = "covariate"
 ) -> Iterator[str]:
-    """A caution for each numeric covariate, or other named column, with what look like codes."""
+    """A warning for each numeric covariate, or other named column, with what look like codes."""
     numeric = {
         f"{kind.title()} {column.source!r}": covariates.values[:, j]
         for j, column in enumerate(covariates.columns)
@@ -86,12 +86,12 @@ def stray_values(
         ordered = ordered[: np.searchsorted(ordered, np.nan)]
         if len(ordered) < 20:
             continue
+        # The values are split at their widest gap, and the smaller side is suspect.
         gaps = np.diff(ordered)
         cut = int(np.argmax(gaps)) + 1
         rest = max(ordered[:cut], ordered[cut:], key=len)
-        if len(rest) >= (1 - _STRAY_SHARE) * len(ordered) and (
-            gaps[cut - 1] > _STRAY_GAP * np.ptp(rest) > 0
-        ):
+        few = len(rest) >= (1 - _STRAY_SHARE) * len(ordered)
+        if few and gaps[cut - 1] > _STRAY_GAP * np.ptp(rest) > 0:
             stray = (values < rest[0]) | (values > rest[-1])
             yield (
                 f"{what} is {values[stray][0]:g} in {first_row(stray)}, far from its other values "

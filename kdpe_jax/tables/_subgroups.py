@@ -62,8 +62,12 @@ def _evaluate(originals: Originals, condition: str, caller: types.FrameType | No
         frame = pd.DataFrame(columns, copy=False)
         if originals.index is not None:
             frame.index = originals.index
-        scope = (caller.f_locals, caller.f_globals) if caller else ({}, {})
-        return frame.eval(condition, engine="python", local_dict=scope[0], global_dict=scope[1])
+        return frame.eval(
+            condition,
+            engine="python",
+            local_dict=caller.f_locals if caller else {},
+            global_dict=caller.f_globals if caller else {},
+        )
 
     try:
         picked = on(originals.columns)
@@ -115,6 +119,7 @@ def groups_by(data: Subjects, name: Hashable) -> Iterator[tuple[Hashable, np.nda
     while missing in labels:
         missing = f"({missing})"
     order = by_number(labels) if isinstance(column.dtype, pd.StringDtype) else range(len(labels))
-    for code, label in [*((k, labels[k]) for k in order), (-1, missing)]:
+    groups = [(code, labels[code]) for code in order] + [(-1, missing)]
+    for code, label in groups:
         if np.any(data.weights[codes == code] > 0):
             yield label, codes == code

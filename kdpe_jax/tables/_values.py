@@ -67,7 +67,7 @@ def _tidy_levels(column: pd.Series) -> pd.Series:
     spelt = [tidy_label(label) for label in column.cat.categories]
     merged, labels = pd.factorize(pd.Series(spelt, dtype=object))
     codes: Any = np.append(merged, -1)[column.cat.codes]
-    levels = pd.Categorical.from_codes(codes, pd.Index(list(labels)), column.cat.ordered)
+    levels = pd.Categorical.from_codes(codes, pd.Index(list(labels)), ordered=column.cat.ordered)
     return pd.Series(levels, name=column.name)
 
 
