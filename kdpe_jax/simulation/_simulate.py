@@ -150,7 +150,7 @@ def simulate(
     if notes and len(left):
         announce([" ".join(notes)])
     if client is None:
-        results = (run_chunk(plan, indices, size, jobs=jobs or -1) for indices in batches)
+        results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
     else:
         results = run_on_cluster(client, plan, batches, size)
     done = replicates - len(left)
