@@ -68,6 +68,8 @@ if TYPE_CHECKING:
     )
     from .simulation import Study, simulate
 
+__version__ = "0.3.0"
+
 __all__ = [
     "ATC",
     "ATE",
@@ -135,9 +137,19 @@ __all__ = [
 # classes that are not listed here are the estimands', in `inference`.
 _HOMES = {
     "designs": (
-        *("DoseFit", "Fit", "LongitudinalFit", "SurvivalFit", "load"),
-        *("InstrumentFit", "MediationFit", "fit_instrument", "fit_mediation"),
-        *("fit", "fit_dose", "fit_longitudinal", "fit_survival"),
+        "DoseFit",
+        "Fit",
+        "InstrumentFit",
+        "LongitudinalFit",
+        "MediationFit",
+        "SurvivalFit",
+        "fit",
+        "fit_dose",
+        "fit_instrument",
+        "fit_longitudinal",
+        "fit_mediation",
+        "fit_survival",
+        "load",
     ),
     "estimation": ("Estimate",),
     "flow": ("enable_cache",),

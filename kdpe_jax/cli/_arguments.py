@@ -174,7 +174,9 @@ def _add_shifts(command: argparse.ArgumentParser) -> None:
 def _add_longitudinal(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
+        "--treatment",
         "--treatments",
+        dest="treatments",
         type=_names,
         required=True,
         metavar="A1,A2",
@@ -182,7 +184,15 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
     )
     add("--outcome", type=_names, metavar="COLUMN", help="at the end")
     add("--event", type=_names, metavar="Y1,Y2", help="or else these, where 1 is an event")
-    add("--baseline", type=_names, default=[], metavar="A,B", help="covariates from before it all")
+    add(
+        "--covariates",
+        "--baseline",
+        dest="baseline",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="covariates from before it all",
+    )
     varying = "a period's covariates: repeat it for each, with '' for none; if long, give it once"
     add("--time-varying", type=_names, action="append", metavar="L1,M1", help=varying)
     add("--censored", type=_some, metavar="C1,C2", help="columns where 1 is lost to follow-up")
@@ -201,7 +211,7 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
         help="a level, or one a period; repeat it for each",
     )
     _add_shifts(command)
-    add("--curves", type=Path, metavar="FILE", help="write the risks by period as CSV")
+    add("--curves", "--curve", type=Path, metavar="FILE", help="write the risks by period as CSV")
     add("--plot", type=Path, metavar="FILE", help="draw the risks or effects, as PNG, PDF or SVG")
 
 
@@ -245,23 +255,35 @@ def parser() -> argparse.ArgumentParser:
     add("--entry", metavar="COLUMN", help="the times of delayed entry")
     add("--at", type=_times, metavar="T,U", help="times for the report; default: a late one")
     add("--intervals", type=int, help="of the grid of time (default 20, or 40 for many people)")
-    add("--curves", type=Path, metavar="FILE", help="write the risks and their bands as CSV")
+    add(
+        "--curves",
+        "--curve",
+        type=Path,
+        metavar="FILE",
+        help="write the risks and their bands as CSV",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
     _add_treatment(survival)
-    _add_study(survival, bandwidths="a number, or one a covariate")
+    _add_study(survival, bandwidths="a number, one a covariate, or tune")
 
     longitudinal = commands.add_parser("longitudinal", help="the same for treatments over time")
     _add_longitudinal(longitudinal)
-    _add_study(longitudinal, bandwidths="a number, or one a covariate")
+    _add_study(longitudinal, bandwidths="a number, one a covariate, or tune")
 
     dose = commands.add_parser("dose", help="the same for a continuous treatment")
     add = dose.add_argument
     add("--outcome", required=True, metavar="COLUMN")
     _add_treatment(dose, arms=None)
     _add_shifts(dose)
-    add("--curve", type=Path, metavar="FILE", help="write the dose-response curve as CSV")
+    add(
+        "--curves",
+        "--curve",
+        type=Path,
+        metavar="FILE",
+        help="write the dose-response curve as CSV",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
-    _add_study(dose, bandwidths="a number, or one a covariate and then the dose")
+    _add_study(dose, bandwidths="a number, one a covariate and then the dose, or tune")
 
     mediation = commands.add_parser("mediation", help="direct and indirect effects")
     add = mediation.add_argument
@@ -281,7 +303,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_treatment(instrument, arms="instrument")
     for command in (mediation, instrument):
-        _add_study(command, bandwidths="a number, or one a covariate and then any mediator")
+        _add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
     for command in (fit, mediation, instrument):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)

@@ -83,14 +83,14 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
 
 def run_dose(arguments: argparse.Namespace) -> int:
     a = arguments
-    require_outputs(a, "curve", "plot")
+    require_outputs(a, "curves", "plot")
     table, options, notes = read_study(a, ["treatment", "outcome", "covariates"], [])
     result = fit_dose(table, policies=read_policies(a, []), **options)
     more: dict[str, Any] = {"levels": result._data.policies}
     if a.json:
-        more["curve"] = result.curve(level=a.level).to_dict("records")
+        more["curve"] = result.curves(level=a.level).to_dict("records")
     status = _show(result, a, notes, more)
-    _write(result, a, a.curve, result.curve)
+    _write(result, a, a.curves, result.curves)
     return status
 
 

@@ -21,16 +21,9 @@ from ..inference import (
     mismatch,
     needs_density,
 )
+from ..models import Cell, MeanRegression, MeansModel, Target, comparator_of, unadjusted_target
 from ..nuisance import OutcomesT, Predictions
-from ..problems import (
-    Cell,
-    Comparator,
-    MeanRegression,
-    MeansModel,
-    Target,
-    comparator_of,
-    unadjusted_target,
-)
+from ..problems import Comparator
 from ..tables import SubjectsT
 from ._arms import clipping, hardly_seen, overlap_warnings, thin_arm, thin_outcomes
 from ._design import AbstractDesign, Evaluation, Fitted, Reading, differentiating

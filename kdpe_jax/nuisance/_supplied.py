@@ -102,7 +102,7 @@ def _wrong_shares(propensity: np.ndarray, data: Subjects) -> list[str]:
 
 
 def column_order(data: Subjects) -> str:
-    return f"Its columns must follow the levels {list(data.levels)}"
+    return f"Its columns must follow the levels {list(data.given_levels or data.levels)}"
 
 
 def warnings_about_propensity(propensity: np.ndarray | None, data: Subjects) -> list[str]:
@@ -115,6 +115,6 @@ def warnings_about_propensity(propensity: np.ndarray | None, data: Subjects) -> 
     if log_ratio.mean() > 4 * log_ratio.std() / np.sqrt(data.rows) > 0:
         return [
             f"propensity fits the treatment better in reverse. {column_order(data)}, and a single "
-            f"column is the probability of {data.levels[1]!r}."
+            f"column is the probability of {(data.given_levels or data.levels)[1]!r}."
         ]
     return _wrong_shares(propensity, data)

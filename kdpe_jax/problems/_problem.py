@@ -9,7 +9,7 @@ import abc
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -98,13 +98,12 @@ class AbstractModel(eqx.Module):
     picks one, and adds no arithmetic of its own.
     """
 
-    if TYPE_CHECKING:  # A family may have these as fields or as properties.
+    defaults: eqx.AbstractVar[Defaults]
 
-        @property
-        def defaults(self) -> Defaults: ...
-
-        @property
-        def weights(self) -> Any: ...
+    @property
+    @abc.abstractmethod
+    def weights(self) -> Any:
+        """The subjects', which sum to 1."""
 
     @abc.abstractmethod
     def pose(self, kernel: Kernel) -> "Problem":

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..problems import AbstractModel, MeansModel
+from ..models import MeansModel
+from ..problems import AbstractModel
 from ..tables import Column, Covariates, Originals
 
 # A field that is added to `Defaults` needs an entry here, with the value that does what was done

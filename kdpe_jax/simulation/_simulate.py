@@ -139,6 +139,7 @@ def simulate(
         probe = np.append(mean_squares, list(truth.values()))
         saved = None if folder is None else Folder(folder, plan, probe)
         defaults = DEFAULTS if saved is None else saved.defaults
+        plan = plan._replace(defaults=defaults)
         if isinstance(dgp, DGP):
             sized = {name: m._as_of(defaults)._sized_for(pilot) for name, m in methods.items()}
             plan = plan._replace(methods=sized)
@@ -146,7 +147,7 @@ def simulate(
     chunks = [] if saved is None else saved.load()
     left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
     batches = [left[start : start + size] for start in range(0, len(left), size)]
-    notes = _outdated(methods, learner) if defaults < DEFAULTS else []
+    notes = _outdated(methods, learner) if defaults == 1 else []
     if notes and len(left):
         announce([" ".join(notes)])
     if client is None:
@@ -176,7 +177,7 @@ def _usual_methods(dgp: Process) -> list[AbstractMethod]:
 
 
 def _outdated(methods: dict[str, AbstractMethod], learner: object) -> list[str]:
-    """What a folder made under earlier defaults means for its learner and each method."""
+    """What a folder made by release 0.1 means for its learner and each method."""
     notes = []
     if isinstance(learner, ScikitLearn) and (
         learner.outcome_learner is None or learner.treatment_learner is None

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -56,6 +56,10 @@ class Covariates:
                 f"{argument} must be among the covariates {self.sources}; got {sources}."
             )
         return sources
+
+    def without(self, sources: Collection[str]) -> "Covariates":
+        kept = [j for j, column in enumerate(self.columns) if column.source not in sources]
+        return Covariates(self.values[:, kept], tuple(self.columns[j] for j in kept))
 
     def extended(self, added: Mapping[Column, np.ndarray]) -> "Covariates":
         return Covariates(np.column_stack([self.values, *added.values()]), (*self.columns, *added))

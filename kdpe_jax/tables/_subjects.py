@@ -125,10 +125,7 @@ class Subjects:
     def without(self, names: Iterable[Hashable], argument: str) -> Self:
         """As if the covariates that an `argument` names had not been measured."""
         unwanted = self.covariates.named(names, argument)
-        columns = self.covariates.columns
-        kept = [j for j, column in enumerate(columns) if column.source not in unwanted]
-        covariates = Covariates(self.covariates.values[:, kept], tuple(columns[j] for j in kept))
-        return dataclasses.replace(self, covariates=covariates)
+        return dataclasses.replace(self, covariates=self.covariates.without(unwanted))
 
     @property
     def rows(self) -> int:

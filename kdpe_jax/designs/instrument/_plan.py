@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...estimation import Plan
+from ...models import MeanRegression, Target
 from ...nuisance import Predictions, inside_values
-from ...problems import MeanRegression, Target
 from ._data import Offers
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...inference import gram_inverse
+from ...models import MeansModel, Numbers, comparator_of
 from ...nuisance import Predictions, assign_folds, ridge
-from ...problems import Comparator, MeansModel, Numbers, comparator_of
+from ...problems import Comparator
 from ._data import History
 from ._plan import sequences_of
 from ._steps import Step, steps_of

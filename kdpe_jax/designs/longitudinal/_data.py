@@ -1,8 +1,9 @@
 """A study's people, with their histories and what each policy would give them."""
 
-from collections.abc import Hashable
+import dataclasses
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -125,6 +126,20 @@ class History(Subjects):
     def blocks(self, t: int, regimes: range | list[int]) -> np.ndarray:
         """What was received, and under it what each of these gives."""
         return np.vstack([self.given[t], *(self.assigned(t, regime) for regime in regimes)])
+
+    def without(self, names: Iterable[Hashable], argument: str) -> Self:
+        """A covariate that changes over time may be named too."""
+        columns = self.later.columns
+        varying = (c for c, stage in zip(columns, self.stages, strict=True) if stage % 2 == 0)
+        measured = Covariates(np.zeros((0, 0)), (*self.covariates.columns, *varying))
+        unwanted = measured.named(names, argument)
+        kept = [column.source not in unwanted for column in columns]
+        return dataclasses.replace(
+            self,
+            covariates=self.covariates.without(unwanted),
+            later=self.later.without(unwanted),
+            stages=self.stages[kept],
+        )
 
     def history(self, t: int, rows: np.ndarray) -> Covariates:
         """What the learners see of these people before the treatment of a period."""

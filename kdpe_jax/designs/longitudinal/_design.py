@@ -9,8 +9,9 @@ import numpy as np
 from ..._defaults import Defaults
 from ...estimation import AbstractMeansDesign, Evaluation, Fitted, Wording
 from ...inference import DoseCurve, Estimand, PolicyMeans
+from ...models import MeansModel, Target
 from ...nuisance import Predictions
-from ...problems import Comparator, MeansModel, Target
+from ...problems import Comparator
 from ._comparators import policy_comparators
 from ._data import History
 from ._doses import knots_of

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._defaults import Defaults
 from ...inference import dose_basis
+from ...models import Cell, MeanRegression, MeansModel, Spanned, Target, TwoPointSupport
 from ...nuisance import Predictions
-from ...problems import Cell, MeanRegression, MeansModel, Spanned, Target, TwoPointSupport
 from ._data import History, frame_name
 from ._doses import knots_of
 from ._steps import Step, means_key, steps_of

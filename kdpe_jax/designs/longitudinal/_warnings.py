@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..._support import IntervalWarning, OverlapWarning, WarningText
 from ...estimation import FEW_EVENTS
+from ...models import kish
 from ...nuisance import Predictions
-from ...problems import kish
 from ._data import History
 from ._doses import atoms_of, bounds_of
 from ._steps import Step, steps_of

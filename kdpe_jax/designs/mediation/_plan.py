@@ -10,8 +10,8 @@ import functools
 import numpy as np
 
 from ...estimation import Plan
+from ...models import MeanRegression, Target
 from ...nuisance import Predictions
-from ...problems import MeanRegression, Target
 from ._data import Pathway
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support import IntervalWarning, OverlapWarning, WarningText
 from ...estimation import FEW_EVENTS
-from ...problems import MeansModel, kish, readers
+from ...models import MeansModel, kish, readers
 from ...tables import first_row
 from ._data import Pathway
 from ._plan import place_of

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...estimation import AbstractOutcomeDesign, Fitted, Plan, Wording
 from ...inference import ArmMean, ArmMeans, Estimand
+from ...models import MeanRegression, Target
 from ...nuisance import Predictions, observation_probability_of
-from ...problems import MeanRegression, Target
 from ...tables import Outcomes
 from ._learners import Learners
 from ._wording import point_wording

@@ -11,8 +11,9 @@ import numpy as np
 from ..._defaults import Defaults
 from ...flow import Density, Sample, compiled_quickly, initial_density
 from ...inference import Estimand
+from ...models import TwoPointSupport
 from ...nuisance import Predictions
-from ...problems import TwoPointSupport, pad
+from ...problems import pad
 from ...tables import MOST_ROWS_ON_A_GRID, Outcomes, require_within
 from ._outcome_law import other_shape, outcome_law
 

@@ -35,8 +35,9 @@ from ...inference import (
     is_built_in,
     needs_shape,
 )
+from ...models import DensityModel
 from ...nuisance import Predictions, observation_probability_of
-from ...problems import DensityModel, padded_weights
+from ...problems import padded_weights
 from ...tables import Outcomes
 from ._arm_means import ArmMeansDesign
 from ._density import (

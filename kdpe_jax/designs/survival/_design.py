@@ -11,8 +11,9 @@ from jaxtyping import Array
 from ..._defaults import Defaults
 from ...estimation import AbstractDesign, Evaluation, Fitted, Wording, clipping, differentiating
 from ...inference import Curves, Estimand, curve_bounds
+from ...models import FollowUp, HazardModel, Start, start_of
 from ...nuisance import Predictions
-from ...problems import FollowUp, HazardModel, Start, pad, padded_size, padded_weights, start_of
+from ...problems import pad, padded_size, padded_weights
 from ._data import SurvivalData
 from ._estimands import late_medians, undefined, usual_estimands
 from ._grid import follow_up_of
@@ -76,6 +77,7 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
             start=self._own_start if is_own else self._start(predictions, weights),
             clip=jax.device_put(np.asarray(clip, float)),
             names=tuple(self.data.hazard_names),
+            defaults=self.recipe.defaults,
         )
 
     @functools.cached_property

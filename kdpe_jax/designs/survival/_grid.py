@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._defaults import Defaults
-from ...problems import FollowUp
+from ...models import FollowUp
 from ._data import SurvivalData
 
 

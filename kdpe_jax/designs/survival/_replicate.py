@@ -13,16 +13,8 @@ from jaxtyping import Array
 from ..._defaults import Defaults
 from ...flow import SolveOptions
 from ...inference import Curves, Estimand
-from ...problems import (
-    COMPARATORS,
-    FollowUp,
-    HazardModel,
-    Kernel,
-    Reader,
-    Terms,
-    estimate,
-    start_of,
-)
+from ...models import FollowUp, HazardModel, start_of
+from ...problems import COMPARATORS, Kernel, Reader, Terms, estimate
 from ...tables import Columns
 from ._grid import follow_up_of
 from ._learners import Learners
@@ -71,7 +63,10 @@ class Replicate(NamedTuple):
             jnp.asarray(self.rates),
             jnp.asarray(self.propensity),
         )
-        return HazardModel(start, jnp.asarray(clip), tuple(map(str, range(self.follow.causes))))
+        names = tuple(map(str, range(self.follow.causes)))
+        return HazardModel(
+            start, clip=jnp.asarray(clip), names=names, defaults=self.follow.defaults
+        )
 
     def by_comparator(
         self, name: str, clip: float, estimands: Sequence[Estimand]

@@ -14,7 +14,7 @@ from ...estimation import (
     unsolved_text,
 )
 from ...inference import Estimand
-from ...problems import Start
+from ...models import Start
 from ._data import SurvivalData
 from ._read import later_start
 

@@ -36,10 +36,20 @@ from ..inference import (
     on_host,
     target_arm_means,
 )
-from ._bound import Stage, arm_stage
-from ._comparators import TMLE_STEPS, TMLE_TOLERANCE, Comparator, Comparison, Reader
-from ._kernel import Kernel
-from ._problem import AbstractModel, End, Problem, Terms
+from ..problems import (
+    TMLE_STEPS,
+    TMLE_TOLERANCE,
+    AbstractModel,
+    Comparator,
+    Comparison,
+    End,
+    Kernel,
+    Problem,
+    Reader,
+    Stage,
+    Terms,
+    arm_stage,
+)
 
 
 class DensityDiagnostics(NamedTuple):

@@ -14,11 +14,19 @@ from jaxtyping import Array
 
 from ..._defaults import Defaults
 from ...inference import Flows, KernelWeights, Laws, on_host
-from .._bound import Stage, arm_stage
-from .._comparators import Comparator, Reader
-from .._kernel import Kernel
-from .._padding import pad
-from .._problem import AbstractModel, Conditional, End, Problem, Terms
+from ...problems import (
+    AbstractModel,
+    Comparator,
+    Conditional,
+    End,
+    Kernel,
+    Problem,
+    Reader,
+    Stage,
+    Terms,
+    arm_stage,
+    pad,
+)
 from ._comparators import (
     efficient_terms,
     full_data_residuals,
@@ -51,10 +59,7 @@ class HazardModel(AbstractModel):
     start: Start
     clip: Any
     names: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def defaults(self) -> Defaults:
-        return self.start.follow.defaults
+    defaults: Defaults = eqx.field(static=True)
 
     @property
     def weights(self) -> Array:

@@ -12,8 +12,7 @@ from jaxtyping import Array
 
 from ...flow import compiled_quickly
 from ...inference import from_weights, on_host
-from .._comparators import TMLE_STEPS, TMLE_TOLERANCE, Comparison
-from .._problem import Terms
+from ...problems import TMLE_STEPS, TMLE_TOLERANCE, Comparison, Terms
 from ._follow_up import Baseline, baseline, ratio
 from ._hazards import jumps_of, masses_of, residuals_of, risks_of, scaled
 from ._start import Start

@@ -14,8 +14,7 @@ import numpy as np
 from ..._defaults import Defaults
 from ...flow import Carry, FeatureBlocks, Regression, Rows, Source
 from ...inference import CleverCovariates, KernelWeights, WeightedCovariates, whitening
-from .._kernel import Kernel
-from .._padding import pad, padded_size, padded_weights
+from ...problems import Kernel, pad, padded_size, padded_weights
 from ._clever import clever_covariates, spanned_by_targets
 from ._targets import MeanRegression, Target
 

@@ -12,10 +12,7 @@ import numpy as np
 
 from ..._defaults import Defaults
 from ...inference import Flows, Laws, RegressionFit, array_module, on_host, regression_terms
-from .._bound import Stage
-from .._comparators import Reader
-from .._kernel import Kernel
-from .._problem import AbstractModel, Conditional, End, Problem, Terms
+from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
 from ._clever import kish
 from ._fluctuation import fluctuated
 from ._regressions import CarriedTerms, posed
@@ -35,7 +32,7 @@ class MeansModel(AbstractModel):
 
     regressions: Mapping[str, MeanRegression] = eqx.field(converter=OrderedDict)
     targets: tuple[Target, ...]
-    weights: Any
+    subject_weights: Any
     cells: tuple[Cell, ...]
     small_counts: Any
     carried: CarriedTerms
@@ -62,7 +59,7 @@ class MeansModel(AbstractModel):
         model = cls(
             regressions=_with_supports(regressions, sampling_weights, defaults),
             targets=tuple(target.completed(weights) for target in targets),
-            weights=weights,
+            subject_weights=weights,
             cells=tuple(cells),
             small_counts=None,
             carried=CarriedTerms(carried_terms, arms[:, None] == np.arange(1, arms.max() + 1)),
@@ -78,6 +75,10 @@ class MeansModel(AbstractModel):
             defaults=defaults,
         )
         return dataclasses.replace(model, small_counts=terms)
+
+    @property
+    def weights(self) -> Any:
+        return self.subject_weights
 
     @property
     def places(self) -> list[slice]:

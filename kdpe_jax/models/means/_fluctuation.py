@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ...inference import gram_inverse
-from .._comparators import TMLE_STEPS
+from ...problems import TMLE_STEPS
 
 
 def fluctuated(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...inference import gram_inverse
-from .._comparators import Comparator, Comparison, Reader
+from ...problems import Comparator, Comparison, Reader
 from ._model import MeansModel
 from ._targets import Numbers
 

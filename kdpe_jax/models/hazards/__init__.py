@@ -3,4 +3,3 @@
 from ._follow_up import FollowUp
 from ._model import HazardModel
 from ._start import Start, start_of
-from ._support import Support
