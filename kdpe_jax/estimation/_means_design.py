@@ -92,7 +92,7 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         data = self.data
         regressions, targets = self.plan(predictions, clip)
         cells = [
-            Cell(data.observed & (self.cells == cell), data.outcome, range(len(targets)))
+            Cell(data.observed & (self.cells == cell), data.outcome, list(range(len(targets))))
             for cell in np.unique(self.cells)
         ]
         return MeansModel.of(

@@ -8,7 +8,7 @@ predicted effects. That makes the estimate doubly robust.
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -34,7 +34,7 @@ class KernelWeights(NamedTuple):
     inverse_probability: ArrayLike
 
     @classmethod
-    def of(cls, defaults: Defaults) -> Self:
+    def of(cls, defaults: Defaults) -> "KernelWeights":
         return cls(
             constant=defaults.constant_weight,
             covariates=defaults.covariates_weight,
@@ -80,7 +80,7 @@ class CleverCovariates(NamedTuple):
     parts: Any
 
     @classmethod
-    def of(cls, *, constant: Any, log_odds: Any, inverse_probability: Any) -> Self:
+    def of(cls, *, constant: Any, log_odds: Any, inverse_probability: Any) -> "CleverCovariates":
         given = dict(constant=constant, log_odds=log_odds, inverse_probability=inverse_probability)
         parts = [
             cls(values, np.full(values.shape[-1], KernelWeights._fields.index(name)))
@@ -89,7 +89,7 @@ class CleverCovariates(NamedTuple):
         return cls.joined(parts)
 
     @classmethod
-    def joined(cls, several: Sequence["CleverCovariates"]) -> Self:
+    def joined(cls, several: Sequence["CleverCovariates"]) -> "CleverCovariates":
         xp = array_module(several)
         values = xp.concatenate([one.values for one in several], axis=-1)
         return cls(values, xp.concatenate([one.parts for one in several]))

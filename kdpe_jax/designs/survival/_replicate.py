@@ -65,7 +65,7 @@ class Replicate(NamedTuple):
         )
         names = tuple(map(str, range(self.follow.causes)))
         return HazardModel(
-            start, clip=jnp.asarray(clip), names=names, defaults=self.follow.defaults
+            start=start, clip=jnp.asarray(clip), names=names, defaults=self.follow.defaults
         )
 
     def by_comparator(

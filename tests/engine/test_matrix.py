@@ -1,0 +1,185 @@
+"""Every design can do everything. The seventh is written in `surrogate.py`, outside the package."""
+
+import pickle
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import kdpe_jax as kdpe
+from kdpe_jax.problems import estimate
+from tests.engine.studies import STUDIES, N, draw, fitted
+
+pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+
+
+@pytest.fixture(params=STUDIES)
+def design(request):
+    return request.param
+
+
+@pytest.fixture
+def study(design):
+    return STUDIES[design]
+
+
+@pytest.fixture
+def fit(design):
+    return fitted(design)
+
+
+@pytest.fixture
+def effect(fit, study):
+    return fit.estimate(study.effect)
+
+
+def test_the_first_effect_is_near_the_truth(fit, study, effect):
+    assert fit.converged and fit.summary().index[0] == effect.name
+    assert abs(effect.value - study.truth()[0]) < 3 * effect.se < abs(effect.value)
+
+
+def test_tuning_finds_what_the_learners_missed(study):
+    tuned = study.fit(wave=2, bandwidth="tune")
+    assert min(tuned.bandwidth, key=tuned.bandwidth.get) == "x1"
+    best = tuned.tuning.loc[tuned.tuning["loss"].idxmin()]
+    assert best["x1"] == tuned.bandwidth["x1"] and best["loss"] < tuned.tuning["loss"].iloc[0]
+    assert best["weight of covariates"] == tuned.kernel_weights["covariates"]
+
+
+def test_sensitivity(fit, effect):
+    found = fit.sensitivity(benchmarks=["x3", "x1"])
+    none = found.bounds(0, 0)
+    expected = [effect.ci[0], effect.value, effect.value, effect.ci[1]]
+    np.testing.assert_allclose(none[["low", "lower", "upper", "high"]].astype(float), expected)
+    at_robustness = found.bounds(found.robustness_value, found.robustness_value)
+    assert at_robustness["lower"] == pytest.approx(0, abs=1e-9)
+    assert 0 < found.robustness_value_interval < found.robustness_value
+    # x3 confounds, and x1 does nothing.
+    strengths = found.benchmarks[["outcome", "treatment"]].prod(axis=1)
+    assert strengths["x3"] > 3 * strengths["x1"]
+
+
+def test_e_value(fit, design):
+    if design == "survival":
+        ratio = fit.estimate(kdpe.RiskRatio(at=2)).value
+    else:
+        difference = kdpe.IntentionToTreat() if design == "instrument" else STUDIES[design].effect
+        ratio = np.exp(0.91 * fit.estimate(difference).value / np.nanstd(fit._data.outcome, ddof=1))
+    found = fit.e_value()
+    assert found.estimate == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
+    assert 1 < found.interval < found.estimate
+
+
+def test_heterogeneity(fit, study, effect):
+    table = fit.heterogeneity("x2").coefficients()
+    slope = table.loc["x2"]
+    assert abs(slope["value"] - study.truth()[1]) < 3 * slope["se"] and slope["low"] > 0
+    average = table["value"] @ [1, draw(0)[0]["x2"].mean()]
+    assert average == pytest.approx(effect.value, abs=effect.se)
+
+
+def test_compare(fit, effect):
+    table = fit.compare()
+    assert {"tmle", "aipw", "plug-in", "unadjusted"} < set(table.index)
+    assert table.loc["ulfs-kdpe", "value"] == effect.value and table["converged"].all()
+    np.testing.assert_allclose(table.loc[["tmle", "aipw"], "value"], effect.value, atol=effect.se)
+
+
+def test_bootstrap(fit, study, effect):
+    found = fit.bootstrap(study.effect, replicates=40, progress=False)
+    # The spread of 40 draws has a relative error of 11%.
+    assert found.value == effect.value and found.se == pytest.approx(effect.se, rel=0.35)
+
+
+def test_subgroup(fit, study, effect):
+    above = fit.subgroup("x2 > 0").estimate(study.effect)
+    below = fit.subgroup("x2 <= 0").estimate(study.effect)
+    assert above.value > below.value
+    assert (above.value + below.value) / 2 == pytest.approx(effect.value, abs=effect.se)
+
+
+@pytest.mark.parametrize("variance", ["flow", "influence"])
+@pytest.mark.parametrize("population", [True, False])
+def test_influence_values_give_each_variance(fit, study, effect, variance, population):
+    options = {"variance": variance, "population": population}
+    found = fit.estimate(study.effect, **options)
+    values = fit.influence(**options)
+    assert len(values) == N and abs(values.mean()) < 1e-9
+    assert found.value == effect.value and np.linalg.norm(values) / N == pytest.approx(found.se)
+    assert fit.summary(study.effect, **options)["se"].item() == found.se
+    if not population:  # What is left out is each row's own effect, which grows with x2.
+        left_out = fit.influence(variance=variance) - values
+        assert left_out.corr(draw(0)[0]["x2"]) > 0.4
+
+
+def test_reference(fit, study, design):
+    effect = kdpe.ATE() if design == "mediation" else study.effect
+    usual = fit.estimate(effect)
+    reverse = study.fit(reference=study.other).estimate(effect)
+    assert reverse._entries[0].levels == usual._entries[0].levels[::-1]
+    assert reverse.value == pytest.approx(-usual.value, abs=0.5 * usual.se)
+    with pytest.raises(ValueError, match="reference='none' is not a .*Use one of"):
+        study.fit(reference="none")
+
+
+def test_saving_and_pickling(fit, study, tmp_path):
+    fit.save(tmp_path / "fit")
+    for other in (kdpe.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        assert type(other) is type(fit)
+        pd.testing.assert_frame_equal(other.summary(), fit.summary(), rtol=1e-9)
+        pd.testing.assert_series_equal(other.influence(), fit.influence(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("design", ["point", "survival", "mediation"])
+def test_a_problem_is_arrays_and_its_estimate_can_be_batched(design, x64):
+    """One design of each family. Tracing would fail at any step that needs the host."""
+    repeat = fitted(design)._repeats[0]
+    problem = repeat.estimation().problem
+    gradient = repeat.evaluate(STUDIES[design].effect).reading.gradient
+    assert all(eqx.is_array_like(leaf) for leaf in jax.tree.leaves(problem))
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+
+    def influence(arrays):
+        return estimate(eqx.combine(arrays, rest), {}).influence(gradient).influence
+
+    batch = jax.tree.map(lambda x: np.stack([x, x]), arrays)
+    assert jax.eval_shape(jax.vmap(influence), batch).shape == (2, len(problem.model.weights))
+
+
+@pytest.mark.parametrize(
+    ("design", "ask", "reason"),
+    [
+        ("point", lambda f: f.sensitivity(kdpe.QuantileEffect(0.5)), "not a sum of weighted"),
+        ("point", lambda f: f.heterogeneity("x2", estimand=kdpe.ATT()), "not a mean over everyone"),
+        ("point", lambda f: f.e_value(kdpe.ATE(), treated=1), "Name the levels inside"),
+        ("point", lambda f: f.estimate(kdpe.ATE(), variance="hc2"), "variance must be"),
+        ("point", lambda f: f.estimate(kdpe.ATE(), population="no"), "population must be"),
+        ("survival", lambda f: f.sensitivity(kdpe.RiskRatio(at=2)), "use e_value"),
+        ("survival", lambda f: f.e_value(kdpe.RMSTDifference(at=2)), "two risks or mean outcomes"),
+        ("survival", lambda f: f.heterogeneity("x2", estimand=kdpe.MedianDifference()), "by="),
+        ("longitudinal", lambda f: f.heterogeneity("l2"), "must be among the covariates"),
+        ("dose", lambda f: f.sensitivity(kdpe.ArmMean("observed"), null=0), "no learned probab"),
+        (
+            "dose",
+            lambda f: f.estimate(kdpe.DoseEffect(treated=1, control=0), population=False),
+            "at a few random doses",
+        ),
+        ("mediation", lambda f: f.sensitivity(kdpe.ShareMediated()), "not a sum of weighted"),
+        ("instrument", lambda f: f.sensitivity(kdpe.ComplierMean(1)), "not a sum of weighted"),
+        ("surrogate", lambda f: f.estimate(kdpe.ATT()), "not an estimand of this design"),
+    ],
+)
+def test_a_cell_with_no_meaning_says_why(design, ask, reason):
+    with pytest.raises(ValueError, match=reason):
+        ask(fitted(design))
+
+
+def test_the_earlier_names_still_work():
+    pd.testing.assert_frame_equal(fitted("dose").curve(doses=[0, 1]), fitted("dose").curves([0, 1]))
+    pd.testing.assert_frame_equal(fitted("survival").curve(2), fitted("survival").curves(at=2))
+    earlier = STUDIES["longitudinal"].fit(covariates=None, baseline=["x1", "x2", "x3"])
+    pd.testing.assert_frame_equal(earlier.summary(), fitted("longitudinal").summary())
+    with pytest.raises(ValueError, match="Both treatment and treatments"):
+        STUDIES["longitudinal"].fit(treatments=["a1", "a2"])
