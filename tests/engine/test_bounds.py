@@ -13,6 +13,7 @@ from scipy.special import expit
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import kdpe_jax as kdpe
+from tests.designs.survival.studies import TANGLED, people, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 SATURATED = {"weights": "w", "covariates": ["x"], "folds": 1, "progress": False}
@@ -168,8 +169,6 @@ def test_hazards_under_censoring(estimand):
 
 
 def test_there_is_no_bound_under_delayed_entry():
-    from tests.designs.survival.studies import TANGLED, people, quick_fit
-
     with pytest.raises(ValueError, match="no valid bound under delayed entry"):
         quick_fit(people(**TANGLED), entry="entry").sensitivity()
 

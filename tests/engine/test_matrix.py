@@ -7,10 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import kdpe_jax as kdpe
 from kdpe_jax.problems import estimate
-from tests.engine.studies import STUDIES, N, draw, fitted
+from tests.engine.studies import STUDIES, N, coin, draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 
@@ -183,3 +184,18 @@ def test_the_earlier_names_still_work():
     pd.testing.assert_frame_equal(earlier.summary(), fitted("longitudinal").summary())
     with pytest.raises(ValueError, match="Both treatment and treatments"):
         STUDIES["longitudinal"].fit(treatments=["a1", "a2"])
+
+
+def test_supplied_predictions_keep_the_columns_order_under_a_reference():
+    table, base, rng = draw(0)
+    table["a"] = coin(rng, table["x3"] + 1)
+    table["y"] = base + table["a"] + rng.normal(size=N)
+    supplied = {
+        "propensity": expit(table["x3"] + 1).to_numpy(),
+        "outcome_predictions": np.column_stack([base, base + 1]),
+    }
+    usual, reverse = (
+        kdpe.fit(table, treatment="a", outcome="y", rank=16, reference=level, **supplied)
+        for level in (0, 1)
+    )
+    pd.testing.assert_frame_equal(reverse.predictions(), usual.predictions(), check_like=True)
