@@ -17,11 +17,11 @@ import jax
 import joblib
 import numpy as np
 import pandas as pd
+from kdpe_jax.designs.point._repeat import PointRepeat
+from kdpe_jax.designs.point._tuning import tune_kernel
 
 import kdpe_jax as kdpe
 from kdpe_jax._support._archive import atomically
-from kdpe_jax.designs.point._repeat import PointRepeat
-from kdpe_jax.designs.point._tuning import tune_kernel
 from kdpe_jax.estimation._bandwidth import check_bandwidth
 from kdpe_jax.estimation._estimate import wald_interval
 from kdpe_jax.estimation._options import Options

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from kdpe_jax.designs.survival._compare import answer_of
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.survival._compare import answer_of
 from kdpe_jax.estimation import computing
 from kdpe_jax.simulation._survival_dgp import true_curves
 

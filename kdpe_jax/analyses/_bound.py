@@ -36,7 +36,7 @@ from ..estimation import (
     evaluations,
     pool,
 )
-from ..inference import ATC, ATT, Estimand
+from ..inference import ATC, ATT, Estimand, Flows
 from ..problems import AbstractModel
 from ..tables import NotEstimable, as_names
 
@@ -50,13 +50,20 @@ class Squares(NamedTuple):
     influence: np.ndarray
 
     @classmethod
-    def of(cls, repeat: CrossFitEstimator, model: AbstractModel, estimand: Estimand) -> "Squares":
+    def of(
+        cls,
+        repeat: CrossFitEstimator,
+        model: AbstractModel,
+        estimand: Estimand,
+        *,
+        flows: Flows | None = None,
+    ) -> "Squares":
         among = None
         if isinstance(estimand, ATT | ATC):
             among = repeat.view.arm(estimand.arms(repeat.view)[isinstance(estimand, ATC)])
         gradient = repeat.design.read(estimand, repeat.estimation().summary).gradient
         weights = np.asarray(model.weights)
-        stages = model.stages(gradient, among=among)
+        stages = model.stages(gradient, among=among, flows=flows)
         value = np.zeros((len(stages), 2))
         influence = np.zeros((len(stages), 2, len(weights)))
         for t, stage in enumerate(stages):
@@ -95,7 +102,7 @@ def joint_estimate(
             value[row] = found[k].value
             influence[row] = found[k].terms.influence[0]
             small_counts[row] = found[k].terms.small_counts[0]
-            squares = Squares.of(repeat, model, part)
+            squares = Squares.of(repeat, model, part, flows=repeat.flows)
             value[row + 1], influence[row + 1] = squares.scale()
             stages = max(stages, len(squares.value))
         values.append(value)
@@ -107,6 +114,14 @@ def joint_estimate(
             "confounder can bias it. Ask for an effect instead."
         )
     return dataclasses.replace(like, value=value, covariance=covariance), stages
+
+
+def has_shrunken_weights(repeat: CrossFitEstimator, estimand: Estimand, clip: float) -> bool:
+    """Whether some learned weights have under half the mean square that the flows' own have."""
+    model = repeat.design.model(clip=clip)
+    learned = Squares.of(repeat, model, estimand).value[:, 1]
+    checked = Squares.of(repeat, model, estimand, flows=repeat.flows).value[:, 1]
+    return bool(np.any(learned < checked / 2))
 
 
 def benchmark_table(

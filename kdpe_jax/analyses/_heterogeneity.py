@@ -128,7 +128,7 @@ def _points_of(data: Subjects, terms: Basis) -> pd.DataFrame:
     """The basis along each covariate, with the others at their means."""
     rows = {}
     counted = data.weights > 0
-    for name in dict.fromkeys(column.source for column in terms.columns):
+    for name in terms.names:
         own = np.array([False, *(column.source == name for column in terms.columns)])
         column = data.covariates.decoded(name)
         known = counted & ~data.covariates.missing(name)

@@ -15,12 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import IntervalWarning, WarningText
-from ..estimation import CrossFitEstimator, Estimate, covariance_of, failures, pool
+from ..estimation import STRONG_F, CrossFitEstimator, Estimate, failures, pool, sum_squares
 from ..inference import Estimand, Flows, run_flows, whitening
+from ..problems import Conditional
 from ..tables import Column, NotEstimable, Subjects, require_within
 
 _MOST_TERMS = 24
 _FEW_ROWS = 10
+_WEAK = (
+    "The instrument is weak at some values of {}, so the effect there is hardly defined and these "
+    "intervals are not valid. Merge those levels, or keep to a subgroup where it is strong."
+)
 
 
 class Basis(NamedTuple):
@@ -29,6 +34,10 @@ class Basis(NamedTuple):
     columns: list[Column]
     centres: np.ndarray
     values: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(column.source for column in self.columns))
 
 
 def terms_of(data: Subjects, names: list[str]) -> Basis:
@@ -47,11 +56,10 @@ def terms_of(data: Subjects, names: list[str]) -> Basis:
     return Basis([covariates.columns[j] for j in kept], centres, basis)
 
 
-def _thin_terms(data: Subjects, terms: Basis, arm: int) -> list[str]:
-    rows = (data.treatment == arm) & data.observed & (data.weights > 0)
+def _thin_terms(terms: Basis, rows: np.ndarray, where: str) -> list[str]:
+    """Among these `rows`, whose outcomes give one of the means that are compared."""
     basis = terms.values[rows]
-    where = f"level {data.levels[arm]!r} of {data.arm_name!r}"
-    names = list(dict.fromkeys(column.source for column in terms.columns))
+    names = terms.names
     if not (root := whitening(basis.T @ basis)).any(axis=0).all():
         raise NotEstimable(
             f"Under {where}, a level of {names} has no outcome, or one of them follows from the "
@@ -73,16 +81,25 @@ def projected(
     # A policy or a dose is no arm, and draws on all of them.
     compared = [k for k, v in enumerate(data.levels) if v in (effect._entries[0].levels or ())]
     arms = compared if len(compared) == 2 else np.unique(data.treatment[data.weights > 0])
-    warnings = [*effect.warnings, *(text for arm in arms for text in _thin_terms(data, terms, arm))]
+    warnings = list(effect.warnings)
+    for arm in arms:
+        rows = (data.treatment == arm) & data.observed & (data.weights > 0)
+        warnings += _thin_terms(terms, rows, f"level {data.levels[arm]!r} of {data.arm_name!r}")
+    is_rough = len(warnings) > len(effect.warnings)
     values = []
     within = []
     converged = effect.converged
     for repeat in repeats:
-        value, influence, flows = _coefficients(repeat, parts, terms.values)
-        values.append(value)
-        within.append(covariance_of(influence, np.zeros((len(value), 1)), data))
-        warnings += failures(flows)
-        converged &= flows.all_converged()
+        found = _coefficients(repeat, parts, terms.values)
+        values.append(found.value)
+        within.append(sum_squares(found.influence, data))
+        for rows in found.supports:
+            thin = _thin_terms(terms, rows & (data.weights > 0), "one of the two things compared")
+            warnings += [] if is_rough else thin
+        if found.least_f < STRONG_F:
+            warnings.append(WarningText(_WEAK.format(terms.names), IntervalWarning))
+        warnings += failures(found.flows)
+        converged &= found.flows.all_converged()
     value, covariance = pool(np.array(values), within)
     return dataclasses.replace(
         effect,
@@ -93,10 +110,25 @@ def projected(
     )
 
 
+class _Coefficients(NamedTuple):
+    """On one repeat.
+
+    Attributes:
+        influence: Coefficients by subjects.
+        supports: As in `Conditional`.
+        least_f: Of a quotient's denominator, along the terms' weakest direction.
+    """
+
+    value: np.ndarray
+    influence: np.ndarray
+    flows: Flows
+    supports: Sequence[np.ndarray]
+    least_f: float
+
+
 def _coefficients(
     repeat: CrossFitEstimator, parts: Sequence[Estimand], basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Flows]:
-    """Also their influence terms, as coefficients by subjects, and the flows behind them."""
+) -> _Coefficients:
     design = repeat.design.of_effects()
     rows = repeat.data.rows
     problem = design.problem()
@@ -128,4 +160,18 @@ def _coefficients(
         row += effect.influence(own, of_covariates)[:rows]
         if share:
             row -= share[0].influence(own * fitted, 0 * of_covariates)[:rows]
-    return value, influence, flows
+    least_f = _least_f(share[0], whitened, repeat.data) if share else np.inf
+    return _Coefficients(value, influence, flows, effect.supports, least_f)
+
+
+def _least_f(share: Conditional, whitened: np.ndarray, data: Subjects) -> float:
+    """The Gram matrix's least eigenvalue is a first stage, weighted by the square of that
+    direction. This is its squared t statistic, or 0 if it is not of the whole first stage's sign.
+    """
+    masses = share.masses[: data.rows]
+    shares = share.effects[: data.rows] * np.sign(masses @ share.effects[: data.rows])
+    eigenvalues, directions = np.linalg.eigh(whitened.T * (masses * shares) @ whitened)
+    loadings = (whitened @ directions[:, 0]) ** 2
+    of_regressions = share.influence(loadings, np.zeros(data.rows))[: data.rows]
+    variance = sum_squares(of_regressions[None], data).item()
+    return float(max(eigenvalues[0], 0) ** 2 / (variance + 1e-300))

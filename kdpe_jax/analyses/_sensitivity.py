@@ -9,17 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._support import OverlapWarning, WarningText
+from .._support import BiasWarning, OverlapWarning, WarningText
 from ..estimation import CrossFitEstimator, Estimate, Ratio, Settings, pooled_estimate
 from ..inference import Estimand, is_built_in, is_linear, label
 from ..reporting import draw_contours, paragraphs
 from ..tables import NotEstimable
-from ._bound import benchmark_table, joint_estimate
+from ._bound import benchmark_table, has_shrunken_weights, joint_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Figures = Callable[[Callable[["Figure"], None]], "Figure"]
+_SHRUNKEN = (
+    "The treatment's learner has shrunk the weights towards 1. The bounds allow for that, but the "
+    "benchmarks' strengths with the treatment do not, and may be far off. Use a treatment_learner "
+    "with less regularisation, or a larger shift."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,8 +79,9 @@ class Sensitivity:
 
         Args:
             outcome: The share of the outcome's residual variance that the confounder explains.
-            treatment: The share of the true weights' mean square that is due to it. Where there
-                are several regressions, each strength is the most that it has in any of them.
+            treatment: The share of the true weights' mean square that is due to it. Exactly: the
+                mean square of what it changes in the weights is treatment / (1 - treatment) times
+                their own. Over several regressions, each strength is the most that it has in any.
             correlation: Between the errors that it leaves in the two. The worst case is 1.
         """
         if not isinstance(outcome, numbers.Real) or not 0 <= outcome <= 1:
@@ -188,6 +194,8 @@ def sensitivity(
 
     clipped = first.design.clipping(first, first.evaluate(estimand), clip)
     narrow = [WarningText(f"{t} So the bounds may be too narrow.", OverlapWarning) for t in clipped]
+    if len(table) and has_shrunken_weights(first, parts[0], clip):
+        narrow.append(WarningText(_SHRUNKEN, BiasWarning))
     estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *narrow))
     notes = [first.design.bound_assumes]
     if stages > 1:

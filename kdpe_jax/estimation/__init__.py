@@ -43,7 +43,7 @@ from ._pooling import (
     pooled_estimate,
     unstable,
 )
-from ._ratio import Ratio
+from ._ratio import STRONG_F, Ratio
 from ._runtime import computing
 from ._settings import EarlierFormulas, Recipe, Settings
 from ._summary import Summary

@@ -8,6 +8,9 @@ from scipy import stats
 
 from ._estimate import Estimate
 
+# Past this F of a denominator, a 5% test by the usual interval errs under 10% of the time.
+STRONG_F = 16.4
+
 
 class Ratio(NamedTuple):
     """From the joint estimate of a numerator and a denominator.

@@ -46,6 +46,7 @@ from ._delta_method import (
     gradient_in_laws,
     record_weights,
     regression_terms,
+    response_gradients,
 )
 from ._dose import DoseEffect
 from ._estimands import (

@@ -95,7 +95,21 @@ class RegressionTerms(NamedTuple):
 
 
 def regression_terms(flows: Flows, gradients: Mapping[str, Array]) -> RegressionTerms:
-    """For a number with these `gradients` in some regressions' masses.
+    """For a number with these `gradients` in some regressions' masses."""
+    return _backwards(flows, gradients)[0]
+
+
+def response_gradients(flows: Flows, gradients: Mapping[str, Array]) -> dict[str, Array]:
+    """That number's gradient in each regression's response: w_i alpha(O_i) for record i, with alpha
+    the flow's own Riesz representer.
+    """
+    return _backwards(flows, gradients)[1]
+
+
+def _backwards(
+    flows: Flows, gradients: Mapping[str, Array]
+) -> tuple[RegressionTerms, dict[str, Array]]:
+    """From the last regression to the first.
 
     Where a regression's response came from a source, an error in the source is an error in that
     response. So the weights of its records are a gradient in the source's masses, and are added to
@@ -108,18 +122,20 @@ def regression_terms(flows: Flows, gradients: Mapping[str, Array]) -> Regression
     gradients = dict(gradients)
     zeros = jax.device_put(np.zeros(flows.weights.shape))
     terms = RegressionTerms(zeros, zeros)
+    in_responses = {}
     for name, fit in reversed(fits.items()):
         if name not in gradients:
             continue
         gradient = gradients.pop(name)
         terms, in_response = _added(terms, _alone(fit), gradient, np.asarray(name not in carried))
+        in_responses[name] = in_response
         if (source := fit.regression.source) is not None:
             nameless = dataclasses.replace(source, regression="")
             earlier = _alone(fits[source.regression])
             pulled = _pulled(nameless, earlier, _alone(fit), gradient, in_response)
             own = gradients.get(source.regression)
             gradients[source.regression] = pulled if own is None else own + pulled
-    return terms
+    return terms, in_responses
 
 
 def _alone(fit: RegressionFit) -> RegressionFit:

@@ -151,7 +151,9 @@ class DensityModel(AbstractModel):
     def other_comparators(self) -> dict[str, Comparator]:
         return {"unadjusted": _unadjusted}
 
-    def stages(self, gradient: Gradient, *, among: int | None = None) -> list[Stage]:
+    def stages(
+        self, gradient: Gradient, *, among: int | None = None, flows: Flows | None = None
+    ) -> list[Stage]:
         initial, sample, in_outcome = jax.device_get(
             (self.initial, self.sample, gradient.masses["outcome"])
         )

@@ -8,7 +8,7 @@ by subject may be padded, with weight 0.
 import abc
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -84,11 +84,14 @@ class Conditional(NamedTuple):
     Attributes:
         influence: Takes a loading for each subject, and gives the regressions' part of the error of
             the sum of masses times loadings times effects. It also takes the covariates' part.
+        supports: For each mean that is compared, the subjects whose outcomes it rests on, if they
+            may be fewer than an arm's.
     """
 
     masses: np.ndarray
     effects: np.ndarray
     influence: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    supports: Sequence[np.ndarray] = ()
 
 
 class AbstractModel(eqx.Module):
@@ -153,8 +156,13 @@ class AbstractModel(eqx.Module):
     # Linear estimands.
 
     @abc.abstractmethod
-    def stages(self, gradient: PyTree, *, among: int | None = None) -> list[Stage]:
-        """What bounds the bias from a confounder. The population is `among` an arm, or everyone."""
+    def stages(
+        self, gradient: PyTree, *, among: int | None = None, flows: Flows | None = None
+    ) -> list[Stage]:
+        """What bounds the bias from a confounder. The population is `among` an arm, or everyone.
+
+        Any `flows` of this model may serve as a check on the learned weights.
+        """
 
     def regressions_for(self, gradient: PyTree) -> Collection[str] | None:
         """Those that a number depends on, or None for all."""

@@ -101,7 +101,9 @@ class AbstractAnalysed(AbstractPlotted):
         at least need to explain the effect away: `.estimate`, and `.interval` for its nearer limit.
 
         For a continuous outcome, an effect of d standard deviations counts as a ratio exp(0.91 d).
-        With an instrument, the confounder is of the instrument and the outcome.
+        Over time, the treatment is following the whole policy, so weaker ratios with each period's
+        could add up to it. For a direct or indirect effect, the confounder is of mediator and
+        outcome. With an instrument, it is of the instrument and the outcome.
 
         Args:
             estimand: A contrast of two risks or mean outcomes. Default: the report's first.

@@ -152,7 +152,8 @@ class Result(AbstractReported, Generic[DesignT]):
                 learners and few events. "influence" is the textbook's: the variance of the
                 efficient influence function at the debiased fit, with none of those.
             population: With False the interval is for the rows at hand: the mean of their own
-                conditional effects. Their covariates and treatments are then taken as fixed.
+                conditional effects. Their baseline covariates are then taken as fixed, and so is
+                the first treatment or the instrument.
         """
         chosen = Variance(variance, population)
         with computing():

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import kdpe_jax as kdpe
 from tests.designs.survival.studies import TANGLED, people, quick_fit
+from tests.engine.studies import COMMON, N, draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 SATURATED = {"weights": "w", "covariates": ["x"], "folds": 1, "progress": False}
@@ -202,3 +204,19 @@ def test_the_late_is_bounded_by_the_ends_of_its_two_parts():
     assert late["upper"] == pytest.approx(top["upper"] / bottom["lower"])
     assert late["lower"] < 1 < late["upper"]
     assert fit.sensitivity().bounds(1, 0.9)["upper"] == np.inf
+
+
+def test_a_shrunken_learner_does_not_make_a_shift_look_robust():
+    """A normal dose of unit variance, shifted by d, has weights of variance exp(d^2) - 1."""
+    table, base, rng = draw(0)
+    table["a"] = 0.4 * table["x3"] + rng.normal(size=N)
+    table["y"] = base + 0.3 * table["a"] + rng.normal(size=N)
+    policies = {"up": lambda table, column: table[column] + 0.1}
+    options = COMMON | {"treatment_learner": LogisticRegression(C=1e-4), "policies": policies}
+    fit = kdpe.fit_dose(table, treatment="a", outcome="y", **options)
+    found = fit.sensitivity(benchmarks="x3")
+    widest = found.bounds(outcome=1, treatment=0.5)
+    # With residuals of unit variance, the bias is then at most nu.
+    assert (widest["upper"] - widest["lower"]) / 2 == pytest.approx(np.expm1(0.01) ** 0.5, rel=0.2)
+    assert "shrunk the weights" in str(found.warnings)
+    assert "shrunk" not in str(fitted("dose").sensitivity(benchmarks="x3").warnings)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.problems import estimate
-from tests.engine.studies import STUDIES, N, coin, draw, fitted
+from tests.engine.studies import COMMON, STUDIES, N, coin, draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 
@@ -199,3 +200,20 @@ def test_supplied_predictions_keep_the_columns_order_under_a_reference():
         for level in (0, 1)
     )
     pd.testing.assert_frame_equal(reverse.predictions(), usual.predictions(), check_like=True)
+
+
+def test_a_projection_needs_followers_and_compliers_at_every_level():
+    table, base, rng = draw(0)
+    table["x2"] = 1.0 * (table["x2"] > 0.5)
+    table["first"] = coin(rng, 0.6 * table["x3"])
+    table["second"] = np.where(table["x2"], 0, coin(rng, 3 * table["first"] - 1.5))
+    table["y"] = base + table["second"] + rng.normal(size=N)
+    policies = {"never": 0, "always": 1}
+    roles = {"treatment": ["first", "second"], "outcome": "y", "policies": policies}
+    with pytest.raises(ValueError, match=r"a level of \['x2'\] has no outcome"):
+        kdpe.fit_longitudinal(table, **roles, **COMMON).heterogeneity("x2")
+
+    roles = {"instrument": "first", "treatment": "second", "outcome": "y"}
+    fit = kdpe.fit_instrument(table, **roles, **COMMON, instrument_learner=LogisticRegression())
+    assert "weak at some values of ['x2']" in "".join(fit.heterogeneity("x2").warnings)
+    assert not fitted("instrument").heterogeneity("x2").warnings

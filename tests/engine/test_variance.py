@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import kdpe_jax as kdpe
@@ -52,10 +53,10 @@ def test_the_ate_and_the_att():
     weights = a / propensity - (1 - a) / (1 - propensity)
     assert_variances(fit, kdpe.ATE(), effects - effects.mean(), weights * residuals)
 
-    # Hahn (1998). For the rows at hand the treated are drawn again, but not the covariates.
+    # Hahn (1998). For the rows at hand, it is fixed who was treated.
     spread = (effects - effects[a == 1].mean()) / a.mean()
     of_outcomes = propensity * weights * residuals / a.mean()
-    assert_variances(fit, kdpe.ATT(), propensity * spread, of_outcomes + (a - propensity) * spread)
+    assert_variances(fit, kdpe.ATT(), a * spread, of_outcomes)
 
 
 def test_a_sequence_of_treatments():
@@ -97,12 +98,12 @@ def test_no_events_give_about_the_exact_interval_in_every_design():
     common = {"outcome": "y", "covariates": ["x"], "progress": False}
     common |= {"outcome_learner": DecisionTreeRegressor(), "treatment_learner": DummyClassifier()}
     policies = {"none": 0, "all": 1}
-    means = {
-        kdpe.ArmMean(0): kdpe.fit(table, treatment="a", rank=16, **common),
-        kdpe.ArmMean("none"): kdpe.fit_longitudinal(
-            table, treatment=["a"], policies=policies, **common
-        ),
-        kdpe.NestedMean(0, 0): kdpe.fit_mediation(table, treatment="a", mediators="l", **common),
-    }
-    for estimand, fit in means.items():
-        assert 1.96 * fit.estimate(estimand).se == pytest.approx(exact, rel=0.03)
+    # The mediator's weights across the arms are wild, but the arm's own mean does not use them.
+    table["m"] = 3 * table["a"] + np.random.default_rng(1).normal(size=N)
+    mediated = common | {"treatment_learner": LogisticRegression(), "covariates": []}
+    for fit, level in [
+        (kdpe.fit(table, treatment="a", rank=16, **common), 0),
+        (kdpe.fit_longitudinal(table, treatment=["a"], policies=policies, **common), "none"),
+        (kdpe.fit_mediation(table, treatment="a", mediators="m", **mediated), 0),
+    ]:
+        assert 1.96 * fit.estimate(kdpe.ArmMean(level)).se == pytest.approx(exact, rel=0.03)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from kdpe_jax.inference._errors import first_entry, gradient_in_laws, influence_terms
 from scipy.special import expit
 
 from kdpe_jax import flow
 from kdpe_jax.flow._blocks import FeatureBlocks
 from kdpe_jax.flow._compile import compiled
 from kdpe_jax.flow._regression import Regression, Rows, Source
-from kdpe_jax.inference._errors import first_entry, gradient_in_laws, influence_terms
 from kdpe_jax.inference._flows import regressions_needed, run_flows
 
 pytestmark = pytest.mark.usefixtures("x64")

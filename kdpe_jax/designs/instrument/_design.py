@@ -10,6 +10,7 @@ import numpy as np
 from ..._support import BiasWarning, IntervalWarning, WarningText
 from ...estimation import (
     FEW_EVENTS,
+    STRONG_F,
     AbstractOutcomeDesign,
     Estimate,
     Evaluation,
@@ -37,9 +38,6 @@ from ...nuisance import Predictions
 from ._data import Offers, require_both_treatments, require_every_cell
 from ._learners import Learners
 from ._plan import centre_of, plan_of
-
-# Of the first stage. Past this F, a 5% test by the usual interval errs under 10% of the time.
-_STRONG = 16.4
 
 
 @final
@@ -132,7 +130,7 @@ class InstrumentDesign(AbstractOutcomeDesign[Offers]):
         if not self.is_of_compliers(estimand, fit):
             return []
         ratio = Ratio(estimate([IntentionToTreat(), FirstStage()]))
-        if ratio.strength**2 >= _STRONG:
+        if ratio.strength**2 >= STRONG_F:
             return []
         text = (
             f"The instrument {self.data.arm_name!r} is weak (first-stage F "

@@ -86,5 +86,7 @@ def _of_arm(
         shares=took,
         per_outcome=took if source is None else 0.0,
     )
-    of_product = Target({product: weight} | {name: took * w for name, w in of_source.items()})
+    through_source = {name: took * riesz for name, riesz in of_source.items()}
+    share_treated = float(np.average(uptake, weights=data.weights))
+    of_product = Target({product: weight} | through_source, total=share_treated)
     return regressions, [Target({treatment: weight}), of_outcome, of_product]

@@ -28,6 +28,7 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
 
     data_type = History
     learners_type = Learners
+    bound_assumes = "The weights are for any loss to follow-up too, so those strengths cover it."
 
     @classmethod
     def default_rank(cls, data: History, defaults: Defaults) -> int | None:

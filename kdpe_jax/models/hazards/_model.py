@@ -129,7 +129,9 @@ class HazardModel(AbstractModel):
             "unadjusted": lambda model, _: unadjusted(model.start),
         }
 
-    def stages(self, gradient: Array, *, among: int | None = None) -> list[Stage]:
+    def stages(
+        self, gradient: Array, *, among: int | None = None, flows: Flows | None = None
+    ) -> list[Stage]:
         """A linear estimand is a sum of the arms' means of some function of the time and cause."""
         start = self.start
         stage = arm_stage(

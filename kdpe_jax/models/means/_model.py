@@ -11,7 +11,15 @@ import jax
 import numpy as np
 
 from ..._defaults import Defaults
-from ...inference import Flows, Laws, RegressionFit, array_module, on_host, regression_terms
+from ...inference import (
+    Flows,
+    Laws,
+    RegressionFit,
+    array_module,
+    on_host,
+    regression_terms,
+    response_gradients,
+)
 from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
 from ._clever import kish
 from ._fluctuation import fluctuated
@@ -70,6 +78,7 @@ class MeansModel(AbstractModel):
             cells,
             places=model.places,
             on_outcomes=model.on_outcomes,
+            totals=[target.total for target in targets],
             weights=weights,
             design_effect=design_effect,
             defaults=defaults,
@@ -151,16 +160,24 @@ class MeansModel(AbstractModel):
         """What the regressions add to the error of a `mix` of a target's numbers, in which each
         subject counts `loadings` times.
         """
-        if (name := target.regression) is None:
+        if target.regression is None:
             return np.zeros(len(self.weights))
+        terms = regression_terms(flows, self._in_masses(flows, target, mix, loadings))
+        return on_host(terms.influence)[: len(self.weights)]
+
+    def _in_masses(
+        self, flows: Flows, target: Target, mix: np.ndarray, loadings: Any
+    ) -> dict[str, Any]:
+        """The gradient of that mix, in the masses of the regression that it is read from."""
+        if (name := target.regression) is None:
+            return {}
         regression = flows.fits[name].regression
         by_block = target.loadings[1:] @ mix
         in_means = (by_block * (self.weights * loadings)[None] / len(by_block)).ravel()
         spare = len(regression.queried.masses) - len(in_means)
         in_means = array_module(in_means).pad(in_means, (0, spare))
         in_masses = in_means[:, None, None] * on_host(regression.values)[None, None]
-        terms = regression_terms(flows, {name: jax.device_put(in_masses)})
-        return on_host(terms.influence)[: len(self.weights)]
+        return {name: jax.device_put(in_masses)}
 
     def influence(self, flows: Flows, end: End, gradient: Any) -> Terms:
         efficient = self.efficient(end.state, gradient)
@@ -233,8 +250,15 @@ class MeansModel(AbstractModel):
 
     # Linear estimands.
 
-    def stages(self, gradient: np.ndarray, *, among: int | None = None) -> list[Stage]:
-        """One for each response that is predicted, over the records that have a weight."""
+    def stages(
+        self, gradient: np.ndarray, *, among: int | None = None, flows: Flows | None = None
+    ) -> list[Stage]:
+        """One for each response that is predicted, over the records that have a weight.
+
+        A learner that shrinks a ratio of densities towards 1 would make any study look robust. The
+        flow's own representer is a projection of the true one, and owes nothing to that shrinkage.
+        So nu^2 is at least its mean square.
+        """
         means = self.initial_means
         riesz = {}
         residuals = {}
@@ -251,7 +275,27 @@ class MeansModel(AbstractModel):
                 riesz[one.predicts] = riesz.get(one.predicts, 0) + loadings * own * counted
         # A weight that is the same for everyone divides by no probability, so nothing confounds it.
         varying = [name for name, weight in riesz.items() if np.ptp(weight[self.weights > 0])]
-        return [Stage(residuals[name] ** 2, riesz[name] ** 2) for name in varying]
+        projected = {} if flows is None else self._flow_riesz(flows, gradient)
+        stages = []
+        for name in varying:
+            forms = [riesz[name] ** 2, projected.get(name, 0 * self.weights) ** 2]
+            stages.append(Stage(residuals[name] ** 2, max(forms, key=self.weights.dot)))
+        return stages
+
+    def _flow_riesz(self, flows: Flows, gradient: np.ndarray) -> dict[str, np.ndarray]:
+        """The flows' own representer for each response that is predicted, by subject."""
+        count = len(self.weights)
+        inverse_weights = 1 / np.where(self.weights > 0, self.weights, np.inf)
+        riesz = {}
+        for position in self.used(gradient):
+            mix = gradient[self.places[position]]
+            in_masses = self._in_masses(flows, self.targets[position], mix, 1.0)
+            for name, by_record in response_gradients(flows, in_masses).items():
+                subjects = np.asarray(flows.fits[name].regression.subjects)
+                by_subject = np.bincount(subjects, np.asarray(by_record)[:, 0], count)[:count]
+                predicts = self.regressions[name].predicts
+                riesz[predicts] = riesz.get(predicts, 0) + by_subject * inverse_weights
+        return riesz
 
     def regressions_for(self, gradient: np.ndarray) -> list[str]:
         return [name for position in self.used(gradient) for name in self.targets[position].riesz]
@@ -266,7 +310,8 @@ class MeansModel(AbstractModel):
         def influence(loadings: np.ndarray, _: np.ndarray) -> np.ndarray:
             return np.sum([self._errors(flows, one, mix, loadings) for one, mix in mixes], axis=0)
 
-        return Conditional(self.weights, effects, influence)
+        seen = [self.on_outcomes(position) != 0 for position in self.used(gradient)]
+        return Conditional(self.weights, effects, influence, [rows for rows in seen if rows.any()])
 
 
 def _with_supports(

@@ -29,6 +29,7 @@ def small_count_terms(
     *,
     places: Sequence[slice],
     on_outcomes: Callable[[int], np.ndarray],
+    totals: Sequence[float],
     weights: np.ndarray,
     design_effect: float,
     defaults: Defaults,
@@ -42,6 +43,7 @@ def small_count_terms(
         cells: Their terms are independent.
         places: Where each target's numbers are among all of them.
         on_outcomes: The Riesz representer that a target gives each subject's outcome.
+        totals: What each target's representer should average: 1 for a mean outcome.
         weights: The subjects', which sum to 1.
         design_effect: How many events come together.
         defaults: The constants of the correction.
@@ -69,8 +71,9 @@ def small_count_terms(
         probability = 1 / np.where(included, riesz, 1)
         softened = included * softened_inverse(probability, mean_probability[:, None], defaults)
         count = correction(inverse_weights=softened)
-        # A cell may hold only part of a target's weight, whose total is 1 for a mean outcome.
-        sizes = (count.event - count.usual) * count.share * in_cell / np.max(riesz @ weights)
+        # A cell may hold only part of a target's weight.
+        part = np.take(totals, cell.targets) * in_cell / (riesz @ weights + 1e-300)
+        sizes = (count.event - count.usual) * count.share * part
 
         directions = (softened * weights)[:, members]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300

@@ -5,6 +5,7 @@ axis too: the subjects as they were observed, and then as each block of queries 
 under a policy's treatment. Where the two are the same, one row will do.
 """
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, final
@@ -147,12 +148,14 @@ class Target(eqx.Module):
         riesz: For that regression and then its line of sources, what an inverse-probability
             estimator of the mean would multiply each residual by. With none, the target is known.
         offset: Added to the mean.
+        total: The mean of the weight that it gives the outcomes, were that known exactly.
         basis: Blocks by subjects by terms. None is a constant, which gives the mean.
         loadings: The basis over its Gram matrix at the queries. The model fills in both.
     """
 
     riesz: Mapping[str, np.ndarray] = eqx.field(converter=OrderedDict)
     offset: float = 0.0
+    total: float = 1.0
     basis: Any = None
     loadings: Any = None
 
@@ -160,10 +163,8 @@ class Target(eqx.Module):
         """Under these `weights` of the subjects, which sum to 1."""
         if self.basis is None:
             constant = np.broadcast_to(1.0, (2, len(weights), 1))
-            return Target(self.riesz, self.offset, constant, constant)
-        return Target(
-            self.riesz, self.offset, self.basis, self.basis @ gram_inverse(self.gram(weights))
-        )
+            return dataclasses.replace(self, basis=constant, loadings=constant)
+        return dataclasses.replace(self, loadings=self.basis @ gram_inverse(self.gram(weights)))
 
     @property
     def regression(self) -> str | None:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from kdpe_jax.designs.longitudinal._sequences import Sequences
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.designs.longitudinal._comparators import answers_of
-from kdpe_jax.designs.longitudinal._sequences import Sequences
 from kdpe_jax.estimation import computing
 from kdpe_jax.inference import first_entry, gradient_in_laws, influence_terms
 from kdpe_jax.nuisance import Predictions
