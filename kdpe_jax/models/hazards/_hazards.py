@@ -13,6 +13,7 @@ from ._follow_up import Baseline, FollowUp, product, ratio, total
 
 _MOST_OFFSET = 60.0
 _MOST_STEPS = 80
+_TOLERANCE = 1e-4
 
 
 class Risks(NamedTuple):
@@ -38,68 +39,90 @@ def scaled(hazards: Array, factor: Array) -> Array:
 def expected(
     follow: FollowUp, base: Baseline, weights: Array, own: Float[Array, "kinds people intervals"]
 ) -> tuple[Array, Array]:
-    """The events in each arm and interval, and their derivative in the log odds."""
+    """The events expected in each arm and interval, and their derivative in the log odds.
+
+    With weights w, exposures E and hazards h, these are sum w E h and sum w E h (1 - h).
+    """
     mean = base.exposure[: len(own)] * own
     return follow.by_arm(weights, mean), follow.by_arm(weights, mean * (1 - own))
 
 
 def residuals_of(follow: FollowUp, base: Baseline, own: Array) -> Array:
-    """Each cause's events less those expected, wherever the baseline is free."""
+    """The martingale residuals of each cause, dN - E h, wherever the baseline is `open`."""
     return (base.events[:-1] - base.exposure[:-1] * own) * base.open[:-1, follow.arm]
+
+
+class _Search(NamedTuple):
+    """A search for each arm's and interval's offset to the log odds, between `low` and `high`."""
+
+    offset: Float[Array, "kinds arms intervals"]
+    low: Float[Array, "kinds arms intervals"]
+    high: Float[Array, "kinds arms intervals"]
+    largest_move: Array
+    steps: Array
 
 
 def calibrated(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
     """The hazards with their odds scaled so that each arm expects, in each interval, the events
     that it had. This is Breslow's baseline, and solves every score of time alone.
+
+    The offset b solves sum_i w_i E_i expit(logit h_i + b) = sum_i w_i dN_i.
     """
     kinds = len(hazards)
     own = follow.own(hazards)
-    wanted = follow.by_arm(weights, base.events[:kinds])
+    observed = follow.by_arm(weights, base.events[:kinds])
     free = base.open[:kinds]
 
-    def at(offset: Array) -> tuple[Array, Array]:
+    def expected_at(offset: Array) -> tuple[Array, Array]:
         return expected(follow, base, weights, scaled(own, jnp.exp(offset)[:, follow.arm]))
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Newton's step for the logarithm, or bisection if that would leave the bracket.
-        offset, low, high, _, steps = state
-        mean, information, goal = jax.lax.stop_gradient((*at(offset), wanted))
-        gap = jnp.log(jnp.where(free, ratio(goal, mean), 1))
-        low = jnp.where(gap > 0, offset, low)
-        high = jnp.where(gap < 0, offset, high)
-        tried = offset + gap * ratio(mean, information)
-        moved = jnp.where((tried >= low) & (tried <= high), tried, (low + high) / 2)
-        return moved, low, high, jnp.abs(moved - offset).max(), steps + 1
+    def improve(search: _Search) -> _Search:
+        # Newton's step for log(expected / observed), or bisection if that would leave the bracket.
+        offset = search.offset
+        mean, information = jax.lax.stop_gradient(expected_at(offset))
+        gap = jnp.log(jnp.where(free, ratio(jax.lax.stop_gradient(observed), mean), 1))
+        low = jnp.where(gap > 0, offset, search.low)
+        high = jnp.where(gap < 0, offset, search.high)
+        newton = offset + gap * ratio(mean, information)
+        moved = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return _Search(moved, low, high, jnp.abs(moved - offset).max(), search.steps + 1)
 
-    far = jnp.full(wanted.shape, _MOST_OFFSET)
-    offset = jax.lax.while_loop(
-        lambda state: (state[3] > 1e-4) & (state[4] < _MOST_STEPS),
-        improve,
-        (0 * far, -far, far, jnp.array(jnp.inf), jnp.array(0)),
-    )[0]
-    # One more step polishes the root, and has its derivative.
-    mean, information = at(offset)
-    offset += jnp.where(free, ratio(wanted - mean, jax.lax.stop_gradient(information)), 0)
+    def is_unfinished(search: _Search) -> Array:
+        return (search.largest_move > _TOLERANCE) & (search.steps < _MOST_STEPS)
+
+    far = jnp.full(observed.shape, _MOST_OFFSET)
+    start = _Search(
+        offset=0 * far, low=-far, high=far, largest_move=jnp.array(jnp.inf), steps=jnp.array(0)
+    )
+    offset = jax.lax.while_loop(is_unfinished, improve, start).offset
+    # One more Newton step polishes the root, and its derivative is the implicit function's.
+    mean, information = expected_at(offset)
+    offset += jnp.where(free, ratio(observed - mean, jax.lax.stop_gradient(information)), 0)
     fixed = jnp.round(base.hazards[:kinds, None])
     return jnp.where(free[:, None], scaled(hazards, jnp.exp(offset)[:, None]), fixed)
 
 
 def lasting(hazards: Float[Array, "... intervals"]) -> Array:
-    """The chance of getting through every earlier interval."""
+    """Survival to the start of each interval k: prod_{j < k} (1 - h_j)."""
 
-    def advance(left: Array, hazard: Array) -> tuple[Array, Array]:
-        return left * (1 - hazard), left
+    def advance(survival: Array, hazard: Array) -> tuple[Array, Array]:
+        return survival * (1 - hazard), survival
 
-    steps = jnp.moveaxis(hazards, -1, 0)
-    return jnp.moveaxis(jax.lax.scan(advance, jnp.ones_like(steps[0]), steps)[1], 0, -1)
+    by_interval = jnp.moveaxis(hazards, -1, 0)
+    _, survival = jax.lax.scan(advance, jnp.ones_like(by_interval[0]), by_interval)
+    return jnp.moveaxis(survival, 0, -1)
 
 
 def any_cause(hazards: Array | list[Array]) -> Float[Array, "people arms intervals"]:
+    """The all-cause hazard, 1 - prod_c (1 - h_c)."""
     return 1 - product(1 - hazard for hazard in hazards)
 
 
 def unopposed(base: Baseline, hazards: Array | list[Array], cause: int) -> Array:
-    """The chance that, within an interval, no other of these kinds comes before a cause would."""
+    """The probability that, within an interval, none of these kinds comes before a `cause` would.
+
+    It is prod_{k != c} (1 - earlier[k, c] h_k).
+    """
     return product(
         1 - base.earlier[kind, cause][None] * hazard
         for kind, hazard in enumerate(hazards)
@@ -108,7 +131,7 @@ def unopposed(base: Baseline, hazards: Array | list[Array], cause: int) -> Array
 
 
 def exits(base: Baseline, hazards: Array | list[Array]) -> list[Array]:
-    """By cause, the chance of it in an interval for someone who has got that far."""
+    """The cause-specific hazards: h_c times `unopposed`, scaled to sum to the all-cause hazard."""
     if len(hazards) == 1:
         return [hazards[0]]
     first = [hazard * unopposed(base, hazards, cause) for cause, hazard in enumerate(hazards)]
@@ -118,28 +141,31 @@ def exits(base: Baseline, hazards: Array | list[Array]) -> list[Array]:
 
 
 def incidence(base: Baseline, hazards: Array) -> list[Array]:
-    """By cause, each person's chance of it in each arm and interval."""
-    alive = lasting(any_cause(hazards))
-    return [alive * probability for probability in exits(base, hazards)]
+    """By cause, the increments of each person's cumulative incidence: survival times `exits`."""
+    survival = lasting(any_cause(hazards))
+    return [survival * probability for probability in exits(base, hazards)]
 
 
 def entered(follow: FollowUp, base: Baseline, hazards: Array) -> Float[Array, " people"]:
-    """Each person's chance of lasting until their own entry."""
+    """Each person's survival to their own entry, prod (1 - passed h), with a floor."""
     if base.passed is None:
         return jnp.ones(len(follow.arm))
     escaped = 1 - base.passed[: len(hazards)] * follow.own(hazards)
-    return jnp.maximum(
-        jnp.exp(jnp.log(escaped + 1e-30).sum(axis=(0, 2))), follow.defaults.least_entry_survival
-    )
+    survival = jnp.exp(jnp.log(escaped + 1e-30).sum(axis=(0, 2)))
+    return jnp.maximum(survival, follow.defaults.least_entry_survival)
 
 
 def masses_of(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
-    """A late entrant also stands for those like them who had an event before they could enter."""
+    """The covariates' law, w / S(entry | x) normalised.
+
+    A late entrant also stands for those like them who had an event before they could enter.
+    """
     masses = weights / entered(follow, base, hazards)
     return masses / masses.sum()
 
 
 def risks_of(base: Baseline, masses: Array, hazards: Array) -> Risks:
+    """The g-formula: each person's `incidence`, averaged over the covariates' law."""
     means = [jnp.tensordot(masses, risk, 1) for risk in incidence(base, hazards)]
     return Risks(jnp.stack(means, axis=1), base.shares)
 

@@ -38,7 +38,7 @@ class Start(NamedTuple):
     Attributes:
         weights: They sum to 1.
         design_effect: How many events come together: 1 unless people are clustered.
-        followed: The chance of not having been censored when an interval's events come.
+        followed: The probability of not having been censored when an interval's events come.
         propensity: Under delayed entry, among all who could have entered.
     """
 
@@ -51,28 +51,27 @@ class Start(NamedTuple):
     propensity: Float[Array, "people arms"]
 
     def expected_exposure(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
-        """The exposure that each person can expect, by cause, if their chance of being in the arm
-        and still followed is at least `clip`.
+        """By cause, the exposure that each person can expect: P(A = a, at risk of it | x).
+
+        It is g G S, for the propensity g, the probability G of being uncensored and the survival
+        S, each up to when that cause would come in the interval. g G is raised to `clip`.
         """
         follow = self.follow
-        alive = lasting(any_cause(hazards))
-        seen = self.propensity[..., None] * lasting(self.censoring)
-        expected_exposure = jnp.stack(
-            [
-                jnp.maximum(seen * (1 - earlier[None] * self.censoring), clip)
-                * (alive * unopposed(base, hazards, cause))
-                for cause, earlier in enumerate(base.earlier[-1])
-            ]
-        )
+        survival = lasting(any_cause(hazards))
+        observed_at_start = self.propensity[..., None] * lasting(self.censoring)
+        by_cause = []
+        for cause, censored_earlier in enumerate(base.earlier[-1]):
+            observed = observed_at_start * (1 - censored_earlier[None] * self.censoring)
+            event_free = survival * unopposed(base, hazards, cause)
+            by_cause.append(jnp.maximum(observed, clip) * event_free)
+        exposure = jnp.stack(by_cause)
         if follow.entry is None:
-            return expected_exposure
+            return exposure
         # The share who have entered is not learned, but read off each arm's exposure.
-        expected_exposure /= entered(follow, base, hazards)[None, :, None, None]
-        had = follow.by_arm(self.weights, base.exposure[: follow.causes])
-        return (
-            expected_exposure
-            * ratio(had, jnp.einsum("i,ciak->cak", self.weights, expected_exposure))[:, None]
-        )
+        exposure /= entered(follow, base, hazards)[None, :, None, None]
+        actual = follow.by_arm(self.weights, base.exposure[: follow.causes])
+        if_all_entered = jnp.einsum("i,ciak->cak", self.weights, exposure)
+        return exposure * ratio(actual, if_all_entered)[:, None]
 
 
 @compiled_quickly
@@ -88,19 +87,34 @@ def start_of(
     if follow.entry is not None:
         # If all who had entered so far were censored, later entrants can still be followed.
         censoring *= base.open[-1:]
+        # The learner saw entrants alone. By Bayes' rule, P(a | x) is proportional to
+        # P(a | x, entered) / P(entered | a, x).
         propensity = ratio(propensity, _entering(follow, base, weights, hazards))
         propensity /= propensity.sum(axis=1, keepdims=True)
-    earlier = ratio((base.earlier[-1] * base.hazards[:-1]).sum(0), base.hazards[:-1].sum(0))
-    followed = lasting(censoring) * (1 - earlier[None] * censoring)
-    return Start(follow, weights, design_effect, hazards, censoring, followed, propensity)
+    # The probability that censoring comes first within an interval, averaged over the causes.
+    cause_hazards = base.hazards[:-1]
+    earlier = ratio((base.earlier[-1] * cause_hazards).sum(0), cause_hazards.sum(0))
+    return Start(
+        follow=follow,
+        weights=weights,
+        design_effect=design_effect,
+        hazards=hazards,
+        censoring=censoring,
+        followed=lasting(censoring) * (1 - earlier[None] * censoring),
+        propensity=propensity,
+    )
 
 
 def _entering(follow: FollowUp, base: Baseline, weights: Array, hazards: Array) -> Array:
-    """People by arms: the chance of lasting until an entry that is drawn as that arm's are."""
+    """People by arms: the probability of surviving to an entry that is drawn as that arm's are.
+
+    It is 1 - sum of the incidence in each interval times the share of it that precedes entry.
+    """
     assert base.passed is not None
-    members = masses_of(follow, base, weights, hazards)
-    waiting = ratio(*(follow.by_arm(members, v) for v in (base.passed, jnp.ones_like(base.passed))))
-    lost = jnp.stack(incidence(base, hazards)) * waiting[:-1, None]
+    masses = masses_of(follow, base, weights, hazards)
+    arm_masses = follow.by_arm(masses, jnp.ones_like(base.passed))
+    before_entry = ratio(follow.by_arm(masses, base.passed), arm_masses)
+    lost = jnp.stack(incidence(base, hazards)) * before_entry[:-1, None]
     return jnp.maximum(1 - lost.sum(axis=(0, 3)), _MARGIN)
 
 
@@ -145,9 +159,9 @@ def _regression_arrays(
 def _clever(start: Start, base: Baseline) -> CleverCovariates:
     """People by arms by functions of x. The kernel multiplies each by the features of time.
 
-    The Riesz representer of a risk is the chance of escaping it from then on, over the probability
-    of being in the arm and still followed (Moore and van der Laan, 2009). So these are that
-    probability's logarithm and inverse at a few times, alone and times the risks ahead.
+    The Riesz representer of a risk is the probability of escaping it from then on, over that of
+    being in the arm and still followed (Moore and van der Laan, 2009). So these are the latter's
+    logarithm and inverse at a few times, alone and times the risks ahead.
     """
     follow = start.follow
     log = functools.partial(log_covariate, start.weights, defaults=follow.defaults)
@@ -157,11 +171,11 @@ def _clever(start: Start, base: Baseline) -> CleverCovariates:
     followed = jnp.maximum(start.followed[..., marks], _MARGIN)
 
     # By cause, the risk from each mark but the last up to the last, given no event by then.
-    alive = lasting(any_cause(start.hazards))[..., marks]
+    survival = lasting(any_cause(start.hazards))[..., marks]
     interval = jnp.arange(len(follow.basis))[:, None]
     windows = (interval >= marks[None, :-1]) & (interval <= marks[-1])
     in_windows = jnp.stack(incidence(base, start.hazards)) @ (windows * 1.0)
-    ahead = ratio(in_windows, alive[None, ..., :-1])
+    ahead = ratio(in_windows, survival[None, ..., :-1])
 
     log_odds = log(propensity) - log(1 - propensity)
     logs = [log_odds, log(followed[..., 1:]) / 2, *(2 * ahead[..., :1])]
