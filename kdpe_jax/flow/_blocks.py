@@ -35,7 +35,9 @@ class Features(NamedTuple):
         """Linear combinations of the features, in each row."""
         count = self.clever.shape[-2]
         values = times(coefficients[..., count:] * self.scale[..., None, None], self.covariates)
-        return values + times(coefficients[..., :count], self.clever) if count else values
+        if not count:
+            return values
+        return values + times(coefficients[..., :count], self.clever)
 
     def project(self, values: Float[Array, "*blocks response size"]) -> Array:
         """Sums over rows of `values` times each feature: the transpose of `combine`."""
@@ -109,14 +111,27 @@ class FeatureBlocks(eqx.Module):
 
         values, kept = unbatched(jax.lax.map(jax.vmap(block), in_batches(layout.rows)))
         trace = weights @ jax.vmap(kernel)(points, points)
-        return cls(values, *layout, jnp.maximum(1 - kept.sum() / trace, 0))
+        # The features' trace is P_n |f(x)|^2, and the kernel's is P_n K(x, x).
+        return cls(
+            values=values,
+            groups=layout.groups,
+            rows=layout.rows,
+            slots=layout.slots,
+            trace_error=jnp.maximum(1 - kept.sum() / trace, 0),
+        )
 
     @classmethod
     def from_rows(
         cls, features: Array, group: Array, groups: int, trace_error: Array
     ) -> "FeatureBlocks":
         layout = _layout(group, groups)
-        return cls(features.at[layout.rows].get(mode="clip").mT, *layout, trace_error)
+        return cls(
+            values=features.at[layout.rows].get(mode="clip").mT,
+            groups=layout.groups,
+            rows=layout.rows,
+            slots=layout.slots,
+            trace_error=trace_error,
+        )
 
     def by_row(self) -> Float[Array, "rows rank"]:
         """Undo `from_rows`."""
@@ -196,9 +211,12 @@ def times(values: Array, features: Array) -> Array:
 
 def in_batches(by_block: PyTree) -> PyTree:
     """Split the axis of blocks in two, for a scan."""
-    return jax.tree.map(
-        lambda x: x.reshape(len(x) // (k := math.gcd(len(x), _BATCH)), k, *x.shape[1:]), by_block
-    )
+
+    def split(blocks: Array) -> Array:
+        batch = math.gcd(len(blocks), _BATCH)
+        return blocks.reshape(len(blocks) // batch, batch, *blocks.shape[1:])
+
+    return jax.tree.map(split, by_block)
 
 
 def unbatched(by_batch: PyTree) -> PyTree:
@@ -221,7 +239,8 @@ def _layout(group: Int[Array, " rows"], groups: int) -> _Layout:
     size = min(_BLOCK_ROWS, 8 * math.ceil(count / (32 * groups)))
     # Each group but the last can leave one more block part empty.
     blocks = math.ceil(count / size) + groups - 1
-    blocks += -blocks % _BATCH if size == _BLOCK_ROWS else 0
+    if size == _BLOCK_ROWS:
+        blocks += -blocks % _BATCH
     member = group[:, None] == jnp.arange(groups)[None]
     place_in_group = jnp.cumsum(member, axis=0, dtype=int) - 1
     blocks_needed = place_in_group[-1] // size + 1
@@ -238,8 +257,15 @@ def sample_features(
     sample: Sample, kernel: AbstractKernel, *, arms: int, rank: int, exact: bool = False
 ) -> FeatureBlocks:
     """The features of a sample's covariates, grouped by arm."""
-    points = sample.covariates, sample.weights, sample.treatment
-    return kernel_features(kernel, *points, groups=arms, rank=rank, exact=exact)
+    return kernel_features(
+        kernel,
+        sample.covariates,
+        sample.weights,
+        sample.treatment,
+        groups=arms,
+        rank=rank,
+        exact=exact,
+    )
 
 
 kernel_features = compiled_quickly(FeatureBlocks.from_kernel)

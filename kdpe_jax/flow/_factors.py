@@ -99,7 +99,8 @@ class Outcome(AbstractFactor):
         upper = jnp.clip(jnp.searchsorted(nodes, y), 1, len(nodes) - 1)
         width = nodes[upper] - nodes[upper - 1]
         share = ((y - nodes[upper - 1]) / jnp.where(width > 0, width, 1))[:, None]
-        below, above = (jax.nn.one_hot(i, len(nodes)) for i in (upper - 1, upper))
+        below = jax.nn.one_hot(upper - 1, len(nodes))
+        above = jax.nn.one_hot(upper, len(nodes))
         # An observation on tied nodes is shared among them, as its row's mass is.
         row_masses = density.outcome[jnp.arange(len(y)), sample.treatment]
         tied = jnp.where(nodes[None] == y[:, None], jnp.maximum(row_masses, 1e-150), 0)
@@ -116,15 +117,19 @@ class Outcome(AbstractFactor):
 
 
 def _shape_features(values: Array, mass: Array, nodes: Array, gaussians: int) -> Array:
+    """y, (y - mean)^2 and Gaussian bumps in y's rank, at `values`, whitened under `mass`.
+
+    With u in (0, 1) the rank among the nodes, bump j of J is exp(-(J u - j - 1/2)^2 / 2).
+    """
     # Tied nodes stand for an atom, and share the middle of their places.
-    place = jnp.searchsorted(nodes, nodes) + jnp.searchsorted(nodes, nodes, "right")
+    place = jnp.searchsorted(nodes, nodes) + jnp.searchsorted(nodes, nodes, side="right")
     place = place.astype(float) / (2 * len(nodes))
     centres = (jnp.arange(gaussians, dtype=float) + 0.5) / gaussians
     bumps = jnp.exp(-0.5 * (gaussians * (place[:, None] - centres[None])) ** 2)
     at_nodes = jnp.column_stack([nodes, (nodes - mass @ values) ** 2, bumps])
     # Interpolating keeps the sample's moments among those that masses on the nodes can have.
     # Otherwise the score may have no zero for the flow to reach.
-    features = jax.vmap(jnp.interp, (None, None, 1), 1)(values, nodes, at_nodes)
+    features = jax.vmap(jnp.interp, in_axes=(None, None, 1), out_axes=1)(values, nodes, at_nodes)
     features = features - (mass @ features)[None]
     spread = jnp.sqrt(mass @ features**2)
     features = features / jnp.where(spread > 0, spread, 1)[None]
@@ -134,6 +139,7 @@ def _shape_features(values: Array, mass: Array, nodes: Array, gaussians: int) ->
 
 
 def arm_contrasts(arms: int) -> Float[Array, "arms contrasts"]:
+    """An orthonormal basis of the vectors that sum to 0 over the arms."""
     return jnp.asarray(np.linalg.qr(np.eye(arms)[:, 1:] - 1 / arms)[0])
 
 

@@ -1,4 +1,4 @@
-"""A link: one conditional law, with the rows that it is fitted on apart from those it serves."""
+"""A nuisance regression: one conditional law, where it is fitted, and where it is evaluated."""
 
 import abc
 from typing import NamedTuple, final
@@ -13,22 +13,22 @@ from ._sample import Sample
 
 
 class Rows(NamedTuple):
-    """Points at which a link's parents take values, with its initial law there in every group."""
+    """Values of a regression's predictors, with its initial law there in every group."""
 
     features: FeatureBlocks
     masses: Float[Array, "rows groups nodes"]
 
 
 class Carry(NamedTuple):
-    """How a link starts from its source's correction, as far as its own parents can show that.
+    """How a regression starts from its source's correction, as far as its predictors show that.
 
-    Otherwise each link that shares the source would have to find it again in its own records, and
-    what they missed would not cancel in their contrast. Both links have one group, a query a
-    subject, and two nodes equally far apart.
+    Otherwise each regression that shares the source would have to find it again in its own
+    records, and what they missed would not cancel in their contrast. Both regressions have one
+    group, a query a subject, and two nodes equally far apart.
 
     Attributes:
         basis: What the source's tilt is projected on.
-        solver: From its mean products with the basis, to the coefficients of this link's tilt.
+        solver: From its mean products with the basis, to the coefficients of the tilt here.
         start: The source's initial masses.
     """
 
@@ -37,18 +37,21 @@ class Carry(NamedTuple):
     start: Float[Array, "queries 1 2"]
 
     def log_odds(self, masses: Array, weights: Array) -> Float[Array, " queries"]:
-        """What to add to this link's, given the source's final `masses`."""
+        """What to add to this regression's, given the source's final `masses`.
+
+        With B the basis and d the change in the source's log odds, it is B solver P_n(B d).
+        """
         tilt = (log_mass(masses) - log_mass(self.start))[:, 0]
         return self.basis @ (self.solver @ (weights * (tilt[:, 1] - tilt[:, 0]) @ self.basis))
 
 
 @final
 class Source(eqx.Module):
-    """Where a sequential regression gets its response: from another link's debiased means.
+    """Where a sequential regression gets its response: from another one's debiased means.
 
     Attributes:
-        regression: That link's name. It must come earlier in the chain.
-        queries: For each record, one of that link's queries.
+        regression: That regression's name. It must flow before this one.
+        queries: For each record, one of that regression's queries.
         shares: How much of the mean in each of its groups the record takes. A policy that sets
             the treatment has a 1 in one group, and a record whose outcome is settled has none.
     """
@@ -63,14 +66,14 @@ class Source(eqx.Module):
 
 
 class AbstractView(eqx.Module):
-    """The whole density that a link belongs to, for stopping rules that look at it."""
+    """The whole density that a regression belongs to, for stopping rules that look at it."""
 
     initial: eqx.AbstractVar[Density]
     sample: eqx.AbstractVar[Sample]
 
     @abc.abstractmethod
     def density(self, masses: Array) -> Density:
-        """`initial`, with the link's masses replaced."""
+        """`initial`, with the regression's masses replaced."""
 
 
 @final
@@ -90,14 +93,14 @@ class Regression(eqx.Module):
         subject_weights: The weights of the study's subjects, which sum to 1.
         subjects: Each record's subject, or None if each subject is one record. Padding has
             one that does not exist.
-        queries: Where estimands and other links need the law, or None if at the records. Their
-            features must come from the same map as the records'.
+        queries: Where estimands and other regressions need the law, or None if at the records.
+            Their features must come from the same map as the records'.
         query_subjects: Each query's subject, or None if each subject is one query.
         dispersion: The law's variance over the one that the flow should go by, as in a
             quasi-likelihood. With it, two distant nodes flow as a normal law would.
-        exposure: If given, the link is a hazard. Its nodes are spans of time, its masses each
-            one's chance of an event, and this is how much of each a record was at risk for. The
-            response is the features of the span in which the event came, or 0.
+        exposure: If given, the law is a hazard. Its nodes are spans of time, its masses each
+            one's probability of an event, and this is how much of each a record was at risk for.
+            The response is the features of the span in which the event came, or 0.
     """
 
     values: Float[Array, " nodes"]

@@ -1,4 +1,8 @@
-"""The flow of one link. Its law moves, and that of its parents is held fixed."""
+"""The flow of one nuisance regression. Its law moves, and that of its predictors is held fixed.
+
+The law is tilted to log p = log p_0 + theta . f - normaliser, and theta' = C m. Here m is the
+sample mean of the conditionally centred features f, and C is their sample second moment.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,7 +33,7 @@ class Block(NamedTuple):
     weights: Float[Array, "*blocks size"]
     log_masses: Float[Array, "*blocks nodes size"]
     response: Float[Array, "*blocks response size"]
-    clever: Float[Array, "*blocks learned size"]
+    clever: Float[Array, "*blocks clever size"]
     exposure: Float[Array, "*blocks nodes size"] | None
 
 
@@ -45,7 +49,7 @@ class Tilted(NamedTuple):
 
 
 class AbstractRegressionFlow(AbstractFlow):
-    """The flow of a link, with features minus their conditional mean.
+    """The flow of a regression, with features minus their conditional mean.
 
     Attributes:
         scale: The root mean squared initial residual. `nodes` and the response are divided by it.
@@ -66,39 +70,30 @@ class AbstractRegressionFlow(AbstractFlow):
         groups = regression.records.masses.shape[1]
         masses = regression.records.masses[jnp.arange(len(regression.group)), regression.group]
         weights = regression.weights * regression.at_risk
-        expected = masses if regression.exposure is None else masses * regression.exposure
-        squares = ((regression.response - expected @ regression.nodes) ** 2).mean(axis=1)
-        # A hazard's features of time are parts of one residual.
-        squares *= 1 if regression.exposure is None else regression.nodes.shape[1]
-        variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
-        # A perfect initial fit leaves only rounding error, which must not be scaled up.
-        floor = 1e-20 * (
-            jnp.var(regression.nodes, axis=0).sum() if regression.exposure is None else 1
-        )
-        self.scale = jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
+        squares = _squared_residuals(regression, masses)
+        self.scale = _residual_scale(regression, squares, weights)
         self.regression = regression
         self.nodes = regression.nodes / self.scale
         self.peakedness = None
         if features.is_large:
             members = weights[:, None] * jax.nn.one_hot(regression.group, groups)
-            logs = jnp.log(squares / self.scale**2 + 1e-4) @ members
-            self.peakedness = _TYPICAL / jnp.exp(logs / jnp.maximum(2 * members.sum(0), 1e-300))
+            self.peakedness = _peakedness(squares / self.scale**2, members)
         width = self.nodes.shape[1]
         leading = features.rank
         if width > 1 and regression.exposure is None:
             leading = min(leading, max(_MOST_FEATURES // width, 1))
         self.rank = features.clever_count + leading
         if regression.exposure is None:
-            logs = jax.nn.log_softmax(features.gather(log_mass(masses)))
+            log_masses = jax.nn.log_softmax(features.gather(log_mass(masses)))
             exposure = None
         else:
-            logs = features.gather(log_odds(masses))
+            log_masses = features.gather(log_odds(masses))
             exposure = features.gather(regression.exposure).mT
         self.blocks = Block(
-            # A link with one group can share features that are laid out for several.
+            # A regression with one group can share features that are laid out for several.
             group=features.groups if groups > 1 else jnp.zeros_like(features.groups),
             weights=features.gather(weights),
-            log_masses=logs.mT,
+            log_masses=log_masses.mT,
             response=features.gather(regression.response / self.scale).mT,
             clever=features.clever_blocks(regression.group),
             exposure=exposure,
@@ -114,6 +109,7 @@ class AbstractRegressionFlow(AbstractFlow):
 
     @property
     def size(self) -> Float[Array, ""]:
+        """Kish's effective number of subjects."""
         return 1 / jnp.sum(self.regression.subject_weights**2)
 
     @property
@@ -137,9 +133,7 @@ class AbstractRegressionFlow(AbstractFlow):
         weights = weights / weights.sum()
         regression = dataclasses.replace(self.regression, subject_weights=weights)
         if regression.view is not None:
-            regression = eqx.tree_at(
-                lambda regression: regression.view.sample.weights, regression, weights
-            )
+            regression = eqx.tree_at(lambda r: r.view.sample.weights, regression, weights)
         blocked = self.features.gather(regression.weights * regression.at_risk)
         return eqx.tree_at(lambda f: (f.regression, f.blocks.weights), self, (regression, blocked))
 
@@ -153,11 +147,11 @@ class AbstractRegressionFlow(AbstractFlow):
         each = jax.vmap(lambda *inputs: function(self._tilt(coefficients, *inputs)))
 
         def add(total: PyTree, inputs: tuple[Array, Block]) -> PyTree:
-            summed, stacked = each(*inputs)
-            members = jax.nn.one_hot(inputs[1].group, len(coefficients)).T
-            return jax.tree.map(
-                lambda t, s: t + jnp.tensordot(members, s, 1), total, summed
-            ), stacked
+            shared, blocks = inputs
+            summed, stacked = each(shared, blocks)
+            members = jax.nn.one_hot(blocks.group, len(coefficients)).T
+            total = jax.tree.map(lambda t, s: t + jnp.tensordot(members, s, 1), total, summed)
+            return total, stacked
 
         inputs = in_batches((self.features.values, self.blocks))
         first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
@@ -167,7 +161,8 @@ class AbstractRegressionFlow(AbstractFlow):
         return summed, unbatched(stacked)
 
     def _all_blocks(self, coefficients: Coefficients) -> Tilted:
-        return jax.vmap(self._tilt, (None, 0, 0))(coefficients, self.features.values, self.blocks)
+        tilt = jax.vmap(self._tilt, in_axes=(None, 0, 0))
+        return tilt(coefficients, self.features.values, self.blocks)
 
     def _evaluate(self, coefficients: Coefficients, features: Features, group: Array) -> Array:
         """Each response feature's multiplier in a block: a function of x, response by size."""
@@ -179,23 +174,32 @@ class AbstractRegressionFlow(AbstractFlow):
         dispersion = self.regression.dispersion
         tilt = self._evaluate(coefficients / dispersion, features, block.group)
         logits = block.log_masses + (self.nodes[:, :, None] * tilt[None]).sum(axis=1)
-        mean, covariance, normaliser = (
-            one_of(self.nodes, logits)
-            if block.exposure is None
-            else each_of(self.nodes, block.log_masses, logits, block.exposure)
+        if block.exposure is None:
+            law = one_of(self.nodes, logits)
+        else:
+            law = each_of(self.nodes, block.log_masses, logits, block.exposure)
+        return Tilted(
+            features=features,
+            weights=block.weights,
+            residual=block.response - law.mean,
+            covariance=law.covariance / dispersion,
+            log_ratio=dispersion * ((tilt * block.response).sum(axis=0) - law.normaliser),
+            group=block.group,
         )
-        log_ratio = dispersion * ((tilt * block.response).sum(axis=0) - normaliser)
-        residual = block.response - mean
-        covariance = covariance / dispersion
-        return Tilted(features, block.weights, residual, covariance, log_ratio, block.group)
 
     # A solve calls these in many places, and `jit` traces each once.
     @eqx.filter_jit
     def field(self, coefficients: Coefficients) -> Field:
+        """The velocity C m, the score m . C m, and the gain in log-likelihood.
+
+        C m = P_n[f (f . m)], which takes two passes over the features and never forms C.
+        """
+        groups = len(coefficients)
         b = self._all_blocks(coefficients)
-        mean = _means(b, b.residual, len(coefficients))
-        alpha = jax.vmap(self._evaluate, (None, 0, 0))(mean, b.features, b.group) * b.residual
-        velocity = _means(b, b.residual * alpha.sum(axis=1, keepdims=True), len(coefficients))
+        mean = _means(b, b.residual, groups)
+        evaluate = jax.vmap(self._evaluate, in_axes=(None, 0, 0))
+        along_mean = (evaluate(mean, b.features, b.group) * b.residual).sum(axis=1, keepdims=True)
+        velocity = _means(b, b.residual * along_mean, groups)
         return Field(velocity, jnp.vdot(mean, velocity), jnp.vdot(b.weights, b.log_ratio))
 
     @eqx.filter_jit
@@ -211,18 +215,19 @@ class AbstractRegressionFlow(AbstractFlow):
         return mean, grams[:, 0], grams[:, 1]
 
     def linearise(self, coefficients: Coefficients) -> tuple[Coefficients, Array]:
+        """The velocity C m, and -C I for its Jacobian."""
         # The term left out, (dC / dtheta) m, is small beside C I and vanishes with the score.
         mean, second, information = self.moments(coefficients)
         return jnp.matvec(second, mean), -second @ information
 
     def information(self) -> Float[Array, ""]:
+        """The mean conditional variance of a response feature, under the initial law."""
         b = self._all_blocks(self.origin())
         variance = jnp.trace(b.covariance, axis1=1, axis2=2) / self.nodes.shape[1]
-        # With nobody at risk the link stays as it is, and any scale will do.
+        # With nobody at risk the law stays as it is, and any scale will do.
         total = b.weights.sum()
-        return jnp.where(
-            total > 0, jnp.vdot(b.weights, variance) / jnp.where(total > 0, total, 1), 1
-        )
+        mean = jnp.vdot(b.weights, variance) / jnp.where(total > 0, total, 1)
+        return jnp.where(total > 0, mean, 1)
 
     def log_ratio(self, coefficients: Coefficients) -> Float[Array, " rows"]:
         b = self._all_blocks(coefficients)
@@ -234,7 +239,7 @@ class AbstractRegressionFlow(AbstractFlow):
         return self.regression.queried.features.evaluate(shaped) @ self.nodes.T
 
     def masses(self, coefficients: Coefficients) -> Float[Array, "queries groups nodes"]:
-        """The link's law at its queries."""
+        """The regression's law at its queries."""
         initial = self.regression.queried.masses
         tilt = self.tilt(coefficients)
         if self.regression.exposure is None:
@@ -245,16 +250,46 @@ class AbstractRegressionFlow(AbstractFlow):
         return self._view().density(self.masses(coefficients))
 
     def direction(self, coefficients: Coefficients) -> Array:
+        """D(p) = d log p / dt: the velocity's tilt, less its conditional mean."""
         values = self.tilt(self.field(coefficients).velocity)
         return values - (self.masses(coefficients) * values).sum(axis=-1, keepdims=True)
 
 
 @final
 class RegressionFlow(AbstractRegressionFlow):
-    """It holds arrays alone, so links of one shape share their compiled programs."""
+    """It holds arrays alone, so regressions of one shape share their compiled programs."""
 
     def __init__(self, regression: Regression) -> None:
         self._start(regression)
+
+
+def _squared_residuals(
+    regression: Regression, masses: Float[Array, "records nodes"]
+) -> Float[Array, " records"]:
+    """Each record's under these masses, averaged over the response's features."""
+    expected = masses if regression.exposure is None else masses * regression.exposure
+    squares = ((regression.response - expected @ regression.nodes) ** 2).mean(axis=1)
+    if regression.exposure is None:
+        return squares
+    # A hazard's features of time are parts of one residual, so they are summed instead.
+    return squares * regression.nodes.shape[1]
+
+
+def _residual_scale(regression: Regression, squares: Array, weights: Array) -> Float[Array, ""]:
+    """The root mean squared residual, or the nodes' own spread if the initial fit is perfect."""
+    variance = weights @ squares / jnp.maximum(weights.sum(), 1e-100)
+    node_variance = jnp.var(regression.nodes, axis=0).sum() if regression.exposure is None else 1
+    # A perfect initial fit leaves only rounding error, which must not be scaled up.
+    floor = 1e-20 * node_variance
+    return jnp.sqrt(jnp.where(variance > floor, variance, 1e20 * floor))
+
+
+def _peakedness(
+    squares: Float[Array, " records"], members: Float[Array, "records groups"]
+) -> Float[Array, " groups"]:
+    """0.53 / exp(mean log |r|) in each group, from the standardised residuals' `squares`."""
+    log_sums = jnp.log(squares + 1e-4) @ members
+    return _TYPICAL / jnp.exp(log_sums / jnp.maximum(2 * members.sum(0), 1e-300))
 
 
 def _means(blocks: Tilted, values: Float[Array, "blocks response size"], groups: int) -> Array:
@@ -276,7 +311,7 @@ def _moments(block: Tilted) -> tuple[Array, Array]:
     """
     features = block.features.joined()
     response = len(block.residual)
-    (rank, size) = features.shape
+    rank, size = features.shape
     for_mean = (block.residual * block.weights[None]).astype(features.dtype)
     pairs = jnp.stack([block.residual[:, None] * block.residual[None], block.covariance])
     pairs = (pairs.reshape(-1, size) * block.weights[None]).astype(features.dtype)

@@ -1,4 +1,7 @@
-"""Stopping rules, as values that combine with `|` and `&`."""
+"""Stopping rules, as values that combine with `|` and `&`.
+
+SC1 to SC4 are the stopping criteria of Chen, Liu and Malenica (arXiv 2603.08945).
+"""
 
 import abc
 from typing import Any, NamedTuple, final
@@ -203,7 +206,8 @@ class VarianceDominated(AbstractRule):
         return jnp.stack([step.mean(change**2), distance, jnp.abs(step.mean(change))])
 
     def fires(self, now: Array, before: Array) -> Array:
-        return (now[0] <= self.tolerance) | ((now[1] >= 1) & (now[2] <= self.gain))
+        squared_step, squared_distance, gain = now
+        return (squared_step <= self.tolerance) | ((squared_distance >= 1) & (gain <= self.gain))
 
 
 class _AbstractCombination(AbstractRule):
