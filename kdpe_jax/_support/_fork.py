@@ -3,7 +3,8 @@
 import os
 import sys
 
-_used = _unusable = False
+_used = False
+_unusable = False
 
 
 def require_unforked() -> None:

@@ -78,9 +78,9 @@ class AbstractView(eqx.Module):
 
 @final
 class Regression(eqx.Module):
-    """The law of one variable given its parents, as masses on nodes.
+    """The law of one variable given its predictors, as masses on nodes.
 
-    Discrete parents pick a group, which has its own coefficients. The others reach the flow
+    Discrete predictors pick a group, which has its own coefficients. The others enter the flow
     through the features. The flow is driven by the records, and moves the law at the queries.
 
     Attributes:

@@ -29,12 +29,13 @@ def run_batch(
     for name in problems[0]:
         regressions = []
         for problem, done in zip(problems, ends, strict=True):
-            if (source := (regression := problem[name]).source) is not None:
-                regression = with_response(
-                    regression, done[source.regression].masses, problem[source.regression].values
-                )
+            regression = problem[name]
+            if regression.source is not None:
+                source = regression.source.regression
+                regression = with_response(regression, done[source].masses, problem[source].values)
             regressions.append(dataclasses.replace(regression, source=None))
-        found = jax.device_get(_ends(*_stacked(regressions), options))
+        varied, shared = _stacked(regressions)
+        found = jax.device_get(_ends(varied, shared, options))
         for k, done in enumerate(ends):
             done[name] = jax.tree.map(lambda x, k=k: np.asarray(x[k]), found)
     return ends
@@ -51,15 +52,16 @@ def _stacked(regressions: list[Regression]) -> tuple[PyTree, PyTree]:
         eqx.partition(regression, lambda x: eqx.is_array(x) and id(x) not in common)
         for regression in regressions
     ]
-    return jax.tree.map(lambda *x: np.stack(x), *(varied for varied, _ in parts)), parts[0][1]
+    varied = [arrays for arrays, _ in parts]
+    _, shared = parts[0]
+    return jax.tree.map(lambda *x: np.stack(x), *varied), shared
 
 
 @compiled
 def _ends(varied: PyTree, shared: PyTree, options: SolveOptions) -> End:
     def one(varied: PyTree) -> End:
-        fit = run_flows(
-            {"": eqx.combine(varied, shared)}, options, defaults=Defaults(), residuals=None
-        ).fits[""]
+        regressions = {"": eqx.combine(varied, shared)}
+        fit = run_flows(regressions, options, defaults=Defaults(), residuals=None).fits[""]
         return End(fit.solution, fit.masses)
 
     return jax.vmap(one)(varied)

@@ -29,11 +29,12 @@ class AbstractOfCurves(AbstractEstimand):
 
     def __call__(self, curves: Any) -> Array:
         if not isinstance(curves, Curves | PolicyMeans):
-            raise ValueError(mismatch(self, False))
+            raise ValueError(mismatch(self, over_time=False))
         values = [self.of(curves, level) for level in levels_of(self, curves)]
         if len(values) == 1:
             return values[0]
-        return values[0] / values[1] if self.log_scale else values[0] - values[1]
+        treated, control = values
+        return treated / control if self.log_scale else treated - control
 
 
 class _AbstractOfLevel(AbstractOfCurves):
@@ -46,7 +47,7 @@ class _AbstractAt(AbstractOfCurves):
 
 @final
 class Risk(_AbstractOfLevel, _AbstractAt):
-    """The chance of an event by time `at` had everyone received `level`: of one `cause`, or any.
+    """The cumulative incidence by time `at` had everyone received `level`: of a `cause`, or any.
 
     Examples:
         >>> round(survival.estimate(kdpe.Risk(1, at=2)).value, 2)
@@ -76,7 +77,7 @@ class RiskDifference(AbstractContrast, _AbstractAt):
 
 @final
 class Survival(_AbstractOfLevel, _AbstractAt):
-    """The chance of no event by time `at`, had everyone received `level`.
+    """The probability of no event by time `at`, had everyone received `level`.
 
     Examples:
         >>> round(survival.estimate(kdpe.Survival(1, at=2)).value, 2)
@@ -232,4 +233,5 @@ def curve_bounds(estimand: Estimand) -> tuple[float, float]:
     most = float(estimand.at) if isinstance(estimand, _AbstractAt) else math.inf
     if isinstance(estimand, Risk | RiskDifference | Survival | SurvivalDifference):
         most = 1.0
-    return -most if isinstance(estimand, AbstractContrast) else 0.0, most
+    least = -most if isinstance(estimand, AbstractContrast) else 0.0
+    return least, most

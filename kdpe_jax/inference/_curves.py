@@ -39,18 +39,18 @@ class Curves(eqx.Module):
     """
 
     times: Array | np.ndarray  # Increasing, and padded with the last.
-    jumps: Array | np.ndarray  # The chance of an event, as levels by causes by times.
+    jumps: Array | np.ndarray  # The probability of an event, as levels by causes by times.
     follow_up: Array | np.ndarray
     events: Array | np.ndarray  # How many each level's curves rest on.
     levels: tuple[Hashable, ...] = eqx.field(static=True)
     causes: tuple[Hashable, ...] = eqx.field(static=True)
 
     def risk(self, level: object, at: ArrayLike, cause: object = None) -> Array:
-        """The chance of an event by time `at`: the cumulative incidence."""
+        """The probability of an event by time `at`: the cumulative incidence."""
         return self._sum(level, cause, at, self._since(at) >= 0)
 
     def survival(self, level: object, at: ArrayLike) -> Array:
-        """The chance of no event by time `at`, P(T > at)."""
+        """The probability of no event by time `at`, P(T > at)."""
         return 1 - self.risk(level, at)
 
     def time_lost(self, level: object, at: ArrayLike, cause: object = None) -> Array:
@@ -134,23 +134,38 @@ def _weighted(jumps: Array, chosen: Array, weights: Array, known: Array) -> Arra
 
 @jax.jit
 def _quantile(times: Array, jumps: Array, chosen: Array, q: Array, events: Array) -> Array:
+    """Q(q), the first time at which the risk F reaches q, with the derivative -Q'(q) dF(Q(q)).
+
+    A step function has no Q', so it is a difference quotient, as in Siddiqui (1960).
+    """
     risk = jnp.cumsum(jnp.tensordot(chosen, jumps, axes=2))
     fixed = jax.lax.stop_gradient(risk)
+    final_risk = fixed[-1]
 
     def first(share: Array) -> Array:
         return jnp.argmax(fixed >= share - _ROUNDING)
 
-    # The slope is taken over a window of risks that narrows as the cube root of the events.
-    width = jnp.minimum(0.5 * fixed[-1] / jnp.cbrt(jnp.maximum(events, 1)), q * (1 - q))
+    # The window of risks narrows as the cube root of the events.
+    width = jnp.minimum(0.5 * final_risk / jnp.cbrt(jnp.maximum(events, 1)), q * (1 - q))
     low = q - width
-    high = jnp.minimum(q + width, fixed[-1])
-    slope = (times[first(high)] - times[first(low)]) / jnp.maximum(high - low, _ROUNDING)
+    high = jnp.minimum(q + width, final_risk)
+    sparsity = (times[first(high)] - times[first(low)]) / jnp.maximum(high - low, _ROUNDING)
+
     # Tied times leave a quantile unsure by a step, so its standard error is at least half of one.
-    gaps = times[None] - times[first(q)]
-    steps = jnp.where(jnp.diff(fixed, prepend=0) > _ROUNDING, gaps * np.array([[1], [-1]]), 0)
-    step = jnp.nan_to_num(jnp.where(steps > 0, steps, jnp.inf).min(axis=1), posinf=0).max()
-    slope = jnp.maximum(
-        slope, step / 2 * jnp.sqrt(events / jnp.maximum(fixed[-1] * q * (1 - q), _ROUNDING))
-    )
-    value = times[first(q)] - slope * (risk - fixed)[first(q)]
-    return jnp.where(fixed[-1] >= q - _ROUNDING, value, jnp.nan)
+    # That of F is about sqrt(q (1 - q) / n), with n = events / final_risk.
+    place = first(q)
+    step = _longer_step(times, fixed, times[place])
+    precision = events / jnp.maximum(final_risk * q * (1 - q), _ROUNDING)
+    sparsity = jnp.maximum(sparsity, step / 2 * jnp.sqrt(precision))
+
+    # risk - fixed is 0, and carries the derivative.
+    value = times[place] - sparsity * (risk - fixed)[place]
+    return jnp.where(final_risk >= q - _ROUNDING, value, jnp.nan)
+
+
+def _longer_step(times: Array, risk: Array, time: Array) -> Array:
+    """The longer of the gaps from `time` to the risk's next jump and to its previous one."""
+    gaps = jnp.stack([times - time, time - times])
+    gaps = jnp.where((jnp.diff(risk, prepend=0) > _ROUNDING)[None], gaps, 0)
+    nearest = jnp.where(gaps > 0, gaps, jnp.inf).min(axis=1)
+    return jnp.nan_to_num(nearest, posinf=0).max()

@@ -109,16 +109,18 @@ def factor_regressions(
     initial: Density, sample: Sample, features: Mapping[str, FeatureBlocks], outcome: Outcome | None
 ) -> dict[str, Regression]:
     """A regression for each factor of a density, none of them another's source."""
-    bare = without_covariates(initial, sample)
+    initial, sample = without_covariates(initial, sample)
     return {
-        f.name: factor_regression(*bare, features[f.name], f) for f in factors_of(initial, outcome)
+        factor.name: factor_regression(initial, sample, features[factor.name], factor)
+        for factor in factors_of(initial, outcome)
     }
 
 
 def density_of(laws: Laws, like: Density) -> Density:
     """`like`, with the weights of the `laws` and with the factors that they hold."""
-    new = laws.weights, laws.values["outcome"]
-    density = eqx.tree_at(lambda d: (d.weights, d.outcome_nodes), like, new)
+    density = eqx.tree_at(
+        lambda d: (d.weights, d.outcome_nodes), like, replace=(laws.weights, laws.values["outcome"])
+    )
     for factor in factors_of(like):
         if factor.name in laws.masses:
             density = factor.replace(density, laws.masses[factor.name])
@@ -135,19 +137,27 @@ def as_debiased(
 ) -> Debiased:
     # The covariates' kernel alone is release 0.1's, which had no small-count correction.
     corrects = flows.fits["outcome"].regression.records.features.clever is not None
-    design_effect = on_host(design_effect)
-    density, counts = _ended(flows.laws, initial, sample, design_effect, corrects, defaults)
+    density, counts = _final_density_and_counts(
+        flows.laws,
+        initial,
+        sample,
+        design_effect=on_host(design_effect),
+        corrects=corrects,
+        defaults=defaults,
+    )
     return Debiased(density, sample, flows, counts)
 
 
 @compiled_quickly
-def _ended(
+def _final_density_and_counts(
     laws: Laws,
     initial: Density,
     sample: Sample,
+    *,
     design_effect: ArrayLike,
     corrects: bool,
     defaults: Defaults,
 ) -> tuple[Density, SmallCount | None]:
     density = density_of(laws._replace(weights=initial.weights), initial)
-    return density, arm_counts(initial, sample, design_effect, defaults) if corrects else None
+    counts = arm_counts(initial, sample, design_effect, defaults) if corrects else None
+    return density, counts

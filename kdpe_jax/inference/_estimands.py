@@ -62,14 +62,15 @@ class AbstractContrast(AbstractEstimand):
         return self._among(list(levels or ()))
 
     def _among(self, levels: list[Hashable]) -> tuple[Hashable, Hashable]:
-        treated, control = (as_level(v, levels) for v in (self.treated, self.control))
+        treated = as_level(self.treated, levels)
+        control = as_level(self.control, levels)
         if len(levels) < 2:
             raise ValueError(f"{type(self).__name__} needs two levels, and there is only {levels}.")
         if treated is None and len(levels) > 2:
+            more = ", ..." if self.takes_curves else ""
             raise ValueError(
                 f"There are {len(levels)} levels, so say which to compare: "
-                f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r}"
-                f"{', ...' * self.takes_curves})."
+                f"{type(self).__name__}(treated={levels[1]!r}, control={levels[0]!r}{more})."
             )
         if treated is None:
             treated = levels[0] if control == levels[1] else levels[1]
@@ -84,7 +85,10 @@ class AbstractContrast(AbstractEstimand):
     def means(
         self, density: Density | AbstractMeans, among: Hashable = None
     ) -> tuple[Scalar, Scalar]:
-        """The two mean outcomes, over everyone or over those who received `among`."""
+        """The two mean outcomes, over everyone or over those who received `among`.
+
+        This is the g-formula, sum_x w(x) E[Y | a, x], where `among` multiplies w by its propensity.
+        """
         if isinstance(density, AbstractMeans):
             treated, control = self.arms(density)
             return density.mean(treated), density.mean(control)
@@ -180,13 +184,13 @@ class RiskRatio(AbstractContrast):
 
     def __call__(self, density: Density | Curves | AbstractMeans) -> Scalar:
         over_time = self.takes_curves and not isinstance(density, Density)
-        if reason := mismatch(self, over_time or isinstance(density, Curves)):
+        if reason := mismatch(self, over_time=over_time or isinstance(density, Curves)):
             raise ValueError(reason)
         if isinstance(density, Curves) or (over_time and isinstance(density, PolicyMeans)):
             at: Any = self.at
-            treated, control = (density.risk(v, at, self.cause) for v in self.arms(density))
-        else:
-            treated, control = self.means(density)
+            treated, control = self.arms(density)
+            return density.risk(treated, at, self.cause) / density.risk(control, at, self.cause)
+        treated, control = self.means(density)
         return treated / control
 
 
@@ -266,9 +270,11 @@ def label(estimand: Estimand) -> str:
         dataclasses.fields(estimand),
         key=lambda field: (bool(field.kw_only), field.name in ("treated", "control")),
     )
-    values = [(field, getattr(estimand, field.name)) for field in fields]
-    values = [(f, v) for f, v in values if v is not None and str(v) != f.default]
-    given = [f"{f.name}={v}" if f.kw_only else str(v) for f, v in values]
+    given = []
+    for field in fields:
+        value = getattr(estimand, field.name)
+        if value is not None and str(value) != field.default:
+            given.append(f"{field.name}={value}" if field.kw_only else str(value))
     return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
 
 

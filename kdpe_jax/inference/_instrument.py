@@ -31,7 +31,7 @@ class InstrumentMeans(AbstractMeans):
         True
     """
 
-    # Offers by the means of A, Y, and A (Y - centre).
+    # The instrument's levels by the means of A, Y, and A (Y - centre).
     means: Array | np.ndarray
     centre: float = eqx.field(static=True)
     instrument_levels: tuple[Hashable, ...] = eqx.field(static=True)
@@ -49,6 +49,8 @@ class InstrumentMeans(AbstractMeans):
 
     def complier_mean(self, level: object) -> Array:
         """The compliers' mean outcome, had they all received this level of the treatment."""
+        # With D the instrument's effect on a mean, the compliers have E[Y(1)] = D[A Y] / D[A] and
+        # E[Y(0)] = D[(A - 1) Y] / D[A] (Abadie, 2002).
         uptake, outcome, treated = self.means[1] - self.means[0]
         return jnp.asarray(self.centre + (treated - outcome * (1 - self.arm(level))) / uptake)
 
@@ -59,7 +61,7 @@ class InstrumentMeans(AbstractMeans):
 @final
 class LATE(AbstractScaledContrast):
     """The local average treatment effect: that among the compliers, whose treatment follows the
-    instrument. It is the intention-to-treat effect over the first stage.
+    instrument. It is the intention-to-treat effect over the first stage (Imbens and Angrist, 1994).
 
     `treated` and `control` are levels of the treatment. `scale` is "difference", "ratio" or
     "odds_ratio".
@@ -80,8 +82,8 @@ class LATE(AbstractScaledContrast):
         return IntentionToTreat(treated=towards), FirstStage()
 
     def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
-        treated, control = map(density.complier_mean, self.arms(density))
-        return treated, control
+        treated, control = self.arms(density)
+        return density.complier_mean(treated), density.complier_mean(control)
 
     def __call__(self, means: AbstractMeans) -> Scalar:
         if self.log_scale:
@@ -91,7 +93,7 @@ class LATE(AbstractScaledContrast):
         return sign * IntentionToTreat()(means) / FirstStage()(means)
 
 
-class _AbstractOfOffers(AbstractContrast):
+class _AbstractInstrumentContrast(AbstractContrast):
     design: ClassVar[str] = "fit_instrument"
 
     def arms(self, density: Any) -> tuple[Hashable, Hashable]:
@@ -102,7 +104,7 @@ class _AbstractOfOffers(AbstractContrast):
 
 
 @final
-class IntentionToTreat(_AbstractOfOffers, AbstractScaledContrast):
+class IntentionToTreat(_AbstractInstrumentContrast, AbstractScaledContrast):
     """The instrument's average effect on the outcome. `treated` and `control` are its levels.
 
     `scale` is as in `LATE`.
@@ -113,12 +115,12 @@ class IntentionToTreat(_AbstractOfOffers, AbstractScaledContrast):
     """
 
     def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
-        treated, control = map(density.outcome, self.arms(density))
-        return treated, control
+        treated, control = self.arms(density)
+        return density.outcome(treated), density.outcome(control)
 
 
 @final
-class FirstStage(_AbstractOfOffers):
+class FirstStage(_AbstractInstrumentContrast):
     """The instrument's average effect on the treatment, whose size is the share of compliers.
 
     `treated` and `control` are the instrument's levels.
@@ -129,8 +131,8 @@ class FirstStage(_AbstractOfOffers):
     """
 
     def __call__(self, means: Any) -> Scalar:
-        treated, control = map(means.uptake, self.arms(means))
-        return treated - control
+        treated, control = self.arms(means)
+        return means.uptake(treated) - means.uptake(control)
 
 
 @final

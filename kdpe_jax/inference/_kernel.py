@@ -52,9 +52,9 @@ def reachable_rank(
     stop = ScoreBelow() if stop is None else stop
     if not isinstance(stop, ScoreBelow):
         return defaults.rank, None
-    smallest = defaults.eigenvalue_cut * np.sqrt(
-        np.asarray(stop._level(1 / np.sum(np.asarray(masses) ** 2)))
-    )
+    effective_size = 1 / np.sum(np.asarray(masses) ** 2)
+    threshold = np.asarray(stop._level(effective_size))
+    smallest = defaults.eigenvalue_cut * np.sqrt(threshold)
     smallest /= max(float(np.asarray(weights.covariates)), 1)
     values, pivots = spectrum(kernel, jax.device_put(points), jax.device_put(masses), defaults.rank)
     needed = np.sum(~(values < smallest))

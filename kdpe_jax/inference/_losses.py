@@ -107,15 +107,18 @@ class HeldOutRiesz(_AbstractHeldOut):
         self, train: AbstractRegressionFlow, test: AbstractRegressionFlow, end: Solution
     ) -> Array:
         # Both terms use the initial density, so that every bandwidth is judged in one norm.
-        def slope(flow: AbstractRegressionFlow) -> Array:
+        def estimand_gradient(flow: AbstractRegressionFlow) -> Array:
             density = eqx.tree_at(lambda d: d.weights, self.initial, flow.sample.weights)
 
             def one(gradient: Gradient) -> Array:
                 by_row = tilt_gradient(density.outcome, flow.nodes, gradient.masses["outcome"])
                 return flow.features.project(by_row, flow.rank).reshape(end.coefficients.shape)
 
-            return jax.vmap(one, out_axes=-1)(differentiate(self.estimand, density)[1])
+            _, gradients = differentiate(self.estimand, density)
+            return jax.vmap(one, out_axes=-1)(gradients)
 
-        weights = response_at(train, end.coefficients, end.time) @ slope(train)
-        information = test.moments(test.origin())[2]
-        return jnp.vdot(weights, information @ weights - 2 * slope(test))
+        # The weights are w = f . c, with c = M dPsi / dtheta. On the test rows, E[w^2] = c . I c
+        # and dPsi[w] = c . dPsi / dtheta.
+        representer = response_at(train, end.coefficients, end.time) @ estimand_gradient(train)
+        _, _, information = test.moments(test.origin())
+        return jnp.vdot(representer, information @ representer - 2 * estimand_gradient(test))

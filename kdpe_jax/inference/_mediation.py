@@ -56,15 +56,16 @@ class MediationMeans(AbstractMeans):
 
     def controlled_mean(self, level: object, value: Any) -> Array:
         """E[Y(level, value)], had everyone's mediator been set to `value`."""
-        given = value if isinstance(value := _plain_value(value), tuple) else (value,)
+        value = _plain_value(value)
+        given = value if isinstance(value, tuple) else (value,)
         for k, known in enumerate(self.controlled):
             if len(given) == len(known) and tuple(as_level(v, known) for v in given) == known:
                 return jnp.asarray(self.means[self.arm(level), len(self.levels) + k])
         listed = [one[0] if len(one) == 1 else one for one in self.controlled]
+        remedy = f"Use one of {listed}, or fit" if listed else "Fit"
         raise ValueError(
-            f"This fit cannot set the mediator to {value!r}. "
-            + (f"Use one of {listed}, or fit" if listed else "Fit")
-            + f" again with controlled=[{value!r}]."
+            f"This fit cannot set the mediator to {value!r}. {remedy} again with "
+            f"controlled=[{value!r}]."
         )
 
 
@@ -137,8 +138,10 @@ class ControlledDirectEffect(AbstractScaledContrast):
     value: Hashable = eqx.field(static=True, converter=_plain_value)
 
     def means(self, density: Any, among: Hashable = None) -> tuple[Scalar, Scalar]:
-        treated, control = (density.controlled_mean(v, self.value) for v in self.arms(density))
-        return treated, control
+        treated, control = self.arms(density)
+        return density.controlled_mean(treated, self.value), density.controlled_mean(
+            control, self.value
+        )
 
 
 @final
@@ -177,6 +180,8 @@ def formula_of(estimand: Estimand, means: MediationMeans) -> str:
     else:
         own = [(level, level) for level in estimand.arms(means)]
         worlds = estimand.worlds(means) if isinstance(estimand, _AbstractNatural) else own
-        terms = ["Y({}, M({}))".format(*world) for world in worlds]
-    odds = "odds of " * is_odds_ratio(estimand)
-    return printable((" / " if estimand.log_scale else " - ").join(odds + term for term in terms))
+        terms = [f"Y({level}, M({under}))" for level, under in worlds]
+    if is_odds_ratio(estimand):
+        terms = [f"odds of {term}" for term in terms]
+    operator = " / " if estimand.log_scale else " - "
+    return printable(operator.join(terms))

@@ -17,14 +17,19 @@ _TERMS = {None: [0, 1, 4, 5], 1: [0, 1], 2: [0, 1, 2], 3: [0, 1, 2, 3]}
 
 
 def dose_basis(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Powers up to the third, then the two bends of a natural cubic spline with four `knots`."""
+    """Powers up to the third, then the two bends of a natural cubic spline with four `knots`.
+
+    With d_j(z) = ((z - k_j)_+^3 - (z - k_4)_+^3) / (k_4 - k_j), the bends are d_1 - d_3 and
+    d_2 - d_3 (Hastie, Tibshirani and Friedman, The Elements of Statistical Learning, section 5.2).
+    """
     centre = knots.mean()
     scale = np.ptp(knots) / 2
     z = (doses[..., None] - centre) / scale
     k = (knots - centre) / scale
     cubes = np.maximum(z - k, 0) ** 3
-    bends = (cubes[..., :3] - cubes[..., 3:]) / (k[3] - k[:3])
-    return np.concatenate([z ** np.arange(4), bends[..., :2] - bends[..., 2:]], axis=-1)
+    d = (cubes[..., :3] - cubes[..., 3:]) / (k[3] - k[:3])
+    bends = d[..., :2] - d[..., 2:]
+    return np.concatenate([z ** np.arange(4), bends], axis=-1)
 
 
 def whitening(gram: np.ndarray) -> np.ndarray:
@@ -35,7 +40,9 @@ def whitening(gram: np.ndarray) -> np.ndarray:
 
 
 def gram_inverse(gram: np.ndarray) -> np.ndarray:
-    return (root := whitening(gram)) @ root.T
+    """A generalised inverse, which does not depend on the units of the basis."""
+    root = whitening(gram)
+    return root @ root.T
 
 
 class DoseCurve(NamedTuple):
@@ -80,7 +87,7 @@ class PolicyMeans(AbstractMeans):
         return jnp.asarray(self.means[self.arm(policy), -1])
 
     def risk(self, policy: object, at: Any, cause: object = None) -> Array:
-        """The chance of the event by the end of period `at`, or of each in a list of periods.
+        """The probability of the event by the end of period `at`, or of each in a list of periods.
 
         A competing event prevents it, so this is the cumulative incidence.
         """
@@ -136,7 +143,7 @@ class PolicyMeans(AbstractMeans):
         return jnp.asarray(powers.T @ projection @ dose.coefficients)
 
     def _smoother(self, degree: int | None) -> tuple[DoseCurve, list[int], np.ndarray]:
-        """Also its terms, and the matrix from all terms' coefficients to theirs."""
+        """Also its terms S, and the projection G_SS^-1 G_S from all coefficients to theirs."""
         if self.dose is None:
             raise ValueError(
                 "This fit has no dose-response curve. Use kdpe.fit_dose, with curve=True."
@@ -145,8 +152,10 @@ class PolicyMeans(AbstractMeans):
             raise ValueError(f"degree must be 1, 2 or 3, or None for a spline; got {degree!r}.")
         terms = _TERMS[degree]
         gram = self.dose.gram
-        if not whitening(gram[np.ix_(terms, terms)]).any(axis=0).all():
+        own_gram = gram[np.ix_(terms, terms)]
+        has_full_rank = whitening(own_gram).any(axis=0).all()
+        if not has_full_rank:
             if degree is None:
                 return self._smoother(2)
             raise ValueError(f"There are too few distinct doses for degree {degree}. Lower it.")
-        return self.dose, terms, gram_inverse(gram[np.ix_(terms, terms)]) @ gram[terms]
+        return self.dose, terms, gram_inverse(own_gram) @ gram[terms]

@@ -19,17 +19,20 @@ def response_at(
     flow: AbstractRegressionFlow, coefficients: Coefficients, time: Array
 ) -> Float[Array, "groups features features"]:
     """M = d theta / d m at `time`, for the flow linearised at `coefficients`."""
-    return linear_response(*flow.moments(coefficients)[1:], time)
+    _, second, information = flow.moments(coefficients)
+    return linear_response(second, information, time)
 
 
 def linear_response(second: Array, information: Array, time: Array) -> Array:
-    """M at `time`, given C and I.
+    """M at `time`, given the features' `second` moment C and their `information` I.
 
     M' = C (1 - I M) with M(0) = 0, so M(2t) = 2 M(t) - M(t) I M(t). One implicit Euler step and
     a few doublings solve it without inverting I, which is singular in practice.
     """
     rates = jax.lax.stop_gradient(jnp.sum(second * information, axis=(-2, -1), keepdims=True))
-    step = jnp.minimum(time, _LONGEST / jnp.maximum(rates, 1e-200)) / 2**_DOUBLINGS * second
+    horizon = jnp.minimum(time, _LONGEST / jnp.maximum(rates, 1e-200))
+    # An implicit Euler step of length h from 0 gives M(h) = (1 + h C I)^-1 h C.
+    step = horizon / 2**_DOUBLINGS * second
     matrix = inverse(jnp.eye(step.shape[-1])[None] + step @ information) @ step
     return jax.lax.fori_loop(0, _DOUBLINGS, lambda _, m: 2 * m - m @ information @ m, matrix)
 
@@ -43,12 +46,12 @@ def clever_tilt(
 ) -> Coefficients:
     """The part of the tilt that only the clever covariates could have made.
 
-    It is their tilt, less what a flow on the fixed ones and the covariates would fit by `time`.
+    It is their tilt, less what a flow on the fixed ones and the covariates would fit by `time`:
+    (1 - M I) theta_clever, with M the response of that smaller flow.
     """
     place = np.arange(coefficients.shape[1]) % flow.rank
-    fixed = jnp.asarray(
-        (place < flow.features.fixed) | (place >= flow.features.clever_count), float
-    )
+    is_fixed = (place < flow.features.fixed) | (place >= flow.features.clever_count)
+    fixed = jnp.asarray(is_fixed, float)
     tilt = coefficients * (1 - fixed)[None]
     matrix = linear_response(second * jnp.outer(fixed, fixed)[None], information, time)
     return tilt - jnp.matvec(matrix, jnp.matvec(information, tilt))
@@ -77,21 +80,23 @@ def weighted_residuals(
     def each(block: Tilted) -> tuple[None, Array]:
         residual = block.residual
         if matrix is not None:
-            pull = functools.partial(_pull, block, matrix[block.group])
+            leverage = functools.partial(_leverage_times, block, matrix[block.group])
             if len(residual) == 1:
-                pull = functools.partial(jnp.multiply, pull(jnp.ones_like(residual)))
-            once = pull(residual)
-            residual = residual + once / 2 + 3 * pull(once) / 8
+                # H is then one number a row, which need be found only once.
+                leverage = functools.partial(jnp.multiply, leverage(jnp.ones_like(residual)))
+            once = leverage(residual)
+            residual = residual + once / 2 + 3 * leverage(once) / 8
         if restored is not None:
             tilt = block.features.combine(restored[block.group].reshape(len(residual), -1))
             residual += (block.covariance * tilt[None]).sum(axis=1)
         return None, residual.T * block.weights[:, None]
 
-    return flow.features.scatter(flow.over_blocks(coefficients, each)[1])
+    _, by_block = flow.over_blocks(coefficients, each)
+    return flow.features.scatter(by_block)
 
 
-def _pull(block: Tilted, matrix: Array, values: Float[Array, "response size"]) -> Array:
-    """H times `values`, in each row."""
+def _leverage_times(block: Tilted, matrix: Array, values: Float[Array, "response size"]) -> Array:
+    """H times `values`, in each row: H = w V f' M f, for its weight, covariance and features."""
     joined = block.features.joined()
     features = values.astype(joined.dtype)[:, None] * joined[None]
     moved = times(matrix, features.reshape(len(matrix), -1)).reshape(features.shape)

@@ -30,7 +30,11 @@ def _tilt(factor: AbstractFactor, density: Density, tilt: Array) -> Density:
 
 
 def target_arm_means(start: Density, sample: Sample) -> Density:
-    """TMLE's fluctuation with one clever covariate an arm, by Newton's method."""
+    """TMLE's fluctuation with one clever covariate an arm, by Newton's method.
+
+    The submodel is q exp(sum_a epsilon_a H_a y), normalised, with H_a = 1{A = a} / (g s) for the
+    propensity g and the probability s of an observed outcome (van der Laan and Rubin, 2006).
+    """
     factor = Outcome()
     _, gradient = differentiate(lambda d: d.weights @ d.outcome_mean, start)
     clever = jax.vmap(lambda entry: least_favourable(factor, start, entry))(gradient)
@@ -47,12 +51,12 @@ def target_arm_means(start: Density, sample: Sample) -> Density:
         gap = score / jnp.sqrt(information)
         step = jnp.clip(gap, -0.1, 0.1) / jnp.sqrt(information)
         moved = _tilt(factor, path.density, jnp.tensordot(step, clever, axes=1))
-        return Path(moved, jnp.abs(gap).max(), path.steps + 1)
+        return Path(moved, gap=jnp.abs(gap).max(), steps=path.steps + 1)
 
     return jax.lax.while_loop(
         lambda path: (path.gap > 1e-10) & (path.steps < 100),
         newton,
-        Path(start, jnp.array(jnp.inf), jnp.array(0)),
+        Path(start, gap=jnp.array(jnp.inf), steps=jnp.array(0)),
     ).density
 
 
@@ -61,7 +65,8 @@ def least_favourable_step(
 ) -> tuple[Density, Array]:
     """Half a Newton step along one entry's influence function, and the gap that it set out from.
 
-    The gap, and the `longest` step allowed, are in standard errors.
+    The gap, and the `longest` step allowed, are in standard errors: gap = P_n phi sqrt(n / I),
+    where I is the information along phi. A whole Newton step would be P_n phi / I.
     """
     factors = (Outcome(), Propensity())
     directions = [least_favourable(factor, density, gradient) for factor in factors]

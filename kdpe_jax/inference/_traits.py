@@ -29,8 +29,8 @@ def is_odds_ratio(estimand: Estimand) -> bool:
 
 def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
     """A user's subclass may compute anything."""
-    room = type(estimand).__module__.rpartition(".")[0]
-    return isinstance(estimand, AbstractEstimand) and room == __package__
+    package = type(estimand).__module__.rpartition(".")[0]
+    return isinstance(estimand, AbstractEstimand) and package == __package__
 
 
 def is_linear(estimand: Estimand) -> bool:
@@ -61,8 +61,8 @@ def by_position(estimand: AbstractEstimand, density: AbstractMeans) -> AbstractE
     if isinstance(estimand, ArmMean):
         return ArmMean(density.arm(estimand.level))
     assert isinstance(estimand, AbstractContrast)
-    treated, control = map(density.arm, estimand.arms(density))
-    return dataclasses.replace(estimand, treated=treated, control=control)
+    treated, control = estimand.arms(density)
+    return dataclasses.replace(estimand, treated=density.arm(treated), control=density.arm(control))
 
 
 def require_estimand(estimand: object) -> None:

@@ -87,10 +87,11 @@ def tune(
     if not (screen and position.size > 1):
         return descend(objective, position, optimizer=optimizer, steps=steps, progress=progress)
     narrow = jnp.eye(position.size, dtype=bool).reshape(-1, *position.shape)
+    # Each start divides one of the d bandwidths by sqrt(2 d), and triples the others.
     shifts = jnp.where(narrow, -0.5 * math.log(2 * position.size), math.log(3))
     tried = jnp.stack([position, *(position + shift for shift in shifts)])
     values = []
-    with progress_bar("Screening", len(tried), progress, postfix=COMPILING) as bar:
+    with progress_bar("Screening", len(tried), wanted=progress, postfix=COMPILING) as bar:
         for start in tried:
             values.append(jax.block_until_ready(_value(loss, start)))
             bar.update()
@@ -118,9 +119,11 @@ def descend(
     state = optimizer.init(position)
     tried = []
     losses = []
-    with progress_bar("Tuning", steps, progress, postfix=COMPILING) as bar:
+    with progress_bar("Tuning", steps, wanted=progress, postfix=COMPILING) as bar:
         for _ in range(steps):
-            value, gradient = map(np.asarray, objective(position))
+            value, gradient = objective(position)
+            value = np.asarray(value)
+            gradient = np.asarray(gradient)
             tried.append(np.asarray(position))
             losses.append(float(value))
             if np.isfinite(value) and np.isfinite(gradient).all():
