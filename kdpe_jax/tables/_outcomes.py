@@ -52,7 +52,11 @@ class Outcomes(Subjects):
         """After the checks that every such study needs, and with their warnings."""
         require_every_arm(self)
         refuse_copies(
-            self.covariates, self.treatment, {"outcome": self.outcome}, self.roles, self.arm_role
+            self.covariates,
+            self.treatment,
+            {"outcome": self.outcome},
+            self.roles,
+            arm_role=self.arm_role,
         )
         named = {f"The outcome {self.roles['outcome']!r}": self.outcome}
         return self.annotated(warnings=stray_values(self.covariates, named))

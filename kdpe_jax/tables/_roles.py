@@ -67,9 +67,8 @@ def read_treatment(given: pd.Series, warnings: list[str], role: str = "treatment
             f"{levels.labels[alike[1]]!r}, which were kept apart. If they are one level, spell "
             "them alike."
         )
-    if isinstance(column.dtype, pd.StringDtype) and (order := by_number(levels.labels)) != sorted(
-        order
-    ):
+    order = by_number(levels.labels) if isinstance(column.dtype, pd.StringDtype) else []
+    if order != sorted(order):
         warnings.append(
             f"The {role} {name!r} holds digits as text, so its levels are in the order "
             f"{list(levels.labels)}. For another order, make it numeric or categorical."
@@ -130,8 +129,9 @@ def read_groups(given: pd.Series, kind: str) -> np.ndarray:
         spelt = pd.Series([tidy_label(label) for label in whole], dtype=object)
         codes = np.append(pd.factorize(spelt)[0], -1)[codes]
     if np.any(codes < 0):
+        hint = ", one of its own if need be" if kind == "cluster" else ""
         raise ValueError(
             f"The {kind} {given.name!r} is missing in {first_row(codes < 0)}. Give every row a "
-            f"{kind}{', one of its own if need be' * (kind == 'cluster')}."
+            f"{kind}{hint}."
         )
     return np.asarray(codes, int)

@@ -30,13 +30,17 @@ class Sequence(NamedTuple):
     position: int
 
     def weighted(self, weights: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted least squares on the basis, with the errors that known weights would give."""
+        """Weighted least squares on the basis B: beta = (B' W B)^-1 B' W y.
+
+        Also the influence values over n if W were known, (B' W B)^-1 B_i W_i (y_i - B_i beta).
+        """
         basis = self.model.targets[self.position].basis[0]
         weights = weights * self.model.weights
         if not weights.any():
             return np.full(basis.shape[1], np.nan), np.zeros(basis.T.shape)
         solved = gram_inverse(basis.T * weights @ basis) @ (basis.T * weights)
-        return solved @ outcome, solved * (outcome - basis @ (solved @ outcome))
+        coefficients = solved @ outcome
+        return coefficients, solved * (outcome - basis @ coefficients)
 
 
 def policy_comparators(
@@ -45,7 +49,7 @@ def policy_comparators(
     def of(estimator: Callable[[Sequence], Numbers]) -> Comparator:
         def of_target(model: MeansModel, position: int) -> Numbers:
             regime, end = sequences_of(data)[position]
-            steps = steps_of(data, predictions, regime, end, clip)
+            steps = steps_of(data, predictions, regime, end, clip=clip)
             return estimator(Sequence(data, regime, steps, model, position))
 
         return comparator_of(of_target)
@@ -54,7 +58,10 @@ def policy_comparators(
 
 
 def _sdr(sequence: Sequence) -> Numbers:
-    """Each regression is corrected towards a response that is itself doubly robust.
+    """The sequentially doubly robust estimator: each regression has a doubly robust response.
+
+    With m a period's regression, r its ratio and Z its response, that of the period before is
+    m(policy's treatment) + r (Z - m(treatment received)).
 
     So it is enough that in each period, either the weights or the regression is right (Luedtke,
     Sofrygin, van der Laan and Carone, 2017).
@@ -100,12 +107,18 @@ def _ipw(sequence: Sequence) -> Numbers:
 def _unadjusted(sequence: Sequence) -> Numbers:
     """The followers' own outcomes: with the weights that no covariates would give."""
     data = sequence.data
-    steps = enumerate(sequence.steps)
-    factors = [step.seen * _marginal_ratio(data, t, sequence.regime) for t, step in steps]
+    factors = [
+        step.seen * _marginal_ratio(data, t, sequence.regime)
+        for t, step in enumerate(sequence.steps)
+    ]
     return _by_weights(sequence, list(np.cumprod(factors, axis=0)))
 
 
 def _marginal_ratio(data: History, t: int, regime: int) -> np.ndarray:
+    """The marginal law of the policy's treatment over that of the one received, at the latter.
+
+    Doses are counted in twenty bins. A rule that ignores the treatment received gives an indicator.
+    """
     if regime == len(data.policies):
         return np.ones(data.rows)
     masses = data.weights * data.at_risk(t)
@@ -114,16 +127,22 @@ def _marginal_ratio(data: History, t: int, regime: int) -> np.ndarray:
         rules = data.rules[t, regime, :, : len(levels)]
         if not np.ptp(rules, axis=1).any():
             return data.agrees(t, regime) * 1.0
-        shares = np.bincount(seen.astype(int), masses, len(levels))
+        shares = np.bincount(seen.astype(int), weights=masses, minlength=len(levels))
         return (rules == seen[:, None]) @ shares / np.maximum(shares[seen.astype(int)], 1e-300)
     edges = np.unique(np.quantile(seen[masses > 0], np.linspace(0, 1, 21)[1:-1]))
-    bins = np.searchsorted(edges, [seen, given])
-    before, after = (np.bincount(row, masses, len(edges) + 1) for row in bins)
-    return (after / np.maximum(before, 1e-300))[bins[0]] * (masses > 0)
+    seen_bins = np.searchsorted(edges, seen)
+    given_bins = np.searchsorted(edges, given)
+    before = np.bincount(seen_bins, weights=masses, minlength=len(edges) + 1)
+    after = np.bincount(given_bins, weights=masses, minlength=len(edges) + 1)
+    return (after / np.maximum(before, 1e-300))[seen_bins] * (masses > 0)
 
 
 def _by_weights(sequence: Sequence, weights: list[np.ndarray]) -> Numbers:
-    """Under events, each period's weighted hazards are multiplied out, as in Aalen-Johansen."""
+    """Hajek's weighted mean. Under events, weighted hazards are multiplied out (Aalen-Johansen).
+
+    The risk from period t on is R_t = h_t + s_t R_{t+1}, where s_t is the share who go on. So its
+    influence is that of period t's own mean, plus s_t times that of R_{t+1}.
+    """
     if not sequence.data.horizons:
         value, terms = sequence.weighted(weights[-1], sequence.steps[-1].settled)
         return Numbers(value, covariates=0 * terms, residuals=terms)

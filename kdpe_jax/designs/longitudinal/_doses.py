@@ -24,7 +24,7 @@ class Bound(NamedTuple):
     def beyond(self, doses: np.ndarray) -> np.ndarray:
         """How far past it each dose is, with 0 for one that is on it but for rounding."""
         return np.where(
-            np.isclose(doses, self.values, 1e-9, 0), 0, self.side * (doses - self.values)
+            np.isclose(doses, self.values, rtol=1e-9, atol=0), 0, self.side * (doses - self.values)
         )
 
 
@@ -35,11 +35,11 @@ def atoms_of(doses: np.ndarray) -> np.ndarray:
 
 
 def bounds_of(doses: np.ndarray, history: Covariates) -> Iterator[Bound]:
-    """As a smoker can cut down by no more than they smoke."""
+    """The covariates that bound the dose, as a smoker can cut down by no more than they smoke."""
     for j in history.used:
         for sign, prefix in ((1, ""), (-1, "minus ")):
             values = sign * history.values[:, j]
-            on = np.isclose(doses, values, 1e-9, 0)
+            on = np.isclose(doses, values, rtol=1e-9, atol=0)
             if on.sum() < max(_ATOM_SHARE * len(doses), _ATOM_PEOPLE) or np.ptp(doses[on]) == 0:
                 continue
             for side in (-1, 1):
@@ -59,9 +59,9 @@ def marks_of(name: str, doses: np.ndarray, history: Covariates) -> dict[str, np.
 def knots_of(doses: np.ndarray, defaults: Defaults) -> np.ndarray:
     """Four quantiles: of the doses or, where atoms tie those, of their distinct values."""
     knots = np.quantile(doses, defaults.dose_knots)
-    return (
-        knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(doses), defaults.dose_knots)
-    )
+    if np.all(np.diff(knots) > 0):
+        return knots
+    return np.quantile(np.unique(doses), defaults.dose_knots)
 
 
 def paired_doses(doses: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

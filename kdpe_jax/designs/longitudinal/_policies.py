@@ -34,9 +34,10 @@ class Treatment(NamedTuple):
 def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
     tidied = tidy(column)
     if tidied.isna().any():
+        remedy = "drop those rows" if as_dose else "say in censored= or event= why they left"
         raise ValueError(
             f"The treatment {column.name!r} is missing for {first_row(tidied.isna())}. Fill it in, "
-            + ("or drop those rows." if as_dose else "or say in censored= or event= why they left.")
+            f"or {remedy}."
         )
     values = as_numbers(tidied) if as_dose or tidied.nunique() > 2 else None
     count = tidied.nunique()
@@ -47,12 +48,12 @@ def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
         )
     if values is not None and (as_dose or count > min(_MOST_VALUES, len(values) / 2)):
         # Whole numbers of a small or unsigned type would wrap round when shifted.
-        return Treatment(pd.Series(values, name=column.name), values, None)
+        return Treatment(pd.Series(values, name=column.name), values, levels=None)
     require_within(count, MOST_ARMS, f"levels of {column.name!r}", "Merge some of them.")
     codes, levels = read_labels(tidied, "treatment")
-    return Treatment(
-        column.astype(int) if column.dtype.kind == "u" else column, codes * 1.0, levels
-    )
+    if column.dtype.kind == "u":
+        column = column.astype(int)
+    return Treatment(column, codes.astype(float), levels)
 
 
 def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashable, list[Any]]:
@@ -77,7 +78,7 @@ def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashabl
                     "or a function of the history and the treatment's column."
                 )
             rules[name] = one_a_period(f"Policy {name!r}", policy, periods)
-    levels = read_period_treatment(first, False).levels or ()
+    levels = read_period_treatment(first, as_dose=False).levels or ()
     unordered = isinstance(tidy(first).dtype, pd.StringDtype)
     reference = _reference(rules, () if unordered else levels)
     return {reference: rules[reference]} | rules
@@ -116,19 +117,22 @@ class Scene(NamedTuple):
 
     def assigned(self, name: Hashable, rule: Any, warnings: list[str]) -> np.ndarray:
         """People by the levels that they might have received, or by 1 for a dose."""
-        _, values, levels = self.treatment
+        values = self.treatment.values
+        levels = self.treatment.levels
         if rule is None:
-            return (
-                values[:, None]
-                if levels is None
-                else np.tile(np.arange(len(levels)), (len(values), 1))
-            )
+            if levels is None:
+                return values[:, None]
+            return np.tile(np.arange(len(levels)), (len(values), 1))
         if not callable(rule):
-            return np.tile(self._coded(name, rule)[:, None], len(levels or "_"))
+            return np.tile(self._coded(name, rule)[:, None], len(levels) if levels else 1)
         given = self._called(name, rule, self.history)
-        table = given[:, None] if levels is None else self._by_level(name, rule)
-        again = table[np.arange(len(values)), values.astype(int)] if levels else None
-        again = self._called(name, rule, self.history) if again is None else again
+        # A second answer for the same history shows whether the rule is random.
+        if levels is None:
+            table = given[:, None]
+            again = self._called(name, rule, self.history)
+        else:
+            table = self._by_level(name, rule)
+            again = table[np.arange(len(values)), values.astype(int)]
         if np.any(differs := given != again):
             raise ValueError(
                 f"Policy {name!r} gave two values of {self.names[0]!r} for the same history, for "
@@ -145,7 +149,8 @@ class Scene(NamedTuple):
         return table
 
     def _by_level(self, name: Hashable, rule: Callable[..., Any]) -> np.ndarray:
-        column, values, _ = self.treatment
+        column = self.treatment.column
+        values = self.treatment.values
         answers = []
         for example in np.unique(values, return_index=True)[1]:
             history = self.history.copy()
@@ -189,14 +194,12 @@ class Scene(NamedTuple):
         return self._coded(name, answer)
 
     def _coded(self, name: Hashable, answer: Any) -> np.ndarray:
-        _, values, levels = self.treatment
-        answer = np.broadcast_to(
-            np.asarray(answer, None if np.ndim(answer) else object), len(values)
-        )
+        levels = self.treatment.levels
+        answer = np.asarray(answer, dtype=None if np.ndim(answer) else object)
+        answer = np.broadcast_to(answer, len(self.treatment.values))
         if levels is None:
-            coded = pd.Series(pd.to_numeric(answer, errors="coerce")).to_numpy(
-                float, na_value=np.nan
-            )
+            doses = pd.Series(pd.to_numeric(answer, errors="coerce"))
+            coded = doses.to_numpy(float, na_value=np.nan)
         else:
             codes, labels = pd.factorize(answer)
             coded = np.array([*(_place(label, levels) for label in labels), np.nan])[codes]
@@ -214,6 +217,8 @@ def _place(label: Any, levels: tuple[Hashable, ...]) -> float:
         return levels.index(level)
     if isinstance(label, numbers.Real):  # A sum of decimals is only nearly a level.
         for place, level in enumerate(levels):
-            if isinstance(level, int | float) and np.isclose(float(label), level, 1e-6, 1e-12):
+            if isinstance(level, int | float) and np.isclose(
+                float(label), level, rtol=1e-6, atol=1e-12
+            ):
                 return place
     return np.nan

@@ -60,9 +60,8 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
     if request.as_dose and roles.baseline is None:
         layout = layout._replace(baseline=None)
     layout.require_columns(table, design)
-    follow = read_follow_up(
-        table, layout, long.require_rows if long else lambda *_: None, notes, warnings
-    )
+    require_rows = long.require_rows if long else lambda *_: None
+    follow = read_follow_up(table, layout, require_rows, notes=notes, warnings=warnings)
     at_risk = follow.last >= np.arange(len(layout.periods))[:, None]
     if long:
         long.require_fixed([*listed(roles.baseline), *design.values()], at_risk)
@@ -71,14 +70,17 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
     for period, rows in zip(layout.periods, map(np.flatnonzero, at_risk), strict=True):
         with layout.naming(rows):
             column = cells(table, period.treatment, rows)
-            treatments.append(read_period_treatment(column, request.as_dose))
+            treatments.append(read_period_treatment(column, as_dose=request.as_dose))
     first = treatments[0]
     last = layout.periods[-1]
-    arms = Levels(first.values.astype(int) * bool(first.levels), first.levels or ("any dose",))
+    if first.levels:
+        arms = Levels(first.values.astype(int), first.levels)
+    else:
+        arms = Levels(np.zeros(len(first.values), int), ("any dose",))
     outcome = last.event if layout.outcome is None else layout.outcome
     named = {"treatment": layout.periods[0].treatment, "outcome": outcome}
-    if rivals := [period.competing for period in layout.periods if period.competing is not None]:
-        named["competing"] = rivals[-1]
+    if competing := [period.competing for period in layout.periods if period.competing is not None]:
+        named["competing"] = competing[-1]
     with layout.naming():
         subjects = read_subjects(table, named | design, layout.baseline, arms)
     baseline = [name for name in table.names if str(name) in subjects.covariates.sources]
@@ -127,10 +129,12 @@ def _later_columns(
         rows = np.flatnonzero(at_risk[t])
         with layout.naming(rows):
             given = {str(name): cells(table, name, rows) for name in period.covariates}
-            covariates = encode(given, len(rows), notes, warnings)
+            covariates = encode(given, len(rows), notes=notes, warnings=warnings)
         warnings += (layout.named(text, rows) for text in stray_values(covariates, {}))
-        treatment = encode({str(period.treatment): treatments[t].column}, len(rows), [], [])
-        for stage, part in enumerate((covariates, treatment), 2 * t):
+        treatment = encode(
+            {str(period.treatment): treatments[t].column}, len(rows), notes=[], warnings=[]
+        )
+        for stage, part in enumerate((covariates, treatment), start=2 * t):
             parts.append(_for_all(part.values, at_risk[t]))
             columns += part.columns
             stages += [stage] * len(part.columns)
@@ -161,7 +165,13 @@ def _scenes(
         ahead = [name for p in layout.periods[t:] for name in (*p.covariates, *p[1:])]
         future = {layout.outcome, *ahead} - {None, *now}
         hidden = [] if memory is None else past[: max(t - memory, 0)]
-        yield Scene(shown, names, treatments[t], future, [name for old in hidden for name in old])
+        yield Scene(
+            history=shown,
+            names=names,
+            treatment=treatments[t],
+            future=future,
+            forgotten=[name for old in hidden for name in old],
+        )
         past.append(list(now))
 
 
@@ -172,8 +182,9 @@ def _rules(
     at_risk: np.ndarray,
     warnings: list[str],
 ) -> np.ndarray:
-    levels = max(len(scene.treatment.levels or "_") for scene in scenes)
-    shape = len(scenes), len(rules), at_risk.shape[1], levels
+    """Periods by policies by people by the level received: the treatment that each is given."""
+    levels = max(len(scene.treatment.levels) if scene.treatment.levels else 1 for scene in scenes)
+    shape = (len(scenes), len(rules), at_risk.shape[1], levels)
     remedy = "Fit fewer policies at a time."
     require_within(
         int(np.prod(shape)), MOST_CELLS, "policies by people, periods and levels", remedy
@@ -229,7 +240,10 @@ def _refuse_early_covariates(data: History) -> None:
         blank = known.missing(column.source)[data.at_risk(t)]
         last = data.last[data.at_risk(t)]
         end = min(last[~blank].min(initial=data.periods), data.periods - 1)
-        if (gone := last < end).any() and blank.mean() ** gone.sum() < 1e-9:
+        gone = last < end
+        # Were blanks unrelated to leaving, this is the probability that all who left have one.
+        p_value = blank.mean() ** gone.sum()
+        if gone.any() and p_value < 1e-9:
             raise ValueError(
                 f"Covariate {column.source!r} comes before the treatment of period "
                 f"{data.labels[t]}, but is blank for everyone who left before period "
@@ -249,9 +263,9 @@ def require_followers(data: History, where: str = "") -> None:
             if not np.any(counted & data.seen(t) & (run >= min(span, t + 1))):
                 start = data.treatments[max(t + 1 - span, 0)]
                 through = f"from {start!r} through" if start != data.treatments[t] else "in"
+                more = "" if through == "in" else ", fewer periods, or a lower memory"
                 raise NotEstimable(
                     f"Nobody{where} follows policy {name!r} {through} {data.treatments[t]!r} and "
                     "stays in the study, so the data say nothing of it. Choose a policy nearer to "
-                    "what people received"
-                    + (", fewer periods, or a lower memory." if through != "in" else ".")
+                    f"what people received{more}."
                 )

@@ -40,9 +40,13 @@ class Step(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
+        """The cumulative inverse-probability weight: the product of the `ratios` so far."""
         return self.past * self.ratios[0] * self.seen
 
     def response(self, later: np.ndarray | float) -> np.ndarray:
+        """The pseudo-outcome of sequential regression (Bang and Robins, 2005), from the next
+        period's mean under the policy.
+        """
         return self.settled + self.goes_on * later
 
 
@@ -55,8 +59,14 @@ def steps_of(
     for t, means in enumerate(predictions[means_key(regime, end)]):
         ratios = predictions[ratios_key(regime)][t]
         ratios = np.minimum(ratios, 1 / clip) if clip else ratios
-        seen = data.seen(t)
-        goes_on = data.at_risk(t + 1) & (t < end)
-        steps.append(Step(means, ratios, past, seen, settled(data, t), goes_on))
-        past = steps[-1].weights * goes_on
+        step = Step(
+            means=means,
+            ratios=ratios,
+            past=past,
+            seen=data.seen(t),
+            settled=settled(data, t),
+            goes_on=data.at_risk(t + 1) & (t < end),
+        )
+        steps.append(step)
+        past = step.weights * step.goes_on
     return steps

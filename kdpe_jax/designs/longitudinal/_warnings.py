@@ -23,7 +23,7 @@ _HARDLY_ANY = 5
 
 
 def _final_weights(steps: list[Step]) -> np.ndarray:
-    """Each person's when their outcome was settled, or 0."""
+    """Each person's inverse-probability weight when their outcome was settled, or 0."""
     return np.sum([step.weights * ~step.goes_on for step in steps], axis=0)
 
 
@@ -60,14 +60,14 @@ class Support:
         index = pd.MultiIndex.from_tuples(list(rows), names=["policy", "period"])
         return pd.DataFrame(list(rows.values()), index)
 
-    def _reached(self, regime: int, t: int) -> np.ndarray:
-        """The shares of those who have followed a course up to a period. All 0 if nobody has."""
+    def _follower_shares(self, regime: int, t: int) -> np.ndarray:
+        """The shares of those who have followed a regime up to a period. All 0 if nobody has."""
         weights = self.data.weights * (self.steps[regime][t].past > 0)
         return weights / (weights.sum() or 1)
 
     def _unsupported(self, regime: int, t: int) -> float:
-        """The share of them who are hardly ever seen with what the course now gives them."""
-        shares = self._reached(regime, t)
+        """The share of its followers who are hardly ever seen with what a regime now gives them."""
+        shares = self._follower_shares(regime, t)
         probability = 1 / self.steps[regime][t].ratios[1:]
         lacking = _RARE * probability < (probability @ shares).mean()
         for outside, _ in self._outside(regime, t):
@@ -75,7 +75,7 @@ class Support:
         return float((lacking @ shares).mean())
 
     def _outside(self, regime: int, t: int) -> Iterator[tuple[np.ndarray, str]]:
-        """For a dose: each way in which a course leaves the support, and for whom."""
+        """For a dose: each way in which a regime leaves the support, and for whom."""
         data = self.data
         if data.choices[t]:
             return
@@ -88,10 +88,8 @@ class Support:
         for bound in bounds_of(seen[at_risk], data.history(t, np.flatnonzero(at_risk))):
             outside = np.zeros(doses.shape, bool)
             outside[:, at_risk] = bound.beyond(doses[:, at_risk]) > 0
-            yield (
-                outside,
-                f"past their own {'floor' if bound.side < 0 else 'ceiling'} ({bound.name})",
-            )
+            side = "floor" if bound.side < 0 else "ceiling"
+            yield outside, f"past their own {side} ({bound.name})"
         for atom in atoms_of(doses[:, at_risk].ravel()):
             if _RARE * np.mean(seen[at_risk] == atom) < np.mean(doses[:, at_risk] == atom):
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
@@ -105,7 +103,7 @@ class Support:
             "Read it with care." if is_curve else "Choose a policy nearer to what people received."
         )
         leaving = [
-            (float((outside @ self._reached(regime, t)).mean()), t, how)
+            (float((outside @ self._follower_shares(regime, t)).mean()), t, how)
             for t in range(end + 1)
             for outside, how in self._outside(regime, t)
         ]
@@ -131,21 +129,20 @@ class Support:
         data = self.data
         weights = _final_weights(steps_of(data, self._predictions, policy, end))
         events, people = _event_count(data, weights, end)
-        through = f" through period {data.labels[end]}" * (data.periods > 1)
-        size = min(
-            kish(weights * data.weights), kish(self.steps[policy][end].weights * data.weights)
-        )
-        if not np.any(self.steps[policy][end].weights * data.weights):
+        through = f" through period {data.labels[end]}" if data.periods > 1 else ""
+        weights_at_end = self.steps[policy][end].weights * data.weights
+        size = min(kish(weights * data.weights), kish(weights_at_end))
+        if not np.any(weights_at_end):
             text = (
                 f"{who} is followed by nobody{through}, so its estimate rests on the outcome's "
                 f"learner, and on nothing mattering after {data.memory} periods."
             )
             yield WarningText(text, OverlapWarning)
         elif size < _FEW_FOLLOWERS:
-            doubt = "may be far too short" if size < _HARDLY_ANY else "is rough"
+            verdict = "may be far too short" if size < _HARDLY_ANY else "is rough"
             text = (
                 f"{who} has an effective size of {size:.0f}{through}, so its estimate leans on "
-                f"the outcome's learner and its interval {doubt}."
+                f"the outcome's learner and its interval {verdict}."
             )
             yield WarningText(text, OverlapWarning if size < _HARDLY_ANY else IntervalWarning)
         elif data.two_values and events < FEW_EVENTS:
@@ -155,12 +152,12 @@ class Support:
             yield WarningText(f"{text}, so its interval is rough.", IntervalWarning)
 
     def clipping(self, used: list[tuple[int, int]], clip: float) -> list[str]:
-        """What `clip` does to the weights of these courses, up to these ends."""
+        """What `clip` does to the weights of these regimes, up to these ends."""
         large = np.zeros(self.data.rows, bool)
         for regime, end in used:
             for step in self.steps[regime][: end + 1]:
                 large |= step.seen & (step.ratios[0] * clip > 1)
         count = np.sum(large & (self.data.weights > 0))
-        return (
-            [f"Weights were held to {1 / clip:g} a period for {count:,} people."] if count else []
-        )
+        if not count:
+            return []
+        return [f"Weights were held to {1 / clip:g} a period for {count:,} people."]

@@ -9,70 +9,80 @@ from ._warnings import Support
 
 
 def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -> Wording:
-    counted = data.weights > 0
     outcome = data.roles["outcome"]
     names = data.treatments
-    lost = int(np.sum(counted & data.lost))
-    lines = [rows_line(data, "Rows" if is_dose else "People")]
-    if data.horizons:
-        ended = counted & data.observed & ~data.rare & (data.last < data.periods - 1)
-        rival = f" A competing event ended {ended.sum():,} before the last period." * (
-            "competing" in data.roles
-        )
-        lines.append(
-            f"Outcome: an event in any period up to {outcome}, which "
-            f"{np.sum(counted & data.rare):,} had.{rival}"
-        )
-    elif data.two_values == (0, 1):
-        event = (data.events or (0, 1))[1]
-        count = np.sum(counted & data.rare)
-        lines.append(f"Outcome: the risk of {outcome} = {event}, which {count:,} had.")
+    lost = int(np.sum((data.weights > 0) & data.lost))
+    policies = [f'"{name}" {_gives(data, k)}' for k, name in enumerate(data.policies)]
+
+    lines = [rows_line(data, "Rows" if is_dose else "People"), *_outcome_lines(data)]
     if lost:
         lines.append(f"Censored or with no outcome: {lost:,}. Estimates are as if nobody had been.")
-    last = support.table().xs(data.labels[-1], level="period")
-    policies = [f'"{name}" {_gives(data, k)}' for k, name in enumerate(data.policies)]
     if is_dose:
         lines.append(_doses(data))
-    if policies[1:] or not is_dose:
-        sizes = [
-            f"{policy} ({'the reference; ' * (k == 0 < len(policies) - 1)}"
-            + ("" if is_dose else f"{row.followers:,.0f} followers to the end, ")
-            + f"effective size {row.effective_size:,.0f})"
-            for k, (policy, row) in enumerate(zip(policies, last.itertuples(), strict=True))
-        ]
-        lines.append(f"Policies: {'; '.join(sizes)}.")
+    if len(policies) > 1 or not is_dose:
+        lines.append(_policies_line(data, support, policies, is_dose=is_dose))
     lines.append(f"Adjusted for: {_adjusted(data)}.")
+
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
-    censored = " or of censoring" * bool(lost)
     mean = "risk of the event" if data.horizons else f"mean of {outcome}"
     done = f"had another dose of {span}" if is_dose else f"followed a policy for {span}"
-    curve = ", and the natural cubic spline nearest to its curve by dose," * (
-        data.pairs is not None
-    )
+    curve = ""
+    if data.pairs is not None:
+        curve = ", and the natural cubic spline nearest to its curve by dose,"
+    sequential = ", a period at a time" if data.periods > 1 else ""
+    censored = " or of censoring" if lost else ""
     of_risks = bool(data.horizons) or data.two_values == (0, 1)
 
     def measure(estimand: object) -> str:
         if data.horizons:
             return f"the risk of the event by period {data.labels[-1]}"
         own = f"risk of {outcome} = {(data.events or (0, 1))[1]}" if of_risks else mean
-        return f"the {'smoothed ' * isinstance(estimand, DoseEffect)}{own}"
+        return f"the smoothed {own}" if isinstance(estimand, DoseEffect) else f"the {own}"
 
     return Wording(
-        f"{title} on {'the event' if data.horizons else outcome}",
-        lines,
-        kernel_notes(recipe),
+        title=f"{title} on {'the event' if data.horizons else outcome}",
+        study=lines,
+        notes=kernel_notes(recipe),
         of_policies=True,
         of_regressions=True,
         question=f"What would the {mean} be if everyone {done}?",
         method=f"We estimated the {mean} under each policy for {span} ({'; '.join(policies)})"
-        f"{curve} by regression{', a period at a time' * (data.periods > 1)}, assuming positivity "
-        f"and no unmeasured confounding of treatment{censored}. We adjusted for {_adjusted(data)}.",
+        f"{curve} by regression{sequential}, assuming positivity and no unmeasured confounding "
+        f"of treatment{censored}. We adjusted for {_adjusted(data)}.",
         imputed=any(data.later.missing(name).any() for name in data.later.sources),
         exposure=span,
         measure=measure,
         of_risks=of_risks,
     )
+
+
+def _outcome_lines(data: History) -> list[str]:
+    """A numeric outcome has no line."""
+    counted = data.weights > 0
+    outcome = data.roles["outcome"]
+    if data.horizons:
+        count = np.sum(counted & data.rare)
+        line = f"Outcome: an event in any period up to {outcome}, which {count:,} had."
+        if "competing" in data.roles:
+            ended = counted & data.observed & ~data.rare & (data.last < data.periods - 1)
+            line += f" A competing event ended {ended.sum():,} before the last period."
+        return [line]
+    if data.two_values == (0, 1):
+        event = (data.events or (0, 1))[1]
+        count = np.sum(counted & data.rare)
+        return [f"Outcome: the risk of {outcome} = {event}, which {count:,} had."]
+    return []
+
+
+def _policies_line(data: History, support: Support, policies: list[str], *, is_dose: bool) -> str:
+    last = support.table().xs(data.labels[-1], level="period")
+    entries = []
+    for k, (policy, row) in enumerate(zip(policies, last.itertuples(), strict=True)):
+        reference = "the reference; " if k == 0 and len(policies) > 1 else ""
+        followers = "" if is_dose else f"{row.followers:,.0f} followers to the end, "
+        entries.append(f"{policy} ({reference}{followers}effective size {row.effective_size:,.0f})")
+    return f"Policies: {'; '.join(entries)}."
 
 
 def _adjusted(data: History) -> str:
@@ -89,9 +99,8 @@ def _adjusted(data: History) -> str:
 
 
 def _doses(data: History) -> str:
-    quartiles = "{:.4g}, {:.4g} and {:.4g}"
-    found = np.quantile(data.given[0, data.weights > 0], [0.25, 0.5, 0.75])
-    return f"Doses received: the quartiles are {quartiles.format(*found)}."
+    lower, median, upper = np.quantile(data.given[0, data.weights > 0], [0.25, 0.5, 0.75])
+    return f"Doses received: the quartiles are {lower:.4g}, {median:.4g} and {upper:.4g}."
 
 
 def _gives(data: History, policy: int) -> str:
@@ -109,7 +118,7 @@ def _gives(data: History, policy: int) -> str:
             return "a level by its rule"
         shifts = given - data.given[t, rows]
         mean = np.average(shifts, weights=data.weights[rows])
-        varies = " on average" * (not np.allclose(shifts, mean))
+        varies = "" if np.allclose(shifts, mean) else " on average"
         return f"{abs(mean):.3g} {'more' if mean > 0 else 'less'}{varies}"
 
     periods = [in_period(t) for t in range(data.periods)]

@@ -45,9 +45,11 @@ class Pathway(Outcomes):
     setting: np.ndarray
 
     def frames(self) -> dict[str, Frame]:
-        one = np.zeros(self.rows, int)
-        joined = self.covariates.joined(self.mediators)
-        return {"covariates": Frame(self.covariates, one, 1), "mediators": Frame(joined, one, 1)}
+        group = np.zeros(self.rows, int)
+        return {
+            "covariates": Frame(self.covariates, group, groups=1),
+            "mediators": Frame(self.covariates.joined(self.mediators), group, groups=1),
+        }
 
     @property
     def cells(self) -> np.ndarray | None:
@@ -66,10 +68,11 @@ class Pathway(Outcomes):
         """Why there is too little to learn from at a controlled value, if there is."""
         for arm, level in enumerate(self.levels):
             if (count := self.units_among(self.members(arm, setting) & (self.weights > 0))) < 2:
+                outcomes = "outcome" if count == 1 else "outcomes"
                 return (
                     f"Level {level!r} of {self.arm_name!r} has {count or 'no'} independent "
-                    f"outcome{'s' * (count != 1)} where {self.describe(setting)}, and a controlled "
-                    "effect needs at least 2."
+                    f"{outcomes} where {self.describe(setting)}, and a controlled effect needs at "
+                    "least 2."
                 )
         return None
 
@@ -89,7 +92,7 @@ def read_data(
         raise ValueError("mediators is empty. Name at least one column, or use kdpe.fit.")
     if isinstance(mediators, str) and "," in mediators and mediators not in table.names:
         raise ValueError(f"Give several mediators as a list: {mediators.split(',')}.")
-    kinds = [f"mediator {k + 1}" for k in range(len(names))] if names[1:] else ["mediator"]
+    kinds = [f"mediator {k + 1}" for k in range(len(names))] if len(names) > 1 else ["mediator"]
     table.require(roles["treatment"], "treatment")
     if (count := tidy(table[roles["treatment"]]).nunique()) > _MOST_LEVELS:
         raise ValueError(
@@ -102,13 +105,14 @@ def read_data(
     warnings = []
     for name, column in given.items():
         _require_usable(name, tidy(column))
-    encoded = encode(given, table.rows, notes, warnings, "mediator")
+    encoded = encode(given, table.rows, notes=notes, warnings=warnings, kind="mediator")
     refuse_copies(encoded, base.treatment, {"outcome": base.outcome}, base.roles, kind="mediator")
     for j in encoded.used:
         source = {"mediator": encoded.columns[j].name}
         refuse_copies(base.covariates, None, {"mediator": encoded.values[:, j]}, source)
-    warnings += stray_values(encoded, {}, "mediator")
-    data = Pathway(**vars(base), mediators=encoded, controlled=(), setting=0 * base.treatment - 1)
+    warnings += stray_values(encoded, {}, kind="mediator")
+    unset = np.full_like(base.treatment, -1)
+    data = Pathway(**vars(base), mediators=encoded, controlled=(), setting=unset)
     data = data.screened().annotated(notes, warnings)
     return _with_controlled(data, [tidy(column) for column in given.values()], controlled)
 
@@ -132,8 +136,9 @@ def _require_usable(name: str, column: pd.Series) -> None:
 def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pathway:
     if asked is None and max(column.nunique() for column in columns) > _CONTROLLED_BY_DEFAULT:
         return data
-    codes, labels = zip(*map(as_levels, columns), strict=True)
-    codes = np.column_stack(codes)
+    levels = [as_levels(column) for column in columns]
+    codes = np.column_stack([one.codes for one in levels])
+    labels = tuple(one.labels for one in levels)
     wanted = np.unique(codes, axis=0) if asked is None else _asked_codes(asked, labels, data)
     if asked is None and len(wanted) > _CONTROLLED_BY_DEFAULT:
         return data
@@ -153,7 +158,8 @@ def _with_controlled(data: Pathway, columns: list[pd.Series], asked: Any) -> Pat
 def _asked_codes(asked: Any, labels: tuple[tuple[Hashable, ...], ...], data: Pathway) -> list[Any]:
     names = data.mediators.sources
     codes = []
-    for value in [asked] if isinstance(asked, tuple) and names[1:] else as_names(asked):
+    is_one_setting = isinstance(asked, tuple) and len(names) > 1
+    for value in [asked] if is_one_setting else as_names(asked):
         if len(parts := as_names(value)) != len(names):
             raise ValueError(
                 f"Each entry of controlled needs one value for each of {names}; got {value!r}. "

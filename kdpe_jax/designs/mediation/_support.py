@@ -34,10 +34,11 @@ class Support:
             weights = target.riesz[name]
             records = self.model.regressions[name].records
             arm, other = place_of(self.data, k)
-            # Over the arm's own weight, what is left is the ratio of the mediators' densities.
             own = targets[k - other + arm].riesz.get(name)
-            lacking = (weights * (self.masses @ records) if own is None else weights / own) > _RARE
-            found.append((kish(self.masses * records * weights), queries @ lacking / queries.sum()))
+            # Over the arm's own weight, what is left is the ratio of the mediators' densities.
+            relative = weights * (self.masses @ records) if own is None else weights / own
+            size = kish(self.masses * records * weights)
+            found.append((size, queries @ (relative > _RARE) / queries.sum()))
         return found
 
     def warnings(self, target: int) -> list[str]:
@@ -52,7 +53,7 @@ class Support:
             cause = f"rows with level {levels[other]!r} have mediators that are hardly ever seen"
         else:
             value = data.controlled[other - len(levels)]
-            mean = f"Y({levels[arm]}, M={tuple(value) if value[1:] else value[0]})"
+            mean = f"Y({levels[arm]}, M={tuple(value) if len(value) > 1 else value[0]})"
             cause = f"rows are of a kind in which {data.describe(other - len(levels))} hardly ever"
         if share > _POOR_SHARE:
             text = (
@@ -68,13 +69,14 @@ class Support:
 
     @functools.cached_property
     def unseen(self) -> list[str]:
-        """A learner that is too smooth would not notice this."""
+        """A warning of cells with no observed outcome, which a smooth learner would not notice."""
         data = self.data
         if data.observed.all() or (cells := data.cells) is None:
             return []
         cells = cells * len(data.levels) + data.treatment
         counted = data.weights > 0
-        rows, seen = (np.bincount(cells, counted & known) for known in (True, data.observed))
+        rows = np.bincount(cells, weights=counted)
+        seen = np.bincount(cells, weights=counted & data.observed)
         if not (lost := counted & ((rows >= FEW_EVENTS) & (seen == 0))[cells]).any():
             return []
         text = (

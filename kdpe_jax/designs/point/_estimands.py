@@ -55,6 +55,11 @@ def usual_estimands(data: Outcomes, density: Density) -> list[Estimand]:
     """Each level against the reference, then each arm's mean."""
     levels = data.levels
     kinds = [ATE, RiskRatio, OddsRatio, ATT, ATC] if data.binary else [ATE, ATT, ATC]
-    pairs = [{"treated": level, "control": levels[0]} for level in levels[1:]]
-    contrasts = [kind(**pair) for pair in (pairs if len(levels) > 2 else [{}]) for kind in kinds]
-    return [e for e in contrasts if not undefined(e, data, density)] + [ArmMean(v) for v in levels]
+    if len(levels) > 2:
+        contrasts = [
+            kind(treated=level, control=levels[0]) for level in levels[1:] for kind in kinds
+        ]
+    else:
+        contrasts = [kind() for kind in kinds]
+    defined = [contrast for contrast in contrasts if not undefined(contrast, data, density)]
+    return defined + [ArmMean(level) for level in levels]

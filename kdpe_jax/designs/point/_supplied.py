@@ -11,7 +11,8 @@ def check_outcome_predictions(given: object, table: Columns, data: Outcomes) -> 
     if values.shape != (data.rows, len(data.levels)):
         raise ValueError(shape_message("outcome_predictions", values, data))
     seen = data.outcome[data.observed]
-    low, high = data.two_values or (seen.min() - 10 * np.ptp(seen), seen.max() + 10 * np.ptp(seen))
+    margin = 10 * np.ptp(seen)
+    low, high = data.two_values or (seen.min() - margin, seen.max() + margin)
     outside = ((values < low) | (values > high)).any(axis=1)
     if outside.any():
         raise ValueError(

@@ -40,7 +40,7 @@ class TippingPoint:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Reasons for doubt, in words."""
+        """The estimate's warnings, in words."""
         return self._estimate.warnings
 
     @property
@@ -54,6 +54,7 @@ class TippingPoint:
             ends = self.table[["low", "high"]].xs(0.0, level=other)
             shifts = ends.index.to_numpy()
             gaps = ends.to_numpy() - entry.null
+            # Where an end changes sides between two shifts, its root is interpolated linearly.
             k, end = np.nonzero(gaps[:-1] * gaps[1:] < 0)
             roots = shifts[k] - gaps[k, end] * np.diff(shifts)[k] / np.diff(gaps, axis=0)[k, end]
             found.append(float(min(roots, key=abs, default=np.nan)))
@@ -100,13 +101,18 @@ def shifts_for(data: Outcomes, estimand: Estimand, given: Any) -> tuple[np.ndarr
     shifts = np.ravel(given)
     if shifts.dtype.kind not in "iuf" or not (np.isfinite(shifts).all() and shifts.any()):
         raise ValueError(f"shifts must be numbers, not all 0; got {given!r}.")
-    return np.union1d(shifts, [0.0]), "in log odds" if data.two_values else f"in units of {name}"
+    unit = "in log odds" if data.two_values else f"in units of {name}"
+    return np.union1d(shifts, [0.0]), unit
 
 
 def tipping_table(
     repeats: Sequence[CrossFitEstimator], estimand: Any, estimate: Estimate, shifts: np.ndarray
 ) -> pd.DataFrame:
-    """Each arm's mean is estimated once for every shift, and those are then paired."""
+    """Each arm's mean is estimated once for every shift, and those are then paired.
+
+    This is a pattern-mixture model. With s the probability of an observed outcome, m its mean and
+    m' that mean shifted, an arm's mean is E[s m + (1 - s) m'].
+    """
     ends = repeats[0].design.data.two_values
     count = len(shifts)
 
@@ -116,26 +122,30 @@ def tipping_table(
         seen = density.observed[:, arms, None]
         missing = means + shifts[None, None]
         if ends:
-            odds = (means - ends[0]) * np.exp(shifts)[None, None]
-            missing = ends[0] + (ends[1] - ends[0]) * odds / (odds + ends[1] - means)
-        return jnp.tensordot(density.weights, seen * means + (1 - seen) * missing, 1)
+            low, high = ends
+            odds = (means - low) * np.exp(shifts)[None, None]
+            missing = low + (high - low) * odds / (odds + high - means)
+        return jnp.tensordot(density.weights, seen * means + (1 - seen) * missing, axes=1)
 
     def contrast(pair: Array) -> Array:
         return type(estimand)(treated=0)(ArmMeans((0, 1), pair))
 
     means = pooled_estimate(repeats, shifted_means, estimate.level)
     places = np.indices((count, count)).reshape(2, -1).T + [0, count]
-    value, gradients = map(
-        np.asarray, jax.vmap(jax.value_and_grad(contrast))(means.value.ravel()[places])
-    )
-    variances = np.einsum(
-        "ij,ijk,ik->i", gradients, means.covariance[places[..., None], places[:, None]], gradients
-    )
+    value, gradients = jax.vmap(jax.value_and_grad(contrast))(means.value.ravel()[places])
+    value = np.asarray(value)
+    gradients = np.asarray(gradients)
+    # The delta method, on each pair's 2 by 2 covariance.
+    covariances = means.covariance[places[..., None], places[:, None]]
+    variances = np.einsum("ij,ijk,ik->i", gradients, covariances, gradients)
     value = np.where(estimate._log_scale & (value <= 0), np.nan, value)
     se = np.sqrt(variances)
     (entry,) = estimate._entries
-    low, high = wald_interval(value, se, entry.log_scale, estimate._multiple).clip(*entry.bounds)
-    p_value = wald_p_value(value, se, entry.log_scale, entry.null, estimate._freedom)
+    interval = wald_interval(value, se, log_scale=entry.log_scale, multiple=estimate._multiple)
+    low, high = interval.clip(*entry.bounds)
+    p_value = wald_p_value(
+        value, se, log_scale=entry.log_scale, null=entry.null, freedom=estimate._freedom
+    )
     columns = {"value": value, "se": se, "low": low, "high": high, "p_value": p_value}
     index = pd.MultiIndex.from_product([shifts, shifts], names=["treated", "control"])
     return pd.DataFrame(columns | {"converged": means.converged}, index)

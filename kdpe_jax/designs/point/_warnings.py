@@ -1,4 +1,4 @@
-"""Reasons to doubt one estimate, each with its remedy."""
+"""Warnings about one estimate, each with its remedy."""
 
 from collections.abc import Sequence
 
@@ -42,10 +42,11 @@ def poor_overlap(data: Outcomes, density: Density) -> list[str]:
 
 
 def _shared_bias(found: Sequence[Evaluation], errors: list[WeightError], data: Outcomes) -> float:
-    """The bias, in standard errors, from patterns that both learners miss; 0 if it may be chance.
+    """The bias, in standard errors, from patterns that both learners miss; 0 if it may be noise.
 
     Where a row's weight is too large by some share, so is its residual's part in the estimate.
-    Those parts add up to noise, unless the outcome's fit is off in the same places.
+    The bias is the sum of share times part. That is noise, unless the outcome's fit is off in the
+    same places: it is the second-order remainder, the product of the two learners' errors.
     """
     residuals = [one.terms.diagnostics.final_residuals[:, : data.rows] for one in found]
     terms = [own * error.share for own, error in zip(residuals, errors, strict=True)]
@@ -117,6 +118,19 @@ def _has_a_step(data: Outcomes, fit: Fitted, found: Evaluation) -> bool:
     return bool(alone[..., np.unique(gaps)].any())
 
 
+def _unsupported_share(
+    repeats: Sequence[Fitted], found: Sequence[Evaluation], data: Outcomes
+) -> float:
+    """How much of an estimand's weight lacks overlap: its worst entry's, averaged over repeats."""
+    share = 0.0
+    for one, repeat in zip(found, repeats, strict=True):
+        reliance = one.terms.diagnostics.reliance[:, : data.rows]
+        total = np.maximum(reliance.sum(axis=(1, 2)), 1e-300)
+        unsupported = (reliance * _unsupported(repeat.view)).sum(axis=(1, 2))
+        share += np.max(unsupported / total) / len(found)
+    return share
+
+
 def point_warnings(
     estimand: Estimand,
     repeats: Sequence[Fitted],
@@ -128,13 +142,6 @@ def point_warnings(
     name = label(estimand)
     first = found[0]
     warnings = []
-    share = 0.0
-    for one, repeat in zip(found, repeats, strict=True):
-        reliance = one.terms.diagnostics.reliance[:, : data.rows]
-        total = np.maximum(reliance.sum(axis=(1, 2)), 1e-300)
-        share += np.max((reliance * _unsupported(repeat.view)).sum(axis=(1, 2)) / total) / len(
-            found
-        )
     varies = first.terms.influence.any(axis=1).all()
     uses_weights = first.terms.diagnostics.uses_weights.any()
     if varies and not uses_weights and not is_function_of_means(estimand):
@@ -152,7 +159,7 @@ def point_warnings(
     warnings += _out_of_range(estimand, found, data) + bias
     for arm in np.flatnonzero(first.terms.small_counts.any(axis=0)):
         warnings += thin_arm(data, int(arm))
-    if share > POOR_SHARE:
+    if (share := _unsupported_share(repeats, found, data)) > POOR_SHARE:
         text = (
             f"Poor overlap: {name} rests on extrapolation, for {share:.0%} of its weight falls "
             "where the arm in question is hardly ever seen."

@@ -57,7 +57,7 @@ def curve_table(
                 "time": times,
                 quantity: np.clip(one.value, 0, 1),
             }
-            table = pd.DataFrame(columns | one._band_columns((0, 1)))
+            table = pd.DataFrame(columns | one._band_columns(bounds=(0, 1)))
             table.insert(table.shape[1] - 1, "at_risk", data.at_risk(data.members(arm), times))
             tables.append(table)
     return pd.concat(tables, ignore_index=True), list(dict.fromkeys(warnings))
@@ -74,7 +74,7 @@ def with_every_step(
     events = np.unique(data.time[data.rare & (data.time <= end)])
     times = np.union1d(events[:: len(events) // _DRAWN_TIMES + 1], table["time"])
     risks = np.mean([repeat.view.jumps for repeat in repeats], axis=0).cumsum(axis=2)
-    risks = risks[..., np.searchsorted(repeats[0].view.times, times, "right") - 1]
+    risks = risks[..., np.searchsorted(repeats[0].view.times, times, side="right") - 1]
     curves = 1 - risks.sum(axis=1) if quantity == "survival" else risks.reshape(-1, len(times))
     for curve, (_, rows) in zip(curves, table.groupby(["arm", "cause"], sort=False), strict=True):
         columns = rows.iloc[0][["arm", "cause"]].to_dict() | {"time": times, quantity: curve}

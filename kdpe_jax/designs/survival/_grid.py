@@ -31,7 +31,7 @@ def edges(cuts: np.ndarray) -> np.ndarray:
 
 
 def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
-    """Everyone's cumulative hazard of one kind, as a function of time.
+    """Everyone's cumulative hazard of one kind, t -> sum_{s <= t} events(s) / at risk(s).
 
     It is a clock for the learners, so weights and ties need no care. With `before`, it leaves
     out what happens at the time itself.
@@ -40,7 +40,7 @@ def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
     total = np.append(0, np.cumsum(events / data.at_risk(np.ones(data.rows, bool), times)))
 
     def at(time: np.ndarray, before: bool = False) -> np.ndarray:
-        return total[np.searchsorted(times, time, "left" if before else "right")]
+        return total[np.searchsorted(times, time, side="left" if before else "right")]
 
     return at
 
@@ -54,15 +54,17 @@ def follow_up_of(data: SurvivalData, rows: int, defaults: Defaults) -> FollowUp:
     times = np.unique(np.append(0, data.time))
     entry = None
     if data.entry is not None:
-        entry = pad(np.searchsorted(times, data.entry, "right") * (data.entry > 0))
+        entry = pad(np.searchsorted(times, data.entry, side="right") * (data.entry > 0))
     leaving = pad(np.searchsorted(times, data.time))
     times = pad(times, rows + 1)
     used = np.isfinite(data.cuts).sum() + 1
     rank = np.arange(len(data.cuts) + 1)[:, None]
-    # The kernel on time is a constant plus cosines of the interval's rank.
+    # The kernel on time is the cosine basis of the interval's rank r among K: a constant, then
+    # sqrt(2) cos(pi j (r + 1/2) / K), each times its amplitude.
     amplitudes = np.array(defaults.time_amplitudes)
     order = np.arange(len(amplitudes))
     waves = np.cos(np.pi * order * (rank + 0.5) / used) * np.where(order, 2**0.5, 1)
+    # Typed loosely, for the fields are annotated as JAX's arrays.
     arrays: dict[str, Any] = {
         "arm": pad(data.treatment),
         "kind": pad(data.kind),

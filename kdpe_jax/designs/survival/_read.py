@@ -81,7 +81,7 @@ def _interval_count(given: int | None, data: SurvivalData) -> int:
     if given is None:
         # The grid's error does not fall with the number of people, as the standard error does.
         given = 40 if data.rows > LARGE_ROWS and 40 * each <= _MOST_HAZARDS / 4 else 20
-    require_count("intervals", given, 1)
+    require_count("intervals", given, least=1)
     require_within(given, _MOST_INTERVALS, "intervals", "Lower intervals.")
     remedy = "Lower intervals, merge causes, or analyse a random sample."
     what = "hazards (people, levels, intervals and causes)"
@@ -103,9 +103,12 @@ def _check_entry(data: SurvivalData) -> None:
 
 
 def require_survivors(data: SurvivalData) -> None:
-    for arm, level in enumerate(() if data.entry is None else data.levels):
+    if data.entry is None:
+        return
+    for arm, level in enumerate(data.levels):
         risk = data.risk_set(arm)
-        wiped = risk.times[: risk.start][(risk.events == risk.people)[: risk.start]]
+        all_had_events = risk.events == risk.people
+        wiped = risk.times[: risk.start][all_had_events[: risk.start]]
         if len(wiped):
             raise NotEstimable(
                 f"Everyone of level {level!r} who had entered by time {wiped[-1]:g} had an "

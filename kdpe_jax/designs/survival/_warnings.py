@@ -1,4 +1,4 @@
-"""Reasons to doubt a survival study, or one of its estimates, each with its remedy."""
+"""Warnings about a survival study, or one of its estimates, each with its remedy."""
 
 import numpy as np
 
@@ -73,9 +73,12 @@ def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
     time = np.quantile(data.time[data.rare & (weights > 0)], 0.1)
     early = data.entry <= time
     x = data.covariates.standardised(data.weights)
-    sides = [weights * rows / max(weights @ rows, 1e-300) for rows in (early, ~early)]
-    gaps = np.abs((sides[0] - sides[1]) @ x) * sides[1].any()
-    if gaps.max() > max(_UNLIKE, 4 * np.linalg.norm(sides)):
+    early_shares = weights * early / max(weights @ early, 1e-300)
+    late_shares = weights * ~early / max(weights @ ~early, 1e-300)
+    gaps = np.abs((early_shares - late_shares) @ x) * late_shares.any()
+    # That of a difference in the means of a standardised covariate, if entry were unrelated to it.
+    se = np.linalg.norm([early_shares, late_shares])
+    if gaps.max() > max(_UNLIKE, 4 * se):
         name = data.covariates.columns[data.covariates.used[gaps.argmax()]].name
         causes.append(f"those who had entered by time {time:.3g} differ from the rest in {name!r}")
     text = "The early curves rest on extrapolation, for of the entrants {}. {}"
@@ -83,15 +86,15 @@ def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:
 
 
 def still_followed(data: SurvivalData, fitted: Start, time: float) -> tuple[np.ndarray, np.ndarray]:
-    """In the interval that holds `time`: people's chance of being followed in each arm, and each
-    arm's share of those with no event yet who hardly ever are.
+    """In the interval that holds `time`: people's probability of being uncensored in each arm, and
+    each arm's share of those with no event yet who hardly ever are.
     """
     passed = np.searchsorted(data.cuts, time)
     weights = np.asarray(fitted.weights)
     followed = np.asarray(fitted.followed[..., passed])
-    alive = weights[:, None] * np.prod(1 - fitted.hazards[..., :passed], axis=(0, -1))
-    lost = (alive * hardly_seen(weights, followed)).sum(axis=0)
-    return followed, lost / np.maximum(alive.sum(axis=0), 1e-300)
+    event_free = weights[:, None] * np.prod(1 - fitted.hazards[..., :passed], axis=(0, -1))
+    lost = (event_free * hardly_seen(weights, followed)).sum(axis=0)
+    return followed, lost / np.maximum(event_free.sum(axis=0), 1e-300)
 
 
 def estimate_warnings(
@@ -121,7 +124,8 @@ def estimate_warnings(
         elif lost and horizon > risk.times[risk.enough][-1]:
             warnings.append(rough_arm(data, arm, "few people at risk by the time asked for"))
         warnings += _thin_start(data, arm)
-        if (share := still_followed(data, fitted, horizon)[1][arm]) > 2 * POOR_SHARE:
+        _, unsupported = still_followed(data, fitted, horizon)
+        if (share := unsupported[arm]) > 2 * POOR_SHARE:
             text = (
                 f"Heavy censoring: under level {data.levels[arm]!r}, {share:.0%} of those with no "
                 f"event by time {horizon:g} are hardly ever followed that long, so estimates that "

@@ -31,11 +31,11 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         return f"the risk of {roles['event']} = {cause} by {roles['time']} = {estimand.at:g}"
 
     effect = f"{data.arm_name} on the time to an event ({roles['event']})"
-    late = " Entry was taken as independent in the same way." * (data.entry is not None)
+    late = "" if data.entry is None else " Entry was taken as independent in the same way."
     return Wording(
-        f"Effect of {effect}",
-        study_lines(data, lines),
-        kernel_notes(recipe),
+        title=f"Effect of {effect}",
+        study=study_lines(data, lines),
+        notes=kernel_notes(recipe),
         question=f"How would the risks over time change if {compared_levels(data)}?",
         method=f"We estimated the effect of {effect}, from hazards in {len(data.ends)} intervals, "
         f"{adjustment(data)} Censoring was taken as independent of events, given those covariates "
