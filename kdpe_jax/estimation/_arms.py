@@ -47,7 +47,9 @@ def thin_arm(data: Outcomes, arm: int) -> list[str]:
         return small
     if (rarer := int(min(seen.sum(), len(seen) - seen.sum()))) >= FEW_EVENTS:
         return []
-    kind = ("event" if rarer == seen.sum() else "non-event") + "s" * (rarer != 1)
+    kind = "event" if rarer == seen.sum() else "non-event"
+    if rarer != 1:
+        kind += "s"
     count = f"only {rarer}" if rarer else "no"
     return [rough_arm(data, arm, f"{count} {kind} of {data.roles['outcome']!r}")]
 
@@ -66,7 +68,7 @@ def thin_outcomes(data: Outcomes) -> list[str]:
 
 
 def hardly_seen(weights: np.ndarray, observation_probability: np.ndarray) -> np.ndarray:
-    """Rows by arms, given the chance of being seen in each. The rows' `weights` sum to 1."""
+    """Rows by arms, given the probability of being seen in each. The rows' `weights` sum to 1."""
     return observation_probability < _POOR_RATIO * (weights @ observation_probability)
 
 
@@ -89,13 +91,9 @@ def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:
 
 
 def inverse_weights(data: Subjects, observation_probability: np.ndarray) -> np.ndarray:
-    """Arms by rows, from the chance of being seen in each arm. Each arm's sum to 1."""
-    weights = (
-        np.eye(len(data.levels))[:, data.treatment]
-        * data.weights
-        * data.observed
-        / observation_probability.T
-    )
+    """Arms by rows: w 1{A = a, Y observed} / P(A = a, Y observed | x), scaled to sum to 1."""
+    in_arm = np.eye(len(data.levels))[:, data.treatment]
+    weights = in_arm * data.weights * data.observed / observation_probability.T
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -116,6 +114,10 @@ def overlap_table(
 
 
 def balance_table(data: Subjects, weights: np.ndarray, arms: tuple[int, int]) -> pd.DataFrame:
+    """Standardised mean differences, before and after weighting.
+
+    Both are over sqrt((s_1^2 + s_0^2) / 2), from the arms' variances before (Austin, 2009).
+    """
     used = data.covariates.used
     x = data.covariates.values[:, used]
     plain = np.array([data.weights * (data.treatment == arm) for arm in arms])

@@ -35,7 +35,8 @@ class Entry(NamedTuple):
     def contrast(self) -> str:
         if self.formula or self.levels is None:
             return self.formula
-        return printable("{} against {}".format(*self.levels))
+        treated, control = self.levels
+        return printable(f"{treated} against {control}")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -49,7 +50,7 @@ class Estimate:
         level: The confidence level of the intervals.
         converged: Whether every flow behind it met its stopping rule.
         score_solved: Whether its efficient score is within 1.5 standard errors of zero.
-        warnings: Reasons for doubt, in words.
+        warnings: What may be wrong with it, in words.
         draws: The bootstrap's replicates, if it came from one.
 
     Examples:
@@ -75,7 +76,7 @@ class Estimate:
 
     @property
     def _multiple(self) -> float:
-        """How many standard errors an interval reaches to each side."""
+        """The critical value: how many standard errors an interval extends to each side."""
         return float(stats.t.ppf((1 + self.level) / 2, self._freedom))
 
     @property
@@ -97,7 +98,11 @@ class Estimate:
         return self._band(100_000)
 
     def _band(self, count: int) -> tuple[Any, Any]:
-        """From this many draws of that law."""
+        """The max-t band, from this many draws.
+
+        Its critical value is a quantile of max_j |Z_j| / sqrt(chi^2_df / df), where Z is normal
+        with the entries' correlation. It is never below that of one entry.
+        """
         se = np.ravel(self.se)
         varies = se > 0
         if varies.sum() < 2 or not np.isfinite(self.covariance).all():
@@ -105,7 +110,7 @@ class Estimate:
         correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
         rng = np.random.default_rng(0)
         draws = rng.multivariate_normal(
-            np.zeros(len(correlation)), correlation, count, method="eigh", check_valid="ignore"
+            np.zeros(len(correlation)), correlation, size=count, method="eigh", check_valid="ignore"
         )
         largest = np.abs(draws).max(axis=1)
         if np.isfinite(self._freedom):
@@ -121,29 +126,42 @@ class Estimate:
         value = np.ravel(self.value)
         se = np.ravel(self.se)
         null = [e.null for e in self._entries]
-        return self._shaped(wald_p_value(value, se, self._log_scale, null, self._freedom))
+        p = wald_p_value(value, se, log_scale=self._log_scale, null=null, freedom=self._freedom)
+        return self._shaped(p)
 
     def _part(self, row: int) -> "Estimate":
         """One row of an estimate that is a matrix."""
         width = len(self.value[row])
         kept = slice(row * width, (row + 1) * width)
-        parts = {"covariance": self.covariance[kept, kept], "_entries": self._entries[kept]}
-        return replace(self, value=self.value[row], **parts)
+        return replace(
+            self,
+            value=self.value[row],
+            covariance=self.covariance[kept, kept],
+            _entries=self._entries[kept],
+        )
 
     def _band_columns(self, bounds: tuple[float, float]) -> dict[str, Any]:
         """For a table of a curve that lies within `bounds`."""
         within = replace(self, _entries=tuple(e._replace(bounds=bounds) for e in self._entries))
-        ends = [*within.ci, *within._band(_TABLE_DRAWS)]
-        columns = dict(zip(("low", "high", "band_low", "band_high"), ends, strict=True))
-        return {"se": self.se, **columns, "converged": self.converged}
+        low, high = within.ci
+        band_low, band_high = within._band(_TABLE_DRAWS)
+        return {
+            "se": self.se,
+            "low": low,
+            "high": high,
+            "band_low": band_low,
+            "band_high": band_high,
+            "converged": self.converged,
+        }
 
     def _interval(self, multiple: float) -> tuple[Any, Any]:
         value = np.ravel(self.value)
         se = np.ravel(self.se)
-        return self._bounded(wald_interval(value, se, self._log_scale, multiple))
+        return self._bounded(wald_interval(value, se, log_scale=self._log_scale, multiple=multiple))
 
     def _bounded(self, ends: np.ndarray) -> tuple[Any, Any]:
-        low, high = np.clip(ends, *np.transpose([entry.bounds for entry in self._entries]))
+        least, most = np.transpose([entry.bounds for entry in self._entries])
+        low, high = np.clip(ends, least, most)
         return self._shaped(low), self._shaped(high)
 
     def _shaped(self, flat: np.ndarray) -> Any:
@@ -195,5 +213,6 @@ def wald_p_value(
 def _working_scale(
     value: np.ndarray | float, se: np.ndarray | float, log_scale: np.ndarray | bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """On the log scale, the delta method gives log(value) the standard error se / value."""
     ratio = np.where(log_scale, value, 1)
     return np.where(log_scale, np.log(ratio), value), se / ratio

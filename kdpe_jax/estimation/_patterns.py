@@ -57,30 +57,40 @@ class Patterns:
         return (term.band[0] < x) & (x <= term.band[1])
 
     def find(self, residual: np.ndarray) -> list[Term]:
-        """The terms whose scores stand out from chance, the strongest first."""
+        """The terms whose score statistics stand out from noise, the strongest first.
+
+        With r the weighted, centred residuals, a term f has sum r f / sqrt(sum r^2 (f - mean f)^2).
+        """
         r = self._weights * (residual[self._rows] - self._mean(residual[self._rows]))
-        u = np.column_stack([np.ones(len(r)), self._scaled(self._columns, self._rows)])
-        # Each score is over the root of sum r^2 (f - mean f)^2, expanded into matrix products.
-        mean = (u.T * self._weights) @ u / self._weights.sum()
-        squares = r**2
-        variance = (u.T**2 * squares) @ u**2 - 2 * mean * ((u.T * squares) @ u)
-        variance += mean**2 * squares.sum()
-        products = (u.T * r) @ u / np.sqrt(np.maximum(variance, 1e-9 * squares.sum() + 1e-300))
-        first, second = (index[1:] for index in np.triu_indices(len(products)))
+        products = self._product_scores(r)
+        # Column 0 is the constant, so its products are the main terms, but for its own square.
+        first, second = np.triu_indices(len(products))
+        first = first[1:]
+        second = second[1:]
         scores = list(products[first, second])
         for band in self._bands:
             inside = self._values(band, self._rows)
             centred = r * (inside - self._mean(inside))
             scores.append(centred.sum() / max(np.linalg.norm(centred), 1e-300))
+
+        def term(k: int) -> Term:
+            if k >= len(first):
+                return self._bands[k - len(first)]
+            return Term(tuple(int(self._columns[j - 1]) for j in (first[k], second[k]) if j))
+
         sizes = np.abs(scores)
         chosen = np.argsort(-sizes, kind="stable")[:_MOST_TERMS]
-        return [
-            Term(tuple(int(self._columns[j - 1]) for j in (first[k], second[k]) if j))
-            if k < len(first)
-            else self._bands[k - len(first)]
-            for k in chosen
-            if sizes[k] > max(np.sqrt(2 * np.log(len(sizes))), 2.5)
-        ]
+        # The largest of p standard normal scores is about sqrt(2 log p).
+        return [term(k) for k in chosen if sizes[k] > max(np.sqrt(2 * np.log(len(sizes))), 2.5)]
+
+    def _product_scores(self, r: np.ndarray) -> np.ndarray:
+        """Of each product of two columns, the constant first, without forming the products."""
+        u = np.column_stack([np.ones(len(r)), self._scaled(self._columns, self._rows)])
+        mean = (u.T * self._weights) @ u / self._weights.sum()
+        squares = r**2
+        variance = (u.T**2 * squares) @ u**2 - 2 * mean * ((u.T * squares) @ u)
+        variance += mean**2 * squares.sum()
+        return (u.T * r) @ u / np.sqrt(np.maximum(variance, 1e-9 * squares.sum() + 1e-300))
 
     def fitted(self, terms: list[Term], residual: np.ndarray) -> np.ndarray:
         """The least-squares fit of `residual` on `terms`, centred, at every row."""
@@ -111,16 +121,19 @@ class WeightError(NamedTuple):
 
 
 def weight_error(data: Subjects, observation_probability: np.ndarray) -> WeightError:
-    """`observation_probability` is the learned probability of being observed in each arm."""
+    """`observation_probability` is the learned probability g of being observed in each arm.
+
+    If the true one is g + e, the weight 1 / g is too large by the share e / g. Here e is the fit
+    of the learner's residuals on the patterns that they follow.
+    """
     patterns = Patterns(data.covariates, data.weights)
     share = np.zeros(data.rows)
     terms = []
     for arm, probability in enumerate(observation_probability.T):
         seen = (data.treatment == arm) & data.observed
-        found = patterns.find(seen - probability)
-        relative = patterns.fitted(found, seen - probability) / (
-            probability + 0.05 * probability.mean()
-        )
+        residual = seen - probability
+        found = patterns.find(residual)
+        relative = patterns.fitted(found, residual) / (probability + 0.05 * probability.mean())
         share[seen] = np.clip(relative[seen], -1, 1)
         terms += found[:4]
     return WeightError(share, patterns.sources(terms))

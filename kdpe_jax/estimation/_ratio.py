@@ -13,7 +13,7 @@ class Ratio(NamedTuple):
     """From the joint estimate of a numerator and a denominator.
 
     A value r is tested by whether numerator - r denominator is 0, which divides by nothing. The
-    values that pass are Fieller's set, or for an instrument Anderson and Rubin's.
+    values that pass are Fieller's (1954) set, or for an instrument Anderson and Rubin's (1949).
     """
 
     parts: Estimate
@@ -33,8 +33,12 @@ class Ratio(NamedTuple):
         """An interval, two rays or the whole line."""
         value = self.parts.value
         covariance = self.parts.covariance
-        # The set is where a r^2 - 2 b r + c is at most 0.
-        (c, b), (_, a) = np.outer(value, value) - self.parts._multiple**2 * covariance
+        # With N and D the parts and t the critical value, r passes if
+        # (N - r D)^2 <= t^2 Var(N - r D), which is a r^2 - 2 b r + c <= 0.
+        quadratic = np.outer(value, value) - self.parts._multiple**2 * covariance
+        a = quadratic[1, 1]
+        b = quadratic[0, 1]
+        c = quadratic[0, 0]
         spread = math.sqrt(max(b * b - a * c, 0))
         if not (a > 0 or (a < 0 and spread > 0)):
             return [(-math.inf, math.inf)]

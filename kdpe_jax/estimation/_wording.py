@@ -75,7 +75,7 @@ def compared_levels(data: Subjects) -> str:
 
 def adjustment(data: Subjects, of: str = "") -> str:
     """The end of a sentence for a paper's methods."""
-    lost = " Missing outcomes were taken as missing at random." * (not data.observed.all())
+    lost = "" if data.observed.all() else " Missing outcomes were taken as missing at random."
     names = ", ".join(data.covariates.sources) or "nothing"
     return f"adjusting for {names}, and assuming positivity and no other confounding{of}.{lost}"
 
@@ -84,8 +84,11 @@ def outcome_wording(data: Outcomes) -> dict[str, Any]:
     """The `exposure`, `measure` and `of_risks` of an outcome at one time."""
     name = data.roles["outcome"]
     measure = f"risk of {name} = {(data.events or (0, 1))[1]}" if data.binary else f"mean of {name}"
-    words = {"exposure": data.roles["treatment"], "of_risks": data.binary}
-    return words | {"measure": lambda _: f"the {measure}"}
+    return {
+        "exposure": data.roles["treatment"],
+        "of_risks": data.binary,
+        "measure": lambda _: f"the {measure}",
+    }
 
 
 def outcome_line(data: Outcomes) -> str:
@@ -108,4 +111,5 @@ def kernel_notes(recipe: Recipe) -> list[str]:
         return []
     listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
     robust = "" if weights.inverse_probability else " With the last at 0 it is not doubly robust."
-    return [f"Kernel{', tuned' * tuned}: {listed}.{robust}"]
+    kernel = "Kernel, tuned" if tuned else "Kernel"
+    return [f"{kernel}: {listed}.{robust}"]

@@ -26,11 +26,10 @@ def _learners(repeat: CrossFitEstimator) -> Iterator[str]:
     parts: dict[str, list[str]] = {}
     for part, task in repeat.design.learned_parts().items():
         names = [score.learner for score in repeat.predictions.scores.get(task, ())]
-        how = (
-            f"a Super Learner (candidates: {', '.join(names[:-1])})"
-            if names[1:]
-            else "".join(names)
-        )
+        if len(names) > 1:
+            how = f"a Super Learner (candidates: {', '.join(names[:-1])})"
+        else:
+            how = names[0] if names else ""
         parts.setdefault(how, []).append(part)
     for how, named in parts.items():
         listed = " and the ".join(filter(None, [", the ".join(named[:-1]), named[-1]]))
@@ -51,7 +50,9 @@ def methods_paragraph(
     ]
     if first.predictions.scores:
         crossed = f"cross-fitted in {folds} folds" if folds > 1 else "not cross-fitted"
-        again = f", and estimates were averaged over {len(repeats)} splits" * (len(repeats) > 1)
+        again = ""
+        if len(repeats) > 1:
+            again = f", and estimates were averaged over {len(repeats)} splits"
         sentences.append(f"They were {crossed}{again}.")
     if first.recipe.tuned:
         sentences.append("The kernel was tuned on a held-out loss.")

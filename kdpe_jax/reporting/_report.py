@@ -64,15 +64,20 @@ class Report(NamedTuple):
 
         `more` is how the reader gets the rest. Warnings take what room they need.
         """
-        contrasts = [f for f in self.findings if f.estimate._entries[0].levels or is_main(f[0])]
+        contrasts = [
+            f for f in self.findings if f.estimate._entries[0].levels or is_main(f.estimand)
+        ]
         main = [f for f in self.findings if is_main(f.estimand)][:_MOST_ROWS]
 
         def showing(shown: list[Finding]) -> Report:
             left = [f.estimate for f in self.findings if not any(f is kept for kept in shown)]
             said = set(self._replace(shown=shown).warnings)
-            doubted = sum(not said.issuperset(estimate.warnings) for estimate in left)
-            rest = f"{len(left)} more estimate{'s' * (len(left) > 1)}" * bool(left)
-            rest += f" ({doubted} with other warnings)" * bool(doubted) + " and " * bool(left)
+            warned = sum(not said.issuperset(estimate.warnings) for estimate in left)
+            rest = ""
+            if left:
+                noun = "estimates" if len(left) > 1 else "estimate"
+                others = f" ({warned} with other warnings)" if warned else ""
+                rest = f"{len(left)} more {noun}{others} and "
             last = f"Flow: {self.ending}. {more} has {rest}the solver's figures."
             return self._replace(shown=shown, notes=[*self.notes[:-1], last], is_summary=True)
 
@@ -83,14 +88,14 @@ class Report(NamedTuple):
         rows = [["", "Estimate", "SE", f"{100 * self.estimates[0].level:g}% interval", "p", ""]]
         for finding in self.shown:
             for row in finding.estimate._rows():
-                value, se, low, high = (
-                    number(row[k], row["se"]) for k in ("value", "se", "low", "high")
-                )
-                p = row["p_value"]
-                p = "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+                se = row["se"]
+                value = number(row["value"], se)
+                interval = f"{number(row['low'], se)} to {number(row['high'], se)}"
+                p_value = _p_value_text(row["p_value"])
                 name, meaning = self._words(finding, row["estimand"])
-                meaning += " (see warnings)" * bool(row["warnings"])
-                rows.append([name, value, se, f"{low} to {high}", p, meaning.strip()])
+                if row["warnings"]:
+                    meaning += " (see warnings)"
+                rows.append([name, value, number(se, se), interval, p_value, meaning.strip()])
         return rows
 
     def _words(self, finding: Finding, name: str) -> tuple[str, str]:
@@ -105,15 +110,15 @@ class Report(NamedTuple):
         no_levels = all(estimate._entries[0].levels for estimate in self.estimates)
         ends = from_and_to(finding, self.findings) if no_levels else ""
         meaning = "" if named and ends else self._meaning(estimand)
-        words = meaning, "" if named else entry.contrast, ends
-        return name, entry.formula or ", ".join(filter(None, words))
+        contrast = "" if named else entry.contrast
+        return name, entry.formula or ", ".join(filter(None, [meaning, contrast, ends]))
 
     def _meaning(self, estimand: Any) -> str:
         kind = type(estimand).__name__
         of_risks = self.wording.of_risks
         if kind == "RiskDifference" and estimand.cause is None:
             by_cause = any(getattr(f.estimand, "cause", None) is not None for f in self.findings)
-            return "any cause" * by_cause
+            return "any cause" if by_cause else ""
         if kind in ("ArmMean", "Risk"):
             done = "followed it" if self.wording.of_policies else "had this level"
             return f"{'risk' if of_risks else 'mean'} if all {done}"
@@ -158,8 +163,14 @@ class Report(NamedTuple):
         )
 
 
+def _p_value_text(p: float) -> str:
+    if math.isnan(p):
+        return ""
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
 def _wrap(text: str) -> str:
-    return textwrap.fill(printable(text), 96, subsequent_indent="  ")
+    return textwrap.fill(printable(text), width=96, subsequent_indent="  ")
 
 
 def title_of(wording: Wording, settings: Settings) -> str:
@@ -187,7 +198,16 @@ def build_report(
         f"Flow: {ending}{_solver(repeats[0], wording)}",
     ]
     said += answer(findings, wording)
-    return Report(title, said, wording, findings, findings, notes, list(warnings), ending)
+    return Report(
+        title=title,
+        answer=said,
+        wording=wording,
+        findings=findings,
+        shown=findings,
+        notes=notes,
+        fit_warnings=list(warnings),
+        ending=ending,
+    )
 
 
 def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> str:

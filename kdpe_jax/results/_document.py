@@ -27,18 +27,19 @@ def document(fit: Any, level: float) -> str:
     with computing():
         methods = methods_paragraph(fit._repeats, fit._settings, report.wording, level)
     wording = report.wording
-    (first, effect) = report.findings[0]
+    first, effect = report.findings[0]
     page = Page(report.title)
-    (head, *rows) = report.table()
+    head, *rows = report.table()
     page.say([wording.question])
     page.say([report.answer], "answer")
     page.say([f"Warning: {text}" for text in report.warnings], "warning")
-    page.say(["The estimates have no warnings."] * (not report.warnings))
+    if not report.warnings:
+        page.say(["The estimates have no warnings."])
 
     page.heading("The study")
     page.say(wording.study)
     page.table(baseline_table(data, by_arm=not wording.of_policies))
-    weighted = " Means and shares are weighted." * ("weights" in data.roles)
+    weighted = " Means and shares are weighted." if "weights" in data.roles else ""
     page.say([f"Baseline characteristics. Counts under {LEAST_SHOWN} are not given.{weighted}"])
 
     page.heading("Effects")
@@ -58,9 +59,8 @@ def document(fit: Any, level: float) -> str:
     page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
     # With no policy for a dose, the table would only be of the doses as they were.
     checks = {} if isinstance(first, DoseEffect) else _CHECKS
-    page.say(
-        ["The curve needs every kind of row at every dose, and warns otherwise."] * (not checks)
-    )
+    if not checks:
+        page.say(["The curve needs every kind of row at every dose, and warns otherwise."])
     for check, reading in checks.items():
         if hasattr(fit, check) and (table := _check(fit, check)) is not None:
             page.say([reading])
@@ -82,8 +82,8 @@ def document(fit: Any, level: float) -> str:
 def _comparison(page: Page, head: list[str], table: pd.DataFrame, said: list[str]) -> None:
     rows = []
     for method, value, se, low, high in table[["value", "se", "low", "high"]].itertuples():
-        value, error, low, high = (number(entry, se) for entry in (value, se, low, high))
-        rows.append([str(method), value, error, f"{low} to {high}"])
+        interval = f"{number(low, se)} to {number(high, se)}"
+        rows.append([str(method), number(value, se), number(se, se), interval])
     page.rows(head, *rows)
     further: dict[str, list[str]] = {}
     for method, text in table["warnings"].items():
@@ -100,4 +100,4 @@ def _check(fit: Any, check: str) -> pd.DataFrame | None:
         return None
     levels = fit._data.levels[1:]
     tables = {level: fit.balance(treated=level) for level in levels}
-    return pd.concat(tables, names=["level"]) if levels[1:] else tables[levels[0]]
+    return pd.concat(tables, names=["level"]) if len(levels) > 1 else tables[levels[0]]
