@@ -37,95 +37,102 @@ def _event(result: Any) -> dict[str, Any]:
 
 
 def run_survival(arguments: argparse.Namespace) -> int:
-    a = arguments
-    require_outputs(a, "curves", "plot")
-    table, options, notes = read_study(a, ["time", "entry", "covariates"], ["treatment", "event"])
-    if a.censored is not None:
+    require_outputs(arguments, "curves", "plot")
+    table, options, notes = read_study(
+        arguments, numbers=["time", "entry", "covariates"], labels=["treatment", "event"]
+    )
+    if arguments.censored is not None:
         values = Columns(table)[options["event"]].dropna().unique()
-        options["censored"] = [as_value(text, list(values)) for text in a.censored]
+        options["censored"] = [as_value(text, list(values)) for text in arguments.censored]
     with _as_flags("censored", "at"):
-        result = fit_survival(table, at=a.at, intervals=a.intervals, **options)
+        result = fit_survival(table, at=arguments.at, intervals=arguments.intervals, **options)
     data = result._data
-    status = _show(result, a, notes, {"causes": data.causes, "at": data.at})
-    _write(result, a, a.curves, result.curves)
+    status = _show(result, arguments, notes, {"causes": data.causes, "at": data.at})
+    _write(result, arguments, path=arguments.curves, table=result.curves)
     return status
 
 
 def run_longitudinal(arguments: argparse.Namespace) -> int:
-    a = arguments
-    require_outputs(a, "curves", "plot")
-    if a.curves is not None and a.event is None and len(a.outcome or ()) < 2:
+    require_outputs(arguments, "curves", "plot")
+    has_events = arguments.event is not None or len(arguments.outcome or ()) >= 2
+    if arguments.curves is not None and not has_events:
         raise ValueError("--curves needs an event in each period. Name those columns in --event.")
-    flags = "outcome", "event", "censored", "observed", "competing", "period"
+    flags = ("outcome", "event", "censored", "observed", "competing", "period")
     table, options, notes = read_study(
-        a, ["baseline", "time_varying", *flags], ["treatments", "person"]
+        arguments, numbers=["baseline", "time_varying", *flags], labels=["treatments", "person"]
     )
     if len(options.get("outcome", ())) == 1:
         options["outcome"] = options["outcome"][0]
-    if a.period is not None:
+    if arguments.period is not None:
         options["time_varying"] = flattened(options.get("time_varying"))
-    elif a.time_varying and len(a.time_varying) != len(a.treatments):
+    elif arguments.time_varying and len(arguments.time_varying) != len(arguments.treatments):
         raise ValueError(
-            f"--time-varying is given {len(a.time_varying)} times for {len(a.treatments)} "
-            "treatments. Repeat it for each period, with '' for one that has no covariates."
+            f"--time-varying is given {len(arguments.time_varying)} times for "
+            f"{len(arguments.treatments)} treatments. Repeat it for each period, with '' for one "
+            "that has no covariates."
         )
-    policies = read_policies(a, [table[name] for name in options["treatments"]])
+    policies = read_policies(arguments, [table[name] for name in options["treatments"]])
     if not policies:
         raise ValueError("Give at least one --policy or --shift, such as --policy always=1.")
     with _as_flags(*flags, "person", "at"):
-        result = fit_longitudinal(table, policies=policies, memory=a.memory, at=a.at, **options)
+        result = fit_longitudinal(
+            table, policies=policies, memory=arguments.memory, at=arguments.at, **options
+        )
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
-    status = _show(result, a, notes, more)
-    _write(result, a, a.curves, result.curves)
+    status = _show(result, arguments, notes, more)
+    _write(result, arguments, path=arguments.curves, table=result.curves)
     return status
 
 
 def run_dose(arguments: argparse.Namespace) -> int:
-    a = arguments
-    require_outputs(a, "curves", "plot")
-    table, options, notes = read_study(a, ["treatment", "outcome", "covariates"], [])
-    result = fit_dose(table, policies=read_policies(a, []), **options)
+    require_outputs(arguments, "curves", "plot")
+    table, options, notes = read_study(
+        arguments, numbers=["treatment", "outcome", "covariates"], labels=[]
+    )
+    result = fit_dose(table, policies=read_policies(arguments, []), **options)
     more: dict[str, Any] = {"levels": result._data.policies}
-    if a.json:
-        more["curve"] = result.curves(level=a.level).to_dict("records")
-    status = _show(result, a, notes, more)
-    _write(result, a, a.curves, result.curves)
+    if arguments.json:
+        more["curve"] = result.curves(level=arguments.level).to_dict("records")
+    status = _show(result, arguments, notes, more)
+    _write(result, arguments, path=arguments.curves, table=result.curves)
     return status
 
 
 def run_mediation(arguments: argparse.Namespace) -> int:
-    a = arguments
-    require_outputs(a, "plot")
-    table, options, notes = read_study(a, ["outcome", "mediators", "covariates"])
-    if a.controlled is not None:
+    require_outputs(arguments, "plot")
+    table, options, notes = read_study(arguments, numbers=["outcome", "mediators", "covariates"])
+    if arguments.controlled is not None:
         for name in options["mediators"]:
             Columns(table).require(name, "a mediator")
         known = [list(table[name].dropna().unique()) for name in options["mediators"]]
-        if any(len(texts) != len(known) for texts in a.controlled):
+        if any(len(texts) != len(known) for texts in arguments.controlled):
             raise ValueError(
                 f"--controlled needs one value for each of {options['mediators']}. For another "
                 "setting, repeat the flag."
             )
-        options["controlled"] = [tuple(map(as_value, texts, known)) for texts in a.controlled]
+        options["controlled"] = [
+            tuple(map(as_value, texts, known)) for texts in arguments.controlled
+        ]
     result = fit_mediation(table, **options)
     more = _event(result) | {"mediators": options["mediators"]}
-    status = _show(result, a, notes, more)
-    _write(result, a)
+    status = _show(result, arguments, notes, more)
+    _write(result, arguments)
     return status
 
 
 def run_instrument(arguments: argparse.Namespace) -> int:
-    a = arguments
-    require_outputs(a, "plot")
-    table, options, notes = read_study(a, ["outcome", "covariates"], ["treatment", "instrument"])
+    require_outputs(arguments, "plot")
+    table, options, notes = read_study(
+        arguments, numbers=["outcome", "covariates"], labels=["treatment", "instrument"]
+    )
     result = fit_instrument(table, **options)
     data = result._repeats[0].design.data
-    ratio = result._ratio(a.level)
+    ratio = result._ratio(arguments.level)
     more = {"levels": data.choices, "instrument_levels": data.levels, "robust_set": ratio.pieces()}
     more["first_stage_f"] = ratio.strength**2
-    status = _show(result, a, notes, _event(result) | more)
-    _write(result, a)
+    status = _show(result, arguments, notes, _event(result) | more)
+    _write(result, arguments)
     return status
 
 
@@ -141,22 +148,22 @@ def _as_flags(*names: str) -> Iterator[None]:
 
 def _write(
     result: Any,
-    a: argparse.Namespace,
+    arguments: argparse.Namespace,
     path: Path | None = None,
     table: Callable[..., Any] | None = None,
 ) -> None:
     """The fit, any `table` of curves, its plot and its report, wherever they were asked for."""
-    if a.save is not None:
-        result.save(a.save)
+    if arguments.save is not None:
+        result.save(arguments.save)
     if table is not None and path is not None:
         with atomically(path) as file:
-            table(level=a.level).to_csv(file, index=False)
-    if a.report is not None:
-        result.report(a.report, level=a.level)
-    if a.plot is not None:
-        with atomically(a.plot) as file:
-            figure = result.plot(level=a.level)
-            figure.savefig(file, format=a.plot.suffix[1:].lower(), dpi=200)
+            table(level=arguments.level).to_csv(file, index=False)
+    if arguments.report is not None:
+        result.report(arguments.report, level=arguments.level)
+    if arguments.plot is not None:
+        with atomically(arguments.plot) as file:
+            figure = result.plot(level=arguments.level)
+            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=200)
 
 
 def run_example(arguments: argparse.Namespace) -> int:
@@ -172,10 +179,12 @@ def run_example(arguments: argparse.Namespace) -> int:
     return _show(result, arguments, [], _event(result))
 
 
-def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[str, Any]) -> int:
+def _show(
+    result: Result, arguments: argparse.Namespace, notes: list[str], more: dict[str, Any]
+) -> int:
     """`more` has the design's own keys for JSON."""
-    report = result._report(a.level)
-    if a.json:
+    report = result._report(arguments.level)
+    if arguments.json:
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
         estimates = {
             e.name: {k: getattr(e, k) for k in fields}
@@ -187,7 +196,7 @@ def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[st
         _print_json(
             {
                 "estimates": estimates,
-                "level": a.level,
+                "level": arguments.level,
                 "converged": result.converged,
                 "rows": data.rows,
                 "levels": data.levels,
@@ -198,8 +207,10 @@ def _show(result: Result, a: argparse.Namespace, notes: list[str], more: dict[st
         )
         for text in report.warnings:
             say(f"warning: {text}")
+    elif arguments.details:
+        print(report.text())
     else:
-        print((report if a.details else result._summary(a.level, "--details")).text())
+        print(result._summary(arguments.level, "--details").text())
     return 0 if result.converged else _NOT_CONVERGED
 
 

@@ -38,41 +38,51 @@ def read_study(
     arguments: argparse.Namespace, numbers: Sequence[str], labels: Sequence[str] = ("treatment",)
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
     """Also notes on the file. Each role is a column, or several, of `numbers` or of `labels`."""
-    a = arguments
     notes = []
-    roles = {name: getattr(a, name) for name in (*labels, *numbers, "weights", "cluster")}
-    either = {name: getattr(a, name, None) for name in ("folds", "propensity")}
+    roles = {name: getattr(arguments, name) for name in (*labels, *numbers, "weights", "cluster")}
+    either = {name: getattr(arguments, name, None) for name in ("folds", "propensity")}
     roles |= {role: name for role, name in either.items() if isinstance(name, str)}
     roles = {role: name for role, name in roles.items() if name is not None}
     wanted = flattened(list(roles.values()))
-    needed = None if getattr(a, "covariates", ()) is None else wanted + a.categorical
-    numbers = *numbers, "weights", "propensity"
+    uses_every_column = getattr(arguments, "covariates", ()) is None
+    needed = None if uses_every_column else wanted + arguments.categorical
+    numbers = (*numbers, "weights", "propensity")
     named = flattened([name for role, name in roles.items() if role not in numbers])
-    formats = a.encoding, a.separator, a.decimal, a.sheet
-    codes = a.codes + [roles[role] for role in ("cluster", "folds", "person") if role in roles]
-    table = read_table(a.file, Hints(wanted, needed, *formats, named + a.categorical, codes), notes)
+    groupings = [roles[role] for role in ("cluster", "folds", "person") if role in roles]
+    hints = Hints(
+        wanted=wanted,
+        needed=needed,
+        encoding=arguments.encoding,
+        separator=arguments.separator,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+        labels=named + arguments.categorical,
+        codes=arguments.codes + groupings,
+    )
+    table = read_table(arguments.file, hints, notes)
     for note in notes:
         say(note)
 
     def column(name: Any) -> Any:
-        return (
-            list(map(column, name))
-            if isinstance(name, list)
-            else name and spelling(name, table.columns)
-        )
+        if isinstance(name, list):
+            return [column(part) for part in name]
+        return spelling(name, table.columns) if name else name
 
-    for name in map(column, a.codes):
+    for name in map(column, arguments.codes):
         Columns(table).require(name, "--codes")
-    for name in map(column, a.categorical):
+    for name in map(column, arguments.categorical):
         Columns(table).require(name, "--categorical")
         if not isinstance(table[name].dtype, pd.CategoricalDtype):
             table[name] = as_categorical(pd.Series(table[name]))
-    options = {name: getattr(a, name) for name in ("repeats", "bandwidth", "seed", "n_jobs")}
+    options = {
+        name: getattr(arguments, name) for name in ("repeats", "bandwidth", "seed", "n_jobs")
+    }
     options |= {name: value for name, value in either.items() if value is not None}
     options |= {role: column(name) for role, name in roles.items()}
     for role, flag in (("treatment", "reference"), ("instrument", "instrument-reference")):
-        if (reference := getattr(a, flag.replace("-", "_"), None)) is not None:
-            Columns(table).require(name := options[role], role)
+        if (reference := getattr(arguments, flag.replace("-", "_"), None)) is not None:
+            name = options[role]
+            Columns(table).require(name, role)
             table[name] = _with_reference(pd.Series(table[name]), role, flag, reference)
     for role in labels:
         for name in flattened(options.get(role)):

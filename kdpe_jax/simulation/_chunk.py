@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,27 +72,32 @@ def chunk_size(plan: Plan, columns: int) -> int:
     need = 8 * (plan.n * each + 64 * features**2)
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:
-        each = (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2 // need
+        per_device = (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2 // need
     else:
-        each = min(_CPU_BYTES // need, _CPU_CHUNK)
-    return max(int(each), 1) * jax.local_device_count()
+        per_device = min(_CPU_BYTES // need, _CPU_CHUNK)
+    return max(int(per_device), 1) * jax.local_device_count()
 
 
 def run_chunk(plan: Plan, indices: np.ndarray, size: int, jobs: int) -> Chunk:
     """Run these replicates. They are padded to `size`, so that every chunk has one shape."""
     devices = min(jax.local_device_count(), size)
-    padded = np.pad(indices, (0, -(-size // devices) * devices - len(indices)), mode="edge")
+    padded_size = devices * math.ceil(size / devices)
+    padded = np.pad(indices, (0, padded_size - len(indices)), mode="edge")
     with computing():
         if isinstance(plan.dgp, LongitudinalDGP):
-            results, errors = _of_policies(plan, padded, jobs)
+            results, errors = _of_policies(plan, padded, jobs=jobs)
         else:
             sample = draw_replicates(plan.dgp, plan.n, np.asarray(plan.seed), padded)
             run = _of_times if isinstance(plan.dgp, SurvivalDGP) else _of_outcomes
-            results, errors = run(plan, sample, padded, devices, jobs)
-        value, se, converged = (
-            np.stack(part, axis=1)[: len(indices)] for part in zip(*results, strict=True)
-        )
-    return Chunk(indices, value, se, converged & np.isfinite(value), errors)
+            results, errors = run(plan, sample, padded, devices=devices, jobs=jobs)
+
+        def by_method(parts: list[Any]) -> np.ndarray:
+            return np.stack(parts, axis=1)[: len(indices)]
+
+        value = by_method([value for value, _, _ in results])
+        se = by_method([se for _, se, _ in results])
+        converged = by_method([converged for _, _, converged in results])
+    return Chunk(indices, value, se, converged=converged & np.isfinite(value), errors=errors)
 
 
 def _of_outcomes(
@@ -103,19 +109,22 @@ def _of_outcomes(
         parts = [np.asarray(x) for x in (sample.covariates, sample.treatment, sample.outcome)]
         fits, errors = fit_replicates(
             lambda k: functools.partial(fit_means, learner, plan.arms, [x[k] for x in parts]),
-            *(plan.seed, indices, jobs),
+            seed=plan.seed,
+            indices=indices,
+            jobs=jobs,
         )
         nothing = np.full((2, plan.n, plan.arms), np.nan)
-        fit = np.stack([nothing if one is None else one for one in fits], axis=1)
+        mean, propensity = np.stack([nothing if one is None else one for one in fits], axis=1)
     else:
-        fit = _batched(_learn, devices, (learner, plan.arms), sample)
+        mean, propensity = _batched(_learn, devices, (learner, plan.arms), sample)
         errors = {}
     nodes = None if plan.dgp.noise is None else NODES
     estimands = list(plan.estimands.values())
-    return [
-        _batched(_estimate, devices, (method, estimands, nodes), sample, *fit)
+    results = [
+        _batched(_estimate, devices, (method, estimands, nodes), sample, mean, propensity)
         for method in plan.methods.values()
-    ], errors
+    ]
+    return results, errors
 
 
 def _of_times(
@@ -125,7 +134,10 @@ def _of_times(
     fit = functools.partial(fit_hazards, plan.learner, plan.arms, plan.dgp._causes)
     people = jax.device_get(people)
     fits, errors = fit_replicates(
-        lambda k: functools.partial(fit, People(*(x[k] for x in people))), plan.seed, indices, jobs
+        lambda k: functools.partial(fit, People(*(x[k] for x in people))),
+        seed=plan.seed,
+        indices=indices,
+        jobs=jobs,
     )
     estimands = list(plan.estimands.values())
     kept = np.where([[one is not None] * len(estimands) for one in fits], 1, np.nan)
@@ -147,7 +159,9 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
     fit = functools.partial(fit_policies, plan.learner, dgp)
     fits, errors = fit_replicates(
         lambda k: functools.partial(fit, dgp.table(plan.n, seed=plan.seed, replicate=indices[k])),
-        *(plan.seed, indices, jobs),
+        seed=plan.seed,
+        indices=indices,
+        jobs=jobs,
     )
     kept = [k for k, one in enumerate(fits) if one]
     estimands = list(plan.estimands.values())
@@ -155,14 +169,16 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
     release = EarlierRelease(3) if plan.defaults < 3 else None
     samples = [one._replace(release=release) for one in fits if one]
     for method in plan.methods.values():
-        found = np.full((3, len(fits), len(estimands)), np.nan)
-        for k, answers in zip(
-            kept, method._of_policies(samples, estimands) if kept else (), strict=True
-        ):
-            for j, (value, terms, converged) in enumerate(answers):
-                se = np.linalg.norm(np.append(terms.influence, terms.small_counts))
-                found[:, k, j] = value, se, converged
-        results.append((found[0], found[1], found[2] == 1))
+        values = np.full((len(fits), len(estimands)), np.nan)
+        se = np.full(values.shape, np.nan)
+        converged = np.zeros(values.shape, bool)
+        found = method._of_policies(samples, estimands) if kept else []
+        for k, answers in zip(kept, found, strict=True):
+            for j, (value, terms, has_converged) in enumerate(answers):
+                values[k, j] = value
+                se[k, j] = np.linalg.norm(np.append(terms.influence, terms.small_counts))
+                converged[k, j] = has_converged
+        results.append((values, se, converged))
     return results, errors
 
 
@@ -176,9 +192,9 @@ def _learn(shared: tuple[AbstractLearner, int], sample: Sample) -> tuple[jax.Arr
     return learner(sample, arms)
 
 
-def _estimate(shared: tuple, sample: Sample, mean: jax.Array, probability: jax.Array) -> Estimates:
+def _estimate(shared: tuple, sample: Sample, mean: jax.Array, propensity: jax.Array) -> Estimates:
     method, estimands, nodes = shared
-    initial = initial_density(sample, propensity=probability, outcome_mean=mean, nodes=nodes)
+    initial = initial_density(sample, propensity=propensity, outcome_mean=mean, nodes=nodes)
     initial = dataclasses.replace(initial, names=column_names(sample.covariates.shape[1]))
     return method(initial, sample, estimands)
 
@@ -193,6 +209,5 @@ def _batched(
     mesh = Mesh(np.array(jax.local_devices()[:devices]), "replicate")
     split = PartitionSpec("replicate")
     # diffrax's loops do not carry the annotations that check_vma looks for.
-    return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-        *batch
-    )
+    sharded = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return sharded(*batch)

@@ -45,7 +45,10 @@ class Folder:
             old = arrays["probe"]
             self.defaults: int = header["defaults"] if header["version"] > 1 else 1
         changed = [name for name in settings if saved.get(name) != settings[name]]
-        if not changed and not (old.shape == probe.shape and np.allclose(old, probe, 1e-9, 1e-12)):
+        is_same_process = old.shape == probe.shape and np.allclose(
+            old, probe, rtol=1e-9, atol=1e-12
+        )
+        if not changed and not is_same_process:
             changed = ["dgp or estimands"]
         if changed:
             raise ValueError(
@@ -77,8 +80,10 @@ def describe(value: object, depth: int = 0) -> Any:
     an argument added in a later release does not disown older folders.
     """
     inner = functools.partial(describe, depth=depth + 1)
-    if depth > 20 or value is None or isinstance(value, bool | int | str):
-        return None if depth > 20 else value
+    if depth > 20:
+        return None
+    if value is None or isinstance(value, bool | int | str):
+        return value
     if isinstance(value, float):
         return repr(float(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):

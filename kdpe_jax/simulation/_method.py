@@ -97,9 +97,8 @@ def stacked(estimands: Sequence[Estimand]) -> Estimand:
 def require_size(
     method: AbstractMethod, sample: Sample, rows: int, columns: int | None = None
 ) -> None:
-    for what, count, most in zip(
-        ("rows", "columns"), sample.covariates.shape, (rows, columns), strict=True
-    ):
+    row_count, column_count = sample.covariates.shape
+    for what, count, most in (("rows", row_count, rows), ("columns", column_count, columns)):
         if most is not None and count > most:
             raise ValueError(
                 f"{type(method).__name__} takes up to {most:,} {what}, and the sample has "
@@ -117,6 +116,7 @@ def require_means(method: AbstractMethod, initial: Density, estimands: Sequence[
 
 
 def _mean_and_error(phi: Array, sample: Sample) -> tuple[Array, Array]:
+    """P_n phi, and its standard error sqrt(n / (n - 1) sum w^2 (phi - P_n phi)^2)."""
     mean = phi @ sample.weights
     variance = (phi - mean[:, None]) ** 2 @ sample.weights**2
     return mean, jnp.sqrt(variance * sample.size / (sample.size - 1))
@@ -135,13 +135,14 @@ def wald(
 ) -> tuple[Array, Array, Array]:
     """The plug-in values, P_n phi, and the standard errors of the efficient influence function."""
     value, phi = efficient(density, sample, estimands)
-    return value, *_mean_and_error(phi, sample)
+    mean, se = _mean_and_error(phi, sample)
+    return value, mean, se
 
 
 def one_step(
     value: Array, phi: Array, sample: Sample, estimands: Sequence[Estimand], converged: Array | bool
 ) -> Estimates:
-    """The plug-in plus P_n phi. Ratios are corrected on the log scale."""
+    """The plug-in plus P_n phi. A ratio psi is corrected in logs, to psi exp(P_n phi / psi)."""
     correction, se = _mean_and_error(phi, sample)
     log = jnp.array([on_log_scale(estimand) for estimand in estimands])
     factor = jnp.where(log, jnp.exp(correction / value), 1)

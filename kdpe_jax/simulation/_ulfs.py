@@ -112,9 +112,13 @@ class ULFS(AbstractMethod):
         features = factor_features(shared, initial, sample, weights, defaults)
         # A traced estimand cannot be tried out, so one that may need the shape gets it.
         binary = len(initial.outcome_nodes) == 2
-        parts = {}
+        values = {}
+        errors = {}
+        converged = {}
         shape = Outcome(gaussians=defaults.shape_bumps)
-        outcomes = [Outcome() if needs_shape(e, binary) is False else shape for e in estimands]
+        outcomes = [
+            Outcome() if needs_shape(e, two_values=binary) is False else shape for e in estimands
+        ]
         for outcome in dict.fromkeys(outcomes):
             chosen = [k for k, needed in enumerate(outcomes) if needed == outcome]
             together = stacked([estimands[k] for k in chosen])
@@ -131,8 +135,15 @@ class ULFS(AbstractMethod):
             debiased = as_debiased(initial, sample, flows, defaults=defaults)
             found = influence(debiased, together)
             for j, k in enumerate(chosen):
-                parts[k] = found.value[j], found.se[j], debiased.converged
-        return Estimates(*map(jnp.stack, zip(*(parts[k] for k in sorted(parts)), strict=True)))
+                values[k] = found.value[j]
+                errors[k] = found.se[j]
+                converged[k] = debiased.converged
+        order = range(len(estimands))
+        return Estimates(
+            value=jnp.stack([values[k] for k in order]),
+            se=jnp.stack([errors[k] for k in order]),
+            converged=jnp.stack([converged[k] for k in order]),
+        )
 
     def _of_survival(
         self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
@@ -141,8 +152,10 @@ class ULFS(AbstractMethod):
         kernel = default_kernel(sample, self.bandwidth)
         weights = read_weights(self.kernel_weights)
         features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
-        kernel = Kernel({"covariates": features}, weights)
-        return Estimates(*study.by_flow(kernel, {"stop": self.stop}, estimands))
+        value, se, converged = study.by_flow(
+            Kernel({"covariates": features}, weights), {"stop": self.stop}, estimands
+        )
+        return Estimates(value, se, converged)
 
     def _of_policies(
         self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
@@ -202,4 +215,4 @@ class PaperULFS(AbstractMethod):
         end = solve(
             flow, stop=self.stop, solver=diffrax.Euler(), step=step, max_steps=self.max_steps
         )
-        return plug_in(end.density, sample, estimands, end.converged)
+        return plug_in(end.density, sample, estimands, converged=end.converged)
