@@ -17,17 +17,15 @@ import jax
 import joblib
 import numpy as np
 import pandas as pd
-from kdpe_jax.designs.point._repeat import PointRepeat
-from kdpe_jax.designs.point._tuning import tune_kernel
 
 import kdpe_jax as kdpe
 from kdpe_jax._support._archive import atomically
+from kdpe_jax.designs.point._design import PointDesign
 from kdpe_jax.estimation._bandwidth import check_bandwidth
 from kdpe_jax.estimation._estimate import wald_interval
 from kdpe_jax.estimation._options import Options
-from kdpe_jax.estimation._pipeline import Design, fit_predictions
+from kdpe_jax.estimation._pipeline import fit_predictions
 from kdpe_jax.estimation._settings import Settings
-from kdpe_jax.inference._clever import read_weights
 from kdpe_jax.nuisance._initial_fit import Predictions
 from kdpe_jax.simulation._study import summarise
 
@@ -44,11 +42,14 @@ def fit_given(
     drawn: Replicate, given: Predictions, tune: bool = False, **weights: float
 ) -> kdpe.Fit:
     """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
-    design = Design(PointRepeat, read_weights(weights), tune_kernel)
-    options = Options(bandwidth="tune" if tune else None, progress=False)
-    settings = Settings(None, 5, 0, check_bandwidth(None, drawn.data), None)
+    options = Options(bandwidth="tune" if tune else None, kernel_weights=weights, progress=False)
+    bandwidth = check_bandwidth(None, drawn.data, options.defaults)
+    settings = Settings(learners=None, folds=5, seed=0, bandwidth=bandwidth, tuning=None)
     rng = np.random.default_rng(0)
-    return kdpe.Fit(*fit_predictions(design, drawn.data, [given], options, settings, rng))
+    parts = fit_predictions(
+        PointDesign, drawn.data, [given], options=options, settings=settings, rng=rng
+    )
+    return kdpe.Fit(*parts)
 
 
 def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.longitudinal._comparators import answers_of
-from kdpe_jax.estimation import computing
+from kdpe_jax.estimation import answers, computing
 
 from ._common import arguments, report, resumable
 from .longitudinal_problems import PROBLEMS, dose_response
@@ -30,10 +29,13 @@ def accuracy(name: str, replicate: int) -> list[dict[str, Any]]:
     columns = {"effect": [True, False, False], "ours": found.value - truth}
     columns["covered"] = 1.0 * ((found.ci[0] <= truth) & (truth <= found.ci[1]))
     with computing():
+        design = fit._repeats[0].design
+        model = design.model(clip=0.01)
         for method in _RIVALS:
-            answers = answers_of(method, fit._repeats[0].sequences, estimands, 0.01)
-            columns[method] = np.ravel([answer.value for answer in answers]) - truth
-            se = [np.linalg.norm(np.append(a.contributions, a.allowance)) for a in answers]
+            each = [answers(method, one, [design], [model], clip=0.01)[0] for one in estimands]
+            columns[method] = np.array([one.value for one in each]) - truth
+            terms = [np.append(one.terms.influence, one.terms.small_counts) for one in each]
+            se = list(map(np.linalg.norm, terms))
             columns[f"{method} covered"] = 1.0 * (np.abs(columns[method]) < 1.96 * np.array(se))
     return pd.DataFrame(columns).assign(converged=fit.converged).to_dict("records")
 
@@ -42,7 +44,7 @@ def curve(name: str, replicate: int) -> list[dict[str, Any]]:
     """Whether the intervals and the band cover the spline nearest to the true curve."""
     table, true_curve = dose_response(replicate)
     fit = kdpe.fit_dose(table, treatment="a", outcome="y", n_jobs=1, progress=False)
-    found = fit.curve()
+    found = fit.curves()
     doses = table["a"].to_numpy()
     knots = np.quantile(doses, [0.05, 0.35, 0.65, 0.95])
     spline = CubicSpline(knots, np.eye(4), bc_type="natural")

@@ -47,9 +47,10 @@ def _doubleml(table: pd.DataFrame, fit: Any) -> Any:
     from sklearn.dummy import DummyClassifier, DummyRegressor
 
     first = fit._repeats[0]
+    initial = first.estimation().problem.model.initial_means
     given = {"ml_m": first.predictions["propensity"][:, 1:]}
     for arm in range(2):
-        given[f"ml_g{arm}"] = first.plan.initial[f"outcome (arm {arm + 1})"][:, None]
+        given[f"ml_g{arm}"] = initial[f"outcome (arm {arm + 1})"][0, :, None]
         given[f"ml_r{arm}"] = first.predictions["uptake"][:, arm, None]
     data = DoubleMLData(table, y_col="y", d_cols="a", z_cols="z")
     model = DoubleMLIIVM(data, DummyRegressor(), DummyClassifier(), DummyClassifier())

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import expit
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.point._density import make_sample
 from kdpe_jax.flow._blocks import sample_features
 from kdpe_jax.inference._clever import factor_features
+from kdpe_jax.problems import pad
 
 from ._common import apart, arguments, report, timed, warm
 
@@ -83,12 +83,17 @@ def shortcuts(n: int, case: str) -> dict[str, float]:
         # This rule stops at once, and under it a continuous outcome has a whole normal law.
         at_once = kdpe.flow.ScoreBelow(1.0) | kdpe.flow.ScorePlateau()
         fit = kdpe.fit(table, **ROLES, **given, stop=at_once)._repeats[0]
-        sample = make_sample(fit.data, fit.data.covariates.standardised(fit.data.weights))
-        design = sample_features(
-            sample, kdpe.inference.default_kernel(sample), arms=2, rank=128, exact=True
+        data = fit.data
+        model = fit.estimation().problem.model
+        points = pad(data.covariates.standardised(data.weights))
+        rows = kdpe.flow.Sample(
+            points, pad(data.treatment), pad(data.outcome), weights=model.sample.weights
         )
-        design = factor_features(design, fit.initial, fit.sample, fit.recipe.weights)["outcome"]
-        exact = kdpe.flow.ConditionalFlow(fit.initial, fit.sample, design)
+        kernel = kdpe.inference.default_kernel(rows)
+        shared = sample_features(rows, kernel, arms=2, rank=128, exact=True)
+        weights = fit.recipe.kernel.weights
+        features = factor_features(shared, model.initial, model.sample, weights, model.defaults)
+        exact = kdpe.flow.ConditionalFlow(model.initial, model.sample, features["outcome"])
         tight = kdpe.flow.solve(exact, tolerance=1e-4, max_steps=1024)
         assert tight.converged
         return {"error": abs(float(kdpe.ATE()(tight.density)) - estimate.value) / estimate.se}

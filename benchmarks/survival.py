@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from kdpe_jax.designs.survival._compare import answer_of
 
 import kdpe_jax as kdpe
-from kdpe_jax.estimation import computing
+from kdpe_jax.estimation import answers, computing
 from kdpe_jax.simulation._survival_dgp import true_curves
 
 from ._common import arguments, report, resumable
@@ -33,14 +32,16 @@ def accuracy(name: str, replicate: int) -> list[dict[str, Any]]:
     rows = []
     with computing():
         truth = _truth(problem.process)
+        repeat = fit._repeats[0]
+        model = repeat.design.model(clip=0.01)
         for estimand in [*ESTIMANDS, kdpe.MedianSurvival(0)]:
             true = float(estimand(truth))
-            if fit._repeats[0].why_undefined(estimand) or not true < 4:
+            if repeat.design.why_undefined(estimand, repeat) or not true < 4:
                 continue
             found = fit.estimate(estimand)
-            aipw = answer_of("aipw", fit._repeats[0], estimand, 0.01)
+            (aipw,) = answers("aipw", estimand, [repeat.design], [model], clip=0.01)
             row = {"what": "effect" if estimand in ESTIMANDS else "median", "name": found.name}
-            row |= {"error": found.value - true, "aipw": aipw.value[0] - true, "se": found.se}
+            row |= {"error": found.value - true, "aipw": aipw.value - true, "se": found.se}
             rows.append(row | {"covered": found.ci[0] <= true <= found.ci[1]})
         curves = fit.curves()
         for arm, curve in curves[curves["cause"] == 1].groupby("arm"):

@@ -122,7 +122,7 @@ class AbstractRegressionFlow(AbstractFlow):
 
     def _view(self) -> AbstractView:
         if self.regression.view is None:
-            raise ValueError("This link is part of no Density. Use a rule that needs none.")
+            raise ValueError("This regression is part of no Density. Use a rule that needs none.")
         return self.regression.view
 
     def origin(self) -> Coefficients:

@@ -44,6 +44,8 @@ class Folder:
             saved = dict(header["settings"])
             old = arrays["probe"]
             self.defaults: int = header["defaults"] if header["version"] > 1 else 1
+        if self.defaults > DEFAULTS:
+            raise NewerFormatError(f"A later release made {str(path)!r}. Upgrade to go on with it.")
         changed = [name for name in settings if saved.get(name) != settings[name]]
         is_same_process = old.shape == probe.shape and np.allclose(
             old, probe, rtol=1e-9, atol=1e-12

@@ -278,7 +278,7 @@ class MeansModel(AbstractModel):
         projected = {} if flows is None else self._flow_riesz(flows, gradient)
         stages = []
         for name in varying:
-            forms = [riesz[name] ** 2, projected.get(name, 0 * self.weights) ** 2]
+            forms = [riesz[name] ** 2, projected.get(name, np.zeros(len(self.weights))) ** 2]
             stages.append(Stage(residuals[name] ** 2, max(forms, key=self.weights.dot)))
         return stages
 
