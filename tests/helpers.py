@@ -36,6 +36,15 @@ def reference_problem():
     return problem(s["x"][:, None], s["a"], s["y"], propensity, s["outcome_mean_by_arm"])
 
 
+@eqx.filter_jit
+def _projection_flow(*given, **options):
+    return flow.ProjectionFlow(*given, **options)
+
+
+def paper_flow(**options):
+    return _projection_flow(*reference_problem(), flow.Gaussian(0.5**0.5), **options)
+
+
 def arrays(seed, n=60, arms=2, continuous=False):
     """Covariates, treatment, outcome and a deliberately poor initial fit."""
     rng = np.random.default_rng(seed)
@@ -58,6 +67,16 @@ def study(seed=0, n=250, binary=False):
     return pd.DataFrame({"x1": x1, "x2": x2, "a": a, "y": y})
 
 
+def stratified(arms=2):
+    """Three strata `g`, which confound. Neither the means nor the effects are linear in it."""
+    rng = np.random.default_rng(0)
+    g = rng.integers(3, size=560)
+    odds = 0.7 * np.outer(g - 1, [0, 1, -1][:arms])
+    a = np.argmax(odds + rng.gumbel(size=odds.shape), axis=1)
+    y = a * (1 + g**2 / 2) + g + 2 * (g == 1) + (1 + 0.3 * a) * rng.normal(size=560)
+    return pd.DataFrame({"g": g, "a": a, "y": y})
+
+
 def quick_fit(table, *, binary=False, quiet=False, **options):
     """`fit` with GLMs and one rank, so that the tests share a few compiled programs."""
     defaults = {"treatment": "a", "outcome": "y", "rank": 16, "progress": False}
@@ -78,12 +97,3 @@ def quiet_subgroup(fit, where):
 
 def ate(fit):
     return fit.summary(kdpe.ATE()).iloc[0]
-
-
-def assert_calibrated(rows, truth, se_ratio=(0.75, 1.35)):
-    """Over replicates: no bias beyond Monte Carlo error, and standard errors near the spread."""
-    values, errors = np.array([[row.value, row.se] for row in rows]).T
-    spread = values.std(ddof=1)
-    assert abs(values.mean() - truth) < 3.5 * spread / np.sqrt(len(values)) + 0.1 * spread
-    assert se_ratio[0] < errors.mean() / spread < se_ratio[1]
-    assert np.mean(np.abs(values - truth) < 1.96 * errors) >= 0.85

@@ -9,8 +9,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
+from tests.closed_forms import FINISHED, assert_bootstrap_is_linear, assert_exact, mean
 from tests.designs.pathways import instrument_fit, offered
-from tests.helpers import assert_calibrated
 
 TABLE = offered()
 LATE = kdpe.LATE()
@@ -58,17 +58,24 @@ def test_with_no_covariates_it_is_the_wald_ratio(shares, options):
     assert ("one-sided" in str(fit)) == bool(shares)
 
 
-@pytest.mark.filterwarnings("ignore::kdpe_jax.BiasWarning")
-def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
-    rows = []
-    for seed in range(24):
-        table = offered(seed)
-        lost = np.random.default_rng([1, seed]).random(600)
-        table["y"] = table["y"].mask(lost < 0.1 + 0.4 * table["a"])
-        fit = instrument_fit(table, outcome_learner=DummyRegressor())
-        rows.append(fit.summary([LATE, kdpe.ComplierMean(0)]))
-    for name, truth in (("LATE", 1), ("ComplierMean(0)", 0)):
-        assert_calibrated([table.loc[name] for table in rows], truth, (0.75, 1.6))
+def test_it_is_the_stratified_ratio_with_a_learner_that_knows_nothing_and_missing_outcomes():
+    lost = np.random.default_rng(1).random(600) < 0.1 + 0.2 * TABLE["a"]
+    table = TABLE.assign(x2=TABLE["x2"] > 0, y=TABLE["y"].mask(lost))
+    fit = instrument_fit(table, outcome_learner=DummyRegressor(), folds=1, stop=FINISHED)
+
+    def complier_mean(weights, level):
+        total = 0
+        compliers = 0
+        for (x2, z), _ in table.groupby(["x2", "z"]):
+            rows = (table["x2"] == x2) & (table["z"] == z)
+            took = table["a"] == level
+            share = (2 * z - 1) * mean(weights, table["x2"] == x2) * mean(weights, took, rows)
+            total += share * mean(weights, table["y"], rows & took)
+            compliers += share
+        return total / compliers
+
+    assert_exact(fit, LATE, lambda w: complier_mean(w, 1) - complier_mean(w, 0))
+    assert_exact(fit, kdpe.ComplierMean(0), lambda w: complier_mean(w, 0))
 
 
 @given(st.floats(-1e6, 1e6), st.sampled_from([-1e3, 1e-3, 7.0]), st.booleans())
@@ -150,7 +157,7 @@ def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
         assert figure.axes[0].has_data()
     found = fit.estimate(LATE)
     assert fit.trace()["estimate"].iloc[-1] == pytest.approx(found.value)
-    assert fit.bootstrap(LATE, replicates=40).se == pytest.approx(found.se, rel=0.3)
+    assert_bootstrap_is_linear(fit, LATE)
     inside = fit.subgroup("x2 > -0.3").estimate(LATE)
     alone = instrument_fit(TABLE.query("x2 > -0.3")).estimate(LATE)
     assert inside.value == pytest.approx(alone.value, abs=0.5 * alone.se)

@@ -11,8 +11,15 @@ from sklearn.linear_model import LogisticRegression
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import computing, padded_weights
 from kdpe_jax.inference import run_flows
+from tests.closed_forms import (
+    FINISHED,
+    assert_bootstrap_is_linear,
+    assert_exact,
+    mean,
+    parts_of_error,
+)
 from tests.designs.pathways import mediated, mediation_fit
-from tests.helpers import assert_calibrated, quick_fit
+from tests.helpers import quick_fit
 
 TABLE = mediated()
 INDIRECT = kdpe.IndirectEffect()
@@ -28,22 +35,21 @@ def test_with_no_covariates_it_is_the_mediation_formula():
     table = TABLE.assign(w=1.0 + TABLE.index % 3)
 
     def formula(weights):
-        sums = table.assign(w=weights, y=weights * table["y"]).groupby(["a", "m"]).sum()
-        means = (sums["y"] / sums["w"]).unstack()
-        shares = sums["w"].unstack()
-        worlds = means.to_numpy() @ shares.div(shares.sum(axis=1), axis=0).to_numpy().T
+        cells = [[(table["a"] == a) & (table["m"] == m) for m in (0, 1)] for a in (0, 1)]
+        means = np.array([[mean(weights, table["y"], cell) for cell in arm] for arm in cells])
+        shares = [[mean(weights, cell, arm[0] | arm[1]) for cell in arm] for arm in cells]
+        worlds = np.einsum("am...,bm...->ab...", means, shares)
         direct = worlds[1] - worlds[0]
         indirect = worlds[:, 1] - worlds[:, 0]
-        return np.array([*direct, *indirect, *(means.loc[1] - means.loc[0])])
+        return np.array([*direct, *indirect, *(means[1] - means[0])])
 
     estimands = [kind(under=a) for kind in (kdpe.DirectEffect, kdpe.IndirectEffect) for a in (0, 1)]
     estimands += map(kdpe.ControlledDirectEffect, (0, 1))
     fit = mediation_fit(table, covariates=[], weights="w", stop=1e-16)
     found = fit.estimate(estimands)
-    rng = np.random.default_rng(0)
     np.testing.assert_allclose(found.value, formula(table["w"]), atol=1e-5)
-    spread = np.std([formula(table["w"] * rng.exponential(size=600)) for _ in range(300)], axis=0)
-    np.testing.assert_allclose(found.se, spread, rtol=0.15)
+    errors = np.linalg.norm(parts_of_error(formula, table["w"]), axis=1)
+    np.testing.assert_allclose(found.se, errors, rtol=0.02)
     methods = fit.compare(INDIRECT).loc[["tmle", "aipw", "unadjusted"]]
     np.testing.assert_allclose(methods["value"], found.value[3], atol=0.1 * found.se[3])
     assert methods["se"]["unadjusted"] == pytest.approx(found.se[3], rel=0.02)
@@ -74,18 +80,31 @@ def test_the_parts_add_up_and_multiply_out_even_over_repeats():
     assert "Assumed," in lines and fit.estimate(kdpe.DirectEffect(scale="ratio")).p_value < 0.05
 
 
-@pytest.mark.filterwarnings("ignore::kdpe_jax.BiasWarning")
-def test_intervals_hold_with_an_outcome_learner_that_knows_nothing_and_missing_outcomes():
-    rows = []
-    for seed in range(40):
-        table = mediated(seed)
-        lost = np.random.default_rng([1, seed]).random(600)
-        table["y"] += table["shift"] * (1 + table["a"]) - table["m"] * (1 + table["a"])
-        table["y"] = table["y"].mask(lost < 1 / (1 + np.exp(1.5 - 0.6 * table["shift"])))
-        fit = mediation_fit(table, mediators="shift", outcome_learner=DummyRegressor())
-        rows.append(fit.summary([INDIRECT, DIRECT]))
-    for name, truth in (("IndirectEffect", 1.2), ("DirectEffect", 0.5)):
-        assert_calibrated([table.loc[name] for table in rows], truth, (0.75, 1.6))
+def test_so_it_is_within_strata_with_a_learner_that_knows_nothing_and_missing_outcomes():
+    lost = np.random.default_rng(1).random(600) < 0.1 + 0.2 * TABLE["m"]
+    table = TABLE.assign(x2=TABLE["x2"] > 0, y=TABLE["y"].mask(lost))
+    fit = mediation_fit(table, outcome_learner=DummyRegressor(), folds=1, stop=FINISHED)
+
+    def world(weights, arm, mediators_of):
+        total = 0
+        for (x2, m), _ in table.groupby(["x2", "m"]):
+            rows = table["x2"] == x2
+            share = mean(weights, table["m"] == m, rows & (table["a"] == mediators_of))
+            cell = rows & (table["m"] == m) & (table["a"] == arm)
+            total += mean(weights, rows) * share * mean(weights, table["y"], cell)
+        return total
+
+    assert_exact(fit, INDIRECT, lambda w: world(w, 1, 1) - world(w, 1, 0))
+    assert_exact(fit, DIRECT, lambda w: world(w, 1, 0) - world(w, 0, 0))
+
+
+def test_a_continuous_mediator_with_a_linear_outcome_gives_the_product_of_coefficients():
+    table = TABLE.assign(y=TABLE["a"] + 2 * TABLE["shift"] + 0.01 * TABLE["y"])
+    fit = mediation_fit(table, mediators="shift", covariates=[], folds=1)
+    gap = table.groupby("a")["shift"].agg(["mean", "sem"])
+    found = fit.estimate(INDIRECT)
+    assert found.value == pytest.approx(2 * gap["mean"] @ [-1, 1], abs=0.05 * found.se)
+    assert found.se == pytest.approx(2 * np.hypot(*gap["sem"]), rel=0.02)
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -103,7 +122,7 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
         step = np.zeros(np.shape(regressions[name].queried.masses))
         step[:600, 0] = 1e-4 * np.outer(push, [-1, 1])
 
-        def mean(change):
+        def moved_mean(change):
             """With the last flow held still, only the carry passes a change on."""
             moved = dataclasses.replace(
                 regressions[name],
@@ -114,8 +133,8 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
             again = run_flows({name: moved, last: regressions[last]}, {}, solutions=flows.solutions)
             return np.asarray(again.laws.mean(last))[:600].mean(), again.fits[name].masses
 
-        (high, up) = mean(step)
-        (low, down) = mean(-step)
+        (high, up) = moved_mean(step)
+        (low, down) = moved_mean(-step)
         slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(regressions[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
         pulled = kdpe.inference._errors._one_pulled(regressions[last].source, *ends)
@@ -171,7 +190,7 @@ def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
     found = fit.estimate(INDIRECT)
     assert fit.trace()["estimate"].iloc[-1] == pytest.approx(found.value)
     assert np.linalg.norm(fit.influence()) / 600 == pytest.approx(found.se)
-    assert fit.bootstrap(INDIRECT, replicates=40).se == pytest.approx(found.se, rel=0.3)
+    assert_bootstrap_is_linear(fit, INDIRECT)
     inside = fit.subgroup("x2 > -0.3").estimate(INDIRECT)
     alone = mediation_fit(TABLE.query("x2 > -0.3")).estimate(INDIRECT)
     assert inside.value == pytest.approx(alone.value, abs=0.5 * alone.se)

@@ -11,7 +11,8 @@ import kdpe_jax as kdpe
 from kdpe_jax.nuisance._folds import deal, matched_sets
 from kdpe_jax.tables import read_outcomes
 from kdpe_jax.tables._frames import Columns
-from tests.helpers import assert_calibrated, ate, quick_fit, study
+from tests.closed_forms import assert_bootstrap_is_linear
+from tests.helpers import ate, quick_fit, study
 
 WARD = np.arange(250) % 50
 
@@ -27,9 +28,12 @@ def wards(seed):
 
 
 def test_a_nested_confounder_is_adjusted_for():
-    assert_calibrated(
-        [ate(quick_fit(wards(s), cluster="hospital", quiet=True)) for s in range(30)], 1
-    )
+    """The outcome is its ward's habit plus the effect, so any ward left unlearned would show."""
+    table = wards(0)
+    habit = table.groupby(WARD)["a"].transform("mean")
+    table["y"] = table["a"] + table["x1"] + 4 * habit
+    assert ate(quick_fit(table, cluster="hospital", quiet=True)).value == pytest.approx(1, abs=0.02)
+    assert ate(quick_fit(table.drop(columns="ward"), cluster="hospital", quiet=True)).low > 1.5
 
 
 def test_it_may_be_indicators_or_the_cluster_itself_by_number():
@@ -89,15 +93,11 @@ def test_weights_and_a_propensity_may_be_covariates_too():
 
 
 def test_the_bootstrap_resamples_whole_clusters():
-    """With no covariates the ATE is a difference of means, whose clustered error is known."""
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"ward": WARD, "a": WARD % 2, "y": rng.normal(size=50)[WARD]})
     table["y"] += 0.3 * rng.normal(size=250)
-    means = table.groupby(["a", "ward"])["y"].mean().groupby("a")
     fit = quick_fit(table, cluster="ward", propensity=0.5, outcome_predictions=np.zeros((250, 2)))
-    se = fit.bootstrap(kdpe.ATE(), replicates=300, progress=False).se
-    # 300 replicates give a spread to 4%. Resampling rows would give under half of it.
-    assert se == pytest.approx(np.sqrt((means.var() / 25).sum()), rel=0.15)
+    assert_bootstrap_is_linear(fit, kdpe.ATE(), clusters=WARD)
 
 
 def test_repeats_add_the_variance_of_their_mean():

@@ -84,7 +84,7 @@ def test_warnings_have_classes_and_point_at_the_users_line():
     probability = np.where(table["x1"] > 0, 0.5, 1e-4)
     table["a"] = np.random.default_rng(1).random(250) < probability
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = quick_fit(table, binary=True, propensity=probability, max_steps=1)
+        fit = quick_fit(table, binary=True, propensity=probability, max_steps=2)
         fit.estimate(kdpe.ATE())
     kinds = {kdpe.ConvergenceWarning, kdpe.InputWarning, kdpe.IntervalWarning, kdpe.OverlapWarning}
     assert kinds <= {w.category for w in caught} <= kinds | {kdpe.BiasWarning}

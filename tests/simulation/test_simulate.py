@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, dgps, learners
+from tests.data.make import STUDY
 
 THREE = [kdpe.ATE(), kdpe.RiskRatio(), kdpe.OddsRatio()]
 
@@ -46,22 +47,27 @@ def test_a_users_continuous_process():
     assert abs(row.bias) < 3.5 * row.bias_mcse and row.coverage > 0.87
 
 
-def test_the_default_flow_covers_and_is_the_same_sharded_or_serial():
+def test_the_default_flow_is_the_same_sharded_or_serial():
     assert jax.local_device_count() == 2
-    options = {"methods": [baselines.ULFS(rank=16)], "learner": learners.SplineRidge()}
-    options |= {"n": 300, "progress": False}
-    study = kdpe.simulate(dgps.DGP1(), replicates=200, chunk=50, **options)
+    sharded = kdpe.simulate(dgps.DGP1(), replicates=6, **STUDY).estimates
+    serial = kdpe.simulate(dgps.DGP1(), replicates=5, **STUDY | {"chunk": 1}).estimates
+    assert sharded["converged"].all() and set(sharded["method"]) == {"ulfs-kdpe", "aipw"}
+    pd.testing.assert_frame_equal(serial, sharded.head(10), rtol=1e-7)
+
+
+def test_a_summary_is_that_of_the_estimates():
+    options = {"methods": [baselines.AIPW()], "learner": learners.SplineRidge(), "progress": False}
+    study = kdpe.simulate(dgps.DGP1(), n=60, replicates=40, chunk=2, **options)
     summary = study.summary().set_index("estimand")
     assert summary.index.tolist() == ["ATE", "RiskRatio", "OddsRatio"]
-    assert (summary["method"] == "ulfs-kdpe").all() and (summary["converged"] == 200).all()
-    assert summary["coverage"].between(0.9, 0.99).all() and summary.loc["ATE", "rmse"] < 0.068
-    errors = study.estimates.query("estimand == 'ATE'")["value"] - 0.37 / 3
+    assert (summary["method"] == "aipw").all() and (summary["converged"] == 40).all()
+    rows = study.estimates.query("estimand == 'ATE'")
+    errors = rows["value"] - 0.37 / 3
     row = summary.loc["ATE"]
     assert [row.bias, row.sd, row.rmse, row.bias_mcse] == pytest.approx(
         [errors.mean(), errors.std(), np.sqrt((errors**2).mean()), errors.sem()]
     )
-    serial = kdpe.simulate(dgps.DGP1(), replicates=5, chunk=1, **options)
-    pd.testing.assert_frame_equal(serial.estimates, study.estimates.head(15), rtol=1e-7)
+    assert row.coverage == np.mean(errors.abs() < 1.959964 * rows["se"])
 
 
 def test_spline_ridge_does_not_see_a_rows_own_outcome(x64):

@@ -1,7 +1,6 @@
 """Estimates and their errors, against closed forms and other routes to them."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +13,9 @@ from kdpe_jax.designs.longitudinal._sequences import Sequences
 from kdpe_jax.estimation import computing
 from kdpe_jax.inference import first_entry, gradient_in_laws, influence_terms
 from kdpe_jax.nuisance import Predictions
+from tests.closed_forms import FINISHED, assert_exact, mean
 from tests.designs.longitudinal.studies import (
+    EVENTS,
     GLM,
     cohort,
     doses,
@@ -67,15 +68,26 @@ def test_a_saturated_study_gives_the_g_formula_whatever_the_learners():
     )
 
 
-def test_intervals_hold_with_an_outcome_learner_that_knows_nothing():
-    policies = {"never": 0, "high": when_high}
-    truth = [true_risks(lambda _: 0), true_risks(int)]
-    scores = []
-    for seed in range(12):
-        fit = quick_fit(cohort(seed), policies=policies, outcome_learner=DummyRegressor(), at=[1])
-        found = fit.estimate(lambda m: jnp.stack([m.risk(p, [1, 3]) for p in m.levels]))
-        scores.append((found.value - np.array(truth)[:, [0, 2]]) / found.se)
-    assert np.abs(np.mean(scores, axis=0)).max() < 0.8 and 0.7 < np.std(scores) < 1.2
+def test_so_do_its_risks_and_their_errors_under_censoring_and_a_competing_event():
+    table = cohort().iloc[:, 1:11]
+    roles = {role: columns[:2] for role, columns in EVENTS.items()} | {"baseline": []}
+    options = {"outcome_learner": DummyRegressor(), "folds": 1, "stop": FINISHED, "at": 2}
+    fit = quick_fit(table, roles, policies={"never": 0, "high": when_high}, **options)
+
+    def risk(weights, rule, period=1, at_risk=True):
+        level, given, lost, rival, event = (table[f"{name}{period}"] for name in "LACDY")
+        total = 0
+        for value in (0, 1):
+            followed = at_risk & (level == value) & (given == rule(value)) & (lost == 0)
+            within = mean(weights, event == 1, followed)
+            if period == 1:
+                left = followed & (rival == 0) & (event == 0)
+                within += mean(weights, left, followed) * risk(weights, rule, 2, left)
+            total += mean(weights, level == value, at_risk & level.notna()) * within
+        return total
+
+    assert_exact(fit, kdpe.Risk("never", at=2), lambda w: risk(w, lambda _: 0))
+    assert_exact(fit, kdpe.Risk("high", at=2), lambda w: risk(w, int))
 
 
 def test_every_method_finds_the_risks_but_the_unadjusted():
@@ -110,11 +122,11 @@ def test_errors_a_link_at_a_time_are_those_of_the_whole_chain():
         flows = repeat._run(0, repeat.flows().solutions, "rerun")
         found = repeat.rerun_contributions(kdpe.Risk("always", at=3), 0)[0]
 
-        def mean(laws):
+        def first_mean(laws):
             return laws.weights @ laws.mean("period 1 (policy 2 by 3)")[:, 0]
 
         whole = jax.jit(
-            lambda f: influence_terms(f, first_entry(gradient_in_laws(mean, f.laws)[1]))
+            lambda f: influence_terms(f, first_entry(gradient_in_laws(first_mean, f.laws)[1]))
         )
         expected = np.asarray(whole(flows).contributions)[:600]
     np.testing.assert_allclose(found, expected, atol=1e-12)

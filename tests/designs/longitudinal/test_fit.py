@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 import kdpe_jax as kdpe
+from tests.closed_forms import assert_bootstrap_is_linear
 from tests.designs.longitudinal.studies import (
     LONG,
     STATIC,
@@ -123,13 +124,13 @@ def test_a_subgroup_is_near_a_fit_of_its_rows_and_the_bootstrap_near_the_error()
     inside = fit.subgroup("W == 1").estimate(DIFFERENCE)
     alone = quick_fit(table[table["W"] == 1], at=3).estimate(DIFFERENCE)
     assert inside.value == pytest.approx(alone.value, abs=0.6 * alone.se)
-    assert inside.se > 1.15 * (se := fit.estimate(DIFFERENCE).se)
-    assert fit.bootstrap(DIFFERENCE, replicates=40).se == pytest.approx(se, rel=0.3)
+    assert inside.se > 1.15 * fit.estimate(DIFFERENCE).se
+    assert_bootstrap_is_linear(fit, DIFFERENCE, within=0.5)  # Each replicate uses one split.
 
 
 def test_a_flow_that_is_cut_short_says_so_everywhere():
     with pytest.warns(kdpe.ConvergenceWarning, match=r"period 3 \(policy 1 by 3\) flow did not"):
-        fit = quick_fit(cohort(), at=3, stop=0.0)
+        fit = quick_fit(cohort(), policies={"never": 0}, at=3, stop=0.0)
     assert not (fit.converged or fit.curves()["converged"].any()) and "DID NOT" in str(fit)
 
 

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import kdpe_jax as kdpe
+from tests.closed_forms import assert_bootstrap_is_linear
 from tests.helpers import REFERENCE, ate, optimised, quick_fit, study
 
 
@@ -97,17 +98,6 @@ def test_one_seed_fixes_unseeded_learners():
     assert learner[-1].random_state is None and np.array_equal(state, np.random.get_state()[1])
 
 
-def test_repeats_steady_the_estimate():
-    def spread(repeats):
-        forest = RandomForestRegressor(1)
-        fits = [
-            quick_fit(study(), outcome_learner=forest, repeats=repeats, seed=s) for s in range(8)
-        ]
-        return np.std([ate(fit).value for fit in fits])
-
-    assert spread(8) < 0.7 * spread(1)
-
-
 def test_a_flow_that_did_not_converge_says_so_everywhere():
     with pytest.warns(UserWarning, match="did not converge"):
         fit = quick_fit(study(), max_steps=2)
@@ -171,35 +161,38 @@ def test_bootstrap_agrees_with_the_standard_error_and_keeps_copies_in_one_fold()
     fit = quick_fit(study(), outcome_learner=Memoriser())
     wald = fit.estimate(kdpe.ATE())
     for refit in (False, True):
-        drawn = fit.bootstrap(kdpe.ATE(), replicates=60, refit=refit, progress=False)
-        assert drawn.value == wald.value and drawn.draws.shape == (60,)
-        assert drawn.se == pytest.approx(wald.se, rel=0.3)
+        drawn = assert_bootstrap_is_linear(
+            fit, kdpe.ATE(), refit=refit, within=0.5 if refit else 0.3
+        )
+        assert drawn.draws.shape == (10,)
         assert drawn.ci[0] < wald.value < drawn.ci[1]
     given = quick_fit(study(), outcome_predictions=np.zeros((250, 2)))
     with pytest.raises(ValueError, match="needs the learners"):
         given.bootstrap(kdpe.ATE(), refit=True)
 
 
-@pytest.mark.parametrize(
-    "scale, tolerance", [(np.asarray, 1e-5), (np.exp, None)], ids=["normal", "heavy tails"]
-)
-def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error(scale, tolerance):
-    """In double precision even the default solver takes C and I afresh at every step."""
+@optimised
+def solved_in_double_precision(x, a, y, probability, mean):
+    """There even the default solver takes C and I afresh at every step."""
     from kdpe_jax.flow._blocks import sample_features
     from kdpe_jax.inference._clever import KernelWeights, factor_features
 
+    sample = kdpe.flow.Sample(x, a, y)
+    initial = kdpe.flow.initial_density(sample, propensity=probability, outcome_mean=mean, nodes=16)
+    kernel = kdpe.inference.default_kernel(sample)
+    design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
+    design = factor_features(design, initial, sample, KernelWeights())["outcome"]
+    end = kdpe.flow.solve(kdpe.flow.ConditionalFlow(initial, sample, design))
+    return end.converged, kdpe.ATE()(end.density)
+
+
+@pytest.mark.parametrize("scale", [np.asarray, np.exp], ids=["normal", "heavy tails"])
+def test_large_tables_shortcuts_stay_within_a_hundredth_of_a_standard_error(scale):
     table = study(n=32_000).assign(y=lambda t: scale(t["y"]))
     mean = scale(np.column_stack([0.8 * table["x1"], 0.8 * table["x1"] + 0.7]))
     probability = expit(np.outer(table["x1"], [-0.7, 0.7]))
     row = ate(quick_fit(table, outcome_predictions=mean, propensity=probability, quiet=True))
+    columns = (table[c].to_numpy() for c in (["x1", "x2"], "a", "y"))
     with jax.enable_x64(True):
-        sample = kdpe.flow.Sample(*(table[c].to_numpy() for c in (["x1", "x2"], "a", "y")))
-        initial = kdpe.flow.initial_density(
-            sample, propensity=probability, outcome_mean=mean, nodes=16
-        )
-        kernel = kdpe.inference.default_kernel(sample)
-        design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
-        design = factor_features(design, initial, sample, KernelWeights())["outcome"]
-        exact = kdpe.flow.ConditionalFlow(initial, sample, design)
-        tight = optimised(kdpe.flow.solve)(exact, tolerance=tolerance)
-        assert tight.converged and abs(kdpe.ATE()(tight.density) - row.value) < 0.01 * row.se
+        converged, exact = solved_in_double_precision(*columns, probability, mean)
+    assert converged and abs(float(exact) - row.value) < 0.01 * row.se

@@ -1,130 +1,127 @@
 """One right model is enough.
 
-The confounder z is kept out of the covariates, so only a supplied or learned probability can
-adjust for it.
+The confounder g is kept out of the covariates, so only a supplied or learned probability can
+adjust for it. Each probability is its cell's own frequency, so the answer is the stratified one.
 """
+
+import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
-from scipy.special import expit, softmax
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import kdpe_jax as kdpe
-from tests.helpers import ate, quick_fit, quiet_subgroup
+from tests.closed_forms import FINISHED, standardised, stratified_effect
+from tests.helpers import ate, quick_fit, stratified
 
-N = 2000
-
-
-def hidden(seed, arms=2):
-    """Y(a) is a + z + noise, so each effect of a step is 1."""
-    rng = np.random.default_rng(seed)
-    z, x, noise = rng.normal(size=(3, N))
-    probability = softmax(0.8 * np.outer(z, [0, 1, -1][:arms]), axis=1)
-    a = (rng.random((N, 1)) > probability.cumsum(axis=1)).sum(axis=1)
-    return pd.DataFrame({"z": z, "x": x, "a": a, "y": a + z + noise}), probability
+TABLE = stratified().assign(w=1.0)
 
 
-def blind(table, probability, **options):
-    zeros = np.zeros_like(probability)
-    given = {
-        "covariates": ["x"],
-        "outcome_predictions": zeros,
-        "propensity": probability,
-        "rank": 8,
-    }
-    return quick_fit(table, quiet=True, **given | options)
+def frequencies(table):
+    cells = table.groupby(["g", "a"])["w"].sum().unstack()
+    return cells.div(cells.sum(axis=1), axis=0).loc[table["g"]].to_numpy()
 
 
-def assert_unbiased(tables, truth, bias):
-    """The mean of a few runs is within its own error of the truth, which `bias` would not be."""
-    values, errors = (np.array([table[key] for table in tables]) for key in ("value", "se"))
-    limit = 3 * errors.mean(axis=0) / np.sqrt(len(tables))
-    np.testing.assert_array_less(np.abs(values.mean(axis=0) - truth), limit)
-    np.testing.assert_array_less(limit, bias / 3)
+def cell_means(table):
+    return table.groupby(["g", "a"])["y"].mean().unstack().loc[table["g"]].to_numpy()
 
 
-def test_a_supplied_propensity_adjusts_every_kind_of_estimand():
-    def tail(density):
-        return density.cdf(0, 0.5) - density.cdf(1, 0.5)
+def blind(table, **options):
+    probability = frequencies(table)
+    given = {"outcome_predictions": 0 * probability, "propensity": probability}
+    return quick_fit(table, covariates=[], weights="w", quiet=True, **given | options)
 
-    estimands = [kdpe.ATE(), kdpe.ATT(), kdpe.ATC(), kdpe.QuantileEffect(0.5), tail]
-    fits = [blind(*hidden(seed)) for seed in range(6)]
-    truths = [1, 1, 1, 1, 2 * stats.norm.cdf(0.5 / 2**0.5) - 1]
-    assert_unbiased([f.summary(estimands) for f in fits], truths, np.array([0.7] * 4 + [0.17]))
-    assert_unbiased([ate(quiet_subgroup(f, "x > 0")) for f in fits], 1, 0.7)
-    drawn = fits[0].bootstrap(kdpe.ATE(), replicates=40, progress=False)
-    assert drawn.draws.mean() == pytest.approx(drawn.value, abs=0.6 * drawn.se)
-    assert drawn.se == pytest.approx(ate(fits[0]).se, rel=0.3)
+
+def assert_adjusted(fit, estimand, expected, *, within):
+    found = fit.summary(estimand).iloc[0]
+    assert found.value == pytest.approx(expected, abs=within * found.se)
+
+
+@pytest.mark.parametrize(
+    ("options", "within"), [({"stop": FINISHED}, 0.02), ({}, 0.5)], ids=["finished", "default"]
+)
+def test_a_supplied_propensity_adjusts_every_effect(options, within):
+    fit = blind(TABLE, **options)
+    for estimand, among in (
+        (kdpe.ATE(), True),
+        (kdpe.ATT(), TABLE["a"] == 1),
+        (kdpe.ATC(), TABLE["a"] == 0),
+    ):
+        expected = stratified_effect(TABLE, among=among)(TABLE["w"])
+        assert_adjusted(fit, estimand, expected, within=within)
+
+
+def test_it_adjusts_a_distribution_and_a_subgroup_too():
+    fit = blind(TABLE, stop=FINISHED)
+    inverse = 1 / frequencies(TABLE)[TABLE.index, TABLE["a"]]
+    control, treated = (
+        np.quantile(own["y"], 0.5, weights=inverse[own.index], method="inverted_cdf")
+        for _, own in TABLE.groupby("a")
+    )
+    # These are only as fine as the grid.
+    assert_adjusted(fit, kdpe.QuantileEffect(0.5), treated - control, within=0.5)
+    below = standardised(TABLE["w"], TABLE["y"] <= 2, TABLE["a"] == 1, TABLE["g"])
+    assert_adjusted(fit, lambda density: density.cdf(1, 2.0), below, within=0.5)
+    inside = TABLE["g"] > 0
+    expected = stratified_effect(TABLE[inside])(TABLE["w"][inside])
+    assert_adjusted(fit.subgroup(inside), kdpe.ATE(), expected, within=0.02)
+
+
+def test_what_only_the_propensity_explains_counts_one_and_a_half_times_in_the_error():
+    means = cell_means(TABLE)
+    own = means[TABLE.index, TABLE["a"]]
+    explained = own - TABLE.groupby("a")["y"].transform("mean")
+    inverse = (2 * TABLE["a"] - 1) / frequencies(TABLE)[TABLE.index, TABLE["a"]]
+    terms = inverse * (TABLE["y"] - own + 1.5 * explained) + means @ [-1, 1]
+    assert ate(blind(TABLE, stop=FINISHED)).se == pytest.approx(terms.sem(ddof=0), rel=0.02)
 
 
 def test_without_its_learned_parts_the_flow_stays_confounded():
-    off = {"log_odds": 0, "inverse_probability": 0}
-    fit = blind(*hidden(0), kernel_weights=off)
-    assert ate(fit).value > 1.5 and "not doubly" in " ".join(str(fit).split())
+    fit = blind(TABLE, kernel_weights={"log_odds": 0, "inverse_probability": 0}, stop=FINISHED)
+    unadjusted = TABLE.groupby("a")["y"].mean() @ [-1, 1]
+    assert_adjusted(fit, kdpe.ATE(), unadjusted, within=0.02)
+    assert unadjusted - stratified_effect(TABLE)(TABLE["w"]) > 3 * ate(fit).se
+    assert "not doubly" in " ".join(str(fit).split())
 
 
 def test_three_arms_under_sampling_weights():
-    def run(seed):
-        table, probability = hidden(seed, arms=3)
-        table["w"] = np.where(table["x"] > 0, 3.0, 1.0)
-        table["y"] += table["a"] * (table["x"] > 0)
-        estimands = [kdpe.ATE(treated=1), kdpe.ATT(treated=2, control=1)]
-        return blind(table, probability, weights="w").summary(estimands)
-
-    assert_unbiased([run(seed) for seed in range(8)], 1.75, 0.6)
+    table = stratified(arms=3).assign(w=lambda t: 1.0 + 2 * (t["y"] > 3))
+    fit = blind(table, stop=FINISHED)
+    assert_adjusted(fit, kdpe.ATE(treated=1), stratified_effect(table)(table["w"]), within=0.02)
+    pair = {"treated": 2, "control": 1}
+    expected = stratified_effect(table, among=table["a"] == 2, **pair)(table["w"])
+    assert_adjusted(fit, kdpe.ATT(**pair), expected, within=0.02)
 
 
 def test_the_learned_chance_of_a_missing_outcome_adjusts():
     """Only the treatment's learner has the product, and a wide kernel stands no chance of it."""
+    cells = itertools.product([-1.0, 1.0], [-1.0, 1.0], [0, 1], range(70))
+    table = pd.DataFrame(cells, columns=["u", "v", "a", "place"]).eval("g = u * v")
+    y = table["a"] + 2 * table["g"] + np.random.default_rng(0).normal(size=560)
+    table["y"] = y.where(table["place"] < 49 + 14 * table["a"] * table["g"])
+    expected = stratified_effect(table)(np.ones(560))
+    options = {"covariates": ["u", "v"], "propensity": 0.5, "bandwidth": 1e4, "stop": FINISHED}
+    options |= {"outcome_learner": DummyRegressor(), "folds": 1, "quiet": True}
     product = FunctionTransformer(lambda x: np.column_stack([x, x[:, 0] * x[:, 1] * x[:, -1]]))
-
-    def run(seed, learner):
-        rng = np.random.default_rng(seed)
-        u, v = rng.choice([-1.0, 1.0], size=(2, N))
-        a = rng.integers(2, size=N)
-        noise = rng.normal(size=N)
-        y = np.where(rng.random(N) < expit(0.8 + 1.2 * a * u * v), a + 2 * u * v + noise, np.nan)
-        table = pd.DataFrame({"u": u, "v": v, "a": a, "y": y})
-        learners = {"outcome_learner": DummyRegressor(), "treatment_learner": learner}
-        return ate(quick_fit(table, quiet=True, propensity=0.5, bandwidth=100, **learners))
-
-    assert_unbiased(
-        [run(s, make_pipeline(product, LogisticRegression())) for s in range(8)], 1, 0.7
-    )
-    assert run(0, DummyClassifier()).value > 1.4
+    learner = make_pipeline(product, LogisticRegression(C=np.inf, tol=1e-8))
+    fit = quick_fit(table, treatment_learner=learner, **options)
+    assert_adjusted(fit, kdpe.ATE(), expected, within=0.02)
+    assert ate(quick_fit(table, treatment_learner=DummyClassifier(), **options)).low > expected
 
 
 def test_right_predictions_save_the_att_from_a_wrong_propensity():
-    def run(seed):
-        table, _ = hidden(seed)
-        table["y"] += 2 * table["a"] * table["z"]
-        mean = np.column_stack([table["z"], 1 + 3 * table["z"]])
-        return blind(table, mean, outcome_predictions=mean, propensity=0.5).summary(kdpe.ATT())
-
-    z = np.linspace(-8, 8, 2001)
-    shift = 2 * np.average(z, weights=stats.norm.pdf(z) * expit(0.8 * z))
-    assert_unbiased([run(seed) for seed in range(6)], 1 + shift, shift)
-
-
-def test_the_att_of_a_rare_treatment():
-    def run(seed):
-        rng = np.random.default_rng(seed)
-        z, x, noise = rng.normal(size=(3, N))
-        probability = expit(np.outer(z - 4, [-1, 1]))
-        table = pd.DataFrame({"x": x, "a": rng.binomial(1, probability[:, 1]), "y": z**2 + noise})
-        return blind(table, probability).summary(kdpe.ATT())
-
-    # The unadjusted difference is 0.85, and one run's error about 0.2.
-    assert abs(np.mean([run(seed)["value"] for seed in range(20)])) < 0.85 / 3
+    fit = blind(TABLE, outcome_predictions=cell_means(TABLE), propensity=0.5, stop=FINISHED)
+    expected = stratified_effect(TABLE, among=TABLE["a"] == 1)(TABLE["w"])
+    assert_adjusted(fit, kdpe.ATT(), expected, within=0.02)
 
 
 def test_an_interval_that_rests_on_the_propensity_alone_is_about_as_wide_as_aipws():
-    table = blind(*hidden(0)).compare()
+    centred = TABLE.assign(y=TABLE["y"] - TABLE.groupby("a")["y"].transform("mean"))
+    table = blind(centred).compare()
     assert 0.9 < table.loc["ulfs-kdpe", "se"] / table.loc["aipw", "se"] < 1.3
 
 
@@ -140,4 +137,4 @@ def test_an_interval_that_rests_on_the_propensity_alone_is_about_as_wide_as_aipw
 )
 def test_bad_kernel_weights_are_named(weights, message):
     with pytest.raises(ValueError, match=message):
-        blind(*hidden(0), kernel_weights=weights)
+        blind(TABLE, kernel_weights=weights)

@@ -1,12 +1,12 @@
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy.special import expit, logit
 from sklearn.dummy import DummyRegressor
 
 import kdpe_jax as kdpe
-from tests.helpers import assert_calibrated, quick_fit, study
+from tests.closed_forms import FINISHED, mean, parts_of_error, standard_error
+from tests.helpers import quick_fit, stratified, study
 
 TABLE = study(n=600)
 
@@ -122,7 +122,7 @@ def test_with_no_covariates_a_tipping_point_shifts_each_arms_missing_share(binar
 def test_a_projection_on_one_category_is_the_arms_difference_in_each_level():
     group = np.array(["p", "q", "r"])[TABLE.index % 3]
     table = TABLE.assign(g=group, y=TABLE["y"] + TABLE["a"] * (group == "r"))
-    found = quick_fit(table, covariates=["g"], propensity=0.5).heterogeneity("g")
+    found = quick_fit(table, covariates=["g"], propensity=0.5, stop=FINISHED).heterogeneity("g")
     cells = table.groupby(["g", "a"])["y"].agg(["mean", "sem"])
     effects = cells["mean"].unstack() @ [-1, 1]
     se = np.hypot(*cells["sem"].unstack().to_numpy().T)
@@ -138,11 +138,30 @@ def test_a_projection_on_one_category_is_the_arms_difference_in_each_level():
         quick_fit(lacking, covariates=["g"], quiet=True).heterogeneity("g")
 
 
-@pytest.mark.filterwarnings("ignore::kdpe_jax.BiasWarning")
-def test_a_projection_is_calibrated_with_an_outcome_learner_that_knows_nothing():
-    fits = [quick_fit(study(seed), outcome_learner=DummyRegressor()) for seed in range(24)]
-    found = [fit.heterogeneity(["x1", "x2"]) for fit in fits]
-    tables = pd.concat([one.coefficients() for one in found])
-    for term, truth in (("constant", 1), ("x1", 0), ("x2", 1)):
-        assert_calibrated(list(tables.loc[term].itertuples()), truth, (0.75, 1.6))
-    assert drawn(found[0].plot())
+def test_a_projection_is_the_line_through_the_strata_with_a_learner_that_knows_nothing():
+    table = stratified()
+    g = table["g"]
+    fit = quick_fit(table, outcome_learner=DummyRegressor(), folds=1, stop=FINISHED)
+    found = fit.heterogeneity("g")
+
+    def moment(weights, power):
+        """Of g to this power, times its stratum's effect."""
+        return sum(
+            sign * k**power * mean(weights, g == k) * mean(weights, table["y"], (g == k) & rows)
+            for k in range(3)
+            for sign, rows in ((1, table["a"] == 1), (-1, table["a"] == 0))
+        )
+
+    def slope(weights):
+        covariance = moment(weights, 1) - mean(weights, g) * moment(weights, 0)
+        return covariance / (mean(weights, g**2) - mean(weights, g) ** 2)
+
+    def constant(weights):
+        return moment(weights, 0) - slope(weights) * mean(weights, g)
+
+    for term, formula in (("constant", constant), ("g", slope)):
+        row = found.coefficients().loc[term]
+        se = standard_error(parts_of_error(formula, np.ones(560)))
+        assert row["value"] == pytest.approx(formula(np.ones(560)), abs=0.02 * se)
+        assert row["se"] == pytest.approx(se, rel=0.02)
+    assert drawn(found.plot())

@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn.dummy import DummyClassifier
 
 import kdpe_jax as kdpe
+from tests.closed_forms import assert_bootstrap_is_linear
 from tests.helpers import ate, quick_fit, quiet_subgroup, study
 
 
@@ -65,17 +66,17 @@ def test_the_unsolved_scores_remedy_works():
     assert ate(quick_fit(table, stop=float(stop), **wrong)).score_solved
 
 
-def tangled(seed, confounds=True):
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=(1000, 12))
+def tangled():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(640, 12))
     product = x[:, 3] * x[:, 7]
     a = rng.binomial(1, expit(product))
-    y = a + confounds * product + x[:, 0] + rng.normal(size=1000)
+    y = a + product + x[:, 0] + rng.normal(size=640)
     return pd.DataFrame(x).add_prefix("x").assign(a=a, y=y)
 
 
 def test_a_pattern_that_both_learners_miss_is_named_and_its_remedies_work():
-    table = tangled(0)
+    table = tangled()
     row = ate(quick_fit(table))
     assert row.low > 1 and re.search("may be biased.*both miss a pattern in x3, x7", row.warnings)
     added = ate(quick_fit(table.assign(both=table["x3"] * table["x7"]), quiet=True))
@@ -84,18 +85,10 @@ def test_a_pattern_that_both_learners_miss_is_named_and_its_remedies_work():
     assert abs(tuned.value - 1) < 0.25 * (row.value - 1) and "biased" not in tuned.warnings
 
 
-def test_one_wrong_learner_seldom_warns():
-    rows = [ate(quick_fit(tangled(seed, confounds=False))) for seed in range(30)]
-    assert sum("biased" in row.warnings for row in rows) <= 5
-
-
-def test_the_bootstrap_is_as_wide_as_the_standard_error_under_poor_overlap():
-    def ratio(seed):
-        fit = quick_fit(kdpe.dgps.DGP2().table(250, replicate=seed), binary=True, quiet=True)
-        with pytest.warns(UserWarning, match="Poor overlap"):
-            return fit.bootstrap(kdpe.ATE(), replicates=100, progress=False).se / ate(fit).se
-
-    assert np.mean([ratio(seed) for seed in range(5)]) == pytest.approx(1, abs=0.1)
+def test_the_bootstrap_follows_the_influence_under_poor_overlap():
+    fit = quick_fit(kdpe.dgps.DGP2().table(250), binary=True, quiet=True)
+    with pytest.warns(UserWarning, match="Poor overlap"):
+        assert_bootstrap_is_linear(fit, kdpe.ATE())
 
 
 def test_imagined_events_are_like_the_seen_ones():

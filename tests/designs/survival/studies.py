@@ -41,6 +41,11 @@ def people(seed=0, n=500, causes=1, arms=2, late=False):
     return table.assign(entry=entry).query("time > entry") if late else table
 
 
+def tangled(seed=0):
+    """Few enough rows, even with one more, for the smallest padded size."""
+    return people(seed, **TANGLED)[:639]
+
+
 def quick_fit(table, quiet=False, **options):
     """With GLMs, for whatever is not supplied. The `TANGLED` fits get few features."""
     learners = {

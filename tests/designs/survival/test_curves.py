@@ -7,15 +7,14 @@ from sklearn.dummy import DummyClassifier
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import AbstractRepeat, computing
+from tests.closed_forms import FINISHED, assert_exact, mean
 from tests.designs.survival.studies import (
-    TANGLED,
     aalen_johansen,
     jackknife_se,
     people,
     quick_fit,
-    true_risk,
+    tangled,
 )
-from tests.helpers import assert_calibrated
 from tests.helpers import quick_fit as quick_point_fit
 
 
@@ -43,7 +42,7 @@ def test_with_no_covariates_it_is_kaplan_meier_with_greenwoods_error(step):
 
 @pytest.mark.parametrize("step", [1e-9, 0.5])
 def test_so_it_is_aalen_johansen_with_entry_weights_three_causes_and_three_arms(step):
-    table = people(**TANGLED).assign(w=lambda t: 1.0 + np.arange(len(t)) % 3)
+    table = tangled().assign(w=lambda t: 1.0 + np.arange(len(t)) % 3)
     table = table.assign(time=-(-table["time"] // step) * step, entry=table["entry"] // step * step)
     fit = quick_fit(table, covariates=[], entry="entry", weights="w", quiet=True)
     for arm, cause, at in [(0, 1, 3.3), (1, 2, 1.9), (1, 3, 4.1), (2, 2, 3.0)]:
@@ -60,7 +59,7 @@ def test_so_it_is_aalen_johansen_with_entry_weights_three_causes_and_three_arms(
 @settings(max_examples=2, phases=[Phase.generate])
 @given(st.integers(0, 99), st.sampled_from([1e-9, 0.25]))
 def test_curves_rise_add_up_and_lie_within_their_bands(seed, step):
-    table = people(seed, **TANGLED).assign(time=lambda t: -(-t["time"] // step) * step)
+    table = tangled(seed).assign(time=lambda t: -(-t["time"] // step) * step)
     fit = quick_fit(table, entry="entry")
     times = [0, 0.6, 3]
     curves = fit.curves(times)
@@ -81,7 +80,7 @@ def test_curves_rise_add_up_and_lie_within_their_bands(seed, step):
 
 
 def test_the_linearised_errors_are_those_of_reverse_mode():
-    repeat = quick_fit(people(**TANGLED), entry="entry", quiet=True)._repeats[0]
+    repeat = quick_fit(tangled(), entry="entry", quiet=True)._repeats[0]
     estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
     with computing():
         ours = repeat.rerun_contributions(estimand, 0)
@@ -90,17 +89,34 @@ def test_the_linearised_errors_are_those_of_reverse_mode():
     assert np.linalg.norm(ours - plain) < 0.02 * np.linalg.norm(plain)
 
 
-def test_intervals_hold_with_a_hazard_learner_that_knows_nothing():
-    fits = (quick_fit(people(k), outcome_learner=DummyClassifier(), quiet=True) for k in range(30))
-    rows = [fit.summary([kdpe.RiskDifference(at=2), kdpe.MedianSurvival(0)]) for fit in fits]
-    assert_calibrated([row.iloc[0] for row in rows], true_risk(1, 2) - true_risk(0, 2))
-    times = np.linspace(1, 4, 301)
-    median = np.interp(0.5, [true_risk(0, time) for time in times], times)
-    assert_calibrated([row.iloc[1] for row in rows], median)
+def test_it_is_the_stratified_kaplan_meier_with_a_hazard_learner_that_knows_nothing():
+    table = people().drop(columns="z")
+    table = table.assign(x=table["x"] > 0, time=2.5 * np.ceil(table["time"] / 2.5))
+    fit = quick_fit(table, outcome_learner=DummyClassifier(), folds=1, stop=FINISHED)
+
+    def risk(weights, arm, at):
+        total = 0
+        for x in (False, True):
+            rows = ((table["x"] == x) & (table["a"] == arm)).to_numpy()
+            within = aalen_johansen(table[rows], at, 1, weights[..., rows])
+            total += mean(weights, table["x"] == x) * within
+        return total
+
+    assert_exact(fit, kdpe.RiskDifference(at=2.5), lambda w: risk(w, 1, 2.5) - risk(w, 0, 2.5))
+    assert_exact(fit, kdpe.RiskDifference(at=5), lambda w: risk(w, 1, 5) - risk(w, 0, 5))
+
+
+def test_the_median_of_evenly_spread_times_has_the_textbook_error():
+    """It is 1 / (2 f sqrt(m)) for m people, and the density f is 1 / 4."""
+    place = np.arange(500)
+    table = people().assign(a=place % 2, time=4 * (place + 1) / 500, event=1)
+    fit = quick_fit(table, covariates=[], censoring_learner=None)
+    found = fit.estimate(kdpe.MedianSurvival(1))
+    assert found.value == pytest.approx(2) and found.se == pytest.approx(2 / 250**0.5, rel=0.02)
 
 
 def test_late_entrants_stand_for_those_who_did_not_last():
-    table = people(**TANGLED)
+    table = tangled()
     rng = np.random.default_rng(0)
     frail = rng.random(1000) < 0.6
     entry = rng.choice([0, 1, 1], 1000)

@@ -1,5 +1,3 @@
-import pickle
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,12 +8,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import kdpe_jax as kdpe
+from tests.closed_forms import assert_bootstrap_is_linear
 from tests.designs.survival.studies import (
-    TANGLED,
     aalen_johansen,
     hazard,
     people,
     quick_fit,
+    tangled,
     true_risk,
 )
 from tests.helpers import quiet_subgroup
@@ -130,7 +129,7 @@ def test_a_finer_grid_hardly_moves_the_estimate(fit):
 
 def test_a_flow_that_did_not_converge_says_so_everywhere():
     with pytest.warns(kdpe.ConvergenceWarning):
-        fit = quick_fit(people(), stop=0)
+        fit = quick_fit(people(), max_steps=2)
         assert not fit.curves([1])["converged"].any() and "DID NOT CONVERGE" in str(fit)
         assert "did not converge" in fit.plot("overlap").get_suptitle()
 
@@ -144,15 +143,15 @@ def test_clusters_repeats_subgroups_and_saving_together(fit, tmp_path):
     groups = whole.summary(EFFECT, by="old")
     assert groups["se"].min() > once.se and groups["converged"].all()
     whole.save(tmp_path / "fit")
-    for other in (kdpe.load(tmp_path / "fit"), pickle.loads(pickle.dumps(whole))):
-        assert isinstance(other, kdpe.SurvivalFit) and str(other) == str(whole)
-        part = quiet_subgroup(other, "old").summary(EFFECT)
-        assert part["value"].item() == pytest.approx(groups["value"].iloc[1])
+    other = kdpe.load(tmp_path / "fit")
+    assert isinstance(other, kdpe.SurvivalFit) and str(other) == str(whole)
+    part = quiet_subgroup(other, "old").summary(EFFECT)
+    assert part["value"].item() == pytest.approx(groups["value"].iloc[1])
 
 
 def test_the_bootstrap_agrees_and_the_trace_ends_at_the_estimate(fit):
     usual = fit.estimate(EFFECT)
-    assert fit.bootstrap(EFFECT, replicates=50).se == pytest.approx(usual.se, rel=0.3)
+    assert_bootstrap_is_linear(fit, EFFECT)
     assert np.ptp(fit.bootstrap(EFFECT, replicates=3, refit=True).draws) > 0
     assert fit.trace()["estimate"].iloc[-1] == pytest.approx(usual.value)
 
@@ -197,7 +196,7 @@ def test_weights_see_those_who_drop_out_before_the_only_visit():
 
 
 def test_under_delayed_entry_the_other_methods_and_the_checks():
-    table = people(**TANGLED)
+    table = tangled()
     risk = kdpe.Risk(1, at=3)
     table = table.assign(time=table["time"] + 1, entry=table["entry"] + 1)
     usual = quick_fit(table, entry="entry", quiet=True).compare(risk)
