@@ -103,10 +103,9 @@ def test_a_flow_that_is_never_stopped_stays_at_its_solution():
 def test_a_default_solve_can_still_be_differentiated():
     data = confounded(ROWS)
 
-    @jax.jit
     def effect(shift):
         f = build(**data | {"mean": data["mean"] + shift * np.array([[0, 1]])})
         return ATE()(flow.solve(f, stop=flow.ScoreBelow(1e-4)).density)
 
     slope = (effect(0.01) - effect(-0.01)) / 0.02
-    assert abs(jax.jacfwd(effect)(0.0) / slope - 1) < 0.02
+    assert abs(jax.jit(jax.jacfwd(effect))(0.0) / slope - 1) < 0.02

@@ -93,6 +93,11 @@ def test_units_change_nothing(seed, power, shift):
     assert scaled / unit == pytest.approx(float(plain), abs=1e-7)
 
 
+@jax.jit
+def field_at_full_rank(initial, sample):
+    return flow.vector_field(flow.ConditionalFlow(initial, sample, default_kernel(sample)))
+
+
 @given(seed=seeds)
 def test_conditional_field_matches_dense_matrices(seed):
     x, a, y, propensity, mean = arrays(seed, arms=3)
@@ -104,8 +109,7 @@ def test_conditional_field_matches_dense_matrices(seed):
     alpha = (k * (a[:, None] == a) * np.outer(residual, residual) / v0).mean(axis=1)
     tilt = k @ ((a[:, None] == np.arange(3)) * (alpha * residual)[:, None]) / (60 * v0)
     expected = np.asarray(initial.masses) * tilt[..., None] * (np.arange(2) - mean[..., None])
-    f = flow.ConditionalFlow(initial, sample, default_kernel(sample))
-    np.testing.assert_allclose(flow.vector_field(f), expected, atol=1e-13)
+    np.testing.assert_allclose(field_at_full_rank(initial, sample), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("nodes", [16, 32])

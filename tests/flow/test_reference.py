@@ -1,29 +1,32 @@
 """Exact values on twelve rows, computed independently with dense matrices."""
 
 import diffrax
+import jax
 import numpy as np
 import pytest
 
 from kdpe_jax import ATE, flow
 from kdpe_jax.inference import default_kernel
-from tests.helpers import REFERENCE, reference_problem
+from tests.helpers import REFERENCE, paper_flow, reference_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 PAPER = REFERENCE["paper_flow"]
 OUTCOME = REFERENCE["outcome_flow"]
 
 
-def paper_flow(**options):
-    return flow.ProjectionFlow(*reference_problem(), flow.Gaussian(0.5**0.5), **options)
+@jax.jit
+def outcome_flow(initial, sample):
+    return flow.ConditionalFlow(initial, sample, default_kernel(sample))
 
 
 def test_projection_field_at_the_start():
     f = paper_flow()
-    alpha = f.at_rows @ f.centre(f.initial, f.at_rows.mean(axis=0))
+    alpha = jax.jit(lambda f: f.at_rows @ f.centre(f.initial, f.at_rows.mean(axis=0)))(f)
     direction = flow.vector_field(f) / f.initial.masses
     np.testing.assert_allclose(alpha, PAPER["alpha_at_0"], atol=1e-10)
     np.testing.assert_allclose(direction.ravel(), PAPER["direction_at_0"], atol=1e-10)
-    assert f.field(f.origin()).score == pytest.approx(PAPER["score_at_0"], rel=1e-9)
+    score = jax.jit(lambda f: f.field(f.origin()).score)(f)
+    assert score == pytest.approx(PAPER["score_at_0"], rel=1e-9)
     assert ATE()(f.initial) == pytest.approx(PAPER["ate_at_0"], abs=1e-12)
 
 
@@ -48,8 +51,7 @@ def test_euler_steps(hold, entry):
 
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_outcome_flow(solver):
-    initial, sample = reference_problem()
-    f = flow.ConditionalFlow(initial, sample, default_kernel(sample))
+    f = outcome_flow(*reference_problem())
     end = flow.solve(f, solver=solver, tolerance=1e-10, max_steps=4096)
     assert end.result == flow.RESULTS.converged and end.rule == "ScoreBelow"
     assert end.trace.score[0] == pytest.approx(OUTCOME["score_at_0"], rel=1e-9)

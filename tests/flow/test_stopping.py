@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from kdpe_jax import ATE, flow
 from kdpe_jax.inference import InfluenceSolved
-from tests.helpers import reference_problem
+from tests.helpers import paper_flow, reference_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 STEP = 1.5
@@ -71,9 +71,7 @@ CASES = [
 
 
 def euler(stop, step=STEP, **options):
-    initial, sample = reference_problem()
-    kernel = flow.Gaussian(0.5**0.5)
-    f = flow.ProjectionFlow(initial, sample, kernel, hold_covariates=True, **options)
+    f = paper_flow(hold_covariates=True, **options)
     return flow.solve(f, stop=stop, solver=diffrax.Euler(), step=step, max_steps=600)
 
 
@@ -132,16 +130,22 @@ def test_the_bound_holds_where_it_binds():
 def test_refining_a_gauss_legendre_grid_converges():
     _, sample = reference_problem()
 
+    @jax.jit
+    def make(initial):
+        return flow.ProjectionFlow(initial, sample, flow.Gaussian(0.4))
+
     def estimate(nodes):
-        x, masses = flow.gauss_legendre(0.0, 1.0, nodes=nodes)
+        x, masses = map(np.asarray, flow.gauss_legendre(0.0, 1.0, nodes=nodes))
+        # Nodes with no mass give every grid one shape.
+        x = np.resize(x, (16, 1))
+        masses = np.pad(masses, (0, 16 - nodes))
         initial = flow.initial_density(
             sample,
             propensity=np.column_stack([0.7 - 0.4 * x, 0.3 + 0.4 * x]),
             outcome_mean=np.column_stack([0.5 + 0.2 * x, 0.3 + 0.2 * x]),
             grid=(x, masses),
         )
-        make = jax.jit(lambda: flow.ProjectionFlow(initial, sample, flow.Gaussian(0.4)))
-        end = flow.solve(make(), solver=diffrax.Heun(), step=1.0, max_time=50.0)
+        end = flow.solve(make(initial), solver=diffrax.Heun(), step=1.0, max_time=50.0)
         return float(ATE()(end.density))
 
     coarse, medium, fine, finest = map(estimate, (2, 4, 8, 16))

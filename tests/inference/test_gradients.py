@@ -40,9 +40,14 @@ def test_gradients_pass_through_the_event_under_vmap():
         mapped = jax.vmap(function, (None, *[0] * 6))
         return jax.jit(lambda bandwidth: mapped(bandwidth, thresholds, *batch))
 
-    expected = differences(batched(read), WIDTHS)
+    def value_and_slopes(*given):
+        slopes, value = jax.jacfwd(lambda *given: (read(*given),) * 2, has_aux=True)(*given)
+        return value, slopes
+
+    forward = batched(value_and_slopes)
+    expected = differences(lambda bandwidth: forward(bandwidth)[0], WIDTHS)
     assert np.abs(expected[:2]).min() > 0 and not expected[2].any()
-    assert_close(batched(jax.jacfwd(read))(WIDTHS), expected)
+    assert_close(forward(WIDTHS)[1], expected)
     assert_close(batched(jax.grad(lambda *args: read(*args)[0]))(WIDTHS), expected[:, 0])
 
 
