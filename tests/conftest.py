@@ -1,10 +1,13 @@
 import atexit
+import contextlib
 import gc
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+
+import pytest
 
 # Sharded studies need several devices, and JAX reads this once, when its backend starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
@@ -32,47 +35,96 @@ for variable, size in (("TRIM_THRESHOLD", 2**30), ("MMAP_THRESHOLD", 2**30), ("T
     os.environ.setdefault(f"MALLOC_{variable}_", str(size))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-import jax
-import pytest
-from hypothesis import settings
-from jax.extend.backend import get_backend
-from jaxtyping import install_import_hook
+pytest.register_assert_rewrite("tests.closed_forms")
 
-jax.config.update("jax_numpy_rank_promotion", "raise")
-settings.register_profile("quick", max_examples=8, deadline=None, derandomize=True, database=None)
-settings.load_profile("quick")
+# The tests of a group share compiled programs, so they run together on one worker, the long groups
+# first. A test belongs to the group with the longest start of its path, or of its path and name.
+# A file in none is a group of its own, and goes to the first worker that is free.
+GROUPS = {
+    "designs": [
+        "designs/",
+        "results/",
+        "cli/test_main",
+        "simulation/test_longitudinal",
+        "test_docs",
+    ],
+    # Early, while the workers are small, for these start processes of their own.
+    "studies": ["simulation/test_simulate", "simulation/test_spread"],
+    "point": [
+        "designs/point/",
+        "estimation/",
+        "nuisance/",
+        "results/test_habits",
+        "results/test_summary.py::test_many_arms",
+        "results/test_report.py::test_it_stands_alone",
+        "simulation/test_baselines",
+        "tables/test_subgroups",
+    ],
+    "flow": ["flow/"],
+}
 
-with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
-    from kdpe_jax.inference import _flows
+
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # This process only hands tests to the workers.
+        return
+    import jax
+    from hypothesis import settings
+    from jaxtyping import install_import_hook
+
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    settings.register_profile(
+        "quick", max_examples=8, deadline=None, derandomize=True, database=None
+    )
+    settings.load_profile("quick")
+    with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
+        import kdpe_jax.inference  # noqa: F401
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _few_programs_held():
+def group_of(item):
+    name = item.nodeid.removeprefix("tests/")
+    found = [(len(s), group) for group in GROUPS for s in GROUPS[group] if name.startswith(s)]
+    return max(found)[1] if found else name.partition("::")[0]
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the marks in this hook too.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    order = {group: place for place, group in enumerate(GROUPS)}
+    items.sort(key=lambda item: order.get(group_of(item), len(order)))
+
+
+def pytest_collection_finish():
+    """What has been imported lives to the end, so no collection need visit it."""
+    gc.freeze()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
     """JAX keeps all that it has traced and compiled, which would grow to gigabytes a worker."""
-    yield
-    if len(get_backend().live_executables()) > 1000:
+    if nextitem is None or nextitem.path == item.path:
+        return
+    import jax
+    from jax.extend.backend import get_backend
+
+    if group_of(nextitem) != group_of(item) and len(get_backend().live_executables()) > 200:
         jax.clear_caches()
         gc.collect()
+    # Half of a program's memory is the text that it was compiled from, which no call needs again.
+    with contextlib.suppress(ImportError):
+        from jax._src.interpreters.pxla import _cached_lowering_to_hlo
+        from jax._src.pjit import _pjit_lower
+
+        _pjit_lower.cache_clear()
+        _cached_lowering_to_hlo.cache_clear()
 
 
 @pytest.fixture
 def x64():
+    import jax
+
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(scope="session")
-def _optimised_programs():
-    from tests.helpers import optimised
-
-    return {name: optimised(getattr(_flows, name).__wrapped__) for name in ("_solve", "_at_end")}
-
-
-@pytest.fixture
-def long_flows(_optimised_programs, monkeypatch):
-    """For a test whose flows run for longer than they compile. They must not be transformed."""
-    for name, program in _optimised_programs.items():
-        monkeypatch.setattr(_flows, name, program)
 
 
 def pytest_sessionfinish():
