@@ -30,9 +30,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 gc.set_threshold(100_000, 50, 100)
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-# The workers' malloc then keeps freed memory, where it would fault each large array in afresh.
-for variable, size in (("TRIM_THRESHOLD", 2**30), ("MMAP_THRESHOLD", 2**30), ("TOP_PAD", 2**26)):
-    os.environ.setdefault(f"MALLOC_{variable}_", str(size))
+# Each of the compiler's threads would otherwise keep a heap of its own in the workers.
+os.environ.setdefault("MALLOC_ARENA_MAX", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 pytest.register_assert_rewrite("tests.closed_forms")
@@ -106,7 +105,9 @@ def pytest_runtest_teardown(item, nextitem):
         return
     import jax
     from jax.extend.backend import get_backend
+    from joblib.externals.loky import get_reusable_executor
 
+    get_reusable_executor(reuse=True).shutdown()  # joblib's processes would idle for minutes.
     if group_of(nextitem) != group_of(item) and len(get_backend().live_executables()) > 200:
         jax.clear_caches()
         gc.collect()
