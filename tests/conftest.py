@@ -42,6 +42,7 @@ pytest.register_assert_rewrite("tests.closed_forms")
 GROUPS = {
     "designs": [
         "designs/",
+        "engine/",
         "results/",
         "cli/test_main",
         "simulation/test_longitudinal",

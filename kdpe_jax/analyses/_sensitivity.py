@@ -125,7 +125,10 @@ class Sensitivity:
         size = np.sqrt(np.outer(outcome, treatment / (1 - treatment)))
         is_above = self._estimate.value > self._null
         values = self._side(-size if is_above else size)[interval]
-        values = np.ma.masked_invalid(values)
+        if self._joint.value[3]:
+            # A quotient's bound runs off to infinity, which would leave no contour near the null.
+            furthest = 4 * (abs(self._estimate.value - self._null) + self._estimate.se)
+            values = np.ma.masked_where(np.abs(values - self._null) > furthest, values)
         side = "Lower" if is_above else "Upper"
         limit = f"{100 * self._joint.level:g}% limit" if interval else "bound"
         name = f"{side} {limit} on {self._estimate.name}"

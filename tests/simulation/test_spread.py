@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, dgps, learners
 from kdpe_jax.simulation import _simulate
-from tests.data.make import STUDY
+from tests.data.make import POLICY_STUDY, STUDY
 from tests.helpers import DATA
 
 OPTIONS = {
@@ -127,4 +127,14 @@ def test_an_old_folder_is_extended_by_the_estimator_that_made_it(tmp_path):
     moved = (today.estimates["value"] - expected["value"]).abs() > 1e-6
     assert moved.tolist() == (expected["method"] == "ulfs-kdpe").tolist()
     with zipfile.ZipFile(tmp_path / "new" / "settings.zip") as archive:
-        assert json.loads(archive.read("header.json"))["defaults"] == 2
+        assert json.loads(archive.read("header.json"))["defaults"] == 3
+
+
+def test_a_folder_of_policies_keeps_its_small_count_correction(tmp_path):
+    folder = shutil.copytree(DATA / "v3-0b525ab" / "study", tmp_path / "old")
+    expected = pd.read_csv(DATA / "v3-0b525ab" / "study.csv")
+    process = dgps.TwoStage(overlap=True)
+    longer = kdpe.simulate(process, replicates=2, folder=folder, **POLICY_STUDY)
+    pd.testing.assert_frame_equal(longer.estimates, expected, rtol=1e-6)
+    today = kdpe.simulate(process, replicates=2, **POLICY_STUDY).estimates
+    assert (today["se"] - expected["se"])[3:].abs().max() > 1e-6
