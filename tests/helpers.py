@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow
+from kdpe_jax.inference import first_entry, from_weights, gradient_in_laws, regression_terms
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
@@ -97,3 +98,11 @@ def quiet_subgroup(fit, where):
 
 def ate(fit):
     return fit.summary(kdpe.ATE()).iloc[0]
+
+
+def by_reverse_mode(flows, function):
+    """Each subject's part of the error of a function of the laws, by one pass of plain autodiff."""
+    value, gradients = gradient_in_laws(function, flows.laws)
+    gradient = first_entry(gradients)
+    of_regressions = regression_terms(flows, gradient.masses).influence
+    return value, from_weights(flows.weights, gradient.weights) + of_regressions

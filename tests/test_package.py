@@ -39,4 +39,10 @@ def test_rooms_are_entered_by_their_front_doors():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level and node.module:
                 target = path.parents[node.level - 1].joinpath(*node.module.split("."))
-                assert target.is_dir() or target.parent == path.parent, f"{path}: {node.module}"
+                is_door = target.is_dir() or target.parent in (path.parent, package)
+                assert is_door, f"{path}: {node.module}"
+
+
+def test_the_version_is_the_one_that_is_cited():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
+    assert f"version: {kdpe.__version__}\n" in citation

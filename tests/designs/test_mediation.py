@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
-from kdpe_jax.estimation import computing, padded_weights
+from kdpe_jax.estimation import computing
 from kdpe_jax.inference import run_flows
 from tests.closed_forms import (
     FINISHED,
@@ -117,8 +117,8 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
     name = "outcome (arm 2)"
     last = "mean (arm 2, mediators of arm 1)"
     with computing():
-        regressions = repeat.regressions(repeat.predictions, padded_weights(np.ones(600)), 0)
-        flows = repeat.flows()
+        regressions = repeat.estimation().problem.regressions
+        flows = repeat.flows
         step = np.zeros(np.shape(regressions[name].queried.masses))
         step[:600, 0] = 1e-4 * np.outer(push, [-1, 1])
 
@@ -130,14 +130,15 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
                     masses=regressions[name].queried.masses + change
                 ),
             )
-            again = run_flows({name: moved, last: regressions[last]}, {}, solutions=flows.solutions)
+            both = {name: moved, last: regressions[last]}
+            again = run_flows(both, {}, defaults=repeat.recipe.defaults, solutions=flows.solutions)
             return np.asarray(again.laws.mean(last))[:600].mean(), again.fits[name].masses
 
         (high, up) = moved_mean(step)
         (low, down) = moved_mean(-step)
-        slope = np.asarray(repeat.weights)[:, None, None] * np.asarray(regressions[last].values)
+        slope = np.asarray(flows.weights)[:, None, None] * np.asarray(regressions[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
-        pulled = kdpe.inference._errors._one_pulled(regressions[last].source, *ends)
+        pulled = kdpe.inference._delta_method._pulled(regressions[last].source, *ends)
         assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-3)
 
 

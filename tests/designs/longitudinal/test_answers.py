@@ -4,14 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from kdpe_jax.designs.longitudinal._sequences import Sequences
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.longitudinal._comparators import answers_of
-from kdpe_jax.estimation import computing
-from kdpe_jax.inference import first_entry, gradient_in_laws, influence_terms
+from kdpe_jax.designs.longitudinal._design import LongitudinalDesign
+from kdpe_jax.estimation import answers, computing
 from kdpe_jax.nuisance import Predictions
 from tests.closed_forms import FINISHED, assert_exact, mean
 from tests.designs.longitudinal.studies import (
@@ -24,7 +22,7 @@ from tests.designs.longitudinal.studies import (
     true_risks,
     when_high,
 )
-from tests.helpers import study
+from tests.helpers import by_reverse_mode, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 TWO = {"treatments": ["A1", "A2"], "outcome": "Y"}
@@ -105,31 +103,29 @@ def test_sdr_survives_a_wrong_regression_late_and_a_wrong_weight_early():
     level, noise = rng.normal(size=(2, n))
     table = pd.DataFrame({"L": level, "A1": rng.random(n) < 1 / (1 + np.exp(-2 * level))})
     table = table.assign(A2=rng.random(n) < 0.5, Y=2 * level + 0.2 * noise)
-    data = quick_fit(table, TWO | {"baseline": ["L"]}, policies={"always": 1})._data
+    repeat = quick_fit(table, TWO | {"baseline": ["L"]}, policies={"always": 1})._repeats[0]
+    data = repeat.data
     ratios = np.stack([2.0 * data.given, np.full((2, n), 2.0)], axis=1)
     with computing():
-        both = Sequences(data, Predictions({"ratios0": ratios, "means0_1": np.zeros((2, 2, n))}))
+        predictions = Predictions({"ratios0": ratios, "means0_1": np.zeros((2, 2, n))})
+        design = LongitudinalDesign(data, predictions, repeat.recipe)
         sdr, aipw = (
-            answers_of(m, both, [kdpe.ArmMean("always")], 0.01)[0].value for m in ("sdr", "aipw")
+            answers(method, kdpe.ArmMean("always"), [design], [design.model()], clip=0.01)[0].value
+            for method in ("sdr", "aipw")
         )
     assert abs(sdr) < 0.5 and aipw > 1
 
 
-def test_errors_a_link_at_a_time_are_those_of_the_whole_chain():
+def test_errors_a_regression_at_a_time_are_those_of_reverse_mode():
     fit = quick_fit(cohort().assign(w=lambda t: 1 + t.index % 3), weights="w", at=3)
+
+    def first_mean(laws):
+        return laws.weights @ laws.mean("period 1 (policy 2 by 3)")[:, 0]
+
     with computing():
-        repeat = fit._repeats[0]
-        flows = repeat._run(0, repeat.flows().solutions, "rerun")
-        found = repeat.rerun_contributions(kdpe.Risk("always", at=3), 0)[0]
-
-        def first_mean(laws):
-            return laws.weights @ laws.mean("period 1 (policy 2 by 3)")[:, 0]
-
-        whole = jax.jit(
-            lambda f: influence_terms(f, first_entry(gradient_in_laws(first_mean, f.laws)[1]))
-        )
-        expected = np.asarray(whole(flows).contributions)[:600]
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+        expected = jax.jit(by_reverse_mode, static_argnums=1)(fit._repeats[0].flows, first_mean)[1]
+    found = fit.influence(kdpe.Risk("always", at=3)) / 600
+    np.testing.assert_allclose(found, np.asarray(expected)[:600], atol=1e-12)
 
 
 def test_a_shift_and_the_curve_under_a_wrong_outcome_model():

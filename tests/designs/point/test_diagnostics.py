@@ -3,10 +3,10 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from kdpe_jax.estimation._e_value import RiskRatioOf
 from scipy.special import expit
 
 import kdpe_jax as kdpe
+from kdpe_jax.analyses._e_value import RiskRatioOf
 from tests.helpers import ate, quick_fit, study
 
 NASTY = r"<b>$\cost$"

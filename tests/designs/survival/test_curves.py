@@ -6,7 +6,7 @@ from scipy import stats
 from sklearn.dummy import DummyClassifier
 
 import kdpe_jax as kdpe
-from kdpe_jax.estimation import AbstractRepeat, computing
+from kdpe_jax.estimation import computing
 from tests.closed_forms import FINISHED, assert_exact, mean
 from tests.designs.survival.studies import (
     aalen_johansen,
@@ -15,6 +15,7 @@ from tests.designs.survival.studies import (
     quick_fit,
     tangled,
 )
+from tests.helpers import by_reverse_mode
 from tests.helpers import quick_fit as quick_point_fit
 
 
@@ -83,8 +84,13 @@ def test_the_linearised_errors_are_those_of_reverse_mode():
     repeat = quick_fit(tangled(), entry="entry", quiet=True)._repeats[0]
     estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
     with computing():
-        ours = repeat.rerun_contributions(estimand, 0)
-        plain = AbstractRepeat.rerun_contributions(repeat, estimand, 0)
+        ours = repeat.evaluate(estimand).terms.influence[0]
+        model = repeat.estimation().problem.model
+
+        def of_laws(laws):
+            return estimand(repeat.design.view(model.summary(laws)))
+
+        plain = np.asarray(by_reverse_mode(repeat.flows, of_laws)[1])[: len(ours)]
     # They leave out how the weights move the share of an interval that an entrant missed.
     assert np.linalg.norm(ours - plain) < 0.02 * np.linalg.norm(plain)
 

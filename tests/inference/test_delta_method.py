@@ -1,4 +1,4 @@
-"""A chain whose records, queries and subjects all differ, against finite differences."""
+"""Regressions whose records, queries and subjects all differ, against finite differences."""
 
 import dataclasses
 
@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kdpe_jax.inference._errors import first_entry, gradient_in_laws, influence_terms
 from scipy.special import expit
 
 from kdpe_jax import flow
+from kdpe_jax._defaults import Defaults
 from kdpe_jax.flow._blocks import FeatureBlocks
 from kdpe_jax.flow._compile import compiled
 from kdpe_jax.flow._regression import Regression, Rows, Source
 from kdpe_jax.inference._flows import regressions_needed, run_flows
+from tests.helpers import by_reverse_mode
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 120
@@ -59,10 +60,10 @@ def estimand(laws):
 
 
 @compiled
-def procedure(weights, errors):
-    flows = run_flows(regressions(weights), {"stop": flow.ScoreBelow(1e-22)}, errors=errors)
-    value, gradient = gradient_in_laws(estimand, flows.laws)
-    return value, influence_terms(flows, first_entry(gradient)).contributions, flows.converged
+def procedure(weights, residuals):
+    options = {"stop": flow.ScoreBelow(1e-22)}
+    flows = run_flows(regressions(weights), options, defaults=Defaults(), residuals=residuals)
+    return *by_reverse_mode(flows, estimand), flows.converged
 
 
 def test_the_standard_error_agrees_with_finite_differences_of_the_whole_procedure():
@@ -80,24 +81,23 @@ def test_the_standard_error_agrees_with_finite_differences_of_the_whole_procedur
     assert 1 < np.linalg.norm(procedure(weights, "final")[1]) / np.linalg.norm(slopes) < 1.1
 
 
-def test_a_link_is_needed_with_its_source_and_comes_after_it():
+def test_a_regression_is_needed_with_its_source_and_comes_after_it():
     laws = jax.jit(regressions)(np.ones(N))
     ordered = {name: laws[name] for name in ("late", "early")}
     assert regressions_needed(ordered, estimand) == ["late", "early"]
     assert regressions_needed(ordered, lambda laws: laws.mean("late").sum()) == ["late"]
     with pytest.raises(ValueError, match="comes before its source"):
-        run_flows(laws, {})
+        run_flows(laws, {}, defaults=Defaults())
 
 
-def test_a_link_with_nobody_at_risk_stays_as_it_is():
+def test_a_regression_with_nobody_at_risk_stays_as_it_is():
     @compiled
     def run(weights):
         late = dataclasses.replace(
             regressions(weights)["late"], at_risk=jnp.zeros(len(SUBJECT), bool)
         )
-        flows = run_flows({"late": late}, {})
-        value, gradient = gradient_in_laws(lambda c: c.weights @ c.mean("late")[:, 0], flows.laws)
-        return value, influence_terms(flows, first_entry(gradient)).contributions
+        flows = run_flows({"late": late}, {}, defaults=Defaults())
+        return by_reverse_mode(flows, lambda laws: laws.weights @ laws.mean("late")[:, 0])
 
     value, contributions = run(np.ones(N))
     assert value == pytest.approx(0.5) and np.abs(contributions).max() < 1e-12
