@@ -5,6 +5,7 @@ itself, and with none. `--part options` tries `variance=`, `population=` and `he
 learners are GLMs, which are right for these studies or nearly so.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,34 +98,37 @@ def point(t: pd.DataFrame, rng: np.random.Generator, link: Link) -> Study:
 DESIGNS = {design.__name__: design for design in (point, longitudinal, mediation, instrument)}
 
 
-def _drawn(design: str, seed: int, rows: int, link: Link) -> tuple[Study, np.random.Generator]:
+def _drawn(problem: str, seed: int, rows: int) -> tuple[Study, np.random.Generator]:
     rng = np.random.default_rng([25, seed])
     table = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["x1", "x2"])
-    return DESIGNS[design](table, rng, link), rng
+    return DESIGNS[problem.partition("_")[0]](table, rng, _link(problem)), rng
 
 
-def _population(design: str, link: Link) -> Study:
-    return _drawn(design, 10**6, 200_000, link)[0]
+def _link(problem: str) -> Link:
+    """A problem is a design, and for a binary outcome its log odds at the reference."""
+    log_odds = problem.partition("_")[2]
+    return (lambda index: expit(index + float(log_odds))) if log_odds else (lambda index: 3 * index)
+
+
+@functools.cache
+def _population(problem: str) -> Study:
+    return _drawn(problem, 10**6, 200_000)[0]
 
 
 def counts(problem: str, replicate: int) -> list[dict[str, Any]]:
-    """The problem is a design, and the log odds of its outcome at the reference."""
-    design, log_odds = problem.split("_")
-
-    def link(index: np.ndarray) -> np.ndarray:
-        return expit(index + float(log_odds))
-
-    study, rng = _drawn(design, replicate, ROWS, link)
+    study, rng = _drawn(problem, replicate, ROWS)
     table = study.table.assign(y=_coin(rng, study.table["y"]))
     if table["y"].sum() < 2:  # A fit refuses an outcome that cannot be learned.
         return []
     fit = study.fit(table, outcome_learner=LogisticRegression(), **study.roles, **_COMMON)
     repeat = fit._repeats[0]
     rows = []
-    for estimand, effects in _population(design, link).effects.items():
+    for estimand, effects in _population(problem).effects.items():
         with computing():
             found = repeat.evaluate(estimand)
-            model = EarlierRelease(3).amended(repeat.design.model(), design, repeat.data)
+            model = EarlierRelease(3).amended(
+                repeat.design.model(), repeat.design.name, repeat.data
+            )
         added = {
             "none": 0,
             "format 3": np.asarray(found.reading.gradient) @ model.small_counts,
@@ -140,14 +144,11 @@ def counts(problem: str, replicate: int) -> list[dict[str, Any]]:
 
 
 def options(design: str, replicate: int) -> list[dict[str, Any]]:
-    def link(index: np.ndarray) -> np.ndarray:
-        return 3 * index
-
-    study, rng = _drawn(design, replicate, ROWS, link)
+    study, rng = _drawn(design, replicate, ROWS)
     table = study.table.assign(y=study.table["y"] + rng.normal(size=ROWS))
     fit = study.fit(table, outcome_learner=LinearRegression(), **study.roles, **_COMMON)
     estimand, effects = next(iter(study.effects.items()))
-    everyone = _population(design, link)
+    everyone = _population(design)
     truth = everyone.effects[estimand]
     slope = np.polyfit(everyone.table["x2"], truth, 1)[0]
     asked = {

@@ -83,8 +83,8 @@ class Defaults:
         tuning_rate: With those steps, each can change about a hundredfold.
         chance_gain: The log-likelihood that a search gains by chance alone. It gains as much again
             for every forty numbers that it sets.
-        useful_gain: A gain a record below this, 1% of the residuals' variance, is not worth leaving
-            the default for.
+        useful_gain: A gain in log-likelihood a record below this, which is 1% of the residuals'
+            variance, is not worth leaving the default for.
     """
 
     # The kernel, and when its flow stops.

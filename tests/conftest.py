@@ -28,8 +28,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 # Tracing makes millions of objects that live on, and each full collection visits them all.
 gc.set_threshold(100_000, 50, 100)
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+# Each worker has one core. XLA reads the last of these.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
     os.environ.setdefault(variable, "1")
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 # Each of the compiler's threads would otherwise keep a heap of its own in the workers.
 os.environ.setdefault("MALLOC_ARENA_MAX", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -17,6 +17,8 @@ from ..inference import (
     OddsRatio,
     RiskDifference,
     RiskRatio,
+    SurvivalDifference,
+    SurvivalRatio,
     is_built_in,
     label,
 )
@@ -24,13 +26,21 @@ from ..tables import NotEstimable
 
 # The log risk ratio that a difference of one standard deviation counts as, in the same paper.
 _PER_DEVIATION = 0.91
+_OF_SURVIVAL = SurvivalDifference | SurvivalRatio
 
 
-class EValue(NamedTuple):
-    """The E-value of the estimate, and of the end of its interval nearer to no effect."""
-
+class _Pair(NamedTuple):
     estimate: float
     interval: float
+
+
+class EValue(_Pair):
+    """The E-value of the estimate, and of the end of its interval nearer to no effect."""
+
+    _of = ""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}{self._of}"
 
 
 class RiskRatioOf(NamedTuple):
@@ -44,13 +54,16 @@ class RiskRatioOf(NamedTuple):
 
     @property
     def e_value(self) -> EValue:
-        return EValue(_of_ratio(self.value), _of_ratio(float(np.clip(1, self.low, self.high))))
+        nearer_limit = float(np.clip(1, self.low, self.high))
+        found = EValue(estimate=_of_ratio(self.value), interval=_of_ratio(nearer_limit))
+        found._of = f", of {self.name} as a risk ratio of {self.value:.3g}"
+        return found
 
 
 def has_risk_ratio(estimand: Estimand) -> bool:
     """Whether it compares two risks, or two mean outcomes, over everyone."""
     kinds = ATE | RiskDifference | RiskRatio | OddsRatio | AbstractScaledContrast
-    return is_built_in(estimand) and isinstance(estimand, kinds)
+    return is_built_in(estimand) and isinstance(estimand, kinds | _OF_SURVIVAL)
 
 
 def risk_ratio_of(
@@ -59,8 +72,8 @@ def risk_ratio_of(
     """Of the two means that an `estimand` compares, on whatever scale."""
     if not has_risk_ratio(estimand):
         raise NotEstimable(
-            f"An E-value is for a contrast of two risks or mean outcomes, and {label(estimand)} is "
-            "not one. Use a difference such as the report's first, or sensitivity."
+            "An E-value is for a built-in contrast of two risks or mean outcomes over everyone, "
+            f"and {label(estimand)} is not one. Use the report's first effect, or try sensitivity."
         )
     # An effect among the compliers is explained away exactly when that of the instrument is.
     difference = _on_scale(estimand, "difference")
@@ -79,6 +92,8 @@ def _on_scale(contrast: Any, scale: str) -> Any:
     if isinstance(contrast, AbstractScaledContrast):
         return dataclasses.replace(contrast, scale=scale)
     given = {name: value for name, value in vars(contrast).items() if value is not None}
+    if isinstance(contrast, _OF_SURVIVAL):
+        return SurvivalRatio(**given) if scale == "ratio" else SurvivalDifference(**given)
     if scale == "ratio":
         return RiskRatio(**given)
     return RiskDifference(**given) if "at" in given else ATE(**given)

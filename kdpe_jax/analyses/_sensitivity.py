@@ -185,25 +185,41 @@ def sensitivity(
         raise NotEstimable(
             f"These bounds are for a mean or a difference of means, such as the report's first "
             f"effect, not {label(estimand)}. The bias of anything else is not a sum of weighted "
-            "residuals. For a ratio, use e_value."
+            "residuals. For a ratio of risks, use e_value."
         )
     if reason := first.design.why_unbounded():
         raise NotEstimable(reason)
     estimate = pooled_estimate(repeats, estimand, level, null)
+    joint, stages = joint_estimate(repeats, parts, estimate, clip)
     if np.isnan(estimate._entries[0].null):
         raise ValueError(f"{estimate.name} has no usual value to be explained away. Give a null.")
-    joint, stages = joint_estimate(repeats, parts, estimate, clip)
     table = benchmark_table(repeats, settings, estimand, parts, named=benchmarks, clip=clip)
 
     clipped = first.design.clipping(first, first.evaluate(estimand), clip)
     narrow = [WarningText(f"{t} So the bounds may be too narrow.", OverlapWarning) for t in clipped]
     if len(table) and has_shrunken_weights(first, parts[0], clip):
         narrow.append(WarningText(_SHRUNKEN, BiasWarning))
+    if len(parts) == 1:
+        narrow += _understated(table, scale=joint.value[1], se=estimate.se)
     estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *narrow))
     notes = [first.design.bound_assumes]
     if stages > 1:
         notes.insert(0, f"Those strengths are the most that it has in any of {stages} regressions.")
     return Sensitivity(estimate, joint, tuple(filter(None, notes)), figure, table)
+
+
+def _understated(benchmarks: pd.DataFrame, *, scale: float, se: float) -> list[str]:
+    """A covariate's own strengths should bound the change that omitting it makes."""
+    odds = benchmarks["treatment"] / (1 - benchmarks["treatment"])
+    allowed = scale * np.sqrt(benchmarks["outcome"] * odds)
+    return [
+        WarningText(
+            f"Omitting {name} moves the estimate by more than its strengths allow, so they came "
+            "out too low by chance. Do not rely on that benchmark, or use more folds and repeats.",
+            BiasWarning,
+        )
+        for name in benchmarks.index[benchmarks["change"].abs() > allowed + 2 * se]
+    ]
 
 
 def linear_parts(estimand: Estimand, repeat: CrossFitEstimator) -> Sequence[Estimand] | None:

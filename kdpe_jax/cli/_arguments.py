@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .. import __version__
 from .._support import printable
 
 # The names are those in `dgps`, `baselines` and `learners`, which are slow to import.
@@ -158,6 +159,7 @@ def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatme
 
 
 def _add_shifts(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--reference", dest="policy_reference", metavar="NAME", help="a policy")
     add = command.add_argument
     add(
         "--shift",
@@ -240,6 +242,7 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
 
 def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
+    main.add_argument("--version", action="version", version=__version__)
     commands = main.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="estimate effects from a file")

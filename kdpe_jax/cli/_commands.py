@@ -76,7 +76,12 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
         raise ValueError("Give at least one --policy or --shift, such as --policy always=1.")
     with _as_flags(*flags, "person", "at"):
         result = fit_longitudinal(
-            table, policies=policies, memory=arguments.memory, at=arguments.at, **options
+            table,
+            policies=policies,
+            reference=arguments.policy_reference,
+            memory=arguments.memory,
+            at=arguments.at,
+            **options,
         )
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
@@ -90,7 +95,8 @@ def run_dose(arguments: argparse.Namespace) -> int:
     table, options, notes = read_study(
         arguments, numbers=["treatment", "outcome", "covariates"], labels=[]
     )
-    result = fit_dose(table, policies=read_policies(arguments, []), **options)
+    policies = read_policies(arguments, [])
+    result = fit_dose(table, policies=policies, reference=arguments.policy_reference, **options)
     more: dict[str, Any] = {"levels": result._data.policies}
     if arguments.json:
         more["curve"] = result.curves(level=arguments.level).to_dict("records")

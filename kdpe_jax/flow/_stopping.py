@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._defaults import Defaults
@@ -116,7 +117,14 @@ class ScoreBelow(AbstractRule):
         return jnp.asarray(self._level(size), float)
 
     def _level(self, size: Any) -> Any:
-        return self._numerator / size**2 if self.threshold is None else self.threshold
+        constant, numerator = self._terms()
+        return constant + numerator / size**2
+
+    def _terms(self) -> tuple[Any, Any]:
+        """The threshold is the first plus the second over n^2."""
+        if self.threshold is None:
+            return np.zeros(()), np.asarray(self._numerator)
+        return self.threshold, np.zeros(())
 
     def measure(self, step: Step) -> Array:
         return step.score - self.level(step.flow.size)

@@ -186,9 +186,23 @@ def needs_view(options: SolveOptions) -> bool:
     return not isinstance(options.get("stop"), ScoreBelow | None)
 
 
-@compiled_quickly
 def _solve(regression: Regression, options: SolveOptions) -> Solution:
-    return follow(RegressionFlow(regression), **options)
+    stop = options.get("stop") or ScoreBelow()
+    if not isinstance(stop, ScoreBelow):
+        return _followed(regression, options, None)
+    # As two numbers, the default threshold and a given one share a compiled program.
+    return _followed(regression, options | {"stop": None}, stop._terms())
+
+
+@compiled_quickly
+def _followed(
+    regression: Regression, options: SolveOptions, threshold: tuple[Any, Any] | None
+) -> Solution:
+    flow = RegressionFlow(regression)
+    if threshold is not None:
+        constant, numerator = threshold
+        options = options | {"stop": ScoreBelow(constant + numerator / flow.size**2)}
+    return follow(flow, **options)
 
 
 def _at_aligned_end(

@@ -7,6 +7,7 @@ variance counts some events that might have been seen:
     added variance = imagined events x (design effect x one event's size x its typical weight)^2.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +66,7 @@ def small_count(
     inverse_weights: Any,
     design_effect: Any,
     defaults: Defaults,
+    most_imagined: float = math.inf,
 ) -> SmallCount:
     """The correction of one cell, whose `members` have an observed outcome and some weight.
 
@@ -78,6 +80,7 @@ def small_count(
     usual = xp.where(above_low <= below_high, low, high)
     events = xp.minimum(above_low, below_high)
     imagined = imagined_events(events, xp.sum(members), design_effect, defaults)
+    imagined = xp.minimum(imagined, most_imagined)
 
     # A subgroup with no events in any cell borrows their size from the rows outside it.
     is_event = observed & (outcome != usual)

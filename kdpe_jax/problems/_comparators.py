@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ._problem import AbstractModel, Terms
@@ -41,7 +43,15 @@ Comparator = Callable[[Any, Reader], Comparison]
 
 def plug_in(model: AbstractModel, read: Reader) -> Comparison:
     """The g-formula (Robins, 1986). It has no error of its own, and borrows AIPW's."""
-    return Comparison(model.plug_in(), functools.partial(model.efficient, model.initial_state()))
+    summary = model.plug_in()
+    if not read.is_ratio:
+        return Comparison(summary, functools.partial(model.efficient, model.initial_state()))
+    # A ratio borrows the relative error, since with few events the two may be far apart.
+    corrected = aipw(model, read)
+    value, gradient = read.at(corrected.summary)
+    scale = read.at(summary)[0] / np.where(value == 0, np.nan, value)
+    scaled = jax.tree.map(lambda part: scale * np.asarray(part), gradient)
+    return Comparison(summary, lambda _: corrected.terms(scaled))
 
 
 def aipw(model: AbstractModel, read: Reader) -> Comparison:

@@ -106,7 +106,8 @@ class AbstractAnalysed(AbstractPlotted):
         outcome. With an instrument, it is of the instrument and the outcome.
 
         Args:
-            estimand: A contrast of two risks or mean outcomes. Default: the report's first.
+            estimand: A contrast of two risks or mean outcomes. Default: the report's first, which
+                among more than two levels needs `treated`.
             treated: In place of an `estimand`, a level for that one to compare.
             control: The level to compare it with.
             level: The confidence level.
@@ -121,8 +122,8 @@ class AbstractAnalysed(AbstractPlotted):
     def heterogeneity(
         self,
         covariates: Hashable | Iterable[Hashable],
-        *,
         estimand: Estimand | None = None,
+        *,
         treated: Hashable = None,
         control: Hashable = None,
         level: float = 0.95,
@@ -135,7 +136,7 @@ class AbstractAnalysed(AbstractPlotted):
         Args:
             covariates: Some of those from before any treatment.
             estimand: A built-in difference of means, risks or RMSTs, or the `LATE`, which is
-                projected among the compliers. Default: the report's first.
+                projected among the compliers. Default: as in `e_value`.
             treated: In place of an `estimand`, a level for that one to compare.
             control: The level to compare it with.
             level: The confidence level.

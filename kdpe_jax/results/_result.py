@@ -30,7 +30,7 @@ from ..estimation import (
     trace_table,
 )
 from ..inference import Estimand, KernelWeights
-from ..tables import Subjects, chosen_rows, restrict
+from ..tables import Subjects, chosen_rows, restrict, warnings_about_mask
 from ._reported import AbstractReported
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 
@@ -221,14 +221,15 @@ class Result(AbstractReported, Generic[DesignT]):
         """
         here = inspect.currentframe()
         members = chosen_rows(self._data, where, here and here.f_back)
-        result = self._subgroup(members, where if isinstance(where, str) else "of chosen rows")
+        name = where if isinstance(where, str) else "of chosen rows"
+        result = self._subgroup(members, name, warnings_about_mask(self._data, where))
         announce(result.warnings)
         if isinstance(where, str) and members.all():
             announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
         return result
 
-    def _subgroup(self, members: np.ndarray, name: str) -> Self:
-        data = restrict(self._data, members, name)
+    def _subgroup(self, members: np.ndarray, name: str, warnings: Sequence[str] = ()) -> Self:
+        data = restrict(self._data, members, name).annotated(warnings=warnings)
         with computing():
             repeats = [repeat.within(data) for repeat in self._repeats]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))

@@ -16,7 +16,7 @@ from ._originals import Originals
 from ._outcomes import Outcomes, read_outcomes
 from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_values_of
 from ._screening import refuse_copies, stray_values
-from ._subgroups import chosen_rows, groups_by, restrict
+from ._subgroups import chosen_rows, groups_by, restrict, warnings_about_mask
 from ._subjects import (
     Frame,
     NotEstimable,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support import BiasWarning, WarningText
 from ._frames import require_same_rows
 from ._originals import Originals
 from ._subjects import Subjects, SubjectsT, require_every_arm
@@ -41,15 +42,34 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
     return members
 
 
+def _other_roles(data: Subjects) -> dict[Hashable, str]:
+    """The study's columns that are not among those that may define a subgroup, with their roles."""
+    sources = (name for frame in data.frames().values() for name in frame.covariates.sources)
+    roles: dict[Hashable, str] = dict.fromkeys(sources, "later column")
+    roles |= {name: role.rstrip(" 0123456789") for role, name in data.roles.items()}
+    allowed = data.originals.columns
+    return {name: role for name, role in roles.items() if name not in allowed and role != "person"}
+
+
 def _refuse_late(data: Subjects, name: str) -> None:
-    """The columns that may define a subgroup are the covariates, and those of the sampling."""
-    for role, column in data.roles.items():
-        if column == name and name not in data.originals.columns and role != "person":
-            raise ValueError(
-                f"An effect cannot be estimated within values of the {role.rstrip(' 0123456789')} "
-                f"{name!r}. Use a covariate, or a condition on the covariates: "
-                f"{list(data.originals.columns)}."
-            ) from None
+    if role := _other_roles(data).get(name):
+        raise ValueError(
+            f"An effect cannot be estimated within values of the {role} {name!r}. Use a "
+            f"covariate, or a condition on the covariates: {list(data.originals.columns)}."
+        ) from None
+
+
+def warnings_about_mask(data: Subjects, where: object) -> list[str]:
+    """A pandas mask keeps the name of the one column that it was made from."""
+    role = _other_roles(data).get(where.name) if isinstance(where, pd.Series) else None
+    if role is None or role in ("entry", "propensity", "folds"):
+        return []
+    assert isinstance(where, pd.Series)
+    text = (
+        f"This subgroup was picked by the {role} {where.name!r}, which does not come before the "
+        "treatment. So its estimates are not causal effects. Pick it by the covariates."
+    )
+    return [WarningText(text, BiasWarning)]
 
 
 def _evaluate(originals: Originals, condition: str, caller: types.FrameType | None) -> Any:
@@ -107,7 +127,7 @@ def groups_by(data: Subjects, name: Hashable) -> Iterator[tuple[Hashable, np.nda
     columns = data.originals.columns
     if str(name) not in columns:
         _refuse_late(data, str(name))
-        raise ValueError(f"by must be one of {list(columns)}; got {name!r}.")
+        raise ValueError(f"by must be one of {list(columns)}; got {name!r:.60}.")
     column = tidy(columns[str(name)])
     codes, labels = as_levels(column)
     if len(labels) > _MOST_GROUPS:

@@ -151,7 +151,7 @@ def test_longitudinal_reads_either_layout(tmp_path, monkeypatch, capsys):
     table.to_csv("wide.csv", index=False), lengthened(table).to_csv("long.csv", index=False)
     shared = "--baseline w --policy never=0 --policy late=0,1 --at 2 --folds 2 --json"
     wide = "wide.csv --treatments A1,A2 --time-varying L1 --time-varying L2 --censored C1,C2"
-    long = "long.csv --treatments A --time-varying L --censored C --person id --period t"
+    long = "long.csv --treatment A --time-varying L --censored C --person id --period t"
     assert main(f"longitudinal {wide} --event Y1,Y2 {shared}".split()) == 1
     assert "'Y1' is missing for person" in capsys.readouterr().err
     assert main(f"longitudinal {wide} --event Y1,Y2 --competing D1,D2 {shared}".split()) == 0
@@ -159,6 +159,9 @@ def test_longitudinal_reads_either_layout(tmp_path, monkeypatch, capsys):
     flags = "--curves r.csv --plot r.svg --save f"
     assert main(f"longitudinal {long} --event Y --competing D {shared} {flags}".split()) == 0
     assert json.loads(capsys.readouterr().out)["estimates"] == printed["estimates"]
+    reverse = shared.replace("--baseline", "--reference late --covariates")
+    assert main(f"longitudinal {long} --event Y --competing D {reverse}".split()) == 0
+    assert json.loads(capsys.readouterr().out)["levels"] == ["late", "never"]
     assert printed["overlap"][-1]["followers"] == len(table.query("A1 == 0 and A2 == 1"))
     pd.testing.assert_frame_equal(pd.read_csv("r.csv"), kdpe.load("f").curves())
 

@@ -30,7 +30,6 @@ STUDY = {
     "learner": kdpe.learners.SplineRidge(),
     "progress": False,
 }
-POLICY_STUDY = {"n": 150, "chunk": 1, "methods": [kdpe.baselines.ULFS()], "progress": False}
 LOGISTIC = {"outcome_learner": LogisticRegression()}
 
 

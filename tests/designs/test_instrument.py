@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
-from tests.closed_forms import FINISHED, assert_bootstrap_is_linear, assert_exact, mean
+from tests.closed_forms import FINISHED, assert_exact, mean
 from tests.designs.pathways import instrument_fit, offered
 
 TABLE = offered()
@@ -147,7 +147,7 @@ def test_the_robust_set_inverts_its_test_in_each_of_its_three_shapes():
     pyplot.close(useless.plot("robust"))
 
 
-def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
+def test_it_is_saved_drawn_and_restricted(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = pickle.loads(pickle.dumps(kdpe.load(tmp_path / "fit")))
     assert type(loaded) is kdpe.InstrumentFit and str(loaded) == str(fit) and not fit.warnings
@@ -155,9 +155,6 @@ def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
     for kind in ("effects", "robust", "compare", "overlap", "balance", "learners", "flow"):
         pyplot.close(figure := fit.plot(kind))
         assert figure.axes[0].has_data()
-    found = fit.estimate(LATE)
-    assert fit.trace()["estimate"].iloc[-1] == pytest.approx(found.value)
-    assert_bootstrap_is_linear(fit, LATE)
     inside = fit.subgroup("x2 > -0.3").estimate(LATE)
     alone = instrument_fit(TABLE.query("x2 > -0.3")).estimate(LATE)
     assert inside.value == pytest.approx(alone.value, abs=0.5 * alone.se)

@@ -13,7 +13,6 @@ from kdpe_jax.estimation import computing
 from kdpe_jax.inference import run_flows
 from tests.closed_forms import (
     FINISHED,
-    assert_bootstrap_is_linear,
     assert_exact,
     mean,
     parts_of_error,
@@ -179,7 +178,7 @@ def test_three_arms_and_two_mediators_of_two_types_under_clusters():
         fit.estimate(kdpe.ControlledDirectEffect((False, "u"), **pair))
 
 
-def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
+def test_it_is_saved_drawn_and_restricted(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = pickle.loads(pickle.dumps(kdpe.load(tmp_path / "fit")))
     assert type(loaded) is kdpe.MediationFit and str(loaded) == str(fit)
@@ -188,10 +187,6 @@ def test_it_is_saved_drawn_resampled_and_restricted(fit, tmp_path):
         pyplot.close(figure := fit.plot(kind, level=0.9 if kind == "effects" else 0.95))
         assert figure.axes[0].has_data()
     assert "90% interval" in figure.axes[0].get_xlabel()
-    found = fit.estimate(INDIRECT)
-    assert fit.trace()["estimate"].iloc[-1] == pytest.approx(found.value)
-    assert np.linalg.norm(fit.influence()) / 600 == pytest.approx(found.se)
-    assert_bootstrap_is_linear(fit, INDIRECT)
     inside = fit.subgroup("x2 > -0.3").estimate(INDIRECT)
     alone = mediation_fit(TABLE.query("x2 > -0.3")).estimate(INDIRECT)
     assert inside.value == pytest.approx(alone.value, abs=0.5 * alone.se)

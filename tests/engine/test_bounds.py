@@ -14,7 +14,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import kdpe_jax as kdpe
-from tests.designs.survival.studies import TANGLED, people, quick_fit
+from kdpe_jax.analyses._sensitivity import _understated
+from tests.designs.survival.studies import quick_fit, tangled
 from tests.engine.studies import COMMON, N, draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
@@ -172,7 +173,7 @@ def test_hazards_under_censoring(estimand):
 
 def test_there_is_no_bound_under_delayed_entry():
     with pytest.raises(ValueError, match="no valid bound under delayed entry"):
-        quick_fit(people(**TANGLED), entry="entry").sensitivity()
+        quick_fit(tangled(), entry="entry").sensitivity()
 
 
 def test_the_late_is_bounded_by_the_ends_of_its_two_parts():
@@ -220,3 +221,9 @@ def test_a_shrunken_learner_does_not_make_a_shift_look_robust():
     assert (widest["upper"] - widest["lower"]) / 2 == pytest.approx(np.expm1(0.01) ** 0.5, rel=0.2)
     assert "shrunk the weights" in str(found.warnings)
     assert "shrunk" not in str(fitted("dose").sensitivity(benchmarks="x3").warnings)
+
+
+def test_a_benchmark_that_cannot_explain_its_own_change_is_doubted():
+    changes = {"outcome": 0.7, "treatment": [0.0, 0.2], "change": 0.2}
+    (text,) = _understated(pd.DataFrame(changes, ["weak", "fair"]), scale=0.5, se=0.03)
+    assert "Omitting weak" in text

@@ -11,7 +11,10 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
+from kdpe_jax.estimation import _tuning
+from kdpe_jax.inference import descend
 from kdpe_jax.problems import estimate
+from tests.closed_forms import assert_bootstrap_is_linear
 from tests.engine.studies import COMMON, STUDIES, N, coin, draw, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
@@ -42,11 +45,14 @@ def test_the_first_effect_is_near_the_truth(fit, study, effect):
     assert abs(effect.value - study.truth()[0]) < 3 * effect.se < abs(effect.value)
 
 
-def test_tuning_finds_what_the_learners_missed(study):
+def test_tuning_finds_what_the_learners_missed(study, monkeypatch):
+    # Two steps show that the gradient is sound here. `point/test_tuning.py` takes them all.
+    monkeypatch.setattr(_tuning, "descend", lambda *a, **k: descend(*a, **k | {"steps": 2}))
     tuned = study.fit(wave=2, bandwidth="tune")
     assert min(tuned.bandwidth, key=tuned.bandwidth.get) == "x1"
     best = tuned.tuning.loc[tuned.tuning["loss"].idxmin()]
     assert best["x1"] == tuned.bandwidth["x1"] and best["loss"] < tuned.tuning["loss"].iloc[0]
+    assert np.isfinite(tuned.tuning["loss"]).all() and tuned.tuning["loss"].iloc[-3:].is_unique
     assert best["weight of covariates"] == tuned.kernel_weights["covariates"]
 
 
@@ -71,7 +77,7 @@ def test_e_value(fit, design):
         ratio = np.exp(0.91 * fit.estimate(difference).value / np.nanstd(fit._data.outcome, ddof=1))
     found = fit.e_value()
     assert found.estimate == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
-    assert 1 < found.interval < found.estimate
+    assert 1 < found.interval < found.estimate and f"risk ratio of {ratio:.3g}" in repr(found)
 
 
 def test_heterogeneity(fit, study, effect):
@@ -89,10 +95,9 @@ def test_compare(fit, effect):
     np.testing.assert_allclose(table.loc[["tmle", "aipw"], "value"], effect.value, atol=effect.se)
 
 
-def test_bootstrap(fit, study, effect):
-    found = fit.bootstrap(study.effect, replicates=40, progress=False)
-    # The spread of 40 draws has a relative error of 11%.
-    assert found.value == effect.value and found.se == pytest.approx(effect.se, rel=0.35)
+def test_bootstrap_and_trace(fit, study, effect):
+    assert_bootstrap_is_linear(fit, study.effect)
+    assert fit.trace(study.effect)["estimate"].iloc[-1] == pytest.approx(effect.value)
 
 
 def test_subgroup(fit, study, effect):
@@ -176,6 +181,23 @@ def test_a_problem_is_arrays_and_its_estimate_can_be_batched(design, x64):
 def test_a_cell_with_no_meaning_says_why(design, ask, reason):
     with pytest.raises(ValueError, match=reason):
         ask(fitted(design))
+
+
+@pytest.mark.parametrize(("design", "column"), [("point", "y"), ("longitudinal", "l2")])
+def test_a_subgroup_by_a_later_column_is_refused_or_doubted(design, column):
+    fit = fitted(design)
+    with pytest.raises(ValueError, match=f"cannot be estimated within values of .*'{column}'"):
+        fit.subgroup(f"{column} > 0")
+    mask = draw(0)[0]["x2"] > 0
+    assert "not causal effects" in str(fit.subgroup(mask.rename(column)).warnings)
+    assert "not causal effects" not in str(fit.subgroup(mask).warnings)
+
+
+def test_the_e_value_of_survival_is_that_of_its_ratio():
+    fit = fitted("survival")
+    ratio = 1 / fit.estimate(kdpe.SurvivalRatio(at=2)).value
+    found = fit.e_value(kdpe.SurvivalDifference(at=2))
+    assert found.estimate == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
 
 
 def test_the_earlier_names_still_work():

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import kdpe_jax as kdpe
-from kdpe_jax.flow import Gaussian, sample_features
+from kdpe_jax._defaults import Defaults
+from kdpe_jax.flow import Gaussian, ScoreBelow, sample_features
 from kdpe_jax.inference import factor_regressions, run_flows
 from tests.helpers import arrays, problem
 
@@ -73,7 +74,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compilations):
+def test_more_regressions_compile_nothing_more_and_flow_as_they_would_alone(x64, compilations):
     initial, sample = problem(*arrays(0, n=70))
     shared = sample_features(sample, Gaussian(2.0), arms=2, rank=8)
     rng = np.random.default_rng(0)
@@ -87,13 +88,16 @@ def test_more_links_compile_nothing_more_and_flow_as_they_would_alone(x64, compi
             regression, records=regression.records._replace(features=features)
         )
     compilations.clear()
-    run_flows({"0": regressions["0"]}, {}, aligned=True)
+    run_flows({"0": regressions["0"]}, {}, defaults=Defaults(), aligned=True)
     assert len(compilations) == 2
-    padded = run_flows(regressions, {}, aligned=True)
+    padded = run_flows(regressions, {}, defaults=Defaults(), aligned=True)
+    run_flows(
+        regressions, {"stop": ScoreBelow(np.asarray(1e-3))}, defaults=Defaults(), aligned=True
+    )
     assert padded.all_converged() and len(compilations) == 2
 
     ours = padded.fits["3"]
-    alone = run_flows({"3": regressions["3"]}, {}).fits["3"]
+    alone = run_flows({"3": regressions["3"]}, {}, defaults=Defaults()).fits["3"]
     for part in ("masses", "matrix", "residuals"):
         found = getattr(ours, part)
         expected = getattr(alone, part)

@@ -5,8 +5,11 @@ import optax
 import pytest
 
 from kdpe_jax import ATE, flow, inference
-from kdpe_jax.inference._clever import KernelWeights
-from kdpe_jax.inference._linearised import held_out_loss
+from kdpe_jax._defaults import Defaults
+from kdpe_jax.flow._blocks import sample_features
+from kdpe_jax.inference._clever import KernelWeights, _outcome_covariates
+from kdpe_jax.inference._debias import factor_regressions
+from kdpe_jax.inference._linearised import HeldOutRegression, held_out_loss
 from kdpe_jax.inference._losses import TOLERANCE
 from tests.helpers import arrays, problem
 
@@ -90,10 +93,19 @@ def test_the_closed_form_loss_follows_the_solved_flow_and_has_its_gradient():
         values = jnp.exp(logs)
         weights = KernelWeights(clever, values[2], *(clever * values[3:]))
         kernel = inference.default_kernel(sample, values[:2])
-        rows = jnp.arange(32)
-        return held_out_loss(
-            initial, sample, kernel, weights, landmarks=rows, halves=halves, stop=stop
+        shared = sample_features(sample, kernel, arms=2, rank=8)
+        pair = {"outcome": shared, "propensity": shared}
+        regression = factor_regressions(initial, sample, pair, None)["outcome"]
+        names = "values", "nodes", "group", "response", "at_risk", "subject_weights"
+        held = HeldOutRegression(
+            points=sample.covariates,
+            landmarks=jnp.arange(32),
+            halves=halves,
+            clever=_outcome_covariates(initial, sample, Defaults()),
+            masses=regression.records.masses,
+            fields={name: getattr(regression, name) for name in names},
         )
+        return held_out_loss(held, kernel, weights, stop)
 
     at = np.log([*WIDTHS, 1.0, 0.3, 0.1])
     loss = jax.jit(closed)

@@ -4,8 +4,9 @@ import pytest
 from scipy.special import expit
 
 from kdpe_jax import ATE, flow
+from kdpe_jax._defaults import Defaults
 from kdpe_jax.flow._features import spectrum
-from kdpe_jax.inference import default_kernel
+from kdpe_jax.inference import default_kernel, read_weights
 from kdpe_jax.inference._kernel import reachable_rank
 from tests.helpers import problem
 
@@ -32,7 +33,8 @@ def test_the_chosen_rank_holds_what_a_very_poor_fit_needs():
     y = (rng.random(n) < expit(2 * np.sin(2 * x[:, 0]) + x[:, 1] ** 2 - 1 + 0.5 * a)) * 1.0
     initial, sample = problem(x, a, y, np.full((n, 2), 0.5), np.full((n, 2), 0.5))
     kernel = default_kernel(sample, 1.6)
-    rank, _ = reachable_rank(kernel, sample.covariates, sample.weights, None)
+    usual = {"weights": read_weights(None), "defaults": Defaults()}
+    rank, _ = reachable_rank(kernel, sample.covariates, sample.weights, None, **usual)
     assert rank < 128
 
     def effect(rank):

@@ -1,11 +1,14 @@
 import dataclasses
+import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax import baselines
 from tests.designs.longitudinal.studies import EVENTS, GLM, hazards, high, true_risks, when_high
+from tests.helpers import DATA
 
 LEARNER = kdpe.learners.ScikitLearn(**GLM, folds=2)
 TWO_STAGE = kdpe.dgps.TwoStage(overlap=True)
@@ -69,3 +72,13 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
 def test_what_does_not_go_together_is_refused(process, options, message):
     with pytest.raises(ValueError, match=message):
         kdpe.simulate(process, n=300, replicates=2, jobs=1, **options)
+
+
+def test_an_earlier_folder_is_extended_with_its_own_small_count_correction(tmp_path):
+    folder = shutil.copytree(DATA / "v3-0b525ab" / "study", tmp_path / "old")
+    expected = pd.read_csv(DATA / "v3-0b525ab" / "study.csv")
+    options = {"n": 150, "replicates": 4, "chunk": 2, "learner": LEARNER, "jobs": 1}
+    longer = kdpe.simulate(TWO_STAGE, folder=folder, **options).estimates
+    pd.testing.assert_frame_equal(longer, expected, rtol=1e-6)
+    today = kdpe.simulate(TWO_STAGE, **options).estimates
+    assert (today["se"] - expected["se"])[expected["replicate"] > 1].abs().max() > 1e-6

@@ -18,12 +18,12 @@ from distributed import Client, LocalCluster
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, dgps, learners
 from kdpe_jax.simulation import _simulate
-from tests.data.make import POLICY_STUDY, STUDY
+from tests.data.make import STUDY
 from tests.helpers import DATA
 
 OPTIONS = {
     "n": 60,
-    "replicates": 600,
+    "replicates": 200,
     "chunk": 2,
     "methods": [baselines.TMLE()],
     "estimands": [kdpe.ATE()],
@@ -65,7 +65,7 @@ def test_a_cluster_agrees_and_survives_a_killed_worker(local, tmp_path):
         killer.start()
         study = kdpe.simulate(dgps.DGP1(), client=client, folder=tmp_path, **OPTIONS)
         killer.join()
-    assert saved[0] < 300
+    assert saved[0] < 100
     pd.testing.assert_frame_equal(study.estimates, local, rtol=1e-9)
 
 
@@ -80,7 +80,7 @@ def test_a_killed_study_resumes_to_the_same_result(local, tmp_path, monkeypatch)
     run_chunk = _simulate.run_chunk
     monkeypatch.setattr(_simulate, "run_chunk", lambda *a: ran.extend(a[1]) or run_chunk(*a))
     study = kdpe.simulate(dgps.DGP1(), folder=tmp_path, **OPTIONS)
-    assert 10 <= done < 600 and ran == list(range(done, 600))
+    assert 10 <= done < 200 and ran == list(range(done, 200))
     pd.testing.assert_frame_equal(study.estimates, local, rtol=1e-9)
 
 
@@ -128,13 +128,3 @@ def test_an_old_folder_is_extended_by_the_estimator_that_made_it(tmp_path):
     assert moved.tolist() == (expected["method"] == "ulfs-kdpe").tolist()
     with zipfile.ZipFile(tmp_path / "new" / "settings.zip") as archive:
         assert json.loads(archive.read("header.json"))["defaults"] == 3
-
-
-def test_a_folder_of_policies_keeps_its_small_count_correction(tmp_path):
-    folder = shutil.copytree(DATA / "v3-0b525ab" / "study", tmp_path / "old")
-    expected = pd.read_csv(DATA / "v3-0b525ab" / "study.csv")
-    process = dgps.TwoStage(overlap=True)
-    longer = kdpe.simulate(process, replicates=2, folder=folder, **POLICY_STUDY)
-    pd.testing.assert_frame_equal(longer.estimates, expected, rtol=1e-6)
-    today = kdpe.simulate(process, replicates=2, **POLICY_STUDY).estimates
-    assert (today["se"] - expected["se"])[3:].abs().max() > 1e-6

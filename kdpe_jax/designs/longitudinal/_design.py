@@ -28,7 +28,7 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
 
     data_type = History
     learners_type = Learners
-    bound_assumes = "The weights are for any loss to follow-up too, so those strengths cover it."
+    bound_assumes = "If anyone was lost to follow-up, those strengths cover that too."
 
     @classmethod
     def default_rank(cls, data: History, defaults: Defaults) -> int | None:

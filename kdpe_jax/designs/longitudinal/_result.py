@@ -202,7 +202,7 @@ class DoseFit(_PolicyFit):
         )
 
     def _curves(self) -> list[str]:
-        return [] if self._data.pairs is None else ["curves"]
+        return [] if self._data.pairs is None else ["curve"]
 
     def _plots_at(self, level: float) -> dict[str, _Draw]:
         data = self._data

@@ -60,6 +60,8 @@ def small_count_terms(
             members=members,
             design_effect=design_effect,
             defaults=defaults,
+            # A cell may be a tiny part of an arm. No count among m rows has a variance above m / 4.
+            most_imagined=members.sum() / 4,
         )
         if not members.any() or not correction(inverse_weights=np.ones(len(weights))).share:
             continue

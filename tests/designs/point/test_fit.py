@@ -174,14 +174,15 @@ def test_bootstrap_agrees_with_the_standard_error_and_keeps_copies_in_one_fold()
 @optimised
 def solved_in_double_precision(x, a, y, probability, mean):
     """There even the default solver takes C and I afresh at every step."""
+    from kdpe_jax._defaults import Defaults
     from kdpe_jax.flow._blocks import sample_features
-    from kdpe_jax.inference._clever import KernelWeights, factor_features
+    from kdpe_jax.inference._clever import factor_features, read_weights
 
     sample = kdpe.flow.Sample(x, a, y)
     initial = kdpe.flow.initial_density(sample, propensity=probability, outcome_mean=mean, nodes=16)
     kernel = kdpe.inference.default_kernel(sample)
     design = sample_features(sample, kernel, arms=2, rank=16, exact=True)
-    design = factor_features(design, initial, sample, KernelWeights())["outcome"]
+    design = factor_features(design, initial, sample, read_weights(None), Defaults())["outcome"]
     end = kdpe.flow.solve(kdpe.flow.ConditionalFlow(initial, sample, design))
     return end.converged, kdpe.ATE()(end.density)
 

@@ -19,7 +19,7 @@ def test_two_nodes_flow_as_a_normal_law_does(origin, unit):
     poor = {"outcome_learner": DummyRegressor(), "quiet": True}
     two = quick_fit(table, **poor)
     grid = quick_fit(table, **poor, stop=ON_A_GRID)
-    assert [len(fit._repeats[0].initial.outcome_nodes) for fit in (two, grid)] == [2, 32]
+    assert [len(fit._repeats[0].flows.laws.values["outcome"]) for fit in (two, grid)] == [2, 32]
     found = two.summary()
     expected = grid.summary()
     np.testing.assert_array_less(np.abs(found["value"] - expected["value"]), 0.01 * expected["se"])

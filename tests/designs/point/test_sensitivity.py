@@ -58,7 +58,7 @@ def test_a_confounder_that_is_left_out_moves_the_estimate_as_far_as_its_benchmar
     for call, message in (
         (lambda: fit.sensitivity(benchmarks="y"), "benchmarks must be among the covariates"),
         (lambda: fit.subgroup("x2 > 0").sensitivity(benchmarks="x1"), "train the learners again"),
-        (lambda: fit.sensitivity(lambda d: d.mean(1)), "bounds are for kdpe.ATE"),
+        (lambda: fit.sensitivity(lambda d: d.mean(1)), "bounds are for a mean"),
         (lambda: fit.sensitivity(kdpe.ArmMean(1)), "Give a null"),
         (lambda: found.bounds(0.1, 1), "treatment must be at least 0 and below 1"),
         (fit.tipping_point, "No value of 'y' is missing"),

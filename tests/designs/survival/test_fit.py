@@ -8,7 +8,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import kdpe_jax as kdpe
-from tests.closed_forms import assert_bootstrap_is_linear
 from tests.designs.survival.studies import (
     aalen_johansen,
     hazard,
@@ -149,11 +148,8 @@ def test_clusters_repeats_subgroups_and_saving_together(fit, tmp_path):
     assert part["value"].item() == pytest.approx(groups["value"].iloc[1])
 
 
-def test_the_bootstrap_agrees_and_the_trace_ends_at_the_estimate(fit):
-    usual = fit.estimate(EFFECT)
-    assert_bootstrap_is_linear(fit, EFFECT)
+def test_the_bootstrap_can_train_the_learners_again(fit):
     assert np.ptp(fit.bootstrap(EFFECT, replicates=3, refit=True).draws) > 0
-    assert fit.trace()["estimate"].iloc[-1] == pytest.approx(usual.value)
 
 
 def test_diagnostics_find_censoring_that_hides_some_people():

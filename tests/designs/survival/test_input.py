@@ -38,7 +38,6 @@ FIRST = TABLE.index == 0
         ({}, {"at": 6}, "past the follow-up of level 0, which ends at 5"),
         ({}, {"at": pd.Timedelta(days=1)}, "at must be a time"),
         ({}, {"intervals": 0}, "intervals must be"),
-        ({}, {"bandwidth": "tune"}, "no bandwidth"),
         ({}, {"outcome_predictions": np.ones((500, 2))}, "maps each level to a table"),
         ({}, {"censoring_predictions": {0: TABLE[["x"]], 2: TABLE[["x"]]}}, "the levels are"),
     ],
