@@ -1,11 +1,9 @@
-import atexit
 import contextlib
 import gc
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -21,11 +19,11 @@ if "XLA_FLAGS" not in os.environ:
     start = [sys.executable, "-c", "import jax; jax.devices()"]
     if subprocess.run(start, capture_output=True).returncode:
         os.environ["XLA_FLAGS"] = ""
-# The workers, and the processes that they start, share what they compile for this run only.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+# The workers and the processes that they start share what they compile, and so do later runs. JAX
+# finds an entry by the program's own text, so none goes stale. The folder may be deleted.
+programs = Path(__file__).parents[1] / ".pytest_cache" / "programs"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(programs))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 # Tracing makes millions of objects that live on, and each full collection visits them all.
 gc.set_threshold(100_000, 50, 100)
 # Each worker has one core. XLA reads the last of these.
@@ -62,6 +60,7 @@ GROUPS = {
         "simulation/test_baselines",
         "tables/test_subgroups",
     ],
+    "formats": ["results/test_saved_fit"],
     "flow": ["flow/"],
 }
 

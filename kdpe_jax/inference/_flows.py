@@ -191,7 +191,9 @@ def _solve(regression: Regression, options: SolveOptions) -> Solution:
     if not isinstance(stop, ScoreBelow):
         return _followed(regression, options, None)
     # As two numbers, the default threshold and a given one share a compiled program.
-    return _followed(regression, options | {"stop": None}, stop._terms())
+    others = options.copy()
+    others["stop"] = None
+    return _followed(regression, others, stop._terms())
 
 
 @compiled_quickly
@@ -201,7 +203,8 @@ def _followed(
     flow = RegressionFlow(regression)
     if threshold is not None:
         constant, numerator = threshold
-        options = options | {"stop": ScoreBelow(constant + numerator / flow.size**2)}
+        options = options.copy()
+        options["stop"] = ScoreBelow(constant + numerator / flow.size**2)
     return follow(flow, **options)
 
 

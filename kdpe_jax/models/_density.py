@@ -37,6 +37,7 @@ from ..inference import (
     target_arm_means,
 )
 from ..problems import (
+    COMPARATORS,
     TMLE_STEPS,
     TMLE_TOLERANCE,
     AbstractModel,
@@ -149,7 +150,7 @@ class DensityModel(AbstractModel):
             steps += 1
 
     def other_comparators(self) -> dict[str, Comparator]:
-        return {"unadjusted": _unadjusted}
+        return {"plug-in": _plug_in, "unadjusted": _unadjusted}
 
     def stages(
         self, gradient: Gradient, *, among: int | None = None, flows: Flows | None = None
@@ -231,6 +232,18 @@ def _with_corrected_means(density: Density, sample: Sample) -> Density:
 @compiled_quickly
 def _step(density: Density, sample: Sample, gradient: Gradient) -> Density:
     return least_favourable_step(density, sample, gradient, longest=1.0)[0]
+
+
+def _plug_in(model: DensityModel, read: Reader) -> Comparison:
+    """A ratio borrows AIPW's relative error, since with few events the two may be far apart."""
+    plain = COMPARATORS["plug-in"](model, read)
+    if not read.is_ratio:
+        return plain
+    corrected = COMPARATORS["aipw"](model, read)
+    value, gradient = read.at(corrected.summary)
+    scale = read.at(plain.summary)[0] / np.where(value > 0, value, np.nan)
+    scaled = jax.tree.map(lambda part: scale * np.asarray(part), gradient)
+    return plain._replace(terms=lambda _: corrected.terms(scaled))
 
 
 def _unadjusted(model: DensityModel, read: Reader) -> Comparison:

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from ._problem import AbstractModel, Terms
@@ -43,15 +41,7 @@ Comparator = Callable[[Any, Reader], Comparison]
 
 def plug_in(model: AbstractModel, read: Reader) -> Comparison:
     """The g-formula (Robins, 1986). It has no error of its own, and borrows AIPW's."""
-    summary = model.plug_in()
-    if not read.is_ratio:
-        return Comparison(summary, functools.partial(model.efficient, model.initial_state()))
-    # A ratio borrows the relative error, since with few events the two may be far apart.
-    corrected = aipw(model, read)
-    value, gradient = read.at(corrected.summary)
-    scale = read.at(summary)[0] / np.where(value == 0, np.nan, value)
-    scaled = jax.tree.map(lambda part: scale * np.asarray(part), gradient)
-    return Comparison(summary, lambda _: corrected.terms(scaled))
+    return Comparison(model.plug_in(), functools.partial(model.efficient, model.initial_state()))
 
 
 def aipw(model: AbstractModel, read: Reader) -> Comparison:

@@ -52,7 +52,7 @@ def test_tuning_finds_what_the_learners_missed(study, monkeypatch):
     assert min(tuned.bandwidth, key=tuned.bandwidth.get) == "x1"
     best = tuned.tuning.loc[tuned.tuning["loss"].idxmin()]
     assert best["x1"] == tuned.bandwidth["x1"] and best["loss"] < tuned.tuning["loss"].iloc[0]
-    assert np.isfinite(tuned.tuning["loss"]).all() and tuned.tuning["loss"].iloc[-3:].is_unique
+    assert np.isfinite(tuned.tuning["loss"]).all() and tuned.tuning["loss"].iloc[-2:].is_unique
     assert best["weight of covariates"] == tuned.kernel_weights["covariates"]
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from kdpe_jax import ATE, flow
 from kdpe_jax.flow._exponential import Exponential
 from kdpe_jax.inference import default_kernel
-from tests.helpers import arrays, optimised, problem
+from tests.helpers import arrays, problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 ROWS = 2_500
@@ -42,9 +42,9 @@ CHANGES = {
 }
 
 
-def assert_near_a_tight_solve(f, solve=flow.solve):
-    usual = solve(f)
-    tight = solve(f, tolerance=5e-5, max_steps=512)
+def assert_near_a_tight_solve(f):
+    usual = flow.solve(f)
+    tight = flow.solve(f, tolerance=5e-5, max_steps=512)
     assert usual.converged and tight.converged and usual.steps < tight.steps / 2
     assert abs(usual.score / tight.score - 1) < 5e-3
     assert np.all(np.diff(usual.trace.log_likelihood[np.isfinite(usual.trace.time)]) > 0)
@@ -58,8 +58,8 @@ def test_a_loose_rosenbrock_solve_is_not_late_for_its_event():
     """Unguarded, errors in the fast directions put it off by a third, and cost 0.3 errors."""
     data = confounded(50_000)
     f = build(**data | CHANGES["reversed fit"](data))
-    usual = optimised(flow.solve)(f)
-    loose = optimised(flow.solve)(f, tolerance=1e-2)
+    usual = flow.solve(f)
+    loose = flow.solve(f, tolerance=1e-2)
     assert loose.converged and abs(loose.time / usual.time - 1) < 0.05
     assert abs(ATE()(usual.density) - ATE()(loose.density)) < 0.03 / np.sqrt(50_000)
 
@@ -73,7 +73,7 @@ def test_the_estimate_is_within_a_hundredth_of_a_standard_error(case):
 def test_long_steps_in_single_precision_do_not_delay_the_event():
     f = build(**confounded(32_000))
     assert f.features.values.dtype == np.float32
-    usual, tight = assert_near_a_tight_solve(f, optimised(flow.solve))
+    usual, tight = assert_near_a_tight_solve(f)
     assert abs(usual.time / tight.time - 1) < 0.01
 
 

@@ -114,7 +114,7 @@ def stratified_variance_effect(table):
 
 
 def test_quantiles_and_variances_are_the_stratified_ones_and_their_errors_are_their_slopes():
-    """A row's influence is the derivative in its weight, so along all of them that is se^2."""
+    """A row's influence is the derivative in its weight."""
     cells = TABLE.groupby(["g", "a"])["y"]
     # Normal scores stand for the noise, so that the table's own quantiles are smooth.
     scores = stats.norm.ppf((cells.rank() - 0.5) / cells.transform("size"))
@@ -124,18 +124,20 @@ def test_quantiles_and_variances_are_the_stratified_ones_and_their_errors_are_th
     fit = quick_fit(table, weights="w", **options)
     expected = {kdpe.QuantileEffect(q): stratified_quantile_effect(table, q) for q in (0.5, 0.8)}
     expected[variance_effect] = stratified_variance_effect(table)
-    for estimand, value in expected.items():
-        found = fit.estimate(estimand)
-        # These are only as fine as the grid.
-        assert found.value == pytest.approx(value, abs=0.25 * found.se) and found.score_solved
-        step = 1e-6 * fit.influence(estimand)
-        up, down = (
-            quick_fit(table.assign(w=table["w"] * (1 + change)), weights="w", **options)
-            .estimate(estimand)
-            .value
-            for change in (step, -step)
-        )
-        assert found.se == pytest.approx(np.sqrt((up - down) / 2e-6 / 560), rel=0.02)
+    influence = np.array([fit.influence(estimand) for estimand in expected])
+    direction = (influence / influence.std(axis=1, keepdims=True)).sum(axis=0)
+    up, down = (
+        quick_fit(table.assign(w=table["w"] * (1 + step * direction)), weights="w", **options)
+        .estimate(list(expected))
+        .value
+        for step in (1e-6, -1e-6)
+    )
+    np.testing.assert_allclose(influence @ direction / 560, (up - down) / 2e-6, rtol=0.02)
+    found = fit.estimate(list(expected))
+    np.testing.assert_allclose(found.se, np.linalg.norm(influence, axis=1) / 560)
+    # These are only as fine as the grid.
+    assert np.all(np.abs(found.value - list(expected.values())) < 0.25 * found.se)
+    assert found.score_solved
 
 
 def test_a_quantile_inside_an_atom_is_exact():

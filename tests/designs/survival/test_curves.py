@@ -84,13 +84,13 @@ def test_the_linearised_errors_are_those_of_reverse_mode():
     repeat = quick_fit(tangled(), entry="entry", quiet=True)._repeats[0]
     estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
     with computing():
-        ours = repeat.evaluate(estimand).terms.influence[0]
-        model = repeat.estimation().problem.model
+        ours = repeat.rerun_terms(repeat.evaluate(estimand)).influence[0]
+        problem, flows, _ = repeat._reruns[False]
 
         def of_laws(laws):
-            return estimand(repeat.design.view(model.summary(laws)))
+            return estimand(repeat.design.view(problem.model.summary(laws)))
 
-        plain = np.asarray(by_reverse_mode(repeat.flows, of_laws)[1])[: len(ours)]
+        plain = np.asarray(by_reverse_mode(flows, of_laws)[1])[: len(ours)]
     # They leave out how the weights move the share of an interval that an entrant missed.
     assert np.linalg.norm(ours - plain) < 0.02 * np.linalg.norm(plain)
 
