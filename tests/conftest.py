@@ -1,4 +1,5 @@
 import contextlib
+import ctypes
 import gc
 import os
 import subprocess
@@ -38,20 +39,23 @@ pytest.register_assert_rewrite("tests.closed_forms")
 
 # The tests of a group share compiled programs, so they run together on one worker, the long groups
 # first. A test belongs to the group with the longest start of its path, or of its path and name.
-# A file in none is a group of its own, and goes to the first worker that is free.
+# A file in none is a group of its own, and goes to the first worker that is free. A worker forgets
+# its programs between groups, so the largest group sets its memory.
+EVERY_VERSION = "test_every_version_keeps_its_numbers_even_when_saved_again"
 GROUPS = {
-    "designs": [
-        "designs/",
-        "engine/",
-        "results/",
-        "cli/test_main",
-        "simulation/test_longitudinal",
-        "test_docs",
-    ],
+    "designs": ["designs/", "cli/test_main"],
     # Early, while the workers are small, for these start processes of their own.
-    "studies": ["simulation/test_simulate", "simulation/test_spread"],
-    "point": [
-        "designs/point/",
+    "processes": [
+        "simulation/test_simulate",
+        "simulation/test_spread",
+        "estimation/test_programs",
+        "nuisance/test_workers",
+        "results/test_habits.py::test_a_fork",
+        "test_package",
+    ],
+    "point": ["designs/point/"],
+    "engine": ["engine/"],
+    "learners": [
         "estimation/",
         "nuisance/",
         "results/test_habits",
@@ -60,8 +64,10 @@ GROUPS = {
         "simulation/test_baselines",
         "tables/test_subgroups",
     ],
-    "formats": ["results/test_saved_fit"],
     "flow": ["flow/"],
+    "formats": ["results/test_saved_fit"],
+    "newer_formats": [f"results/test_saved_fit.py::{EVERY_VERSION}[v{k}" for k in (3, 4)],
+    "results": ["results/", "simulation/test_longitudinal", "test_docs"],
 }
 
 
@@ -103,14 +109,14 @@ def pytest_collection_finish():
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_teardown(item, nextitem):
     """JAX keeps all that it has traced and compiled, which would grow to gigabytes a worker."""
-    if nextitem is None or nextitem.path == item.path:
+    if nextitem is None or (nextitem.path, group_of(nextitem)) == (item.path, group_of(item)):
         return
     import jax
     from jax.extend.backend import get_backend
     from joblib.externals.loky import get_reusable_executor
 
     get_reusable_executor(reuse=True).shutdown()  # joblib's processes would idle for minutes.
-    if group_of(nextitem) != group_of(item) and len(get_backend().live_executables()) > 200:
+    if group_of(nextitem) != group_of(item) and len(get_backend().live_executables()) > 50:
         jax.clear_caches()
         gc.collect()
     # Half of a program's memory is the text that it was compiled from, which no call needs again.
@@ -120,6 +126,8 @@ def pytest_runtest_teardown(item, nextitem):
 
         _pjit_lower.cache_clear()
         _cached_lowering_to_hlo.cache_clear()
+    with contextlib.suppress(OSError, AttributeError):  # Only glibc keeps what was freed.
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 @pytest.fixture
