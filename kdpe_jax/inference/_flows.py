@@ -191,20 +191,18 @@ def _solve(regression: Regression, options: SolveOptions) -> Solution:
     if not isinstance(stop, ScoreBelow):
         return _followed(regression, options, None)
     # As two numbers, the default threshold and a given one share a compiled program.
-    others = options.copy()
-    others["stop"] = None
+    others = {name: value for name, value in options.items() if name != "stop"}
     return _followed(regression, others, stop._terms())
 
 
 @compiled_quickly
 def _followed(
-    regression: Regression, options: SolveOptions, threshold: tuple[Any, Any] | None
+    regression: Regression, options: Mapping[str, Any], threshold: tuple[Any, Any] | None
 ) -> Solution:
     flow = RegressionFlow(regression)
     if threshold is not None:
         constant, numerator = threshold
-        options = options.copy()
-        options["stop"] = ScoreBelow(constant + numerator / flow.size**2)
+        options = {**options, "stop": ScoreBelow(constant + numerator / flow.size**2)}
     return follow(flow, **options)
 
 
