@@ -1,12 +1,12 @@
-"""The ATE's error and coverage on many problems, against other methods on the same predictions.
+"""The average effect's error and coverage, against an oracle and against peers run end to end.
 
-Predictions and estimates are kept in the output folder, so a run that is stopped resumes. After a
-change to the flows pass --again, which keeps only the predictions.
+Each method's estimates are kept in the output folder, so a run that is stopped resumes, and the
+tables show every method that has been run there. After a change to the package pass --again.
 """
 
 import argparse
-import functools
 import shutil
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -19,59 +19,46 @@ import numpy as np
 import pandas as pd
 
 import kdpe_jax as kdpe
-from kdpe_jax._support._archive import atomically
-from kdpe_jax.designs.point._design import PointDesign
-from kdpe_jax.estimation._bandwidth import check_bandwidth
-from kdpe_jax.estimation._estimate import wald_interval
-from kdpe_jax.estimation._options import Options
-from kdpe_jax.estimation._pipeline import fit_predictions
-from kdpe_jax.estimation._settings import Settings
-from kdpe_jax.nuisance._initial_fit import Predictions
+from kdpe_jax._support import atomically
 from kdpe_jax.simulation._study import summarise
 
-from . import problems
-from ._common import arguments, doubleml, report, timed
-from .problems import BOTH_WRONG, CHOSEN_ON, PROBLEMS, SET_ASIDE, Replicate
+from . import peers, problems
+from ._common import arguments, report
+from .peers import Rows
+from .problems import GROUPS, PROBLEMS, Replicate
 
 OURS = "ulfs-kdpe"
-GROUPS = {"chosen on": CHOSEN_ON, "set aside": SET_ASIDE, "both wrong": BOTH_WRONG}
-Rows = list[dict[str, Any]]
+_Method = Callable[[Replicate, int], Rows]
 
 
-def fit_given(
-    drawn: Replicate, given: Predictions, tune: bool = False, **weights: float
-) -> kdpe.Fit:
-    """`kdpe.fit` from its learners onwards; it takes no probabilities of being observed."""
-    options = Options(bandwidth="tune" if tune else None, kernel_weights=weights, progress=False)
-    bandwidth = check_bandwidth(None, drawn.data, options.defaults)
-    settings = Settings(learners=None, folds=5, seed=0, bandwidth=bandwidth, tuning=None)
-    rng = np.random.default_rng(0)
-    parts = fit_predictions(
-        PointDesign, drawn.data, [given], options=options, settings=settings, rng=rng
+def fit_of(drawn: Replicate, seed: int, **options: Any) -> kdpe.Fit:
+    options = drawn.options | options
+    return kdpe.fit(
+        drawn.table, treatment="a", outcome="y", seed=seed, n_jobs=1, progress=False, **options
     )
-    return kdpe.Fit(*parts)
 
 
-def _row(method: str, estimate: kdpe.Estimate) -> dict[str, Any]:
-    return {"method": method, **estimate._rows()[0]}
+def _row(method: str, fit: kdpe.Fit, drawn: Replicate) -> dict[str, Any]:
+    if drawn.is_contest_att:
+        return {"method": method, **fit.estimate(kdpe.ATT(), population=False)._rows()[0]}
+    return {"method": method, **fit.estimate(kdpe.ATE())._rows()[0]}
 
 
-def default(drawn: Replicate, given: Predictions, **weights: float) -> Rows:
-    return fit_given(drawn, given, **weights).compare().reset_index().to_dict("records")
+def default(drawn: Replicate, seed: int) -> Rows:
+    """Ours, and for an ATE the classical estimators on the same predictions."""
+    fit = fit_of(drawn, seed)
+    if drawn.is_contest_att:
+        return [_row(OURS, fit, drawn)]
+    return fit.compare().drop(index="unadjusted").reset_index().to_dict("records")
 
 
-def tuned(drawn: Replicate, given: Predictions) -> Rows:
-    rows = []
-    for method, tune in ((OURS, False), ("tuned", True)):
-        estimate, seconds = timed(lambda t=tune: fit_given(drawn, given, t).estimate(kdpe.ATE()))
-        rows.append(_row(method, estimate) | {"seconds": seconds})
-    return rows
+def tuned(drawn: Replicate, seed: int) -> Rows:
+    return [_row("tuned", fit_of(drawn, seed, bandwidth="tune"), drawn)]
 
 
-def bootstrap(drawn: Replicate, given: Predictions) -> Rows:
-    fit = fit_given(drawn, given)
-    resampled = fit.bootstrap(kdpe.ATE(), replicates=100, progress=False)
-    return [_row(OURS, fit.estimate(kdpe.ATE())), _row("bootstrap", resampled)]
+def bootstrap(drawn: Replicate, seed: int) -> Rows:
+    resampled = fit_of(drawn, seed).bootstrap(kdpe.ATE(), replicates=100, progress=False)
+    return [{"method": "bootstrap", **resampled._rows()[0]}]
 
 
 @eqx.filter_jit
@@ -84,133 +71,148 @@ def _baseline(method: Any, x: Any, a: Any, y: Any, given: dict, nodes: int | Non
     return method(initial, sample, [kdpe.ATE()])
 
 
-def rivals(drawn: Replicate, given: Predictions) -> Rows:
-    """The paper's other rivals, on the problems that are within all of their size limits."""
-    data = drawn.data
-    b = kdpe.baselines
-    rows = [row for row in default(drawn, given) if row["method"] in (OURS, "aipw")]
+def rivals(drawn: Replicate, seed: int) -> Rows:
+    """The paper's other rivals, on our predictions and within all of their size limits."""
+    repeat = fit_of(drawn, seed)._repeats[0]
+    data = repeat.design.data
     arrays = data.covariates.matrix(), data.treatment, data.outcome
+    if data.rows > 2000 or arrays[0].shape[1] > 30:
+        return []
+    b = kdpe.baselines
+    rows = []
     for method in (b.AutoDML(), b.UndersmoothedHAL(), b.UndersmoothedHAR(), b.NumericalOneStep()):
-        if data.rows <= 2000 and arrays[0].shape[1] <= 30:
-            with jax.enable_x64(True):
-                found = _baseline(method, *arrays, given.arrays, None if data.binary else 32)
-            value, se, converged = (part[0] for part in jax.device_get(found))
-            low, high = wald_interval(value, se, False)
-            numbers = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
-            rows.append({"method": method.name, **numbers, "warnings": ""})
+        with jax.enable_x64(True):
+            nodes = None if data.binary else 32
+            found = _baseline(method, *arrays, repeat.predictions.arrays, nodes)
+        value, se, converged = (part[0] for part in jax.device_get(found))
+        rows.append(peers.wald_row(method.name, value, se) | {"converged": converged})
     return rows
 
 
-def peer(drawn: Replicate, given: Predictions) -> Rows:
-    """DoubleML, which takes no missing outcomes, as a check of our AIPW."""
-    from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
-
-    rows = [row for row in default(drawn, given) if row["method"] == "aipw"]
-    if given.get("observed") is None:
-        mean = given["outcome"]
-        probability = given["propensity"]
-        theirs = {"a": {"ml_g0": mean[:, :1], "ml_g1": mean[:, 1:], "ml_m": probability[:, 1:]}}
-        bare = drawn.table[["a", "y"]].assign(x=0.0)
-        learners = (DMLDummyRegressor, DMLDummyClassifier)
-        fitted = doubleml(bare, *(kind() for kind in learners), external_predictions=theirs)
-        rows[0]["gap"] = abs(fitted.coef[0] - rows[0]["value"]) / rows[0]["se"]
-    return rows
+_PEERS = peers.doubleml, peers.forest, peers.bart
+METHODS: dict[str, _Method] = {
+    method.__name__: method for method in (default, tuned, bootstrap, rivals, peers.oracle, *_PEERS)
+}
 
 
-def _estimates(
-    part: Callable[..., Rows], name: str, runs: int, data: Path, out: Path, folder: Path
-) -> pd.DataFrame:
-    tables = []
-    for index in range(runs):
-        path = folder / f"{name}-{index}.csv"
-        if not path.exists():
-            drawn = problems.replicate(name, index, data)
-            given = problems.predictions(name, index, data, out / "predictions")
-            with warnings.catch_warnings(action="ignore"), atomically(path) as file:
-                pd.DataFrame(part(drawn, given)).assign(truth=drawn.truth).to_csv(file, index=False)
-        tables.append(pd.read_csv(path).assign(problem=name, replicate=index))
-    return pd.concat(tables)
+def _run(method: str, name: str, runs: range, data: Path, out: Path) -> None:
+    for index in runs:
+        if (path := out / method / f"{name}-{index}.csv").exists():
+            continue
+        drawn = problems.replicate(name, index, data)
+        if METHODS[method] in _PEERS and drawn.table["y"].isna().any():
+            return
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            rows = pd.DataFrame(METHODS[method](drawn, index))
+        if rows.empty:
+            return
+        known = {"problem": name, "replicate": index, "truth": drawn.truth}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomically(path) as file:
+            rows.assign(**known, seconds=time.process_time() - start).to_csv(file, index=False)
 
 
-def summary(rows: pd.DataFrame, against: str) -> pd.DataFrame:
-    """A row for each problem and method. `ratio` is its RMSE over that of `against`."""
-    lines = []
+def _kept(names: list[str], out: Path) -> pd.DataFrame:
+    paths = [
+        path
+        for name in names
+        for method in METHODS
+        for index in range(PROBLEMS[name].runs)
+        if (path := out / method / f"{name}-{index}.csv").exists()
+    ]
+    return pd.concat(map(pd.read_csv, paths), ignore_index=True)
+
+
+def contest_entries(ours: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """ACIC 2016's best entries, on those of our runs whose draws are the contest's own."""
+    name = ours["problem"].iloc[0]
+    runs = problems.contest_rows(folder)
+    runs = runs.assign(run=runs.index - PROBLEMS[name].first).query("matches_contest == 1")
+    best = pd.read_csv(folder / "scores.csv").nsmallest(3, "rmse")["method"]
+    entries = pd.read_csv(folder / "entries.csv").merge(runs, on=["setting", "replicate"])
+    entries = entries[entries["method"].isin(best) & entries["run"].isin(ours["replicate"])]
+    scaled = entries[["estimate", "low", "high", "satt"]].div(entries["sd_y"], axis=0)
+    return scaled.rename(columns={"estimate": "value", "satt": "truth"}).assign(
+        method=entries["method"], problem=name, replicate=entries["run"], se=np.nan, converged=True
+    )
+
+
+def summary(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each problem and method.
+
+    `ratio` is our default's RMSE over that method's and `length_ratio` the same of the intervals'
+    lengths, both on the replicates that the two share.
+    """
     texts = rows["warnings"].fillna("").astype(str)
-    rows = rows.assign(error=rows["value"] - rows["truth"], warns=texts != "")
-    rows["warns of bias"] = texts.str.contains("biased")
+    rows = rows.assign(
+        square=(rows["value"] - rows["truth"]) ** 2,
+        length=rows["high"] - rows["low"],
+        warns=texts != "",
+    )
+    lines = []
     for (problem, method), own in rows.groupby(["problem", "method"], sort=False):
-        other = rows.query("problem == @problem and method == @against")
-        squares = [part["error"].to_numpy() ** 2 for part in (own, other)]
-        ratio = np.sqrt(squares[0].mean() / squares[1].mean())
-        # The methods share their replicates, so the ratio's error comes from paired differences.
-        paired = pd.Series(squares[0] / squares[0].mean() - squares[1] / squares[1].mean())
-        line = {"group": next(key for key, group in GROUPS.items() if problem in group)}
-        line |= {"problem": problem, "method": method, "runs": len(own)}
+        line = {"problem": problem, "method": method, "runs": len(own)}
         line |= summarise(own, own["truth"].to_numpy())
-        line |= {"ratio": ratio, "ratio_mcse": ratio * paired.sem() / 2}
-        line |= {"se/sd": line["mean_se"] / line["sd"]}
-        line |= own[["warns", "warns of bias"]].mean().to_dict()
-        lines.append(line | own.filter(["seconds"]).median().to_dict())
-    return pd.DataFrame(lines).drop(columns=["mean_se", "sd", "sd_mcse", "bias_mcse"])
+        line |= own[["length", "warns"]].mean().to_dict() | {"seconds": own["seconds"].median()}
+        ours = rows[(rows["problem"] == problem) & (rows["method"] == OURS)]
+        both = ours.merge(own, on="replicate", suffixes=("", "_other"))
+        squares = both[["square", "square_other"]]
+        ratio = np.sqrt(squares["square"].mean() / squares["square_other"].mean())
+        # The methods share their replicates, so the ratio's error comes from paired differences.
+        paired = (squares / squares.mean()) @ [0.5, -0.5]
+        line |= {"ratio": ratio, "ratio_mcse": ratio * paired.sem()}
+        lines.append(line | {"length_ratio": both["length"].mean() / both["length_other"].mean()})
+    return pd.DataFrame(lines).drop(columns=["mean_se", "sd", "sd_mcse", "bias_mcse", "failed"])
 
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
-    """Over problems: the geometric mean and the worst of the ratios, and the mean coverage."""
+    """Over problems: the geometric mean and the range of the ratios, and the mean coverage."""
     lines = []
-    counted = table[table["group"] != "both wrong"]
-    for (group, method), own in pd.concat([counted, counted.assign(group="all")]).groupby(
-        ["group", "method"], sort=False
-    ):
+    for method, own in table.groupby("method", sort=False):
         ratio = np.exp(np.log(own["ratio"]).mean())
         error = ratio * np.linalg.norm(own["ratio_mcse"] / own["ratio"]) / len(own)
-        line = {"group": group, "method": method, "problems": len(own), "ratio": ratio}
-        line |= {"ratio_mcse": error, "worst": own["ratio"].max()}
+        line = {"method": method, "problems": len(own), "ratio": ratio, "ratio_mcse": error}
+        line |= {"best": own["ratio"].min(), "worst": own["ratio"].max()}
         line |= {"coverage": own["coverage"].mean(), "lowest": own["coverage"].min()}
-        lines.append(line | {"coverage_mcse": np.linalg.norm(own["coverage_mcse"]) / len(own)})
+        line |= {"coverage_mcse": np.linalg.norm(own["coverage_mcse"]) / len(own)}
+        lines.append(line | {"seconds": own["seconds"].mean()})
     return pd.DataFrame(lines)
-
-
-def _weight(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    return name, float(value)
 
 
 def _options() -> argparse.Namespace:
     parser = arguments(__doc__, data=True)
-    parts = ["default", "tuned", "bootstrap", "rivals", "peer"]
-    parser.add_argument("--part", choices=parts, default="default")
+    parser.add_argument("--group", choices=GROUPS, default="set-aside")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, help="in place of a group")
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=["default", "oracle"])
     parser.add_argument("--replicates", type=int, default=500, help="the most for any problem")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--weights", nargs="+", type=_weight, default=[], metavar="PART=WEIGHT")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--again", action="store_true", help="discard the kept estimates")
-    options = parser.parse_args()
-    if options.weights and options.part != "default":
-        parser.error("--weights goes with --part default only")
-    return options
+    parser.add_argument("--again", action="store_true", help="discard these methods' estimates")
+    return parser.parse_args()
 
 
 def main() -> None:
     a = _options()
-    name = "-".join([a.part, *(f"{part}={weight:g}" for part, weight in a.weights)])
-    folder = a.out / "estimates" / name
-    if a.again:
-        shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    part = functools.partial(globals()[a.part], **dict(a.weights))
+    names = a.problems or list(GROUPS[a.group])
+    out = a.out / "accuracy"
+    for method in a.methods if a.again else ():
+        shutil.rmtree(out / method, ignore_errors=True)
+    # A worker compiles for each size of table, so it keeps to one problem for a while.
     work = [
-        joblib.delayed(_estimates)(
-            part, p, min(a.replicates, PROBLEMS[p].runs), a.data, a.out, folder
-        )
-        for p in a.problems
+        joblib.delayed(_run)(method, name, runs[start : start + 20], a.data, out)
+        for method in a.methods
+        for name in names
+        if (runs := range(min(a.replicates, PROBLEMS[name].runs)))
+        for start in runs[::20]
     ]
-    rows = pd.concat(joblib.Parallel(a.jobs, verbose=1)(work))
-    if a.part == "peer":
-        print(f"DoubleML is within {rows['gap'].max():.1g} standard errors of our AIPW.")
-        return
-    table = summary(rows, OURS if a.part in ("tuned", "bootstrap") else "aipw")
-    report("By problem", table, a.out / f"accuracy-{name}.csv")
-    report("Overall", overall(table), a.out / f"accuracy-{name}-overall.csv")
+    joblib.Parallel(a.jobs)(work)
+    rows = _kept(names, out)
+    if PROBLEMS[names[0]].source == "ACIC 2016":
+        rows = pd.concat([rows, contest_entries(rows, a.data / "acic2016")])
+    table = summary(rows)
+    title = "chosen" if a.problems else a.group
+    report("By problem", table, a.out / f"accuracy-{title}.csv")
+    report("Overall", overall(table), a.out / f"accuracy-{title}-overall.csv")
 
 
 if __name__ == "__main__":

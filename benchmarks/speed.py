@@ -42,7 +42,7 @@ def write_tables(data: Path, folder: Path) -> dict[str, str]:
         "nhefs": nhefs,
         "fewer": nhefs.sample(1200, random_state=0),
         "fewest": nhefs.sample(500, random_state=0),
-        "acic": problems.replicate("ACIC", 0, data).table,
+        "acic": problems.replicate("acic2016-first", 0, data).table,
         "pension": pension[PENSION].assign(a=pension["e401"], y=pension["net_tfa"], w=weights),
     }
     for name, table in tables.items():

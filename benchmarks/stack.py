@@ -13,17 +13,16 @@ import numpy as np
 import pandas as pd
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.point import Learners
 from kdpe_jax.nuisance import _crossfit, _initial_fit
 from kdpe_jax.nuisance._task import Task
 
 from . import problems
 from ._common import arguments, report
-from .accuracy import fit_given, summary
+from .accuracy import OURS, fit_of, summary
 
 PROBLEMS = ("DGP1", "nie_c", "scarce")
 ROWS = 100
-WAYS = ("all rows", "other folds")
+WAYS = (OURS, "other folds")
 
 
 def replicate(name: str, index: int) -> list[dict[str, Any]]:
@@ -41,16 +40,18 @@ def replicate(name: str, index: int) -> list[dict[str, Any]]:
             held_out = kept[task.subject]
             values = np.empty(held_out.shape[1:])
             for k in np.unique(fold):
-                used = np.flatnonzero((fold != k) | (way == "all rows"))
+                used = np.flatnonzero((fold != k) | (way == OURS))
                 mixes = _crossfit.stack_weights(held_out, task, used)
                 values[fold == k] = np.einsum("am,mrac->rac", mixes, held_out[:, fold == k])
             return _crossfit.CrossFit(values, [], 1.0)
 
-        with mock.patch.object(_initial_fit, "cross_fit", stack):
-            given = Learners().predict(drawn.data, np.random.default_rng(index))
-        with warnings.catch_warnings(action="ignore"):
-            row = fit_given(drawn, given).estimate(kdpe.ATE())._rows()[0]
-        rows.append(row | {"problem": name, "method": way, "truth": drawn.truth})
+        with (
+            mock.patch.object(_initial_fit, "cross_fit", stack),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            row = fit_of(drawn, index).estimate(kdpe.ATE())._rows()[0]
+        known = {"problem": name, "replicate": index, "truth": drawn.truth, "seconds": np.nan}
+        rows.append(row | known | {"method": way})
     return rows
 
 
@@ -63,5 +64,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     cached = joblib.Memory(options.out / "stack", verbose=0).cache(stack.replicate)
     work = (joblib.delayed(cached)(p, k) for p in PROBLEMS for k in range(options.replicates))
-    table = summary(pd.DataFrame(sum(joblib.Parallel(-1, verbose=1)(work), [])), WAYS[0])
+    table = summary(pd.DataFrame(sum(joblib.Parallel(-1, verbose=1)(work), [])))
     report(f"The stack's weights, with {ROWS} rows", table, options.out / "stack.csv")

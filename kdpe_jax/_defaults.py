@@ -75,6 +75,8 @@ class Defaults:
             event is weighted by its inverse, so that one stray row does not set the interval.
         unsolved_score: A score this many standard errors from 0 counts as unsolved. Even one that
             the flow cannot see is about one standard error by chance.
+        extension_score: Past this many, the flow of a user's estimand is extended by its own Riesz
+            representer. A smaller bias would cost an interval under 3% of its coverage.
 
         tuning_rows: The most subjects that the tuner uses. Its loss is precise enough by then.
         tuning_regressions: The most regressions that it uses, since each costs as much again.
@@ -128,6 +130,7 @@ class Defaults:
     enough_events: float = 20.0
     weight_softening: float = 0.05
     unsolved_score: float = 1.5
+    extension_score: float = 0.5
 
     # The tuner.
     tuning_rows: int = 16_384

@@ -1,5 +1,5 @@
-"""Initial fits for `kdpe.simulate`."""
+"""Initial fits for `kdpe.simulate`. `Network` also serves as any learner of a fit."""
 
-from .simulation import AbstractLearner, ScikitLearn, SplineRidge, paper_super_learner
+from .simulation import AbstractLearner, Network, ScikitLearn, SplineRidge, paper_super_learner
 
-__all__ = ["AbstractLearner", "ScikitLearn", "SplineRidge", "paper_super_learner"]
+__all__ = ["AbstractLearner", "Network", "ScikitLearn", "SplineRidge", "paper_super_learner"]

@@ -15,8 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import IntervalWarning, WarningText
-from ..estimation import STRONG_F, CrossFitEstimator, Estimate, failures, pool, sum_squares
+from ..estimation import (
+    STRONG_F,
+    CrossFitEstimator,
+    Estimate,
+    covariance_of,
+    failures,
+    pool,
+    sum_squares,
+)
 from ..inference import Estimand, Flows, run_flows, whitening
+from ..nuisance import Predictions
 from ..problems import Conditional
 from ..tables import Column, NotEstimable, Subjects, require_within
 
@@ -90,16 +99,21 @@ def projected(
     within = []
     converged = effect.converged
     for repeat in repeats:
-        found = _coefficients(repeat, parts, terms.values)
+        found, *rivals = (
+            _coefficients(repeat, start, parts, terms.values)
+            for start in (repeat.predictions, *repeat.predictions.rivals)
+        )
+        unsettled = np.reshape([one.value - found.value for one in rivals], (-1, len(found.value)))
         values.append(found.value)
-        within.append(sum_squares(found.influence, data))
+        within.append(covariance_of(found.influence, unsettled.T, data))
         for rows in found.supports:
             thin = _thin_terms(terms, rows & (data.weights > 0), "one of the two things compared")
             warnings += [] if is_rough else thin
         if found.least_f < STRONG_F:
             warnings.append(WarningText(_WEAK.format(terms.names), IntervalWarning))
-        warnings += failures(found.flows)
-        converged &= found.flows.all_converged()
+        for one in (found, *rivals):
+            warnings += failures(one.flows)
+            converged &= one.flows.all_converged()
     value, covariance = pool(np.array(values), within)
     return dataclasses.replace(
         effect,
@@ -127,11 +141,11 @@ class _Coefficients(NamedTuple):
 
 
 def _coefficients(
-    repeat: CrossFitEstimator, parts: Sequence[Estimand], basis: np.ndarray
+    repeat: CrossFitEstimator, start: Predictions, parts: Sequence[Estimand], basis: np.ndarray
 ) -> _Coefficients:
     design = repeat.design.of_effects()
     rows = repeat.data.rows
-    problem = design.problem()
+    problem = design.problem(predictions=start)
     model = problem.model
     gradients = [design.read(part, model.plug_in()).gradient for part in parts]
     needed = [name for one in gradients for name in model.regressions_for(one) or ()]

@@ -2,14 +2,16 @@
 
 from ._arms import (
     FEW_EVENTS,
+    OVERLAP_REMEDY,
     POOR_SHARE,
+    WITH_OVERLAP,
     balance_table,
     clipping,
     few_clusters,
-    hardly_seen,
     inverse_weights,
     overlap_table,
     overlap_warnings,
+    overlapping_rows,
     rough_arm,
     small_arm,
     thin_arm,
@@ -37,9 +39,9 @@ from ._pooling import (
     Estimands,
     Null,
     as_list,
-    errors_of,
     failures,
     one_number,
+    pooled,
     pooled_estimate,
     unstable,
 )

@@ -11,11 +11,20 @@ from jaxtyping import Array
 
 from .._support import COMPILING, ConvergenceWarning, WarningText, progress_bar
 from ..flow import Regression, ScoreBelow, SolveOptions, has_converged
-from ..inference import Estimand, Laws, initial_laws, needs_view, regressions_needed, run_batch
+from ..inference import (
+    Estimand,
+    Laws,
+    initial_laws,
+    needs_view,
+    regressions_needed,
+    run_batch,
+    whitening,
+)
 from ..nuisance import AbstractLearners
 from ..problems import Problem
 from ..tables import Subjects
 from ._cross_fit import CrossFitEstimator
+from ._design import Evaluation
 from ._estimate import Estimate
 
 # A batch has at most so many replicates, and so many rows in all.
@@ -37,8 +46,10 @@ class _Draw(NamedTuple):
 
 
 class _Resampler:
-    """Resampling cannot draw an event that was not seen, so the small-count terms are drawn as
-    normal noise. Unless the `learners` are refitted, it also misses their noise wherever the flow
+    """Resampling cannot draw an event that was not seen, or a row where an arm has none.
+    So the small-count terms and the rival starts' are drawn as normal noise.
+
+    Unless the `learners` are refitted, it also misses their noise wherever the flow
     does not reach. That is added to first order: the influence values, less what flowing again
     shows of them, times each subject's extra copies.
     """
@@ -53,14 +64,16 @@ class _Resampler:
         self.repeats = repeats
         self.learners = learners
         self.seed = seed
-        found = [repeats[0].evaluate(estimand) for estimand in estimands]
-        self.is_detailed = any(one.is_detailed for one in found)
-        self.small_counts = np.vstack([one.terms.small_counts for one in found])
-        self.unseen = [] if learners else [self._unseen(one, estimands) for one in repeats]
+        found = [list(map(repeat.evaluate, estimands)) for repeat in repeats]
+        self.is_detailed = any(one.is_detailed for one in found[0])
+        self.independent = [np.vstack([one.terms.independent for one in own]) for own in found]
+        self.unseen = [] if learners else list(map(self._unseen, repeats, found))
+        # One basis serves all repeats and estimands, so that every resample has one shape.
+        bases = [one.basis for own in found for one in own if one.basis is not None]
+        self.basis = _joined(bases, repeats[0].flows.weights) if bases else None
 
     @staticmethod
-    def _unseen(repeat: CrossFitEstimator, estimands: list[Estimand]) -> np.ndarray:
-        found = map(repeat.evaluate, estimands)
+    def _unseen(repeat: CrossFitEstimator, found: list[Evaluation]) -> np.ndarray:
         return np.vstack([one.terms.influence - repeat.rerun_terms(one).influence for one in found])
 
     def draw(self, index: int) -> _Draw:
@@ -74,7 +87,7 @@ class _Resampler:
         predictions = None
         if is_whole and self.learners:
             predictions = self.learners.predict(data, rng, repeat=turn, copies=copies)
-        shift = self.small_counts @ rng.normal(size=self.small_counts.shape[1])
+        shift = self.independent[turn] @ rng.normal(size=self.independent[turn].shape[1])
         if self.unseen:
             shift += self.unseen[turn] @ (copies - 1)
         problem = design.problem(
@@ -82,7 +95,16 @@ class _Resampler:
             weights=weights if is_whole else None,
             is_detailed=self.is_detailed,
         )
+        if self.basis is not None:
+            problem = problem.interacted(self.basis)
         return _Draw(problem, is_whole, shift)
+
+
+def _joined(bases: list[np.ndarray], weights: Array) -> np.ndarray:
+    """A constant, then orthonormal terms that span the rest of these."""
+    terms = np.hstack([basis[:, 1:] for basis in bases])
+    root = whitening(terms.T * np.asarray(weights) @ terms)
+    return np.hstack([bases[0][:, :1], terms @ root[:, root.any(axis=0)]])
 
 
 def resample(

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..flow import Solution
-from ..inference import Estimand, Flows, Residuals, label, on_log_scale
+from ..inference import Estimand, Flows, Residuals, is_built_in, label, on_log_scale
 from ..nuisance import Predictions
 from ..problems import Estimation, Problem, Terms, estimate
 from ..tables import NotEstimable, Subjects
 from ._design import AbstractDesign, DesignT, Evaluation, Reading
 from ._settings import Recipe
+from ._variance import score_ratio
 
 
 @final
@@ -33,7 +34,7 @@ class CrossFitEstimator(Generic[DesignT]):
     ) -> None:
         self.design = design
         self._plain = self.flowed(problem or design.problem(), solutions=solutions)
-        self._reruns: dict[bool, Estimation] = {}
+        self._from_rivals: dict[bool, list[Estimation]] = {}
 
     @property
     def data(self) -> Subjects:
@@ -94,37 +95,71 @@ class CrossFitEstimator(Generic[DesignT]):
     def evaluate(self, estimand: Estimand) -> Evaluation:
         return evaluations([self], estimand)[0]
 
-    def evaluation(self, reading: Reading, is_detailed: bool) -> Evaluation:
+    def evaluation(
+        self, estimand: Estimand, reading: Reading, *, is_detailed: bool, extends: bool
+    ) -> Evaluation:
+        """If it `extends`, flows that leave a user's estimand unsolved run again with its own
+        Riesz representer.
+        """
         estimation = self.estimation(is_detailed)
+        rivals = self._rivals(is_detailed)
+        unsettled = None
+        if rivals:
+            others = [rival.summary for rival in rivals]
+            unsettled = self.design.changes(estimand, reading, estimation.summary, others)
         terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
-        return Evaluation(reading, terms, estimation.flows.all_converged(), is_detailed)
+        basis = None
+        limit = self.recipe.defaults.extension_score
+        if extends and not is_built_in(estimand) and score_ratio([terms], self.data) > limit:
+            basis = estimation.problem.model.unspanned(estimation.end, reading.gradients())
+        if basis is not None:
+            estimation = self.flowed(estimation.problem.interacted(basis))
+            reading = self.design.read(estimand, estimation.summary)
+            terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
+        return Evaluation(
+            reading=reading,
+            terms=terms._replace(unsettled=unsettled),
+            is_detailed=is_detailed,
+            estimation=estimation,
+            flows=[one.flows for one in (estimation, *rivals)],
+            basis=basis,
+        )
+
+    def _rivals(self, is_detailed: bool) -> list[Estimation]:
+        if is_detailed not in self._from_rivals:
+            self._from_rivals[is_detailed] = [
+                self.flowed(self.design.problem(predictions=rival, is_detailed=is_detailed))
+                for rival in self.predictions.rivals
+            ]
+        return self._from_rivals[is_detailed]
 
     def textbook_terms(self, found: Evaluation) -> Terms:
         """Those of the efficient influence function alone."""
-        estimation = self.estimation(found.is_detailed)
-        terms = Terms.stacked(map(estimation.efficient, found.reading.gradients()))
+        terms = Terms.stacked(map(found.estimation.efficient, found.reading.gradients()))
         return terms.unpadded(self.data.rows)._replace(
             small_counts=np.zeros_like(terms.small_counts)
         )
 
     def rerun_terms(self, found: Evaluation) -> Terms:
         """The part of the error that running the flows again shows, to first order."""
-        if found.is_detailed not in self._reruns:
-            problem, flows, _ = self.estimation(found.is_detailed)
-            rerun = self.flowed(problem, solutions=flows.solutions, residuals="rerun")
-            self._reruns[found.is_detailed] = rerun
-        terms = self._reruns[found.is_detailed].influences(found.reading.gradients())
-        return terms.unpadded(self.data.rows)
+        problem, flows, _ = found.estimation
+        rerun = self.flowed(problem, solutions=flows.solutions, residuals="rerun")
+        return rerun.influences(found.reading.gradients()).unpadded(self.data.rows)
 
 
-def evaluations(repeats: Sequence[CrossFitEstimator], estimand: Estimand) -> list[Evaluation]:
+def evaluations(
+    repeats: Sequence[CrossFitEstimator], estimand: Estimand, *, extends: bool = True
+) -> list[Evaluation]:
     """One a repeat. The mean of their values is the estimate."""
     detailed = [repeat.design.needs_detail(estimand, repeat) for repeat in repeats]
     summaries = [one.estimation(flag).summary for one, flag in zip(repeats, detailed, strict=True)]
     found = readings([repeat.design for repeat in repeats], estimand, summaries)
     if repeats[1:] and on_log_scale(estimand) and np.mean([one.value for one in found]) <= 0:
         raise NotEstimable(f"{label(estimand)} is not positive. Use the difference.")
-    return list(map(CrossFitEstimator.evaluation, repeats, found, detailed))
+    return [
+        repeat.evaluation(estimand, reading, is_detailed=flag, extends=extends)
+        for repeat, reading, flag in zip(repeats, found, detailed, strict=True)
+    ]
 
 
 def readings(

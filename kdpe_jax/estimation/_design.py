@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .._defaults import Defaults
 from .._support import BiasWarning, WarningText
-from ..inference import Estimand, label
+from ..inference import Estimand, Flows, label
 from ..nuisance import AbstractLearners, Predictions, observation_probability_of
 from ..problems import COMPARATORS, AbstractModel, Comparator, Estimation, Problem, Terms
 from ..tables import Subjects, SubjectsT
@@ -46,12 +46,21 @@ class Evaluation(NamedTuple):
     Attributes:
         terms: With a row for each entry of its value, and no padding.
         is_detailed: Whether it was read from the design's `detailed` model.
+        flows: Those that it was read from, then those from each rival start.
+        estimation: The first of those, with its problem.
+        basis: What that problem was `interacted` with, if the estimand needed that.
     """
 
     reading: Reading
     terms: Terms
-    converged: bool
     is_detailed: bool
+    estimation: Estimation
+    flows: Sequence[Flows]
+    basis: np.ndarray | None
+
+    @property
+    def converged(self) -> bool:
+        return all(flows.all_converged() for flows in self.flows)
 
     @property
     def value(self) -> np.ndarray:
@@ -127,9 +136,10 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
             model = self.recipe.release.amended(model, self.name, self.data)
         return self.detailed(model, predictions) if is_detailed else model
 
-    def problem(self, **options: Any) -> Problem:
-        """The `options` are those of `model`."""
-        return self.model(**options).pose(self.recipe.kernel)
+    def problem(self, *, predictions: Predictions | None = None, **options: Any) -> Problem:
+        """From the `start` of the predictions. The `options` are those of `model`."""
+        start = (predictions or self.predictions).start
+        return self.model(predictions=start, **options).pose(self.recipe.kernel)
 
     # The model.
 
@@ -171,6 +181,16 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
             value, pull = jax.vjp(lambda at: jnp.asarray(estimand(self.view(at)), float), summary)
         units = np.eye(value.size).reshape(-1, *value.shape)
         return Reading(np.asarray(value), lambda: (pull(unit)[0] for unit in units))
+
+    def changes(
+        self, estimand: Estimand, reading: Reading, own: PyTree, others: Sequence[PyTree]
+    ) -> np.ndarray:
+        """Entries by `others`: how far a reading at its `own` summary moves at each of those.
+
+        It is to first order, since a median may have no value at another.
+        """
+        moves = np.array([np.ravel(other) - np.ravel(own) for other in others])
+        return np.array([moves @ np.ravel(gradient) for gradient in reading.gradients()])
 
     def why_undefined(self, estimand: Estimand, fit: Fitted) -> str | None:
         """Why an estimand has no meaning on these rows, if it has none."""

@@ -22,10 +22,10 @@ from ..inference import (
     needs_density,
 )
 from ..models import Cell, MeanRegression, MeansModel, Target, comparator_of, unadjusted_target
-from ..nuisance import OutcomesT, Predictions
+from ..nuisance import OutcomesT, Predictions, hardly_seen
 from ..problems import Comparator
 from ..tables import SubjectsT
-from ._arms import clipping, hardly_seen, overlap_warnings, thin_arm, thin_outcomes
+from ._arms import clipping, overlap_warnings, thin_arm, thin_outcomes
 from ._design import AbstractDesign, Evaluation, Fitted, Reading, differentiating
 
 Plan = tuple[Mapping[str, MeanRegression], Sequence[Target]]
@@ -155,7 +155,7 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         assert self.observation_probability is not None
         weights = self.data.weights / self.data.weights.sum()
         shares = weights @ hardly_seen(weights, self.observation_probability)
-        consequence = "the effects rest on extrapolation. Consider a subgroup."
+        consequence = "the effects rest on extrapolation."
         if not self.data.observed.all():
             consequence += " A row with no outcome counts as not seen."
         return overlap_warnings(self.data, shares, "rows", consequence)

@@ -18,11 +18,11 @@ from ..inference import (
     on_log_scale,
     require_estimand,
 )
-from ..tables import NotEstimable, Subjects
+from ..tables import NotEstimable
 from ._cross_fit import CrossFitEstimator, evaluations
 from ._design import Evaluation
 from ._estimate import Entry, Estimate
-from ._variance import Variance, covariance_of, pool
+from ._variance import Variance, covariance_of, pool, score_ratio
 
 Estimands = Estimand | Sequence[Estimand]
 Null = float | Sequence[Any] | np.ndarray | None
@@ -44,6 +44,19 @@ def pooled_estimate(
     null: Null = None,
     variance: Variance | None = None,
 ) -> Estimate:
+    return pooled(repeats, estimands, level, null=null, variance=variance)[0]
+
+
+def pooled(
+    repeats: Sequence[CrossFitEstimator],
+    estimands: Estimands,
+    level: float,
+    *,
+    null: Null = None,
+    variance: Variance | None = None,
+    extends: bool = True,
+) -> tuple[Estimate, list[list["Errors"]]]:
+    """Also each estimand's errors on each repeat. `extends` is as in `evaluations`."""
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     first = repeats[0]
@@ -54,9 +67,9 @@ def pooled_estimate(
     solved = True
     by_estimand: list[list[Errors]] = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
-        found, errors = errors_of(repeats, estimand, variance or Variance())
+        found, errors = _errors_of(repeats, estimand, variance or Variance(), extends)
         entries += _entries(estimand, found[0].value.shape, tested, first)
-        ratio = _score_ratio(found, data)
+        ratio = score_ratio([one.terms for one in found], data)
         limit = first.recipe.defaults.unsolved_score
         solved &= ratio <= limit
         warnings += _warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0)
@@ -67,13 +80,13 @@ def pooled_estimate(
     for of_repeat in zip(*by_estimand, strict=True):
         values.append(np.concatenate([one.value.ravel() for one in of_repeat]))
         influence = np.vstack([one.influence for one in of_repeat])
-        small_counts = np.vstack([one.small_counts for one in of_repeat])
-        within.append(covariance_of(influence, small_counts, data))
+        independent = np.vstack([one.independent for one in of_repeat])
+        within.append(covariance_of(influence, independent, data))
     value, covariance = pool(np.array(values), within)
     if not isinstance(estimands, list | tuple):
         shape = by_estimand[0][0].value.shape
         value = value.reshape(shape) if shape else float(value[0])
-    return Estimate(
+    estimate = Estimate(
         name=", ".join(label(estimand) for estimand in listed),
         value=value,
         covariance=covariance,
@@ -84,6 +97,7 @@ def pooled_estimate(
         _entries=tuple(entries),
         _freedom=np.inf if data.clusters is None else min(data.arm_units()) - 1,
     )
+    return estimate, by_estimand
 
 
 class Errors(NamedTuple):
@@ -91,12 +105,12 @@ class Errors(NamedTuple):
 
     value: np.ndarray
     influence: np.ndarray
-    small_counts: np.ndarray
+    independent: np.ndarray
     converged: bool
 
 
-def errors_of(
-    repeats: Sequence[CrossFitEstimator], estimand: Estimand, variance: Variance
+def _errors_of(
+    repeats: Sequence[CrossFitEstimator], estimand: Estimand, variance: Variance, extends: bool
 ) -> tuple[list[Evaluation], list[Errors]]:
     """Each has an entry a repeat."""
     first = repeats[0]
@@ -104,21 +118,13 @@ def errors_of(
         raise NotEstimable(reason)
     if not variance.population and (reason := first.design.why_population_only(estimand, first)):
         raise ValueError(reason)
-    found = evaluations(repeats, estimand)
+    found = evaluations(repeats, estimand, extends=extends)
     errors = []
     for repeat, one in zip(repeats, found, strict=True):
         terms = repeat.textbook_terms(one) if variance.kind == "influence" else one.terms
         influence = terms.influence if variance.population else terms.regressions
-        errors.append(Errors(one.value, influence, terms.small_counts, one.converged))
+        errors.append(Errors(one.value, influence, terms.independent, one.converged))
     return found, errors
-
-
-def _score_ratio(found: Sequence[Evaluation], data: Subjects) -> float:
-    """The largest score among an estimand's entries, in that score's standard errors."""
-    terms = [one.terms for one in found]
-    score = np.mean([one.scores.sum(axis=1) for one in terms], axis=0)
-    variances = [np.diag(covariance_of(one.scores, one.small_counts, data)) for one in terms]
-    return float(np.max(np.abs(score) / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
 def _warnings(
@@ -130,12 +136,12 @@ def _warnings(
 ) -> list[str]:
     name = label(estimand)
     warnings = []
-    for evaluation, repeat in zip(found, repeats, strict=True):
-        warnings += failures(repeat.estimation(evaluation.is_detailed).flows)
+    for evaluation in found:
+        warnings += [text for flows in evaluation.flows for text in failures(flows)]
     if not (np.isfinite(errors.value).all() and np.isfinite(errors.influence).all()):
         text = f"{name} or its derivative is not finite at the fitted density."
         return [*warnings, WarningText(text, IntervalWarning)]
-    if not (errors.influence.any(axis=1) | errors.small_counts.any(axis=1)).all():
+    if not (errors.influence.any(axis=1) | errors.independent.any(axis=1)).all():
         cause = (
             "it does not vary smoothly with the density (a constant, a rounding or a quantile "
             "among tied values)"

@@ -19,6 +19,7 @@ class Settings(NamedTuple):
         tuning: A row for each step of the tuner: the loss, the bandwidths, then the kernel's
             weights (which 0.1 did not have).
         subgroup: The condition that picked the rows, if one did.
+        first_format: Of the file that first held this fit, if it was loaded.
     """
 
     learners: AbstractLearners | None
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     bandwidth: np.ndarray | None
     tuning: np.ndarray | None
     subgroup: str | None = None
+    first_format: int | None = None
 
 
 class EarlierFormulas(Protocol):

@@ -83,7 +83,7 @@ def tune_kernel(
     weights = recipe.kernel.weights
     assert weights is not None
     unweighted = dataclasses.replace(recipe.kernel, weights=KernelWeights(1.0, 1.0, 1.0, 1.0))
-    problem = design.model().pose(unweighted)
+    problem = design.model(predictions=design.predictions.start).pose(unweighted)
     tuned = list(_tunable(problem, design.data.frames(), defaults.tuning_regressions))
     losses, units = _losses(design, tuned, weights, rng)
     # Regressions may share their records, so the loss is a mean over a subject's.

@@ -1,9 +1,11 @@
 """From each row's part of an error to a covariance, over clusters and repeats."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..problems import Terms
 from ..tables import Subjects
 
 
@@ -33,8 +35,19 @@ def sum_squares(influence: np.ndarray, data: Subjects) -> np.ndarray:
     return sums @ sums.T * data.unit_count / (data.unit_count - 1)
 
 
-def covariance_of(influence: np.ndarray, small_counts: np.ndarray, data: Subjects) -> np.ndarray:
-    return sum_squares(influence, data) + small_counts @ small_counts.T
+def covariance_of(influence: np.ndarray, independent: np.ndarray, data: Subjects) -> np.ndarray:
+    """From the subjects' terms, and those that belong to no subject."""
+    return sum_squares(influence, data) + independent @ independent.T
+
+
+def score_ratio(terms: Sequence[Terms], data: Subjects) -> float:
+    """The largest score among an estimand's entries, in that score's standard errors.
+
+    There are `terms` for each repeat.
+    """
+    score = np.mean([one.scores.sum(axis=1) for one in terms], axis=0)
+    variances = [np.diag(covariance_of(one.scores, one.independent, data)) for one in terms]
+    return float(np.max(np.abs(score) / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
 
 
 def pool(values: np.ndarray, within: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from ._stopping import (
 
 # For the rest of the library only, and free to change.
 # isort: split
+from ._arrays import array_module, on_host
 from ._base import Coefficients
 from ._blocks import FeatureBlocks, kernel_features, sample_features, times
 from ._cache import enable_cache

@@ -9,7 +9,6 @@ from ._tune import Tuning, tune
 
 # For the rest of the library only, and free to change.
 # isort: split
-from ._arrays import array_module, on_host
 from ._batch import run_batch
 from ._clever import (
     CleverCovariates,

@@ -17,8 +17,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._defaults import Defaults
-from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled_quickly
-from ._arrays import array_module
+from ..flow import (
+    Density,
+    FeatureBlocks,
+    Outcome,
+    Sample,
+    arm_contrasts,
+    array_module,
+    compiled_quickly,
+)
 
 
 class KernelWeights(NamedTuple):

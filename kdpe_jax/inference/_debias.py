@@ -19,10 +19,10 @@ from ..flow import (
     compiled_quickly,
     factor_regression,
     factors_of,
+    on_host,
     sample_features,
     without_covariates,
 )
-from ._arrays import on_host
 from ._clever import factor_features, read_weights
 from ._flows import Flows, Laws, run_flows
 from ._kernel import default_kernel

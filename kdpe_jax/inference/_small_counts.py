@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._defaults import Defaults
-from ..flow import Density, Outcome, Sample
-from ._arrays import array_module
+from ..flow import Density, Outcome, Sample, array_module
 
 
 def imagined_events(events: Any, rows: Any, design_effect: Any, defaults: Defaults) -> Any:

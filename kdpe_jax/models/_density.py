@@ -6,6 +6,7 @@ Its regressions are the density's factors. Its summary is the `Density`, and a g
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._defaults import Defaults
-from ..flow import Density, Outcome, Sample, compiled_quickly
+from ..flow import Density, Outcome, Sample, compiled_quickly, on_host
 from ..inference import (
     Debiased,
     Flows,
@@ -33,7 +34,6 @@ from ..inference import (
     factor_features,
     factor_regressions,
     least_favourable_step,
-    on_host,
     target_arm_means,
 )
 from ..problems import (
@@ -51,6 +51,10 @@ from ..problems import (
     Terms,
     arm_stage,
 )
+
+# Each function of the covariates that an estimand weighs by adds a copy of the clever covariates.
+_MOST_LOADINGS = 8
+_NEGLIGIBLE = 0.01
 
 
 class DensityDiagnostics(NamedTuple):
@@ -118,6 +122,28 @@ class DensityModel(AbstractModel):
     def influence(self, flows: Flows, end: End, gradient: Gradient) -> Terms:
         return _influence(end.shared, gradient)
 
+    def unspanned(self, end: End, gradients: Iterable[Gradient]) -> np.ndarray | None:
+        """The representer is h(x) / g, with h the gradient in a row's law of the outcome.
+
+        The clever covariates have those whose h is a mixture of the propensities.
+        """
+        weights = np.asarray(self.weights)
+        root = np.sqrt(weights)[:, None]
+        spanned = np.linalg.qr(root * np.asarray(end.summary.propensity))[0]
+        loadings = []
+        for gradient in gradients:
+            in_masses = np.asarray(gradient.masses["outcome"])
+            in_masses = (in_masses - in_masses[..., :1]).reshape(len(weights), -1)
+            # This is h times the root of the weights, so that plain sums of squares are means.
+            scaled = in_masses / np.where(root > 0, root, np.inf)
+            scaled /= np.linalg.norm(scaled) or 1
+            loadings.append(_leading(scaled - spanned @ (spanned.T @ scaled)))
+        missed = _leading(np.hstack(loadings))
+        if not missed.size:
+            return None
+        missed /= np.linalg.norm(missed, axis=0) * np.where(root > 0, root, np.inf)
+        return np.column_stack([np.ones(len(weights)), missed])
+
     def initial_state(self) -> Density:
         return _clipped(self.initial, self.clip)
 
@@ -176,6 +202,14 @@ class DensityModel(AbstractModel):
             **population,
         )
         return [stage]
+
+
+def _leading(values: np.ndarray) -> np.ndarray:
+    """The first few principal components, but none that is negligible beside a length of 1."""
+    if not (values.size and np.isfinite(values).all()):
+        return values[:, :0]
+    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
+    return (vectors * sizes)[:, sizes > _NEGLIGIBLE][:, :_MOST_LOADINGS]
 
 
 _clipped = compiled_quickly(clipped)

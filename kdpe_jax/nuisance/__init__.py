@@ -1,5 +1,6 @@
-"""Cross-fitted predictions from scikit-learn learners. No JAX."""
+"""Cross-fitted predictions from scikit-learn learners and ours, and the flows' starts."""
 
+from ._borrowing import Overlap, Starts, borrowed_shifts, hardly_seen, mean_shifts, shifted
 from ._crossfit import Score
 from ._folds import (
     assign_folds,
@@ -11,14 +12,18 @@ from ._folds import (
 from ._hazards import hazard_library
 from ._initial_fit import (
     AbstractLearners,
+    Learning,
     Predictions,
     initial_propensity,
     learned_probabilities,
     probability_margin,
 )
+from ._network import FARTHEST, MEMBERS, UNITS, Examples, random_start, steps_for, trained
+from ._network_learner import AbstractAdaptable, NetworkLearner
 from ._outcomes import (
     AbstractOutcomeLearners,
     OutcomesT,
+    borrowed_means,
     inside_values,
     observation_probability_of,
     outcome_means,

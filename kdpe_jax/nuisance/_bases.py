@@ -1,4 +1,4 @@
-"""Expansions of a design matrix, on which the default library fits penalised GLMs."""
+"""A design matrix prepared for the default library, and the expansions that its GLMs fit."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from ._stepwise import search
 
 Expansion = Callable[[np.ndarray], np.ndarray]
 
+# The GLMs have a few hundred parameters at most, which this many rows pin down.
+_GLM_ROWS = 20_000
 _SMOOTH_COLUMNS = 30
 _SEARCH_COLUMNS = 150
 _SEARCH_ROWS = 6000
@@ -23,6 +25,43 @@ def at_most(count: int, rows: np.ndarray) -> np.ndarray:
     if len(rows) <= count:
         return rows
     return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+
+
+def preparation(x: np.ndarray) -> Expansion:
+    """Standardise rows like these, and add normal scores of their skewed columns."""
+    centre = x.mean(axis=0)
+    scale = x.std(axis=0)
+    # A rare indicator must not escape the penalty by being blown up to unit variance.
+    indicator = ((x == 0) | (x == 1)).all(axis=0)
+    scale[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
+    x = (x - centre) / scale
+    # The stack cannot see how far a model extrapolates in the arm that a row did not get.
+    low, high = widened(x)
+    unskew = unskewed(x)
+    return lambda rows: unskew(np.clip((rows - centre) / scale, low, high))
+
+
+def widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's range, with as much again on each side."""
+    low = values.min(axis=0)
+    high = values.max(axis=0)
+    return 2 * low - high, 2 * high - low
+
+
+def thin(y: np.ndarray, classify: bool, most: int = _GLM_ROWS) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the rows, with rare classes kept whole, and the weights that undo it."""
+    if len(y) <= most:
+        return np.arange(len(y)), np.ones(len(y))
+    strata = y if classify else np.zeros(len(y))
+    classes = np.unique(strata)
+    rows = []
+    inflation = []
+    for value in classes:
+        members = np.flatnonzero(strata == value)
+        rows.append(at_most(most // len(classes), members))
+        inflation.append(np.full(len(rows[-1]), len(members) / len(rows[-1])))
+    order = np.argsort(np.concatenate(rows))
+    return np.concatenate(rows)[order], np.concatenate(inflation)[order]
 
 
 def unskewed(x: np.ndarray) -> Expansion:
@@ -47,7 +86,7 @@ def linear(x: np.ndarray, y: np.ndarray) -> Expansion:
 
 def additive(x: np.ndarray, y: np.ndarray) -> Expansion:
     """Main terms, and a cubic spline in each continuous column."""
-    columns = _strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
+    columns = strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
     count = int(np.clip(len(x) // (20 * max(len(columns), 1)), 3, 10))
     # Splines on the rank scale give a skewed column knots where its data are.
     grid = np.linspace(0, 1, 21)
@@ -139,9 +178,9 @@ def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bo
     y = y[rows]
     covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
     room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
-    columns = np.union1d(_strongest(x, y, covariates, room), arms)
+    columns = np.union1d(strongest(x, y, covariates, room), arms)
     x = x[:, columns]
-    curved = _strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
+    curved = strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
     found = search(x, y, continuous=curved, indicators=indicators, free_main_terms=free_main_terms)
     return lambda z: found(z[:, columns])
 
@@ -167,7 +206,7 @@ def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.sqrt((slopes**2).sum(axis=1).reshape(2, -1).sum(axis=0))
 
 
-def _strongest(x: np.ndarray, y: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
+def strongest(x: np.ndarray, y: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
     """Screening: the `most` of these columns with the greatest association, in their own order."""
     if len(columns) <= most:
         return columns

@@ -13,6 +13,7 @@ from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, is_classifier
 
 from ._estimators import Trainer
+from ._network_learner import AbstractAdaptable
 from ._task import Estimator, Task
 from ._workers import Job, run_jobs
 
@@ -41,6 +42,9 @@ def as_library(learner: Any, task: Task) -> dict[str, Estimator]:
     if not library:
         raise ValueError(f"{task.argument} is empty. Give it at least one estimator.")
     for name, model in library.items():
+        if isinstance(model, AbstractAdaptable):
+            library[name] = model._estimator(task.classes > 0, indicators=task.levels - 1)
+            continue
         if isinstance(model, type) or not hasattr(model, "fit"):
             raise TypeError(
                 f"{task.argument} must be a scikit-learn estimator, such as "

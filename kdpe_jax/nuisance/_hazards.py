@@ -14,8 +14,9 @@ from sklearn.base import BaseEstimator
 from .._support import LARGE_ROWS
 from . import _bases
 from ._boosting import boosting_name
+from ._network_learner import NetworkLearner
 from ._ridge import ridge
-from ._super_learner import PENALTIES, ByArm, default_boosting, in_pieces, preparation, thin
+from ._super_learner import PENALTIES, ByArm, default_boosting, in_pieces
 from ._task import Estimator
 
 _MOST_STEPS = 30
@@ -62,7 +63,7 @@ class ProportionalHazards(BaseEstimator):
         events = np.zeros((len(x), self.periods))
         trials[person, period] = 1 if sample_weight is None else sample_weight
         events[person, period] = trials[person, period] * y
-        rows, inflation = thin(events.sum(axis=1) > 0, classify=True)
+        rows, inflation = _bases.thin(events.sum(axis=1) > 0, classify=True)
         unit = inflation / (inflation * trials[rows].max(axis=1)).mean()
         x = x[rows]
         trials = trials[rows] * unit[:, None]
@@ -71,7 +72,7 @@ class ProportionalHazards(BaseEstimator):
         common = (events.sum(axis=0) + 0.1) / (trials.sum(axis=0) + 1)
         residual = ((events - trials * common).sum(axis=1) / unit)[:, None]
         x = np.asfortranarray(x)
-        self.prepare_ = preparation(x)
+        self.prepare_ = _bases.preparation(x)
         # A candidate that fits badly is given no weight by the stack.
         with np.errstate(all="ignore"):
             self.expand_ = self.basis(self.prepare_(x), residual)
@@ -177,6 +178,7 @@ def hazard_library(people: int, periods: int, indicators: int) -> dict[str, Esti
     library: dict[str, Any] = {
         "stepwise": cox(functools.partial(_bases.stepwise, indicators=indicators)),
         boosting_name(): default_boosting(people, classify=True),
+        "network": NetworkLearner(classify=True, indicators=indicators),
     }
     if people > LARGE_ROWS:
         return library

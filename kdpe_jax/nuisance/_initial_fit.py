@@ -1,19 +1,20 @@
 """A design's learners, cross-fitted on shared folds."""
 
 import abc
-from collections.abc import Callable, Hashable, Iterable, Iterator
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._support import IntervalWarning, WarningText
+from .._support import IntervalWarning, WarningText, one_blas_thread
 from ..tables import Frame, Subjects, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
 from ._folds import deal
-from ._super_learner import default_library
+from ._super_learner import default_library, earlier_library
 from ._task import Estimator, Names, Task
 
 # Without cross-fitting, residuals this far below the held-out ones shorten intervals by 8%.
@@ -22,11 +23,31 @@ _OPTIMISM = 0.85
 
 @dataclass(frozen=True)
 class Predictions:
-    """One cross-fit: a design's arrays by name, with each task's scores and any warnings."""
+    """One cross-fit: a design's arrays by name, with each task's scores and any warnings.
+
+    Attributes:
+        starts: Under poor overlap, the arrays that borrowing changes, and then those in which each
+            rival differs from that start.
+    """
 
     arrays: dict[str, np.ndarray]
     scores: dict[str, list[Score]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    starts: Sequence[dict[str, np.ndarray]] = ()
+
+    @functools.cached_property
+    def _borrowed(self) -> "Predictions":
+        return Predictions(self.arrays | self.starts[0])
+
+    @property
+    def start(self) -> "Predictions":
+        """What the flows start from. The classical estimators take the learners' own arrays."""
+        return self._borrowed if self.starts else self
+
+    @property
+    def rivals(self) -> list["Predictions"]:
+        """Other starts that fit the data about as well."""
+        return [Predictions(self.start.arrays | arrays) for arrays in self.starts[1:]]
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.arrays[name]
@@ -35,16 +56,26 @@ class Predictions:
         return self.arrays.get(name)
 
 
+class Learning(NamedTuple):
+    """The tasks, their predictions, and the subjects' weights that they were learned under."""
+
+    tasks: dict[str, Task]
+    learned: dict[str, np.ndarray]
+    weights: np.ndarray
+
+
 @dataclass(frozen=True)
 class AbstractLearners(abc.ABC, Generic[SubjectsT]):
     """Where an initial fit comes from. A design adds a field for each argument that names a
     learner, with None for the default library.
 
-    `folds` is their number, or each subject's fold in each repeat.
+    `folds` is their number, or each subject's fold in each repeat. `is_earlier` asks for release
+    0.2's default libraries and for no borrowing, to go on with what that release began.
     """
 
     folds: int | np.ndarray = field(default=5, kw_only=True)
     n_jobs: int | None = field(default=None, kw_only=True)
+    is_earlier: bool = field(default=False, kw_only=True)
 
     @abc.abstractmethod
     def tasks(self, data: SubjectsT) -> dict[str, Task]:
@@ -65,6 +96,12 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         """What the regressions need, from each task's predictions as (records, arms, classes)."""
         return learned
 
+    def starts(
+        self, data: SubjectsT, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        """Those of `Predictions`, from borrowing for each regression that is predicted by arm."""
+        return []
+
     def warnings(self, data: SubjectsT) -> Iterable[str]:
         """Warnings about these learners on this table, whatever they predict."""
         return ()
@@ -75,7 +112,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
     @property
     def are_default(self) -> bool:
-        given = (value for name, value in vars(self).items() if name not in ("folds", "n_jobs"))
+        settings = "folds", "n_jobs", "is_earlier"
+        given = (value for name, value in vars(self).items() if name not in settings)
         return all(value is None for value in given) and not isinstance(self.folds, np.ndarray)
 
     @property
@@ -140,19 +178,26 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         copies = np.ones(data.rows, int) if copies is None else copies
         tasks = self.tasks(data)
         refit = self.fold_count == 1
-        libraries = {name: _library(task) for name, task in tasks.items()}
+        libraries = {name: _library(task, self.is_earlier) for name, task in tasks.items()}
         warnings: list[str] = []
+        learned = {}
+        scores = {}
+
+        def finished() -> Predictions:
+            arrays = self.arrays(data, learned, warnings)
+            learning = Learning(tasks, learned, data.weights * copies)
+            with one_blas_thread():
+                starts = [] if self.is_earlier else self.starts(data, arrays, learning)
+            return Predictions(arrays, scores=scores, warnings=tuple(warnings), starts=starts)
+
         if not tasks:
-            arrays = self.arrays(data, {}, warnings)
-            return Predictions(arrays, scores={}, warnings=tuple(warnings))
+            return finished()
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
             usable = data.observed & (data.weights * copies > 0)
             fold = deal(data, usable, 5 if refit else self.folds, rng)
         seed = int(rng.integers(2**31))
-        learned = {}
-        scores = {}
         for name, task in tasks.items():
             records = slice(None) if task.subjects is None else task.subjects
             task = self.completed(name, task, data, learned)._replace(copies=copies[records])
@@ -170,8 +215,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             learned[name] = fitted.values
             scores[name] = fitted.scores
             warnings += _warnings_about_learners(libraries[name], task, fitted)
-        arrays = self.arrays(data, learned, warnings)
-        return Predictions(arrays, scores=scores, warnings=tuple(warnings))
+        return finished()
 
 
 def probability_margin(data: Subjects) -> float:
@@ -194,12 +238,11 @@ def initial_propensity(
     return given / given.sum(axis=1)[:, None]
 
 
-def _library(task: Task) -> dict[str, Estimator]:
-    if task.learner is None:
-        return task.library or default_library(
-            len(task.x), task.classes, indicators=task.levels - 1
-        )
-    return as_library(task.learner, task)
+def _library(task: Task, is_earlier: bool) -> dict[str, Estimator]:
+    if task.learner is not None:
+        return as_library(task.learner, task)
+    library = task.library or default_library(len(task.x), task.classes, indicators=task.levels - 1)
+    return earlier_library(library) if is_earlier else library
 
 
 def _warnings_about_learners(

@@ -9,8 +9,9 @@ from sklearn.dummy import DummyClassifier
 
 from .._support import BiasWarning, WarningText
 from ..tables import Frame, Outcomes, first_row
+from ._borrowing import Overlap, Starts, mean_shifts, shifted
 from ._folds import matched_sets
-from ._initial_fit import AbstractLearners, Predictions, probability_margin
+from ._initial_fit import AbstractLearners, Learning, Predictions, probability_margin
 from ._supplied import warnings_about_propensity
 from ._task import Task
 
@@ -52,6 +53,16 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
             task = task._replace(learner={"constant": DummyClassifier()})
         return {"missingness": task}
 
+    def starts(
+        self, data: OutcomesT, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        """A design whose "outcome" is not subjects by arms writes its own."""
+        probability = observation_probability_of(Predictions(arrays))
+        overlap = Overlap(data.treatment, probability, learning.weights)
+        starts = Starts(arrays)
+        starts.put("outcome", borrowed_means(data, overlap, arrays["outcome"], data.outcome))
+        return starts.listed()
+
     @property
     def stacks_outcome(self) -> bool:
         """Whether the default library learns it."""
@@ -72,6 +83,14 @@ def outcome_means(data: Outcomes, learned: np.ndarray, warnings: list[str]) -> n
     """In the outcome's units, and a row a subject, from what the `outcome_task` predicts."""
     low, high = data.two_values or (0, 1)
     return inside_values(data, _within_range(low + (high - low) * learned, data, warnings))
+
+
+def borrowed_means(
+    data: Outcomes, overlap: Overlap, means: np.ndarray, response: np.ndarray
+) -> list[np.ndarray]:
+    """The start and its rivals, for `means` in the outcome's units."""
+    shifts = mean_shifts(overlap, means, response, data.two_values)
+    return [inside_values(data, shifted(means, shift, data.two_values)) for shift in shifts]
 
 
 def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:

@@ -12,11 +12,10 @@ from sklearn.base import BaseEstimator, clone
 from .._support import LARGE_ROWS
 from . import _bases
 from ._boosting import Boosting, boosting_name
+from ._network_learner import NetworkLearner
 from ._ridge import logistic, multinomial, ridge
 from ._task import Estimator
 
-# The GLMs have a few hundred parameters at most, which this many rows pin down.
-_GLM_ROWS = 20_000
 PENALTIES = np.logspace(-2, 4.5, 14)
 _SMALLEST_ARM = 20
 
@@ -36,20 +35,20 @@ class BasisGLM(BaseEstimator):
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         weight = np.ones(len(x)) if sample_weight is None else sample_weight
-        rows, inflation = thin(y, self.classify)
+        rows, inflation = _bases.thin(y, self.classify)
         # Most of the work is column by column.
         x = np.asfortranarray(x[rows])
         y = y[rows]
         weight = weight[rows] * inflation
         weight = weight / weight.mean()
-        self.prepare_ = preparation(x)
+        self.prepare_ = _bases.preparation(x)
         x = self.prepare_(x)
         if self.classify:
             self.classes_ = np.unique(y)
             target = (y[:, None] == self.classes_[1:]).astype(float)
         else:
             target = y[:, None]
-            self.range_ = _widened(y)
+            self.range_ = _bases.widened(y)
         # A candidate that fits badly is given no weight by the stack.
         with np.errstate(all="ignore"):
             self.expand_ = self.basis(x, target)
@@ -89,43 +88,6 @@ def in_pieces(function: _bases.Expansion, x: np.ndarray) -> np.ndarray:
     """For one whose intermediates are far wider than its rows."""
     pieces = np.array_split(x, math.ceil(len(x) / 4096))
     return np.concatenate([function(piece) for piece in pieces])
-
-
-def preparation(x: np.ndarray) -> _bases.Expansion:
-    """Standardise rows like these, and add normal scores of their skewed columns."""
-    centre = x.mean(axis=0)
-    scale = x.std(axis=0)
-    # A rare indicator must not escape the penalty by being blown up to unit variance.
-    indicator = ((x == 0) | (x == 1)).all(axis=0)
-    scale[indicator | (np.ptp(x, axis=0) == 0)] = 0.5
-    x = (x - centre) / scale
-    # The stack cannot see how far a model extrapolates in the arm that a row did not get.
-    low, high = _widened(x)
-    unskew = _bases.unskewed(x)
-    return lambda rows: unskew(np.clip((rows - centre) / scale, low, high))
-
-
-def _widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's range, with as much again on each side."""
-    low = values.min(axis=0)
-    high = values.max(axis=0)
-    return 2 * low - high, 2 * high - low
-
-
-def thin(y: np.ndarray, classify: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the rows, with rare classes kept whole, and the weights that undo it."""
-    if len(y) <= _GLM_ROWS:
-        return np.arange(len(y)), np.ones(len(y))
-    strata = y if classify else np.zeros(len(y))
-    classes = np.unique(strata)
-    rows = []
-    inflation = []
-    for value in classes:
-        members = np.flatnonzero(strata == value)
-        rows.append(_bases.at_most(_GLM_ROWS // len(classes), members))
-        inflation.append(np.full(len(rows[-1]), len(members) / len(rows[-1])))
-    order = np.argsort(np.concatenate(rows))
-    return np.concatenate(rows)[order], np.concatenate(inflation)[order]
 
 
 class ByArm(BaseEstimator):
@@ -188,29 +150,40 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Es
     stepwise = BasisGLM(functools.partial(_bases.stepwise, indicators=indicators), classify)
     sparse = BasisGLM(functools.partial(_bases.sparse, indicators=indicators), classify)
     boosting = default_boosting(rows, classify)
+    network = NetworkLearner(classify, indicators)
     if rows > LARGE_ROWS:
-        # With this many rows boosting needs little help, and each candidate costs seconds.
-        return {boosting_name(): boosting, "stepwise": stepwise}
+        # With this many rows these need little help, and each candidate costs seconds.
+        return {boosting_name(): boosting, "stepwise": stepwise, "network": network}
     library: dict[str, Any] = {
         "linear": BasisGLM(_bases.linear, classify),
         "splines": BasisGLM(_bases.additive, classify),
         "stepwise": stepwise,
         "sparse": sparse,
-        "radial": BasisGLM(_bases.radial, classify),
         boosting_name(): boosting,
+        "network": network,
     }
     if indicators:
-        bases = [_bases.linear, _bases.radial, _bases.sparse]
-        if not classify:
-            bases.append(_bases.index)
-        for basis in bases:
-            per_arm = ByArm(BasisGLM(basis, classify), indicators, classify)
-            library[f"{basis.__name__} by arm"] = per_arm
+        library["sparse by arm"] = ByArm(BasisGLM(_bases.sparse, classify), indicators, classify)
+    if indicators and not classify:
+        library["index by arm"] = ByArm(BasisGLM(_bases.index, classify), indicators, classify)
     return library
 
 
 def short_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
     """The most useful of the default candidates, for a study that has many things to learn."""
     library = default_library(rows, classes, indicators=indicators)
-    kept = "linear", "stepwise", "sparse", boosting_name()
+    kept = "linear", "stepwise", "sparse", boosting_name(), "network"
     return {name: model for name, model in library.items() if name in kept}
+
+
+def earlier_library(library: dict[str, Estimator]) -> dict[str, Estimator]:
+    """Any default `library` as release 0.2 had it, for the study folders that it began."""
+    earlier = {name: model for name, model in library.items() if name != "network"}
+    linear = earlier.get("linear")
+    if isinstance(linear, BasisGLM) and "splines" in earlier:
+        radial = BasisGLM(_bases.radial, linear.classify)
+        earlier["radial"] = radial
+        if isinstance(by_arm := earlier.get("sparse by arm"), ByArm):
+            earlier["linear by arm"] = ByArm(linear, by_arm.indicators, by_arm.classify)
+            earlier["radial by arm"] = ByArm(radial, by_arm.indicators, by_arm.classify)
+    return earlier

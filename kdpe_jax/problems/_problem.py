@@ -32,6 +32,7 @@ class Terms(NamedTuple):
         small_counts: Further independent terms, for events that might have been seen.
         scores: By subject: their part of a score that the flows should have solved.
         diagnostics: What else this family of model can tell of the number's support in the data.
+        unsettled: Under poor overlap, how far it moves from each rival start.
     """
 
     covariates: Any
@@ -39,6 +40,14 @@ class Terms(NamedTuple):
     small_counts: Any
     scores: Any = None
     diagnostics: Any = None
+    unsettled: Any = None
+
+    @property
+    def independent(self) -> Any:
+        """All of the terms that belong to no subject."""
+        if self.unsettled is None:
+            return self.small_counts
+        return np.concatenate([self.small_counts, self.unsettled], axis=-1)
 
     @property
     def influence(self) -> Any:
@@ -129,6 +138,12 @@ class AbstractModel(eqx.Module):
         """Of several numbers, on the host."""
         return Terms.stacked(self.influence(flows, end, gradient) for gradient in gradients)
 
+    def unspanned(self, end: End, gradients: Iterable[PyTree]) -> np.ndarray | None:
+        """A basis for `Problem.interacted`, with which the clever covariates would span these
+        numbers' Riesz representers. None if they do already, as where the summary is of targets.
+        """
+        return None
+
     # The classical estimators. A `state` is a fit of all the regressions, and `read` is a `Reader`.
 
     @abc.abstractmethod
@@ -199,6 +214,8 @@ class Problem(eqx.Module):
         """
 
         def widened(rows: Rows, subjects: Any) -> Rows:
+            if rows.features.clever is None:
+                return rows
             clever = np.asarray(rows.features.clever)
             subjects = np.arange(len(clever)) if subjects is None else np.asarray(subjects)
             terms = basis[np.minimum(subjects, len(basis) - 1)]

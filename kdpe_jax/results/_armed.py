@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._support import position
-from ..estimation import DesignT, balance_table, hardly_seen, inverse_weights, overlap_table
+from ..estimation import DesignT, balance_table, inverse_weights, overlap_table
 from ..inference import ATE
+from ..nuisance import hardly_seen
 from ..reporting import draw_balance, draw_overlap
 from ._result import Result
 

@@ -51,6 +51,7 @@ EARLIER_DEFAULTS = {
     "enough_events": 20.0,
     "weight_softening": 0.05,
     "unsolved_score": 1.5,
+    "extension_score": 1e300,
     "tuning_rows": 16_384,
     "tuning_regressions": 16,
     "tuning_landmarks": 64,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._support import announce, require_count
 from ..estimation import (
+    WITH_OVERLAP,
     AbstractDesign,
     CrossFitEstimator,
     DesignT,
@@ -22,9 +23,10 @@ from ..estimation import (
     Variance,
     as_list,
     computing,
-    errors_of,
     failures,
     one_number,
+    overlapping_rows,
+    pooled,
     pooled_estimate,
     resample,
     trace_table,
@@ -194,13 +196,14 @@ class Result(AbstractReported, Generic[DesignT]):
         The estimate's error is about their mean, so its standard error is the root of their sum
         of squares, over the number of rows. They include any weights, and average over repeats.
         With clusters, sum within each first. The reported error is larger where an arm has few
-        events, and with repeats. `variance` and `population` are as in `estimate`.
+        events, under poor overlap, and with repeats. `variance` and `population` are as in
+        `estimate`.
         """
         chosen = Variance(variance, population)
         with computing():
             estimand = one_number(estimand, self._repeats[0], "influence")
-            _, errors = errors_of(self._repeats, estimand, chosen)
-            name = _announce(self._estimate(estimand, 0.95)).name
+            estimate, (errors,) = pooled(self._repeats, estimand, 0.95, variance=chosen)
+            name = _announce(estimate).name
         values = np.mean([one.influence[0] for one in errors], axis=0)
         rows, index = self._shown_rows()
         return pd.Series(len(rows) * values[rows], index, name=name)
@@ -218,13 +221,17 @@ class Result(AbstractReported, Generic[DesignT]):
             where: A condition on the covariates in `DataFrame.query`'s language, such as
                 `"age >= 50 and sex == 1"`, or True or False for each row in the table's order.
                 It must not depend on the treatment or on anything that follows it.
+                `"with overlap"` picks the rows that have a fair chance of being in every arm.
         """
         here = inspect.currentframe()
-        members = chosen_rows(self._data, where, here and here.f_back)
+        if isinstance(where, str) and where == WITH_OVERLAP:
+            members = overlapping_rows(self._data, self._repeats[0].design.observation_probability)
+        else:
+            members = chosen_rows(self._data, where, here and here.f_back)
         name = where if isinstance(where, str) else "of chosen rows"
         result = self._subgroup(members, name, warnings_about_mask(self._data, where))
         announce(result.warnings)
-        if isinstance(where, str) and members.all():
+        if isinstance(where, str) and where != WITH_OVERLAP and members.all():
             announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
         return result
 

@@ -36,7 +36,7 @@ from ._earlier_formats import EARLIER_DEFAULTS, EarlierRelease, converted
 from ._saved_problem import describe_problem, restore_problem
 
 _KIND = "kdpe_jax fit"
-_VERSION = 4
+_VERSION = 5
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = {
     rule.__name__: rule
@@ -110,7 +110,7 @@ def _describe(
         arrays[_key("trace_error", name)] = features.trace_error
     header = {
         "design": repeats[0].design.name,
-        "first_format": _VERSION if recipe.release is None else recipe.release.format,
+        "first_format": settings.first_format or _VERSION,
         **_describe_data(data, arrays),
         "folds": settings.folds,
         "seed": settings.seed,
@@ -148,6 +148,9 @@ def _describe_repeat(
     repeat: CrossFitEstimator, prefix: str, arrays: dict[str, Any]
 ) -> dict[str, Any]:
     arrays |= {prefix + name: values for name, values in repeat.predictions.arrays.items()}
+    starts = repeat.predictions.starts
+    for k, start in enumerate(starts):
+        arrays |= {f"{prefix}start{k}/{name}": values for name, values in start.items()}
     flows = {}
     for name, solution in repeat.flows.solutions.items():
         reached = ~np.isnan(np.asarray(solution.trace.time))
@@ -161,6 +164,7 @@ def _describe_repeat(
         }
     return {
         "predictions": list(repeat.predictions.arrays),
+        "starts": [list(start) for start in starts],
         "scores": repeat.predictions.scores,
         "problem": describe_problem(repeat.estimation().problem, prefix, arrays),
         "flows": flows,
@@ -208,6 +212,10 @@ def _restore(
         predictions = Predictions(
             arrays={name: arrays[prefix + name] for name in split["predictions"]},
             scores={name: [Score(*row) for row in rows] for name, rows in split["scores"].items()},
+            starts=[
+                {name: arrays[f"{prefix}start{j}/{name}"] for name in names}
+                for j, names in enumerate(split.get("starts", ()))
+            ],
         )
         solutions = {}
         for name, ended in split["flows"].items():
@@ -218,13 +226,15 @@ def _restore(
         repeats.append(CrossFitEstimator(design, problem=problem, solutions=solutions))
 
     folds = header["folds"]
+    learners = design_type.learners_type(folds=folds, is_earlier=first_format < 5)
     settings = Settings(
-        learners=design_type.learners_type(folds=folds) if header["default_learners"] else None,
+        learners=learners if header["default_learners"] else None,
         folds=folds,
         seed=header["seed"],
         bandwidth=arrays.get("bandwidth"),
         tuning=arrays.get("tuning"),
         subgroup=header["subgroup"],
+        first_format=first_format,
     )
     return repeats, settings
 

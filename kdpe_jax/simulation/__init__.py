@@ -6,6 +6,7 @@ from ._iterative import IterativeKDPE
 from ._longitudinal_dgp import LongitudinalDGP, TwoStage
 from ._method import AbstractMethod, Estimates
 from ._native import AbstractLearner, SplineRidge
+from ._network import Network
 from ._problems import DGP1, DGP2, KangSchafer, TwentyCovariates
 from ._scikit import ScikitLearn, paper_super_learner
 from ._simulate import simulate

@@ -42,6 +42,10 @@ class Plan(NamedTuple):
     estimands: dict[str, Estimand]
     defaults: int = DEFAULTS
 
+    @property
+    def has_earlier_learners(self) -> bool:
+        return self.defaults < 4
+
 
 class Chunk(NamedTuple):
     """Arrays are replicates by methods by estimands. `errors` are the learners' failures."""
@@ -107,8 +111,9 @@ def _of_outcomes(
     assert isinstance(plan.dgp, DGP)
     if isinstance(learner := plan.learner, ScikitLearn):
         parts = [np.asarray(x) for x in (sample.covariates, sample.treatment, sample.outcome)]
+        fit = functools.partial(fit_means, learner, plan.arms, is_earlier=plan.has_earlier_learners)
         fits, errors = fit_replicates(
-            lambda k: functools.partial(fit_means, learner, plan.arms, [x[k] for x in parts]),
+            lambda k: functools.partial(fit, [x[k] for x in parts]),
             seed=plan.seed,
             indices=indices,
             jobs=jobs,
@@ -131,7 +136,9 @@ def _of_times(
     plan: Plan, people: People, indices: np.ndarray, devices: int, jobs: int
 ) -> tuple[list[Any], dict[int, str]]:
     assert isinstance(plan.dgp, SurvivalDGP) and isinstance(plan.learner, ScikitLearn)
-    fit = functools.partial(fit_hazards, plan.learner, plan.arms, plan.dgp._causes)
+    fit = functools.partial(
+        fit_hazards, plan.learner, plan.arms, plan.dgp._causes, is_earlier=plan.has_earlier_learners
+    )
     people = jax.device_get(people)
     fits, errors = fit_replicates(
         lambda k: functools.partial(fit, People(*(x[k] for x in people))),
@@ -144,7 +151,9 @@ def _of_times(
     if (spare := next(filter(None, fits), None)) is None:
         return [(kept, kept, kept > 0)] * len(plan.methods), errors
     # A failed replicate borrows another's arrays, and its answers are dropped.
-    batch = jax.tree.map(lambda *parts: np.stack(parts), *(one or spare for one in fits))
+    starts = max(len(one.starts) for one in fits if one)
+    padded = ((one or spare).with_starts(starts) for one in fits)
+    batch = jax.tree.map(lambda *parts: np.stack(parts), *padded)
     found = [
         jax.device_get(_batched(_estimate_curves, devices, (method, estimands), people, batch))
         for method in plan.methods.values()
@@ -156,7 +165,7 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
     """The flows are vmapped on one device. The rest is done on the host."""
     dgp = plan.dgp
     assert isinstance(dgp, LongitudinalDGP) and isinstance(plan.learner, ScikitLearn)
-    fit = functools.partial(fit_policies, plan.learner, dgp)
+    fit = functools.partial(fit_policies, plan.learner, dgp, is_earlier=plan.has_earlier_learners)
     fits, errors = fit_replicates(
         lambda k: functools.partial(fit, dgp.table(plan.n, seed=plan.seed, replicate=indices[k])),
         seed=plan.seed,
@@ -176,7 +185,7 @@ def _of_policies(plan: Plan, indices: np.ndarray, jobs: int) -> tuple[list[Any],
         for k, answers in zip(kept, found, strict=True):
             for j, (value, terms, has_converged) in enumerate(answers):
                 values[k, j] = value
-                se[k, j] = np.linalg.norm(np.append(terms.influence, terms.small_counts))
+                se[k, j] = np.linalg.norm(np.append(terms.influence, terms.independent))
                 converged[k, j] = has_converged
         results.append((values, se, converged))
     return results, errors

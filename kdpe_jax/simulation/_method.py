@@ -1,7 +1,7 @@
 """What a study needs of an estimator."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -26,7 +26,8 @@ from ..inference import (
 # Raised whenever a built-in method's default gives other numbers; study folders record it.
 # Under 1 the flow's kernel was on the covariates alone. 2 added the clever covariates.
 # 3 gave policies the small-count correction of the other designs.
-DEFAULTS = 3
+# 4 added borrowing where an arm has no rows, and the network to the default learners.
+DEFAULTS = 4
 
 
 class Estimates(NamedTuple):
@@ -88,6 +89,16 @@ class AbstractMethod(eqx.Module):
     def _as_of(self, defaults: int) -> Self:
         """This method as it ran under an earlier value of `DEFAULTS`."""
         return self
+
+
+def over_starts(estimates: Callable[[Array], Estimates], starts: Array) -> Estimates:
+    """The first start's estimates. Their variances gain the squared distance to each rival's."""
+    if len(starts) == 1:
+        return estimates(starts[0])
+    value, se, converged = jax.lax.map(estimates, starts)
+    # A median may have no value from a rival, and then has no standard error either.
+    unsettled = ((value[1:] - value[:1]) ** 2).sum(axis=0)
+    return Estimates(value[0], jnp.sqrt(se[0] ** 2 + unsettled), converged.all(axis=0))
 
 
 def stacked(estimands: Sequence[Estimand]) -> Estimand:

@@ -89,7 +89,12 @@ def _require_arms(treatment: np.ndarray, arms: int) -> None:
 
 
 def fit_means(
-    learner: ScikitLearn, arms: int, rows: list[np.ndarray], rng: np.random.Generator
+    learner: ScikitLearn,
+    arms: int,
+    rows: list[np.ndarray],
+    rng: np.random.Generator,
+    *,
+    is_earlier: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Outcome means and propensities, from a sample's covariates, treatment and outcome."""
     x, a, y = rows
@@ -101,13 +106,20 @@ def fit_means(
         treatment_learner=learner.treatment_learner,
         folds=learner.folds,
         n_jobs=1,
+        is_earlier=is_earlier,
     )
     predictions = learners.predict(data, rng)
     return predictions["outcome"], predictions["propensity"]
 
 
 def fit_hazards(
-    learner: ScikitLearn, arms: int, causes: int, people: People, rng: np.random.Generator
+    learner: ScikitLearn,
+    arms: int,
+    causes: int,
+    people: People,
+    rng: np.random.Generator,
+    *,
+    is_earlier: bool,
 ) -> survival.Replicate:
     _require_arms(people.treatment, arms)
     learners = survival.Learners(
@@ -116,12 +128,18 @@ def fit_hazards(
         treatment_learner=learner.treatment_learner,
         folds=learner.folds,
         n_jobs=1,
+        is_earlier=is_earlier,
     )
     return survival.Replicate.learned(people.table(), causes, learners, rng)
 
 
 def fit_policies(
-    learner: ScikitLearn, dgp: LongitudinalDGP, table: pd.DataFrame, rng: np.random.Generator
+    learner: ScikitLearn,
+    dgp: LongitudinalDGP,
+    table: pd.DataFrame,
+    rng: np.random.Generator,
+    *,
+    is_earlier: bool,
 ) -> longitudinal.Replicate:
     learners = longitudinal.Learners(
         outcome_learner=learner.outcome_learner,
@@ -129,6 +147,7 @@ def fit_policies(
         censoring_learner=learner.censoring_learner,
         folds=learner.folds,
         n_jobs=1,
+        is_earlier=is_earlier,
     )
     return longitudinal.Replicate.learned(
         table, dgp._roles, dgp.policies, memory=learner.memory, learners=learners, rng=rng

@@ -6,8 +6,9 @@ from typing import ClassVar, Self, final
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._defaults import Defaults
 from ..designs import longitudinal
@@ -18,11 +19,13 @@ from ..flow import (
     AbstractRule,
     Density,
     DensityPlateau,
+    FeatureBlocks,
     Gaussian,
     Outcome,
     ProjectionFlow,
     Sample,
     compiled_quickly,
+    log_mass,
     sample_features,
     solve,
 )
@@ -40,8 +43,9 @@ from ..inference import (
     regressions_needed,
     run_flows,
 )
+from ..nuisance import Overlap, mean_shifts
 from ..problems import Kernel
-from ._method import DEFAULTS, AbstractMethod, Estimates, plug_in, stacked
+from ._method import DEFAULTS, AbstractMethod, Estimates, over_starts, plug_in, stacked
 
 _default_kernel = compiled_quickly(default_kernel)
 
@@ -50,12 +54,30 @@ def paper_kernel() -> Gaussian:
     return Gaussian(0.5**0.5)
 
 
+def _starts(initial: Density, sample: Sample) -> Array:
+    """The outcome's laws after borrowing, and then each rival's."""
+    nodes = initial.outcome_nodes
+    means = initial.outcome_mean
+    overlap = Overlap(sample.treatment, Outcome().observation_probability(initial), sample.weights)
+    response = jnp.where(sample.observed, sample.outcome, jnp.nan)
+    two_values = (nodes[0], nodes[1]) if len(nodes) == 2 else None
+    if not (shifts := mean_shifts(overlap, means, response, two_values)):
+        return initial.outcome[None]
+    # A tilt of t y moves the log odds by t times the nodes' gap, and a normal mean by t variances.
+    deviations = nodes[None, None] - means[..., None]
+    variances = (initial.outcome * deviations**2).sum(axis=-1, keepdims=True)
+    unit_tilt = deviations / (nodes[1] - nodes[0] if two_values else jnp.maximum(variances, 1e-100))
+    tilts = jnp.stack(shifts)[..., None] * unit_tilt[None]
+    return jax.nn.softmax(log_mass(initial.outcome)[None] + tilts)
+
+
 @final
 class ULFS(AbstractMethod):
     """The default flow and standard errors of `kdpe.fit`, labelled "ulfs-kdpe".
 
     With a continuous outcome, quantiles and users' functions get the flow with features of the
-    outcome's shape. Here it starts from a normal law, where `fit` starts from a histogram.
+    outcome's shape. Here it starts from a normal law, where `fit` starts from a histogram. And
+    no flow is extended for an estimand that weighs rows by their covariates.
 
     Args:
         bandwidth: Of `default_kernel`.
@@ -104,10 +126,23 @@ class ULFS(AbstractMethod):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        defaults = Defaults()
         kernel = default_kernel(sample, self.bandwidth)
         arms = initial.propensity.shape[1]
-        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or defaults.rank)
+        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or Defaults.rank)
+
+        def estimates(outcome: Array) -> Estimates:
+            start = dataclasses.replace(initial, outcome=outcome)
+            return self._from(start, sample, shared, estimands)
+
+        borrows = self._defaults > 3
+        return over_starts(
+            estimates, _starts(initial, sample) if borrows else initial.outcome[None]
+        )
+
+    def _from(
+        self, initial: Density, sample: Sample, shared: FeatureBlocks, estimands: Sequence[Estimand]
+    ) -> Estimates:
+        defaults = Defaults()
         weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
         features = factor_features(shared, initial, sample, weights, defaults)
         # A traced estimand cannot be tried out, so one that may need the shape gets it.
@@ -152,10 +187,13 @@ class ULFS(AbstractMethod):
         kernel = default_kernel(sample, self.bandwidth)
         weights = read_weights(self.kernel_weights)
         features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
-        value, se, converged = study.by_flow(
-            Kernel({"covariates": features}, weights), {"stop": self.stop}, estimands
-        )
-        return Estimates(value, se, converged)
+        whole = Kernel({"covariates": features}, weights)
+
+        def estimates(rates: Array) -> Estimates:
+            start = study._replace(rates=rates)
+            return Estimates(*start.by_flow(whole, {"stop": self.stop}, estimands))
+
+        return over_starts(estimates, jnp.asarray(study.starts))
 
     def _of_policies(
         self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]

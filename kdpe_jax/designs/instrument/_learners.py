@@ -6,11 +6,17 @@ import numpy as np
 
 from ...nuisance import (
     AbstractOutcomeLearners,
+    Learning,
+    Overlap,
+    Starts,
     Task,
     initial_propensity,
+    inside_values,
     learned_probabilities,
+    mean_shifts,
     outcome_means,
     probability_margin,
+    shifted,
 )
 from ._data import Offers
 
@@ -58,3 +64,22 @@ class Learners(AbstractOutcomeLearners[Offers]):
         if "missingness" in learned:
             arrays["observed"] = predicted("missingness").clip(margin, 1 - margin)[:, places]
         return arrays
+
+    def starts(
+        self, data: Offers, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        """The instrument's effects on the treatment and on the outcome each borrow."""
+        overlap = Overlap(data.treatment, arrays["propensity"], learning.weights)
+        starts = Starts(arrays)
+        if not data.forced:
+            margin = probability_margin(data)
+            shifts = mean_shifts(overlap, arrays["uptake"], data.received * 1.0, (0, 1))
+            versions = [shifted(arrays["uptake"], shift, (0, 1)) for shift in shifts]
+            starts.put("uptake", [one.clip(margin, 1 - margin) for one in versions])
+        uptake = starts.arrays["uptake"]
+        means = arrays["outcome"]
+        mixed = (1 - uptake) * means[..., 0] + uptake * means[..., 1]
+        shifts = mean_shifts(overlap, mixed, data.outcome, data.two_values)
+        versions = [shifted(means, shift[..., None], data.two_values) for shift in shifts]
+        starts.put("outcome", [inside_values(data, one) for one in versions])
+        return starts.listed()

@@ -17,7 +17,17 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
-from ...nuisance import AbstractLearners, Task, default_library, probability_margin, short_library
+from ...nuisance import (
+    AbstractLearners,
+    Learning,
+    Overlap,
+    Task,
+    default_library,
+    mean_shifts,
+    probability_margin,
+    shifted,
+    short_library,
+)
 from ...tables import Column, Covariates, Frame
 from ._data import History
 from ._steps import means_key, ratios_key, settled
@@ -211,6 +221,33 @@ class Learners(AbstractLearners[History]):
                 means = [_means(data, t, regime, end, learned) for t in range(end + 1)]
                 arrays[means_key(regime, end)] = np.array(means)
         return arrays
+
+    def starts(
+        self, data: History, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        """Each regression borrows among its period's levels. A level's rival moves all at once."""
+        start = dict(learning.learned)
+        rivals: dict[int, dict[str, np.ndarray]] = {}
+        for name, task in learning.tasks.items():
+            job = task.note
+            assert isinstance(job, Job)
+            propensity = start.get(Job("treatment", job.t).name(data))
+            if job.kind != "outcome" or task.arms is None or propensity is None:
+                continue
+            margin = probability_margin(data)
+            overlap = Overlap(
+                task.arms, propensity[:, 0].clip(margin), learning.weights[task.subjects]
+            )
+            ends = (0, 1) if data.two_values else None
+            means = start[name][..., -1].clip(margin, 1 - margin) if ends else start[name][..., -1]
+            response = self.completed(name, task, data, start).target
+            shifts = mean_shifts(overlap, means, response, ends)
+            versions = [start, *(rivals.setdefault(arm, {}) for arm in overlap.lacking())]
+            for version, shift in zip(versions, shifts, strict=False):
+                version[name] = shifted(means, shift, ends)[..., None]
+        found = [self.arrays(data, start | own, []) for own in [{}, *rivals.values()]]
+        keys = [means_key(regime, end) for regime in data.regimes for end in data.ends]
+        return [{key: one[key] for key in keys} for one in found] if rivals else []
 
 
 def _inputs(data: History, t: int, regimes: tuple[int, ...] | None = None) -> Frame:

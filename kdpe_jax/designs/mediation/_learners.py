@@ -11,7 +11,11 @@ import numpy as np
 
 from ...nuisance import (
     AbstractOutcomeLearners,
+    Learning,
+    Overlap,
+    Starts,
     Task,
+    borrowed_means,
     default_library,
     initial_propensity,
     learned_probabilities,
@@ -111,6 +115,24 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         if "missingness" in learned:
             arrays["observed"] = probabilities(_by_cell(data, learned["missingness"][..., 1]))
         return arrays
+
+    def starts(
+        self, data: Pathway, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        starts = Starts(arrays)
+
+        def borrow(name: str, block: int, probability: np.ndarray, response: np.ndarray) -> None:
+            overlap = Overlap(data.treatment, probability, learning.weights)
+            starts.put(name, borrowed_means(data, overlap, arrays[name][block], response), at=block)
+
+        propensity = arrays["propensity"]
+        borrow("outcome", 0, arrays["given_mediators"] * arrays.get("observed", 1), data.outcome)
+        for arm in range(len(data.levels)):
+            borrow("nested", arm, propensity, starts.arrays["outcome"][0, :, arm])
+        for k, setting in enumerate(arrays["settings"]):
+            at_value = np.where(data.setting == k, data.outcome, np.nan)
+            borrow("outcome", 1 + k, propensity * setting, at_value)
+        return starts.listed()
 
 
 def _outcomes(data: Pathway, learned: dict[str, np.ndarray], warnings: list[str]) -> np.ndarray:

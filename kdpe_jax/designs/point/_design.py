@@ -36,7 +36,7 @@ from ...inference import (
     needs_shape,
 )
 from ...models import DensityModel
-from ...nuisance import Predictions, observation_probability_of
+from ...nuisance import Predictions
 from ...problems import padded_weights
 from ...tables import Outcomes
 from ._arm_means import ArmMeansDesign
@@ -69,7 +69,7 @@ class PointDesign(AbstractDesign[Outcomes]):
 
     @functools.cached_property
     def _own_start(self) -> tuple[Density, float]:
-        return self._start(self.predictions)
+        return self._start(self.predictions.start)
 
     def _start(self, predictions: Predictions) -> tuple[Density, float]:
         """The density for means, and its outcome's dispersion."""
@@ -78,7 +78,7 @@ class PointDesign(AbstractDesign[Outcomes]):
         return on_a_grid(self.data, self.sample, predictions), 1.0
 
     def model_of(self, predictions: Predictions, weights: np.ndarray, clip: float) -> DensityModel:
-        is_own = predictions is self.predictions
+        is_own = predictions is self.predictions.start
         initial, dispersion = self._own_start if is_own else self._start(predictions)
         sample = self.sample
         clever_from = initial, sample
@@ -109,14 +109,14 @@ class PointDesign(AbstractDesign[Outcomes]):
 
     def detailed(self, model: DensityModel, predictions: Predictions) -> DensityModel:
         """The outcome's grid comes from the original rows, so all resamples have one shape."""
-        is_own = predictions is self.predictions
+        is_own = predictions is self.predictions.start
         initial = self._own_shape if is_own else with_shape(self.data, self.sample, predictions)
         initial = dataclasses.replace(initial, weights=model.initial.weights)
         return dataclasses.replace(model, initial=initial, dispersion=np.ones(()), has_shape=True)
 
     @functools.cached_property
     def _own_shape(self) -> Density:
-        return with_shape(self.data, self.sample, self.predictions)
+        return with_shape(self.data, self.sample, self.predictions.start)
 
     def of_effects(self) -> ArmMeansDesign:
         return ArmMeansDesign(self.data, self.predictions, self.recipe)
@@ -149,6 +149,13 @@ class PointDesign(AbstractDesign[Outcomes]):
 
         return Reading(np.asarray(value), lambda: map(entry, range(value.size)))
 
+    def changes(
+        self, estimand: Estimand, reading: Reading, own: Density, others: Sequence[Density]
+    ) -> np.ndarray:
+        """Each density has nodes of its own, so each is read."""
+        moves = [np.ravel(self.read(estimand, other).value - reading.value) for other in others]
+        return np.column_stack(moves)
+
     def default_estimands(self, fit: Fitted) -> list[Estimand]:
         return usual_estimands(self.data, fit.view)
 
@@ -171,7 +178,8 @@ class PointDesign(AbstractDesign[Outcomes]):
 
     @functools.cached_property
     def weight_error(self) -> WeightError:
-        return weight_error(self.data, observation_probability_of(self.predictions))
+        assert self.observation_probability is not None
+        return weight_error(self.data, self.observation_probability)
 
     def warnings(
         self,
@@ -201,9 +209,9 @@ class PointDesign(AbstractDesign[Outcomes]):
         return clipping(np.any(least[:, arms] < clip, axis=1), clip, self.data)
 
     def learned_parts(self) -> dict[str, str]:
-        names = ["outcome", "propensity"] + ["missingness"] * (
-            "observed" in self.predictions.arrays
-        )
+        names = ["outcome", "propensity"]
+        if "observed" in self.predictions.arrays:
+            names.append("missingness")
         return {name: name for name in names}
 
     def wording(self, fit: Fitted) -> Wording:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...estimation import CrossFitEstimator, Estimate, pooled_estimate, wald_interval, wald_p_value
+from ...estimation import CrossFitEstimator, Estimate, pooled, wald_interval, wald_p_value
 from ...inference import ATE, ArmMeans, Estimand, OddsRatio, RiskRatio, label
 from ...reporting import draw_tipping, paragraphs
 from ...tables import Outcomes
@@ -130,7 +130,8 @@ def tipping_table(
     def contrast(pair: Array) -> Array:
         return type(estimand)(treated=0)(ArmMeans((0, 1), pair))
 
-    means = pooled_estimate(repeats, shifted_means, estimate.level)
+    # With flows of their own, the unshifted means would not be the estimate's.
+    means, _ = pooled(repeats, shifted_means, estimate.level, extends=False)
     places = np.indices((count, count)).reshape(2, -1).T + [0, count]
     value, gradients = jax.vmap(jax.value_and_grad(contrast))(means.value.ravel()[places])
     value = np.asarray(value)

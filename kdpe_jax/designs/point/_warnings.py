@@ -6,12 +6,12 @@ import numpy as np
 
 from ..._support import BiasWarning, OverlapWarning, WarningText
 from ...estimation import (
+    OVERLAP_REMEDY,
     POOR_SHARE,
     Evaluation,
     Fitted,
     WeightError,
     covariance_of,
-    hardly_seen,
     overlap_warnings,
     sum_squares,
     thin_arm,
@@ -19,6 +19,7 @@ from ...estimation import (
 )
 from ...flow import Density, Outcome
 from ...inference import Estimand, bounds_of, is_function_of_means, label
+from ...nuisance import hardly_seen
 from ...tables import Outcomes
 
 # A bias is reported if it is this many of its own standard errors, and of the estimate's.
@@ -34,8 +35,8 @@ def _unsupported(density: Density) -> np.ndarray:
 
 def poor_overlap(data: Outcomes, density: Density) -> list[str]:
     consequence = (
-        "an effect over all rows, such as the ATE, rests on extrapolation. Consider the ATT, the "
-        "ATC or a subgroup."
+        "an effect over all rows, such as the ATE, rests on extrapolation. The ATT or the ATC may "
+        "not."
     )
     shares = np.asarray(density.weights) @ _unsupported(density)
     return overlap_warnings(data, shares, "rows", consequence)
@@ -53,7 +54,7 @@ def _shared_bias(found: Sequence[Evaluation], errors: list[WeightError], data: O
     bias = np.abs(np.mean([term.sum(axis=1) for term in terms], axis=0))
     noise = np.mean([np.diag(sum_squares(term, data)) for term in terms], axis=0)
     variances = [
-        np.diag(covariance_of(one.terms.influence, one.terms.small_counts, data)) for one in found
+        np.diag(covariance_of(one.terms.influence, one.terms.independent, data)) for one in found
     ]
     evident = bias > _EVIDENT * np.sqrt(noise)
     return float(np.max(evident * bias / np.sqrt(np.maximum(np.mean(variances, axis=0), 1e-300))))
@@ -162,7 +163,7 @@ def point_warnings(
     if (share := _unsupported_share(repeats, found, data)) > POOR_SHARE:
         text = (
             f"Poor overlap: {name} rests on extrapolation, for {share:.0%} of its weight falls "
-            "where the arm in question is hardly ever seen."
+            f"where the arm in question is hardly ever seen. {OVERLAP_REMEDY}"
         )
         warnings.append(WarningText(text, OverlapWarning))
     return warnings

@@ -60,7 +60,7 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
 
     @functools.cached_property
     def _own_start(self) -> Start:
-        return self._start(self.predictions, self.data.weights)
+        return self._start(self.predictions.start, self.data.weights)
 
     @functools.cached_property
     def start(self) -> Start:
@@ -72,7 +72,7 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
         return start._replace(hazards=start.hazards[:, :rows], **trimmed)
 
     def model_of(self, predictions: Predictions, weights: np.ndarray, clip: float) -> HazardModel:
-        is_own = predictions is self.predictions and weights is self.data.weights
+        is_own = predictions is self.predictions.start and weights is self.data.weights
         return HazardModel(
             start=self._own_start if is_own else self._start(predictions, weights),
             clip=jax.device_put(np.asarray(clip, float)),

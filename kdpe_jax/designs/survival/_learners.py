@@ -12,7 +12,11 @@ from sklearn.dummy import DummyClassifier
 
 from ...nuisance import (
     AbstractLearners,
+    Learning,
+    Overlap,
+    Starts,
     Task,
+    borrowed_shifts,
     hazard_library,
     initial_propensity,
     warnings_about_propensity,
@@ -104,6 +108,17 @@ class Learners(AbstractLearners[SurvivalData]):
         rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
         return {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
 
+    def starts(
+        self, data: SurvivalData, arrays: dict[str, np.ndarray], learning: Learning
+    ) -> list[dict[str, np.ndarray]]:
+        overlap = Overlap(data.treatment, arrays["propensity"], learning.weights)
+        starts = Starts(arrays)
+        for cause in range(len(data.causes)):
+            if overlap.lacking() and not _is_flat(data, cause):
+                versions = _borrowed_rates(data, overlap, arrays["rates"][cause], cause)
+                starts.put("rates", versions, at=cause)
+        return starts.listed()
+
     def warnings(self, data: SurvivalData) -> Iterator[str]:
         for name in ("censoring_learner", "censoring_predictions"):
             if getattr(self, name) is not None and not data.is_censored:
@@ -115,6 +130,25 @@ class Learners(AbstractLearners[SurvivalData]):
         yield from warnings_about_hazards(
             "censoring_predictions", self.censoring_predictions, first=len(data.causes), data=data
         )
+
+
+def _borrowed_rates(
+    data: SurvivalData, overlap: Overlap, rates: np.ndarray, cause: int
+) -> list[np.ndarray]:
+    """One factor moves all of a person's hazards in an arm, so the residual is the martingale's."""
+    events, trials = _trials(data, data.cuts, cause)
+    expected = trials * -np.expm1(-rates[np.arange(data.rows), data.treatment])
+    # The learner's baseline does not count, for each arm's is fitted again in each interval.
+    by_arm = np.eye(len(data.levels))[:, data.treatment] * overlap.weights
+    expected *= (by_arm @ events / np.maximum(by_arm @ expected, 1e-300))[data.treatment]
+    shifts = borrowed_shifts(
+        overlap,
+        linear=np.log(rates.sum(axis=-1) + 1e-300),
+        scores=(events - expected).sum(axis=1),
+        information=expected.sum(axis=1),
+        is_log=True,
+    )
+    return [rates * np.exp(shift.clip(-20, 20))[..., None] for shift in shifts]
 
 
 def _is_flat(data: SurvivalData, kind: int) -> bool:

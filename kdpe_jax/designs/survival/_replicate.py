@@ -27,11 +27,13 @@ _Method = Callable[[Reader], tuple[Array, Terms, Any]]
 class Replicate(NamedTuple):
     """Arrays whose shapes depend on the number of people alone, so that a batch can be stacked.
 
-    Its methods give each estimand's value, standard error and convergence.
+    Its methods give each estimand's value, standard error and convergence. `rates` are the
+    learners', and `starts` has those that the flow starts from and then each rival's.
     """
 
     follow: FollowUp
     rates: Array | np.ndarray
+    starts: Array | np.ndarray
     propensity: Array | np.ndarray
     follow_up: Array | np.ndarray
     events: Array | np.ndarray
@@ -49,10 +51,16 @@ class Replicate(NamedTuple):
         return cls(
             follow=follow_up_of(data, data.rows, Defaults()),
             rates=predictions["rates"],
+            starts=np.array([one["rates"] for one in (predictions.start, *predictions.rivals)]),
             propensity=predictions["propensity"],
             follow_up=data.follow_up(),
             events=data.arm_events(),
         )
+
+    def with_starts(self, count: int) -> "Replicate":
+        """Padded with rivals that are the start itself, and so add nothing."""
+        order = np.arange(count)
+        return self._replace(starts=self.starts[np.where(order < len(self.starts), order, 0)])
 
     def _model(self, clip: float) -> HazardModel:
         weights = jnp.full(len(self.propensity), 1 / len(self.propensity))

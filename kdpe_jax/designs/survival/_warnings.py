@@ -7,7 +7,6 @@ from ...estimation import (
     FEW_EVENTS,
     POOR_SHARE,
     few_clusters,
-    hardly_seen,
     overlap_warnings,
     rough_arm,
     small_arm,
@@ -15,6 +14,7 @@ from ...estimation import (
 )
 from ...inference import Estimand
 from ...models import Start
+from ...nuisance import hardly_seen
 from ._data import SurvivalData
 from ._read import later_start
 
@@ -58,7 +58,7 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
 
 def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
     weights = data.weights / data.weights.sum()
-    consequence = "its curves rest on extrapolation. Consider a subgroup."
+    consequence = "its curves rest on extrapolation."
     return overlap_warnings(data, weights @ hardly_seen(weights, propensity), "people", consequence)
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...flow import compiled_quickly
-from ...inference import from_weights, on_host
+from ...flow import compiled_quickly, on_host
+from ...inference import from_weights
 from ...problems import TMLE_STEPS, TMLE_TOLERANCE, Comparison, Terms
 from ._follow_up import Baseline, baseline, ratio
 from ._hazards import jumps_of, masses_of, residuals_of, risks_of, scaled

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._defaults import Defaults
-from ...inference import Flows, KernelWeights, Laws, on_host
+from ...flow import on_host
+from ...inference import Flows, KernelWeights, Laws
 from ...problems import (
     AbstractModel,
     Comparator,

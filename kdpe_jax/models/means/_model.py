@@ -11,15 +11,8 @@ import jax
 import numpy as np
 
 from ..._defaults import Defaults
-from ...inference import (
-    Flows,
-    Laws,
-    RegressionFit,
-    array_module,
-    on_host,
-    regression_terms,
-    response_gradients,
-)
+from ...flow import array_module, on_host
+from ...inference import Flows, Laws, RegressionFit, regression_terms, response_gradients
 from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
 from ._clever import kish
 from ._fluctuation import fluctuated

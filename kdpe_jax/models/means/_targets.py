@@ -14,7 +14,8 @@ import equinox as eqx
 import numpy as np
 
 from ..._defaults import Defaults
-from ...inference import array_module, gram_inverse
+from ...flow import array_module
+from ...inference import gram_inverse
 
 
 def as_blocks(values: Any) -> Any:
