@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kdpe_jax.estimation import computing
+
 # A flow that runs this far fits every cell of a discrete table.
 FINISHED = 1e-18
 
@@ -74,8 +76,14 @@ def assert_bootstrap_is_linear(fit, estimand, *, clusters=None, refit=False, wit
     influence = fit.influence(estimand).to_numpy()
     units = np.arange(len(influence)) if clusters is None else clusters
     parts = np.bincount(units, influence) / len(influence)
-    chosen = (np.random.default_rng([0, k]).choice(len(parts), len(parts)) for k in range(10))
+    generators = [np.random.default_rng([0, k]) for k in range(10)]
+    chosen = (rng.choice(len(parts), len(parts)) for rng in generators)
     expected = np.array([parts[rows].sum() - parts.sum() for rows in chosen])
+    with computing():
+        terms = fit._repeats[0].evaluate(estimand).terms
+    if terms.unsettled is not None:  # No row stands for that, so it is drawn as normal noise.
+        (sizes,) = terms.independent
+        expected += [sizes @ rng.normal(size=len(sizes)) for rng in generators]
     drawn = fit.bootstrap(estimand, replicates=10, refit=refit, progress=False)
     assert drawn.value == fit.summary(estimand)["value"].item()
     assert np.linalg.norm(drawn.draws - drawn.value - expected) < within * np.linalg.norm(expected)

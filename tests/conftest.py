@@ -85,12 +85,10 @@ def pytest_configure(config):
     settings.load_profile("quick")
     with install_import_hook(["kdpe_jax.flow", "kdpe_jax.inference"], "beartype.beartype"):
         import kdpe_jax.inference  # noqa: F401
-    # The network's loop is the one program that runs long enough here to be worth optimising.
     from kdpe_jax.nuisance import _network, _network_learner
+    from tests.helpers import optimised
 
-    if "xla_backend_optimization_level" in os.environ["XLA_FLAGS"]:
-        level = {"xla_backend_optimization_level": 1}
-        _network_learner._trained = jax.jit(_network.trained, compiler_options=level)
+    _network_learner._trained = optimised(_network.trained)
 
 
 def group_of(item):

@@ -79,10 +79,12 @@ def _methods(text: str) -> list[str]:
 
 
 def _bandwidth(text: str) -> str | float | list[float]:
+    if text in ("tune", "tune-exact"):
+        return text
     try:
-        values = text if text == "tune" else [float(part) for part in text.split(",")]
+        values = [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError("give numbers, or the word tune") from None
+        raise argparse.ArgumentTypeError("give numbers, or the word tune or tune-exact") from None
     return values[0] if len(values) == 1 else values
 
 

@@ -13,6 +13,8 @@ from ..flow import Gaussian
 from ..inference import mean_gaussian
 from ..tables import Covariates, Subjects
 
+TUNE_EXACT = "tune-exact"
+
 
 class TableKernel(eqx.Module):
     """Makes the default kernel on standardised columns, from one bandwidth a covariate."""
@@ -33,10 +35,14 @@ class TableKernel(eqx.Module):
         return mean_gaussian(bandwidth[self.owners], 1.0, self.count)
 
 
+def asks_for_tuning(bandwidth: object) -> bool:
+    return isinstance(bandwidth, str) and bandwidth in ("tune", TUNE_EXACT)
+
+
 def check_bandwidth(bandwidth: Any, data: Subjects, defaults: Defaults) -> np.ndarray:
     """One bandwidth a covariate. Tuning starts from the default."""
     sources = data.kernel_columns
-    if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "tune"):
+    if bandwidth is None or asks_for_tuning(bandwidth):
         bandwidth = defaults.bandwidth
     if isinstance(bandwidth, Mapping | pd.Series):
         named = {str(name): value for name, value in bandwidth.items()}
@@ -49,7 +55,7 @@ def check_bandwidth(bandwidth: Any, data: Subjects, defaults: Defaults) -> np.nd
         values = np.array(np.nan)
     if values.shape not in ((), (len(sources),)) or not np.all(np.isfinite(values) & (values > 0)):
         raise ValueError(
-            f'bandwidth must be "tune", a positive number, or one for each of the {len(sources)} '
-            f"covariates; got {bandwidth!r}."
+            f'bandwidth must be "tune", "{TUNE_EXACT}", a positive number, or one for each of the '
+            f"{len(sources)} covariates; got {bandwidth!r}."
         )
     return np.broadcast_to(values, max(len(sources), 1)).copy()

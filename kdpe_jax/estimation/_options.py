@@ -13,6 +13,7 @@ from ..flow import AbstractKernel, AbstractRule, ScoreBelow, SolveOptions
 from ..inference import read_weights
 from ..nuisance import require_jobs
 from ..tables import MOST_RANK, require_within
+from ._bandwidth import asks_for_tuning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +60,7 @@ class Options:
 
     @property
     def tunes(self) -> bool:
-        return isinstance(self.bandwidth, str) and self.bandwidth == "tune"
+        return asks_for_tuning(self.bandwidth)
 
     @property
     def deals_folds(self) -> bool:

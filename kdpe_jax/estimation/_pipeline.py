@@ -19,7 +19,7 @@ from ..nuisance import (
 )
 from ..problems import Kernel, pad, padded_weights
 from ..tables import MOST_FEATURE_CELLS, Columns, Frame, Subjects, require_within
-from ._bandwidth import TableKernel, check_bandwidth
+from ._bandwidth import TUNE_EXACT, TableKernel, check_bandwidth
 from ._cross_fit import CrossFitEstimator
 from ._design import DesignT
 from ._options import Options
@@ -96,7 +96,13 @@ def fit_predictions(
         recipe = recipe_for(data, options, bandwidth=settings.bandwidth, weights=weights)
         if options.tunes and settings.bandwidth is not None:
             first = design(data, predictions[0], recipe)
-            tuned = tune_kernel(first, settings.bandwidth, rng=rng, progress=options.progress)
+            tuned = tune_kernel(
+                first,
+                settings.bandwidth,
+                exact=options.bandwidth == TUNE_EXACT,
+                rng=rng,
+                progress=options.progress,
+            )
             settings = settings._replace(bandwidth=tuned.bandwidth, tuning=tuned.history)
             if tuned.improved:
                 del first, recipe  # The features are large.

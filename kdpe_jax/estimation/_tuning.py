@@ -25,7 +25,7 @@ from ..inference import (
     with_response,
 )
 from ..nuisance import assign_folds
-from ..problems import Problem, pad, padded_weights
+from ..problems import pad, padded_weights
 from ..tables import Frame
 from ._bandwidth import TableKernel
 from ._design import AbstractDesign
@@ -53,10 +53,12 @@ class _Loss(eqx.Module):
     kernel: TableKernel
     start: KernelWeights
     stop: ScoreBelow
+    exact: bool = eqx.field(static=True)
 
     def __call__(self, values: Array) -> Array:
         bandwidth, weights = _unpacked(values, self.start)
-        return held_out_loss(self.regression, self.kernel(bandwidth), weights, self.stop)
+        kernel = self.kernel(bandwidth)
+        return held_out_loss(self.regression, kernel, weights, self.stop, exact=self.exact)
 
 
 def _unpacked(values: Array, start: KernelWeights) -> tuple[Array, KernelWeights]:
@@ -75,17 +77,20 @@ def _each_unpacked(tried: np.ndarray, start: KernelWeights) -> tuple[Array, Kern
 
 
 def tune_kernel(
-    design: AbstractDesign, bandwidth: np.ndarray, *, rng: np.random.Generator, progress: bool
+    design: AbstractDesign,
+    bandwidth: np.ndarray,
+    *,
+    exact: bool,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Tuned:
     """Improve on `bandwidth` and the design's kernel weights, unless the gain could be chance."""
     recipe = design.recipe
     defaults = recipe.defaults
     weights = recipe.kernel.weights
     assert weights is not None
-    unweighted = dataclasses.replace(recipe.kernel, weights=KernelWeights(1.0, 1.0, 1.0, 1.0))
-    problem = design.model(predictions=design.predictions.start).pose(unweighted)
-    tuned = list(_tunable(problem, design.data.frames(), defaults.tuning_regressions))
-    losses, units = _losses(design, tuned, weights, rng)
+    tuned = list(_tunable(design))
+    losses, units = _losses(design, tuned, weights, rng, exact=exact)
     # Regressions may share their records, so the loss is a mean over a subject's.
     records = max(sum(_share_of_subjects(loss.regression) for loss in losses), 1)
 
@@ -145,8 +150,14 @@ class _Tunable(NamedTuple):
         return np.where(self.records >= 0, residuals[self.records], 0)
 
 
-def _tunable(problem: Problem, frames: dict[str, Frame], most: int) -> Iterator[_Tunable]:
-    """The regressions that the kernel's weights act on, or `most` of them, evenly spaced."""
+def _tunable(design: AbstractDesign) -> Iterator[_Tunable]:
+    """The regressions that the kernel's weights act on, or some of them, evenly spaced."""
+    most = design.recipe.defaults.tuning_regressions
+    frames = design.data.frames()
+    unweighted = dataclasses.replace(
+        design.recipe.kernel, weights=KernelWeights(1.0, 1.0, 1.0, 1.0)
+    )
+    problem = design.model(predictions=design.predictions.start).pose(unweighted)
     named = zip(problem.regressions.values(), problem.frames, strict=True)
     found = [(one, frame) for one, frame in named if one.records.features.parts is not None]
     for k in np.unique(np.linspace(0, len(found) - 1, most).round().astype(int)):
@@ -163,7 +174,12 @@ def _tunable(problem: Problem, frames: dict[str, Frame], most: int) -> Iterator[
 
 
 def _losses(
-    design: AbstractDesign, tuned: list[_Tunable], weights: KernelWeights, rng: np.random.Generator
+    design: AbstractDesign,
+    tuned: list[_Tunable],
+    weights: KernelWeights,
+    rng: np.random.Generator,
+    *,
+    exact: bool,
 ) -> tuple[list[_Loss], float]:
     """On a random part of a large table. Also how many independent units they rest on."""
     data = design.data
@@ -212,6 +228,7 @@ def _losses(
             kernel=TableKernel(frame.covariates, data.kernel_columns, width=width),
             start=weights.as_arrays(),
             stop=stop if isinstance(stop, ScoreBelow) else ScoreBelow(),
+            exact=exact,
         )
         losses.append(loss)
     totals = np.bincount(units, data.weights[subjects])

@@ -73,6 +73,7 @@ from ._flows import (
     run_flows,
     with_response,
 )
+from ._held_out import HeldOutRegression, held_out_loss
 from ._influence import (
     density_terms,
     differentiate,
@@ -82,7 +83,6 @@ from ._influence import (
 )
 from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
 from ._kernel import mean_gaussian, reachable_rank
-from ._linearised import HeldOutRegression, held_out_loss
 from ._means import ArmMeans
 from ._mediation import (
     ControlledDirectEffect,

@@ -148,13 +148,13 @@ def simulate(
     left = np.setdiff1d(np.arange(replicates), [i for done in chunks for i in done.indices])
     batches = [left[start : start + size] for start in range(0, len(left), size)]
     notes = _outdated(methods, learner) if defaults == 1 else []
+    if notes and len(left):
+        announce([" ".join(notes)])
     if 1 < defaults < 4 and len(left):
         notes.append(
             "The folder was made by an earlier release, so its new replicates use that one's "
             "default learners and flow. For today's, give a new folder."
         )
-    if notes and len(left):
-        announce([" ".join(notes)])
     if client is None:
         results = (run_chunk(plan, indices, size, jobs or -1) for indices in batches)
     else:

@@ -1,6 +1,7 @@
 """One study of each design, on the same covariates, with a known effect that grows with `x2`.
 
 With a `wave`, the outcome also follows cos(2 x1), which no linear learner can fit.
+The `steepness` is that of an arm's log odds in `x3`.
 """
 
 import functools
@@ -32,9 +33,9 @@ def coin(rng, log_odds):
     return 1 * (rng.random(len(log_odds)) < expit(log_odds))
 
 
-def point(wave=0, **options):
+def point(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["a"] = coin(rng, 0.6 * table["x3"])
+    table["a"] = coin(rng, steepness * table["x3"])
     table["y"] = base + table["a"] * (1 + table["x2"]) + rng.normal(size=N)
     return kdpe.fit(table, treatment="a", outcome="y", rank=16, **COMMON | options)
 
@@ -43,9 +44,9 @@ def hazard(base, a, x2):
     return 0.3 * np.exp(base + a * (0.5 + 0.6 * x2))
 
 
-def survival(wave=0, **options):
+def survival(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["a"] = coin(rng, 0.6 * table["x3"])
+    table["a"] = coin(rng, steepness * table["x3"])
     event = rng.exponential(1 / hazard(base, table["a"], table["x2"]))
     lost = np.minimum(rng.exponential(8, N), 5)
     table = table.assign(time=np.minimum(event, lost), event=1 * (event <= lost))
@@ -60,9 +61,9 @@ def survival_truth():
     return effects.mean(), np.mean(effects * table["x2"])
 
 
-def longitudinal(wave=0, **options):
+def longitudinal(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["a1"] = coin(rng, 0.6 * table["x3"])
+    table["a1"] = coin(rng, steepness * table["x3"])
     table["l2"] = 0.5 * table["a1"] + rng.normal(size=N)
     table["a2"] = coin(rng, 0.5 * table["l2"] + 1.5 * table["a1"] - 0.8)
     table["y"] = base + table["l2"] + table["a2"] * (0.5 + table["x2"]) + rng.normal(size=N)
@@ -79,17 +80,17 @@ def dose(wave=0, **options):
     return kdpe.fit_dose(table, treatment="a", outcome="y", policies=policies, **COMMON | options)
 
 
-def mediation(wave=0, **options):
+def mediation(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["a"] = coin(rng, 0.6 * table["x3"])
+    table["a"] = coin(rng, steepness * table["x3"])
     table["m"] = 0.25 * table["a"] * (2 + table["x2"]) + rng.normal(size=N)
     table["y"] = base + table["a"] + 2 * table["m"] + rng.normal(size=N)
     return kdpe.fit_mediation(table, treatment="a", mediators="m", outcome="y", **COMMON | options)
 
 
-def instrument(wave=0, **options):
+def instrument(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["z"] = coin(rng, 0.6 * table["x3"])
+    table["z"] = coin(rng, steepness * table["x3"])
     kind = rng.random(N)
     table["a"] = 1 * ((kind < 0.15) | ((kind < 0.85) & (table["z"] == 1)))
     table["y"] = base + (kind < 0.15) + table["a"] * (1 + table["x2"]) + 0.5 * rng.normal(size=N)
@@ -98,9 +99,9 @@ def instrument(wave=0, **options):
     return kdpe.fit_instrument(table, **roles, **COMMON | learners | options)
 
 
-def surrogate(wave=0, **options):
+def surrogate(wave=0, steepness=0.6, **options):
     table, base, rng = draw(wave)
-    table["a"] = coin(rng, 0.6 * table["x3"])
+    table["a"] = coin(rng, steepness * table["x3"])
     table["s"] = table["a"] * (1 + table["x2"]) + rng.normal(size=N)
     table["y"] = (base + table["s"] + rng.normal(size=N)).where(coin(rng, 1 + 0.5 * table["s"]) > 0)
     return fit_surrogate(table, treatment="a", surrogate="s", outcome="y", **COMMON | options)

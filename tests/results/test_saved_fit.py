@@ -74,8 +74,8 @@ def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
         with pytest.raises(ValueError, match="damaged or is not a kdpe_jax fit"):
             kdpe.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 5}))
-    with pytest.raises(ValueError, match="version 5.*Upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 6}))
+    with pytest.raises(ValueError, match="version 6.*Upgrade"):
         kdpe.load(path)
 
 

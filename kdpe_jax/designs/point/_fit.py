@@ -63,7 +63,7 @@ def fit(
         repeats: How many random splits into folds to average over.
         bandwidth: Of the default Gaussian kernel, in standard deviations: a number (default 1.4),
             one for each covariate (a list, or a mapping by name), or "tune", which also sets the
-            `kernel_weights`.
+            `kernel_weights`. "tune-exact" does so through the real flow, not the linearised one.
         kernel: In place of the Gaussian, a `kdpe.flow` kernel on the standardised columns.
         kernel_weights: The weights of the outcome kernel's parts, by name: "constant" (default
             1), "covariates" (0.16), "log_odds" (0.25) and "inverse_probability" (0.015). With the

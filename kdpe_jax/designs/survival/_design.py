@@ -56,7 +56,10 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
         follow, design_effect = self._on_device
         rates = jax.device_put(pad(predictions["rates"].swapaxes(0, 1)).swapaxes(0, 1))
         propensity = jax.device_put(pad(predictions["propensity"]))
-        return start_of(follow, padded_weights(weights), design_effect, rates, propensity)
+        start = start_of(follow, padded_weights(weights), design_effect, rates, propensity)
+        if (entered := predictions.get("entered")) is not None:
+            start = start._replace(entered=jax.device_put(pad(entered)))
+        return start
 
     @functools.cached_property
     def _own_start(self) -> Start:
@@ -64,8 +67,8 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
 
     @functools.cached_property
     def start(self) -> Start:
-        """The calibrated initial fit, in NumPy's arrays and without its padding."""
-        start = jax.device_get(self._own_start)
+        """The learners' calibrated fit, in NumPy's arrays and without its padding."""
+        start = jax.device_get(self.model_of(self.predictions, self.data.weights, clip=0.0).start)
         rows = self.data.rows
         by_person = "weights", "censoring", "followed", "propensity"
         trimmed = {name: getattr(start, name)[:rows] for name in by_person}
@@ -164,6 +167,8 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
 
     def learned_parts(self) -> dict[str, str]:
         names = [*self.data.hazard_names, *["censoring"] * self.data.is_censored, "propensity"]
+        if "entered" in self.predictions.arrays:
+            names.append("entry")
         return {name: name for name in names}
 
     def wording(self, fit: Fitted) -> Wording:

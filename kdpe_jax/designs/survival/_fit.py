@@ -65,7 +65,7 @@ def fit_survival(
         outcome_learner: A scikit-learn classifier for each cause's hazard, or a list of them to
             stack. It sees a row for each of up to five periods in which a person was at risk: the
             covariates, whether each later period has begun, then the arm. Default: a Super Learner.
-        censoring_learner: The same for the hazard of censoring.
+        censoring_learner: The same for the hazard of censoring, and for who enters when.
         outcome_predictions: In place of a learner, cumulative hazards: a mapping from each level
             to a table of people by times, whose columns are named by those times. Under several
             causes, a mapping from each cause to such a mapping.

@@ -37,7 +37,21 @@ def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
     out what happens at the time itself.
     """
     times, events = np.unique(data.time[data.kind == kind], return_counts=True)
-    total = np.append(0, np.cumsum(events / data.at_risk(np.ones(data.rows, bool), times)))
+    return _clock(times, events / data.at_risk(np.ones(data.rows, bool), times))
+
+
+def entry_clock(data: SurvivalData) -> Callable[..., np.ndarray]:
+    """The same for late entries, with time run backwards: of those at risk just after a time, the
+    share who entered at it (Lynden-Bell, 1971). It owes nothing to the hazards of events.
+    """
+    assert data.entry is not None
+    times, entries = np.unique(data.entry[data.entry > 0], return_counts=True)
+    at_risk = data.at_risk(np.ones(data.rows, bool), np.nextafter(times, np.inf))
+    return _clock(times, entries / at_risk)
+
+
+def _clock(times: np.ndarray, steps: np.ndarray) -> Callable[..., np.ndarray]:
+    total = np.append(0, np.cumsum(steps))
 
     def at(time: np.ndarray, before: bool = False) -> np.ndarray:
         return total[np.searchsorted(times, time, side="left" if before else "right")]

@@ -21,16 +21,17 @@ from ...nuisance import (
     initial_propensity,
     warnings_about_propensity,
 )
-from ...tables import MOST_CELLS, Column, Covariates, Frame, require_within
+from ...tables import Frame
 from ._data import SurvivalData
-from ._grid import choose_cuts, edges, nelson_aalen
+from ._grid import entry_clock, nelson_aalen
+from ._periods import entry_trials, overlaps, period_cuts, person_periods, trials_of
 from ._supplied import warnings_about_hazards
 
-_PERIODS = 5
 # With fewer exits of a kind than this, there is no pattern to learn.
 _FEW = 10
 # No one's hazard is taken to be under this share of the mean, which a tilt could hardly undo.
 _LEAST_SHARE = 1e-3
+_MOST_ENTERING = 0.95
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,17 @@ class Learners(AbstractLearners[SurvivalData]):
 
     def tasks(self, data: SurvivalData) -> dict[str, Task]:
         tasks = {}
-        cuts = _period_cuts(data)
-        if kinds := self._kinds(data):
-            frame = _person_periods(data, cuts)
+        cuts = period_cuts(data)
+        kinds = self._kinds(data)
+        learns_entry = _has_late_entries(data) and not self.is_earlier
+        if kinds or learns_entry:
+            frame = person_periods(data, cuts)
             tasks = {name: self._hazard_task(data, frame, cuts, k) for name, k in kinds.items()}
+            if learns_entry:
+                counts = entry_trials(data, cuts)
+                tasks["entry"] = self._task_of(
+                    data, frame, "censoring_learner", "who enters when", counts
+                )
         if self.propensity is None:
             tasks["propensity"] = self.propensity_task(data)
         return tasks
@@ -73,18 +81,29 @@ class Learners(AbstractLearners[SurvivalData]):
         if kind < len(data.causes):
             argument = "outcome_learner"
             subject = f"the {data.hazard_names[kind]}"
-        events, trials = _trials(data, cuts, kind)
-        events = events.ravel()
-        trials = trials.ravel()
+        task = self._task_of(data, frame, argument, subject, trials_of(data, cuts, kind))
+        if task.learner is None and _is_flat(data, kind):
+            return task._replace(learner={"constant": DummyClassifier()})
+        return task
+
+    def _task_of(
+        self,
+        data: SurvivalData,
+        frame: Frame,
+        argument: str,
+        subject: str,
+        counts: tuple[np.ndarray, np.ndarray],
+    ) -> Task:
+        """`counts` are the events and the trials, as people by periods."""
+        periods = counts[0].shape[1]
+        events, trials = map(np.ravel, counts)
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
             trials = 1.0 * (trials > np.random.default_rng(0).random(len(trials)))
         by = (data.roles["treatment"], frame.group, data.levels)
         target = np.where(trials > 0, events, np.nan)
         task = self.task(data, argument, subject, target, classes=2, by=by, frame=frame)
-        if task.learner is None and _is_flat(data, kind):
-            return task._replace(learner={"constant": DummyClassifier()})
-        library = hazard_library(data.rows, periods=len(cuts) + 1, indicators=len(data.levels) - 1)
+        library = hazard_library(data.rows, periods=periods, indicators=len(data.levels) - 1)
         return task._replace(weights=task.weights * trials, library=library)
 
     def arrays(
@@ -97,16 +116,22 @@ class Learners(AbstractLearners[SurvivalData]):
             own = self.outcome_learner if kind < causes else self.censoring_learner
             # Where only the fold is left to vary with, the flow would adjust for that.
             if data.covariates.used and not (own is None and _is_flat(data, kind)):
-                probabilities = learned[name][..., 1].reshape(data.rows, -1, arms).swapaxes(1, 2)
-                # An event with probability p in a period is a cumulative hazard of -log(1 - p).
-                by_period = -np.log1p(-np.minimum(probabilities, 1 - 1e-4))
-                rates[kind] = by_period @ _overlaps(data, kind)
+                by_period = _period_rates(data, learned[name], most=1 - 1e-4)
+                rates[kind] = by_period @ overlaps(data, nelson_aalen(data, kind))
         if self.outcome_predictions is not None:
             rates[:causes] = self.outcome_predictions
         if self.censoring_predictions is not None:
             rates[causes:] = self.censoring_predictions
         rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
-        return {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
+        arrays = {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
+        if "entry" in learned:
+            # If nobody was there from the start, all at risk in the first period entered in it.
+            by_period = _period_rates(data, learned["entry"], most=_MOST_ENTERING)
+            by_interval = by_period @ overlaps(data, entry_clock(data))
+            # P(entry <= t) = exp(-the backward hazard after t), here at each interval's middle.
+            later = np.cumsum(by_interval[..., ::-1], axis=-1)[..., ::-1]
+            arrays["entered"] = np.exp(by_interval / 2 - later)
+        return arrays
 
     def starts(
         self, data: SurvivalData, arrays: dict[str, np.ndarray], learning: Learning
@@ -121,7 +146,8 @@ class Learners(AbstractLearners[SurvivalData]):
 
     def warnings(self, data: SurvivalData) -> Iterator[str]:
         for name in ("censoring_learner", "censoring_predictions"):
-            if getattr(self, name) is not None and not data.is_censored:
+            learns_entry = name == "censoring_learner" and _has_late_entries(data)
+            if getattr(self, name) is not None and not (data.is_censored or learns_entry):
                 yield f"{name} was not used, for nobody is censored before the last event."
         yield from warnings_about_propensity(self.propensity, data)
         yield from warnings_about_hazards(
@@ -136,7 +162,7 @@ def _borrowed_rates(
     data: SurvivalData, overlap: Overlap, rates: np.ndarray, cause: int
 ) -> list[np.ndarray]:
     """One factor moves all of a person's hazards in an arm, so the residual is the martingale's."""
-    events, trials = _trials(data, data.cuts, cause)
+    events, trials = trials_of(data, data.cuts, cause)
     expected = trials * -np.expm1(-rates[np.arange(data.rows), data.treatment])
     # The learner's baseline does not count, for each arm's is fitted again in each interval.
     by_arm = np.eye(len(data.levels))[:, data.treatment] * overlap.weights
@@ -151,52 +177,18 @@ def _borrowed_rates(
     return [rates * np.exp(shift.clip(-20, 20))[..., None] for shift in shifts]
 
 
+def _period_rates(data: SurvivalData, predicted: np.ndarray, most: float) -> np.ndarray:
+    """People by arms by periods. A probability p in a period is a cumulative hazard -log(1 - p)."""
+    probabilities = predicted[..., 1].reshape(data.rows, -1, len(data.levels)).swapaxes(1, 2)
+    return -np.log1p(-np.minimum(probabilities, most))
+
+
+def _has_late_entries(data: SurvivalData) -> bool:
+    """Enough of them, and covariates, for there to be a pattern to learn."""
+    if data.entry is None or not data.covariates.used:
+        return False
+    return bool(np.sum((data.entry > 0) & (data.weights > 0)) >= _FEW)
+
+
 def _is_flat(data: SurvivalData, kind: int) -> bool:
     return not data.covariates.used or np.sum((data.kind == kind) & (data.weights > 0)) < _FEW
-
-
-def _period_cuts(data: SurvivalData) -> np.ndarray:
-    cuts = choose_cuts(data, min(_PERIODS, len(data.cuts) + 1))
-    return cuts[np.isfinite(cuts)]
-
-
-def _person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
-    """The covariates, then for each period after the first whether it has begun.
-
-    From such steps a linear model makes any baseline, and a tree splits as it would on time.
-    """
-    periods = len(cuts) + 1
-    covariates = data.covariates
-    cells = covariates.values.size * periods
-    require_within(cells, MOST_CELLS, "cells of people's periods", "Name fewer covariates.")
-    people = np.arange(data.rows).repeat(periods)
-    steps = np.tile(np.tri(periods, periods - 1, -1), (data.rows, 1))
-    columns = (Column(f"{data.roles['time']} after {float(cut)}", "number") for cut in cuts)
-    both = Covariates(
-        np.hstack([covariates.values[people], steps]), (*covariates.columns, *columns)
-    )
-    return Frame(both, group=data.treatment[people], groups=len(data.levels), subjects=people)
-
-
-def _trials(data: SurvivalData, cuts: np.ndarray, kind: int) -> tuple[np.ndarray, np.ndarray]:
-    """People by periods: who had this kind, and what share of the period they were at risk for.
-
-    Time is measured by the pooled Nelson-Aalen cumulative hazard, on which scale the baseline
-    hazard is constant. A period with the event counts whole. Among ties, a lower kind leaves first.
-    """
-    clock = nelson_aalen(data, kind)
-    ends = clock(edges(cuts))
-    exits = np.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
-    entries = np.zeros(data.rows) if data.entry is None else clock(data.entry) * (data.entry > 0)
-    exposure = np.minimum(exits[:, None], ends[1:]) - np.maximum(entries[:, None], ends[:-1])
-    events = np.eye(len(cuts) + 1)[np.searchsorted(cuts, data.time)] * (data.kind == kind)[:, None]
-    return events, np.maximum(events, exposure / np.maximum(np.diff(ends), 1e-300))
-
-
-def _overlaps(data: SurvivalData, kind: int) -> np.ndarray:
-    """The share of each period's cumulative hazard that falls in each interval."""
-    clock = nelson_aalen(data, kind)
-    periods = clock(edges(_period_cuts(data)))[:, None]
-    intervals = clock(edges(data.cuts))
-    shared = np.minimum(periods[1:], intervals[1:]) - np.maximum(periods[:-1], intervals[:-1])
-    return np.maximum(shared, 0) / np.maximum(np.diff(periods, axis=0), 1e-300)

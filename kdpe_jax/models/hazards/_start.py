@@ -40,6 +40,7 @@ class Start(NamedTuple):
         design_effect: How many events come together: 1 unless people are clustered.
         followed: The probability of not having been censored when an interval's events come.
         propensity: Under delayed entry, among all who could have entered.
+        entered: Under delayed entry, any learned probability of having entered by then.
     """
 
     follow: FollowUp
@@ -49,6 +50,7 @@ class Start(NamedTuple):
     censoring: Float[Array, "people arms intervals"]
     followed: Float[Array, "people arms intervals"]
     propensity: Float[Array, "people arms"]
+    entered: Float[Array, "people arms intervals"] | None = None
 
     def expected_exposure(self, base: Baseline, hazards: Array, clip: Array | float) -> Array:
         """By cause, the exposure that each person can expect: P(A = a, at risk of it | x).
@@ -156,6 +158,19 @@ def _regression_arrays(
     return _clever(start, base).weighted(kernel), everyone, by_cause
 
 
+def _under_observation(start: Start) -> Float[Array, "people arms intervals"]:
+    """The probability of having entered and not been censored, were there no events.
+
+    Its logarithm changes by the backward hazard of entry less the hazard of censoring. It is scaled
+    so that the entries which it implies add up to 1.
+    """
+    if start.entered is None:
+        return start.followed
+    entering = jnp.diff(start.entered, prepend=0.0, axis=-1)
+    entries = (entering * start.followed).sum(axis=-1, keepdims=True)
+    return ratio(start.entered * start.followed, entries)
+
+
 def _clever(start: Start, base: Baseline) -> CleverCovariates:
     """People by arms by functions of x. The kernel multiplies each by the features of time.
 
@@ -168,7 +183,7 @@ def _clever(start: Start, base: Baseline) -> CleverCovariates:
     inverse = functools.partial(inverse_covariate, start.weights, defaults=follow.defaults)
     marks = follow.marks
     propensity = start.propensity[..., None]
-    followed = jnp.maximum(start.followed[..., marks], _MARGIN)
+    followed = jnp.maximum(_under_observation(start)[..., marks], _MARGIN)
 
     # By cause, the risk from each mark but the last up to the last, given no event by then.
     survival = lasting(any_cause(start.hazards))[..., marks]
@@ -178,7 +193,9 @@ def _clever(start: Start, base: Baseline) -> CleverCovariates:
     ahead = ratio(in_windows, survival[None, ..., :-1])
 
     log_odds = log(propensity) - log(1 - propensity)
-    logs = [log_odds, log(followed[..., 1:]) / 2, *(2 * ahead[..., :1])]
+    # With no late entries, everyone is followed at the first mark.
+    varying = followed[..., 1:] if start.entered is None else followed
+    logs = [log_odds, log(varying) / 2, *(2 * ahead[..., :1])]
     weight = inverse(propensity * followed)
     inverses = [weight, inverse(1 - propensity), *(2 * ahead * weight[None, ..., :-1])]
 

@@ -71,6 +71,28 @@ def test_it_adjusts_a_distribution_and_a_subgroup_too():
     assert_adjusted(fit.subgroup(inside), kdpe.ATE(), expected, within=0.02)
 
 
+def test_an_estimand_that_weighs_rows_gets_flows_with_its_own_representer():
+    """A policy treats where `z` is 1, and the outcome follows `z` too, which no feature holds."""
+    z = TABLE.index % 2
+    table = TABLE.assign(y=TABLE["y"] + 4 * z * TABLE["g"])
+    fit = blind(table, stop=FINISHED)
+
+    def value(density):
+        return density.weights @ density.outcome_mean[np.arange(len(z)), z.to_numpy()]
+
+    follows = (table["a"] == z) / frequencies(table)[table.index, z]
+    by_part = [np.average(table["y"][z == k], weights=follows[z == k]) for k in (0, 1)]
+    found = fit.estimate(value)
+    assert found.score_solved and found.value == pytest.approx(np.mean(by_part), abs=0.2 * found.se)
+    assert abs(value(fit.density) - found.value) > 4 * found.se
+    assert fit.trace(value)["estimate"].iloc[-1] == pytest.approx(found.value)
+    resampled = fit.bootstrap([value, kdpe.ATE()], replicates=20, progress=False)
+    assert resampled.draws[:, 0].mean() == pytest.approx(found.value, abs=found.se)
+    # One that weighs all rows alike is read from the same density as the built-in ones.
+    difference = fit.estimate(lambda density: density.mean(1) - density.mean(0))
+    assert difference.value == pytest.approx(ate(fit).value, rel=1e-12)
+
+
 def test_what_only_the_propensity_explains_counts_one_and_a_half_times_in_the_error():
     means = cell_means(TABLE)
     own = means[TABLE.index, TABLE["a"]]

@@ -85,7 +85,10 @@ def test_the_linearised_errors_are_those_of_reverse_mode():
     estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
     with computing():
         ours = repeat.rerun_terms(repeat.evaluate(estimand)).influence[0]
-        problem, flows, _ = repeat._reruns[False]
+        own = repeat.estimation()
+        problem, flows, _ = repeat.flowed(
+            own.problem, solutions=own.flows.solutions, residuals="rerun"
+        )
 
         def of_laws(laws):
             return estimand(repeat.design.view(problem.model.summary(laws)))

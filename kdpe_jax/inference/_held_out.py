@@ -1,5 +1,10 @@
-"""A held-out loss cheap enough to tune by: the flow in closed form, with C and I held fixed."""
+"""The tuner's loss for any regression: what each half's flow gains on the other half.
 
+It comes exactly, through diffrax's solve and its event, or quickly, from the flow in closed form
+with C and I held fixed.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +14,14 @@ from jaxtyping import Array, Float
 
 from ..flow import (
     AbstractKernel,
+    AbstractRegressionFlow,
     Coefficients,
     FeatureBlocks,
     Regression,
     RegressionFlow,
     Rows,
     ScoreBelow,
+    follow,
     linear_flow,
     whitener,
 )
@@ -22,6 +29,10 @@ from ._clever import CleverCovariates, KernelWeights
 from ._response import linear_response
 
 _LOG_TIMES = np.linspace(-3, 35, 153)
+# At this tolerance a gradient is good to about 1%, which is all that a step of Adam needs.
+_TOLERANCE = 1e-4
+_MOST_STEPS = 256
+_Halves = Callable[[Array], AbstractRegressionFlow]
 
 
 class HeldOutRegression(NamedTuple):
@@ -44,13 +55,14 @@ class HeldOutRegression(NamedTuple):
 
 
 def held_out_loss(
-    held: HeldOutRegression, kernel: AbstractKernel, weights: KernelWeights, stop: ScoreBelow
+    held: HeldOutRegression,
+    kernel: AbstractKernel,
+    weights: KernelWeights,
+    stop: ScoreBelow,
+    *,
+    exact: bool,
 ) -> Float[Array, ""]:
-    """Minus the log-likelihood, to second order, that each half's flow gains on the other half.
-
-    With m and I those of one half and theta the end of the other's, that is theta . (I theta / 2
-    - m).
-    """
+    """Minus the log-likelihood that each half's flow gains on the other half."""
     landmarks = held.points[held.landmarks]
     whiten = whitener(kernel.gram(landmarks, landmarks) + 1e-8 * jnp.eye(len(landmarks)))
     features = kernel.gram(held.points, landmarks) @ whiten
@@ -60,18 +72,38 @@ def held_out_loss(
     regression = Regression(records=Rows(blocks, held.masses), **held.fields)
     flow = RegressionFlow(regression)
 
-    def of_half(half: Array) -> tuple[Coefficients, Coefficients, Array]:
-        part = flow.reweighted(jnp.where(held.halves == half, regression.subject_weights, 0))
-        mean, second, information = part.moments(part.origin())
-        return _at_event(mean, second, information, stop.level(part.size)), mean, information
+    def of_half(half: Array) -> AbstractRegressionFlow:
+        return flow.reweighted(jnp.where(held.halves == half, regression.subject_weights, 0))
 
-    end, mean, information = jax.vmap(of_half)(jnp.arange(2))
-    other = end[::-1]
-    loss = jnp.vdot(other, jnp.matvec(information, other) / 2 - mean) / 2
+    loss = (_exact_loss if exact else _linearised_loss)(of_half, stop)
     # A continuous outcome's law may be wider than its residuals, and understates the gain as much.
     on_a_grid = regression.exposure is None and len(regression.values) > 2
     is_continuous = on_a_grid | (regression.dispersion != 1)
     return jnp.where(is_continuous, flow.information(), 1) * loss
+
+
+def _exact_loss(of_half: _Halves, stop: ScoreBelow) -> Array:
+    """NaN unless both flows converge."""
+
+    def one(half: Array) -> Array:
+        end = follow(of_half(half), stop=stop, tolerance=_TOLERANCE, max_steps=_MOST_STEPS)
+        gain = of_half(1 - half).field(end.coefficients).log_likelihood
+        return jnp.where(end.converged, -gain, jnp.nan)
+
+    return jax.vmap(one)(jnp.arange(2)).mean()
+
+
+def _linearised_loss(of_half: _Halves, stop: ScoreBelow) -> Array:
+    """To second order: theta . (I theta / 2 - m), with one half's m and I and the other's theta."""
+
+    def one(half: Array) -> tuple[Coefficients, Coefficients, Array]:
+        part = of_half(half)
+        mean, second, information = part.moments(part.origin())
+        return _at_event(mean, second, information, stop.level(part.size)), mean, information
+
+    end, mean, information = jax.vmap(one)(jnp.arange(2))
+    other = end[::-1]
+    return jnp.vdot(other, jnp.matvec(information, other) / 2 - mean) / 2
 
 
 def _at_event(mean: Coefficients, second: Array, information: Array, level: Array) -> Coefficients:
