@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.dummy import DummyClassifier
 
 import kdpe_jax as kdpe
 
@@ -61,6 +62,21 @@ def survival(rng: laws.Rng, drawn: Confounding) -> Study:
     roles = {"treatment": "a", "time": "time", "event": "event"}
     fit = functools.partial(kdpe.fit_survival, table, **roles, **_COMMON)
     return Study(fit, kdpe.RiskDifference(at=2), np.exp(-2 * rates[0]) - np.exp(-2 * rates[1]))
+
+
+def delayed(rng: laws.Rng, drawn: Confounding) -> Study:
+    """A trial in which the sick enter late, with a hazard's learner that ignores the covariates."""
+    table, _, prognosis = drawn
+    a = rng.integers(2, size=len(table))
+    rates = 0.3 * np.exp(0.8 * prognosis - 0.5 * np.arange(2)[:, None])
+    event = rng.exponential(1 / np.choose(a, rates))
+    entry = rng.uniform(0, 2, len(a)) * (rng.random(len(a)) < expit(0.3 + 1.2 * prognosis))
+    lost = np.minimum(entry + rng.exponential(8, len(a)), 4)
+    table = table.assign(a=a, entry=entry, time=np.minimum(event, lost), event=1 * (event < lost))
+    roles = {"treatment": "a", "time": "time", "event": "event", "entry": "entry"}
+    options = _COMMON | {"outcome_learner": DummyClassifier()}
+    fit = functools.partial(kdpe.fit_survival, table[event > entry], **roles, **options)
+    return Study(fit, kdpe.Risk(0, at=2), -np.expm1(-2 * rates[0]))
 
 
 def longitudinal(rng: laws.Rng, drawn: Confounding) -> Study:
@@ -126,7 +142,7 @@ PROBLEMS = {
     f"{design.__name__}-{kind.__name__}": (design, kind)
     for design in (survival, longitudinal, dose, mediation, instrument)
     for kind in (steep, smooth)
-}
+} | {"delayed-smooth": (delayed, smooth)}
 
 
 def _study(name: str, seed: int, rows: int) -> Study:

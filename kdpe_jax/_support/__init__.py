@@ -5,7 +5,7 @@ from ._collector import collector_paused
 from ._extras import require_extra
 from ._fork import require_unforked
 from ._progress import COMPILING, explain, progress_bar
-from ._sizes import LARGE_ROWS, SMALL_ROWS, require_count
+from ._sizes import LARGE_ROWS, SMALL_ROWS, kish, require_count
 from ._splines import cubic_spline
 from ._text import as_level, composed, folded, position, printable
 from ._threads import one_blas_thread, one_openmp_thread

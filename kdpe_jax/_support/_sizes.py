@@ -1,6 +1,8 @@
-"""Counts that the user gives, and the sizes at which every layer changes its ways."""
+"""Counts that the user gives, effective sizes, and those at which every layer changes its ways."""
 
 import numbers
+
+import numpy as np
 
 # Up to this many rows, compiling takes far longer than running.
 SMALL_ROWS = 10_240
@@ -11,3 +13,9 @@ LARGE_ROWS = 30_000
 def require_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def kish(weights: np.ndarray) -> float:
+    """The effective size of a sample with these weights (Kish, 1965)."""
+    weights = weights / (weights.max() or 1)
+    return float(weights.sum() ** 2 / (weights @ weights or 1))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support import COMPILING, ConvergenceWarning, WarningText, progress_bar
+from .._support import COMPILING, ConvergenceWarning, WarningText, kish, progress_bar
 from ..flow import Regression, ScoreBelow, SolveOptions, has_converged
 from ..inference import (
     Estimand,
@@ -66,11 +66,19 @@ class _Resampler:
         self.seed = seed
         found = [list(map(repeat.evaluate, estimands)) for repeat in repeats]
         self.is_detailed = any(one.is_detailed for one in found[0])
-        self.independent = [np.vstack([one.terms.independent for one in own]) for own in found]
+        self.independent = [self._independent(found[0], own) for own in found]
         self.unseen = [] if learners else list(map(self._unseen, repeats, found))
         # One basis serves all repeats and estimands, so that every resample has one shape.
         bases = [one.basis for own in found for one in own if one.basis is not None]
         self.basis = _joined(bases, repeats[0].flows.weights) if bases else None
+
+    @staticmethod
+    def _independent(first: list[Evaluation], own: list[Evaluation]) -> np.ndarray:
+        """The first repeat's small counts serve all, but each has rivals of its own."""
+        pairs = zip(first, own, strict=True)
+        return np.vstack(
+            [a.terms._replace(unsettled=b.terms.unsettled).independent for a, b in pairs]
+        )
 
     @staticmethod
     def _unseen(repeat: CrossFitEstimator, found: list[Evaluation]) -> np.ndarray:
@@ -155,8 +163,7 @@ def _options(repeat: CrossFitEstimator) -> SolveOptions:
     """Resampling halves the effective size that the default threshold would be taken from."""
     options = dict(repeat.recipe.options)
     if isinstance(options["stop"], ScoreBelow):
-        weights = np.asarray(repeat.flows.weights)
-        threshold = options["stop"].level(np.asarray(1 / (weights @ weights)))
+        threshold = options["stop"].level(np.asarray(kish(repeat.data.weights)))
         options["stop"] = dataclasses.replace(options["stop"], threshold=threshold)
     return options
 

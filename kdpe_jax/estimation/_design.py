@@ -174,6 +174,11 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         has_arms = "propensity" in self.predictions.arrays
         return observation_probability_of(self.predictions) if has_arms else None
 
+    @property
+    def baseline_probability(self) -> np.ndarray | None:
+        """As much of that as the covariates alone decide, so that it may pick a subgroup."""
+        return self.observation_probability
+
     # Its estimands.
 
     def read(self, estimand: Estimand, summary: PyTree) -> Reading:

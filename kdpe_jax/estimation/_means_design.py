@@ -88,6 +88,11 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         """Numbers the groups of subjects in which events are counted, to see if they are few."""
         return self.data.treatment
 
+    @property
+    def baseline_probability(self) -> np.ndarray:
+        """Whether an outcome is missing may depend on what followed the treatment."""
+        return self.predictions["propensity"]
+
     def model_of(self, predictions: Predictions, weights: np.ndarray, clip: float) -> MeansModel:
         data = self.data
         regressions, targets = self.plan(predictions, clip)

@@ -138,7 +138,7 @@ def _warnings(
     warnings = []
     for evaluation in found:
         warnings += [text for flows in evaluation.flows for text in failures(flows)]
-    if not (np.isfinite(errors.value).all() and np.isfinite(errors.influence).all()):
+    if not all(np.isfinite(part).all() for part in errors[:3]):
         text = f"{name} or its derivative is not finite at the fitted density."
         return [*warnings, WarningText(text, IntervalWarning)]
     if not (errors.influence.any(axis=1) | errors.independent.any(axis=1)).all():

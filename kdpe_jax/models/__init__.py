@@ -11,7 +11,6 @@ from .means import (
     Target,
     TwoPointSupport,
     comparator_of,
-    kish,
     readers,
     unadjusted_target,
 )

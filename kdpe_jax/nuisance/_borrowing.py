@@ -8,9 +8,9 @@ Its *bend*, which is the rest, has to be earned from the held-out residuals, in 
     residual + (A - g) bend(l) = a constant an arm + shared(l) + (A - g) (own(l) + beta bend(l)),
 
 where g is the propensity. The curves `shared` and `own` are Gaussian processes, and the prior of
-`own` and beta has a size that the data choose. The posterior's mean gives the start. A *rival*
-start lies where the posterior is least sure of the mean effect, and the interval takes in the
-distance between the two estimates.
+`own` and beta has a size that the data choose. The posterior's mean gives the start. Two *rival*
+starts lie where the posterior is least sure of the effect: of its mean beyond the overlap, and of
+the gap between its two ends. The interval takes in the distance to each rival's estimate.
 
 All of this is on the scale of the outcome's link. It is the model of Hahn, Murray and Carvalho's
 Bayesian causal forest, cut down to the one direction in which the arms fail to overlap.
@@ -46,7 +46,10 @@ def hardly_seen(weights: Any, observation_probability: Any, margin: float = 1) -
 
 
 class Overlap(NamedTuple):
-    """Each row's `arm`, its `probability` of being seen in each, and its sampling weight."""
+    """Each row's `arm`, and its `probability` of being seen in each.
+
+    The rows' `weights` add up to as many independent rows as they are worth.
+    """
 
     arm: Any
     probability: Any
@@ -74,7 +77,7 @@ def borrowed_shifts(
         is_log: Whether the link is a logit or a logarithm.
     """
     xp = array_module(overlap, linear, scores)
-    weights = overlap.weights * overlap.weights.sum() / (overlap.weights @ overlap.weights)
+    weights = overlap.weights
     # A residual's standard deviation. On a log scale, that of a rare event would be beyond belief.
     unit = xp.sqrt(weights @ (information > 0) / xp.maximum(weights @ information, 1e-300))
     unit = xp.where(is_log, xp.minimum(unit, 2), unit)
@@ -83,13 +86,13 @@ def borrowed_shifts(
     start = xp.zeros_like(linear)
     moves = []
     for arm, lacks in overlap.lacking().items():
-        along = _Contrast.of(arm, propensity, linear / unit, weights)
+        along = _Contrast.of(arm, propensity, (linear + start) / unit, weights)
         left = scores - information * start[rows, overlap.arm]
-        shift, move = along.posterior(
+        shift, *further = along.posterior(
             overlap.arm, weights * left * unit, weights * information * unit**2
         )
         start = start + lacks * unit * shift
-        moves.append(lacks * unit * move)
+        moves += [lacks * unit * move for move in further]
     return [start, *(start + move for move in moves)] if moves else []
 
 
@@ -99,7 +102,8 @@ class _Contrast(NamedTuple):
     Attributes:
         is_arm: 1 for it, and 0 for the other arms.
         effect_terms: Rows by terms: the bumps, then half of the bend.
-        beyond: Their means over all rows, less those under the overlap weights g (1 - g).
+        beyond: Their means over all rows, less those under the overlap weights g (1 - g). Then the
+            same, with the lower end of the log odds counted against the upper.
     """
 
     is_arm: Any
@@ -127,11 +131,12 @@ class _Contrast(NamedTuple):
         in_overlap = weights * propensity * rest
         bend = curve - _ridge(line, curve, in_overlap)
         terms = xp.concatenate([bumps, bend[:, None] / 2], axis=1)
-        beyond = (weights / weights.sum() - in_overlap / in_overlap.sum()) @ terms
+        excess = weights / weights.sum() - in_overlap / in_overlap.sum()
+        beyond = xp.stack([excess, excess * xp.tanh(log_odds)]) @ terms
         return cls(is_arm, propensity, terms, beyond)
 
-    def posterior(self, arm: Any, scores: Any, information: Any) -> tuple[Any, Any]:
-        """The start's shift, and the rival's further one, each as rows by arms."""
+    def posterior(self, arm: Any, scores: Any, information: Any) -> list[Any]:
+        """The start's shift, and each rival's further one, each as rows by arms."""
         xp = array_module(self, scores)
         member = self.is_arm[arm]
         bumps = self.effect_terms[:, :-1]
@@ -152,10 +157,15 @@ class _Contrast(NamedTuple):
             centred = self.is_arm[None] - self.propensity[:, None]
             return constants[None] + shared[:, None] + centred * effect[:, None]
 
-        # Of all moves of one standard deviation, this changes the mean effect beyond overlap most.
-        move = covariance[:, -count:] @ self.beyond
-        move = move / xp.sqrt(move[-count:] @ self.beyond + 1e-30)
-        return shift(mean + unbent), shift(_RIVAL_DISTANCE * move)
+        shifts = [shift(mean + unbent)]
+        for loadings in self.beyond:
+            # Of all moves of one standard deviation, this changes that sum of the terms most. The
+            # next is taken from the uncertainty that it leaves, so the two are independent.
+            move = covariance[:, -count:] @ loadings
+            move = move / xp.sqrt(xp.maximum(move[-count:] @ loadings, 0) + 1e-20)
+            covariance = covariance - xp.outer(move, move)
+            shifts.append(shift(_RIVAL_DISTANCE * move))
+        return shifts
 
 
 def _root_of_inverse(matrices: Any) -> Any:
@@ -219,7 +229,8 @@ def mean_shifts(
             is_log=False,
         )
     # A stray prediction of almost 0 or 1 would have log odds that swamp the rest.
-    tempered = 0.95 * means + 0.05 * means.mean()
+    usual = overlap.weights @ fitted / overlap.weights.sum()
+    tempered = means.clip(usual / 100, 1 - (1 - usual) / 100)
     return borrowed_shifts(
         overlap,
         linear=xp.log(tempered / (1 - tempered)),

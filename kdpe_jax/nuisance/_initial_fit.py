@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._support import IntervalWarning, WarningText, one_blas_thread
+from .._support import IntervalWarning, WarningText, kish, one_blas_thread
 from ..tables import Frame, Subjects, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
@@ -57,7 +57,7 @@ class Predictions:
 
 
 class Learning(NamedTuple):
-    """The tasks, their predictions, and the subjects' weights that they were learned under."""
+    """The tasks, their predictions, and the subjects' weights as an `Overlap` takes them."""
 
     tasks: dict[str, Task]
     learned: dict[str, np.ndarray]
@@ -185,7 +185,9 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
         def finished() -> Predictions:
             arrays = self.arrays(data, learned, warnings)
-            learning = Learning(tasks, learned, data.weights * copies)
+            weights = data.weights * copies
+            size = kish(data.weights) / data.design_effect
+            learning = Learning(tasks, learned, weights * size / weights.sum())
             with one_blas_thread():
                 starts = [] if self.is_earlier else self.starts(data, arrays, learning)
             return Predictions(arrays, scores=scores, warnings=tuple(warnings), starts=starts)

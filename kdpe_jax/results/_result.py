@@ -225,7 +225,7 @@ class Result(AbstractReported, Generic[DesignT]):
         """
         here = inspect.currentframe()
         if isinstance(where, str) and where == WITH_OVERLAP:
-            members = overlapping_rows(self._data, self._repeats[0].design.observation_probability)
+            members = overlapping_rows(self._data, self._repeats[0].design.baseline_probability)
         else:
             members = chosen_rows(self._data, where, here and here.f_back)
         name = where if isinstance(where, str) else "of chosen rows"

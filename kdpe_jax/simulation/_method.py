@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox import AbstractClassVar
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
 from ..designs import longitudinal
@@ -91,13 +92,23 @@ class AbstractMethod(eqx.Module):
         return self
 
 
-def over_starts(estimates: Callable[[Array], Estimates], starts: Array) -> Estimates:
-    """The first start's estimates. Their variances gain the squared distance to each rival's."""
+def over_starts(estimates: Callable[[Array], Estimates], starts: Array, count: int) -> Estimates:
+    """The first start's `count` estimates. A variance gains the squared distance to each rival's.
+
+    A rival that is the start itself adds nothing, and is not run if that holds for a whole batch.
+    """
     if len(starts) == 1:
         return estimates(starts[0])
-    value, se, converged = jax.lax.map(estimates, starts)
+    differs = (starts != starts[:1]).reshape(len(starts), -1).any(axis=1)
+    skipped = Estimates(jnp.zeros(count), jnp.zeros(count), jnp.ones(count, bool))
+
+    def one(k: Array) -> Estimates:
+        is_needed = unvmap_any(differs[k] | (k == 0))
+        return jax.lax.cond(is_needed, estimates, lambda _: skipped, starts[k])
+
+    value, se, converged = jax.lax.map(one, jnp.arange(len(starts)))
     # A median may have no value from a rival, and then has no standard error either.
-    unsettled = ((value[1:] - value[:1]) ** 2).sum(axis=0)
+    unsettled = (jnp.where(differs[:, None], value - value[:1], 0) ** 2).sum(axis=0)
     return Estimates(value[0], jnp.sqrt(se[0] ** 2 + unsettled), converged.all(axis=0))
 
 

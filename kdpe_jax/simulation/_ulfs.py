@@ -1,6 +1,7 @@
 """The flow as a method of a study: our default, and the paper's algorithm."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Self, final
 
@@ -58,17 +59,25 @@ def _starts(initial: Density, sample: Sample) -> Array:
     """The outcome's laws after borrowing, and then each rival's."""
     nodes = initial.outcome_nodes
     means = initial.outcome_mean
-    overlap = Overlap(sample.treatment, Outcome().observation_probability(initial), sample.weights)
+    probability = Outcome().observation_probability(initial)
+    overlap = Overlap(sample.treatment, probability, sample.weights * sample.size)
     response = jnp.where(sample.observed, sample.outcome, jnp.nan)
     two_values = (nodes[0], nodes[1]) if len(nodes) == 2 else None
     if not (shifts := mean_shifts(overlap, means, response, two_values)):
         return initial.outcome[None]
-    # A tilt of t y moves the log odds by t times the nodes' gap, and a normal mean by t variances.
-    deviations = nodes[None, None] - means[..., None]
-    variances = (initial.outcome * deviations**2).sum(axis=-1, keepdims=True)
-    unit_tilt = deviations / (nodes[1] - nodes[0] if two_values else jnp.maximum(variances, 1e-100))
-    tilts = jnp.stack(shifts)[..., None] * unit_tilt[None]
-    return jax.nn.softmax(log_mass(initial.outcome)[None] + tilts)
+    if two_values:
+        tilts = jnp.stack(shifts)[..., None] * jnp.arange(2.0)[None, None, None]
+        return jax.nn.softmax(log_mass(initial.outcome)[None] + tilts)
+    slide = jnp.vectorize(functools.partial(_slid, nodes), signature="(k),()->(k)")
+    return jnp.stack([slide(initial.outcome, shift) for shift in shifts])
+
+
+def _slid(nodes: Array, masses: Array, shift: Array) -> Array:
+    """Each mass moves by `shift`, and is shared between its new neighbours to keep its mean."""
+    places = jnp.interp(nodes + shift, nodes, jnp.arange(len(nodes), dtype=float))
+    below = jnp.minimum(places.astype(int), len(nodes) - 2)
+    upper = masses * (places - below)
+    return jnp.zeros_like(masses).at[below].add(masses - upper).at[below + 1].add(upper)
 
 
 @final
@@ -136,7 +145,9 @@ class ULFS(AbstractMethod):
 
         borrows = self._defaults > 3
         return over_starts(
-            estimates, _starts(initial, sample) if borrows else initial.outcome[None]
+            estimates,
+            _starts(initial, sample) if borrows else initial.outcome[None],
+            len(estimands),
         )
 
     def _from(
@@ -193,7 +204,7 @@ class ULFS(AbstractMethod):
             start = study._replace(rates=rates)
             return Estimates(*start.by_flow(whole, {"stop": self.stop}, estimands))
 
-        return over_starts(estimates, jnp.asarray(study.starts))
+        return over_starts(estimates, jnp.asarray(study.starts), len(estimands))
 
     def _of_policies(
         self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]

@@ -156,6 +156,11 @@ class Subjects:
             np.count_nonzero(rows if self.clusters is None else np.bincount(self.clusters[rows]))
         )
 
+    @property
+    def design_effect(self) -> float:
+        """That of the study's own outcome, which a design names by overriding this."""
+        return 1.0
+
     def design_effect_of(self, outcome: np.ndarray) -> float:
         """By how much clusters inflate the variance of an arm's mean outcome, and at least 1.
 

@@ -51,6 +51,12 @@ def typed():
     return quick_fit(table.set_axis(pd.Index(np.arange(120)[::-1], name="person")))
 
 
+def borrowed():
+    table = study(3, n=200)
+    steep = np.random.default_rng(3).logistic(size=200) < 4 * table["x1"]
+    return quick_fit(table.assign(a=1 * steep, y=table["y"] + table["x1"] ** 2), repeats=2)
+
+
 def causes():
     table = people(**TANGLED).rename(columns={"z": "x2"})[:240].assign(w=lambda t: 1 + t.index % 3)
     table["event"] = table["event"].map({0: "censored", 1: "heart", 2: "cancer", 3: "other"})
@@ -73,6 +79,7 @@ FITS = {
     "dose": lambda: policies.quick_dose_fit(rare(policies.doses(n=150)), **LOGISTIC),
     "mediation": lambda: pathways.mediation_fit(rare(pathways.mediated(n=300)), **LOGISTIC),
     "instrument": lambda: pathways.instrument_fit(thinned(pathways.offered(n=300)), weights="w"),
+    "borrowed": borrowed,
 }
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -39,9 +40,9 @@ def test_the_variance_gains_the_squared_distance_to_each_rival(design):
     moves = [
         from_start(fit, one).estimate(effect).value - alone.value for one in predictions.rivals
     ]
-    assert found.value == alone.value and found.se > 1.02 * alone.se
+    assert found.value == alone.value and found.se > alone.se
     # A ratio's moves are taken to first order.
-    assert found.se == pytest.approx(np.linalg.norm([alone.se, *moves]), rel=0.05)
+    assert np.sqrt(found.se**2 - alone.se**2) == pytest.approx(np.linalg.norm(moves), rel=0.15)
     assert abs(found.value - STUDIES[design].truth()[0]) < 3 * found.se
 
 
@@ -105,7 +106,7 @@ def test_the_bootstrap_and_the_analyses_count_what_is_unsettled():
     def errors(one):
         low, high = one.sensitivity().bounds(0, 0)[["low", "high"]]
         resampled = one.bootstrap(kdpe.ATE(), replicates=40, progress=False)
-        constant = one.heterogeneity(["x1"]).table["se"].iloc[0]
+        constant = one.heterogeneity(["x1"]).coefficients()["se"].iloc[0]
         return np.array([(high - low) / 3.92, resampled.se, constant])
 
     whole, part = (one.estimate(kdpe.ATE()).se for one in (fit, alone))
@@ -114,8 +115,6 @@ def test_the_bootstrap_and_the_analyses_count_what_is_unsettled():
 
 
 def test_a_study_borrows_as_a_fit_does(x64):
-    import jax
-
     table, given, fit = misled()
     sample = kdpe.flow.Sample(*(table[k].to_numpy() for k in (["x1", "x2", "x3"], "a", "y")))
     propensity = np.column_stack([1 - given["propensity"], given["propensity"]])

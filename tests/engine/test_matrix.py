@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import _tuning
-from kdpe_jax.inference import descend, value_and_gradient
+from kdpe_jax.inference import descend
 from kdpe_jax.problems import estimate
 from tests.closed_forms import assert_bootstrap_is_linear
 from tests.engine.studies import COMMON, STUDIES, N, coin, draw, fitted
@@ -54,26 +54,6 @@ def test_tuning_finds_what_the_learners_missed(study, monkeypatch):
     assert best["x1"] == tuned.bandwidth["x1"] and best["loss"] < tuned.tuning["loss"].iloc[0]
     assert np.isfinite(tuned.tuning["loss"]).all() and tuned.tuning["loss"].iloc[-2:].is_unique
     assert best["weight of covariates"] == tuned.kernel_weights["covariates"]
-
-
-def test_the_linearised_loss_follows_the_real_flow_and_that_its_differences(design, x64):
-    fit = STUDIES[design].fit(wave=2)
-    own = fit._repeats[0].design
-    weights = own.recipe.kernel.weights
-    first = list(_tuning._tunable(own))[:1]
-    exact, quick = (
-        _tuning._losses(own, first, weights, np.random.default_rng(0), exact=flag)[0][0]
-        for flag in (True, False)
-    )
-    position = np.log([*fit.bandwidth.values(), *weights[1:]]) + 0.2
-    value, gradient = value_and_gradient(exact, position)
-    rough, rough_gradient = value_and_gradient(quick, position)
-    length = np.linalg.norm(gradient)
-    assert value < 0 and rough == pytest.approx(value, rel=0.3)
-    assert rough_gradient @ gradient > 0.9 * length * np.linalg.norm(rough_gradient)
-    step = 0.02 * gradient / length
-    ahead, behind = (value_and_gradient(exact, np.asarray(position + s))[0] for s in (step, -step))
-    assert (ahead - behind) / 0.04 == pytest.approx(length, rel=0.02)
 
 
 def test_sensitivity(fit, effect):

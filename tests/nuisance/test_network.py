@@ -73,7 +73,7 @@ def test_it_serves_as_any_learner_of_a_fit_and_takes_its_options():
     }
     learners = {"outcome_learner": library, "treatment_learner": kdpe.learners.Network()}
     fit = kdpe.fit(table, treatment="a", outcome="y", folds=2, rank=16, **learners)
-    losses = fit.learners()["loss"]["outcome"]
+    losses = fit.learners()["loss"]["outcome"].drop("Super Learner")
     assert losses.is_unique and losses["whole"] < 0.7 * losses[["line", "brief", "narrow"]].min()
     with pytest.raises(ValueError, match="units must be a whole number"):
         kdpe.learners.Network(units=0)

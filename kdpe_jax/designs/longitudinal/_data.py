@@ -72,6 +72,10 @@ class History(Subjects):
     def rare(self) -> np.ndarray:
         return self.outcome == (self.two_values[1] if self.two_values else np.nan)
 
+    @property
+    def design_effect(self) -> float:
+        return self.design_effect_of(np.nan_to_num(self.outcome))
+
     def at_risk(self, t: int) -> np.ndarray:
         return self.last >= t
 

@@ -9,6 +9,7 @@ where the outcome itself stands for Q_{t+1} once a person's follow-up has ended.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -225,9 +226,9 @@ class Learners(AbstractLearners[History]):
     def starts(
         self, data: History, arrays: dict[str, np.ndarray], learning: Learning
     ) -> list[dict[str, np.ndarray]]:
-        """Each regression borrows among its period's levels. A level's rival moves all at once."""
+        """Each regression borrows among its period's levels. A rival moves all of them at once."""
         start = dict(learning.learned)
-        rivals: dict[int, dict[str, np.ndarray]] = {}
+        rivals: dict[tuple[int, int], dict[str, np.ndarray]] = {}
         for name, task in learning.tasks.items():
             job = task.note
             assert isinstance(job, Job)
@@ -242,7 +243,8 @@ class Learners(AbstractLearners[History]):
             means = start[name][..., -1].clip(margin, 1 - margin) if ends else start[name][..., -1]
             response = self.completed(name, task, data, start).target
             shifts = mean_shifts(overlap, means, response, ends)
-            versions = [start, *(rivals.setdefault(arm, {}) for arm in overlap.lacking())]
+            places = itertools.product(overlap.lacking(), range(2))
+            versions = [start, *(rivals.setdefault(place, {}) for place in places)]
             for version, shift in zip(versions, shifts, strict=False):
                 version[name] = shifted(means, shift, ends)[..., None]
         found = [self.arrays(data, start | own, []) for own in [{}, *rivals.values()]]

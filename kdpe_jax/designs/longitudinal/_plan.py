@@ -55,7 +55,7 @@ def policy_model(
         sampling_weights=data.weights,
         arms=data.treatment,
         cells=cells,
-        design_effect=data.design_effect_of(np.nan_to_num(data.outcome)),
+        design_effect=data.design_effect,
         defaults=defaults,
         rising=len(data.ends),
     )

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._support import IntervalWarning, OverlapWarning, WarningText
+from ..._support import IntervalWarning, OverlapWarning, WarningText, kish
 from ...estimation import FEW_EVENTS
-from ...models import kish
 from ...nuisance import Predictions
 from ._data import History
 from ._doses import atoms_of, bounds_of

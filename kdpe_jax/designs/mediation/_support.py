@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from ..._support import IntervalWarning, OverlapWarning, WarningText
+from ..._support import IntervalWarning, OverlapWarning, WarningText, kish
 from ...estimation import FEW_EVENTS
-from ...models import MeansModel, kish, readers
+from ...models import MeansModel, readers
 from ...tables import first_row
 from ._data import Pathway
 from ._plan import place_of

@@ -83,6 +83,10 @@ class SurvivalData(Subjects):
     def arm_events(self) -> np.ndarray:
         return np.bincount(self.treatment, self.rare & (self.weights > 0))
 
+    @property
+    def design_effect(self) -> float:
+        return self.design_effect_of(self.rare * 1.0)
+
     def at_risk(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """How many of these `rows` were at risk at each time t: those with entry < t <= time."""
         gone = np.searchsorted(np.sort(self.time[rows]), times)

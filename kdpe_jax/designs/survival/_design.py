@@ -49,7 +49,7 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
 
     @functools.cached_property
     def _on_device(self) -> tuple[FollowUp, Array]:
-        design_effect = np.asarray(self.data.design_effect_of(self.data.rare * 1.0))
+        design_effect = np.asarray(self.data.design_effect)
         return jax.device_put((self._follow, design_effect))
 
     def _start(self, predictions: Predictions, weights: np.ndarray) -> Start:

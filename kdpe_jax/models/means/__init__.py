@@ -1,6 +1,6 @@
 """The model of a few means of regressions, each of which may follow from an earlier one."""
 
-from ._clever import kish, readers
+from ._clever import readers
 from ._comparators import comparator_of, unadjusted_target
 from ._model import MeansModel
 from ._small_counts import Cell

@@ -5,14 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..._defaults import Defaults
+from ..._support import kish
 from ...inference import CleverCovariates
 from ._targets import MeanRegression, Spanned, Target, as_blocks
-
-
-def kish(weights: np.ndarray) -> float:
-    """The effective size of a sample with these weights (Kish, 1965)."""
-    weights = weights / (weights.max() or 1)
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 def readers(

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from ..._defaults import Defaults
+from ..._support import kish
 from ...flow import array_module, on_host
 from ...inference import Flows, Laws, RegressionFit, regression_terms, response_gradients
 from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
-from ._clever import kish
 from ._fluctuation import fluctuated
 from ._regressions import CarriedTerms, posed
 from ._small_counts import Cell, small_count_terms

@@ -72,18 +72,17 @@ def test_it_adjusts_a_distribution_and_a_subgroup_too():
 
 
 def test_an_estimand_that_weighs_rows_gets_flows_with_its_own_representer():
-    """A policy treats where `z` is 1, and the outcome follows `z` too, which no feature holds."""
+    """A policy treats where `z` is 1, which is just where treating helps. No feature holds `z`."""
     z = TABLE.index % 2
-    table = TABLE.assign(y=TABLE["y"] + 4 * z * TABLE["g"])
+    table = TABLE.assign(y=TABLE["y"] + 4 * (TABLE["a"] == z) * (1 + TABLE["g"]))
     fit = blind(table, stop=FINISHED)
 
     def value(density):
         return density.weights @ density.outcome_mean[np.arange(len(z)), z.to_numpy()]
 
-    follows = (table["a"] == z) / frequencies(table)[table.index, z]
-    by_part = [np.average(table["y"][z == k], weights=follows[z == k]) for k in (0, 1)]
+    followed = table["y"].where(table["a"] == z).groupby([z, table["g"]]).transform("mean")
     found = fit.estimate(value)
-    assert found.score_solved and found.value == pytest.approx(np.mean(by_part), abs=0.2 * found.se)
+    assert found.score_solved and found.value == pytest.approx(followed.mean(), abs=0.02 * found.se)
     assert abs(value(fit.density) - found.value) > 4 * found.se
     assert fit.trace(value)["estimate"].iloc[-1] == pytest.approx(found.value)
     resampled = fit.bootstrap([value, kdpe.ATE()], replicates=20, progress=False)

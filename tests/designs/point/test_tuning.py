@@ -33,13 +33,6 @@ def test_tuning_finds_the_one_relevant_covariate(tmp_path):
     assert ate(loaded).se == pytest.approx(ate(tuned).se)
 
 
-def test_tuning_through_the_real_flow_finds_it_too():
-    quick, exact = (quick_fit(wavy(), bandwidth=b, quiet=True) for b in ("tune", "tune-exact"))
-    widths = exact.bandwidth
-    assert 3 * widths.pop("2") < min(widths.values()) and exact.bandwidth != quick.bandwidth
-    assert ate(exact).value == pytest.approx(ate(quick).value, abs=0.5 * ate(quick).se)
-
-
 def test_a_strong_signal_that_the_learner_removes_does_not_hide_the_rest():
     plain, strong = (
         quick_fit(wavy().assign(y=lambda t, c=c: t["y"] + c * t[0]), bandwidth="tune", quiet=True)

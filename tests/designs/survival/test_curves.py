@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import computing
@@ -78,6 +80,25 @@ def test_curves_rise_add_up_and_lie_within_their_bands(seed, step):
     assert whole.se[0] == pytest.approx(np.sqrt(whole.covariance[1:, 1:].sum()), rel=0.1)
     # A curve's errors go by intervals, and a single estimand's do not.
     assert fit.estimate(kdpe.Risk(2, at=3, cause=3)).se == pytest.approx(curves["se"].iloc[-1])
+
+
+def test_a_learned_entry_saves_the_risk_from_a_wrong_hazard():
+    """The frail enter late. The kernel cannot see them, nor can the hazard's learner."""
+    rng = np.random.default_rng(0)
+    frail, a = rng.integers(2, size=(2, 3200))
+    rates = np.array([0.1, 0.9])
+    entry = rng.uniform(0, 1.5, 3200) * (rng.random(3200) < 0.1 + 0.7 * frail)
+    time = rng.exponential(1 / rates[frail])
+    columns = {"x": frail, "a": a, "entry": entry, "time": time.clip(0, 3), "event": 1 * (time < 3)}
+    table = pd.DataFrame(columns)[time > entry][:2560]
+    options = {"entry": "entry", "outcome_learner": DummyClassifier(), "propensity": 0.5}
+    options |= {"kernel_weights": {"covariates": 0}, "quiet": True}
+    learned, blind = (
+        quick_fit(table, censoring_learner=learner, **options).summary(kdpe.Risk(1, at=2)).iloc[0]
+        for learner in (LogisticRegression(), DummyClassifier())
+    )
+    truth = np.mean(-np.expm1(-2 * rates))
+    assert abs(learned.value - truth) < 2 * learned.se and truth - blind.value > 3 * blind.se
 
 
 def test_the_linearised_errors_are_those_of_reverse_mode():
