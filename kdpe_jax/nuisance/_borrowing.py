@@ -129,7 +129,11 @@ class _Contrast(NamedTuple):
         centred = effect - weights @ effect / weights.sum()
         curve = _ridge(xp.concatenate([line, 3 * bumps], axis=1), centred, weights)
         in_overlap = weights * propensity * rest
-        bend = curve - _ridge(line, curve, in_overlap)
+        # A line that is fitted to a narrow overlap could go anywhere beyond it. So it is held no
+        # further from its own mean than the predictions go.
+        level = in_overlap @ curve / in_overlap.sum()
+        reach = xp.abs(curve - level)
+        bend = curve - xp.clip(_ridge(line, curve, in_overlap), level - reach, level + reach)
         terms = xp.concatenate([bumps, bend[:, None] / 2], axis=1)
         excess = weights / weights.sum() - in_overlap / in_overlap.sum()
         beyond = xp.stack([excess, excess * xp.tanh(log_odds)]) @ terms

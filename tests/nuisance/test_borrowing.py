@@ -50,6 +50,17 @@ def test_a_bend_that_they_do_not_is_dropped_and_noise_leaves_more_unsettled():
     assert 0 < 2 * distances[0] < distances[1]
 
 
+def test_a_slope_within_a_narrow_overlap_is_not_carried_to_those_who_are_never_treated():
+    rng = np.random.default_rng(4)
+    modifier = rng.normal(size=N)
+    propensity = np.where(np.arange(N) % 3, expit(0.3 * modifier), 1e-5)
+    arm = rng.binomial(1, propensity)
+    means = np.outer(1 + 2 * modifier, [0, 1])
+    overlap = Overlap(arm, np.column_stack([1 - propensity, propensity]), np.ones(N))
+    start, *_ = mean_shifts(overlap, means, means[np.arange(N), arm] + rng.normal(size=N), None)
+    assert abs(mean_effect(start)) < 0.15
+
+
 def test_the_second_rival_sets_the_two_ends_against_each_other():
     index, overlap, means, y = study(np.ones_like)
     start, _, rival = mean_shifts(overlap, means, y, None)
