@@ -2,16 +2,11 @@
 
 from ._arms import (
     FEW_EVENTS,
-    OVERLAP_REMEDY,
-    POOR_SHARE,
-    WITH_OVERLAP,
     balance_table,
     clipping,
     few_clusters,
     inverse_weights,
     overlap_table,
-    overlap_warnings,
-    overlapping_rows,
     rough_arm,
     small_arm,
     thin_arm,
@@ -33,6 +28,16 @@ from ._design import (
 from ._estimate import Estimate, wald_interval, wald_p_value
 from ._means_design import AbstractMeansDesign, AbstractOutcomeDesign, Plan
 from ._options import Options, refuse_both
+from ._overlap import (
+    OVERLAP_REMEDY,
+    OVERLAP_RULE,
+    POOR_SHARE,
+    WITH_OVERLAP,
+    EmptyCells,
+    overlap_warnings,
+    overlapping_rows,
+    require_overlap,
+)
 from ._patterns import WeightError, weight_error
 from ._pipeline import fit_design, fit_predictions, recipe_for
 from ._pooling import (

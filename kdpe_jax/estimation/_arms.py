@@ -3,16 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .._support import IntervalWarning, OverlapWarning, WarningText
-from ..nuisance import hardly_seen
-from ..tables import NotEstimable, Outcomes, Subjects
+from .._support import IntervalWarning, WarningText
+from ..tables import Outcomes, Subjects
 
-POOR_SHARE = 0.025
-WITH_OVERLAP = "with overlap"
-OVERLAP_REMEDY = (
-    f'For an answer that the data support, use fit.subgroup("{WITH_OVERLAP}"), which leaves out '
-    "such rows."
-)
 FEW_EVENTS = 5
 _FEW_ROWS = 20
 _FEW_CLUSTERS = 15
@@ -68,38 +61,6 @@ def thin_outcomes(data: Outcomes) -> list[str]:
             "analysed as numbers. For risks and their ratios, code it as 0 and 1."
         )
     return warnings
-
-
-def overlap_warnings(data: Subjects, shares: np.ndarray, who: str, consequence: str) -> list[str]:
-    """From each arm's share of the rows that are `hardly_seen` in it."""
-    if not shares.mean() > POOR_SHARE:
-        return []
-    arm = int(np.argmax(shares))
-    text = (
-        f"Poor overlap: {shares[arm]:.0%} of {who} are hardly ever seen with level "
-        f"{data.levels[arm]!r} of {data.arm_name!r}, so {consequence} {OVERLAP_REMEDY}"
-    )
-    return [WarningText(text, OverlapWarning)]
-
-
-def overlapping_rows(data: Subjects, observation_probability: np.ndarray | None) -> np.ndarray:
-    """True for the rows that are `hardly_seen` in no arm, even among each other and with room to
-    spare. With two equal arms, those have a propensity between 0.1 and 0.9 (Crump, Hotz, Imbens
-    and Mitnik, 2009).
-    """
-    if observation_probability is None:
-        raise NotEstimable(
-            f"{WITH_OVERLAP!r} needs a treatment with levels, at one time. Here, choose a policy "
-            "nearer to what people received, or give a condition on the covariates."
-        )
-    kept = data.weights > 0
-    while kept.any():
-        weights = data.weights * kept / (data.weights @ kept)
-        lacking = kept & hardly_seen(weights, observation_probability, margin=4).any(axis=1)
-        if not lacking.any():
-            return kept
-        kept &= ~lacking
-    raise NotEstimable("No row has a fair chance of being in every arm. Compare fewer levels.")
 
 
 def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:

@@ -23,6 +23,7 @@ from ..problems import COMPARATORS, AbstractModel, Comparator, Estimation, Probl
 from ..tables import Subjects, SubjectsT
 from ._arms import few_clusters
 from ._estimate import Estimate
+from ._overlap import EmptyCells
 from ._settings import Recipe
 from ._wording import Wording
 
@@ -178,6 +179,10 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
     def baseline_probability(self) -> np.ndarray | None:
         """As much of that as the covariates alone decide, so that it may pick a subgroup."""
         return self.observation_probability
+
+    @functools.cached_property
+    def empty_cells(self) -> EmptyCells:
+        return EmptyCells.of(self.data)
 
     # Its estimands.
 

@@ -22,11 +22,12 @@ from ..inference import (
     needs_density,
 )
 from ..models import Cell, MeanRegression, MeansModel, Target, comparator_of, unadjusted_target
-from ..nuisance import OutcomesT, Predictions, hardly_seen
+from ..nuisance import OutcomesT, Predictions
 from ..problems import Comparator
 from ..tables import SubjectsT
-from ._arms import clipping, overlap_warnings, thin_arm, thin_outcomes
+from ._arms import clipping, thin_arm, thin_outcomes
 from ._design import AbstractDesign, Evaluation, Fitted, Reading, differentiating
+from ._overlap import overlap_warnings
 
 Plan = tuple[Mapping[str, MeanRegression], Sequence[Target]]
 
@@ -158,12 +159,14 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
     @functools.cached_property
     def _arms_overlap(self) -> list[str]:
         assert self.observation_probability is not None
-        weights = self.data.weights / self.data.weights.sum()
-        shares = weights @ hardly_seen(weights, self.observation_probability)
         consequence = "the effects rest on extrapolation."
-        if not self.data.observed.all():
-            consequence += " A row with no outcome counts as not seen."
-        return overlap_warnings(self.data, shares, "rows", consequence)
+        return overlap_warnings(
+            self.data,
+            self.empty_cells,
+            self.observation_probability,
+            who="rows",
+            consequence=consequence,
+        )
 
     def warnings(
         self,

@@ -12,8 +12,7 @@ where g is the propensity. The curves `shared` and `own` are Gaussian processes,
 starts lie where the posterior is least sure of the effect: of its mean beyond the overlap, and of
 the gap between its two ends. The interval takes in the distance to each rival's estimate.
 
-All of this is on the scale of the outcome's link. It is the model of Hahn, Murray and Carvalho's
-Bayesian causal forest, cut down to the one direction in which the arms fail to overlap.
+All of this is on the scale of the outcome's link.
 """
 
 from typing import Any, NamedTuple

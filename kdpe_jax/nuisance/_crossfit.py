@@ -45,6 +45,8 @@ def as_library(learner: Any, task: Task) -> dict[str, Estimator]:
         if isinstance(model, AbstractAdaptable):
             library[name] = model._estimator(task.classes > 0, indicators=task.levels - 1)
             continue
+        if isinstance(model, type) and issubclass(model, AbstractAdaptable):
+            raise TypeError(f"{task.argument} is a class. Pass {model.__name__}(), with brackets.")
         if isinstance(model, type) or not hasattr(model, "fit"):
             raise TypeError(
                 f"{task.argument} must be a scikit-learn estimator, such as "

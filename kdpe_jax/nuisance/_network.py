@@ -22,7 +22,7 @@ FARTHEST = 5
 _BATCH = 128
 _RATE = 0.03
 # The prior, as a penalty on the log-likelihood of all the rows: normal on every weight, tighter for
-# the arms' departures, and a group lasso on each column's weights (Yuan and Lin, 2006).
+# the arms' departures, and a group lasso on each column's weights.
 _PRECISION = 8.0
 _ARM_PRECISION = 120.0
 _COLUMN_PENALTY = 8.0
@@ -132,4 +132,5 @@ def trained(start: Perceptron, examples: Examples, steps: ArrayLike) -> Perceptr
     intercepts = jnp.asarray(start.intercepts).at[0].set(jnp.where(examples.classify, log_odds, 0))
     hidden = start.hidden * is_used[:, None].astype(jnp.float32) / jnp.sqrt(columns)
     start = eqx.tree_at(lambda n: (n.hidden, n.intercepts), start, (hidden, intercepts))
-    return jax.lax.fori_loop(0, jnp.asarray(steps), step, (start, adam.init(start)))[0]
+    moments = adam.init(eqx.filter(start, eqx.is_array))
+    return jax.lax.fori_loop(0, jnp.asarray(steps), step, (start, moments))[0]

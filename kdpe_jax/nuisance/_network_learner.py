@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -27,7 +27,7 @@ _ROWS = 2**14, 2**18
 _PIECE = 1024
 
 _trained = compiled(trained)
-_predicted = compiled(Perceptron.__call__)
+_predicted: Any = compiled(Perceptron.__call__)
 
 
 class NetworkLearner(BaseEstimator):

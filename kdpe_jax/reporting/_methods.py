@@ -54,6 +54,11 @@ def methods_paragraph(
         if len(repeats) > 1:
             again = f", and estimates were averaged over {len(repeats)} splits"
         sentences.append(f"They were {crossed}{again}.")
+    if any(repeat.predictions.starts for repeat in repeats):
+        sentences.append(
+            "Where an arm had almost no rows, the predicted effect was smoothed along the "
+            "propensity's log odds, and the intervals allow for that extrapolation."
+        )
     if first.recipe.tuned:
         sentences.append("The kernel was tuned on a held-out loss.")
     if wording.imputed or any(data.covariates.missing(v).any() for v in data.covariates.sources):

@@ -10,7 +10,6 @@ import pandas as pd
 from .._support import position
 from ..estimation import DesignT, balance_table, inverse_weights, overlap_table
 from ..inference import ATE
-from ..nuisance import hardly_seen
 from ..reporting import draw_balance, draw_overlap
 from ._result import Result
 
@@ -42,7 +41,8 @@ class ArmedResult(Result[DesignT]):
         hardly ever seen in it.
         """
         data = self._data
-        unsupported = hardly_seen(data.weights / data.weights.sum(), self._observation_probability)
+        empty = self._repeats[0].design.empty_cells
+        unsupported = empty.unsupported(data.weights, self._observation_probability)
         return overlap_table(data, self._propensity, unsupported, self._arm_weights)
 
     def balance(self, *, treated: Hashable = None, control: Hashable = None) -> pd.DataFrame:

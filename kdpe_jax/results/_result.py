@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._support import announce, require_count
 from ..estimation import (
+    OVERLAP_RULE,
     WITH_OVERLAP,
     AbstractDesign,
     CrossFitEstimator,
@@ -28,6 +29,7 @@ from ..estimation import (
     overlapping_rows,
     pooled,
     pooled_estimate,
+    require_overlap,
     resample,
     trace_table,
 )
@@ -223,20 +225,34 @@ class Result(AbstractReported, Generic[DesignT]):
                 It must not depend on the treatment or on anything that follows it.
                 `"with overlap"` picks the rows that have a fair chance of being in every arm.
         """
+        if isinstance(where, str) and where.strip().lower() == WITH_OVERLAP:
+            result = self._with_overlap()
+            announce(result.warnings)
+            return result
         here = inspect.currentframe()
-        if isinstance(where, str) and where == WITH_OVERLAP:
-            members = overlapping_rows(self._data, self._repeats[0].design.baseline_probability)
-        else:
-            members = chosen_rows(self._data, where, here and here.f_back)
+        members = chosen_rows(self._data, where, here and here.f_back)
         name = where if isinstance(where, str) else "of chosen rows"
         result = self._subgroup(members, name, warnings_about_mask(self._data, where))
         announce(result.warnings)
-        if isinstance(where, str) and where != WITH_OVERLAP and members.all():
+        if isinstance(where, str) and members.all():
             announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
         return result
 
-    def _subgroup(self, members: np.ndarray, name: str, warnings: Sequence[str] = ()) -> Self:
-        data = restrict(self._data, members, name).annotated(warnings=warnings)
+    def _with_overlap(self) -> Self:
+        design = self._repeats[0].design
+        members = overlapping_rows(self._data, design.empty_cells, design.baseline_probability)
+        result = self._subgroup(members, WITH_OVERLAP, notes=[OVERLAP_RULE])
+        require_overlap(result.warnings)
+        return result
+
+    def _subgroup(
+        self,
+        members: np.ndarray,
+        name: str,
+        warnings: Sequence[str] = (),
+        notes: Sequence[str] = (),
+    ) -> Self:
+        data = restrict(self._data, members, name).annotated(notes, warnings)
         with computing():
             repeats = [repeat.within(data) for repeat in self._repeats]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))

@@ -174,7 +174,7 @@ class PointDesign(AbstractDesign[Outcomes]):
         return thin_outcomes(self.data)
 
     def poor_overlap(self, fit: Fitted) -> list[str]:
-        return poor_overlap(self.data, fit.view)
+        return poor_overlap(self.data, fit)
 
     @functools.cached_property
     def weight_error(self) -> WeightError:

@@ -17,9 +17,8 @@ from ...estimation import (
     thin_arm,
     unsolved_text,
 )
-from ...flow import Density, Outcome
+from ...flow import Outcome
 from ...inference import Estimand, bounds_of, is_function_of_means, label
-from ...nuisance import hardly_seen
 from ...tables import Outcomes
 
 # A bias is reported if it is this many of its own standard errors, and of the estimate's.
@@ -27,19 +26,19 @@ _EVIDENT = 1.8
 _MATERIAL = 0.5
 
 
-def _unsupported(density: Density) -> np.ndarray:
-    """Rows by arms: where an outcome under that arm is hardly ever seen."""
-    probability = Outcome().observation_probability(density)
-    return hardly_seen(np.asarray(density.weights), np.asarray(probability))
+def _observation_probability(fit: Fitted) -> np.ndarray:
+    """After the propensity's flow, which may find poor overlap that its learner missed."""
+    return np.asarray(Outcome().observation_probability(fit.view))
 
 
-def poor_overlap(data: Outcomes, density: Density) -> list[str]:
+def poor_overlap(data: Outcomes, fit: Fitted) -> list[str]:
     consequence = (
-        "an effect over all rows, such as the ATE, rests on extrapolation. The ATT or the ATC may "
-        "not."
+        "an effect over all rows, such as the ATE, rests on extrapolation. If only one arm lacks "
+        "rows, consider the ATT or the ATC."
     )
-    shares = np.asarray(density.weights) @ _unsupported(density)
-    return overlap_warnings(data, shares, "rows", consequence)
+    probability = _observation_probability(fit)
+    empty = fit.design.empty_cells
+    return overlap_warnings(data, empty, probability, who="rows", consequence=consequence)
 
 
 def _shared_bias(found: Sequence[Evaluation], errors: list[WeightError], data: Outcomes) -> float:
@@ -121,15 +120,21 @@ def _has_a_step(data: Outcomes, fit: Fitted, found: Evaluation) -> bool:
 
 def _unsupported_share(
     repeats: Sequence[Fitted], found: Sequence[Evaluation], data: Outcomes
-) -> float:
-    """How much of an estimand's weight lacks overlap: its worst entry's, averaged over repeats."""
-    share = 0.0
+) -> np.ndarray:
+    """How much of an estimand's weight lacks overlap: its worst entry's, averaged over repeats.
+
+    First each row and arm counts apart. Then a row counts whole if it lacks any arm that it needs.
+    """
+    shares = np.zeros(2)
     for one, repeat in zip(found, repeats, strict=True):
         reliance = one.terms.diagnostics.reliance[:, : data.rows]
         total = np.maximum(reliance.sum(axis=(1, 2)), 1e-300)
-        unsupported = (reliance * _unsupported(repeat.view)).sum(axis=(1, 2))
-        share += np.max(unsupported / total) / len(found)
-    return share
+        probability = _observation_probability(repeat)
+        lacking = reliance * repeat.design.empty_cells.unsupported(data.weights, probability)
+        by_arm = lacking.sum(axis=(1, 2))
+        by_row = (reliance.sum(axis=2) * lacking.any(axis=2)).sum(axis=1)
+        shares += np.max([by_arm / total, by_row / total], axis=1) / len(found)
+    return shares
 
 
 def point_warnings(
@@ -160,10 +165,11 @@ def point_warnings(
     warnings += _out_of_range(estimand, found, data) + bias
     for arm in np.flatnonzero(first.terms.small_counts.any(axis=0)):
         warnings += thin_arm(data, int(arm))
-    if (share := _unsupported_share(repeats, found, data)) > POOR_SHARE:
+    by_arm, by_row = _unsupported_share(repeats, found, data)
+    if by_arm > POOR_SHARE:
         text = (
-            f"Poor overlap: {name} rests on extrapolation, for {share:.0%} of its weight falls "
-            f"where the arm in question is hardly ever seen. {OVERLAP_REMEDY}"
+            f"Poor overlap: {name} rests on extrapolation, for {by_row:.0%} of its weight falls "
+            f"on rows that are hardly ever seen in an arm that it needs. {OVERLAP_REMEDY}"
         )
         warnings.append(WarningText(text, OverlapWarning))
     return warnings

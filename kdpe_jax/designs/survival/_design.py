@@ -131,7 +131,9 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
     def poor_overlap(self, fit: Fitted) -> list[str]:
         if self._overlap is None:
             masses = np.asarray(fit.estimation().end.shared.masses)[: self.data.rows]
-            self._overlap = poor_overlap(self.data, np.asarray(self.start.propensity))
+            self._overlap = poor_overlap(
+                self.data, self.empty_cells, np.asarray(self.start.propensity)
+            )
             self._overlap += poor_entry(self.data, masses)
         return self._overlap
 

@@ -42,7 +42,7 @@ def nelson_aalen(data: SurvivalData, kind: int) -> Callable[..., np.ndarray]:
 
 def entry_clock(data: SurvivalData) -> Callable[..., np.ndarray]:
     """The same for late entries, with time run backwards: of those at risk just after a time, the
-    share who entered at it (Lynden-Bell, 1971). It owes nothing to the hazards of events.
+    share who entered at it. It owes nothing to the hazards of events.
     """
     assert data.entry is not None
     times, entries = np.unique(data.entry[data.entry > 0], return_counts=True)

@@ -6,6 +6,7 @@ from ..._support import BiasWarning, OverlapWarning, WarningText
 from ...estimation import (
     FEW_EVENTS,
     POOR_SHARE,
+    EmptyCells,
     few_clusters,
     overlap_warnings,
     rough_arm,
@@ -56,10 +57,9 @@ def _thin_start(data: SurvivalData, arm: int) -> list[str]:
     return [WarningText(text, BiasWarning)]
 
 
-def poor_overlap(data: SurvivalData, propensity: np.ndarray) -> list[str]:
-    weights = data.weights / data.weights.sum()
+def poor_overlap(data: SurvivalData, empty: EmptyCells, propensity: np.ndarray) -> list[str]:
     consequence = "its curves rest on extrapolation."
-    return overlap_warnings(data, weights @ hardly_seen(weights, propensity), "people", consequence)
+    return overlap_warnings(data, empty, propensity, who="people", consequence=consequence)
 
 
 def poor_entry(data: SurvivalData, masses: np.ndarray) -> list[str]:

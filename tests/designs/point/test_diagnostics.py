@@ -89,3 +89,21 @@ def test_a_missing_extra_gives_its_install_command(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install ".\[plot\]"'):
         fit.plot()
+
+
+def test_a_group_that_is_never_treated_is_named_though_its_learner_hides_it():
+    table = study(n=600).assign(g=lambda t: 1 * (t.index < 60))
+    fit = quick_fit(table.assign(a=table["a"] * (1 - table["g"])), propensity=0.45, quiet=True)
+    assert "never occurs with g=1" in fit.warnings[0]
+    assert fit.overlap()["unsupported"].tolist() == [0, 0.1]
+    warnings = fit.summary([kdpe.ATE(), kdpe.ATT()])["warnings"]
+    assert "10% of its weight" in warnings["ATE"] and "overlap" not in warnings["ATT"]
+    within = fit.subgroup("with overlap")
+    assert len(within.predictions()) == 540 and not within.warnings
+    assert "under a fifth as likely" in " ".join(str(within).split())
+
+
+def test_with_no_overlap_at_all_the_remedy_is_refused():
+    table = study(n=600).assign(a=lambda t: 1 * (t["x1"] > 0))
+    with pytest.raises(ValueError, match="still poor"):
+        quick_fit(table, quiet=True).subgroup("with overlap")
