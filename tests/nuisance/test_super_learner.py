@@ -8,7 +8,12 @@ from sklearn.linear_model import LinearRegression
 from kdpe_jax.nuisance import _bases
 from kdpe_jax.nuisance._crossfit import cross_fit
 from kdpe_jax.nuisance._folds import assign_folds
-from kdpe_jax.nuisance._super_learner import BasisGLM, default_library
+from kdpe_jax.nuisance._super_learner import (
+    BasisGLM,
+    default_library,
+    earlier_library,
+    short_library,
+)
 from kdpe_jax.nuisance._task import Task
 
 
@@ -133,3 +138,15 @@ def test_a_product_is_found_beside_a_line_that_explains_nearly_everything():
         x[:1000], (truth + rng.normal(size=1500))[:1000]
     )
     assert np.mean((model.predict(x[1000:]) - truth[1000:]) ** 2) < 0.3
+
+
+def test_an_earlier_study_gets_the_candidates_that_it_began_with():
+    shared = {"linear", "splines", "stepwise", "sparse", "radial", "boosting"}
+    by_arm = {f"{name} by arm" for name in ("linear", "radial", "sparse", "index")}
+    assert set(earlier_library(default_library(500, 0, indicators=1))) == shared | by_arm
+    assert set(earlier_library(default_library(500, 2, indicators=0))) == shared
+    assert set(earlier_library(short_library(500, 0, indicators=1))) == shared - {
+        "splines",
+        "radial",
+    }
+    assert set(earlier_library(default_library(10**5, 0, indicators=1))) == {"boosting", "stepwise"}
