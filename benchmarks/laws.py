@@ -249,7 +249,7 @@ def frailty(rng: Rng, n: int) -> Law:
     risk = expit(1.1 * frail + 0.3 * x[5] - 1.2)
     ratio = 0.55 + 0.6 * stats.norm.cdf(3 * (frail - 0.7))
     probability = expit(0.3 - 0.8 * frail - 2 * np.maximum(frail - 0.5, 0))
-    return Law(x.T, probability, risk, ratio * risk, bernoulli)
+    return Law(x.T, probability, risk, np.minimum(ratio * risk, 1), bernoulli)
 
 
 def _steep(rng: Rng, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
