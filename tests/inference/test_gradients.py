@@ -9,7 +9,7 @@ from kdpe_jax._defaults import Defaults
 from kdpe_jax.flow._blocks import sample_features
 from kdpe_jax.inference._clever import KernelWeights, _outcome_covariates
 from kdpe_jax.inference._debias import factor_regressions
-from kdpe_jax.inference._linearised import HeldOutRegression, held_out_loss
+from kdpe_jax.inference._held_out import HeldOutRegression, held_out_loss
 from kdpe_jax.inference._losses import TOLERANCE
 from tests.helpers import arrays, problem
 
@@ -105,7 +105,7 @@ def test_the_closed_form_loss_follows_the_solved_flow_and_has_its_gradient():
             masses=regression.records.masses,
             fields={name: getattr(regression, name) for name in names},
         )
-        return held_out_loss(held, kernel, weights, stop)
+        return held_out_loss(held, kernel, weights, stop, exact=False)
 
     at = np.log([*WIDTHS, 1.0, 0.3, 0.1])
     loss = jax.jit(closed)

@@ -127,4 +127,4 @@ def test_an_old_folder_is_extended_by_the_estimator_that_made_it(tmp_path):
     moved = (today.estimates["value"] - expected["value"]).abs() > 1e-6
     assert moved.tolist() == (expected["method"] == "ulfs-kdpe").tolist()
     with zipfile.ZipFile(tmp_path / "new" / "settings.zip") as archive:
-        assert json.loads(archive.read("header.json"))["defaults"] == 3
+        assert json.loads(archive.read("header.json"))["defaults"] == 4

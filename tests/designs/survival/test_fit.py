@@ -195,12 +195,13 @@ def test_under_delayed_entry_the_other_methods_and_the_checks():
     table = tangled()
     risk = kdpe.Risk(1, at=3)
     table = table.assign(time=table["time"] + 1, entry=table["entry"] + 1)
-    usual = quick_fit(table, entry="entry", quiet=True).compare(risk)
+    folds = np.arange(len(table) + 1) % 5  # Dealt at random, one more row would change them all.
+    usual = quick_fit(table, entry="entry", folds=folds[:-1], quiet=True).compare(risk)
     assert np.ptp(usual["value"].drop("unadjusted")) < usual["se"].min()
     assert "independent of the covariates" in usual.loc["ipw", "warnings"]
     # Someone who came and went before anyone else tells us nothing.
     alone = table[table["a"] == 1][:1].assign(entry=0.1, time=0.5, event=0)
-    other = quick_fit(pd.concat([table, alone]), entry="entry", quiet=True)
+    other = quick_fit(pd.concat([table, alone]), entry="entry", folds=folds, quiet=True)
     np.testing.assert_allclose(other.compare(risk)["value"], usual["value"], atol=0.01)
     assert other.censoring()["followed"].min() > 0.1
 
