@@ -47,6 +47,12 @@ def chained(rng: Rng, n: int, columns: int, correlation: float) -> np.ndarray:
     return x
 
 
+def directions(seed: int, count: int, columns: int) -> np.ndarray:
+    """Dense unit vectors, the same in every replicate."""
+    rows = np.random.default_rng(seed).normal(size=(count, columns))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 def nie_a(rng: Rng, n: int) -> Law:
     """Nie and Wager's set-up A: a hard baseline, and a propensity that shares its product."""
     x = rng.random((12, n))
@@ -285,3 +291,41 @@ def slope(rng: Rng, n: int) -> Law:
     x, index, _ = _steep(rng, n)
     base = 0.5 * index + 0.5 * x[3]
     return Law(x.T, expit(2.5 * index - 1.8), base, base + 1 + 0.8 * index)
+
+
+def ridges(rng: Rng, n: int) -> Law:
+    """Four curves, each along a mixture of all sixteen covariates."""
+    x = rng.normal(size=(16, n))
+    u = directions(41, 4, 16) @ x
+    bent = np.logaddexp(0, 2 * u[0]) + np.sin(1.3 * u[1]) + 0.4 * u[2] ** 2
+    base = bent + np.tanh(u[3])
+    probability = expit(0.5 * np.minimum(bent - 1.4, 3) + 0.2 * u[3])
+    return Law(x.T, probability, base, base + 1 + 0.4 * np.tanh(u[1]), spread(0.8))
+
+
+def hills(rng: Rng, n: int) -> Law:
+    """Two hills on a plane that lies across nine covariates. The treated live on the slopes."""
+    x = rng.uniform(-1.7, 1.7, (9, n))
+    u = directions(42, 3, 9) @ x
+    first = np.exp(-((u[0] - 0.5) ** 2 + (u[1] + 0.3) ** 2) / 1.5)
+    second = np.exp(-((u[0] + 0.9) ** 2 + (u[2] - 0.6) ** 2) / 1.5)
+    base = 3 * first - 2 * second + 0.3 * x[0]
+    return Law(x.T, expit(1.8 * first - 1.5 * second - 0.3), base, base + 0.5 + first, spread(0.6))
+
+
+def assay(rng: Rng, n: int) -> Law:
+    """A hundred and fifty noisy measures of three hidden traits."""
+    traits = rng.normal(size=(3, n))
+    loadings = directions(43, 150, 3)
+    x = 0.7 * loadings @ traits + 0.7 * rng.normal(size=(150, n))
+    u = loadings.T @ x / 35
+    base = u[0] + 0.7 * u[1] + 0.4 * u[2] ** 2 + 0.5 * x[0]
+    return Law(x.T, expit(0.6 * u[0] + 0.3 * u[2] ** 2 - 0.3), base, base + 1)
+
+
+def tiers(rng: Rng, n: int) -> Law:
+    """Steps and their products, among twenty-five covariates."""
+    x = rng.random((25, n))
+    tier = 1.0 * (x[0] > 0.7) + (x[1] > 0.4) * (x[2] < 0.5) + (x[3] > 0.8) * (x[4] > 0.3)
+    base = 1.5 * tier + np.floor(4 * x[5]) / 2 + x[6]
+    return Law(x.T, expit(0.8 * tier + x[5] - 1.2), base, base + 1 + (x[1] > 0.4))

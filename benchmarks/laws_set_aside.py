@@ -1,16 +1,10 @@
-"""The laws that no default was chosen on. They were written before the defaults were."""
+"""The laws that no default was chosen on. Each was written before it was first run."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .laws import Law, Rng, bernoulli, chained, lognormal, spread
-
-
-def _directions(seed: int, count: int, columns: int) -> np.ndarray:
-    """Dense unit vectors, the same in every replicate."""
-    rows = np.random.default_rng(seed).normal(size=(count, columns))
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+from .laws import Law, Rng, bernoulli, chained, directions, lognormal, spread
 
 
 def clinic(rng: Rng, n: int) -> Law:
@@ -37,34 +31,32 @@ def questionnaire(rng: Rng, n: int) -> Law:
     return Law(x.T, expit(0.2 * x[:4].sum(axis=0) - 0.2), base, base + 0.5)
 
 
-def ridges(rng: Rng, n: int) -> Law:
-    """Four curves, each along a mixture of all sixteen covariates."""
-    x = rng.normal(size=(16, n))
-    u = _directions(41, 4, 16) @ x
-    bent = np.logaddexp(0, 2 * u[0]) + np.sin(1.3 * u[1]) + 0.4 * u[2] ** 2
-    base = bent + np.tanh(u[3])
-    probability = expit(0.5 * np.minimum(bent - 1.4, 3) + 0.2 * u[3])
-    return Law(x.T, probability, base, base + 1 + 0.4 * np.tanh(u[1]), spread(0.8))
+def exposome(rng: Rng, n: int) -> Law:
+    """Fourteen correlated exposures act through two mixtures that multiply, and a third."""
+    x = chained(rng, n, 14, 0.25)
+    u = directions(51, 3, 14) @ x
+    harm = np.tanh(u[0]) * (1 + u[1]) + np.sqrt(1 + 2 * u[2] ** 2) - 1.6
+    base = 1.3 * harm + 0.4 * x[3]
+    probability = expit(0.6 * harm.clip(-3, 3) + 0.2 * x[7] - 0.2)
+    return Law(x.T, probability, base, base + 1 + 0.3 * u[2], spread(0.8))
 
 
-def hills(rng: Rng, n: int) -> Law:
-    """Two hills on a plane that lies across nine covariates. The treated live on the slopes."""
-    x = rng.uniform(-1.7, 1.7, (9, n))
-    u = _directions(42, 3, 9) @ x
-    first = np.exp(-((u[0] - 0.5) ** 2 + (u[1] + 0.3) ** 2) / 1.5)
-    second = np.exp(-((u[0] + 0.9) ** 2 + (u[2] - 0.6) ** 2) / 1.5)
-    base = 3 * first - 2 * second + 0.3 * x[0]
-    return Law(x.T, expit(1.8 * first - 1.5 * second - 0.3), base, base + 0.5 + first, spread(0.6))
+def basin(rng: Rng, n: int) -> Law:
+    """The outcome and the odds rise with the distance from a point, in a space across 8 columns."""
+    x = rng.normal(size=(8, n))
+    u = directions(52, 3, 8) @ x
+    distance = np.sqrt((u[0] - 0.4) ** 2 + (u[1] + 0.5) ** 2 + 0.5 * u[2] ** 2)
+    base = 3 * np.log1p(distance) + 0.5 * np.sin(x[1] + x[2])
+    return Law(x.T, expit(0.8 * distance - 1.4), base, base + 0.4 + 0.3 * distance, spread(0.7))
 
 
-def assay(rng: Rng, n: int) -> Law:
-    """A hundred and fifty noisy measures of three hidden traits."""
-    traits = rng.normal(size=(3, n))
-    loadings = _directions(43, 150, 3)
-    x = 0.7 * loadings @ traits + 0.7 * rng.normal(size=(150, n))
-    u = loadings.T @ x / 35
-    base = u[0] + 0.7 * u[1] + 0.4 * u[2] ** 2 + 0.5 * x[0]
-    return Law(x.T, expit(0.6 * u[0] + 0.3 * u[2] ** 2 - 0.3), base, base + 1)
+def panel(rng: Rng, n: int) -> Law:
+    """A hundred and twenty markers in blocks of ten. Four blocks' levels matter, one by a bend."""
+    levels = rng.normal(size=(12, n))
+    x = 0.6 * np.repeat(levels, 10, axis=0) + 0.8 * rng.normal(size=(120, n))
+    u = x.reshape(12, 10, n).mean(axis=1) / 0.65
+    base = 0.7 * u[0] - 0.5 * u[3] + 0.6 * np.maximum(u[5], 0) + 0.4 * u[8] + 0.4 * x[115]
+    return Law(x.T, expit(0.5 * u[0] + 0.4 * u[5] - 0.3 * u[10]), base, base + 0.8)
 
 
 def triage(rng: Rng, n: int) -> Law:
@@ -93,12 +85,14 @@ def guideline(rng: Rng, n: int) -> Law:
     return Law(x.T, probability, expit(odds), expit(odds - 0.6), bernoulli)
 
 
-def tiers(rng: Rng, n: int) -> Law:
-    """Steps and their products, among twenty-five covariates."""
-    x = rng.random((25, n))
-    tier = 1.0 * (x[0] > 0.7) + (x[1] > 0.4) * (x[2] < 0.5) + (x[3] > 0.8) * (x[4] > 0.3)
-    base = 1.5 * tier + np.floor(4 * x[5]) / 2 + x[6]
-    return Law(x.T, expit(0.8 * tier + x[5] - 1.2), base, base + 1 + (x[1] > 0.4))
+def protocol(rng: Rng, n: int) -> Law:
+    """A tree of thresholds on skewed laboratory values grades the illness, and guides treatment."""
+    x = np.exp(0.5 * chained(rng, n, 18, 0.3))
+    severe = np.where(x[4] > 0.85, 2 + (x[9] > 1.3), 1.2)
+    grade = np.where(x[0] > 1.25, severe, 0.9 * (x[7] < 0.7) + 0.6 * (x[12] > 1.6))
+    base = grade + np.log(x[2]) + 0.3 * x[15]
+    probability = expit(0.6 * grade + 0.5 * np.log(x[15]) - 0.9)
+    return Law(x.T, probability, base, base - 0.8 - 0.4 * (x[0] > 1.25))
 
 
 def wages(rng: Rng, n: int) -> Law:
@@ -115,7 +109,7 @@ def wages(rng: Rng, n: int) -> Law:
 def screening(rng: Rng, n: int) -> Law:
     """A risk and a steep propensity, each a smooth function of thirty covariates."""
     x = chained(rng, n, 30, 0.2)
-    u = _directions(44, 3, 30) @ x
+    u = directions(44, 3, 30) @ x
     need = u[0] + 0.6 * np.abs(u[1]) - 0.5
     odds = 1.1 * need + 0.6 * np.tanh(u[2]) - 1
     return Law(x.T, expit(1.8 * need - 0.4), expit(odds), expit(odds - 0.5), bernoulli)
