@@ -18,7 +18,7 @@ from ._initial_fit import (
     learned_probabilities,
     probability_margin,
 )
-from ._network import FARTHEST, MEMBERS, UNITS, Examples, random_start, steps_for, trained
+from ._network import FARTHEST, UNITS, Examples, member, steps_for, trained
 from ._network_learner import AbstractAdaptable, NetworkLearner
 from ._outcomes import (
     AbstractOutcomeLearners,

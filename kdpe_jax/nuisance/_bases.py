@@ -27,6 +27,12 @@ def at_most(count: int, rows: np.ndarray) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
 
 
+def in_pieces(function: Expansion, x: np.ndarray, rows: int = 4096) -> np.ndarray:
+    """For one whose intermediates are far wider than its rows."""
+    pieces = np.array_split(x, math.ceil(len(x) / rows))
+    return np.concatenate([function(piece) for piece in pieces])
+
+
 def preparation(x: np.ndarray) -> Expansion:
     """Standardise rows like these, and add normal scores of their skewed columns."""
     centre = x.mean(axis=0)
@@ -158,21 +164,25 @@ def index(x: np.ndarray, y: np.ndarray) -> Expansion:
     return expand
 
 
-def stepwise(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
+def stepwise(
+    x: np.ndarray, y: np.ndarray, indicators: int = 0, moves_steps: bool = True
+) -> Expansion:
     """Main terms, and the curves, steps and products that a stepwise search finds.
 
     The last `indicators` columns code the arm.
     """
-    found = _searched(x, y, indicators, free_main_terms=True)
+    found = _searched(x, y, indicators, free_main_terms=True, moves_steps=moves_steps)
     return lambda z: np.hstack([z, found(z)])
 
 
-def sparse(x: np.ndarray, y: np.ndarray, indicators: int = 0) -> Expansion:
+def sparse(
+    x: np.ndarray, y: np.ndarray, indicators: int = 0, moves_steps: bool = True
+) -> Expansion:
     """As `stepwise`, but a main term has to earn its place too."""
-    return _searched(x, y, indicators, free_main_terms=False)
+    return _searched(x, y, indicators, free_main_terms=False, moves_steps=moves_steps)
 
 
-def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bool) -> Expansion:
+def _searched(x: np.ndarray, y: np.ndarray, indicators: int, **options: bool) -> Expansion:
     rows = at_most(_SEARCH_ROWS, np.arange(len(x)))
     x = x[rows]
     y = y[rows]
@@ -181,7 +191,7 @@ def _searched(x: np.ndarray, y: np.ndarray, indicators: int, free_main_terms: bo
     columns = np.union1d(strongest(x, y, covariates, room), arms)
     x = x[:, columns]
     curved = strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
-    found = search(x, y, continuous=curved, indicators=indicators, free_main_terms=free_main_terms)
+    found = search(x, y, continuous=curved, indicators=indicators, **options)
     return lambda z: found(z[:, columns])
 
 

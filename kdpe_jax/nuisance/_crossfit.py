@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, is_classifier
 from ._estimators import Trainer
 from ._network_learner import AbstractAdaptable
 from ._task import Estimator, Task
+from ._twicing import twiced
 from ._workers import Job, run_jobs
 
 _POOLED_ROWS = 50
@@ -84,13 +85,14 @@ def cross_fit(
     seed: int,
     *,
     refit: bool = False,
+    twice: bool = False,
     n_jobs: int | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> CrossFit:
     """The convex combination of the learners with the least held-out squared error.
 
     With `refit`, the folds only weigh and score them, and the predictions come from learners
-    trained on every row.
+    trained on every row. Otherwise, with `twice`, they are `twiced` away from the first learner's.
     """
     known = ~np.isnan(task.target) & (task.weights * task.copies > 0)
     trainers = [Trainer(name, model, task, seed) for name, model in library.items()]
@@ -107,24 +109,48 @@ def cross_fit(
     names = list(library)
     rows = np.flatnonzero(known)
     everyone = np.ones(len(fold), bool)
-    in_sample = predict([(everyone, everyone)])[0] if refit else None
+    if not refit:
+        held_out, trained_on = _by_fold(predict, fold, twice=twice)
+        stack = _stacked(names, task, rows, held_out=held_out, final=held_out)
+        if not twice:
+            return stack
+        fitted = _mixed(stack_weights(held_out, task, rows), trained_on)
+        values = twiced(task, rows, stack=stack.values, main_terms=held_out[0], trained_on=fitted)
+        return stack._replace(values=values)
+    in_sample = predict([(everyone, everyone)])[0]
     try:
-        held_out = _held_out(predict, fold)
+        held_out, _ = _by_fold(predict, fold, twice=False)
     except ValueError:
-        if in_sample is None or len(library) > 1:
+        if len(library) > 1:
             raise
         # Its own folds, say, are lists of the table's rows. One learner needs no weighing.
         unchecked = _stacked(names, task, rows, held_out=in_sample, final=in_sample)
         return unchecked._replace(optimism=np.nan)
-    final = held_out if in_sample is None else in_sample
-    return _stacked(names, task, rows, held_out=held_out, final=final)
+    return _stacked(names, task, rows, held_out=held_out, final=in_sample)
 
 
-def _held_out(predict: Callable[[list[_Split]], list[np.ndarray]], fold: np.ndarray) -> np.ndarray:
-    """Learners by rows by arms by classes: each row's predictions from the other folds."""
-    parts = predict([(fold != k, fold == k) for k in np.unique(fold)])
-    table_order = np.argsort(np.argsort(fold, kind="stable"))
-    return np.concatenate(parts, axis=1)[:, table_order]
+def _by_fold(
+    predict: Callable[[list[_Split]], list[np.ndarray]], fold: np.ndarray, *, twice: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's predictions from the other folds, as learners by rows by arms by classes.
+
+    Then the same from learners that were trained on the row. Those are made only if `twice`, and
+    for every other fold, and are otherwise NaN.
+    """
+    labels = np.unique(fold)
+    again = dict(zip(labels[::2], np.roll(labels, 1)[::2], strict=True)) if twice else {}
+    splits = [(fold != k, np.isin(fold, [k, again.get(k, k)])) for k in labels]
+    parts = predict(splits)
+    both = np.full((2, len(parts[0]), len(fold), *parts[0].shape[2:]), np.nan)
+    for (train, test), part in zip(splits, parts, strict=True):
+        both[0][:, test & ~train] = part[:, ~train[test]]
+        both[1][:, test & train] = part[:, train[test]]
+    return both[0], both[1]
+
+
+def _mixed(mixtures: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    """The indices are arms (a), learners (m), rows (r) and classes (c)."""
+    return np.einsum("am,mrac->rac", mixtures, predictions)
 
 
 def _stacked(
@@ -136,12 +162,12 @@ def _stacked(
     """
     products = error_products(held_out, task, rows)
     mixtures = stack_weights(held_out, task, rows)
-    # The indices are arms (a), learners (m, n), rows (r) and classes (c).
+    # The indices are arms (a) and learners (m, n).
     loss = np.einsum("am,amn,an", mixtures, products, mixtures)
     final_loss = np.einsum("am,amn,an", mixtures, error_products(final, task, rows), mixtures)
     # Each of a class's errors is counted again in the other classes.
     total_weight = (task.weights * task.copies)[rows].sum() * (2 if task.classes else 1)
-    shares = np.bincount(_arms(task, rows), minlength=task.levels) @ mixtures / len(rows)
+    shares = np.bincount(task.arms_of(rows), minlength=task.levels) @ mixtures / len(rows)
     scores = [
         Score(name, float(squares / total_weight), float(share))
         for name, squares, share in zip(names, np.diag(products.sum(axis=0)), shares, strict=True)
@@ -149,18 +175,13 @@ def _stacked(
     if len(names) > 1:
         scores.append(Score("Super Learner", float(loss / total_weight), 1.0))
     optimism = float(final_loss / loss) if loss > 0 else 1.0
-    return CrossFit(np.einsum("am,mrac->rac", mixtures, final), scores, optimism)
-
-
-def _arms(task: Task, rows: np.ndarray) -> np.ndarray:
-    return np.zeros(len(rows), int) if task.arms is None else task.arms[rows]
+    return CrossFit(_mixed(mixtures, final), scores, optimism)
 
 
 def error_products(predictions: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:
     """Arms by learners by learners: the weighted sums of products of their errors on `rows`."""
-    arm = _arms(task, rows)
-    errors = predictions[:, rows, arm] - task.shares(task.target[rows])
-    errors *= np.sqrt((task.weights * task.copies)[rows])[:, None]
+    arm = task.arms_of(rows)
+    errors = task.errors(predictions, rows)
     parts = [errors[:, arm == level].reshape(len(errors), -1) for level in range(task.levels)]
     return np.array([part @ part.T for part in parts])
 

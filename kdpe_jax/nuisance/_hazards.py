@@ -14,9 +14,8 @@ from sklearn.base import BaseEstimator
 from .._support import LARGE_ROWS
 from . import _bases
 from ._boosting import boosting_name
-from ._network_learner import NetworkLearner
 from ._ridge import ridge
-from ._super_learner import PENALTIES, ByArm, default_boosting, in_pieces
+from ._super_learner import PENALTIES, ByArm, default_boosting, default_networks
 from ._task import Estimator
 
 _MOST_STEPS = 30
@@ -101,7 +100,9 @@ class ProportionalHazards(BaseEstimator):
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         x, person, period = self._people(x)
-        log_hazards = in_pieces(lambda piece: _log_hazards(self._blocks(piece), self.slopes_), x)
+        log_hazards = _bases.in_pieces(
+            lambda piece: _log_hazards(self._blocks(piece), self.slopes_), x
+        )
         probability = _probability(log_hazards + self.offset_)[1][person, period]
         return np.column_stack([1 - probability, probability])
 
@@ -175,19 +176,21 @@ def _grouped_cox(
 
 def hazard_library(people: int, periods: int, indicators: int) -> dict[str, Estimator]:
     cox = functools.partial(ProportionalHazards, periods=periods, indicators=indicators)
-    library: dict[str, Any] = {
+    main_terms = {"proportional hazards": cox(_bases.linear)}
+    flexible: dict[str, Any] = {
         "stepwise": cox(functools.partial(_bases.stepwise, indicators=indicators)),
         boosting_name(): default_boosting(people, classify=True),
-        "network": NetworkLearner(classify=True, indicators=indicators),
+        **default_networks(classify=True, indicators=indicators),
     }
     if people > LARGE_ROWS:
-        return library
+        return main_terms | flexible
     return {
-        "proportional hazards": cox(_bases.linear),
+        **main_terms,
         "splines": cox(_bases.additive),
         "radial": cox(_bases.radial),
         "time-varying": cox(_bases.linear, varying=True),
         "time-varying by arm": ByArm(
             cox(_bases.linear, indicators=0, varying=True), indicators, classify=True
         ),
-    } | library
+        **flexible,
+    }

@@ -158,6 +158,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             names=Names(covariates, categoricals, arm, levels),
             clusters=subjects if data.clusters is None else data.clusters[records],
             subjects=subjects,
+            is_response=argument == "outcome_learner",
         )
 
     def propensity_task(self, data: SubjectsT, argument: str = "treatment_learner") -> Task:
@@ -211,6 +212,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
                 fold[records],
                 seed,
                 refit=refit,
+                twice=task.is_response and task.learner is None and not self.is_earlier,
                 n_jobs=1 if stand_in else self.n_jobs,
                 tick=tick,
             )

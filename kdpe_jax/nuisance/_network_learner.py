@@ -1,7 +1,7 @@
 """The network as a scikit-learn estimator. Inputs are padded, so that tables share its programs."""
 
 import abc
-import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +10,7 @@ from sklearn.base import BaseEstimator
 
 from ..flow import compiled
 from . import _bases
-from ._network import (
-    FARTHEST,
-    MEMBERS,
-    UNITS,
-    Examples,
-    Perceptron,
-    random_start,
-    steps_for,
-    trained,
-)
+from ._network import FARTHEST, UNITS, Examples, Perceptron, member, steps_for, trained
 
 _MOST_COLUMNS = 256
 # Rows are padded to the first of these that holds them, and thinned to the last.
@@ -31,14 +22,17 @@ _predicted: Any = compiled(Perceptron.__call__)
 
 
 class NetworkLearner(BaseEstimator):
-    """The mean of a few networks, for a design whose last `indicators` columns code the arm."""
+    """The mean of the networks with these `members`' numbers.
+
+    The last `indicators` columns of its design code the arm.
+    """
 
     def __init__(
         self,
         classify: bool,
         indicators: int,
         units: int = UNITS,
-        members: int = MEMBERS,
+        members: Sequence[int] = (0, 1),
         steps: int | None = None,
     ) -> None:
         self.classify = classify
@@ -77,9 +71,9 @@ class NetworkLearner(BaseEstimator):
             classify=np.asarray(self.classify),
         )
         shape = inputs.shape[1], heads.shape[1], target.shape[1]
-        starts = [random_start(*shape, units=self.units, seed=k) for k in range(self.members)]
+        members = [member(number, *shape, units=self.units) for number in self.members]
         steps = np.asarray(self.steps or steps_for(len(x)), np.int32)
-        self.networks_ = [_trained(start, examples, steps) for start in starts]
+        self.networks_ = [_trained(one, examples, steps) for one in members]
         return self
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
@@ -94,13 +88,13 @@ class NetworkLearner(BaseEstimator):
         return _padded(inputs, size, width), _padded(heads, size, max(heads.shape[1], 2))
 
     def _outputs(self, x: np.ndarray) -> np.ndarray:
-        outputs = []
-        for piece in np.array_split(x, math.ceil(len(x) / _PIECE)):
+        def outputs(piece: np.ndarray) -> np.ndarray:
             covariates, arms = self._split(piece)
             inputs = self._inputs(self.prepare_(covariates), arms, _PIECE)
             each = [np.asarray(_predicted(network, *inputs), float) for network in self.networks_]
-            outputs.append(np.mean(each, axis=0)[: len(piece)])
-        return np.concatenate(outputs)
+            return np.mean(each, axis=0)[: len(piece)]
+
+        return _bases.in_pieces(outputs, x, rows=_PIECE)
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return np.clip(self.centre_ + self.scale_ * self._outputs(x)[:, 0], *self.range_)

@@ -2,7 +2,8 @@
 
 An atom is a function of one column: x, x^2, x^3, a hinge max(x - knot, 0) or a step 1{x > knot}. A
 term is a product of up to three centred atoms. Each round of the search shortlists terms that
-correlate with the residual, then adds and drops them by their F statistics (Efroymson, 1960).
+correlate with the residual, then adds and drops them by their F statistics (Efroymson, 1960), and
+moves each step to where it fits best.
 """
 
 import functools
@@ -24,6 +25,8 @@ _ROUNDS = 8
 _SHORTLIST = 150
 _MOST_TERMS = 120
 _RARE = 0.1
+# The F statistic that moving a step needs. Along a smooth slope, some move always gains a little.
+_MOVE_PRICE = 3.0
 # A term of this length, once centred, is a constant with rounding error.
 _FLAT = 1e-3
 # By a number's bytes: the share of the targets' variance below which terms cannot be told apart.
@@ -53,33 +56,78 @@ class _Atoms(NamedTuple):
         return values
 
 
+class _Table:
+    """The centred `values` of the atoms of `x`, as atoms by rows."""
+
+    def __init__(self, x: np.ndarray, continuous: np.ndarray) -> None:
+        self.x = x
+        self.atoms = _atoms(x, continuous)
+        self.values = self.atoms(x)
+        self.centre = self.values.mean(axis=1, keepdims=True)
+        self.values -= self.centre
+
+    def move_steps(self, terms: list[Term], slopes: np.ndarray, residual: np.ndarray) -> set[int]:
+        """Give each step in `terms` the knot of least squares, and return the atoms that moved.
+
+        A knot on a grid misplaces a few rows by a whole jump, which leaves confounding behind.
+        The `slopes` are targets by terms. The `residual` is targets by rows, and is kept current.
+        """
+        steps = {k for term in terms for k in term if self.atoms.kind[k] in (_HALF, _STEP)}
+        moved = set()
+        for atom in sorted(steps):
+            own = [k for k, term in enumerate(terms) if term.count(atom) == 1]
+            others = [tuple(other for other in terms[k] if other != atom) for k in own]
+            jump = slopes[:, own] @ _products(self.values, others)
+            column = self.x[:, self.atoms.column[atom]]
+            was_above = column > self.atoms.knot[atom]
+            # What a row's squared error gains by being put above the knot, and not below.
+            gain = (jump * (2 * residual + (2 * was_above - 1) * jump)).sum(axis=0)
+            order = np.argsort(column, kind="stable")
+            ordered = column[order]
+            cuts = np.flatnonzero(np.diff(ordered) > 0)
+            gains = gain[~was_above].sum() - np.cumsum(gain[order])[cuts]
+            if gains.max() <= _MOVE_PRICE * np.mean(residual**2):
+                continue
+            cut = cuts[gains.argmax()]
+            self.atoms.knot[atom] = ordered[cut : cut + 2].mean()
+            is_above = column > self.atoms.knot[atom]
+            residual -= (1.0 * is_above - was_above) * jump
+            self.centre[atom] = is_above.mean()
+            self.values[atom] = is_above - self.centre[atom]
+            moved.add(atom)
+        return moved
+
+
 def search(
-    x: np.ndarray, y: np.ndarray, continuous: np.ndarray, indicators: int, free_main_terms: bool
+    x: np.ndarray,
+    y: np.ndarray,
+    continuous: np.ndarray,
+    *,
+    indicators: int,
+    free_main_terms: bool,
+    moves_steps: bool,
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The terms that predict the columns of `y`, as a function of standardised rows like `x`.
 
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
-    adjusted for throughout, and left out of the result.
+    adjusted for throughout, and left out of the result. Without `moves_steps`, knots stay on a grid.
     """
     width = x.shape[1]
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
     arms = range(width - indicators, width)
 
-    def grown(precision: type) -> tuple[_Atoms, np.ndarray, np.ndarray, list[Term], float]:
-        atoms = _atoms(x.astype(precision), continuous)
-        table = atoms(x)
-        centre = table.mean(axis=1, keepdims=True)
-        table -= centre
-        terms, unexplained = _grow(table, atoms, arms, y.T, main)
-        return atoms, table, centre, terms, unexplained
+    def grown(precision: type) -> tuple[_Table, list[Term], float]:
+        table = _Table(x.astype(precision), continuous)
+        return table, *_grow(table, arms, y.T, main, moves_steps)
 
     # Single precision halves the time, unless it explains so much that it is blind to the rest.
-    atoms, table, centre, terms, unexplained = grown(np.float32)
+    table, terms, unexplained = grown(np.float32)
     if unexplained < 10 * _ROUNDING[4]:
-        atoms, table, centre, terms, _ = grown(np.float64)
+        table, terms, _ = grown(np.float64)
+    atoms = table.atoms
     terms = [term for term in terms if term not in main] or [()]
     used = sorted({atom for term in terms for atom in term})
-    values = _products(table, terms)
+    values = _products(table.values, terms)
     low = values.min(axis=1)
     high = values.max(axis=1)
     spread = values.std(axis=1)
@@ -89,7 +137,7 @@ def search(
     low[straight] = -np.inf
     high[straight] = np.inf
     atoms = _Atoms(atoms.column[used], atoms.kind[used], atoms.knot[used])
-    centre = centre[used]
+    centre = table.centre[used]
     terms = [tuple(used.index(atom) for atom in term) for term in terms]
 
     def expand(z: np.ndarray) -> np.ndarray:
@@ -135,38 +183,46 @@ def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
 
 
 def _grow(
-    table: np.ndarray, atoms: _Atoms, arms: range, targets: np.ndarray, main: list[Term]
+    table: _Table, arms: range, targets: np.ndarray, main: list[Term], moves_steps: bool
 ) -> tuple[list[Term], float]:
     """Each round shortlists relatives of the terms found so far, and selects among them.
 
     Also returns the share of the targets' variance that they leave.
     """
-    shortlist = _Shortlist(table, atoms)
+    atoms = table.atoms
+    shortlist = _Shortlist(table.values, atoms)
     price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
     rare = _has_rare_class(targets)
     targets = targets - targets.mean(axis=1, keepdims=True)
-    targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.dtype)
+    targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.x.dtype)
     terms = []
+    moved: set[int] = set()
     residual = targets
     always = [(j,) for j in (range(arms.stop) if arms.stop <= _ALL_PAIRS else arms)]
     for _ in range(_ROUNDS):
         parents = _parents(atoms, terms) | {(), *always}
         pool = shortlist(sorted(parents), residual) | _neighbours(atoms, terms)
-        pool = terms + sorted((pool | parents | set(main)) - {(), *terms})
+        # Two steps may have moved to one knot, so their terms have to earn their places again.
+        settled = [term for term in terms if moved.isdisjoint(term)]
+        pool = settled + sorted((pool | parents | {*main, *terms}) - {(), *settled})
         price = np.array([price_of(term) for term in pool])
-        most = len(main) + min((table.shape[1] - len(main)) // 12, _MOST_TERMS)
-        values = _products(table, pool)
+        most = len(main) + min((len(table.x) - len(main)) // 12, _MOST_TERMS)
+        values = _products(table.values, pool)
         values -= values.mean(axis=1, keepdims=True)
-        values /= np.maximum(np.sqrt(np.vecdot(values, values)), _FLAT)[:, None]
+        lengths = np.maximum(np.sqrt(np.vecdot(values, values)), _FLAT)
+        values /= lengths[:, None]
         if rare:
             # A term that sits on one or two events has a huge F statistic by chance. Its price
             # rises by the ratio of its sandwich variance to the one that the statistic assumes.
             squares = (residual**2).sum(axis=0)
             price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-30), 1)
-        chosen, residual = _select(values, targets, start=len(terms), price=price, most=most)
+        chosen, slopes = _select(values, targets, start=len(settled), price=price, most=most)
+        residual = targets - slopes @ values
         before = terms
         terms = [term for term, kept in zip(pool, chosen, strict=True) if kept]
-        if terms == before:
+        if moves_steps:
+            moved = table.move_steps(terms, (slopes / lengths)[:, chosen], residual)
+        if terms == before and not moved:
             break
     return terms, float(np.sum(residual**2))
 
@@ -250,7 +306,7 @@ def _select(
     A term's F statistic is the change in the residual sum of squares when it enters or leaves, over
     the residual variance. In the swept matrix that change is (its target's entry)^2 / |pivot|.
 
-    The `targets` have a sum of squares of 1. Returns which are kept, and the residual.
+    The `targets` have a sum of squares of 1. Returns which are kept, and the targets' slopes on all.
     """
     count, n = values.shape
     across = targets @ values.T
@@ -272,7 +328,7 @@ def _select(
         best = merit.argmax()
         chosen[best] ^= True
         _sweep(gram, int(best), entering=chosen[best])
-    return chosen, targets - (gram[count:, :count] * chosen).astype(values.dtype) @ values
+    return chosen, (gram[count:, :count] * chosen).astype(values.dtype)
 
 
 def _swept(gram: np.ndarray, count: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The candidates of the default Super Learner."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from ._task import Estimator
 
 PENALTIES = np.logspace(-2, 4.5, 14)
 _SMALLEST_ARM = 20
+_NETWORKS = "network", "loose network"
 
 
 class BasisGLM(BaseEstimator):
@@ -81,13 +81,7 @@ class BasisGLM(BaseEstimator):
         return self._apply(x)
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        return in_pieces(lambda piece: self.model_(self.expand_(self.prepare_(piece))), x)
-
-
-def in_pieces(function: _bases.Expansion, x: np.ndarray) -> np.ndarray:
-    """For one whose intermediates are far wider than its rows."""
-    pieces = np.array_split(x, math.ceil(len(x) / 4096))
-    return np.concatenate([function(piece) for piece in pieces])
+        return _bases.in_pieces(lambda piece: self.model_(self.expand_(self.prepare_(piece))), x)
 
 
 class ByArm(BaseEstimator):
@@ -144,23 +138,35 @@ def default_boosting(rows: int, classify: bool) -> Boosting:
     return Boosting(classify, rounds=150, rate=0.08, leaves=12, bins=255)
 
 
+def default_networks(classify: bool, indicators: int) -> dict[str, Estimator]:
+    """Each member is a candidate, so that the stack chooses between their priors."""
+    return {
+        name: NetworkLearner(classify, indicators, members=[number])
+        for number, name in enumerate(_NETWORKS)
+    }
+
+
 def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
-    """Named candidates for `rows` rows, whose last `indicators` columns code the arm."""
+    """Named candidates for `rows` rows, whose last `indicators` columns code the arm.
+
+    The first has main terms only, as in every default library.
+    """
     classify = classes > 0
+    linear = BasisGLM(_bases.linear, classify)
     stepwise = BasisGLM(functools.partial(_bases.stepwise, indicators=indicators), classify)
     sparse = BasisGLM(functools.partial(_bases.sparse, indicators=indicators), classify)
     boosting = default_boosting(rows, classify)
-    network = NetworkLearner(classify, indicators)
+    networks = default_networks(classify, indicators)
     if rows > LARGE_ROWS:
         # With this many rows these need little help, and each candidate costs seconds.
-        return {boosting_name(): boosting, "stepwise": stepwise, "network": network}
+        return {"linear": linear, boosting_name(): boosting, "stepwise": stepwise, **networks}
     library: dict[str, Any] = {
-        "linear": BasisGLM(_bases.linear, classify),
+        "linear": linear,
         "splines": BasisGLM(_bases.additive, classify),
         "stepwise": stepwise,
         "sparse": sparse,
         boosting_name(): boosting,
-        "network": network,
+        **networks,
     }
     if indicators:
         library["sparse by arm"] = ByArm(BasisGLM(_bases.sparse, classify), indicators, classify)
@@ -172,13 +178,15 @@ def default_library(rows: int, classes: int, *, indicators: int) -> dict[str, Es
 def short_library(rows: int, classes: int, *, indicators: int) -> dict[str, Estimator]:
     """The most useful of the default candidates, for a study that has many things to learn."""
     library = default_library(rows, classes, indicators=indicators)
-    kept = "linear", "stepwise", "sparse", boosting_name(), "network"
+    kept = "linear", "stepwise", "sparse", boosting_name(), *_NETWORKS
     return {name: model for name, model in library.items() if name in kept}
 
 
 def earlier_library(library: dict[str, Estimator]) -> dict[str, Estimator]:
     """Any default `library` as release 0.2 had it, for the study folders that it began."""
-    earlier = {name: model for name, model in library.items() if name != "network"}
+    earlier = {name: _on_grid(model) for name, model in library.items() if name not in _NETWORKS}
+    if not earlier.keys() & {"splines", "sparse"}:  # A large table's had no main-terms model.
+        del earlier[next(iter(earlier))]
     linear = earlier.get("linear")
     if isinstance(linear, BasisGLM) and "splines" in earlier:
         radial = BasisGLM(_bases.radial, linear.classify)
@@ -187,3 +195,14 @@ def earlier_library(library: dict[str, Estimator]) -> dict[str, Estimator]:
             earlier["linear by arm"] = ByArm(linear, by_arm.indicators, by_arm.classify)
             earlier["radial by arm"] = ByArm(radial, by_arm.indicators, by_arm.classify)
     return earlier
+
+
+def _on_grid(model: Any) -> Any:
+    """A copy in which any stepwise search leaves its steps where it first put them."""
+    searches = _bases.stepwise, _bases.sparse
+    changes = {
+        name: functools.partial(value, moves_steps=False)
+        for name, value in model.get_params().items()
+        if getattr(value, "func", value) in searches
+    }
+    return clone(model).set_params(**changes)

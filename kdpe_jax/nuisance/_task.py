@@ -41,6 +41,7 @@ class Task(NamedTuple):
         learner: None for the default library.
         subjects: Each record's subject, whose fold it shares, unless each is one record.
         library: The default, if it is not the usual Super Learner's.
+        is_response: Whether it is a mean that estimands are made of, and not a part of a weight.
         note: What its design needs to know of it, to complete it.
     """
 
@@ -58,6 +59,7 @@ class Task(NamedTuple):
     clusters: np.ndarray | None = None
     subjects: np.ndarray | None = None
     library: dict[str, Estimator] | None = None
+    is_response: bool = False
     note: object = None
 
     def shares(self, target: np.ndarray) -> np.ndarray:
@@ -67,6 +69,17 @@ class Task(NamedTuple):
         if self.classes:
             return target[:, None] == np.arange(self.classes)
         return target[:, None]
+
+    def arms_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.zeros(len(rows), int) if self.arms is None else self.arms[rows]
+
+    def errors(self, predictions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Those of some rows at their own arms, times the roots of their weights.
+
+        The `predictions` end in the axes rows, arms and classes.
+        """
+        errors = predictions[..., rows, self.arms_of(rows), :] - self.shares(self.target[rows])
+        return errors * np.sqrt((self.weights * self.copies)[rows])[:, None]
 
     def views(self) -> list[View]:
         """In the order to try them. Every learner that can take the array gets the array.

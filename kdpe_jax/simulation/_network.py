@@ -1,6 +1,5 @@
 """The default library's network as a learner of its own, in pure JAX."""
 
-import functools
 from typing import final
 
 import equinox as eqx
@@ -13,12 +12,11 @@ from .._support import require_count
 from ..flow import Sample, bounded
 from ..nuisance import (
     FARTHEST,
-    MEMBERS,
     UNITS,
     AbstractAdaptable,
     Examples,
     NetworkLearner,
-    random_start,
+    member,
     steps_for,
     trained,
 )
@@ -36,9 +34,10 @@ class Network(AbstractLearner, AbstractAdaptable):
     as any learner of a fit, such as `outcome_learner`, alone or in a list.
 
     Args:
-        units: In its one hidden layer, which the arms share.
-        members: How many networks are averaged, from different starts.
-        steps: Of Adam, on 128 rows each. Default: 500, and more above 2,000 rows.
+        units: In the first of its two hidden layers, which the arms share. The second has half.
+        members: How many networks are averaged, from different starts. They take turns at a tight
+            penalty and a loose one.
+        steps: Of Adam, on 128 rows each. Default: 400, and more above 2,000 rows.
 
     Examples:
         >>> mean, propensity = jax.jit(lambda s: kdpe.learners.Network()(s, 2))(sample)
@@ -47,7 +46,7 @@ class Network(AbstractLearner, AbstractAdaptable):
     """
 
     units: int = eqx.field(static=True, default=UNITS, kw_only=True)
-    members: int = eqx.field(static=True, default=MEMBERS, kw_only=True)
+    members: int = eqx.field(static=True, default=2, kw_only=True)
     steps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -57,7 +56,7 @@ class Network(AbstractLearner, AbstractAdaptable):
             require_count("steps", self.steps, least=1)
 
     def _estimator(self, classify: bool, indicators: int) -> NetworkLearner:
-        return NetworkLearner(classify, indicators, self.units, self.members, self.steps)
+        return NetworkLearner(classify, indicators, self.units, range(self.members), self.steps)
 
     def __call__(self, sample: Sample, arms: int) -> tuple[Array, Array]:
         x = _standardised(sample.covariates, sample.weights)[0].clip(-FARTHEST, FARTHEST)
@@ -86,15 +85,15 @@ class Network(AbstractLearner, AbstractAdaptable):
         rows, columns = x.shape
         outputs = np.shape(examples.target)[1]
         folds = np.arange(rows) % _FOLDS
-        start = functools.partial(random_start, columns, heads.shape[1], outputs, units=self.units)
-        members = [start(seed=k) for k in range(self.members)]
-        starts = jax.tree.map(lambda *parts: jnp.stack(parts), *members)
+        shape = columns, heads.shape[1], outputs
+        listed = [member(number, *shape, units=self.units) for number in range(self.members)]
+        members = jax.tree.map(lambda *parts: jnp.stack(parts), *listed)
         steps = self.steps or steps_for(rows - rows // _FOLDS)
 
         def predictions(job: Array) -> Array:
-            fold, member = jnp.divmod(job, self.members)
+            fold, number = jnp.divmod(job, self.members)
             others = examples._replace(weights=examples.weights * (folds != fold))
-            network = trained(jax.tree.map(lambda each: each[member], starts), others, steps)
+            network = trained(jax.tree.map(lambda each: each[number], members), others, steps)
             by_head = jax.vmap(lambda own: network(x, own[None]), out_axes=1)
             return by_head(heads.astype(jnp.float32)) * (folds == fold)[:, None, None]
 

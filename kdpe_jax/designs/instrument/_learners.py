@@ -32,11 +32,10 @@ class Learners(AbstractOutcomeLearners[Offers]):
         # An arm in which everyone had one treatment has nothing to teach.
         target = np.where(np.isin(data.treatment, list(data.forced)), np.nan, data.received)
         by_arm = None if data.forced else (data.arm_name, data.treatment, data.levels)
+        uptake = self.task(data, "treatment_learner", repr(name), target, classes=2, by=by_arm)
         tasks = {
             "outcome": self.outcome_task(data, by_cell),
-            "treatment": self.task(
-                data, "treatment_learner", repr(name), target, classes=2, by=by_arm
-            ),
+            "treatment": uptake._replace(is_response=True),
         }
         if self.propensity is None:
             tasks["propensity"] = self.propensity_task(data, argument="instrument_learner")
