@@ -226,6 +226,8 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
+    within = 'report on the rows that meet a condition, such as "age >= 50" or "with overlap"'
+    add("--subgroup", metavar="CONDITION", help=within)
     add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=_bandwidth, help=f"{bandwidths} (default 1.4)")

@@ -26,9 +26,14 @@ def run_fit(arguments: argparse.Namespace) -> int:
     require_outputs(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     result = fit(table, **options)
+    result = _narrowed(result, arguments)
     status = _show(result, arguments, notes, _event(result))
     _write(result, arguments)
     return status
+
+
+def _narrowed(result: Any, arguments: argparse.Namespace) -> Any:
+    return result if arguments.subgroup is None else result.subgroup(arguments.subgroup)
 
 
 def _event(result: Any) -> dict[str, Any]:
@@ -46,6 +51,7 @@ def run_survival(arguments: argparse.Namespace) -> int:
         options["censored"] = [as_value(text, list(values)) for text in arguments.censored]
     with _as_flags("censored", "at"):
         result = fit_survival(table, at=arguments.at, intervals=arguments.intervals, **options)
+    result = _narrowed(result, arguments)
     data = result._data
     status = _show(result, arguments, notes, {"causes": data.causes, "at": data.at})
     _write(result, arguments, path=arguments.curves, table=result.curves)
@@ -83,6 +89,7 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
             at=arguments.at,
             **options,
         )
+    result = _narrowed(result, arguments)
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
     status = _show(result, arguments, notes, more)
@@ -97,6 +104,7 @@ def run_dose(arguments: argparse.Namespace) -> int:
     )
     policies = read_policies(arguments, [])
     result = fit_dose(table, policies=policies, reference=arguments.policy_reference, **options)
+    result = _narrowed(result, arguments)
     more: dict[str, Any] = {"levels": result._data.policies}
     if arguments.json:
         more["curve"] = result.curves(level=arguments.level).to_dict("records")
@@ -121,6 +129,7 @@ def run_mediation(arguments: argparse.Namespace) -> int:
             tuple(map(as_value, texts, known)) for texts in arguments.controlled
         ]
     result = fit_mediation(table, **options)
+    result = _narrowed(result, arguments)
     more = _event(result) | {"mediators": options["mediators"]}
     status = _show(result, arguments, notes, more)
     _write(result, arguments)
@@ -133,6 +142,7 @@ def run_instrument(arguments: argparse.Namespace) -> int:
         arguments, numbers=["outcome", "covariates"], labels=["treatment", "instrument"]
     )
     result = fit_instrument(table, **options)
+    result = _narrowed(result, arguments)
     data = result._repeats[0].design.data
     ratio = result._ratio(arguments.level)
     more = {"levels": data.choices, "instrument_levels": data.levels, "robust_set": ratio.pieces()}
@@ -206,6 +216,7 @@ def _show(
                 "converged": result.converged,
                 "rows": data.rows,
                 "levels": data.levels,
+                **({"subgroup": name} if (name := result._settings.subgroup) else {}),
                 **more,
                 "notes": [*report.wording.study, *report.notes, *notes],
                 "warnings": report.warnings,

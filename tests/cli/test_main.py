@@ -48,6 +48,15 @@ def test_details_come_on_request(file, tmp_path, capsys):
     assert "trace error" in capsys.readouterr().out
 
 
+def test_a_subgroup_is_the_librarys(file, capsys):
+    assert main(["fit", file, *ROLES, "--reference", "placebo", "--subgroup=x1 > 0", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    fit = kdpe.fit(study(), treatment="a", outcome="y", progress=False)
+    expected = fit.subgroup("x1 > 0").estimate(kdpe.ATE()).value
+    assert printed["estimates"]["ATE"]["value"] == pytest.approx(expected)
+    assert printed["subgroup"] == "x1 > 0"
+
+
 def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkeypatch):
     table = study().assign(Site=[f"1.{1 + k % 20}" for k in range(250)], part=[0, 1] * 125)
     table.assign(Code=table["Site"]).rename(columns=str.title).to_csv(tmp_path / "t", index=False)
