@@ -82,7 +82,8 @@ class _Resampler:
 
     @staticmethod
     def _unseen(repeat: CrossFitEstimator, found: list[Evaluation]) -> np.ndarray:
-        return np.vstack([one.terms.influence - repeat.rerun_terms(one).influence for one in found])
+        pairs = zip(found, repeat.rerun_terms(found), strict=True)
+        return np.vstack([one.terms.influence - rerun.influence for one, rerun in pairs])
 
     def draw(self, index: int) -> _Draw:
         rng = np.random.default_rng([self.seed, index])

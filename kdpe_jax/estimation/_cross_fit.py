@@ -35,6 +35,7 @@ class CrossFitEstimator(Generic[DesignT]):
         self.design = design
         self._plain = self.flowed(problem or design.problem(), solutions=solutions)
         self._from_rivals: dict[bool, list[Estimation]] = {}
+        self._last_extended: tuple[Estimation, np.ndarray, Estimation] | None = None
 
     @property
     def data(self) -> Subjects:
@@ -107,15 +108,12 @@ class CrossFitEstimator(Generic[DesignT]):
         if rivals:
             others = [rival.summary for rival in rivals]
             unsettled = self.design.changes(estimand, reading, estimation.summary, others)
-        terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
-        basis = None
-        limit = self.recipe.defaults.extension_score
-        if extends and not is_built_in(estimand) and score_ratio([terms], self.data) > limit:
-            basis = estimation.problem.model.unspanned(estimation.end, reading.gradients())
+        terms = self._terms(estimation, reading)
+        basis = self._missing_basis(estimand, estimation, reading, terms) if extends else None
         if basis is not None:
-            estimation = self.flowed(estimation.problem.interacted(basis))
+            estimation = self._extended(estimation, basis)
             reading = self.design.read(estimand, estimation.summary)
-            terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
+            terms = self._terms(estimation, reading)
         return Evaluation(
             reading=reading,
             terms=terms._replace(unsettled=unsettled),
@@ -124,6 +122,31 @@ class CrossFitEstimator(Generic[DesignT]):
             flows=[one.flows for one in (estimation, *rivals)],
             basis=basis,
         )
+
+    def estimation_of(self, estimand: Estimand) -> Estimation:
+        """The flows that it is read from."""
+        if is_built_in(estimand):
+            return self.estimation(self.design.needs_detail(estimand, self))
+        return self.evaluate(estimand).estimation
+
+    def _terms(self, estimation: Estimation, reading: Reading) -> Terms:
+        return estimation.influences(reading.gradients()).unpadded(self.data.rows)
+
+    def _missing_basis(
+        self, estimand: Estimand, estimation: Estimation, reading: Reading, terms: Terms
+    ) -> np.ndarray | None:
+        limit = self.recipe.defaults.extension_score
+        if is_built_in(estimand) or not score_ratio([terms], self.data) > limit:
+            return None
+        return estimation.problem.model.unspanned(estimation.end, reading.gradients())
+
+    def _extended(self, estimation: Estimation, basis: np.ndarray) -> Estimation:
+        """The last is kept, since a summary, a plot and a report each ask for it again."""
+        last = self._last_extended
+        if last is None or last[0] is not estimation or not np.array_equal(last[1], basis):
+            last = estimation, basis, self.flowed(estimation.problem.interacted(basis))
+            self._last_extended = last
+        return last[2]
 
     def _rivals(self, is_detailed: bool) -> list[Estimation]:
         if is_detailed not in self._from_rivals:
@@ -140,11 +163,14 @@ class CrossFitEstimator(Generic[DesignT]):
             small_counts=np.zeros_like(terms.small_counts)
         )
 
-    def rerun_terms(self, found: Evaluation) -> Terms:
-        """The part of the error that running the flows again shows, to first order."""
-        problem, flows, _ = found.estimation
-        rerun = self.flowed(problem, solutions=flows.solutions, residuals="rerun")
-        return rerun.influences(found.reading.gradients()).unpadded(self.data.rows)
+    def rerun_terms(self, found: Sequence[Evaluation]) -> list[Terms]:
+        """The part of each error that running the flows again shows, to first order."""
+        shared = {id(one.estimation): one.estimation for one in found}
+        reruns = {
+            key: self.flowed(problem, solutions=flows.solutions, residuals="rerun")
+            for key, (problem, flows, _) in shared.items()
+        }
+        return [self._terms(reruns[id(one.estimation)], one.reading) for one in found]
 
 
 def evaluations(

@@ -13,7 +13,7 @@ from ._cross_fit import CrossFitEstimator
 def trace_table(repeat: CrossFitEstimator, estimand: Estimand) -> pd.DataFrame:
     """The other regressions stay at the end of their flows."""
     design = repeat.design
-    problem, flows, _ = repeat.evaluate(estimand).estimation
+    problem, flows, _ = repeat.estimation_of(estimand)
     name = design.traced(estimand, repeat)
     trace = jax.tree.map(np.asarray, flows.solutions[name].trace)
     reached = ~np.isnan(trace.time)

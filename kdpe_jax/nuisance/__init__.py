@@ -1,6 +1,6 @@
 """Cross-fitted predictions from scikit-learn learners and ours, and the flows' starts."""
 
-from ._borrowing import Overlap, Starts, borrowed_shifts, hardly_seen, mean_shifts, shifted
+from ._borrowing import Overlap, borrowed_shifts, hardly_seen, mean_shifts, shifted
 from ._crossfit import Score
 from ._folds import (
     assign_folds,
@@ -29,6 +29,7 @@ from ._outcomes import (
     outcome_means,
 )
 from ._ridge import ridge
+from ._starts import Starts
 from ._super_learner import default_library, short_library
 from ._supplied import (
     check_propensity,

@@ -9,9 +9,10 @@ from sklearn.dummy import DummyClassifier
 
 from .._support import BiasWarning, WarningText
 from ..tables import Frame, Outcomes, first_row
-from ._borrowing import Overlap, Starts, mean_shifts, shifted
+from ._borrowing import Overlap, mean_shifts, shifted
 from ._folds import matched_sets
 from ._initial_fit import AbstractLearners, Learning, Predictions, probability_margin
+from ._starts import Starts
 from ._supplied import warnings_about_propensity
 from ._task import Task
 

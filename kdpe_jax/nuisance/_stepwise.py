@@ -110,7 +110,7 @@ def search(
     """The terms that predict the columns of `y`, as a function of standardised rows like `x`.
 
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
-    adjusted for throughout, and left out of the result. Without `moves_steps`, knots stay on a grid.
+    adjusted for throughout, and left out of the result. Without `moves_steps`, no knot moves.
     """
     width = x.shape[1]
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
@@ -306,7 +306,7 @@ def _select(
     A term's F statistic is the change in the residual sum of squares when it enters or leaves, over
     the residual variance. In the swept matrix that change is (its target's entry)^2 / |pivot|.
 
-    The `targets` have a sum of squares of 1. Returns which are kept, and the targets' slopes on all.
+    The `targets` have a sum of squares of 1. Returns which are kept, and the targets' slopes.
     """
     count, n = values.shape
     across = targets @ values.T

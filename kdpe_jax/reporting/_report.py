@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 from .._support import printable
-from ..estimation import CrossFitEstimator, Estimate, Settings, Wording
+from ..estimation import OVERLAP_REMEDY, CrossFitEstimator, Estimate, Settings, Wording
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number
 
@@ -138,7 +138,7 @@ class Report(NamedTuple):
             ).rstrip()
             for row in rows
         ]
-        head = filter(None, [self.title, self.answer, *(f"Warning: {text}" for text in warnings)])
+        head = filter(None, [self.title, self.answer, *warning_lines(warnings)])
         foot = [*self.wording.study, *self.notes]
         return "\n".join([*map(_wrap, head), "", *table, "", *map(_wrap, foot)])
 
@@ -155,12 +155,22 @@ class Report(NamedTuple):
                 '<div class="tex2jax_ignore mathjax_ignore">',
                 f"<p>{tag('strong', self.title)}</p>",
                 tag("p", self.answer),
-                *(f"<p>{tag('strong', 'Warning: ' + line)}</p>" for line in self.warnings),
+                *(f"<p>{tag('strong', line)}</p>" for line in warning_lines(self.warnings)),
                 "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>",
                 f"<p>{'<br>'.join(tag('span', n) for n in [*self.wording.study, *self.notes])}</p>",
                 "</div>",
             ]
         )
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """For a reader of them all, who needs the remedy for poor overlap only once."""
+    lines = []
+    for text in warnings:
+        if any(OVERLAP_REMEDY in line for line in lines):
+            text = text.replace(f" {OVERLAP_REMEDY}", "")
+        lines.append(f"Warning: {text}")
+    return lines
 
 
 def _p_value_text(p: float) -> str:

@@ -8,7 +8,15 @@ import pandas as pd
 from .._support import KDPEWarning
 from ..estimation import computing
 from ..inference import DoseEffect
-from ..reporting import LEAST_SHOWN, Page, baseline_table, methods_paragraph, number, versions
+from ..reporting import (
+    LEAST_SHOWN,
+    Page,
+    baseline_table,
+    methods_paragraph,
+    number,
+    versions,
+    warning_lines,
+)
 
 # The tables and plots that a design may have, and how to read each.
 _CHECKS = {
@@ -32,7 +40,7 @@ def document(fit: Any, level: float) -> str:
     head, *rows = report.table()
     page.say([wording.question])
     page.say([report.answer], "answer")
-    page.say([f"Warning: {text}" for text in report.warnings], "warning")
+    page.say(warning_lines(report.warnings), "warning")
     if not report.warnings:
         page.say(["The estimates have no warnings."])
 

@@ -64,6 +64,7 @@ def test_the_warning_gives_a_share_and_a_remedy_that_works(design):
     effect = STUDIES[design].effect
     (warning,) = (text for text in steep(design).estimate(effect).warnings if "subgroup" in text)
     assert "%" in warning and 'fit.subgroup("with overlap")' in warning
+    assert " ".join(str(steep(design)).split()).count("fit.subgroup(") == 1
     within = steep(design).subgroup("with overlap")
     assert "subgroup" not in str([within.warnings, within.estimate(effect).warnings])
     # A propensity of 0.1 to 0.9 is x3 within about 0.63 of 0.

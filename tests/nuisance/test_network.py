@@ -24,7 +24,21 @@ def test_it_fits_a_smooth_function_of_many_columns_that_no_other_candidate_can()
     new, mean, _ = ridges(1500, seed=1)
     library = default_library(1500, 0, indicators=1)
     errors = {k: np.mean((one.fit(x, y).predict(new) - mean) ** 2) for k, one in library.items()}
-    assert errors.pop("network") < min(0.06, min(errors.values()) / 4)
+    worse = max(errors.pop("network"), errors.pop("loose network"))
+    assert worse < min(0.06, min(errors.values()) / 4)
+
+
+def test_in_few_rows_the_loose_member_finds_more_of_a_subtle_surface():
+    slopes = 0.6 * np.random.default_rng(9).normal(size=(10, 6))
+    errors = np.zeros(2)
+    for rng in map(np.random.default_rng, range(4)):
+        x = rng.normal(size=(2250, 10))
+        mean = np.tanh(x @ slopes + 0.7).sum(axis=1)
+        y = mean + 0.7 * rng.normal(size=2250)
+        for number in range(2):
+            model = NetworkLearner(False, 0, members=[number]).fit(x[:200], y[:200])
+            errors[number] += np.mean((model.predict(x[200:]) - mean[200:]) ** 2)
+    assert errors[1] < 0.9 * errors[0]
 
 
 def test_rows_count_as_they_weigh_and_units_do_not_matter():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.dummy import DummyRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.tree import DecisionTreeClassifier
 
 from kdpe_jax.nuisance import _bases
 from kdpe_jax.nuisance._crossfit import cross_fit
@@ -150,3 +151,59 @@ def test_an_earlier_study_gets_the_candidates_that_it_began_with():
         "radial",
     }
     assert set(earlier_library(default_library(10**5, 0, indicators=1))) == {"boosting", "stepwise"}
+
+
+def test_a_step_gets_its_own_knot_except_in_an_earlier_study():
+    rng = np.random.default_rng(0)
+    x = rng.random((5000, 4))
+    truth = 3 * (x[:, 0] > 0.73) + 2 * (x[:, 1] > 0.21) * (x[:, 2] < 0.58)
+    y = (truth + 0.5 * rng.normal(size=5000))[:1000]
+    library = default_library(1000, 0, indicators=0)
+    now, earlier = (
+        np.mean((one["sparse"].fit(x[:1000], y).predict(x[1000:]) - truth[1000:]) ** 2)
+        for one in (library, earlier_library(library))
+    )
+    # Between neighbouring rows a knot is off by 1/2,000 on average, and on the grid by 1/50.
+    assert now < 0.03 < 0.1 < earlier
+
+
+@given(seed=st.integers(0, 1000))
+def test_steps_that_move_to_one_knot_do_not_break_the_search(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random((600, 2)).round(seed % 3 + 1)
+    truth = 5.0 * (x[:, 0] > rng.uniform(0.1, 0.9))
+    model = BasisGLM(_bases.sparse, classify=False).fit(x, truth + 0.1 * rng.normal(size=600))
+    assert np.mean((model.predict(x) - truth) ** 2) < 0.01
+
+
+def test_twicing_squares_the_share_of_a_signal_that_is_missed():
+    """The posterior's mean under the true prior finds about half of it."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 400))
+    signal = x @ rng.normal(size=400) / 3200**0.5
+    learned = task(x, signal + rng.normal(size=4000), None)._replace(levels=1)
+    library = {"main terms": DummyRegressor(), "ridge": Ridge(alpha=3200)}
+    once, twice = (
+        1 - np.polyfit(signal, values[:, 0, 0], deg=1)[0]
+        for flag in (False, True)
+        for values in [cross_fit(library, learned, np.arange(4000) % 5, 0, twice=flag).values]
+    )
+    assert once == pytest.approx(0.5, abs=0.08) and twice == pytest.approx(once**2, abs=0.06)
+
+
+def test_twiced_probabilities_are_probabilities_and_owe_little_to_their_own_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(900, 2))
+    y = np.where(x[:, 0] > 0, 0.0, rng.integers(3, size=900))
+    arms = rng.integers(2, size=900)
+    library = {"shares": DummyClassifier(), "tree": DecisionTreeClassifier(min_samples_leaf=15)}
+    fold = np.arange(900) % 3
+
+    def predict(y, twice=True):
+        return cross_fit(library, task(x, y, arms, classes=3), fold, 0, twice=twice).values
+
+    values = predict(y)
+    assert values.min() > 0 and np.allclose(values.sum(axis=-1), 1)
+    assert np.abs(values - predict(y, twice=False)).max() > 0.02
+    y[0] = (y[0] + 1) % 3
+    assert np.abs(predict(y) - values)[0].max() < 0.01

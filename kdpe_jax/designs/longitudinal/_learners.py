@@ -243,7 +243,8 @@ class Learners(AbstractLearners[History]):
             means = start[name][..., -1].clip(margin, 1 - margin) if ends else start[name][..., -1]
             response = self.completed(name, task, data, start).target
             shifts = mean_shifts(overlap, means, response, ends)
-            places = itertools.product(overlap.lacking(), range(2))
+            arms = overlap.lacking()
+            places = itertools.product(arms, range(len(shifts[1:]) // max(len(arms), 1)))
             versions = [start, *(rivals.setdefault(place, {}) for place in places)]
             for version, shift in zip(versions, shifts, strict=False):
                 version[name] = shifted(means, shift, ends)[..., None]

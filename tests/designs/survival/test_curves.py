@@ -105,7 +105,7 @@ def test_the_linearised_errors_are_those_of_reverse_mode():
     repeat = quick_fit(tangled(), entry="entry", quiet=True)._repeats[0]
     estimand = kdpe.TimeLostDifference(at=2.2, cause=2, treated=2)
     with computing():
-        ours = repeat.rerun_terms(repeat.evaluate(estimand)).influence[0]
+        ours = repeat.rerun_terms([repeat.evaluate(estimand)])[0].influence[0]
         own = repeat.estimation()
         problem, flows, _ = repeat.flowed(
             own.problem, solutions=own.flows.solutions, residuals="rerun"
