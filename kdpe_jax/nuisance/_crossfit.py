@@ -115,7 +115,12 @@ def cross_fit(
         if not twice:
             return stack
         fitted = _mixed(stack_weights(held_out, task, rows), trained_on)
-        values = twiced(task, rows, stack=stack.values, main_terms=held_out[0], trained_on=fitted)
+        values = twiced(
+            task,
+            rows,
+            held_out=np.stack([stack.values, held_out[0]]),
+            trained_on=np.stack([fitted, trained_on[0]]),
+        )
         return stack._replace(values=values)
     in_sample = predict([(everyone, everyone)])[0]
     try:

@@ -17,7 +17,7 @@ from scipy.linalg import get_blas_funcs
 # The atoms in a product, in increasing order. The empty product is the constant.
 Term = tuple[int, ...]
 
-# A half is the step at the median. Like a line it has no knot to choose, so it costs less.
+# A half is the step at the median. Like a line it enters with no knot chosen, so it costs less.
 _LINE, _HALF, _SQUARE, _CUBE, _HINGE, _STEP = range(6)
 _DEGREE = 3
 _ALL_PAIRS = 32
@@ -57,7 +57,7 @@ class _Atoms(NamedTuple):
 
 
 class _Table:
-    """The centred `values` of the atoms of `x`, as atoms by rows."""
+    """The `values` of the atoms of `x`, as atoms by rows, less their means before any moved."""
 
     def __init__(self, x: np.ndarray, continuous: np.ndarray) -> None:
         self.x = x
@@ -73,9 +73,10 @@ class _Table:
         The `slopes` are targets by terms. The `residual` is targets by rows, and is kept current.
         """
         steps = {k for term in terms for k in term if self.atoms.kind[k] in (_HALF, _STEP)}
+        squared = {atom for term in terms for atom in term if term.count(atom) > 1}
         moved = set()
-        for atom in sorted(steps):
-            own = [k for k, term in enumerate(terms) if term.count(atom) == 1]
+        for atom in sorted(steps - squared):
+            own = [k for k, term in enumerate(terms) if atom in term]
             others = [tuple(other for other in terms[k] if other != atom) for k in own]
             jump = slopes[:, own] @ _products(self.values, others)
             column = self.x[:, self.atoms.column[atom]]
@@ -89,10 +90,10 @@ class _Table:
             if gains.max() <= _MOVE_PRICE * np.mean(residual**2):
                 continue
             cut = cuts[gains.argmax()]
-            self.atoms.knot[atom] = ordered[cut : cut + 2].mean()
+            middle = ordered[cut : cut + 2].mean()
+            self.atoms.knot[atom] = middle if middle < ordered[cut + 1] else ordered[cut]
             is_above = column > self.atoms.knot[atom]
             residual -= (1.0 * is_above - was_above) * jump
-            self.centre[atom] = is_above.mean()
             self.values[atom] = is_above - self.centre[atom]
             moved.add(atom)
         return moved

@@ -182,18 +182,19 @@ def short_library(rows: int, classes: int, *, indicators: int) -> dict[str, Esti
     return {name: model for name, model in library.items() if name in kept}
 
 
-def earlier_library(library: dict[str, Estimator]) -> dict[str, Estimator]:
+def earlier_library(library: dict[str, Any]) -> dict[str, Estimator]:
     """Any default `library` as release 0.2 had it, for the study folders that it began."""
-    earlier = {name: _on_grid(model) for name, model in library.items() if name not in _NETWORKS}
+    earlier: dict[str, Any] = {}
+    for name, model in library.items():
+        if name == "sparse by arm":
+            for shared in ("linear", "radial"):
+                earlier[f"{shared} by arm"] = clone(model).set_params(estimator=earlier[shared])
+        if name not in _NETWORKS:
+            earlier[name] = _on_grid(model)
+        if name == "sparse" and "splines" in earlier:
+            earlier["radial"] = clone(earlier["linear"]).set_params(basis=_bases.radial)
     if not earlier.keys() & {"splines", "sparse"}:  # A large table's had no main-terms model.
         del earlier[next(iter(earlier))]
-    linear = earlier.get("linear")
-    if isinstance(linear, BasisGLM) and "splines" in earlier:
-        radial = BasisGLM(_bases.radial, linear.classify)
-        earlier["radial"] = radial
-        if isinstance(by_arm := earlier.get("sparse by arm"), ByArm):
-            earlier["linear by arm"] = ByArm(linear, by_arm.indicators, by_arm.classify)
-            earlier["radial by arm"] = ByArm(radial, by_arm.indicators, by_arm.classify)
     return earlier
 
 

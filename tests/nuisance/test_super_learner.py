@@ -207,3 +207,21 @@ def test_twiced_probabilities_are_probabilities_and_owe_little_to_their_own_rows
     assert np.abs(values - predict(y, twice=False)).max() > 0.02
     y[0] = (y[0] + 1) % 3
     assert np.abs(predict(y) - values)[0].max() < 0.01
+
+
+@pytest.mark.parametrize("columns, outlier", [(60, 0), (3, 40)])
+def test_neither_many_main_terms_nor_an_outlier_pass_for_a_missed_signal(columns, outlier):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, columns))
+    y = 0.5 * x.sum(axis=1) + 0.5 * x[:, 0] ** 2 + rng.normal(size=600)
+    x[0, 0] = 3.5 if outlier else x[0, 0]
+    y[0] += outlier
+    library = {
+        "linear": BasisGLM(_bases.linear, False),
+        "stepwise": BasisGLM(_bases.stepwise, False),
+    }
+    learned = task(x, y, None)._replace(levels=1)
+    fold = np.arange(600) % 5
+    line = cross_fit({"linear": library["linear"]}, learned, fold, 0).values
+    once, twice = (cross_fit(library, learned, fold, 0, twice=t).values for t in (False, True))
+    assert np.linalg.norm(twice - once) < 0.15 * np.linalg.norm(once - line)
