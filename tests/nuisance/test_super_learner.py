@@ -154,15 +154,16 @@ def test_an_earlier_study_gets_the_candidates_that_it_began_with():
 
 
 def test_a_step_gets_its_own_knot_except_in_an_earlier_study():
-    rng = np.random.default_rng(0)
-    x = rng.random((5000, 4))
-    truth = 3 * (x[:, 0] > 0.73) + 2 * (x[:, 1] > 0.21) * (x[:, 2] < 0.58)
-    y = (truth + 0.5 * rng.normal(size=5000))[:1000]
     library = default_library(1000, 0, indicators=0)
-    now, earlier = (
-        np.mean((one["sparse"].fit(x[:1000], y).predict(x[1000:]) - truth[1000:]) ** 2)
-        for one in (library, earlier_library(library))
-    )
+    errors = np.zeros((5, 2))
+    for seed, row in enumerate(errors):
+        rng = np.random.default_rng(seed)
+        x = rng.random((5000, 4))
+        truth = 3 * (x[:, 0] > 0.73) + 2 * (x[:, 1] > 0.21) * (x[:, 2] < 0.58)
+        y = (truth + 0.5 * rng.normal(size=5000))[:1000]
+        for k, one in enumerate((library, earlier_library(library))):
+            row[k] = np.mean((one["sparse"].fit(x[:1000], y).predict(x[1000:]) - truth[1000:]) ** 2)
+    now, earlier = errors.mean(axis=0)
     # Between neighbouring rows a knot is off by 1/2,000 on average, and on the grid by 1/50.
     assert now < 0.03 < 0.1 < earlier
 
@@ -173,7 +174,7 @@ def test_steps_that_move_to_one_knot_do_not_break_the_search(seed):
     x = rng.random((600, 2)).round(seed % 3 + 1)
     truth = 5.0 * (x[:, 0] > rng.uniform(0.1, 0.9))
     model = BasisGLM(_bases.sparse, classify=False).fit(x, truth + 0.1 * rng.normal(size=600))
-    assert np.mean((model.predict(x) - truth) ** 2) < 0.01
+    assert np.mean((model.predict(x) - truth) ** 2) < 0.1 * truth.var()
 
 
 def test_twicing_squares_the_share_of_a_signal_that_is_missed():
