@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -11,6 +12,22 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+
+_MOST_PACKING = 20
+_ALWAYS_UNPACKED = 50_000_000
+# Endings that promise a format, which another program would then fail to read.
+_ENDINGS = {
+    ".csv", ".doc", ".docx", ".dta", ".gz", ".htm", ".html", ".jpg", ".json", ".md", ".npy", ".odt",
+    ".parquet", ".pdf", ".pickle", ".pkl", ".png", ".pptx", ".rds", ".rtf", ".sas7bdat", ".sav",
+    ".svg", ".tex", ".tsv", ".xls", ".xlsx", ".xpt",
+}  # fmt: skip
+
+
+def misnamed(path: str | os.PathLike[str], what: str, *endings: str) -> list[str]:
+    """A warning if a file's name promises another format than `what` it is given."""
+    if Path(path).suffix.lower() not in _ENDINGS - set(endings):
+        return []
+    return [f"{os.fspath(path)!r} holds {what}, whatever its name says. End it in {endings[0]}."]
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
@@ -68,6 +85,7 @@ def read_archive(
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                _require_proportion(archive, os.fstat(file.fileno()).st_size)
                 header = json.loads(archive.read("header.json"))
                 if header["format"] != kind:
                     raise ValueError(f"it holds a {header['format']}")
@@ -78,10 +96,8 @@ def read_archive(
                     )
                 if damaged := archive.testzip():
                     raise ValueError(f"{damaged} fails its checksum")
-                arrays = {
-                    array: np.load(archive.open(f"{array}.npy"), allow_pickle=False)
-                    for array in header["arrays"]
-                }
+                keys = dict.fromkeys(header["arrays"])
+                arrays = {key: _read_array(archive, f"{key}.npy") for key in keys}
             yield header, arrays
         except NewerFormatError:
             raise
@@ -90,3 +106,26 @@ def read_archive(
                 f"{name} is damaged or is not a {kind} ({error}). Restore it from a copy, or make "
                 "it again."
             ) from error
+
+
+def _require_proportion(archive: zipfile.ZipFile, size: int) -> None:
+    """We never compress an archive, but its owner may. A reader stops at a member's stated size."""
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > max(_MOST_PACKING * size, _ALWAYS_UNPACKED):
+        raise ValueError(
+            f"it would unpack to {unpacked / 1e6:,.0f} MB, over {_MOST_PACKING} times its size; if "
+            "you compressed it, zip its files again with no compression"
+        )
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy would take the memory that an array claims to need before it had read any."""
+    with archive.open(name) as member:
+        major, _ = np.lib.format.read_magic(member)
+        formats = np.lib.format
+        read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+        shape, _, dtype = read(member)
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is shorter than it says")
+        member.seek(0)
+        return np.load(member, allow_pickle=False)

@@ -8,6 +8,9 @@ import numpy as np
 SMALL_ROWS = 10_240
 # Past this many rows, passes over the data dominate the cost and some shortcuts are taken.
 LARGE_ROWS = 30_000
+# A value that passes a threshold by less than this share of it is on it. That covers numbers that
+# were once stored in single precision, as Stata's are.
+ROUND_OFF = 1e-7
 
 
 def require_count(name: str, value: object, least: int) -> None:

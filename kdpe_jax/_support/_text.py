@@ -14,6 +14,15 @@ def printable(text: object) -> str:
     return _ACTIVE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
+def as_cell(value: object) -> object:
+    """For a file that a spreadsheet may open, which would run text that begins like a formula."""
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    is_formula = unicodedata.normalize("NFKC", text).lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{text}" if is_formula and not re.fullmatch(r"[-+]?[\d.]*", text) else text
+
+
 def composed(label: Any) -> Any:
     """Text in Unicode's composed form, where an accent and its letter are one character."""
     return unicodedata.normalize("NFC", label) if isinstance(label, str) else label

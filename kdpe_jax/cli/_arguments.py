@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._support import printable
+from .._support import as_days, printable
 
 # The names are those in `dgps`, `baselines` and `learners`, which are slow to import.
 DGPS = (
@@ -125,12 +125,21 @@ def _dgp(text: str) -> str:
     return next((name for name in DGPS if name.lower() == text.lower().replace("-", "")), text)
 
 
-def _times(text: str) -> list[float]:
+def _time(text: str) -> float | str:
+    """A number, or a length of time, which the library reads again."""
     try:
-        times = [float(part) for part in text.split(",")]
+        time = float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError("give numbers, such as 12,60") from None
-    return [int(time) if time.is_integer() else time for time in times]
+        if as_days(text) is None:
+            raise argparse.ArgumentTypeError(
+                "give numbers, such as 12,60, or such as 5years"
+            ) from None
+        return text
+    return int(time) if time.is_integer() else time
+
+
+def _times(text: str) -> list[float | str]:
+    return [_time(part) for part in text.split(",")]
 
 
 def _named(text: str) -> tuple[str, list[str]]:
@@ -184,7 +193,7 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
         type=_names,
         required=True,
         metavar="A1,A2",
-        help="in order; if long, one column",
+        help="in order; one column if long, or if given only at the start",
     )
     add("--outcome", type=_names, metavar="COLUMN", help="at the end")
     add("--event", type=_names, metavar="Y1,Y2", help="or else these, where 1 is an event")
@@ -204,6 +213,9 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
     add("--competing", type=_some, metavar="D1,D2", help="columns where 1 is a competing event")
     add("--person", metavar="COLUMN", help="whose each row is")
     add("--period", metavar="COLUMN", help="makes the table long")
+    length = "if the periods are times of visits, such as 6 or 6months"
+    add("--period-length", type=_time, metavar="LENGTH", help=length)
+    add("--max-periods", type=int, metavar="K", help="of a long table to use; default: all")
     add("--memory", type=int, metavar="K", help="past periods that the learners see; default: all")
     add("--at", type=_times, metavar="T,U", help="periods for the risks; default: all of up to 12")
     add(
@@ -222,7 +234,7 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
 def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     """What every design takes."""
     add = command.add_argument
-    add("file", type=Path, help="a CSV, TSV, Parquet, Excel or Stata file")
+    add("file", type=Path, help="a CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R file")
     add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
@@ -239,9 +251,11 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--encoding", help="such as cp1250")
     add("--separator", type=_separator, help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    codes = "ignore these Stata value labels"
+    codes = "ignore these columns' value labels"
     add("--codes", type=_names, action="extend", default=[], metavar="A,B", help=codes)
-    add("--sheet", help="the name of an Excel sheet")
+    add("--sheet", help="the name of an Excel sheet, or of a table in an R file")
+    add("--formats", type=Path, metavar="FILE", help="a SAS catalogue of value labels")
+    add("--dates", metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -256,11 +270,14 @@ def parser() -> argparse.ArgumentParser:
 
     survival = commands.add_parser("survival", help="the same for times to an event")
     add = survival.add_argument
-    add("--time", required=True, metavar="COLUMN", help="until the event or censoring")
-    add("--event", required=True, metavar="COLUMN", help="0 if censored, or else the cause")
+    add("--time", required=True, metavar="COLUMN", help="until the event or censoring, or a date")
+    event = "0 if censored, or else the cause; or the event's date, and again for each other cause"
+    add("--event", required=True, action="append", metavar="COLUMN", help=event)
     add("--censored", type=_names, metavar="A,B", help="the values that mean censored, if not 0")
-    add("--entry", metavar="COLUMN", help="the times of delayed entry")
-    add("--at", type=_times, metavar="T,U", help="times for the report; default: a late one")
+    add("--entry", metavar="COLUMN", help="the times or dates of entry")
+    add("--start", metavar="COLUMN", help="the dates that time counts from; default: the entry's")
+    add("--person", metavar="COLUMN", help="joins start-stop rows")
+    add("--at", type=_times, metavar="T,U", help="times for the report, such as 12 or 5years")
     add("--intervals", type=int, help="of the grid of time (default 20, or 40 for many people)")
     add(
         "--curves",

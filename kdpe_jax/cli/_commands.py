@@ -5,12 +5,13 @@ import contextlib
 import json
 import math
 import re
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
 from .. import baselines, dgps, learners
-from .._support import atomically, require_extra
+from .._support import KDPEWarning, announce, as_cell, atomically, misnamed, require_extra
 from ..designs import fit, fit_dose, fit_instrument, fit_longitudinal, fit_mediation, fit_survival
 from ..results import Result
 from ..simulation import simulate
@@ -44,12 +45,14 @@ def _event(result: Any) -> dict[str, Any]:
 def run_survival(arguments: argparse.Namespace) -> int:
     require_outputs(arguments, "curves", "plot")
     table, options, notes = read_study(
-        arguments, numbers=["time", "entry", "covariates"], labels=["treatment", "event"]
+        arguments,
+        numbers=["time", "entry", "start", "covariates"],
+        labels=["treatment", "event", "person"],
     )
     if arguments.censored is not None:
-        values = Columns(table)[options["event"]].dropna().unique()
+        values = Columns(table)[options["event"][0]].dropna().unique()
         options["censored"] = [as_value(text, list(values)) for text in arguments.censored]
-    with _as_flags("censored", "at"):
+    with _as_flags("censored", "at", "entry", "start", "person", "period", "period_length"):
         result = fit_survival(table, at=arguments.at, intervals=arguments.intervals, **options)
     result = _narrowed(result, arguments)
     data = result._data
@@ -71,7 +74,10 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
         options["outcome"] = options["outcome"][0]
     if arguments.period is not None:
         options["time_varying"] = flattened(options.get("time_varying"))
-    elif arguments.time_varying and len(arguments.time_varying) != len(arguments.treatments):
+    elif arguments.time_varying and len(arguments.treatments) not in (
+        1,
+        len(arguments.time_varying),
+    ):
         raise ValueError(
             f"--time-varying is given {len(arguments.time_varying)} times for "
             f"{len(arguments.treatments)} treatments. Repeat it for each period, with '' for one "
@@ -80,11 +86,13 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
     policies = read_policies(arguments, [table[name] for name in options["treatments"]])
     if not policies:
         raise ValueError("Give at least one --policy or --shift, such as --policy always=1.")
-    with _as_flags(*flags, "person", "at"):
+    with _as_flags(*flags, "person", "at", "period_length", "max_periods"):
         result = fit_longitudinal(
             table,
             policies=policies,
             reference=arguments.policy_reference,
+            period_length=arguments.period_length,
+            max_periods=arguments.max_periods,
             memory=arguments.memory,
             at=arguments.at,
             **options,
@@ -158,8 +166,9 @@ def _as_flags(*names: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = re.sub(rf"\b({'|'.join(names)})=", r"--\1 ", str(error))
-        raise ValueError(re.sub(r"(--\w+) ([ .,])", r"\1\2", text)) from error
+        pattern = rf"\b({'|'.join(names)})="
+        text = re.sub(pattern, lambda name: f"--{name[1].replace('_', '-')} ", str(error))
+        raise ValueError(re.sub(r"(--[\w-]+) ([ .,])", r"\1\2", text)) from error
 
 
 def _write(
@@ -169,13 +178,20 @@ def _write(
     table: Callable[..., Any] | None = None,
 ) -> None:
     """The fit, any `table` of curves, its plot and its report, wherever they were asked for."""
-    if arguments.save is not None:
-        result.save(arguments.save)
-    if table is not None and path is not None:
-        with atomically(path) as file:
-            table(level=arguments.level).to_csv(file, index=False)
-    if arguments.report is not None:
-        result.report(arguments.report, level=arguments.level)
+    said = result._report(arguments.level).warnings
+    with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
+        if arguments.save is not None:
+            result.save(arguments.save)
+        if table is not None and path is not None:
+            with atomically(path) as file:
+                table(level=arguments.level).map(as_cell).to_csv(file, index=False)
+            announce(misnamed(path, "text with commas", ".csv"))
+        if arguments.report is not None:
+            result.report(arguments.report, level=arguments.level)
+    # A curve reaches further than the printed table, so it may have warnings of its own.
+    for text in dict.fromkeys(str(one.message) for one in raised or ()):
+        if text not in said:
+            say(f"warning: {text}")
     if arguments.plot is not None:
         with atomically(arguments.plot) as file:
             figure = result.plot(level=arguments.level)

@@ -1,6 +1,7 @@
 """What the user said of a file, and which of its columns their names mean."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from .._support import folded
@@ -19,7 +20,7 @@ def spelling(name: str, choices: Iterable[_Choice]) -> _Choice | str:
 class Hints(NamedTuple):
     """`wanted` columns mark the header, `needed` is None when every column is, and `labels` are
     columns whose cells name things, even when they look like numbers. `codes` are read without
-    Stata's value labels.
+    their value labels.
     """
 
     wanted: list[str]
@@ -28,12 +29,25 @@ class Hints(NamedTuple):
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    formats: Path | None = None
     labels: Sequence[str] = ()
     codes: Sequence[str] = ()
 
     def found_in(self, cells: Iterable[object]) -> int:
         """How many of the wanted names are among these cells."""
         return len({folded(cell).strip() for cell in cells} & set(map(folded, self.wanted)))
+
+    def unused(self, *usable: str) -> list[str]:
+        """A note for each flag that was given, but is not one of those `usable` on this file."""
+        flags = {"encoding", "separator", "decimal", "sheet", "formats"} - set(usable)
+        given = [flag for flag in sorted(flags) if getattr(self, flag) is not None]
+        return [
+            f"--{flag} was not used, for it is not an option of this kind of file."
+            for flag in given
+        ]
+
+    def keeps_codes(self, name: str, names: list[str]) -> bool:
+        return name in {spelling(code, names) for code in self.codes}
 
     def used(self, names: list[str]) -> list[str]:
         """The columns to read: all if one is not there, so that the error can list them."""

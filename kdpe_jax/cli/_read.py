@@ -1,4 +1,4 @@
-"""A table from a CSV, TSV, Parquet, Excel or Stata file."""
+"""A table from a CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R file."""
 
 import gzip
 import re
@@ -12,6 +12,8 @@ from ..tables import MOST_CELLS, MOST_ROWS, Columns, require_within
 from . import _cells, _text
 from ._excel import read_sheet
 from ._hints import Hints, spelling
+from ._r import is_of_r, read_r
+from ._sas_spss import read_sas_or_spss, reader_for
 from ._stata import read_stata
 
 # Cells of text take about fifteen times their size on disk while they are being read.
@@ -27,21 +29,32 @@ def read_table(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
         raise ValueError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     try:
         with warnings.catch_warnings(action="ignore"):
-            if start.startswith(b"PAR1"):
-                return _parquet(path, hints)
-            if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-                rows = read_sheet(path, hints, notes, modern=start.startswith(b"PK"))
-                return _typed(rows, hints, notes, separator=None)
-            old_stata = path.suffix.lower() == ".dta" and b"\0" in start
-            if start.startswith(b"<stata_dta>") or old_stata:
-                return read_stata(path, hints, notes)
-            return _delimited(path, hints, notes, zipped=start.startswith(b"\x1f\x8b"))
+            return _by_format(path, start, hints, notes)
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
         ours = type(error) is ValueError
         cause = error if ours else f"it is damaged or of another format ({error}). Save it again."
         raise ValueError(f"Cannot read {path}: {cause}") from error
+
+
+def _by_format(path: Path, start: bytes, hints: Hints, notes: list[str]) -> pd.DataFrame:
+    if start.startswith(b"PAR1"):
+        notes += hints.unused()
+        return _parquet(path, hints)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        notes += hints.unused("sheet", "decimal")
+        rows = read_sheet(path, hints, notes, modern=start.startswith(b"PK"))
+        return _typed(rows, hints, notes, separator=None)
+    if start.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in start):
+        notes += hints.unused()
+        return read_stata(path, hints, notes)
+    if reader := reader_for(start):
+        return read_sas_or_spss(path, reader, hints, notes)
+    if is_of_r(path, start):
+        return read_r(path, start, hints, notes)
+    notes += hints.unused("encoding", "separator", "decimal")
+    return _delimited(path, hints, notes, zipped=start.startswith(b"\x1f\x8b"))
 
 
 def _parquet(path: Path, hints: Hints) -> pd.DataFrame:

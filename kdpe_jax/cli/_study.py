@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._support import require_extra, require_writable
-from ..tables import Columns, as_categorical, read_treatment
+from ..tables import Columns, as_categorical, holds_dates, read_treatment
 from ._arguments import say
 from ._hints import Hints, spelling
 from ._read import read_table
@@ -56,6 +56,7 @@ def read_study(
         separator=arguments.separator,
         decimal=arguments.decimal,
         sheet=arguments.sheet,
+        formats=arguments.formats,
         labels=named + arguments.categorical,
         codes=arguments.codes + groupings,
     )
@@ -68,6 +69,9 @@ def read_study(
             return [column(part) for part in name]
         return spelling(name, table.columns) if name else name
 
+    if arguments.dates is not None:
+        timing = [roles.get(role) for role in ("time", "entry", "start", "event", "period")]
+        _read_dates(table, column(flattened(timing)), arguments.dates)
     for name in map(column, arguments.codes):
         Columns(table).require(name, "--codes")
     for name in map(column, arguments.categorical):
@@ -88,6 +92,21 @@ def read_study(
         for name in flattened(options.get(role)):
             Columns(table).require(name, role)
     return table, options, notes
+
+
+def _read_dates(table: pd.DataFrame, names: list[str], form: str) -> None:
+    """In place, for those of these columns that hold dates as text."""
+    texts = [name for name in names if name in table and table[name].dtype.kind == "O"]
+    dated = [name for name in texts if holds_dates(pd.Series(table[name]))]
+    if not dated:
+        say("--dates was not used, for no column of times holds dates as text.")
+    for name in dated:
+        dates = pd.to_datetime(table[name], format=form, errors="coerce")
+        if (failed := dates.isna() & table[name].notna()).any():
+            raise ValueError(
+                f"{table[name][failed].iloc[0]!r} in column {name!r} does not fit --dates {form}."
+            )
+        table[name] = dates
 
 
 def flattened(names: Any) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import IntervalWarning, WarningText
-from ..tables import Outcomes, Subjects
+from ..tables import Outcomes, Subjects, coded_outcome
 
 FEW_EVENTS = 5
 _FEW_ROWS = 20
@@ -52,15 +52,7 @@ def thin_arm(data: Outcomes, arm: int) -> list[str]:
 
 def thin_outcomes(data: Outcomes) -> list[str]:
     warnings = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
-    warnings += few_clusters(data)
-    outcome = data.roles["outcome"]
-    if data.two_values and not data.binary:
-        low, high = data.two_values
-        warnings.append(
-            f"The outcome {outcome!r} takes only the values {low:g} and {high:g}, which were "
-            "analysed as numbers. For risks and their ratios, code it as 0 and 1."
-        )
-    return warnings
+    return [*warnings, *few_clusters(data), *coded_outcome(data.outcome, data.roles["outcome"])]
 
 
 def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:

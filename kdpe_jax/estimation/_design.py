@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .._defaults import Defaults
 from .._support import BiasWarning, WarningText
-from ..inference import Estimand, Flows, label
+from ..inference import Estimand, Flows, has_step, label
 from ..nuisance import AbstractLearners, Predictions, observation_probability_of
 from ..problems import COMPARATORS, AbstractModel, Comparator, Estimation, Problem, Terms
 from ..tables import Subjects, SubjectsT
@@ -217,6 +217,14 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         """Values that its interval may not pass."""
         return -math.inf, math.inf
+
+    def arms_read(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> Iterable[int]:
+        """The positions in `arm_units` of those that it rests on. Empty stands for all."""
+        return ()
+
+    def has_step(self, estimand: Estimand, summary: PyTree) -> bool:
+        """Whether it compares or rounds fitted values."""
+        return has_step(lambda at: estimand(self.view(at)), summary)
 
     def formula(self, estimand: Estimand, fit: Fitted) -> str:
         """What it contrasts, if naming two levels would not say."""

@@ -160,8 +160,11 @@ class Estimate:
         return self._bounded(wald_interval(value, se, log_scale=self._log_scale, multiple=multiple))
 
     def _bounded(self, ends: np.ndarray) -> tuple[Any, Any]:
+        """An estimate past a bound keeps the inner half of its interval, from that bound."""
         least, most = np.transpose([entry.bounds for entry in self._entries])
-        low, high = np.clip(ends, least, most)
+        value = np.ravel(self.value)
+        back = np.where(value < least, least - value, np.where(value > most, most - value, 0))
+        low, high = np.clip(ends + back, least, most)
         return self._shaped(low), self._shaped(high)
 
     def _shaped(self, flat: np.ndarray) -> Any:

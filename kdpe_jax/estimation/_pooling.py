@@ -13,12 +13,13 @@ from ..inference import (
     AbstractContrast,
     Estimand,
     Flows,
+    is_built_in,
     label,
     null_of,
     on_log_scale,
     require_estimand,
 )
-from ..tables import NotEstimable
+from ..tables import NotEstimable, Subjects
 from ._cross_fit import CrossFitEstimator, evaluations
 from ._design import Evaluation
 from ._estimate import Entry, Estimate
@@ -65,6 +66,7 @@ def pooled(
     entries = []
     warnings = []
     solved = True
+    freedom = np.inf
     by_estimand: list[list[Errors]] = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
         found, errors = _errors_of(repeats, estimand, variance or Variance(), extends)
@@ -73,6 +75,7 @@ def pooled(
         limit = first.recipe.defaults.unsolved_score
         solved &= ratio <= limit
         warnings += _warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0)
+        freedom = min(freedom, _freedom(estimand, first, found[0]))
         by_estimand.append(errors)
 
     values = []
@@ -95,9 +98,24 @@ def pooled(
         score_solved=solved,
         warnings=tuple(dict.fromkeys(warnings)),
         _entries=tuple(entries),
-        _freedom=np.inf if data.clusters is None else min(data.arm_units()) - 1,
+        _freedom=freedom,
     )
     return estimate, by_estimand
+
+
+def _freedom(estimand: Estimand, repeat: CrossFitEstimator, found: Evaluation) -> float:
+    """The degrees of freedom: one less than the fewest clusters of an arm that it rests on."""
+    data = repeat.data
+    if data.clusters is None:
+        return np.inf
+    # Release 0.2 counted every level of the first treatment, and its saved fits keep that.
+    earlier = min(Subjects.arm_units(data)) - 1
+    if repeat.recipe.release is not None and earlier > 0:
+        return earlier
+    units = data.arm_units()
+    return (
+        min([units[arm] for arm in repeat.design.arms_read(estimand, repeat, found)] or units) - 1
+    )
 
 
 class Errors(NamedTuple):
@@ -151,6 +169,13 @@ def _warnings(
         text = f"{name} has a standard error of 0, because {cause}. Its interval is not valid."
         warnings.append(WarningText(text, IntervalWarning))
     design = repeats[0].design
+    if not is_built_in(estimand) and design.has_step(estimand, found[0].estimation.summary):
+        text = (
+            f"{name} has a step in it: it compares or rounds fitted values. Its interval takes the "
+            "results of that as known, so it is too short if they could have gone the other way. "
+            "Use a smooth form, such as jax.nn.sigmoid, or a rule that is fixed in advance."
+        )
+        warnings.append(WarningText(text, IntervalWarning))
     warnings += design.warnings(estimand, repeats, found, unsolved)
     return warnings + unstable(estimand, repeats)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference import Estimand
-from ..tables import NotEstimable, groups_by, restrict
+from ..tables import NotEstimable, groups_by
 from ._cross_fit import CrossFitEstimator
 from ._pooling import Estimands, Null, as_list, nulls_for, pooled_estimate
 from ._variance import Variance
@@ -46,7 +46,7 @@ class Summary(NamedTuple):
             return [row | nothing | flags for row in self._rows(repeats, estimand, null)]
 
         try:
-            data = restrict(repeats[0].data, members, name)
+            data = repeats[0].data.within(members, name)
             group = [repeat.within(data) for repeat in repeats]
         except NotEstimable as error:
             return [row for one in self._wanted(repeats) for row in blank(*one, error)]

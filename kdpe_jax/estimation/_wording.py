@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from ..flow import MOST_VALUES
 from ..inference import KernelWeights
 from ..tables import Outcomes, Subjects
 from ._settings import Recipe
@@ -99,6 +101,8 @@ def outcome_line(data: Outcomes) -> str:
         outcome = f"Outcome: the risk of {event} ({count:,} rows); {reference} is the reference."
     elif data.two_values:
         outcome = "Outcome: numeric, with two values."
+    elif (count := len(pd.unique(data.outcome[data.observed]))) <= MOST_VALUES:
+        outcome = f"Outcome: a quantity, with {count} values."
     if missing := int(np.sum((data.weights > 0) & ~data.observed)):
         outcome += f" It is missing in {missing:,} rows, which are kept as missing at random."
     return outcome

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support import position
+from .._support import ROUND_OFF, position
 from ._precision import require_float64
 
 # A density shown to users holds NumPy arrays, which need no JAX setting.
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 else:
     Values = Array | np.ndarray
     Scalar = Float[Array, ""] | np.floating
+
+# An outcome with at most this many values sits on them, and has no smooth quantiles.
+MOST_VALUES = 12
 
 
 @final
@@ -47,6 +50,8 @@ class Density(eqx.Module):
     observed: Float[Values, "rows arms"] | None = None
     levels: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
+    # Those of a discrete outcome. Its nodes are among them.
+    _tied_values: Float[Values, " values"] | None = eqx.field(default=None, repr=False)
 
     def __check_init__(self) -> None:
         require_float64(self)
@@ -82,26 +87,46 @@ class Density(eqx.Module):
         return self.weights @ self.outcome_mean[:, self.arm(level)]
 
     def cdf(self, level: object, y: ArrayLike) -> Float[Values, "..."]:
-        """P(Y <= y) for a continuous outcome had everyone received `level`: undoes `quantile`.
-
-        For a discrete outcome, sum `distribution` over the nodes instead.
-        """
+        """P(Y <= y) had everyone received `level`. If Y is continuous it undoes `quantile`."""
         masses = self.distribution(level)
         nodes = self.outcome_nodes
+        if (values := self._tied_values) is not None:
+            return _discrete_cdf(values, nodes, masses, jnp.asarray(y, float))
         below = jnp.cumsum(masses) - masses / 2
         # At an atom, which fills several nodes, the function takes its value from the right.
         below = jnp.where(jnp.diff(nodes, prepend=-jnp.inf) == 0, jnp.cumsum(masses), below)
         return jnp.interp(jnp.asarray(y, float), nodes, below, left=0.0, right=1.0)
 
     def quantile(self, level: object, q: ArrayLike) -> Float[Values, "..."]:
-        """A quantile of a continuous outcome had everyone received `level`.
+        """A quantile of the outcome had everyone received `level`.
 
-        Half of each node's mass is spread evenly to either side, as far as the next node.
+        Half of each node's mass is spread evenly to either side, as far as the next node. But if
+        the outcome has a node for each of its few values, it is the first that reaches `q`.
         """
         masses = self.distribution(level)
+        if self._tied_values is not None and len(self._tied_values) == len(masses) <= MOST_VALUES:
+            place = jnp.searchsorted(jnp.cumsum(masses)[:-1], jnp.asarray(q, float))
+            return jnp.asarray(self.outcome_nodes)[place]
         return jnp.interp(
             jnp.asarray(q, float), jnp.cumsum(masses) - masses / 2, self.outcome_nodes
         )
+
+
+def _discrete_cdf(values: Values, nodes: Values, masses: Values, y: Array) -> Array:
+    """An outcome between two nodes is shared between them, so the mass up to a node is the
+    distribution function's mean over the gap above it. That is its value midway between the node
+    and the gap's last value, and at the node itself if the gap is empty.
+    """
+    values = jnp.asarray(values)
+    last_in_gap = values[(jnp.searchsorted(values, nodes[1:]) - 1).clip(0)]
+    places = jnp.append(jnp.maximum((nodes[:-1] + last_in_gap) / 2, nodes[:-1]), nodes[-1])
+    reached = jnp.searchsorted(values, y + ROUND_OFF * jnp.abs(y), side="right")
+    at_value = values[(reached - 1).clip(0)]
+    # The first gap has no mass below it to interpolate from, so it starts at the value before.
+    places = jnp.append(2 * values[0] - values[1], places)
+    below = jnp.append(0.0, jnp.cumsum(masses))
+    inside = jnp.interp(at_value, places, below)
+    return jnp.where(reached == 0, 0, jnp.where(reached == len(values), 1, inside))
 
 
 def log_mass(mass: Array) -> Array:

@@ -101,6 +101,7 @@ from ._small_counts import (
     softened_inverse,
     typical_share,
 )
+from ._steps import has_step
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._traits import (
     bounds_of,

@@ -9,9 +9,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from .._support import as_level, position
+from .._support import ROUND_OFF, Days, as_days, as_level, position
 
 # Of a sum of jumps that should be a given share.
 _ROUNDING = 1e-9
@@ -22,7 +22,8 @@ class Curves(eqx.Module):
     """Step functions of time, had everyone received each level and had nobody been censored.
 
     `at` is a time or an array of them. An event at that very time has happened. With no `cause`,
-    an event of any cause counts.
+    an event of any cause counts. If the study's times were dates or lengths of time, they are days
+    here, and `at` may be a length of time too, such as "5 years".
 
     Rely on the methods and on these attributes. The other fields may change.
 
@@ -44,22 +45,25 @@ class Curves(eqx.Module):
     events: Array | np.ndarray  # How many each level's curves rest on.
     levels: tuple[Hashable, ...] = eqx.field(static=True)
     causes: tuple[Hashable, ...] = eqx.field(static=True)
+    in_days: bool = eqx.field(static=True, default=False)
 
-    def risk(self, level: object, at: ArrayLike, cause: object = None) -> Array:
+    def risk(self, level: object, at: Any, cause: object = None) -> Array:
         """The probability of an event by time `at`: the cumulative incidence."""
-        return self._sum(level, cause, at, self._since(at) >= 0)
+        at = as_times(at, self.in_days)
+        return self._sum(level, cause, at, self._since(at * (1 + ROUND_OFF)) >= 0)
 
-    def survival(self, level: object, at: ArrayLike) -> Array:
+    def survival(self, level: object, at: Any) -> Array:
         """The probability of no event by time `at`, P(T > at)."""
         return 1 - self.risk(level, at)
 
-    def time_lost(self, level: object, at: ArrayLike, cause: object = None) -> Array:
+    def time_lost(self, level: object, at: Any, cause: object = None) -> Array:
         """The mean time lost to an event before `at`: the area under its risk."""
+        at = as_times(at, self.in_days)
         return self._sum(level, cause, at, self._since(at).clip(0))
 
-    def rmst(self, level: object, at: ArrayLike) -> Array:
+    def rmst(self, level: object, at: Any) -> Array:
         """The restricted mean survival time: the mean of min(T, at)."""
-        return as_times(at) - self.time_lost(level, at)
+        return as_times(at, self.in_days) - self.time_lost(level, at)
 
     def quantile(self, level: object, q: float, cause: object = None) -> Array:
         """The first time at which the risk reaches `q`, or NaN if it does not in follow-up.
@@ -85,13 +89,13 @@ class Curves(eqx.Module):
         chosen[arm, slice(None) if cause is None else self._cause(cause)] = 1
         return chosen
 
-    def _since(self, at: ArrayLike) -> Any:
-        ends = as_times(at)
+    def _since(self, at: Any) -> Any:
+        ends = at if isinstance(at, jax.core.Tracer) else np.asarray(at)
         return ends[..., None] - self.times.reshape((1,) * ends.ndim + (-1,))
 
-    def _sum(self, level: object, cause: object, at: ArrayLike, weights: Any) -> Array:
+    def _sum(self, level: object, cause: object, at: Any, weights: Any) -> Array:
         arm = position(level, self.levels)
-        known = as_times(at) <= self.follow_up[arm]
+        known = at <= self.follow_up[arm] * (1 + ROUND_OFF)
         if not isinstance(known, jax.core.Tracer) and not known.all():
             raise PastFollowUp(
                 f"Time {np.max(at):g} is past the follow-up of level {self.levels[arm]!r}, which "
@@ -104,26 +108,42 @@ class PastFollowUp(ValueError):
     """These rows say nothing of that time."""
 
 
-def as_times(at: object) -> Any:
+def as_times(at: object, in_days: bool) -> Any:
+    """`in_days` is whether the study's times are."""
     if isinstance(at, jax.core.Tracer):
         return at
-    given = np.asarray(at)
+    given = np.asarray(_as_numbers(at, in_days))
     if given.dtype.kind not in "iuf" or not np.all(np.isfinite(given) & (given >= 0)):
         raise ValueError(
-            f"at must be a time of 0 or more, as a number in the units of the study's times; got "
-            f"{at!r}."
+            "at must be a time of 0 or more: a number in the units of the study's times or, if "
+            f'those are dates, a length of time such as "5 years"; got {at!r}.'
         )
     # As the times' own column is read, so that 0.1 in single precision is the same time in both.
     return (given.astype(str) if given.dtype == np.float32 else given).astype(float)
 
 
+def _as_numbers(at: Any, in_days: bool) -> Any:
+    if (days := as_days(at)) is not None:
+        if not in_days:
+            raise ValueError(
+                "at is a length of time, but the study's times are plain numbers, whose unit is "
+                "not known. Give at as a number in that unit."
+            )
+        return days
+    if isinstance(at, list | tuple) or (np.ndim(at) and np.asarray(at).dtype.kind in "mOU"):
+        return [_as_numbers(one, in_days) for one in at]
+    return at
+
+
 def one_time(at: object) -> int | float:
-    """Whole numbers stay whole, for labels."""
-    if (time := as_times(at)).ndim:
+    """Whole numbers stay whole, for labels. A length of time stays known as one."""
+    if (time := as_times(at, in_days=True)).ndim:
         raise ValueError(
             f"at must be one time; got {at!r}. For several, give a list of estimands, or use "
             "fit.curves(at)."
         )
+    if as_days(at) is not None:
+        return Days(time)
     return int(time) if isinstance(at, numbers.Integral) else float(time)
 
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._support import as_level, position, printable
+from .._support import Days, as_level, position, printable
 from ..flow import Density, Scalar
 from ._curves import Curves, one_time
 from ._means import AbstractMeans
@@ -21,6 +21,11 @@ Estimand = Callable[[Any], Array]
 
 def plain_label(label: Any) -> Any:
     """NumPy's numbers as Python's, which a static field can hold."""
+    if not isinstance(label, Hashable):
+        raise ValueError(
+            f"An estimand takes one level at a time; got {label!r}. For several, give a list of "
+            "estimands."
+        )
     if isinstance(label, np.floating):
         return float(str(label))
     return label.item() if isinstance(label, np.generic) else label
@@ -274,8 +279,12 @@ def label(estimand: Estimand) -> str:
     for field in fields:
         value = getattr(estimand, field.name)
         if value is not None and str(value) != field.default:
-            given.append(f"{field.name}={value}" if field.kw_only else str(value))
+            given.append(f"{field.name}={_shown(value)}" if field.kw_only else str(value))
     return type(estimand).__name__ + (printable(f"({', '.join(given)})") if given else "")
+
+
+def _shown(value: object) -> object:
+    return int(value) if isinstance(value, Days) and value.is_integer() else value
 
 
 def mismatch(estimand: Estimand, over_time: bool) -> str | None:

@@ -1,7 +1,8 @@
 """Each policy's mean outcome: what the estimands of a longitudinal or a dose study take."""
 
+import dataclasses
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support import as_level
+from .._support import Days, as_level
 from ._means import AbstractMeans
 
 # The columns of `dose_basis` that each smoother uses. None is the spline.
@@ -46,12 +47,16 @@ def gram_inverse(gram: np.ndarray) -> np.ndarray:
 
 
 class DoseCurve(NamedTuple):
-    """The curve's projection on all of `dose_basis`, whose products have the means `gram`."""
+    """The curve's projection on all of `dose_basis`, whose products have the means `gram`.
+
+    If there is a list of `readings`, each one adds its doses and the curve's values to that.
+    """
 
     coefficients: Array | np.ndarray
     gram: np.ndarray
     knots: np.ndarray
     span: np.ndarray
+    readings: list[np.ndarray] | None = None
 
 
 @final
@@ -101,6 +106,8 @@ class PolicyMeans(AbstractMeans):
                 "Leave out cause: the risk is that of the outcome. For the competing event's, fit "
                 "again with the two swapped."
             )
+        if isinstance(at, Days):
+            raise ValueError(f"Here at is a period, one of {list(self.periods)}, and not a time.")
         if unknown := [t for t in np.ravel(at).tolist() if t not in self.periods]:
             raise ValueError(
                 f"There is no risk by period {unknown[0]!r}. Use one of {list(self.periods)}, or "
@@ -133,7 +140,17 @@ class PolicyMeans(AbstractMeans):
                 f"{doses!r}."
             )
         rows = dose_basis(given.astype(float), dose.knots)[..., terms] @ projection
-        return jnp.asarray(rows @ dose.coefficients)
+        values = rows @ dose.coefficients
+        if dose.readings is not None:
+            dose.readings.append(np.reshape([given, values], (2, -1)))
+        return jnp.asarray(values)
+
+    def _curve_readings(self, estimand: Callable[["PolicyMeans"], Any]) -> np.ndarray:
+        """The doses at which it reads the `curve`, above the values that it gets."""
+        assert self.dose is not None
+        readings = [np.zeros((2, 0))]
+        estimand(dataclasses.replace(self, dose=self.dose._replace(readings=readings)))
+        return np.hstack(readings)
 
     def polynomial(self, degree: int) -> Array:
         """The coefficients of 1, dose, dose², ... in the `curve` of that degree."""

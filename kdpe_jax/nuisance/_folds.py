@@ -6,6 +6,7 @@ der Laan, 2011; Chernozhukov et al., 2018). Rows of one cluster are dependent, s
 
 import contextlib
 import random
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -243,15 +244,22 @@ def warnings_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
         )
 
 
+_GENERATORS = threading.RLock()
+
+
 @contextlib.contextmanager
 def global_seed(seed: int) -> Iterator[None]:
-    """Seed what `random_state` does not reach, such as a shuffling splitter, then put it back."""
-    numpy_state = np.random.get_state()
-    python_state = random.getstate()
-    np.random.seed(seed % 2**32)
-    random.seed(int(seed))
-    try:
-        yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
+    """Seed what `random_state` does not reach, such as a shuffling splitter, then put it back.
+
+    Threads share those generators, so they take turns.
+    """
+    with _GENERATORS:
+        numpy_state = np.random.get_state()
+        python_state = random.getstate()
+        np.random.seed(seed % 2**32)
+        random.seed(int(seed))
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)

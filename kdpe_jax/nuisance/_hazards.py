@@ -176,7 +176,7 @@ def _grouped_cox(
 
 def hazard_library(people: int, periods: int, indicators: int) -> dict[str, Estimator]:
     cox = functools.partial(ProportionalHazards, periods=periods, indicators=indicators)
-    main_terms = {"proportional hazards": cox(_bases.linear)}
+    main_terms: dict[str, Any] = {"proportional hazards": cox(_bases.linear)}
     flexible: dict[str, Any] = {
         "stepwise": cox(functools.partial(_bases.stepwise, indicators=indicators)),
         boosting_name(): default_boosting(people, classify=True),

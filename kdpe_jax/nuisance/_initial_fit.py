@@ -146,7 +146,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         records = slice(None) if subjects is None else subjects
         return Task(
             argument=argument,
-            x=covariates.matrix(),
+            x=covariates.matrix() if rows.matrix is None else rows.matrix,
             target=target,
             classes=classes,
             arms=codes,

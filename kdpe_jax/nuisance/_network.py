@@ -95,7 +95,7 @@ class Perceptron(eqx.Module):
         hidden = (self.first.slopes**2).sum() + (self.second.slopes**2).sum()
         squares = by_column.sum() + hidden + (by_head * self.loadings**2).sum()
         lengths = jnp.sqrt(jnp.concatenate([by_column, by_mixture]) + 1e-6)
-        return precision * squares / 2 + _GROUP_PENALTY * lengths.sum()
+        return jnp.asarray(precision) * squares / 2 + _GROUP_PENALTY * lengths.sum()
 
 
 class Member(NamedTuple):

@@ -188,11 +188,11 @@ def earlier_library(library: dict[str, Any]) -> dict[str, Estimator]:
     for name, model in library.items():
         if name == "sparse by arm":
             for shared in ("linear", "radial"):
-                earlier[f"{shared} by arm"] = clone(model).set_params(estimator=earlier[shared])
+                earlier[f"{shared} by arm"] = _changed(model, estimator=earlier[shared])
         if name not in _NETWORKS:
             earlier[name] = _on_grid(model)
         if name == "sparse" and "splines" in earlier:
-            earlier["radial"] = clone(earlier["linear"]).set_params(basis=_bases.radial)
+            earlier["radial"] = _changed(earlier["linear"], basis=_bases.radial)
     if not earlier.keys() & {"splines", "sparse"}:  # A large table's had no main-terms model.
         del earlier[next(iter(earlier))]
     return earlier
@@ -206,4 +206,9 @@ def _on_grid(model: Any) -> Any:
         for name, value in model.get_params().items()
         if getattr(value, "func", value) in searches
     }
-    return clone(model).set_params(**changes)
+    return _changed(model, **changes)
+
+
+def _changed(model: Any, **settings: Any) -> Any:
+    copy: Any = clone(model)
+    return copy.set_params(**settings)

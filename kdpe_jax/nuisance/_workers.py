@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
@@ -64,7 +65,8 @@ def run_jobs(jobs: Sequence[Job], n_jobs: int | None) -> Iterator[np.ndarray]:
             yield from _in_threads(jobs, count)
         elif n_jobs is None:
             yield from map(Job.run, jobs)
-        elif count == 1:
+        # Inside another `Parallel` joblib would give threads, which are no faster than this.
+        elif count == 1 or getattr(get_active_backend()[0], "uses_threads", False):
             with one_openmp_thread():
                 yield from map(Job.run, jobs)
         else:

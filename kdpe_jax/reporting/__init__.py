@@ -1,8 +1,9 @@
 """Reports and figures, drawn from estimates and tables."""
 
 from ._answer import Finding, alike, answer_of, changes, number, premise, with_interval
-from ._baseline import LEAST_SHOWN, baseline_table
+from ._baseline import baseline_of
 from ._curve_plots import draw_censoring, draw_curves
+from ._discretion import LEAST_SHOWN
 from ._methods import methods_paragraph, versions
 from ._page import Page
 from ._plots import (

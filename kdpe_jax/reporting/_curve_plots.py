@@ -18,7 +18,8 @@ _LINES = ("-", "--", ":")
 
 
 def arm_style(arm: int) -> dict[str, Any]:
-    return {"color": _COLOURS[arm % len(_COLOURS)], "linestyle": _LINES[arm // len(_COLOURS)]}
+    turn, colour = divmod(arm, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _LINES[turn % len(_LINES)]}
 
 
 def draw_curves(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._support import printable, require_extra
+from ._discretion import anonymous
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +71,7 @@ class Page:
         self._parts.append(f"<h2>{_text(text)}</h2>")
 
     def say(self, lines: Iterable[str], kind: str = "") -> None:
-        self._parts += [f'<p class="{kind}">{_text(line)}</p>' for line in lines]
+        self._parts += [f'<p class="{kind}">{_text(anonymous(line))}</p>' for line in lines]
 
     def rows(self, head: Sequence[str], *body: Sequence[str], words: bool = False) -> None:
         """Each row begins with its name. With `words`, it ends with text."""

@@ -1,7 +1,7 @@
 """What the fits of designs with arms share: overlap, the covariates' balance, and their plots."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -54,12 +54,16 @@ class ArmedResult(Result[DesignT]):
         one, other = (position(level, data.levels, data.arm_role) for level in pair)
         return balance_table(data, self._arm_weights, (one, other))
 
-    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
-        def balance(figure: "Figure") -> None:
-            tables = [self.balance(treated=level) for level in self._data.levels[1:]]
-            draw_balance(figure, tables, f"After {self._weighting}")
+    def _balances(self, without: Collection[str]) -> dict[Hashable, pd.DataFrame]:
+        """Each level against the reference."""
+        tables = {level: self.balance(treated=level) for level in self._data.levels[1:]}
+        return {level: table[~table.index.isin(without)] for level, table in tables.items()}
 
+    def _draw_balance(self, figure: "Figure", without: Collection[str] = ()) -> None:
+        draw_balance(figure, list(self._balances(without).values()), f"After {self._weighting}")
+
+    def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return super()._plots() | {
             "overlap": lambda figure: draw_overlap(figure, self._data, self._propensity),
-            "balance": balance,
+            "balance": self._draw_balance,
         }

@@ -1,5 +1,6 @@
 """What a fit's HTML report holds, in order."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..inference import DoseEffect
 from ..reporting import (
     LEAST_SHOWN,
     Page,
-    baseline_table,
+    baseline_of,
     methods_paragraph,
     number,
     versions,
@@ -23,9 +24,11 @@ _CHECKS = {
     "overlap": "Every kind of row should have a fair chance of each level that is compared. "
     '"Unsupported" is the share that has not, and the effective size is what the weights leave.',
     "mediator_overlap": "The same for the mediators: those of one arm should be seen in the other.",
-    "balance": "The arms' standardised differences, which weighting should bring below about 0.1. "
-    "What it leaves is adjusted for by the outcome's model alone, so the estimate leans on that.",
 }
+_BALANCE = (
+    "The arms' standardised differences, which weighting should bring below about 0.1. What it "
+    "leaves is adjusted for by the outcome's model alone, so the estimate leans on that."
+)
 
 
 def document(fit: Any, level: float) -> str:
@@ -46,9 +49,11 @@ def document(fit: Any, level: float) -> str:
 
     page.heading("The study")
     page.say(wording.study)
-    page.table(baseline_table(data, by_arm=not wording.of_policies))
+    baseline = baseline_of(data, by_arm=not wording.of_policies)
+    page.table(baseline.table)
     weighted = " Means and shares are weighted." if "weights" in data.roles else ""
-    page.say([f"Baseline characteristics. Counts under {LEAST_SHOWN} are not given.{weighted}"])
+    hidden = f"Counts under {LEAST_SHOWN} are not shown, nor are those that would give one back."
+    page.say([f"Baseline characteristics. {hidden}{weighted}"])
 
     page.heading("Effects")
     page.rows(head, *rows, words=True)
@@ -70,11 +75,13 @@ def document(fit: Any, level: float) -> str:
     if not checks:
         page.say(["The curve needs every kind of row at every dose, and warns otherwise."])
     for check, reading in checks.items():
-        if hasattr(fit, check) and (table := _check(fit, check)) is not None:
+        if hasattr(fit, check):
             page.say([reading])
-            page.table(table)
+            page.table(getattr(fit, check)())
             if check in fit._plots():
                 page.figure(fit._plot(check, None, 0.95), f"The plot of {check}")
+    if hasattr(fit, "balance"):
+        _balance(page, fit, baseline.withheld)
 
     page.heading("Sensitivity")
     fit._robustness(page, report)
@@ -101,11 +108,12 @@ def _comparison(page: Page, head: list[str], table: pd.DataFrame, said: list[str
     page.say([f"For {', '.join(names)}: {text}" for text, names in further.items() if text])
 
 
-def _check(fit: Any, check: str) -> pd.DataFrame | None:
-    if check != "balance":
-        return getattr(fit, check)()
-    if not fit._data.covariates.used:
-        return None
-    levels = fit._data.levels[1:]
-    tables = {level: fit.balance(treated=level) for level in levels}
-    return pd.concat(tables, names=["level"]) if len(levels) > 1 else tables[levels[0]]
+def _balance(page: Page, fit: Any, withheld: set[str]) -> None:
+    tables = fit._balances(without=withheld)
+    first, *others = tables.values()
+    if first.empty:
+        return
+    page.say([_BALANCE + " Levels whose counts are not shown above are left out." * bool(withheld)])
+    page.table(pd.concat(tables, names=["level"]) if others else first)
+    draw = functools.partial(fit._draw_balance, without=withheld)
+    page.figure(fit._figure(draw), "The plot of balance")

@@ -6,7 +6,7 @@ import functools
 import os
 import warnings
 
-from .._support import KDPEWarning, atomically, require_writable
+from .._support import KDPEWarning, announce, atomically, misnamed, require_writable
 from ..analyses import has_risk_ratio, risk_ratio_of
 from ..estimation import Wording, computing
 from ..inference import AbstractContrast, Estimand, on_log_scale
@@ -35,6 +35,7 @@ class AbstractReported(AbstractAnalysed):
             text = document(self, level)
         with atomically(path) as file:
             file.write(text.encode())
+        announce(misnamed(path, "a web page, which Word can open too", ".html", ".htm"))
 
     def __repr__(self) -> str:
         return self._summary(0.95, "fit.details()").text()

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Literal, Self, cast
 import numpy as np
 import pandas as pd
 
-from .._support import announce, require_count
+from .._support import announce, misnamed, require_count
 from ..estimation import (
     OVERLAP_RULE,
     WITH_OVERLAP,
@@ -34,7 +34,7 @@ from ..estimation import (
     trace_table,
 )
 from ..inference import Estimand, KernelWeights
-from ..tables import Subjects, chosen_rows, restrict, warnings_about_mask
+from ..tables import Subjects, chosen_rows, warnings_about_mask
 from ._reported import AbstractReported
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 
@@ -252,7 +252,7 @@ class Result(AbstractReported, Generic[DesignT]):
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> Self:
-        data = restrict(self._data, members, name).annotated(notes, warnings)
+        data = self._data.within(members, name).annotated(notes, warnings)
         with computing():
             repeats = [repeat.within(data) for repeat in self._repeats]
         name = " and ".join(filter(None, [self._settings.subgroup, name]))
@@ -320,6 +320,7 @@ class Result(AbstractReported, Generic[DesignT]):
         """Write the fit, rows included, to one file that `kdpe.load` reads."""
         with computing():
             write_fit(path, self._repeats, self._settings)
+        announce(misnamed(path, "an archive that only kdpe.load reads", ".kdpe"))
 
 
 def _announce(estimate: Estimate) -> Estimate:

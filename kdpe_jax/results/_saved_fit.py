@@ -31,7 +31,7 @@ from ..flow import (
 from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
 from ..problems import Kernel, pad
-from ..tables import Column, Covariates, Originals, Subjects
+from ..tables import MOST_CELLS, Column, Covariates, Originals, Subjects, require_within
 from ._earlier_formats import EARLIER_DEFAULTS, EarlierRelease, converted
 from ._saved_problem import describe_problem, restore_problem
 
@@ -277,6 +277,8 @@ _blocks: Any = compiled_quickly(FeatureBlocks.from_rows)
 def _restore_solution(trace: list[np.ndarray], ended: dict[str, Any], max_steps: int) -> Solution:
     # At the length that a solve gives it, the trace shares a fresh fit's compiled programs.
     spare = max_steps + 1 - len(trace[0])
+    width = sum(values[0].size for values in trace)
+    require_within(spare * width, MOST_CELLS, "cells in a flow's trace", "Lower max_steps")
     whole = (np.concatenate([v, np.full((spare, *v.shape[1:]), np.nan)]) for v in trace)
     last = Trace(*(jnp.asarray(values[-1]) for values in trace))
     return Solution(

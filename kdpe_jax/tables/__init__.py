@@ -1,8 +1,9 @@
 """From a user's table to checked arrays. No JAX."""
 
 from ._covariates import Column, Covariates, encode
-from ._events import read_events, read_times
-from ._frames import Columns, require_same_rows
+from ._dates import days_of, holds_dates
+from ._events import read_events, read_times, with_ties
+from ._frames import Columns, Derived, require_same_rows
 from ._limits import (
     MOST_ARMS,
     MOST_CELLS,
@@ -15,8 +16,15 @@ from ._limits import (
 from ._originals import Originals
 from ._outcomes import Outcomes, read_outcomes
 from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_values_of
-from ._screening import refuse_copies, stray_values
-from ._subgroups import chosen_rows, groups_by, restrict, warnings_about_mask
+from ._screening import (
+    coded_outcome,
+    codes_as_quantities,
+    incomplete_confounders,
+    refuse_copies,
+    screen,
+    stray_values,
+)
+from ._subgroups import chosen_rows, groups_by, warnings_about_mask
 from ._subjects import (
     Frame,
     NotEstimable,
@@ -27,4 +35,13 @@ from ._subjects import (
     reference_first,
     require_every_arm,
 )
-from ._values import Levels, as_categorical, as_levels, as_numbers, first_row, merged_codes, tidy
+from ._values import (
+    Levels,
+    as_categorical,
+    as_levels,
+    as_numbers,
+    first_row,
+    merged_codes,
+    renamed_rows,
+    tidy,
+)

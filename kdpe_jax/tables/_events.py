@@ -15,7 +15,15 @@ from ._values import DatesError, Levels, as_numbers, first_row, tidy
 
 _MOST_CAUSES = 10
 _CENSORED = re.compile(r"0(\.0*)?|false|(right[ _-]?)?censor(ed|ing)?")
-_NAMES_CENSORING = re.compile(r"(is_?)?(cnsr|cens|censor|censored|censoring)(_?(flag|ind))?")
+_NAMES_CENSORING = re.compile(r"cnsr|(?<![a-z])(is)?cens(or(ed|ing)?)?(flag|ind)?(?![a-z])")
+# Ways to leave a study with no event.
+_MEANS_CENSORED = re.compile(
+    r"censor|\blost\b|\bloss to\b|\bltfu?\b|withdr[ae]w|drop(ped)?[ _-]?out|emigrat|\balive\b"
+    r"|end of (study|follow)|administrative|no event|event[ _-]?free"
+)
+_UNKNOWN_CODES = 8, 9, 88, 99, 888, 999
+# Times that differ by less than this share are one time, which was computed in two ways.
+_TIED = 1e-9
 
 
 def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
@@ -32,8 +40,8 @@ def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
         values = as_numbers(tidy(given), codes=False)
     except DatesError:
         raise ValueError(
-            f"{name} holds dates. Give the time since each person's own start, such as "
-            f"(table[{given.name!r}] - table['start']).dt.days."
+            f"{name} holds dates. Then the time, any entry and start= must all be dates, and "
+            "start= or entry= must name the date on which each person's follow-up began."
         ) from None
     if values is None:
         raise ValueError(f"{name} must be numbers; it holds {first!r}.")
@@ -49,6 +57,13 @@ def read_times(given: pd.Series, role: str, notes: list[str]) -> np.ndarray:
             "treatment: correct those rows, or drop them yourself."
         )
     return values
+
+
+def with_ties(*columns: np.ndarray) -> list[np.ndarray]:
+    """Times that differ only by round-off, in any of these columns, become the least of them."""
+    values, places = np.unique(np.concatenate(columns), return_inverse=True)
+    is_new = np.append(True, np.diff(values) > _TIED * np.abs(values[1:]))
+    return np.split(values[is_new][np.cumsum(is_new) - 1][places], len(columns))
 
 
 def read_events(given: pd.Series, censored: object, warnings: list[str]) -> Levels:
@@ -76,7 +91,7 @@ def read_events(given: pd.Series, censored: object, warnings: list[str]) -> Leve
             f"The event {name!r} is {lost[0]!r}, or censored, in every row, so there are no curves "
             "to fit. Check the column."
         )
-    if odd := [v for v in causes if isinstance(v, float) or (isinstance(v, int) and v < 0)]:
+    if odd := [cause for cause in causes if _may_be_censoring(cause, labels)]:
         warnings.append(
             f"The event {name!r} holds {odd[0]!r}, which was taken as a cause. If it means "
             "censored, list it in censored=."
@@ -85,12 +100,20 @@ def read_events(given: pd.Series, censored: object, warnings: list[str]) -> Leve
     return Levels(place[codes], tuple(causes))
 
 
+def _may_be_censoring(cause: Hashable, labels: tuple[Hashable, ...]) -> bool:
+    if isinstance(cause, int):
+        return cause < 0 or (cause in _UNKNOWN_CODES and 7 not in labels)
+    return isinstance(cause, float) or bool(_MEANS_CENSORED.search(folded(cause)))
+
+
 def _usual_censoring(name: Hashable, labels: tuple[Hashable, ...], warnings: list[str]) -> list:
     lost = [label for label in labels if _CENSORED.fullmatch(folded(label))]
-    if lost and len(labels) == 2 and _NAMES_CENSORING.fullmatch(folded(name)):
+    if lost and "censor" not in folded(lost[0]) and _NAMES_CENSORING.search(folded(name)):
+        others = [label for label in labels if label not in lost]
         warnings.append(
             f"The event {name!r} was read with {lost[0]!r} as censored, though its name suggests "
-            "the reverse. Say which value means censored, with censored=0 or censored=1."
+            f"the reverse. Say which value means censored, with censored={lost[0]!r} or "
+            f"censored={others if others[1:] else next(iter(others), 1)!r}."
         )
     if lost or len(labels) == 1:
         return lost

@@ -2,7 +2,7 @@
 
 import difflib
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -84,6 +84,33 @@ class Columns:
             is_series = isinstance(native, nw.Series)
             column = _from_narwhals(native) if is_series else pd.Series(np.array(column))
         return column.rename(str(name))
+
+
+class Derived(Columns):
+    """A table with some columns `changed` or added, and then with only some of its `rows`.
+
+    The `spent` columns have served their role, and so are not covariates by default.
+    """
+
+    def __init__(
+        self,
+        table: Columns,
+        changed: Mapping[Hashable, Any],
+        *,
+        spent: Iterable[Any] = (),
+        rows: np.ndarray | None = None,
+    ) -> None:
+        self.names = [*table.names, *(name for name in changed if name not in table.names)]
+        self.rows = table.rows if rows is None else len(rows)
+        self.index = table.index if rows is None else None
+        self.labels = [*table.labels, *spent]
+        self._table = table
+        self._changed = changed
+        self._kept = slice(None) if rows is None else rows
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        column = pd.Series(self._changed[name]) if name in self._changed else self._table[name]
+        return column.iloc[self._kept].reset_index(drop=True).rename(str(name))
 
 
 def _is_arrow(thing: object) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._frames import Columns
 from ._roles import read_outcome, two_values_of
-from ._screening import refuse_copies, stray_values
+from ._screening import refuse_copies, screen
 from ._subjects import Subjects, read_subjects, require_every_arm
 from ._values import Levels
 
@@ -59,7 +59,7 @@ class Outcomes(Subjects):
             arm_role=self.arm_role,
         )
         named = {f"The outcome {self.roles['outcome']!r}": self.outcome}
-        return self.annotated(warnings=stray_values(self.covariates, named))
+        return screen(self, named)
 
 
 def read_outcomes(

@@ -1,16 +1,25 @@
-"""Columns that can be read, but that would spoil the answer: copies, and stray values."""
+"""Columns that can be read, but that would spoil the answer: copies, stray values, gaps, codes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
+from scipy.stats import contingency
 
+from .._support import BiasWarning, WarningText
 from ._covariates import Covariates, fingerprint
-from ._values import first_row
+from ._limits import MOST_ARMS
+from ._roles import two_values_of
+from ._subjects import SubjectsT
+from ._values import first_row, renamed_rows
 
 # Values stray if they lie this many times the others' range from them, in at most this share of
 # the rows. That catches an age of 999, and seldom the tail of an income.
 _STRAY_GAP = 10
 _STRAY_SHARE = 0.2
+# Whole numbers with up to this many values may be codes. So few of an outcome most likely are.
+_MOST_CODES = 10
+_MOST_OUTCOME_CODES = 4
 
 
 def refuse_copies(
@@ -98,3 +107,97 @@ def stray_values(
                 f"({rest[0]:.4g} to {rest[-1]:.4g}), which can distort the whole fit. If that is a "
                 "code or a slip, mark it as missing; if it is real, consider a logarithm."
             )
+
+
+def incomplete_confounders(
+    covariates: Covariates, exposure: np.ndarray, name: str, weights: np.ndarray
+) -> Iterator[str]:
+    """A warning if gaps in the covariates may leave much confounding of the column `name`.
+
+    The rows that lack a confounder are not adjusted for it. So the bias is about their share, times
+    the bias with no adjustment. In standard errors the latter is at most about z, the strength of
+    the covariate's association with the `exposure`, which comes from Pearson's chi-squared.
+    """
+    found = []
+    for source in dict.fromkeys(c.source for c in covariates.columns if c.kind == "missing"):
+        missing = covariates.missing(source)
+        given = ~missing & (weights > 0)
+        if given.sum() < 2:
+            continue
+        codes = covariates.codes(source)[given]
+        codes = codes if codes.max() >= 0 else _bands(covariates.decoded(source).to_numpy()[given])
+        _, counts = contingency.crosstab(codes, _bands(exposure[given]))
+        expected = contingency.expected_freq(counts)
+        freedom = np.prod(np.subtract(counts.shape, 1))
+        z = np.sqrt(max(np.sum((counts - expected) ** 2 / expected) - 2 * freedom, 0))
+        if (share := np.average(missing, weights=weights)) * z > 1:
+            found.append(f"{source!r} ({share:.0%})")
+    if found:
+        more = f" and {len(found) - 4} more" if found[4:] else ""
+        text = (
+            f"Many values are missing in {', '.join(found[:4])}{more}, on which {name!r} depends. "
+            "An indicator does not adjust those rows for it, so the estimates may be biased by "
+            "more than their intervals allow. Impute it from the other columns, with the treatment "
+            "and the outcome, and compare."
+        )
+        yield WarningText(text, BiasWarning)
+
+
+def _bands(values: np.ndarray) -> np.ndarray:
+    """The values if they are few, or else the fifth that each is in."""
+    if len(np.unique(values)) <= MOST_ARMS:
+        return values
+    return np.searchsorted(np.quantile(values, [0.2, 0.4, 0.6, 0.8]), values)
+
+
+def _few_whole_numbers(values: np.ndarray, most: int) -> np.ndarray:
+    """The distinct values, or none if they are more than the `most` or are not whole."""
+    if np.any(values % 1 > 0):
+        return np.zeros(0)
+    distinct = pd.unique(values[~np.isnan(values)])
+    return np.sort(distinct) if len(distinct) <= most else np.zeros(0)
+
+
+def codes_as_quantities(*parts: Covariates) -> Iterator[str]:
+    """A note on the numeric columns that may be codes of categories."""
+    names = []
+    for part in parts:
+        for column, values in zip(part.columns, part.values.T, strict=True):
+            if column.used and column.kind == "number":
+                # What was imputed may lie between two codes.
+                given = values[~part.missing(column.source)]
+                names += [column.source] * (len(_few_whole_numbers(given, _MOST_CODES)) > 2)
+    if names:
+        more = f" and {len(names) - 6} more" if names[6:] else ""
+        yield f"Taken as quantities: {', '.join(names[:6])}{more}. If codes, make them categorical."
+
+
+def coded_outcome(outcome: np.ndarray, name: str) -> Iterator[str]:
+    """A warning if its mean may be one of codes."""
+    two_values = two_values_of(outcome)
+    if two_values and two_values != (0, 1):
+        low, high = two_values
+        yield (
+            f"The outcome {name!r} takes only the values {low:g} and {high:g}, which were "
+            "analysed as numbers. For risks and their ratios, code it as 0 and 1."
+        )
+    elif len(values := _few_whole_numbers(outcome, _MOST_OUTCOME_CODES)) > 2:
+        yield (
+            f"The outcome {name!r} takes only the values {', '.join(f'{v:g}' for v in values)}, "
+            "which were analysed as a quantity. If they are codes, make it 1 for the category of "
+            "interest and 0 for the others, and leave it blank where it is not known."
+        )
+
+
+def screen(
+    data: SubjectsT, others: dict[str, np.ndarray], row_of: Callable[[int], str] | None = None
+) -> SubjectsT:
+    """With what there is to say of its covariates, and of any `others` that may have strays.
+
+    `row_of` names a subject's row, if the table had more.
+    """
+    covariates = data.covariates
+    gaps = incomplete_confounders(covariates, data.treatment, data.arm_name, data.weights)
+    strays = stray_values(covariates, others)
+    warnings = [*(renamed_rows(text, row_of) if row_of else text for text in strays), *gaps]
+    return data.annotated(codes_as_quantities(covariates), warnings)

@@ -1,11 +1,10 @@
 """Which rows a subgroup holds."""
 
 import contextlib
-import dataclasses
 import re
 import types
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,15 @@ import pandas as pd
 from .._support import BiasWarning, WarningText
 from ._frames import require_same_rows
 from ._originals import Originals
-from ._subjects import Subjects, SubjectsT, require_every_arm
+from ._subjects import Subjects
 from ._values import as_levels, by_number, tidy
 
 _MOST_GROUPS = 50
+_NO_LABELS = (
+    "The subgroup does not say whom each entry is for, and this table's people could be taken "
+    "sorted or in the order of their first rows."
+)
+_BY_PERSON = "Give a condition, or a Series whose index is the person, as groupby makes."
 
 
 def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -> np.ndarray:
@@ -28,6 +32,10 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
             for name in re.findall(r"\w+", where):
                 _refuse_late(data, name)
             raise
+    if data.people_order == "sorted" and not _has_labels(data, where):
+        raise ValueError(f"{_NO_LABELS} {_BY_PERSON}")
+    if data.people_order and _has_labels(data, where):
+        where = cast(pd.Series, where).reindex(data.originals.index)
     require_same_rows(where, data.originals.index, "The subgroup")
     members = np.asarray(where)
     if members.dtype == object and members.ndim == 1:
@@ -40,6 +48,16 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
             f"{data.rows} rows; got {members.dtype} values of shape {members.shape}."
         )
     return members
+
+
+def _has_labels(data: Subjects, where: object) -> bool:
+    """Whether it is a Series with the subjects' labels, in any order."""
+    index = data.originals.index
+    if not isinstance(where, pd.Series) or index is None or len(where) != len(index):
+        return False
+    # Plain 0, 1, 2, ... are what is left when labels are dropped, unless they bear the name.
+    is_plain = where.index.equals(pd.RangeIndex(len(where))) and where.index.name != index.name
+    return not is_plain and bool(index.isin(where.index).all())
 
 
 def _other_roles(data: Subjects) -> dict[Hashable, str]:
@@ -61,6 +79,8 @@ def _refuse_late(data: Subjects, name: str) -> None:
 
 def warnings_about_mask(data: Subjects, where: object) -> list[str]:
     """A pandas mask keeps the name of the one column that it was made from."""
+    if data.people_order and not (isinstance(where, str) or _has_labels(data, where)):
+        return [f"{_NO_LABELS} The second was assumed. {_BY_PERSON}"]
     role = _other_roles(data).get(where.name) if isinstance(where, pd.Series) else None
     if role is None or role in ("entry", "propensity", "folds"):
         return []
@@ -113,13 +133,6 @@ def _as_read(column: pd.Series) -> pd.Series:
             column = column.cat.rename_categories(list(as_levels(column).labels))
         return pd.Series(pd.to_numeric(column.astype(object).where(column.notna(), np.nan)))
     return column
-
-
-def restrict(data: SubjectsT, members: np.ndarray, name: str) -> SubjectsT:
-    """The data with weight 0 outside the subgroup."""
-    restricted = dataclasses.replace(data, weights=data.weights * members)
-    require_every_arm(restricted, f" within the subgroup {name}")
-    return restricted
 
 
 def groups_by(data: Subjects, name: Hashable) -> Iterator[tuple[Hashable, np.ndarray]]:

@@ -33,7 +33,8 @@ class Frame(NamedTuple):
 
     A regression's records and queries are rows of one frame, which has features of its own.
     `subjects` holds each row's subject, unless the rows are the subjects. Rows that are not
-    `present`, such as those of people who have left, do not shape the features.
+    `present`, such as those of people who have left, do not shape the features. A frame that serves
+    many tasks may hold its covariates' `matrix`, for them to share.
     """
 
     covariates: Covariates
@@ -41,6 +42,7 @@ class Frame(NamedTuple):
     groups: int
     subjects: np.ndarray | None = None
     present: np.ndarray | bool = True
+    matrix: np.ndarray | None = None
 
     def masses(self, weights: np.ndarray) -> np.ndarray:
         """Each row's, from the subjects' weights."""
@@ -62,6 +64,8 @@ class Subjects:
         notes: What was done to the table.
         warnings: What the user should check.
         given_levels: The `levels` in the column's own order, if a reference was asked for.
+        people_order: If the table had several rows a person, how the subjects are ordered: by
+            "appearance", or "sorted". None if that was not needed, or if the two are the same.
     """
 
     arm_role: ClassVar[str] = "treatment"
@@ -75,6 +79,7 @@ class Subjects:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     given_levels: tuple[Hashable, ...] | None = None
+    people_order: str | None = None
 
     @property
     def arm_name(self) -> str:
@@ -122,6 +127,17 @@ class Subjects:
             return values
         return values[:, list(map(self.given_levels.index, self.levels))]
 
+    def within(self, members: np.ndarray, name: str) -> Self:
+        """With weight 0 outside a subgroup."""
+        restricted = dataclasses.replace(self, weights=self.weights * members)
+        require_every_arm(restricted, f" within the subgroup {name}")
+        return restricted
+
+    @property
+    def baseline(self) -> Covariates:
+        """All that was measured before the first treatment."""
+        return self.covariates
+
     def without(self, names: Iterable[Hashable], argument: str) -> Self:
         """As if the covariates that an `argument` names had not been measured."""
         unwanted = self.covariates.named(names, argument)
@@ -139,6 +155,11 @@ class Subjects:
     @property
     def unit_count(self) -> int:
         return self.units_among(self.weights > 0)
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        """By `values`, then by the covariates. Draws that go by these ignore the rows' order."""
+        is_number = [column.kind == "number" for column in self.covariates.columns]
+        return np.argsort(np.lexsort((self.covariates.values[:, is_number].sum(axis=1), values)))
 
     def arm_rows(self) -> list[int]:
         """How many rows have an observed outcome in each arm."""

@@ -6,7 +6,7 @@ import decimal
 import numbers
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pandas.api import types
 
 from .._support import composed, folded
 
-_DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}(?:[ T].*)?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?: .*)?"
+DATE = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}(?:[ T].*)?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?: .*)?"
 _FORMATTED = r"[-+(]?[$€£]?\s?[-+]?\d[\d.,' \u00a0]*\s?[-%€)]?"
 
 
@@ -30,6 +30,13 @@ def first_row(flags: np.ndarray | np.bool_ | pd.Series) -> str:
     """Where a fault is, for a message. Rows count from 1, whatever the table's index."""
     rows = np.flatnonzero(np.asarray(flags))
     return f"row {rows[0] + 1:,}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
+
+
+def renamed_rows(text: str, name: Callable[[int], str]) -> str:
+    """A message in which each `first_row` has the `name` of its position in place of its number."""
+    return re.sub(
+        r"(?<=[ (])row (\d+(?:,\d{3})*)", lambda row: name(int(row[1].replace(",", "")) - 1), text
+    )
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -102,7 +109,7 @@ def as_numbers(column: pd.Series, codes: bool = True) -> np.ndarray | None:
     text = column.dropna()
     if text.empty:
         return np.full(len(column), np.nan)
-    if text.str.fullmatch(_DATE).mean() > 0.5:
+    if text.str.fullmatch(DATE).mean() > 0.5:
         raise _date_error(column.name)
     if codes and text.str.fullmatch(r"0\d+").any() and text.str.fullmatch(r"\d+").all():
         return None  # Leading zeros mark a code, such as a postcode.

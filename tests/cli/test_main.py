@@ -215,3 +215,18 @@ def test_mediation_and_instrument_print_their_own_keys(tmp_path, monkeypatch, ca
         and "x2, extra" in notes
         and "propensity supplied" in notes
     )
+
+
+def test_dates_a_horizon_in_years_and_labels_that_a_spreadsheet_would_run(tmp_path, capsys):
+    table = people()
+    began = pd.Timestamp("2020-01-01")
+    ended = (began + pd.to_timedelta(365 * table["time"] // 1, "D")).dt.strftime("%d/%m/%y")
+    dated = table.assign(began="01/01/20", time=ended, event=ended.where(table["event"] == 1))
+    dated.assign(a=table["a"].map({0: "=1+1", 1: "b\x1b[31m"})).to_csv(tmp_path / "t", index=False)
+    flags = "--treatment a --time time --event event --entry began --at 1year --folds 2 --json"
+    command = ["survival", str(tmp_path / "t"), *flags.split()]
+    assert main(command) == 1 and "--dates" in capsys.readouterr().err
+    assert main([*command, "--dates", "%d/%m/%y", "--curves", str(tmp_path / "c.xlsx")]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["at"] == [365.25] and "End it in .csv" in printed.err
+    assert set(pd.read_csv(tmp_path / "c.xlsx")["arm"]) == {"'=1+1", "b\\x1b[31m"}

@@ -3,6 +3,7 @@
 import os
 import random
 import threading
+import time
 import warnings
 
 import joblib
@@ -108,3 +109,26 @@ def test_counts_follow_scikit_learn(monkeypatch):
 def test_a_bad_count_is_named(n_jobs):
     with pytest.raises(ValueError, match="n_jobs must be"):
         kdpe.fit(study(), treatment="a", outcome="y", n_jobs=n_jobs)
+
+
+class HalfSample(BaseEstimator):
+    """Least squares on a half of the rows, drawn from NumPy's global generator after a pause."""
+
+    def fit(self, x, y):
+        time.sleep(0.01)
+        kept = np.random.random(len(y)) < 0.5
+        self.line_ = LinearRegression().fit(x[kept], y[kept])
+        return self
+
+    def predict(self, x):
+        return self.line_.predict(x)
+
+
+def test_fits_in_the_threads_of_another_parallel_have_their_own_numbers():
+    def predictions(seed, n_jobs):
+        fit = quick_fit(study(), outcome_learner=HalfSample(), seed=seed, n_jobs=n_jobs)
+        return fit.predictions()["outcome"]
+
+    alone = [predictions(seed, n_jobs=1) for seed in range(2)]
+    work = (joblib.delayed(predictions)(seed, n_jobs=2) for seed in range(2))
+    np.testing.assert_array_equal(joblib.Parallel(2, backend="threading")(work), alone)

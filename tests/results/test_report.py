@@ -53,7 +53,7 @@ def test_it_stands_alone_keeps_labels_as_text_and_says_what_was_run(tmp_path):
     assert len(page.images) == 5 and all(b"<svg" in i and b"<script" not in i for i in page.images)
     assert f"(90% interval {effect.ci[0]:.3f} to {effect.ci[1]:.3f})" in page.text
     mean = np.average(table["x1"], weights=table["w"])
-    assert f"x1, mean (SD) {mean:.3g} (" in page.text and "town other under 5" in page.text
+    assert f"x1, mean (SD) {mean:.3g} (" in page.text and "town other not shown" in page.text
     said = (
         "weighted by w",
         "clustered by site",

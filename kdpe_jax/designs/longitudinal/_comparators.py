@@ -101,7 +101,9 @@ def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndar
 
 
 def _ipw(sequence: Sequence) -> Numbers:
-    return _by_weights(sequence, [step.weights for step in sequence.steps])
+    emphasis = sequence.model.targets[sequence.position].emphasis
+    own = 1 if emphasis is None else emphasis[0]
+    return _by_weights(sequence, [own * step.weights for step in sequence.steps])
 
 
 def _unadjusted(sequence: Sequence) -> Numbers:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...tables import Column, Covariates, Frame, Subjects, two_values_of
-from ._doses import marks_of
+from ...tables import Column, Covariates, Frame, NotEstimable, Subjects, two_values_of
+from ._doses import dose_weights, marks_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +19,9 @@ class History(Subjects):
 
     Attributes:
         labels: What each period is called.
-        treatments: Each period's column, and `choices` its levels, or None for a dose.
+        treatments: Each period's column, and `choices` its levels, or None for a dose. A period
+            with no treatment repeats the last column's name, and has one level.
+        between: The periods that are only a step between two others, in which people are lost.
         later: Each period's covariates and then its treatment, encoded.
         stages: For each of those columns, twice its period, plus 1 if it is the treatment's.
         memory: How many past periods the learners see, or None for all.
@@ -32,6 +34,8 @@ class History(Subjects):
         rules: Periods by policies by people by levels: the position that the policy gives to
             someone who would have received that level, or in the first place its dose.
         pairs: Strata by people: the doses at which a dose-response curve is read.
+        dose_weights: In a subgroup, what makes the doses received, and then each stratum of the
+            pairs, stand for its own doses.
     """
 
     policies: tuple[Hashable, ...]
@@ -49,10 +53,20 @@ class History(Subjects):
     given: np.ndarray
     rules: np.ndarray
     pairs: np.ndarray | None
+    dose_weights: np.ndarray | None = None
+    between: tuple[int, ...] | None = None
 
     @property
     def periods(self) -> int:
         return len(self.labels)
+
+    @property
+    def treated(self) -> list[int]:
+        """The periods that have a treatment."""
+        return [self.treatments.index(name) for name in dict.fromkeys(self.treatments)]
+
+    def earliest(self, t: int) -> int:
+        return earliest_seen(t, self.memory, self.between or ())
 
     @property
     def ends(self) -> tuple[int, ...]:
@@ -75,6 +89,46 @@ class History(Subjects):
     @property
     def design_effect(self) -> float:
         return self.design_effect_of(np.nan_to_num(self.outcome))
+
+    @property
+    def baseline(self) -> Covariates:
+        return self.history(0, np.arange(self.rows))
+
+    @property
+    def curve_doses(self) -> np.ndarray:
+        """Those that the dose-response curve is projected over."""
+        return self.given[0] if self.dose_weights is None else self.given[0, self.weights > 0]
+
+    def arm_units(self) -> list[int]:
+        """For each regime: how many independent units began as it does, and have an outcome."""
+        usable = self.observed & (self.weights > 0)
+        began = (self.agrees(0, regime) for regime in self.regimes)
+        return [self.units_among(usable & rows) for rows in began]
+
+    def within(self, members: np.ndarray, name: str) -> Self:
+        """A level that no policy gives need not be there."""
+        subgroup = dataclasses.replace(self, weights=self.weights * members)
+        subgroup.require_units(f" in the subgroup {name}")
+        if self.pairs is None:
+            return subgroup
+        emphasis = dose_weights(self.given[0], self.pairs, subgroup.weights)
+        return dataclasses.replace(subgroup, dose_weights=emphasis)
+
+    def require_units(self, where: str = "") -> None:
+        """With one independent unit, a policy's mean would have no standard error."""
+        unit = "people" if self.clusters is None else f"clusters of {self.roles['cluster']!r}"
+        for policy, count in zip(self.policies, self.arm_units(), strict=False):
+            if count < 2:
+                raise NotEstimable(
+                    f"Policy {policy!r} needs at least 2 {unit} that begin as it does and have an "
+                    f"outcome, and has {count}{where}. Choose a policy nearer to what people "
+                    "received, or use more rows."
+                )
+        if self.pairs is not None and len(np.unique(self.given[0, self.weights > 0])) < 3:
+            raise NotEstimable(
+                f"There are under three different doses{where}, which give no curve. Use more "
+                "rows, or fit again with curve=False."
+            )
 
     def at_risk(self, t: int) -> np.ndarray:
         return self.last >= t
@@ -147,7 +201,7 @@ class History(Subjects):
 
     def history(self, t: int, rows: np.ndarray) -> Covariates:
         """What the learners see of these people before the treatment of a period."""
-        first = 0 if self.memory is None else 2 * (t - self.memory)
+        first = 2 * self.earliest(t)
         kept = np.flatnonzero((first <= self.stages) & (self.stages <= 2 * t))
         values = np.hstack([self.covariates.values[rows], self.later.values[np.ix_(rows, kept)]])
         columns = [*self.covariates.columns, *(self.later.columns[j] for j in kept)]
@@ -205,6 +259,12 @@ class History(Subjects):
             column.source for column, kept in zip(self.later.columns, seen, strict=True) if kept
         ]
         return list(dict.fromkeys([*self.covariates.sources, *later, *stacked]))
+
+
+def earliest_seen(t: int, memory: int | None, between: tuple[int, ...]) -> int:
+    """The first period that the learners see in period `t`."""
+    whole = [k for k in range(t + 1) if k not in between]
+    return 0 if memory is None else whole[max(len(whole) - 1 - memory, 0)]
 
 
 def frame_name(t: int) -> str:

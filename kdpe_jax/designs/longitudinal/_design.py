@@ -9,17 +9,18 @@ import numpy as np
 from ..._defaults import Defaults
 from ...estimation import AbstractMeansDesign, Evaluation, Fitted, Wording
 from ...inference import DoseCurve, Estimand, PolicyMeans
-from ...models import MeansModel, Target
+from ...models import MeansModel
 from ...nuisance import Predictions
 from ...problems import Comparator
+from ...tables import coded_outcome
 from ._comparators import policy_comparators
 from ._data import History
 from ._doses import knots_of
 from ._estimands import bounds_for, undefined, usual_estimands
 from ._learners import Learners
-from ._plan import curve_basis, policy_model, sequences_of
+from ._plan import curve_target, policy_model, sequences_of
 from ._read import require_followers
-from ._warnings import Support
+from ._warnings import Support, curve_warnings
 from ._wording import wording_of
 
 
@@ -53,8 +54,8 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
     @functools.cached_property
     def _curve(self) -> DoseCurve:
         data = self.data
-        doses = data.given[0]
-        curve = Target({}, basis=curve_basis(data, self.recipe.defaults))
+        doses = data.curve_doses
+        curve = curve_target(data, {}, self.recipe.defaults)
         return DoseCurve(
             coefficients=np.zeros(curve.size),
             gram=curve.gram(data.weights / data.weights.sum()),
@@ -94,6 +95,9 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         return bounds_for(estimand, self.data)
 
+    def arms_read(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> list[int]:
+        return list(self._last_ends(self.used(estimand, fit)))
+
     def check_subgroup(self, subgroup: History) -> None:
         require_followers(subgroup, " in the subgroup")
 
@@ -105,6 +109,9 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
         """The regimes of these targets, and how far each is followed."""
         sequences = sequences_of(self.data)
         return dict(sequences[k] for k in targets)
+
+    def thin_data(self) -> list[str]:
+        return [*super().thin_data(), *coded_outcome(self.data.outcome, self.data.roles["outcome"])]
 
     def poor_overlap(self, fit: Fitted) -> list[str]:
         last = self.data.periods - 1
@@ -120,6 +127,8 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
     ) -> list[str]:
         ends = self._last_ends(self.used(estimand, repeats[0])).items()
         own = [text for regime, end in ends for text in self.support.warnings(regime, end)]
+        if len(self.data.policies) in dict(ends):
+            own += curve_warnings(self.data, *repeats[0].view._curve_readings(estimand))
         return super().warnings(estimand, repeats, found, unsolved) + own
 
     def clipping(self, fit: Fitted, found: Evaluation, clip: float) -> list[str]:

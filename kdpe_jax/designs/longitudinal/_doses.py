@@ -12,6 +12,7 @@ from ...tables import Covariates
 _ATOM_SHARE = 0.05
 _ATOM_PEOPLE = 10
 _MOST_ATOMS = 5
+_MOST_BINS = 30
 
 
 class Bound(NamedTuple):
@@ -64,14 +65,44 @@ def knots_of(doses: np.ndarray, defaults: Defaults) -> np.ndarray:
     return np.quantile(np.unique(doses), defaults.dose_knots)
 
 
-def paired_doses(doses: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def paired_doses(
+    doses: np.ndarray, weights: np.ndarray, ranks: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Strata by people: for each person, a random dose from each equal part of the doses' law.
 
-    A mean over these pairs is one over people and doses drawn independently.
+    A mean over these pairs is one over people and doses drawn independently. The draws go by
+    the people's `ranks`.
     """
     people = len(doses)
-    order = np.argsort(doses, kind="stable")
+    order = np.lexsort((ranks, doses))
     strata = 8 if people <= 5000 else 4
     total = np.cumsum(weights[order])
-    shares = [(k + (rng.permutation(people) + 0.5) / people) / strata for k in range(strata)]
+    shares = [(k + (rng.permutation(people)[ranks] + 0.5) / people) / strata for k in range(strata)]
     return doses[order][np.searchsorted(total, total[-1] * np.array(shares))]
+
+
+def dose_weights(doses: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For the `doses` and then the `pairs`: the density of the first over that of the second.
+
+    The pairs were drawn from everyone's doses, and the `weights` pick a subgroup. The densities
+    are histograms on quantiles of the subgroup's doses, which are closer in the tails. Each atom
+    has a bin of its own.
+    """
+    own = doses[weights > 0]
+    atoms = atoms_of(own)
+    count = min(len(own) // 10 + 1, _MOST_BINS)
+    shares = np.sin(np.pi / 2 * np.arange(count) / count) ** 2
+    starts = np.append(np.quantile(own, shares, method="lower"), atoms)
+    edges = np.union1d(starts, np.nextafter(np.append(atoms, own.max()), np.inf))
+    bins = np.searchsorted(edges, np.vstack([doses, pairs]), side="right")
+    received, *paired = (np.bincount(row, weights, len(edges) + 1) for row in bins)
+    mean = np.mean(paired, axis=0)
+    return (received / np.where(mean > 0, mean, np.inf))[bins]
+
+
+def share_near(doses: np.ndarray, among: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The share of `among` near each dose: within a twentieth of the usual range `seen`."""
+    reach = (np.ptp(np.quantile(seen, [0.025, 0.975])) or np.ptp(seen)) / 20
+    ordered = np.sort(among, axis=None)
+    ends = np.searchsorted(ordered, doses + reach, side="right")
+    return (ends - np.searchsorted(ordered, doses - reach)) / len(ordered)

@@ -17,6 +17,7 @@ from ._layout import Roles
 from ._learners import Learners
 from ._read import Request, read_history
 from ._result import DoseFit, LongitudinalFit
+from ._schedule import Calendar
 
 _Names = Hashable | Sequence[Hashable]
 
@@ -35,6 +36,8 @@ def fit_longitudinal(
     competing: _Names = None,
     person: Hashable = None,
     period: Hashable = None,
+    period_length: Any = None,
+    max_periods: int | None = None,
     memory: int | None = None,
     at: Any = None,
     reference: Hashable = None,
@@ -65,7 +68,8 @@ def fit_longitudinal(
     Args:
         table: Wide, with a row a person: then each role has a list with an entry a period. Or long,
             with `person` and `period`: then each role has one column.
-        treatment: Binary, categorical or continuous. A number with over 10 values is a dose.
+        treatment: Binary, categorical or continuous. A number with over 10 values is a dose. In a
+            wide table, a period with no treatment has None, and one column alone is at the start.
         policies: Maps each name to a level, to None for what people received, to a function, or to
             a list with one of those a period. A function takes a pandas table of the history and
             the name of the period's treatment, and returns what to give.
@@ -78,6 +82,10 @@ def fit_longitudinal(
         competing: The columns in which 1 marks an event that prevents `event`.
         person: The column that says whose each row is.
         period: For a long table, the column of periods: numbers, dates or an ordered categorical.
+        period_length: If that holds the times of visits, how long a period lasts: a number or, for
+            dates, a length of time such as "6 months". Periods then count 1, 2, ... from each
+            person's first row.
+        max_periods: How many of a long table's periods to use. Default: all.
         memory: How many past periods the learners see, beside the baseline and the present one.
             Default: all.
         at: The periods by which to estimate the risk of an event, beside the last. Default: all
@@ -113,7 +121,8 @@ def fit_longitudinal(
         competing=competing,
     )
     named = {"weights": weights, "cluster": cluster} | options.roles
-    request = Request(policies, named, person=person, period=period, memory=memory, at=at)
+    calendar = Calendar(person, period, period_length=period_length, max_periods=max_periods)
+    request = Request(policies, named, calendar, memory=memory, at=at)
     columns, data = read_history(Columns(table), roles, request)
     learners = Learners(
         outcome_learner=outcome_learner,
@@ -188,7 +197,9 @@ def fit_dose(
     roles = Roles([treatment], outcome, baseline=covariates)
     columns, data = read_history(columns, roles, Request(policies, named, as_dose=True))
     if curve:
-        pairs = paired_doses(data.given[0], data.weights, np.random.default_rng(seed))
+        pairs = paired_doses(
+            data.given[0], data.weights, data.ranks(data.given[0]), np.random.default_rng(seed)
+        )
         data = dataclasses.replace(data, pairs=pairs)
     learners = Learners(
         outcome_learner=outcome_learner,

@@ -1,11 +1,12 @@
 """How each person's follow-up ended: by censoring, an event of either kind, or the last period."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..._support import BiasWarning, WarningText
 from ...tables import Columns, as_numbers, first_row, read_outcome, tidy
 from ._layout import Layout
 
@@ -44,24 +45,24 @@ def cells(table: Columns, name: Hashable, rows: np.ndarray) -> pd.Series:
 def read_follow_up(
     table: Columns,
     layout: Layout,
-    require_rows: Callable[[int, np.ndarray], None],
+    require_rows: Callable[[Any, np.ndarray], None],
     notes: list[str],
     warnings: list[str],
 ) -> FollowUp:
-    """`require_rows` is called with each period and who is at risk in it."""
+    """`require_rows` is called with each period's label and who is at risk in it."""
     suspicions: list[str] = []
     try:
         follow = _read(table, layout, require_rows, notes, suspicions)
     except ValueError as error:  # The wrong coding of censoring shows as some other fault.
         raise ValueError(" ".join([*suspicions[:1], str(error)])) from None
-    warnings += suspicions[:1]
+    warnings += suspicions[:1] or _events_of_the_lost(table, layout, follow)
     return follow
 
 
 def _read(
     table: Columns,
     layout: Layout,
-    require_rows: Callable[[int, np.ndarray], None],
+    require_rows: Callable[[Any, np.ndarray], None],
     notes: list[str],
     warnings: list[str],
 ) -> FollowUp:
@@ -72,14 +73,15 @@ def _read(
     events = None
     at_risk = np.ones(table.rows, bool)
     for t, period in enumerate(layout.periods):
-        require_rows(t, at_risk)
+        if t not in layout.between:
+            require_rows(layout.labels[t], at_risk)
         last[at_risk] = t
         rows = np.flatnonzero(at_risk)
         if period.flag is not None:
             with layout.naming(rows):
                 lost[rows] = _flags(table[period.flag].iloc[rows], "censoring") == layout.lost
         share = lost[rows].mean()
-        if share > 0.5:
+        if share > 0.5 and period.flag not in layout.implied:
             given = "censored" if layout.lost else "observed"
             other = "observed" if layout.lost else "censored"
             warnings.append(
@@ -88,9 +90,11 @@ def _read(
             )
         rows = rows[~lost[rows]]
         if len(rows) < _FEWEST:
+            enough = sum(whole < t for whole in layout.whole)
+            earlier = f", with max_periods={enough}" if layout.aliases else ""
             raise ValueError(
                 f"Only {len(rows)} people are followed through period {layout.labels[t]}, and it "
-                f"needs {_FEWEST}. {'End the study earlier' if t else 'Add more people'}."
+                f"needs {_FEWEST}. {f'End the study earlier{earlier}' if t else 'Add more people'}."
             )
         at_risk &= ~lost
         if period.event is not None:
@@ -116,7 +120,26 @@ def _read(
     return FollowUp(last, lost, outcome=np.where(lost, np.nan, outcome), events=events)
 
 
-def _numbers(column: pd.Series) -> np.ndarray:
+def _events_of_the_lost(table: Columns, layout: Layout, follow: FollowUp) -> list[str]:
+    """Censoring comes first, so an event in the same period is not counted."""
+    found = {}
+    for t, period in enumerate(layout.periods):
+        rows = np.flatnonzero(follow.lost & (follow.last == t))
+        for name in (period.event, period.competing):
+            if name is not None and (count := np.sum(flag_numbers(table[name].iloc[rows]) == 1)):
+                found[name, period.flag] = count
+    if not found:
+        return []
+    event, flag = next(iter(found))
+    text = (
+        f"{sum(found.values()):,} people have an event in the period in which they are marked as "
+        f"lost, as in {event!r} and {flag!r}. Those events were not counted. If the mark only "
+        "means that follow-up ended, the risks are wrong: mark as lost only those with no event."
+    )
+    return [WarningText(text, BiasWarning)]
+
+
+def flag_numbers(column: pd.Series) -> np.ndarray:
     """NaN for anything else."""
     if column.dtype.kind not in "biuf":
         column = column.astype(object).replace({"True": 1, "False": 0, "TRUE": 1, "FALSE": 0})
@@ -125,7 +148,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
 
 def _flags(column: pd.Series, role: str, excused: np.ndarray | bool = False) -> np.ndarray:
     """True for 1. Rows that are `excused` may hold anything."""
-    values = _numbers(column)
+    values = flag_numbers(column)
     blank = column.isna().to_numpy()
     required = ~np.asarray(excused)
     lacking = required & blank
@@ -151,7 +174,7 @@ def _events(
     competed = np.zeros(len(rows), bool)
     if competing is not None:
         flags = table[competing].iloc[rows]
-        competed = _flags(flags, "competing event", excused=_numbers(column) == 1)
+        competed = _flags(flags, "competing event", excused=flag_numbers(column) == 1)
     happened = _flags(column, "event", excused=competed)
     both = happened & competed
     if np.any(both):
@@ -168,10 +191,12 @@ def _refuse_returns(
     """Censoring must be monotone: nobody who was lost is flagged as followed later."""
     for t, period in enumerate(layout.periods):
         gone = np.flatnonzero(lost & (last < t))
-        if period.flag is None or not len(gone):
+        if period.flag is None or t in layout.between or not len(gone):
             continue
-        back = _numbers(table[period.flag].iloc[gone]) == 1 - layout.lost
-        untreated = table[period.treatment].iloc[gone].isna().to_numpy()
+        back = flag_numbers(table[period.flag].iloc[gone]) == 1 - layout.lost
+        untreated = np.ones(len(gone), bool)
+        if period.treatment is not None:
+            untreated = table[period.treatment].iloc[gone].isna().to_numpy()
         if layout.lost and back.all() and len(gone) >= _CONVENTION and not layout.aliases:
             notes.append(f"{period.flag} is 0 for all who had been censored. They stay censored.")
             continue

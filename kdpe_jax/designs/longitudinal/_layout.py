@@ -1,6 +1,7 @@
 """Which columns of a table belong to each period, and whom each of its rows stands for."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...estimation import refuse_both
-from ...tables import Columns
+from ...tables import Columns, renamed_rows
 
 
 class Period(NamedTuple):
-    """One period's columns, in the order of time. `flag` is the column of censoring."""
+    """One period's columns, in the order of time. `flag` is the column of censoring.
+
+    Any role may be None, but for the first period's treatment.
+    """
 
     covariates: list[Hashable]
     treatment: Hashable
@@ -30,6 +34,8 @@ class Layout(NamedTuple):
         labels: What each period is called.
         people: What each row is called.
         aliases: For each period of a long table, the columns that its plain names stand for.
+        between: The periods that are only a step between two others, in which people are lost.
+        implied: The flags that were made from where people's rows stop.
     """
 
     baseline: list[Hashable] | None
@@ -39,6 +45,18 @@ class Layout(NamedTuple):
     labels: tuple[int | float, ...]
     people: Any
     aliases: list[dict[Hashable, Hashable]] | None = None
+    between: tuple[int, ...] = ()
+    implied: tuple[Hashable, ...] = ()
+
+    @property
+    def whole(self) -> list[int]:
+        """The periods that are not `between` others."""
+        return [t for t in range(len(self.periods)) if t not in self.between]
+
+    @property
+    def treated(self) -> list[int]:
+        """The periods that have a treatment."""
+        return [t for t, period in enumerate(self.periods) if period.treatment is not None]
 
     @property
     def stages(self) -> list[list[Hashable]]:
@@ -53,11 +71,12 @@ class Layout(NamedTuple):
     def require_columns(self, table: Columns, others: Mapping[str, Hashable]) -> None:
         """Each column is there, and has one role. `others` are those such as the weights."""
         named = [("baseline", name) for name in self.baseline or ()]
-        for label, period in zip(self.labels, self.periods, strict=True):
+        for t, (label, period) in enumerate(zip(self.labels, self.periods, strict=True)):
             of = f" of period {label}"
             named += [("a covariate" + of, name) for name in period.covariates]
-            named.append(("the treatment" + of, period.treatment))
-            if self.outcome is None:
+            if period.treatment is not None or t == 0:
+                named.append(("the treatment" + of, period.treatment))
+            if self.outcome is None and t not in self.between:
                 named.append(("the event" + of, period.event))
             if period.flag is not None:
                 named.append(("the censoring" + of, period.flag))
@@ -90,11 +109,7 @@ class Layout(NamedTuple):
             raise ValueError(self.named(str(error), rows)) from error.__cause__
 
     def named(self, text: str, rows: np.ndarray | None = None) -> str:
-        def person(found: re.Match[str]) -> str:
-            place = int(found[1].replace(",", "")) - 1
-            return self.who(place if rows is None else int(rows[place]))
-
-        return re.sub(r"(?<=[ (])row (\d+(?:,\d{3})*)", person, text)
+        return renamed_rows(text, lambda row: self.who(row if rows is None else int(rows[row])))
 
 
 class Roles(NamedTuple):
@@ -155,8 +170,38 @@ def one_a_period(argument: str, value: Any, count: int, hint: str = "") -> list[
     return entries
 
 
+def out_of_order(roles: Roles) -> Iterator[str]:
+    """A warning for each list of a wide table's columns that was sorted as text, as A1, A10, A2."""
+    varying = [names[0] for names in map(listed, listed(roles.time_varying)) if names]
+    for given in (roles.treatments, roles.event, roles.flags[1], roles.competing, varying):
+        names = [str(name) for name in listed(given) if name is not None]
+        by_number = sorted(names, key=lambda name: list(map(int, re.findall(r"[0-9]+", name))))
+        if (
+            len({re.sub("[0-9]+", "", name) for name in names}) == 1
+            and sorted(names) == names != by_number
+        ):
+            yield (
+                f"The columns {', '.join(names[:3])}, ... were taken in that order, which is not "
+                "that of their numbers. List them in the order of time."
+            )
+
+
+def _treatments(roles: Roles) -> list[Hashable]:
+    """One for each period. A single column, or one that is named again, is given only once."""
+    names = listed(roles.treatments)
+    if len(names) == 1:
+        later = roles.event, roles.flags[1], roles.competing
+        counts = [len(listed(given)) for given in later]
+        if all(map(is_list, varying := listed(roles.time_varying))):
+            counts.append(len(varying))
+        return names + [None] * (max(counts) - 1)
+    pairs = itertools.pairwise([None, *one_a_period("treatments", roles.treatments, len(names))])
+    return [None if isinstance(name, str | int) and name == last else name for last, name in pairs]
+
+
 def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
-    count = len(listed(roles.treatments))
+    treatments = _treatments(roles)
+    count = len(treatments)
     coding, flags = roles.flags
     if not count:
         raise ValueError("treatments is empty. Name a column for each period, in order.")
@@ -166,7 +211,7 @@ def wide_layout(table: Columns, roles: Roles, person: Hashable) -> Layout:
     )
     periods = zip(
         map(listed, varying),
-        one_a_period("treatments", roles.treatments, count),
+        treatments,
         one_a_period(coding, flags, count, hint=none),
         one_a_period("competing", roles.competing, count, hint=none),
         one_a_period(

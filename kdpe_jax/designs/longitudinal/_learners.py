@@ -141,7 +141,9 @@ class Learners(AbstractLearners[History]):
         frame = inputs(job.t, (job.regime,))
         people = int(data.at_risk(job.t).sum())
         target = np.full((len(frame.group) // people, people), np.nan)
-        block = 1 + np.random.default_rng(0).permutation(people) % (len(target) - 1)
+        # Only a curve has several blocks, and in its one period everyone is at risk.
+        ranks = data.ranks(data.given[0]) if len(target) > 2 else slice(None)
+        block = 1 + np.random.default_rng(0).permutation(people)[ranks] % (len(target) - 1)
         target[0] = 0
         target[block, np.arange(people)] = 1
         subject = f"the {job.name(data)}"
@@ -257,11 +259,14 @@ def _inputs(data: History, t: int, regimes: tuple[int, ...] | None = None) -> Fr
     """The history of those at risk: alone, or beside their dose and then each regime's."""
     rows = np.flatnonzero(data.at_risk(t))
     if regimes is None:
-        return Frame(data.history(t, rows), group=np.zeros_like(rows), groups=1, subjects=rows)
-    blocks = data.blocks(t, list(regimes))
-    subjects = np.tile(rows, len(blocks))
-    covariates = data.with_treatment(t, rows, blocks, marked=True)
-    return Frame(covariates, group=np.zeros_like(subjects), groups=1, subjects=subjects)
+        subjects = rows
+        covariates = data.history(t, rows)
+    else:
+        blocks = data.blocks(t, list(regimes))
+        subjects = np.tile(rows, len(blocks))
+        covariates = data.with_treatment(t, rows, blocks, marked=True)
+    group = np.zeros_like(subjects)
+    return Frame(covariates, group, groups=1, subjects=subjects, matrix=covariates.matrix())
 
 
 def _read_at(data: History, job: Job) -> tuple[int, ...]:

@@ -5,115 +5,247 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from ...tables import Columns, as_categorical, first_row, read_groups
+from ..._support import BiasWarning, WarningText
+from ...tables import MOST_CELLS, Columns, as_categorical, first_row, read_groups, require_within
+from ._follow_up import flag_numbers
 from ._layout import Layout, Period, Roles, is_list, listed
+from ._schedule import Calendar, read_schedule
+
+# Of people's periods. If more have no visit or several, the periods' length does not suit them.
+_ILL_FITTING = 0.25
 
 
 class LongTable:
     """Column `x` of period 3 becomes `x_3`.
 
     Attributes:
-        rows: People by periods: each one's row in the table, or -1.
+        rows: People by periods: each one's first row there, or -1. With a `period_length`, one in
+            which they had no visit has their last row before it.
+        visited: The same shape: whether they had a row of their own.
+        people_order: As in `Subjects`.
     """
 
-    def __init__(self, table: Columns, person: Hashable, period: Hashable) -> None:
-        if person is None:
+    def __init__(
+        self, table: Columns, calendar: Calendar, notes: list[str], warnings: list[str]
+    ) -> None:
+        if calendar.person is None:
             raise ValueError("A long table needs person=, the column that says whose each row is.")
-        table.require(person, "person")
-        table.require(period, "period")
+        table.require(calendar.person, "person")
+        table.require(calendar.period, "period")
         if not table.rows:
             raise ValueError("The table has no rows.")
         self.table = table
-        self.person = person
-        self.period = period
-        times, self.labels = _read_periods(table[period])
-        people, self.people = _read_people(table[person], times)
-        cells = pd.Series(people * len(self.labels) + times)
-        again = cells.duplicated()
-        if again.any():
-            row = int(np.argmax(again))
-            raise ValueError(
-                f"{self._who(people[row])} has period {self.labels[times[row]]} of {period!r} more "
-                f"than once ({first_row(again)}). Keep one row for each person and period."
+        self.calendar = calendar
+        self.notes = notes
+        self.warnings = warnings
+        appearance = read_groups(table[calendar.person], "person")
+        self.schedule = read_schedule(table[calendar.period], appearance, calendar, notes, warnings)
+        self.labels = self.schedule.labels
+        people, self.people, self.people_order = _ordered_people(
+            table[calendar.person], appearance, self.schedule.times
+        )
+        shape = len(self.people), len(self.labels)
+        remedy = "Give a longer period_length or max_periods, or analyse a random sample."
+        require_within(shape[0] * shape[1], MOST_CELLS // 10, "periods of people", remedy)
+        self._refuse_repeats(people)
+
+        # The rows that are kept, by person and then time, and the place of each in `rows`.
+        order = np.lexsort((self.schedule.times, people))
+        self._order = order[self.schedule.periods[order] < shape[1]]
+        self._cells = people[self._order] * shape[1] + self.schedule.periods[self._order]
+        self.visited = np.zeros(shape, bool)
+        self.visited.flat[self._cells] = True
+        self.rows = self._first_of(np.ones(table.rows, bool))
+        if calendar.period_length is not None:
+            self._say_how_visits_fit(
+                going_on=np.maximum.accumulate(self.visited[:, ::-1], 1)[:, ::-1]
             )
-        self.rows = np.full((len(self.people), len(self.labels)), -1)
-        self.rows[people, times] = np.arange(table.rows)
 
     def _who(self, person: Any) -> str:
-        return f"Person {self.people[[person]].tolist()[0]!r} of {self.person!r}"
+        return f"Person {self.people[[person]].tolist()[0]!r} of {self.calendar.person!r}"
+
+    def _refuse_repeats(self, people: np.ndarray) -> None:
+        again = pd.DataFrame({"person": people, "time": self.schedule.times}).duplicated()
+        if again.any():
+            row = int(np.argmax(again))
+            period = self.calendar.period
+            raise ValueError(
+                f"{self._who(people[row])} has period {self.table[period].iloc[row]} of {period!r} "
+                f"more than once ({first_row(again)}). Keep one row for each person and period."
+            )
+
+    def _first_of(self, is_wanted: np.ndarray) -> np.ndarray:
+        """As `rows`, but each period's first that `is_wanted`, or else its last."""
+        places = np.full(self.visited.shape, -1)
+        lasts = np.flatnonzero(np.diff(self._cells, append=-1))
+        places.flat[self._cells[lasts]] = lasts
+        if self.calendar.period_length is not None:
+            carried = np.maximum.accumulate(places, axis=1)
+            places = np.where(self.visited | (carried < carried[:, -1:]), carried, -1)
+        wanted = np.flatnonzero(is_wanted[self._order])
+        cells, firsts = np.unique(self._cells[wanted], return_index=True)
+        places.flat[cells] = wanted[firsts]
+        return np.where(places < 0, -1, self._order[places])
+
+    def _say_how_visits_fit(self, going_on: np.ndarray) -> None:
+        empty = int(np.sum(going_on & ~self.visited))
+        crowded = int(np.sum(np.bincount(self._cells) > 1))
+        if empty:
+            self.notes.append(
+                f"In {empty:,} of people's {going_on.sum():,} periods there was no visit, and the "
+                "last one's covariates and treatment were carried forward."
+            )
+        if crowded:
+            self.notes.append(
+                f"In {crowded:,} of people's periods there were several visits. The first gave the "
+                "covariates and the treatment, and any could give an event."
+            )
+        if max(empty, crowded) > _ILL_FITTING * going_on.sum():
+            what, other = ("no visit", "longer") if empty > crowded else ("several", "shorter")
+            text = (
+                f"{max(empty, crowded) / going_on.sum():.0%} of people's periods have {what}, so "
+                f"they blur when things happened. Try a {other} period_length."
+            )
+            self.warnings.append(
+                WarningText(text.replace("several", "several visits"), BiasWarning)
+            )
 
     def widened(self, roles: Roles, others: Mapping[str, Hashable]) -> tuple[Columns, Layout]:
         """`others` are the roles of the design, such as the weights."""
         coding, flag = roles.flags
-        treatment = _one("treatments", roles.treatments)
-        flag = _one(coding, flag)
-        competing = _one("competing", roles.competing)
-        event = _one("event", roles.event)
-        varying = listed(roles.time_varying)
+        plain = Period(
+            covariates=listed(roles.time_varying),
+            treatment=_one("treatments", roles.treatments),
+            flag=_one(coding, flag),
+            competing=_one("competing", roles.competing),
+            event=_one("event", roles.event),
+        )
+        if any(map(is_list, plain.covariates)):
+            raise ValueError(
+                f"In a long table time_varying is a plain list; got {plain.covariates}."
+            )
         fixed = [*listed(roles.baseline), *others.values()]
-        if any(map(is_list, varying)):
-            raise ValueError(f"In a long table time_varying is a plain list; got {varying}.")
-        names = varying + [name for name in (treatment, flag, competing, event) if name is not None]
+        names = [*plain.covariates, *(name for name in plain[1:] if name is not None)]
         for name in [*fixed, *names, *listed(roles.outcome)]:
             self.table.require(name, "a column of the study")
             if name in names and name in [*fixed, roles.outcome]:
                 raise ValueError(f"Column {name!r} is given in two roles. Give it one of them.")
-        columns = {name: self._at(name, 0) for name in fixed}
+        remedy = "Name fewer time-varying covariates, or use fewer periods."
+        require_within(self.rows.size * len(names), MOST_CELLS, "cells of people's periods", remedy)
+        lost = int(coding == "censored")
+        ends = self._ends_follow_up(plain, lost)
+        ending = self._first_of(ends)
+        columns = {name: _at(self.table[name], self.rows[:, 0]) for name in fixed}
         if roles.outcome is not None:
-            columns[roles.outcome] = self._at(roles.outcome, -1)
-        aliases: list[dict[Hashable, Hashable]] = []
-        for t, label in enumerate(self.labels):
-            aliases.append({name: f"{name}_{label}" for name in names})
-            if taken := [wide for wide in aliases[t].values() if wide in columns]:
-                raise ValueError(
-                    f"{taken[0]!r} is what a column of period {label} is called. Rename it."
-                )
-            columns |= {wide: self._at(name, t) for name, wide in aliases[t].items()}
-        periods = [
-            Period(
-                covariates=[wide[name] for name in varying],
-                treatment=wide.get(treatment),
-                flag=wide.get(flag),
-                competing=wide.get(competing),
-                event=wide.get(event),
-            )
-            for wide in aliases
-        ]
+            columns[roles.outcome] = _at(self.table[roles.outcome], ending[:, -1])
         layout = Layout(
             baseline=listed(roles.baseline),
-            periods=periods,
+            periods=[],
             outcome=roles.outcome,
-            lost=int(coding == "censored"),
+            lost=lost,
             labels=self.labels,
             people=self.people,
-            aliases=aliases,
+            aliases=[{name: f"{name}_{label}" for name in names} for label in self.labels],
         )
+        given = {name: self.table[name] for name in names}
+        for t, aliases in enumerate(layout.aliases or ()):
+            for name, wide in aliases.items():
+                rows = ending if name in (plain.flag, plain.competing, plain.event) else self.rows
+                _add(columns, wide, _at(given[name], rows[:, t]))
+            layout.periods.append(self._period(t, plain, aliases, columns))
+        goes_on = ~np.any((ending >= 0) & ends[ending], axis=1)
+        layout = self._with_stops(layout, columns, goes_on)
         return Columns(pd.DataFrame(columns).set_axis(self.people)), layout
 
-    def _at(self, name: Hashable, t: int) -> pd.Series:
-        return self.table[name].reindex(self.rows[:, t]).reset_index(drop=True)
+    def _ends_follow_up(self, plain: Period, lost: int) -> np.ndarray:
+        """By row."""
+        ends = np.zeros(self.table.rows, bool)
+        for name, value in ((plain.flag, lost), (plain.competing, 1), (plain.event, 1)):
+            if name is not None:
+                ends |= flag_numbers(self.table[name]) == value
+        return ends
 
-    def require_rows(self, t: int, at_risk: np.ndarray) -> None:
+    def _period(
+        self,
+        t: int,
+        plain: Period,
+        aliases: dict[Hashable, Hashable],
+        columns: dict[Any, pd.Series],
+    ) -> Period:
+        """A treatment that is blank for everyone was given only earlier."""
+        period = Period([aliases[name] for name in plain.covariates], *map(aliases.get, plain[1:]))
+        if t and columns[period.treatment].isna().all():
+            period = period._replace(treatment=None)
+        if self.calendar.period_length is not None and np.any(
+            ~self.visited[:, t] & (self.rows[:, t] >= 0)
+        ):
+            period.covariates.append(name := f"visit in period {self.labels[t]}")
+            _add(columns, name, pd.Series(1.0 * self.visited[:, t]))
+        return period
+
+    def _with_stops(
+        self, layout: Layout, columns: dict[Any, pd.Series], goes_on: np.ndarray
+    ) -> Layout:
+        """People whose rows stop, though they would have gone on, are lost after their last.
+
+        That row says that they had no event in its period. To censor them within it would throw
+        that away and keep all the events, which raises every risk. So they are lost in a step of
+        their own, between that period and the next.
+        """
+        count = len(self.labels)
+        last = count - 1 - np.argmax(self.visited[:, ::-1], axis=1)
+        steps: list[tuple[int | float, Period, dict[Hashable, Hashable]]] = []
+        implied = []
+        stopped = 0
+        for t, (label, period) in enumerate(zip(self.labels, layout.periods, strict=True)):
+            ends_here = goes_on & (last == t)
+            within = ends_here & (t < count - 1)
+            if period.event is not None:
+                within = ends_here & columns[period.event].isna().to_numpy() & (period.flag is None)
+            after = ends_here & ~within & (t < count - 1)
+            stopped += int(np.sum(within | after))
+            if within.any():
+                flags = pd.Series(1 - layout.lost, range(len(last))).where(last >= t)
+                if period.flag is None:
+                    period = period._replace(flag=f"lost in period {label}")
+                    _add(columns, period.flag, flags)
+                columns[period.flag] = columns[period.flag].astype(object).mask(within, layout.lost)
+                implied.append(period.flag)
+            steps.append((label, period, (layout.aliases or [])[t]))
+            if after.any():
+                implied.append(name := f"lost after period {label}")
+                _add(columns, name, pd.Series(np.where(after, layout.lost, 1 - layout.lost)))
+                steps.append(
+                    ((label + self.labels[t + 1]) / 2, Period([], None, name, None, None), {})
+                )
+        if stopped:
+            self.notes.append(
+                f"The rows of {stopped:,} people stop early, so they count as lost after their "
+                "last one. If they had an event then, name its column in event= or competing=."
+            )
+        labels, periods, aliases = zip(*steps, strict=True)
+        between = tuple(t for t, label in enumerate(labels) if label not in self.labels)
+        return layout._replace(
+            labels=labels,
+            periods=list(periods),
+            aliases=list(aliases),
+            between=between,
+            implied=tuple(implied),
+        )
+
+    def require_rows(self, label: int | float, at_risk: np.ndarray) -> None:
         """Everyone who is still in the study has a row for this period."""
-        lacking = at_risk & (self.rows[:, t] < 0)
+        lacking = at_risk & (self.rows[:, self.labels.index(label)] < 0)
         if not lacking.any():
             return
-        person = int(np.argmax(lacking))
         more = int(lacking.sum()) - 1
         others = f", nor have {more:,} more" if more else ""
-        remedy = (
-            "Add that row, or end the person's follow-up before it by censoring."
-            if np.any(self.rows[person, t:] >= 0)
-            else "If they were lost, flag their last row in a column given as censored=. If they "
-            "had an event, name its column as event= or competing=."
-        )
-        if 2 * lacking.sum() > at_risk.sum():
-            remedy += " Each distinct value is a period: if visits' times vary, number them."
         raise ValueError(
-            f"{self._who(person)} has no row for period {self.labels[t]} of {self.period!r}"
-            f"{others}. {remedy}"
+            f"{self._who(np.argmax(lacking))} has no row for period {label} of "
+            f"{self.calendar.period!r}{others}. Add that row, or end the person's follow-up before "
+            "it by censoring. Or give period_length=, to count time from each person's first row "
+            "and carry a visit forward to the next."
         )
 
     def require_fixed(self, names: list[Hashable], at_risk: np.ndarray) -> None:
@@ -129,6 +261,15 @@ class LongTable:
                 )
 
 
+def _at(column: pd.Series, rows: np.ndarray) -> pd.Series:
+    return column.reindex(rows).reset_index(drop=True)
+
+
+def _add(columns: dict[Any, pd.Series], name: Hashable, column: pd.Series) -> None:
+    if columns.setdefault(name, column) is not column:
+        raise ValueError(f"{name!r} is what a column of one of the periods is called. Rename it.")
+
+
 def _one(argument: str, value: Any) -> Hashable:
     names = listed(value)
     if len(names) > 1:
@@ -136,37 +277,17 @@ def _one(argument: str, value: Any) -> Hashable:
     return names[0] if names else None
 
 
-def _read_periods(column: pd.Series) -> tuple[np.ndarray, tuple[int | float, ...]]:
-    """Each row's period, counting from 0. Periods that are not numbers are called 1, 2, ..."""
-    if column.isna().any():
-        raise ValueError(
-            f"The period {column.name!r} is missing in {first_row(column.isna())}. Fill it in."
-        )
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    dated = column.dtype.kind in "mM" or types.infer_dtype(column) in ("date", "period")
-    numbers: Any = None
-    if not dated:
-        numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    if numbers is not None and numbers.notna().all():
-        values, codes = np.unique(numbers.to_numpy(float), return_inverse=True)
-        if values[0] >= 0:
-            return codes, tuple(int(v) if v.is_integer() else v for v in values.tolist())
-    elif ordered or dated:
-        codes = pd.factorize(column, sort=True)[0]
-    else:
-        raise ValueError(
-            f"The period {column.name!r} holds text, such as {column.iloc[0]!r}, "
-            "whose order is not known. Make it a number, a date or an ordered categorical."
-        )
-    return codes, tuple(range(1, codes.max() + 2))
+def _ordered_people(
+    column: pd.Series, codes: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, pd.Index, str | None]:
+    """In the order that they appear, or sorted if their rows are not in the order of time.
 
-
-def _read_people(column: pd.Series, times: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """In the order that they appear, or sorted if their rows are not in the order of time."""
-    codes = read_groups(column, "person")
+    These are each row's person, each person's label, and the `people_order`.
+    """
     labels = column.iloc[np.unique(codes, return_index=True)[1]]
+    order = np.argsort(as_categorical(labels).cat.codes.to_numpy(), kind="stable")
+    if np.all(np.diff(order) > 0):
+        return codes, pd.Index(labels), None
     if np.any(pd.Series(times).groupby(codes).diff() < 0):
-        order = np.argsort(as_categorical(labels).cat.codes.to_numpy(), kind="stable")
-        codes = np.argsort(order)[codes]
-        labels = labels.iloc[order]
-    return codes, pd.Index(labels)
+        return np.argsort(order)[codes], pd.Index(labels.iloc[order]), "sorted"
+    return codes, pd.Index(labels), "appearance"

@@ -22,10 +22,11 @@ def sequences_of(data: History) -> list[tuple[int, int]]:
     return [(regime, end) for regime in data.regimes for end in data.ends]
 
 
-def curve_basis(data: History, defaults: Defaults) -> np.ndarray:
-    """At the doses received, then at each block of the curve's pairs."""
+def curve_target(data: History, riesz: dict[str, np.ndarray], defaults: Defaults) -> Target:
+    """Its basis is at the doses received, then at each block of the curve's pairs."""
     doses = data.blocks(0, [len(data.policies)])
-    return dose_basis(doses, knots_of(data.given[0], defaults))
+    basis = dose_basis(doses, knots_of(data.curve_doses, defaults))
+    return Target(riesz, basis=basis, emphasis=data.dose_weights)
 
 
 def policy_model(
@@ -44,10 +45,11 @@ def policy_model(
             line = dict(_line(data, predictions, regime, end, steps, spanned, support))
             regressions |= line
             in_order_of_time = dict(zip(reversed(line), riesz, strict=False))
-            basis = curve_basis(data, defaults) if is_curve else None
-            if not is_curve:
-                cells.append(_followers(data, riesz[: end + 1], target=len(targets)))
-            targets.append(Target(in_order_of_time, basis=basis))
+            if is_curve:
+                targets.append(curve_target(data, in_order_of_time, defaults))
+                continue
+            cells.append(_followers(data, riesz[: end + 1], target=len(targets)))
+            targets.append(Target(in_order_of_time))
     return MeansModel.of(
         regressions,
         targets,

@@ -17,7 +17,7 @@ from ...tables import (
     require_within,
     tidy,
 )
-from ._layout import is_list, one_a_period
+from ._layout import Layout, is_list, one_a_period
 
 # A numeric treatment with more values than this is a dose.
 _MOST_VALUES = 10
@@ -29,6 +29,11 @@ class Treatment(NamedTuple):
     column: pd.Series
     values: np.ndarray
     levels: tuple[Hashable, ...] | None
+
+
+def no_treatment(people: int) -> Treatment:
+    """In a period that has none, everyone has the same."""
+    return Treatment(pd.Series(np.zeros(people)), np.zeros(people), levels=("none",))
 
 
 def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
@@ -54,6 +59,25 @@ def read_period_treatment(column: pd.Series, as_dose: bool) -> Treatment:
     if column.dtype.kind == "u":
         column = column.astype(int)
     return Treatment(column, codes.astype(float), levels)
+
+
+def for_treated_periods(policies: Any, layout: Layout) -> Any:
+    """A list with an entry for every period keeps those of the periods that have a treatment."""
+    if not isinstance(policies, Mapping) or layout.treated == layout.whole:
+        return policies
+    kept = dict(policies)
+    for name, policy in policies.items():
+        if isinstance(policy, list | tuple) and len(policy) == len(layout.whole):
+            kept[name] = []
+            for t, rule in zip(layout.whole, policy, strict=True):
+                if t in layout.treated:
+                    kept[name].append(rule)
+                elif rule is not None and rule != kept[name][-1]:
+                    raise ValueError(
+                        f"Policy {name!r} sets the treatment of period {layout.labels[t]}, which "
+                        "has none. Put None there."
+                    )
+    return kept
 
 
 def ordered_rules(policies: Any, periods: int, first: pd.Series) -> dict[Hashable, list[Any]]:

@@ -170,7 +170,7 @@ class DoseFit(_PolicyFit):
         """
         doses = at
         if doses is None:
-            low, high = np.quantile(self._data.given[0], _SHOWN)
+            low, high = np.quantile(self._data.curve_doses, _SHOWN)
             doses = np.linspace(low, high, _DOSES)
         if not (doses := np.ravel(doses)).size:
             raise ValueError("The list of doses is empty. Give at least one, or leave it out.")

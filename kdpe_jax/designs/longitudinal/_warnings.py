@@ -6,17 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._support import IntervalWarning, OverlapWarning, WarningText, kish
+from ..._support import BiasWarning, IntervalWarning, OverlapWarning, WarningText, kish
 from ...estimation import FEW_EVENTS
 from ...nuisance import Predictions
 from ._data import History
-from ._doses import atoms_of, bounds_of
+from ._doses import atoms_of, bounds_of, share_near
 from ._steps import Step, steps_of
 
 # A treatment lacks support if it is this many times less likely than the policy's usually are.
 _RARE = 20
 _POOR_SHARE = 0.05
 _OUTSIDE_SHARE = 0.01
+# Of the doses, near one at which the curve is read. Were they spread evenly, it would be a tenth.
+_EMPTY_SHARE = 0.002
 _FEW_FOLLOWERS = 20
 _HARDLY_ANY = 5
 
@@ -31,6 +33,33 @@ def _event_count(data: History, weights: np.ndarray, end: int) -> tuple[int, int
     counted = weights * data.weights > 0
     events = int(np.sum(counted & data.rare & (data.last <= end)))
     return min(events, int(counted.sum()) - events), int(counted.sum())
+
+
+def _span(doses: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (doses.min(), doses.max())))
+
+
+def curve_warnings(data: History, doses: np.ndarray, values: np.ndarray) -> list[str]:
+    """About the doses at which the curve is read, and its `values` there."""
+    warnings: list[str] = []
+    seen = data.given[0, data.weights > 0]
+    if (empty := doses[share_near(doses, seen, seen) < _EMPTY_SHARE]).size:
+        text = (
+            f"Hardly anyone received a dose of {data.treatments[0]!r} near {_span(empty)}. There "
+            "the curve rests on its smooth form, and its interval does not allow for that. Read it "
+            "at doses that people received."
+        )
+        warnings.append(WarningText(text, OverlapWarning))
+    low = np.nanmin(data.outcome)
+    high = np.nanmax(data.outcome)
+    if (past := doses[(values < low) | (values > high)]).size:
+        text = (
+            f"The curve leaves the range of {data.roles['outcome']!r}, {low:.4g} to {high:.4g}, at "
+            f"doses among {_span(past)}. Its smooth form cannot follow the true one there, and its "
+            "interval is for that form. Compare policies that shift the dose, or group the doses."
+        )
+        warnings.append(WarningText(text, BiasWarning))
+    return warnings
 
 
 class Support:
@@ -71,7 +100,14 @@ class Support:
         lacking = _RARE * probability < (probability @ shares).mean()
         for outside, _ in self._outside(regime, t):
             lacking |= outside
-        return float((lacking @ shares).mean())
+        return self._share(lacking, regime, t)
+
+    def _share(self, flags: np.ndarray, regime: int, t: int) -> float:
+        """Of a regime's followers. The `flags` are its blocks by people."""
+        weights = self.data.dose_weights
+        if regime == len(self.data.policies) and weights is not None:
+            flags = flags * weights[1:]
+        return float((flags @ self._follower_shares(regime, t)).mean())
 
     def _outside(self, regime: int, t: int) -> Iterator[tuple[np.ndarray, str]]:
         """For a dose: each way in which a regime leaves the support, and for whom."""
@@ -92,6 +128,11 @@ class Support:
         for atom in atoms_of(doses[:, at_risk].ravel()):
             if _RARE * np.mean(seen[at_risk] == atom) < np.mean(doses[:, at_risk] == atom):
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
+        received = share_near(doses, seen[at_risk], seen[at_risk])
+        given = share_near(doses, doses[:, at_risk], seen[at_risk])
+        in_gap = (_RARE * received < given) & (low <= doses) & (doses <= high) & at_risk
+        if in_gap.any():
+            yield in_gap, f"of {_span(doses[in_gap])}, in a gap between those that were received"
 
     def _warnings(self, regime: int, end: int) -> list[str]:
         data = self.data
@@ -102,7 +143,7 @@ class Support:
             "Read it with care." if is_curve else "Choose a policy nearer to what people received."
         )
         leaving = [
-            (float((outside @ self._follower_shares(regime, t)).mean()), t, how)
+            (self._share(outside, regime, t), t, how)
             for t in range(end + 1)
             for outside, how in self._outside(regime, t)
         ]
@@ -113,6 +154,12 @@ class Support:
                 f"{who} leaves the support: it gives {share:.0%} of people doses of "
                 f"{data.treatments[t]!r} {how}. There the estimate extrapolates, and its interval "
                 f"may be too short. {remedy}"
+            )
+        elif poor > _POOR_SHARE and when not in data.treated:
+            texts.append(
+                f"Heavy censoring: under {who[0].lower()}{who[1:]}, {poor:.0%} of people are "
+                f"hardly ever followed through period {data.labels[when]}, so the estimate "
+                "extrapolates. End the study earlier."
             )
         elif poor > _POOR_SHARE:
             texts.append(

@@ -10,7 +10,7 @@ from ._warnings import Support
 
 def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -> Wording:
     outcome = data.roles["outcome"]
-    names = data.treatments
+    names = list(dict.fromkeys(data.treatments))
     lost = int(np.sum((data.weights > 0) & data.lost))
     policies = [f'"{name}" {_gives(data, k)}' for k, name in enumerate(data.policies)]
 
@@ -92,7 +92,13 @@ def _adjusted(data: History) -> str:
 
     if data.periods == 1:
         return some_names([*data.covariates.sources, *of_period(0)])
-    parts = [f"{some_names(of_period(t))} before {name}" for t, name in enumerate(data.treatments)]
+    parts = [
+        f"{some_names(of_period(t))} before {name}"
+        if t in data.treated
+        else f"{some_names(of_period(t))} in period {data.labels[t]}"
+        for t, name in enumerate(data.treatments)
+        if t not in (data.between or ())
+    ]
     parts = parts if len(parts) <= 5 else [*parts[:2], "and so on", parts[-1]]
     past = "all earlier periods" if data.memory is None else f"the past {data.memory} period(s)"
     return f"{some_names(data.covariates.sources)} at baseline; {'; '.join(parts)}; and {past}"
@@ -121,5 +127,5 @@ def _gives(data: History, policy: int) -> str:
         varies = "" if np.allclose(shifts, mean) else " on average"
         return f"{abs(mean):.3g} {'more' if mean > 0 else 'less'}{varies}"
 
-    periods = [in_period(t) for t in range(data.periods)]
+    periods = [in_period(t) for t in data.treated]
     return "gives " + (periods[0] if len(set(periods)) == 1 else f"in turn {some_names(periods)}")

@@ -16,8 +16,10 @@ from ...tables import (
     Outcomes,
     as_levels,
     as_names,
+    codes_as_quantities,
     encode,
     first_row,
+    incomplete_confounders,
     read_labels,
     read_outcomes,
     refuse_copies,
@@ -109,7 +111,12 @@ def read_data(
     refuse_copies(encoded, base.treatment, {"outcome": base.outcome}, base.roles, kind="mediator")
     for j in encoded.used:
         source = {"mediator": encoded.columns[j].name}
-        refuse_copies(base.covariates, None, {"mediator": encoded.values[:, j]}, source)
+        values = encoded.values[:, j]
+        refuse_copies(base.covariates, None, {"mediator": values}, source)
+        warnings += incomplete_confounders(
+            base.covariates, values, source["mediator"], base.weights
+        )
+    notes += codes_as_quantities(encoded)
     warnings += stray_values(encoded, {}, kind="mediator")
     unset = np.full_like(base.treatment, -1)
     data = Pathway(**vars(base), mediators=encoded, controlled=(), setting=unset)

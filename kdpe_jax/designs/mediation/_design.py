@@ -120,6 +120,10 @@ class MediationDesign(AbstractOutcomeDesign[Pathway]):
         unbounded = isinstance(estimand, ShareMediated)
         return (-math.inf, math.inf) if unbounded else super().bounds(estimand)
 
+    def arms_read(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> list[int]:
+        places = (place_of(self.data, target) for target in self.used(estimand, fit))
+        return [arm for pair in places for arm in pair if arm < len(self.data.levels)]
+
     def support(self, fit: Fitted) -> Support:
         if self._support is None:
             self._support = Support(self.data, self.fitted_model(fit))
@@ -151,7 +155,14 @@ class MediationDesign(AbstractOutcomeDesign[Pathway]):
         total = ATE(treated=estimand.treated, control=estimand.control)
         ratio = Ratio(estimate([estimand.indirect, total]))
         if ratio.strength >= _CLEAR_TOTAL:
-            return []
+            indirect, whole = ratio.parts.value
+            if 0 <= indirect / whole <= 1:
+                return []
+            side = "above 1" if indirect / whole > 1 else "below 0"
+            return [
+                f"{label(estimand)} is {side}, because the direct and indirect effects have "
+                "opposite signs. So it is no share of anything: report the two effects instead."
+            ]
         text = (
             f"The total effect is only {ratio.strength:.1f} standard errors from zero, so "
             f"{label(estimand)} is unstable and its interval is not valid. The shares that fit the "

@@ -111,7 +111,7 @@ def _observed(predictions: Predictions) -> np.ndarray | None:
     return pad(predictions["observed"]) if "observed" in predictions.arrays else None
 
 
-def as_users_see(density: Density, data: Outcomes) -> Density:
+def as_users_see(density: Density, data: Outcomes, tied_values: np.ndarray | None) -> Density:
     """The density without its padding, and with the table's own columns and labels."""
     rows = data.rows
     observed = density.observed
@@ -122,6 +122,7 @@ def as_users_see(density: Density, data: Outcomes) -> Density:
         propensity=density.propensity[:rows],
         outcome=density.outcome[:rows],
         observed=None if observed is None else observed[:rows],
+        _tied_values=tied_values,
         levels=data.levels,
         names=tuple(column.name for column in data.covariates.columns),
     )

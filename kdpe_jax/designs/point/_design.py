@@ -32,6 +32,7 @@ from ...inference import (
     by_position,
     differentiate,
     differentiate_built_in,
+    has_step,
     is_built_in,
     needs_shape,
 )
@@ -52,6 +53,7 @@ from ._density import (
 )
 from ._estimands import undefined, usual_estimands
 from ._learners import Learners
+from ._outcome_law import tied_values
 from ._warnings import bias_warnings, point_warnings, poor_overlap
 from ._wording import point_wording
 
@@ -122,7 +124,11 @@ class PointDesign(AbstractDesign[Outcomes]):
         return ArmMeansDesign(self.data, self.predictions, self.recipe)
 
     def view(self, summary: Density) -> Density:
-        return as_users_see(summary, self.data)
+        return as_users_see(summary, self.data, self._tied_values)
+
+    @functools.cached_property
+    def _tied_values(self) -> np.ndarray | None:
+        return tied_values(self.data)
 
     def shown(self, fit: Fitted) -> Density:
         """The fit's view, but a continuous outcome is on a grid even if two nodes carried it."""
@@ -166,6 +172,18 @@ class PointDesign(AbstractDesign[Outcomes]):
         # A fit saved by 0.1 keeps that release's intervals.
         known = self.data.two_values if self.recipe.kernel.weights is not None else None
         return bounds_of(estimand, *known) if known else super().bounds(estimand)
+
+    def arms_read(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> np.ndarray:
+        return np.flatnonzero(found.terms.diagnostics.reliance.any(axis=(0, 1)))
+
+    def has_step(self, estimand: Estimand, summary: Density) -> bool:
+        """The weights and the nodes are not fitted."""
+
+        def of_fitted(fitted: dict[str, Any]) -> Any:
+            return estimand(self.view(dataclasses.replace(summary, **fitted)))
+
+        names = "propensity", "outcome", "observed"
+        return has_step(of_fitted, {name: getattr(summary, name) for name in names})
 
     def traced(self, estimand: Estimand, fit: Fitted) -> str:
         return "outcome"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...flow import Density
+from ...flow import MOST_VALUES, Density
 from ...inference import (
     ATC,
     ATE,
@@ -16,7 +16,6 @@ from ...inference import (
     mismatch,
 )
 from ...tables import Outcomes
-from ._outcome_law import MOST_VALUES
 
 
 def undefined(estimand: Estimand, data: Outcomes, density: Density) -> str | None:

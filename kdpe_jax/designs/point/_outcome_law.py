@@ -2,10 +2,8 @@
 
 import numpy as np
 
+from ...flow import MOST_VALUES
 from ...tables import Outcomes
-
-# An outcome with at most this many values sits on them, and has no smooth quantiles.
-MOST_VALUES = 12
 
 
 def outcome_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,6 +29,14 @@ def outcome_law(data: Outcomes, mean: np.ndarray) -> tuple[np.ndarray, np.ndarra
     tied = nodes[:, None] == nodes[None]
     masses = np.stack(laws, axis=1) @ (tied / tied.sum(axis=1, keepdims=True)) + 1e-6 / len(nodes)
     return nodes, masses / masses.sum(axis=-1, keepdims=True)
+
+
+def tied_values(data: Outcomes) -> np.ndarray | None:
+    """The outcome's values, if they are few or mostly shared, as a score's or a count's are."""
+    seen = data.outcome[data.observed & (data.weights > 0)]
+    values, counts = np.unique(seen, return_counts=True)
+    is_tied = len(values) <= MOST_VALUES or np.sum(counts == 1) < len(seen) / 4
+    return values if is_tied else None
 
 
 def outcome_nodes(data: Outcomes) -> np.ndarray:

@@ -40,7 +40,7 @@ def curve_table(
     data = repeats[0].design.data
     tables = []
     warnings = []
-    times = usual_times(data) if times is None else np.unique(as_times(times))
+    times = usual_times(data) if times is None else np.unique(as_times(times, data.in_days))
     if not len(times):
         raise ValueError("at is empty. Give at least one time, or leave it out.")
     for arm, name in enumerate(data.levels):

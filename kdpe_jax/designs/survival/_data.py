@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._support import ROUND_OFF
 from ...tables import Subjects
 
 _FEW_AT_RISK = 10
@@ -41,6 +42,7 @@ class SurvivalData(Subjects):
         entry: None if all were at risk from the start, which 0 also means.
         cuts: The time at which each interval but the last ends. Spare ones are infinite.
         at: The report's times, which subgroups share.
+        in_days: Whether the times came as dates or lengths of time, and so are known to be days.
     """
 
     time: np.ndarray
@@ -49,6 +51,7 @@ class SurvivalData(Subjects):
     causes: tuple[Hashable, ...]
     cuts: np.ndarray
     at: tuple[float, ...]
+    in_days: bool = False
 
     @property
     def rare(self) -> np.ndarray:
@@ -132,7 +135,7 @@ class SurvivalData(Subjects):
 
     def report_times(self) -> tuple[float, ...]:
         """`at`, or a round time if none is given or a subgroup's follow-up ends before it."""
-        if self.at and max(self.at) <= self.follow_up().min():
+        if self.at and max(self.at) <= self.follow_up().min() * (1 + ROUND_OFF):
             return self.at
         end = self.horizon(share=0.1)
         if end == 0:

@@ -96,6 +96,7 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
             events=events,
             levels=self.data.levels,
             causes=self.data.causes,
+            in_days=bool(self.data.in_days),
         )
 
     def estimator_names(self) -> dict[str, str]:
@@ -141,6 +142,9 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
         """By arm: the last time that any entry reads, or -1."""
         position = found.terms.diagnostics.horizon.max(axis=0)
         return np.where(position < 0, -1, np.asarray(self._follow.times)[position])
+
+    def arms_read(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> np.ndarray:
+        return np.flatnonzero(self._horizons(found) >= 0)
 
     def warnings(
         self,

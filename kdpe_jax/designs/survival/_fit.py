@@ -8,6 +8,7 @@ from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
 from ...nuisance import check_propensity
 from ...tables import Columns
+from ._clock import Timing
 from ._design import SurvivalDesign
 from ._learners import Learners
 from ._read import read_data
@@ -20,10 +21,12 @@ def fit_survival(
     *,
     treatment: Hashable,
     time: Hashable,
-    event: Hashable,
+    event: Hashable | list[Hashable],
     covariates: Iterable[Hashable] | None = None,
     censored: object = None,
     entry: Hashable = None,
+    start: Hashable = None,
+    person: Hashable = None,
     at: Any = None,
     reference: Hashable = None,
     weights: Hashable = None,
@@ -53,15 +56,21 @@ def fit_survival(
 
     Args:
         table: A row a person.
-        time: The column of times from the start of treatment to the event or to censoring.
+        time: The column of times from the start of treatment to the event or to censoring. Or
+            of the dates of those, or of the last contact.
         event: The column that says which: 0, False or "censored" for censoring, and any other
-            number or label for a cause.
+            number or label for a cause. Or the event's date, blank if there was none; for competing
+            causes, a list of such columns.
         covariates: The columns to adjust for, as measured at the start. They must also explain
             any link between censoring and the events. Default: every column with no other role.
         censored: The value or values of `event` that mean censored, if not those.
-        entry: A column of the times at which people came under observation.
+        entry: A column of the times at which people came under observation. If they are dates
+            and there is no `start`, time counts from them.
+        start: The column of dates, or of other times, at which the treatment started.
+        person: For start-stop rows, from `entry` to `time`, the column that says whose each is.
         at: The time, or times, that the report and `summary` use. Default: a round one at which
             every arm still has a tenth of its people at risk. Estimates can be read at any time.
+            With dates it is in days, or a length of time such as "5 years" or a `Timedelta`.
         outcome_learner: A scikit-learn classifier for each cause's hazard, or a list of them to
             stack. It sees a row for each of up to five periods in which a person was at risk: the
             covariates, whether each later period has begun, then the arm. Default: a Super Learner.
@@ -85,11 +94,11 @@ def fit_survival(
         "censoring_learner", censoring_learner, "censoring_predictions", censoring_predictions
     )
     refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
-    columns = Columns(table)
-    roles = {"treatment": treatment, "time": time, "event": event, "entry": entry}
-    roles |= {"weights": weights, "cluster": cluster}
+    events = event if isinstance(event, list) else [event]
+    timing = Timing(time, events, entry=entry, start=start, person=person, censored=censored)
+    roles = {"treatment": treatment, "weights": weights, "cluster": cluster} | options.roles
     roles["propensity"] = propensity if isinstance(propensity, str) else None
-    data = read_data(columns, roles | options.roles, covariates, censored, intervals, at)
+    columns, data = read_data(Columns(table), roles, timing, covariates, intervals, at)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
     data = data.with_reference(reference)

@@ -99,7 +99,9 @@ class Learners(AbstractLearners[SurvivalData]):
         events, trials = map(np.ravel, counts)
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
-            trials = 1.0 * (trials > np.random.default_rng(0).random(len(trials)))
+            draws = np.random.default_rng(0).random((data.rows, periods))
+            draws = draws if self.is_earlier else draws[data.ranks(data.time)]
+            trials = 1.0 * (trials > draws.ravel())
         by = (data.roles["treatment"], frame.group, data.levels)
         target = np.where(trials > 0, events, np.nan)
         task = self.task(data, argument, subject, target, classes=2, by=by, frame=frame)

@@ -5,23 +5,30 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..._support import LARGE_ROWS, require_count
-from ...inference import one_time
+from ..._support import LARGE_ROWS, ROUND_OFF, Days, require_count
+from ...inference import as_times, one_time
 from ...tables import (
+    MOST_ROWS,
     Columns,
+    Derived,
     NotEstimable,
+    as_names,
     first_row,
     read_events,
     read_subjects,
-    read_times,
     refuse_copies,
+    renamed_rows,
     require_every_arm,
     require_within,
-    stray_values,
+    screen,
+    with_ties,
 )
+from ._clock import Clock, Timing, read_clock
 from ._data import SurvivalData
 from ._grid import choose_cuts
+from ._spells import joined_spells, person_of_spells
 
 _MOST_INTERVALS = 200
 # People times levels times intervals times kinds of exit. Each takes about 100 bytes.
@@ -31,44 +38,130 @@ _MOST_HAZARDS = 150_000_000
 def read_data(
     table: Columns,
     roles: Mapping[str, Hashable],
+    timing: Timing,
     covariates: Iterable[Hashable] | None,
-    censored: object = None,
     intervals: int | None = None,
     at: Any = None,
-) -> SurvivalData:
-    subjects = read_subjects(table, roles, covariates)
+) -> tuple[Columns, SurvivalData]:
+    """Also the table with a row a person. The `roles` are those beside the `timing`."""
+    require_within(table.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
+    if table.rows == 0:
+        raise ValueError("The table has no rows.")
+    given = {role: name for role, name in roles.items() if name is not None or role == "treatment"}
+    for role, name in given.items():
+        table.require(name, role)
+    covariates = None if covariates is None else as_names(covariates)
     notes = []
     warnings = []
-    time = read_times(table[roles["time"]], "time", notes)
-    codes, causes = read_events(table[roles["event"]], censored, warnings)
-    entry = None
-    if roles.get("entry") is not None:
-        entry = read_times(table[roles["entry"]], "entry", notes)
-        if len(notes) == 1:
-            raise ValueError(f"{notes[0]} Give the time and the entry in the same units.")
-    data = SurvivalData(
-        **vars(subjects),
-        time=time,
-        event=codes + 1,
-        entry=entry if entry is not None and entry.any() else None,
-        causes=causes,
-        cuts=np.zeros(0),
-        at=() if at is None else tuple(map(one_time, at if np.ndim(at) else [at])),
+    clock = read_clock(table, timing, notes, warnings)
+    codes, causes = read_events(clock.event, timing.censored, warnings)
+    event = clock.event.name if timing.events[1:] else timing.events[0]
+    named = {"treatment": roles["treatment"], "time": timing.time, "event": event}
+    named |= {"entry": timing.entry, **roles}
+    table = Derived(
+        table, {event: clock.event}, spent=[*timing.events, timing.start, timing.person]
     )
+
+    first = last = np.arange(table.rows)
+    person = timing.person
+    if person is None and timing.entry is not None:
+        person = person_of_spells(table, clock, cluster=roles.get("cluster"))
+    if person is not None:
+        table.require(person, "person")
+        for name in covariates or ():
+            table.require(name, "a covariate")
+        taken = [*named.values(), *table.labels]
+        others = [name for name in table.names if name not in taken]
+        first, last = joined_spells(
+            table,
+            clock,
+            person=person,
+            has_event=codes >= 0,
+            fixed=given,
+            covariates=others if covariates is None else covariates,
+            notes=notes,
+        )
+        table = Derived(table, {}, rows=first)
+        table.index = pd.Index(table[person])
+
+    time, entry = _since_start(clock, first, last, named, notes)
+
+    def row_of(subject: int) -> str:
+        return f"row {first[subject] + 1:,}"
+
+    try:
+        subjects = read_subjects(table, named, covariates)
+        subjects = dataclasses.replace(subjects, people_order=_order_of(table, person))
+        data = SurvivalData(
+            **vars(subjects),
+            time=time,
+            event=codes[last] + 1,
+            entry=entry if entry.any() else None,
+            causes=causes,
+            cuts=np.zeros(0),
+            at=_report_times(at, clock.in_days),
+            in_days=clock.in_days,
+        )
+        data = _checked(data, intervals)
+    except ValueError as error:
+        error.args = (renamed_rows(str(error), row_of),)
+        raise
+    return table, screen(data.annotated(notes, warnings), {}, row_of)
+
+
+def _since_start(
+    clock: Clock,
+    first: np.ndarray,
+    last: np.ndarray,
+    roles: Mapping[str, Hashable],
+    notes: list[str],
+) -> list[np.ndarray]:
+    """The time and the entry of each person, from their `first` row and their `last`."""
+    start = clock.start[first]
+    time = clock.time[last] - start
+    if np.any(time < 0):
+        early = first_row(np.isin(np.arange(len(clock.time)), last[time < 0]))
+        raise ValueError(
+            f"The time {roles['time']!r} or the event comes before {clock.origin!r} in {early}. "
+            "Correct those rows, or drop them yourself."
+        )
+    if clock.origin is not None:
+        notes.append(f"Time counts {'in days ' * clock.in_days}from {clock.origin}.")
+    return with_ties(time, np.maximum(clock.entry[first] - start, 0))
+
+
+def _order_of(table: Columns, person: Hashable) -> str | None:
+    is_plain = person is None or table[person].is_monotonic_increasing
+    return None if is_plain else "appearance"
+
+
+def _report_times(at: Any, in_days: bool) -> tuple[float, ...]:
+    if at is None:
+        return ()
+    as_times(at, in_days)
+    times = map(one_time, at if np.ndim(at) else [at])
+    # A saved fit would not keep a length of time apart from a number.
+    return tuple(
+        (int(t) if t.is_integer() else float(t)) if isinstance(t, Days) else t for t in times
+    )
+
+
+def _checked(data: SurvivalData, intervals: int | None) -> SurvivalData:
+    """With its grid, and the times of its report."""
     require_every_arm(data)
     if not data.event[data.weights > 0].any():
         raise ValueError(f"Everyone with an event has weight 0 in {data.roles['weights']!r}.")
-    refuse_copies(data.covariates, data.treatment, {"time": time, "event": codes * 1.0}, data.roles)
+    outcomes = {"time": data.time, "event": data.event * 1.0}
+    refuse_copies(data.covariates, data.treatment, outcomes, data.roles)
     _check_entry(data)
     _check_times(data)
     cuts = choose_cuts(data, _interval_count(intervals, data))
-    data = dataclasses.replace(data, cuts=cuts, at=data.report_times())
-    return data.annotated(notes, [*warnings, *stray_values(data.covariates, {})])
+    return dataclasses.replace(data, cuts=cuts, at=data.report_times())
 
 
 def _check_times(data: SurvivalData) -> None:
     for level, end in zip(data.levels, data.follow_up(), strict=True):
-        if max(data.at, default=0) > end:
+        if max(data.at, default=0) > end * (1 + ROUND_OFF):
             later = "" if data.entry is None else f" If others enter later: {later_start(data)}"
             raise ValueError(
                 f"at={max(data.at):g} is past the follow-up of level {level!r}, which ends at "

@@ -16,6 +16,7 @@ from ...inference import Curves, Estimand
 from ...models import FollowUp, HazardModel, start_of
 from ...problems import COMPARATORS, Kernel, Reader, Terms, estimate
 from ...tables import Columns
+from ._clock import Timing
 from ._grid import follow_up_of
 from ._learners import Learners
 from ._read import read_data
@@ -43,8 +44,8 @@ class Replicate(NamedTuple):
         cls, table: pd.DataFrame, causes: int, learners: Learners, rng: np.random.Generator
     ) -> "Replicate":
         """The columns are covariates, a, time and event. A cause may have had no events."""
-        roles = {"treatment": "a", "time": "time", "event": "event"}
-        data = read_data(Columns(table), roles, None, censored=0)
+        timing = Timing("time", ["event"], censored=0)
+        _, data = read_data(Columns(table), {"treatment": "a"}, timing, covariates=None)
         labels = tuple(range(1, causes + 1))
         data = dataclasses.replace(data, event=table["event"].to_numpy(), causes=labels)
         predictions = learners.predict(data, rng)

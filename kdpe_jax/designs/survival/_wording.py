@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._support import days_in_words
 from ...estimation import Recipe, Wording, adjustment, compared_levels, kernel_notes, study_lines
 from ._data import SurvivalData
 
@@ -17,7 +18,7 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
     ]
     lines = [
         f"Events: {'; '.join(events)}; {lost:,} censored. "
-        f"Followed up to {roles['time']} = {data.time[counted].max():g}."
+        f"Followed up to {_when(data, data.time[counted].max())}."
     ]
     if data.entry is not None:
         first = [f"{data.entry[data.members(arm)].min():g}" for arm in range(len(data.levels))]
@@ -28,7 +29,7 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
 
     def measure(estimand: Any) -> str:
         cause = data.causes[0] if estimand.cause is None else estimand.cause
-        return f"the risk of {roles['event']} = {cause} by {roles['time']} = {estimand.at:g}"
+        return f"the risk of {roles['event']} = {cause} by {_when(data, estimand.at)}"
 
     effect = f"{data.arm_name} on the time to an event ({roles['event']})"
     late = "" if data.entry is None else " Entry was taken as independent in the same way."
@@ -45,3 +46,7 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         of_risks=True,
         grid=f"; {len(data.ends)} intervals of time",
     )
+
+
+def _when(data: SurvivalData, time: float) -> str:
+    return days_in_words(time) if data.in_days else f"{data.roles['time']} = {time:g}"

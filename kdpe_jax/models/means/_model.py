@@ -232,7 +232,7 @@ class MeansModel(AbstractModel):
                 regression = self.regressions[name]
                 means[name] = fluctuated(
                     regression.initial,
-                    basis=target.basis,
+                    basis=target.emphasised,
                     response=regression.response(means),
                     weights=self.weights * regression.records * riesz,
                     two_values=regression.two_values,

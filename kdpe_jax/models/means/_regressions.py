@@ -94,7 +94,7 @@ def _clever(
     if curve is None:
         return clever, 1
     # A coefficient's Riesz representer is the mean's, times a function in the basis.
-    basis = curve.basis @ whitening(curve.gram(weights))
+    basis = curve.emphasised @ whitening(curve.gram(weights))
     products = (clever.values[..., None] * basis[..., None, :]).reshape(*basis.shape[:2], -1)
     return CleverCovariates(products, clever.parts.repeat(curve.size)), curve.size
 

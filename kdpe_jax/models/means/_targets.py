@@ -151,13 +151,16 @@ class Target(eqx.Module):
         offset: Added to the mean.
         total: The mean of the weight that it gives the outcomes, were that known exactly.
         basis: Blocks by subjects by terms. None is a constant, which gives the mean.
-        loadings: The basis over its Gram matrix at the queries. The model fills in both.
+        emphasis: Blocks by subjects: the weights of that least squares, if they are not all 1.
+        loadings: The emphasised basis over its Gram matrix at the queries. The model fills in these
+            and the basis.
     """
 
     riesz: Mapping[str, np.ndarray] = eqx.field(converter=OrderedDict)
     offset: float = 0.0
     total: float = 1.0
     basis: Any = None
+    emphasis: Any = None
     loadings: Any = None
 
     def completed(self, weights: np.ndarray) -> "Target":
@@ -165,7 +168,12 @@ class Target(eqx.Module):
         if self.basis is None:
             constant = np.broadcast_to(1.0, (2, len(weights), 1))
             return dataclasses.replace(self, basis=constant, loadings=constant)
-        return dataclasses.replace(self, loadings=self.basis @ gram_inverse(self.gram(weights)))
+        loadings = self.emphasised @ gram_inverse(self.gram(weights))
+        return dataclasses.replace(self, loadings=loadings)
+
+    @property
+    def emphasised(self) -> Any:
+        return self.basis if self.emphasis is None else self.basis * self.emphasis[..., None]
 
     @property
     def regression(self) -> str | None:
@@ -177,8 +185,8 @@ class Target(eqx.Module):
         return self.basis.shape[-1]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        queried = self.basis[1:]
-        return np.einsum("bij,bik->jk", queried * weights[None, :, None], queried) / len(queried)
+        weighted = self.emphasised[1:] * weights[None, :, None]
+        return np.einsum("bij,bik->jk", weighted, self.basis[1:]) / len(weighted)
 
     def read(self, weights: Any, means: Any) -> tuple[Any, Any]:
         """Its numbers, and what each subject's own `means` at the queries would add to them.

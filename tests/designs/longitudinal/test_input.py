@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import kdpe_jax as kdpe
 from kdpe_jax.designs.longitudinal._layout import Roles
 from kdpe_jax.designs.longitudinal._read import Request, read_history
+from kdpe_jax.designs.longitudinal._schedule import Calendar
 from kdpe_jax.tables import Columns
 from tests.designs.longitudinal.studies import (
     EVENTS,
@@ -30,7 +31,8 @@ STAYS = int(np.argmax(TABLE["Y3"] == 0))
 
 def read(table, roles=EVENTS, policies=None, **changes):
     roles = {"outcome": None} | roles | changes
-    request = {name: roles.pop(name, None) for name in ("person", "period", "memory", "at")}
+    request = {name: roles.pop(name, None) for name in ("memory", "at")}
+    request["calendar"] = Calendar(*(roles.pop(name, None) for name in Calendar._fields))
     policies = policies or STATIC | {"high": when_high}
     return read_history(Columns(table), Roles(**roles), Request(policies, {}, **request))[1]
 
@@ -151,7 +153,7 @@ def test_a_long_tables_faults_are_named():
     back = long[long["id"] == LOST + 100].assign(t=2, C=0)
     for table, message in [
         (long[~own | (long["t"] != 2)], f"{who} has no row for period 2 of 't'. Add that row"),
-        (long[~own | (long["t"] != 3)], f"{who} has no row for period 3.*censored="),
+        (long[~own | (long["t"] != 1)], f"{who} has no row for period 1.*period_length="),
         (pd.concat([long, long[own][:1]]), f"{who} has period 1 of 't' more than once"),
         (pd.concat([long, back]), f"'C_2' brings back person {LOST + 100}, who"),
         (long.assign(W=long["W"] + own * long["t"]), f"{who} has a value of 'W'.*time_varying"),

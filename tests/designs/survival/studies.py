@@ -8,6 +8,9 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import kdpe_jax as kdpe
+from kdpe_jax.designs.survival._clock import Timing
+from kdpe_jax.designs.survival._read import read_data
+from kdpe_jax.tables import Columns
 
 ROLES = {"treatment": "a", "time": "time", "event": "event"}
 # One set of shapes, and so of compiled programs, has every complication.
@@ -75,3 +78,12 @@ def aalen_johansen(table, at, cause, weights):
 def jackknife_se(table, at, cause, weights):
     steps = weights * (1 + 1e-20j * np.eye(len(weights)))
     return np.linalg.norm(aalen_johansen(table, at, cause, steps).imag * 1e20)
+
+
+def read(table, covariates=None, at=None, **changes):
+    """The study, with nothing fitted."""
+    roles = ROLES | changes
+    events = roles.pop("event")
+    timing = {name: roles.pop(name) for name in Timing._fields if name in roles}
+    timing = Timing(events=events if isinstance(events, list) else [events], **timing)
+    return read_data(Columns(table), roles, timing, covariates, at=at)[1]

@@ -3,9 +3,7 @@ import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
-from kdpe_jax.designs.survival._read import read_data
-from kdpe_jax.tables import Columns
-from tests.designs.survival.studies import ROLES, people, quick_fit
+from tests.designs.survival.studies import ROLES, people, quick_fit, read
 from tests.helpers import quick_fit as quick_point_fit
 from tests.helpers import study
 
@@ -21,8 +19,8 @@ FIRST = TABLE.index == 0
         ({"time": TIME.mask(FIRST, -1)}, {}, "'time' is negative in row 1"),
         ({"time": TIME.mask(FIRST)}, {}, "missing in row 1.*last seen"),
         ({"time": TIME.mask(FIRST, np.inf)}, {}, "'time' is infinite"),
-        ({"time": pd.Timestamp("2020") + pd.to_timedelta(TIME, "D")}, {}, "dates.*own start"),
-        ({"time": "2020-01-31"}, {}, "dates.*own start"),
+        ({"time": pd.Timestamp("2020") + pd.to_timedelta(TIME, "D")}, {}, "holds dates.*start="),
+        ({"time": "2020-01-31"}, {}, "holds dates.*start="),
         ({"time": "long"}, {}, "'time' must be numbers"),
         ({"event": EVENT + 1}, {}, "as in R, pass censored=1"),
         ({"event": EVENT.map({0: "alive", 1: "dead"})}, {}, "censored='alive'"),
@@ -36,7 +34,7 @@ FIRST = TABLE.index == 0
         ({"entry": np.where(TIME > 0.005, 0.005, TIME / 2)}, {"entry": "entry"}, "Start at a time"),
         ({"entry": pd.to_timedelta(TIME / 2, "h")}, {"entry": "entry"}, "same units"),
         ({}, {"at": 6}, "past the follow-up of level 0, which ends at 5"),
-        ({}, {"at": pd.Timedelta(days=1)}, "at must be a time"),
+        ({}, {"at": pd.Timedelta(days=1)}, "whose unit is not known"),
         ({}, {"intervals": 0}, "intervals must be"),
         ({}, {"outcome_predictions": np.ones((500, 2))}, "maps each level to a table"),
         ({}, {"censoring_predictions": {0: TABLE[["x"]], 2: TABLE[["x"]]}}, "the levels are"),
@@ -59,16 +57,16 @@ def test_bad_input_is_named_with_its_remedy(columns, options, message):
     ],
 )
 def test_codings_of_the_event(event, censored, causes):
-    data = read_data(Columns(TABLE.assign(event=event)), ROLES, None, censored)
+    data = read(TABLE.assign(event=event), censored=censored)
     assert data.causes == causes and np.array_equal(data.event, EVENT)
 
 
 def test_doubtful_codings_are_announced_and_lengths_are_days():
     table = TABLE.assign(time=pd.to_timedelta(24 * TIME, "h")).rename(columns={"event": "CNSR"})
-    data = read_data(Columns(table), ROLES | {"event": "CNSR"}, None)
+    data = read(table, event="CNSR")
     np.testing.assert_allclose(data.time, TIME)
     assert "in days" in data.notes[0] and "suggests the reverse" in data.warnings[0]
-    data = read_data(Columns(TABLE.assign(event=EVENT + 1)), ROLES, None, censored=0)
+    data = read(TABLE.assign(event=EVENT + 1), censored=0)
     assert data.causes == (1, 2) and data.event.all()
 
 
@@ -128,7 +126,7 @@ def test_each_design_refuses_the_others_estimands():
 
 def test_follow_up_ends_where_nobody_is_at_risk():
     late = TABLE.assign(entry=np.where(TABLE.index % 2, 6, 0)).eval("time = time + entry")
-    assert read_data(Columns(late), ROLES | {"entry": "entry"}, None).follow_up().tolist() == [5, 5]
+    assert read(late, entry="entry").follow_up().tolist() == [5, 5]
     with pytest.raises(ValueError, match="at=8 is past the follow-up.*enter later"):
         quick_fit(late, entry="entry", at=8)
 

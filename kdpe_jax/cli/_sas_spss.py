@@ -1,0 +1,71 @@
+"""A table from a SAS or SPSS file, by pyreadstat."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._support import require_extra
+from ..tables import MOST_CELLS, MOST_ROWS, require_within
+from ._hints import Hints
+from ._limits import require_size
+from ._value_labels import labelled
+
+_SAS_DATA = bytes(12) + b"\xc2\xea\x81\x60"
+
+
+def reader_for(start: bytes) -> str | None:
+    """The name of pyreadstat's function for a file that begins so, if it has one."""
+    if start.startswith((b"$FL2", b"$FL3")):
+        return "read_sav"
+    if start.startswith(b"HEADER RECORD*"):
+        return "read_xport"
+    return "read_sas7bdat" if start.startswith(_SAS_DATA) else None
+
+
+def read_sas_or_spss(path: Path, reader: str, hints: Hints, notes: list[str]) -> pd.DataFrame:
+    """What SPSS declares to be missing is missing, as are SAS's .A to .Z."""
+    library = require_extra("pyreadstat", "files")
+    read = functools.partial(getattr(library, reader), path, encoding=hints.encoding)
+    require_size(path.stat().st_size)
+    _, header = read(metadataonly=True)
+    names = hints.used(header.column_names)
+    # A transport file does not say how many rows it has, and the others may be compressed.
+    rows = header.number_rows or 0
+    require_size(0, rows)
+    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
+    most = min(MOST_ROWS, MOST_CELLS // max(len(names), 1))
+    table, header = read(usecols=names, row_limit=most + 1)
+    require_within(len(table), most, "or more rows of these columns", "Give --covariates.")
+
+    is_spss = reader == "read_sav"
+    notes += hints.unused("encoding", *(() if is_spss else ["formats"]))
+    labels = (
+        header.variable_value_labels
+        if is_spss
+        else _sas_labels(library, path, header, hints, notes)
+    )
+    for name in names:
+        if name in labels and not hints.keeps_codes(name, names):
+            table[name] = labelled(table[name], labels[name], notes)
+    return table
+
+
+def _sas_labels(
+    library: Any, path: Path, header: Any, hints: Hints, notes: list[str]
+) -> dict[str, dict[Any, str]]:
+    """SAS keeps them in a catalogue: by default, formats.sas7bcat beside the data."""
+    formats = {
+        name: str(form).rstrip("0123456789.").upper()
+        for name, form in header.original_variable_types.items()
+        if form
+    }
+    catalogue = hints.formats or path.with_name("formats.sas7bcat")
+    if hints.formats is None and not catalogue.is_file():
+        return {}
+    known = library.read_sas7bcat(catalogue, encoding=hints.encoding)[1].value_labels
+    known = {name.upper(): labels for name, labels in known.items()}
+    labels = {name: known[form] for name, form in formats.items() if form in known}
+    notes.append(f"{catalogue.name} gave value labels for {', '.join(labels) or 'no column'}.")
+    return labels
