@@ -239,7 +239,7 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
     within = 'report on the rows that meet a condition, such as "age >= 50" or "with overlap"'
-    add("--subgroup", metavar="CONDITION", help=within)
+    add("--subgroup", action="append", default=[], metavar="CONDITION", help=within)
     add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=_bandwidth, help=f"{bandwidths} (default 1.4)")
@@ -328,6 +328,9 @@ def parser() -> argparse.ArgumentParser:
     _add_treatment(instrument, arms="instrument")
     for command in (mediation, instrument):
         _add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
+    for command in (fit, longitudinal, dose, mediation, instrument):
+        no_event = "of an outcome's two labels, the one that is not the event"
+        command.add_argument("--outcome-reference", metavar="LEVEL", help=no_event)
     for command in (fit, mediation, instrument):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)

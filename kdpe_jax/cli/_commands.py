@@ -34,7 +34,9 @@ def run_fit(arguments: argparse.Namespace) -> int:
 
 
 def _narrowed(result: Any, arguments: argparse.Namespace) -> Any:
-    return result if arguments.subgroup is None else result.subgroup(arguments.subgroup)
+    for condition in arguments.subgroup:
+        result = result.subgroup(condition)
+    return result
 
 
 def _event(result: Any) -> dict[str, Any]:
@@ -178,7 +180,6 @@ def _write(
     table: Callable[..., Any] | None = None,
 ) -> None:
     """The fit, any `table` of curves, its plot and its report, wherever they were asked for."""
-    said = result._report(arguments.level).warnings
     with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
         if arguments.save is not None:
             result.save(arguments.save)
@@ -190,7 +191,7 @@ def _write(
             result.report(arguments.report, level=arguments.level)
     # A curve reaches further than the printed table, so it may have warnings of its own.
     for text in dict.fromkeys(str(one.message) for one in raised or ()):
-        if text not in said:
+        if text not in result._report(arguments.level).warnings:
             say(f"warning: {text}")
     if arguments.plot is not None:
         with atomically(arguments.plot) as file:

@@ -45,7 +45,7 @@ def _labelled(path: Path, names: list[str], notes: list[str]) -> pd.DataFrame:
         if "not unique" not in str(error):
             raise
     else:
-        return pd.DataFrame({name: unless_numbers(table[name]) for name in names})
+        return pd.DataFrame({name: unless_numbers(table[name], notes) for name in names})
     if len(names) > 1:
         halves = names[: len(names) // 2], names[len(names) // 2 :]
         return pd.concat([_labelled(path, half, notes) for half in halves], axis=1)

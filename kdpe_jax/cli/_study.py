@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._support import require_extra, require_writable
-from ..tables import Columns, as_categorical, holds_dates, read_treatment
+from ..tables import Columns, as_categorical, as_levels, holds_dates, read_treatment, tidy
 from ._arguments import say
 from ._hints import Hints, spelling
 from ._read import read_table
@@ -76,6 +76,8 @@ def read_study(
         Columns(table).require(name, "--codes")
     for name in map(column, arguments.categorical):
         Columns(table).require(name, "--categorical")
+        if not uses_every_column and name not in column(wanted):
+            say(f"--categorical {name} was not used, for that column has no role.")
         if not isinstance(table[name].dtype, pd.CategoricalDtype):
             table[name] = as_categorical(pd.Series(table[name]))
     options = {
@@ -83,9 +85,12 @@ def read_study(
     }
     options |= {name: value for name, value in either.items() if value is not None}
     options |= {role: column(name) for role, name in roles.items()}
-    for role, flag in (("treatment", "reference"), ("instrument", "instrument-reference")):
+    for role in ("treatment", "instrument", "outcome"):
+        flag = "reference" if role == "treatment" else f"{role}-reference"
         if (reference := getattr(arguments, flag.replace("-", "_"), None)) is not None:
-            name = options[role]
+            if len(names := flattened(options.get(role))) != 1:
+                raise ValueError(f"--{flag} needs one column in --{role}.")
+            name = names[0]
             Columns(table).require(name, role)
             table[name] = _with_reference(pd.Series(table[name]), role, flag, reference)
     for role in labels:
@@ -123,7 +128,7 @@ def as_value(text: str, values: Sequence[Hashable]) -> Hashable:
 
 
 def _with_reference(given: pd.Series, role: str, flag: str, reference: str) -> pd.Categorical:
-    codes, labels = read_treatment(given, [], role)
+    codes, labels = as_levels(tidy(given)) if role == "outcome" else read_treatment(given, [], role)
     if (first := as_value(reference, labels)) not in labels:
         raise ValueError(
             f"--{flag} {reference} is not a level of {given.name!r}: {list(labels[:20])}."

@@ -16,10 +16,10 @@ def labelled(column: pd.Series, labels: Mapping[Any, str], notes: list[str]) -> 
         return column
     if len(set(levels)) < len(levels):
         return codes_for_levels(column, notes)
-    return unless_numbers(codes.cat.rename_categories(levels))
+    return unless_numbers(codes.cat.rename_categories(levels), notes)
 
 
-def unless_numbers(column: pd.Series) -> pd.Series:
+def unless_numbers(column: pd.Series, notes: list[str]) -> pd.Series:
     """Values have labels, not variables: a number with a label on a few of its codes is a number.
 
     Those often stand for "refused" or "unknown", so they are not read as numbers unasked.
@@ -34,6 +34,11 @@ def unless_numbers(column: pd.Series) -> pd.Series:
         raise ValueError(
             f"column {column.name!r} is numeric, but for labels such as {label!r}. Mark those "
             "values as missing, or name the column in --codes if they are real numbers."
+        )
+    if any(numeric):
+        notes.append(
+            f"Column {column.name!r} has labels on some of its values, so all were taken as "
+            "categories. To read it as numbers, name it in --codes."
         )
     return column
 

@@ -52,7 +52,8 @@ def thin_arm(data: Outcomes, arm: int) -> list[str]:
 
 def thin_outcomes(data: Outcomes) -> list[str]:
     warnings = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
-    return [*warnings, *few_clusters(data), *coded_outcome(data.outcome, data.roles["outcome"])]
+    codes = coded_outcome(data.outcome, data.roles["outcome"], data.events)
+    return [*warnings, *few_clusters(data), *codes]
 
 
 def clipping(low: np.ndarray, clip: float, data: Subjects) -> list[str]:

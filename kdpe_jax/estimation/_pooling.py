@@ -153,6 +153,7 @@ def _warnings(
     unsolved: float,
 ) -> list[str]:
     name = label(estimand)
+    design = repeats[0].design
     warnings = []
     for evaluation in found:
         warnings += [text for flows in evaluation.flows for text in failures(flows)]
@@ -168,8 +169,7 @@ def _warnings(
             cause = "it depends only on what population=False takes as fixed"
         text = f"{name} has a standard error of 0, because {cause}. Its interval is not valid."
         warnings.append(WarningText(text, IntervalWarning))
-    design = repeats[0].design
-    if not is_built_in(estimand) and design.has_step(estimand, found[0].estimation.summary):
+    elif not is_built_in(estimand) and design.has_step(estimand, found[0].estimation.summary):
         text = (
             f"{name} has a step in it: it compares or rounds fitted values. Its interval takes the "
             "results of that as known, so it is too short if they could have gone the other way. "

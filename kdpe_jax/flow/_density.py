@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, final
 
 import equinox as eqx
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -90,7 +91,11 @@ class Density(eqx.Module):
         """P(Y <= y) had everyone received `level`. If Y is continuous it undoes `quantile`."""
         masses = self.distribution(level)
         nodes = self.outcome_nodes
-        if (values := self._tied_values) is not None:
+        values = self._tied_values
+        # At a point that is itself estimated, a finely rounded outcome has a slope.
+        if values is not None and (
+            len(values) <= MOST_VALUES or not isinstance(y, jax.core.Tracer)
+        ):
             return _discrete_cdf(values, nodes, masses, jnp.asarray(y, float))
         below = jnp.cumsum(masses) - masses / 2
         # At an atom, which fills several nodes, the function takes its value from the right.

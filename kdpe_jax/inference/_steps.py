@@ -22,7 +22,15 @@ _LIBRARIES = str(Path(jax.__file__).parent), str(Path(__file__).parents[1])
 
 def has_step(function: Callable[[PyTree], Any], fitted: PyTree) -> bool:
     """Whether it makes a truth value, a whole number or a rounding out of what is `fitted`."""
-    jaxpr = jax.make_jaxpr(function)(fitted).jaxpr
+
+    def with_constants_known(fitted: PyTree) -> Any:
+        with jax.ensure_compile_time_eval():
+            return function(fitted)
+
+    try:
+        jaxpr = jax.make_jaxpr(with_constants_known)(fitted).jaxpr
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # It branches on them in Python.
+        return True
     return _has_step(jaxpr, jaxpr.invars)
 
 

@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 
+from ..tables import Subjects
+
 # Of people, in a count or a mean.
 LEAST_SHOWN = 5
 # The parts of our own warnings and notes that give one person's name or value, or a count.
@@ -36,3 +38,15 @@ def hidden_rows(counts: np.ndarray, already: np.ndarray | bool = False) -> np.nd
             break
         hidden[row] = True
     return hidden
+
+
+def revealing(data: Subjects, is_subgroup: bool) -> list[str]:
+    """A warning for the analyst, about what no report of these rows could hide."""
+    counted = data.weights > 0
+    if is_small(np.bincount(data.treatment[counted])).any():
+        cause = f"a level of {data.arm_name!r} has under {LEAST_SHOWN} rows"
+    elif is_subgroup and is_small(np.array(np.sum(~counted))):
+        cause = f"its subgroup leaves out under {LEAST_SHOWN} rows"
+    else:
+        return []
+    return [f"The report could point to someone, for {cause}. Read it before you share it."]

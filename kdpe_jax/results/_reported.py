@@ -10,7 +10,7 @@ from .._support import KDPEWarning, announce, atomically, misnamed, require_writ
 from ..analyses import has_risk_ratio, risk_ratio_of
 from ..estimation import Wording, computing
 from ..inference import AbstractContrast, Estimand, on_log_scale
-from ..reporting import Finding, Page, Report, answer_of, build_report
+from ..reporting import Finding, Page, Report, answer_of, build_report, revealing
 from ..tables import NotEstimable
 from ._analysed import AbstractAnalysed
 from ._document import document
@@ -35,6 +35,7 @@ class AbstractReported(AbstractAnalysed):
             text = document(self, level)
         with atomically(path) as file:
             file.write(text.encode())
+        announce(revealing(self._data, is_subgroup=bool(self._settings.subgroup)))
         announce(misnamed(path, "a web page, which Word can open too", ".html", ".htm"))
 
     def __repr__(self) -> str:

@@ -34,7 +34,7 @@ from ..estimation import (
     trace_table,
 )
 from ..inference import Estimand, KernelWeights
-from ..tables import Subjects, chosen_rows, warnings_about_mask
+from ..tables import Subjects, chosen_rows, warnings_about_subgroup
 from ._reported import AbstractReported
 from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
 
@@ -232,10 +232,8 @@ class Result(AbstractReported, Generic[DesignT]):
         here = inspect.currentframe()
         members = chosen_rows(self._data, where, here and here.f_back)
         name = where if isinstance(where, str) else "of chosen rows"
-        result = self._subgroup(members, name, warnings_about_mask(self._data, where))
+        result = self._subgroup(members, name, warnings_about_subgroup(self._data, where, members))
         announce(result.warnings)
-        if isinstance(where, str) and members.all():
-            announce([f"The subgroup {where!r} holds every row. Check its values and their types."])
         return result
 
     def _with_overlap(self) -> Self:

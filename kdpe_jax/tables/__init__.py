@@ -2,7 +2,7 @@
 
 from ._covariates import Column, Covariates, encode
 from ._dates import days_of, holds_dates
-from ._events import read_events, read_times, with_ties
+from ._events import read_events, read_times, refuse_copied_flag, with_ties
 from ._frames import Columns, Derived, require_same_rows
 from ._limits import (
     MOST_ARMS,
@@ -24,7 +24,7 @@ from ._screening import (
     screen,
     stray_values,
 )
-from ._subgroups import chosen_rows, groups_by, warnings_about_mask
+from ._subgroups import chosen_rows, groups_by, warnings_about_subgroup
 from ._subjects import (
     Frame,
     NotEstimable,

@@ -16,8 +16,8 @@ _WITH_MONTH = r"(?i)(\d{1,2}[ -]?[a-z]{3,9}\.?[ -]?|[a-z]{3,9}\.? \d{1,2},? )\d{
 _PARTS = re.compile(r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d+)")
 
 
-def holds_dates(column: pd.Series) -> bool:
-    """As dates, as text, or as numbers such as 20201231."""
+def holds_dates(column: pd.Series, share: float = 0.5) -> bool:
+    """As dates, as numbers such as 20201231, or as over this `share` of its text."""
     given = _given(column).dropna()
     kind = types.infer_dtype(given)
     if kind in ("datetime64", "datetime", "date", "period"):
@@ -27,7 +27,7 @@ def holds_dates(column: pd.Series) -> bool:
     if types.is_numeric_dtype(given):
         return bool(given.between(18000101, 22001231).all() and _compact(given).notna().all())
     text = given.iloc[:1000].astype(str)
-    return bool((text.str.fullmatch(DATE) | text.str.fullmatch(_WITH_MONTH)).mean() > 0.5)
+    return bool((text.str.fullmatch(DATE) | text.str.fullmatch(_WITH_MONTH)).mean() > share)
 
 
 def days_of(columns: Sequence[pd.Series]) -> list[np.ndarray]:

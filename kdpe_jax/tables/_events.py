@@ -21,6 +21,7 @@ _MEANS_CENSORED = re.compile(
     r"censor|\blost\b|\bloss to\b|\bltfu?\b|withdr[ae]w|drop(ped)?[ _-]?out|emigrat|\balive\b"
     r"|end of (study|follow)|administrative|no event|event[ _-]?free"
 )
+_FEWEST_TELLING = 10
 _UNKNOWN_CODES = 8, 9, 88, 99, 888, 999
 # Times that differ by less than this share are one time, which was computed in two ways.
 _TIED = 1e-9
@@ -138,3 +139,15 @@ def _named_censoring(name: Hashable, labels: tuple[Hashable, ...], censored: Any
                 "nobody is censored, pass censored=0."
             )
     return lost
+
+
+def refuse_copied_flag(people: np.ndarray, flags: np.ndarray, name: Hashable) -> None:
+    """A merge can put a person's fate on all of their rows, where it would count on the first."""
+    rows = np.bincount(people)
+    flagged = np.bincount(people, flags)
+    is_telling = (rows > 1) & (flagged > 0)
+    if is_telling.sum() >= _FEWEST_TELLING and np.all((flagged == rows)[is_telling]):
+        raise ValueError(
+            f"Everyone whose follow-up is ended by {name!r} has that on all of their rows, so it "
+            "does not say when. Keep it only on the row in which it happened, and put 0 before."
+        )

@@ -1,12 +1,13 @@
 """Columns that can be read, but that would spoil the answer: copies, stray values, gaps, codes."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import pandas as pd
 from scipy.stats import contingency
 
-from .._support import BiasWarning, WarningText
+from .._support import BiasWarning, WarningText, folded
 from ._covariates import Covariates, fingerprint
 from ._limits import MOST_ARMS
 from ._roles import two_values_of
@@ -20,6 +21,7 @@ _STRAY_SHARE = 0.2
 # Whole numbers with up to this many values may be codes. So few of an outcome most likely are.
 _MOST_CODES = 10
 _MOST_OUTCOME_CODES = 4
+_NO_EVENT = re.compile(r"(n|no|non|none|not|false|absent|negative|control)\b")
 
 
 def refuse_copies(
@@ -172,10 +174,18 @@ def codes_as_quantities(*parts: Covariates) -> Iterator[str]:
         yield f"Taken as quantities: {', '.join(names[:6])}{more}. If codes, make them categorical."
 
 
-def coded_outcome(outcome: np.ndarray, name: str) -> Iterator[str]:
-    """A warning if its mean may be one of codes."""
+def coded_outcome(
+    outcome: np.ndarray, name: str, events: tuple[Hashable, ...] | None
+) -> Iterator[str]:
+    """A warning if its mean may be one of codes, or the risk of the wrong one of two `events`."""
     two_values = two_values_of(outcome)
-    if two_values and two_values != (0, 1):
+    if events and _NO_EVENT.match(folded(events[1])) and not _NO_EVENT.match(folded(events[0])):
+        yield (
+            f"The risks are of {name} = {events[1]}, since that label comes second. For those of "
+            f"{events[0]!r}, put it second in a categorical, or give the command "
+            f"--outcome-reference {events[1]!r}."
+        )
+    elif two_values and two_values != (0, 1):
         low, high = two_values
         yield (
             f"The outcome {name!r} takes only the values {low:g} and {high:g}, which were "

@@ -12,7 +12,7 @@ import pandas as pd
 from .._support import BiasWarning, WarningText
 from ._frames import require_same_rows
 from ._originals import Originals
-from ._subjects import Subjects
+from ._subjects import NotEstimable, Subjects
 from ._values import as_levels, by_number, tidy
 
 _MOST_GROUPS = 50
@@ -25,6 +25,7 @@ _BY_PERSON = "Give a condition, or a Series whose index is the person, as groupb
 
 def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -> np.ndarray:
     """True for each row that a condition or a mask picks. `@name` is looked up in `caller`."""
+    condition = where if isinstance(where, str) else None
     if isinstance(where, str):
         try:
             where = _evaluate(data.originals, where, caller)
@@ -47,7 +48,19 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
             f"A subgroup is a condition on the covariates, or True or False for each of the "
             f"{data.rows} rows; got {members.dtype} values of shape {members.shape}."
         )
+    if condition is not None and not members.any():
+        raise NotEstimable(f"The subgroup {condition!r} holds no row.{_values_in(data, condition)}")
     return members
+
+
+def _values_in(data: Subjects, condition: str) -> str:
+    """The labels of the columns that it names."""
+    columns = data.originals.columns
+    named = [
+        columns[name] for name in dict.fromkeys(re.findall(r"\w+", condition)) if name in columns
+    ]
+    labels = {one.name: one.dropna().unique().tolist() for one in named if one.dtype.kind == "O"}
+    return "".join(f" {name} holds {values[:12]}." for name, values in labels.items())
 
 
 def _has_labels(data: Subjects, where: object) -> bool:
@@ -77,8 +90,11 @@ def _refuse_late(data: Subjects, name: str) -> None:
         ) from None
 
 
-def warnings_about_mask(data: Subjects, where: object) -> list[str]:
+def warnings_about_subgroup(data: Subjects, where: object, members: np.ndarray) -> list[str]:
     """A pandas mask keeps the name of the one column that it was made from."""
+    if isinstance(where, str) and members.all():
+        check = "Check its values and their types."
+        return [f"The subgroup {where!r} holds every row. {check}{_values_in(data, where)}"]
     if data.people_order and not (isinstance(where, str) or _has_labels(data, where)):
         return [f"{_NO_LABELS} The second was assumed. {_BY_PERSON}"]
     role = _other_roles(data).get(where.name) if isinstance(where, pd.Series) else None

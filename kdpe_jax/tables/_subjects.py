@@ -1,7 +1,8 @@
 """The subjects of a study, from a table and the roles of its columns."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -19,7 +20,7 @@ from ._values import Levels, as_categorical
 _DESIGN_ROLES = ("weights", "cluster", "propensity", "folds", "entry")
 _SHARED = [{"a covariate", role} for role in _DESIGN_ROLES]
 _SHARED += [{"cluster", "folds"}]
-
+_PERSON = re.compile(r"(?i)(p|pat|patient|person|participant|u?subj(ect)?)?[ _.]?id|seqn")
 
 SubjectsT = TypeVar("SubjectsT", bound="Subjects")
 
@@ -246,6 +247,8 @@ def read_subjects(
         weights = read_sampling_weights(table[roles["weights"]])
     if not weights.all():
         notes.append(f"{np.sum(weights == 0):,} rows have weight 0 and count for nothing.")
+    if "cluster" not in roles:
+        warnings += _repeated_people(table)
     encoded = encode(given, table.rows, notes, warnings)
     return Subjects(
         roles={role: str(name) for role, name in roles.items()},
@@ -258,6 +261,18 @@ def read_subjects(
         notes=tuple(notes),
         warnings=tuple(warnings),
     )
+
+
+def _repeated_people(table: Columns) -> Iterator[str]:
+    for name in table.names:
+        if _PERSON.fullmatch(str(name)) and table.names.count(name) == 1:
+            people = table[name].dropna()
+            if 1 < (count := people.nunique()) < len(people):
+                yield (
+                    f"Column {name!r} seems to name {count:,} people, but their {len(people):,} "
+                    "rows were taken as independent. Name it as the cluster or, if the rows are "
+                    "of times, as the person. If it is something else, rename it."
+                )
 
 
 def as_names(given: Any) -> list[Hashable]:

@@ -49,12 +49,22 @@ def test_details_come_on_request(file, tmp_path, capsys):
 
 
 def test_a_subgroup_is_the_librarys(file, capsys):
-    assert main(["fit", file, *ROLES, "--reference", "placebo", "--subgroup=x1 > 0", "--json"]) == 0
+    flags = ["--reference", "placebo", "--subgroup=x1 > 0", "--subgroup=x2 < 2", "--json"]
+    assert main(["fit", file, *ROLES, *flags]) == 0
     printed = json.loads(capsys.readouterr().out)
     fit = kdpe.fit(study(), treatment="a", outcome="y", progress=False)
-    expected = fit.subgroup("x1 > 0").estimate(kdpe.ATE()).value
+    expected = fit.subgroup("x1 > 0 and x2 < 2").estimate(kdpe.ATE()).value
     assert printed["estimates"]["ATE"]["value"] == pytest.approx(expected)
-    assert printed["subgroup"] == "x1 > 0"
+    assert printed["subgroup"] == "x1 > 0 and x2 < 2"
+
+
+def test_the_outcomes_reference_is_the_label_that_is_no_event(tmp_path, capsys):
+    table = study(binary=True)
+    table.assign(y=table["y"].map({1: "case", 0: "control"})).to_csv(tmp_path / "t", index=False)
+    flags = ["--outcome-reference", "control", "--folds", "2", "--json"]
+    assert main(["fit", str(tmp_path / "t"), *ROLES, *flags]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["event"] == "case" and not printed["warnings"]
 
 
 def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkeypatch):

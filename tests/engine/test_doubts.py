@@ -37,6 +37,9 @@ def says(result, words):
         (lambda v: jnp.digitize(v, np.arange(3.0)) * 1.0, True),
         (jax.jit(lambda v: jnp.where(v[0] > v[1], 1.0, v[2])), True),
         (lambda v: jax.lax.map(lambda one: 1.0 * (one > 0), v), True),
+        (lambda v: max(v[0], v[1]), True),
+        (lambda v: v[v > 0].sum(), True),
+        (lambda v: v[jnp.arange(3) > 0].sum(), False),
         (lambda v: v @ (np.arange(3) > 0), False),
         (lambda v: v @ (jnp.arange(3) > 0), False),
         (lambda v: jnp.interp(0.5, jnp.cumsum(v), v) + jnp.median(v), False),
@@ -98,6 +101,20 @@ def test_an_outcome_of_codes_warns(design):
     function, table, options, _ = original(design)
     fit = function(table.assign(y=np.digitize(table["y"], [0, 1])), **options)
     assert says(fit, "takes only the values 0, 1, 2")
+
+
+def test_an_outcome_whose_second_label_is_no_event_warns():
+    table = study(binary=True)
+    for labels, warns in ((["Yes", "No"], True), (["No", "Yes"], False)):
+        outcome = pd.Categorical.from_codes(table["y"], labels)
+        assert says(quick_fit(table.assign(y=outcome), binary=True), "are of y = No") is warns
+
+
+def test_a_subgroup_of_everyone_or_nobody_lists_the_labels():
+    fit = quick_fit(study().assign(sex=np.resize(["Female", "Male"], 250)))
+    assert says(fit.subgroup("sex != 1"), "sex holds ['Female', 'Male']")
+    with pytest.raises(ValueError, match="holds no row. sex holds"):
+        fit.subgroup("sex == 'female'")
 
 
 @pytest.mark.parametrize("design", ["point", "survival", "mediation"])

@@ -83,6 +83,12 @@ def test_a_name_that_promises_another_format_warns(tmp_path):
         fit.save(tmp_path / "fit.rds")
 
 
+def test_a_subgroup_that_leaves_out_one_person_warns_the_analyst(tmp_path):
+    subgroup = quick_fit(study()).subgroup(np.arange(250) > 0)
+    with pytest.warns(kdpe.InputWarning, match="could point to someone"):
+        subgroup.report(tmp_path / "r.html")
+
+
 def test_a_saved_fit_is_measured_before_it_is_unpacked(tmp_path):
     fit = quick_fit(study())
     fit.save(tmp_path / "fit")

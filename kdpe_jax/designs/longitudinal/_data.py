@@ -36,6 +36,7 @@ class History(Subjects):
         pairs: Strata by people: the doses at which a dose-response curve is read.
         dose_weights: In a subgroup, what makes the doses received, and then each stratum of the
             pairs, stand for its own doses.
+        weighs_doses: Whether a subgroup gets those. In a fit that release 0.2 saved it does not.
     """
 
     policies: tuple[Hashable, ...]
@@ -54,6 +55,7 @@ class History(Subjects):
     rules: np.ndarray
     pairs: np.ndarray | None
     dose_weights: np.ndarray | None = None
+    weighs_doses: bool = True
     between: tuple[int, ...] | None = None
 
     @property
@@ -111,6 +113,12 @@ class History(Subjects):
         subgroup.require_units(f" in the subgroup {name}")
         if self.pairs is None:
             return subgroup
+        if not self.weighs_doses:
+            text = (
+                "This fit was saved by an earlier release, so a subgroup's curve is projected over "
+                "everyone's doses. For its own, fit the table again."
+            )
+            return subgroup.annotated(warnings=[text])
         emphasis = dose_weights(self.given[0], self.pairs, subgroup.weights)
         return dataclasses.replace(subgroup, dose_weights=emphasis)
 

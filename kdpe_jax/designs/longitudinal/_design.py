@@ -111,7 +111,9 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
         return dict(sequences[k] for k in targets)
 
     def thin_data(self) -> list[str]:
-        return [*super().thin_data(), *coded_outcome(self.data.outcome, self.data.roles["outcome"])]
+        data = self.data
+        codes = coded_outcome(data.outcome, data.roles["outcome"], data.events)
+        return [*super().thin_data(), *codes]
 
     def poor_overlap(self, fit: Fitted) -> list[str]:
         last = self.data.periods - 1

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ..._support import BiasWarning, WarningText
-from ...tables import MOST_CELLS, Columns, as_categorical, first_row, read_groups, require_within
+from ...tables import (
+    MOST_CELLS,
+    Columns,
+    as_categorical,
+    first_row,
+    read_groups,
+    refuse_copied_flag,
+    require_within,
+)
 from ._follow_up import flag_numbers
 from ._layout import Layout, Period, Roles, is_list, listed
 from ._schedule import Calendar, read_schedule
@@ -56,11 +64,12 @@ class LongTable:
         self._cells = people[self._order] * shape[1] + self.schedule.periods[self._order]
         self.visited = np.zeros(shape, bool)
         self.visited.flat[self._cells] = True
+        self._people = people
+        self._last = pd.Series(self.schedule.periods).groupby(people).max().to_numpy()
+        self._going_on = self._last[:, None] >= np.arange(shape[1])
         self.rows = self._first_of(np.ones(table.rows, bool))
         if calendar.period_length is not None:
-            self._say_how_visits_fit(
-                going_on=np.maximum.accumulate(self.visited[:, ::-1], 1)[:, ::-1]
-            )
+            self._say_how_visits_fit()
 
     def _who(self, person: Any) -> str:
         return f"Person {self.people[[person]].tolist()[0]!r} of {self.calendar.person!r}"
@@ -81,14 +90,14 @@ class LongTable:
         lasts = np.flatnonzero(np.diff(self._cells, append=-1))
         places.flat[self._cells[lasts]] = lasts
         if self.calendar.period_length is not None:
-            carried = np.maximum.accumulate(places, axis=1)
-            places = np.where(self.visited | (carried < carried[:, -1:]), carried, -1)
+            places = np.where(self._going_on, np.maximum.accumulate(places, axis=1), -1)
         wanted = np.flatnonzero(is_wanted[self._order])
         cells, firsts = np.unique(self._cells[wanted], return_index=True)
         places.flat[cells] = wanted[firsts]
         return np.where(places < 0, -1, self._order[places])
 
-    def _say_how_visits_fit(self, going_on: np.ndarray) -> None:
+    def _say_how_visits_fit(self) -> None:
+        going_on = self._going_on
         empty = int(np.sum(going_on & ~self.visited))
         crowded = int(np.sum(np.bincount(self._cells) > 1))
         if empty:
@@ -138,7 +147,9 @@ class LongTable:
         ending = self._first_of(ends)
         columns = {name: _at(self.table[name], self.rows[:, 0]) for name in fixed}
         if roles.outcome is not None:
-            columns[roles.outcome] = _at(self.table[roles.outcome], ending[:, -1])
+            at_end = np.where(self.visited[:, -1], ending[:, -1], -1)
+            columns[roles.outcome] = _at(self.table[roles.outcome], at_end)
+            self.warnings += self._events_as_outcome(roles.outcome)
         layout = Layout(
             baseline=listed(roles.baseline),
             periods=[],
@@ -163,8 +174,24 @@ class LongTable:
         ends = np.zeros(self.table.rows, bool)
         for name, value in ((plain.flag, lost), (plain.competing, 1), (plain.event, 1)):
             if name is not None:
-                ends |= flag_numbers(self.table[name]) == value
+                flags = flag_numbers(self.table[name]) == value
+                refuse_copied_flag(self._people, flags, name)
+                ends |= flags
         return ends
+
+    def _events_as_outcome(self, name: Hashable) -> list[str]:
+        """A warning if it looks like the flag of an event that ends a person's rows."""
+        values = flag_numbers(self.table[name])
+        periods = self.schedule.periods[values == 1]
+        is_last = periods == self._last[self._people[values == 1]]
+        is_flag = np.all(np.isin(values, (0, 1)) | np.isnan(values))
+        if not (is_flag and is_last.all() and np.any(periods < len(self.labels) - 1)):
+            return []
+        text = (
+            f"The outcome {name!r} is read from the last period alone, but it is 1 on the last row "
+            "of people who left earlier. If it is an event that ends follow-up, give it as event=."
+        )
+        return [WarningText(text, BiasWarning)]
 
     def _period(
         self,
@@ -194,7 +221,7 @@ class LongTable:
         their own, between that period and the next.
         """
         count = len(self.labels)
-        last = count - 1 - np.argmax(self.visited[:, ::-1], axis=1)
+        last = self._last
         steps: list[tuple[int | float, Period, dict[Hashable, Hashable]]] = []
         implied = []
         stopped = 0

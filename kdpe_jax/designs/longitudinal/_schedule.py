@@ -50,6 +50,8 @@ def read_schedule(
     column: pd.Series, people: np.ndarray, calendar: Calendar, notes: list[str], warnings: list[str]
 ) -> Schedule:
     times = _read_times(column)
+    if calendar.period_length is not None and times.kind == "numbers" and holds_dates(column):
+        times = _Times(days_of([column])[0], "days")
     if calendar.period_length is None:
         periods, labels = _by_value(column, times, people, notes, warnings)
     else:
@@ -146,6 +148,10 @@ def _by_length(
         raise ValueError(
             f"period_length is a length of time, but {name!r} does not hold dates. Give a number "
             "in that column's unit."
+        )
+    if days is None and times.kind == "days":
+        raise ValueError(
+            f'{name!r} holds dates, so period_length needs a unit: "6 months", say; got {length!r}.'
         )
     size = length if days is None else days
     if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:

@@ -130,7 +130,9 @@ class Support:
                 yield doses == atom, f"of exactly {atom:g}, which hardly anyone received"
         received = share_near(doses, seen[at_risk], seen[at_risk])
         given = share_near(doses, doses[:, at_risk], seen[at_risk])
-        in_gap = (_RARE * received < given) & (low <= doses) & (doses <= high) & at_risk
+        # A thin tail is a matter of overlap, which the learned ratios show.
+        least, most = np.quantile(seen[at_risk], [0.02, 0.98])
+        in_gap = (_RARE * received < given) & (least <= doses) & (doses <= most) & at_risk
         if in_gap.any():
             yield in_gap, f"of {_span(doses[in_gap])}, in a gap between those that were received"
 

@@ -9,6 +9,8 @@ import pandas as pd
 from ..._support import BiasWarning, WarningText
 from ...tables import Columns, days_of, first_row, holds_dates, read_times, with_ties
 
+_FEWEST_PLACEHOLDERS = 5
+
 
 class Timing(NamedTuple):
     """The arguments of `fit_survival` that say when people were followed, and how that ended."""
@@ -50,9 +52,11 @@ def read_clock(table: Columns, timing: Timing, notes: list[str], warnings: list[
     if origin is not None and all(map(holds_dates, columns.values())):
         return _of_dates(columns, events, timing, warnings)._replace(origin=origin)
     if dated := [column.name for column in (*columns.values(), *events) if holds_dates(column)]:
+        plain = [column.name for column in columns.values() if column.name not in dated]
+        but = f", but {plain[0]!r} does not" if plain else ""
         raise ValueError(
-            f"Column {dated[0]!r} holds dates. Then the time must be a date too, and start= or "
-            "entry= must name the date on which each person's follow-up began."
+            f"Column {dated[0]!r} holds dates{but}. With dates, the time must be one, and start= "
+            "or entry= must be the date on which each person's follow-up began."
         )
     if events[1:]:
         raise ValueError(
@@ -75,7 +79,7 @@ def _of_dates(
 ) -> Clock:
     """With no start, follow-up begins at entry."""
     # A cause that nobody had has a blank column.
-    is_dated = [holds_dates(column) or column.isna().all() for column in events]
+    is_dated = [holds_dates(column, share=0) or column.isna().all() for column in events]
     if events[1:] and not all(is_dated):
         name = events[is_dated.index(False)].name
         raise ValueError(f"Several columns in event must each hold dates, and {name!r} does not.")
@@ -86,7 +90,7 @@ def _of_dates(
         if timing.censored is not None:
             raise ValueError("With an event's dates, a blank means censored. Leave out censored=.")
         event, first = _first_events(events, np.array(dates))
-        warnings += _after_last_contact(first > found["time"], event.name, timing.time)
+        warnings += _after_last_contact(first[first > found["time"]], event.name, timing.time)
         found["time"] = np.where(np.isnan(first), found["time"], first)
     for role, values in found.items():
         if np.any(blank := np.isnan(values)):
@@ -110,13 +114,18 @@ def _first_events(events: list[pd.Series], dates: np.ndarray) -> tuple[pd.Series
     return pd.Series(column, name=" or ".join(names)), first
 
 
-def _after_last_contact(is_late: np.ndarray, event: Hashable, time: Hashable) -> list[str]:
-    if not is_late.any():
+def _after_last_contact(days: np.ndarray, event: Hashable, time: Hashable) -> list[str]:
+    if not len(days):
         return []
+    if (count := np.sum(days == days.max())) >= max(_FEWEST_PLACEHOLDERS, len(days) / 2):
+        raise ValueError(
+            f"{count:,} dates in {event!r} are {np.datetime64(int(days.max()), 'D')}, after the "
+            "last contact. If that stands for no event, leave them blank."
+        )
     text = (
-        f"{is_late.sum():,} dates in {event!r} come after the last contact in {time!r}, and were "
-        "counted. But people with no event are censored at that contact, so the risks are too "
-        "high. If events were traced for everyone, give the end of that tracing as the time. "
-        "Otherwise leave those dates blank."
+        f"{len(days):,} dates in {event!r} come after the last contact in {time!r}, and were "
+        "counted. But people with no event are censored at that contact, which biases the risks. "
+        "If events were traced for everyone, give the end of that tracing as the time. Otherwise "
+        "leave those dates blank."
     )
     return [WarningText(text, BiasWarning)]

@@ -64,7 +64,7 @@ def read_data(
 
     first = last = np.arange(table.rows)
     person = timing.person
-    if person is None and timing.entry is not None:
+    if person is None and (timing.entry, timing.start) != (None, None):
         person = person_of_spells(table, clock, cluster=roles.get("cluster"))
     if person is not None:
         table.require(person, "person")
@@ -80,6 +80,7 @@ def read_data(
             fixed=given,
             covariates=others if covariates is None else covariates,
             notes=notes,
+            warnings=warnings,
         )
         table = Derived(table, {}, rows=first)
         table.index = pd.Index(table[person])
@@ -160,6 +161,11 @@ def _checked(data: SurvivalData, intervals: int | None) -> SurvivalData:
 
 
 def _check_times(data: SurvivalData) -> None:
+    if data.entry is not None and data.at and min(data.at) <= data.entry.min() > 0:
+        raise ValueError(
+            f"at={min(data.at):g} is not after the first entry, at {data.entry.min():g}. Ask for a "
+            "later time. To count from each person's own entry, give that column as start= too."
+        )
     for level, end in zip(data.levels, data.follow_up(), strict=True):
         if max(data.at, default=0) > end * (1 + ROUND_OFF):
             later = "" if data.entry is None else f" If others enter later: {later_start(data)}"

@@ -22,12 +22,20 @@ from ._read import later_start
 # A share of the effective size, and a gap in standard deviations of a covariate.
 _LEAST_ENTRANTS = 0.25
 _UNLIKE = 0.6
+# Of the last time. Ages do not all begin as late as this, but years and serial dates do.
+_CALENDAR = 0.8
 _FEW_SO_FAR = f"under {FEW_EVENTS} events of the kind and by the time asked for"
 
 
 def thin_data(data: SurvivalData) -> list[str]:
     arms = range(len(data.levels))
     warnings = [text for arm in arms for text in _thin_arm(data, arm) + _thin_start(data, arm)]
+    if data.entry is not None and data.entry.min() > _CALENDAR * data.time.max():
+        warnings.append(
+            f"Nobody enters before {data.entry.min():g}, so the times look like a calendar's, and "
+            "the curves run along that. To count from each person's own entry, give "
+            f"{data.roles['entry']!r} as start= too."
+        )
     return warnings + few_clusters(data)
 
 

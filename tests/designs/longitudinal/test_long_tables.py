@@ -76,6 +76,10 @@ def test_irregular_visits_fall_in_the_nearest_period():
     assert_same(read(TABLE.assign(t=dates), LONG, period_length="6 months"), read(WIDE))
     assert_same(read(TABLE.assign(t=days), LONG, period_length=182), read(WIDE))
     assert read(TABLE.assign(t=days), LONG, period_length=182, max_periods=2).labels == (1, 2)
+    digits = pd.to_datetime(dates, dayfirst=True).dt.strftime("%Y%m%d").astype(int)
+    assert_same(read(TABLE.assign(t=digits), LONG, period_length="6 months"), read(WIDE))
+    with pytest.raises(ValueError, match="period_length needs a unit"):
+        read(TABLE.assign(t=digits), LONG, period_length=6)
     with pytest.raises(ValueError, match="'t' does not hold dates"):
         read(TABLE.assign(t=days), LONG, period_length="6 months")
     with pytest.raises(ValueError, match="max_periods is for a long table"):
@@ -94,6 +98,7 @@ def test_a_missed_visit_carries_the_last_forward_and_an_extra_one_can_give_the_e
     later = data.later.decoded("L_2")
     assert later[stays] == WIDE["L1"][stays] and later[dies] == WIDE["L2"][dies]
     assert np.flatnonzero(data.later.decoded("visit in period 2")[data.at_risk(1)] == 0).size == 1
+    assert not read(table, LONG, period_length=1, max_periods=2).lost[stays]
     assert "periods have several visits" in read(TABLE, LONG, period_length=3, **PLAIN).warnings[0]
 
 
@@ -128,6 +133,13 @@ def test_an_event_beside_a_mark_of_loss_warns(event):
     count = int(WIDE[f"{event}1"].sum())
     assert read(table, LONG).warnings[0].startswith(f"{count} people have an event in the period")
     assert not read(TABLE, LONG).warnings
+
+
+def test_an_event_that_does_not_say_when_or_is_given_as_the_outcome_is_named():
+    with pytest.raises(ValueError, match="ended by 'Y' has that on all of their rows"):
+        read(TABLE.assign(Y=TABLE.groupby("id")["Y"].transform("max")), LONG)
+    data = read(TABLE, LONG, event=None, competing=None, outcome="Y")
+    assert "give it as event=" in data.warnings[0]
 
 
 @pytest.mark.filterwarnings("ignore::kdpe_jax.IntervalWarning")

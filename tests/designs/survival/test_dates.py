@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import kdpe_jax as kdpe
+from kdpe_jax.designs.survival._warnings import thin_data
 from tests.designs.survival.studies import people, quick_fit, read
 
 DAYS = people().eval("time = time * 365 // 1")
@@ -83,6 +84,8 @@ def test_an_event_after_the_last_contact_counts_and_warns():
         ({"time": np.where(FIRST, "31/01/2030", "01/31/2030")}, {}, "Write them alike"),
         ({"time": LEFT.dt.tz_localize("UTC")}, {}, "'entered' has no time zone"),
         ({"event": LEFT}, {"censored": 0}, "Leave out censored="),
+        ({"event": np.where(FIRST, "2030-01-01", "alive")}, {}, "also 'alive' in row 2"),
+        ({"event": np.where(FIRST, "2030-01-01", "2099-12-31")}, {}, "are 2099-12-31, after"),
         ({"died": LEFT}, {"event": ["died", "event"]}, "'event' does not"),
     ],
 )
@@ -149,6 +152,25 @@ def test_start_stop_rows_are_joined_with_their_first_covariates(role):
     assert data.originals.index[0] == 1000
 
 
+def test_rows_may_start_on_the_next_day():
+    table = spells().eval("entry = entry + (entry > 0)")
+    assert_same(read(table, entry="entry", person="id"))
+    assert_same(read(table, start="entry", cluster="id"))
+    for role in ("entry", "start"):
+        with pytest.raises(ValueError, match="start-stop rows"):
+            read(table, **{role: "entry"})
+    assert "'id' seems to name 500 people" in read(table, covariates=["x"]).warnings[0]
+
+
+def test_calendar_years_are_not_taken_for_a_persons_own_time_in_silence():
+    table = DAYS.assign(entry=2005 + DAYS.index / 1000).eval("time = entry + (time + 1) / 365")
+    data = read(table, entry="entry")
+    assert 2007 < data.at[0] < 2011 and "like a calendar's" in thin_data(data)[-1]
+    with pytest.raises(ValueError, match="at=5 is not after the first entry.*start="):
+        read(table, entry="entry", at=5)
+    assert read(table, entry="entry", start="entry", at=2).entry is None
+
+
 def test_rows_after_a_first_event_or_a_gap_are_left_out():
     table = spells()
     second = table.index[table["entry"] == 200][:2]
@@ -157,6 +179,7 @@ def test_rows_after_a_first_event_or_a_gap_are_left_out():
     table.loc[second[1], "entry"] = 200.5
     data = read(table, entry="entry", person="id")
     assert data.time[people].tolist() == [200, 200] and data.event[people].tolist() == [1, 0]
+    assert "1 people of 'id' have a gap" in data.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -167,6 +190,11 @@ def test_rows_after_a_first_event_or_a_gap_are_left_out():
         (lambda t: t.assign(a=t["a"] * (t["entry"] > 0)), {"person": "id"}, "fit_longitudinal"),
         (lambda t: t.assign(entry=t["entry"] / 2), {"person": "id"}, "followed twice at once"),
         (lambda t: t.assign(w=1 + t["entry"]), {"person": "id", "weights": "w"}, "one value"),
+        (
+            lambda t: t.assign(event=t.groupby("id")["event"].transform("max")),
+            {"person": "id"},
+            "on all of their rows",
+        ),
     ],
 )
 def test_start_stop_rows_are_refused_if_they_cannot_be_joined(change, options, message):
