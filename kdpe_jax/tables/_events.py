@@ -72,10 +72,13 @@ def read_events(given: pd.Series, censored: object, warnings: list[str]) -> Leve
     name = given.name
     column = tidy(given)
     if column.isna().any():
-        raise ValueError(
-            f"The event {name!r} is missing in {first_row(column.isna())}. Give those rows 0 if "
-            "they were censored, and a label of their own if only the cause is unknown."
+        remedy = (
+            "Give those rows 0 if they were censored, and a label of their own if only the cause "
+            "is unknown."
         )
+        if column.nunique() > _MOST_CAUSES:
+            remedy = "If it holds the event's dates as serial numbers, write them as dates."
+        raise ValueError(f"The event {name!r} is missing in {first_row(column.isna())}. {remedy}")
     if column.nunique() > _MOST_CAUSES + 1:
         raise ValueError(
             f"The event {name!r} has {column.nunique():,} different values. Give 0 for censored "

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import folded
+from ._limits import MOST_ROWS, require_within
 from ._values import as_categorical
 
 _FOR_PANDAS = (list, tuple, pd.Index, pd.api.extensions.ExtensionArray)
@@ -66,6 +67,11 @@ class Columns:
             raise ValueError(f"The table has no column {name!r}, given as {role}. {remedy}")
         if self.names.count(name) > 1:
             raise ValueError(f"The table has more than one column named {name!r}. Rename them.")
+
+    def require_rows(self) -> None:
+        require_within(self.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
+        if not self.rows:
+            raise ValueError("The table has no rows.")
 
     def __getitem__(self, name: Any) -> pd.Series:
         column = self._table[name]

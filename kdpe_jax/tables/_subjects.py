@@ -11,7 +11,6 @@ import numpy as np
 from .._support import as_level
 from ._covariates import Covariates, encode, require_room
 from ._frames import Columns
-from ._limits import MOST_ROWS, require_within
 from ._originals import Originals
 from ._roles import read_groups, read_sampling_weights, read_treatment
 from ._values import Levels, as_categorical
@@ -225,10 +224,8 @@ def read_subjects(
     A design that reads the treatment itself gives the `arms` that the folds should share evenly.
     """
     roles = {k: name for k, name in roles.items() if name is not None or k not in _DESIGN_ROLES}
-    require_within(table.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
     names = _covariate_names(table, roles, covariates)
-    if table.rows == 0:
-        raise ValueError("The table has no rows.")
+    table.require_rows()
     notes: list[str] = []
     warnings: list[str] = []
     require_room(table.rows, len(names))

@@ -208,3 +208,10 @@ def test_more_policies_than_line_styles_are_drawn():
     roles = {"treatment": ["a"], "outcome": "y", "covariates": ["x1"]}
     figure = policy_fit(pd.DataFrame(table), roles, policies=rules).plot("overlap")
     assert len(figure.legends[0].texts) == 22
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_table_with_no_rows_says_so(design):
+    function, table, options, _ = original(design)
+    with pytest.raises(ValueError, match="The table has no rows"):
+        function(table[:0], **options)

@@ -72,6 +72,7 @@ class Offers(Outcomes):
 def read_data(
     table: Columns, roles: Mapping[str, Hashable], covariates: Iterable[Hashable] | None
 ) -> Offers:
+    table.require_rows()
     warnings: list[str] = []
     arms, received = (_two_levels(table, roles, k, warnings) for k in ("instrument", "treatment"))
     base = read_outcomes(table, roles, covariates, arms)

@@ -96,9 +96,9 @@ class Layout(NamedTuple):
                 )
 
     def who(self, row: int) -> str:
-        label = self.people[row]
-        label = label.item() if isinstance(label, np.generic) else label
-        return f"person {label!r}" + ("" if self.aliases else f" (row {row + 1:,})")
+        return f"person {name_of(self.people[row])}" + (
+            "" if self.aliases else f" (row {row + 1:,})"
+        )
 
     @contextlib.contextmanager
     def naming(self, rows: np.ndarray | None = None) -> Iterator[None]:
@@ -142,6 +142,12 @@ class Roles(NamedTuple):
     def flags(self) -> tuple[str, Any]:
         """The argument that codes censoring, and its value."""
         return ("censored", self.censored) if self.observed is None else ("observed", self.observed)
+
+
+def name_of(person: Any) -> str:
+    """A file's whole numbers may have been read as reals."""
+    person = person.item() if isinstance(person, np.generic) else person
+    return repr(int(person) if isinstance(person, float) and person.is_integer() else person)
 
 
 def is_list(value: object) -> bool:

@@ -17,8 +17,9 @@ from ...tables import (
     require_within,
 )
 from ._follow_up import flag_numbers
-from ._layout import Layout, Period, Roles, is_list, listed
+from ._layout import Layout, Period, Roles, is_list, listed, name_of
 from ._schedule import Calendar, read_schedule
+from ._stops import add_column, with_stops
 
 # Of people's periods. If more have no visit or several, the periods' length does not suit them.
 _ILL_FITTING = 0.25
@@ -41,8 +42,6 @@ class LongTable:
             raise ValueError("A long table needs person=, the column that says whose each row is.")
         table.require(calendar.person, "person")
         table.require(calendar.period, "period")
-        if not table.rows:
-            raise ValueError("The table has no rows.")
         self.table = table
         self.calendar = calendar
         self.notes = notes
@@ -72,7 +71,7 @@ class LongTable:
             self._say_how_visits_fit()
 
     def _who(self, person: Any) -> str:
-        return f"Person {self.people[[person]].tolist()[0]!r} of {self.calendar.person!r}"
+        return f"Person {name_of(self.people[person])} of {self.calendar.person!r}"
 
     def _refuse_repeats(self, people: np.ndarray) -> None:
         again = pd.DataFrame({"person": people, "time": self.schedule.times}).duplicated()
@@ -111,14 +110,12 @@ class LongTable:
                 "covariates and the treatment, and any could give an event."
             )
         if max(empty, crowded) > _ILL_FITTING * going_on.sum():
-            what, other = ("no visit", "longer") if empty > crowded else ("several", "shorter")
+            what, other = ("no visit", "longer") if empty > crowded else ("extra visits", "shorter")
             text = (
                 f"{max(empty, crowded) / going_on.sum():.0%} of people's periods have {what}, so "
                 f"they blur when things happened. Try a {other} period_length."
             )
-            self.warnings.append(
-                WarningText(text.replace("several", "several visits"), BiasWarning)
-            )
+            self.warnings.append(WarningText(text, BiasWarning))
 
     def widened(self, roles: Roles, others: Mapping[str, Hashable]) -> tuple[Columns, Layout]:
         """`others` are the roles of the design, such as the weights."""
@@ -163,19 +160,22 @@ class LongTable:
         for t, aliases in enumerate(layout.aliases or ()):
             for name, wide in aliases.items():
                 rows = ending if name in (plain.flag, plain.competing, plain.event) else self.rows
-                _add(columns, wide, _at(given[name], rows[:, t]))
+                add_column(columns, wide, _at(given[name], rows[:, t]))
             layout.periods.append(self._period(t, plain, aliases, columns))
         goes_on = ~np.any((ending >= 0) & ends[ending], axis=1)
-        layout = self._with_stops(layout, columns, goes_on)
+        layout = with_stops(layout, columns, last=self._last, goes_on=goes_on, notes=self.notes)
         return Columns(pd.DataFrame(columns).set_axis(self.people)), layout
 
     def _ends_follow_up(self, plain: Period, lost: int) -> np.ndarray:
         """By row."""
         ends = np.zeros(self.table.rows, bool)
+        # A flag may rightly stay on in blank rows that follow the end.
+        measured = [self.table[name].notna() for name in (plain.treatment, *plain.covariates)]
+        is_visit = np.any(measured, axis=0)
         for name, value in ((plain.flag, lost), (plain.competing, 1), (plain.event, 1)):
             if name is not None:
                 flags = flag_numbers(self.table[name]) == value
-                refuse_copied_flag(self._people, flags, name)
+                refuse_copied_flag(self._people[is_visit], flags[is_visit], name)
                 ends |= flags
         return ends
 
@@ -208,58 +208,8 @@ class LongTable:
             ~self.visited[:, t] & (self.rows[:, t] >= 0)
         ):
             period.covariates.append(name := f"visit in period {self.labels[t]}")
-            _add(columns, name, pd.Series(1.0 * self.visited[:, t]))
+            add_column(columns, name, pd.Series(1.0 * self.visited[:, t]))
         return period
-
-    def _with_stops(
-        self, layout: Layout, columns: dict[Any, pd.Series], goes_on: np.ndarray
-    ) -> Layout:
-        """People whose rows stop, though they would have gone on, are lost after their last.
-
-        That row says that they had no event in its period. To censor them within it would throw
-        that away and keep all the events, which raises every risk. So they are lost in a step of
-        their own, between that period and the next.
-        """
-        count = len(self.labels)
-        last = self._last
-        steps: list[tuple[int | float, Period, dict[Hashable, Hashable]]] = []
-        implied = []
-        stopped = 0
-        for t, (label, period) in enumerate(zip(self.labels, layout.periods, strict=True)):
-            ends_here = goes_on & (last == t)
-            within = ends_here & (t < count - 1)
-            if period.event is not None:
-                within = ends_here & columns[period.event].isna().to_numpy() & (period.flag is None)
-            after = ends_here & ~within & (t < count - 1)
-            stopped += int(np.sum(within | after))
-            if within.any():
-                flags = pd.Series(1 - layout.lost, range(len(last))).where(last >= t)
-                if period.flag is None:
-                    period = period._replace(flag=f"lost in period {label}")
-                    _add(columns, period.flag, flags)
-                columns[period.flag] = columns[period.flag].astype(object).mask(within, layout.lost)
-                implied.append(period.flag)
-            steps.append((label, period, (layout.aliases or [])[t]))
-            if after.any():
-                implied.append(name := f"lost after period {label}")
-                _add(columns, name, pd.Series(np.where(after, layout.lost, 1 - layout.lost)))
-                steps.append(
-                    ((label + self.labels[t + 1]) / 2, Period([], None, name, None, None), {})
-                )
-        if stopped:
-            self.notes.append(
-                f"The rows of {stopped:,} people stop early, so they count as lost after their "
-                "last one. If they had an event then, name its column in event= or competing=."
-            )
-        labels, periods, aliases = zip(*steps, strict=True)
-        between = tuple(t for t, label in enumerate(labels) if label not in self.labels)
-        return layout._replace(
-            labels=labels,
-            periods=list(periods),
-            aliases=list(aliases),
-            between=between,
-            implied=tuple(implied),
-        )
 
     def require_rows(self, label: int | float, at_risk: np.ndarray) -> None:
         """Everyone who is still in the study has a row for this period."""
@@ -290,11 +240,6 @@ class LongTable:
 
 def _at(column: pd.Series, rows: np.ndarray) -> pd.Series:
     return column.reindex(rows).reset_index(drop=True)
-
-
-def _add(columns: dict[Any, pd.Series], name: Hashable, column: pd.Series) -> None:
-    if columns.setdefault(name, column) is not column:
-        raise ValueError(f"{name!r} is what a column of one of the periods is called. Rename it.")
 
 
 def _one(argument: str, value: Any) -> Hashable:

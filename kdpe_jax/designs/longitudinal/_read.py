@@ -57,6 +57,8 @@ class Request(NamedTuple):
 def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Columns, History]:
     """Also the table with a row a person."""
     roles = roles.checked()
+    if request.calendar.period is None or not table.rows:  # A long table may have more rows.
+        table.require_rows()
     long = None
     notes = []
     warnings = []

@@ -142,7 +142,7 @@ class SurvivalData(Subjects):
             return (0,)
         # It is rounded down to two significant digits, or more if that would lose most follow-up.
         began = 0 if self.entry is None else self.entry.min()
-        digits = 2 + max(math.floor(math.log10(end / (end - began))), 0)
+        digits = 2 + (math.floor(math.log10(end / (end - began))) if end > began else 0)
         unit = 10.0 ** (math.floor(math.log10(end)) + 1 - digits)
         time = min(float(f"{math.floor(end / unit + 1e-9) * unit:.{digits}g}"), end)
         return (int(time) if time.is_integer() else time,)

@@ -10,7 +10,6 @@ import pandas as pd
 from ..._support import LARGE_ROWS, ROUND_OFF, Days, require_count
 from ...inference import as_times, one_time
 from ...tables import (
-    MOST_ROWS,
     Columns,
     Derived,
     NotEstimable,
@@ -44,9 +43,7 @@ def read_data(
     at: Any = None,
 ) -> tuple[Columns, SurvivalData]:
     """Also the table with a row a person. The `roles` are those beside the `timing`."""
-    require_within(table.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
-    if table.rows == 0:
-        raise ValueError("The table has no rows.")
+    table.require_rows()
     given = {role: name for role, name in roles.items() if name is not None or role == "treatment"}
     for role, name in given.items():
         table.require(name, role)
@@ -161,9 +158,9 @@ def _checked(data: SurvivalData, intervals: int | None) -> SurvivalData:
 
 
 def _check_times(data: SurvivalData) -> None:
-    if data.entry is not None and data.at and min(data.at) <= data.entry.min() > 0:
+    if data.entry is not None and data.at and max(data.at) <= data.entry.min() > 0:
         raise ValueError(
-            f"at={min(data.at):g} is not after the first entry, at {data.entry.min():g}. Ask for a "
+            f"at={max(data.at):g} is not after the first entry, at {data.entry.min():g}. Ask for a "
             "later time. To count from each person's own entry, give that column as start= too."
         )
     for level, end in zip(data.levels, data.follow_up(), strict=True):

@@ -99,7 +99,7 @@ def test_a_missed_visit_carries_the_last_forward_and_an_extra_one_can_give_the_e
     assert later[stays] == WIDE["L1"][stays] and later[dies] == WIDE["L2"][dies]
     assert np.flatnonzero(data.later.decoded("visit in period 2")[data.at_risk(1)] == 0).size == 1
     assert not read(table, LONG, period_length=1, max_periods=2).lost[stays]
-    assert "periods have several visits" in read(TABLE, LONG, period_length=3, **PLAIN).warnings[0]
+    assert "periods have extra visits" in read(TABLE, LONG, period_length=3, **PLAIN).warnings[0]
 
 
 @pytest.mark.parametrize("treatments", ["A1", ["A1"] * 3, ["A1", None, None]])
@@ -133,6 +133,15 @@ def test_an_event_beside_a_mark_of_loss_warns(event):
     count = int(WIDE[f"{event}1"].sum())
     assert read(table, LONG).warnings[0].startswith(f"{count} people have an event in the period")
     assert not read(TABLE, LONG).warnings
+
+
+def test_a_flag_may_stay_on_in_the_blank_rows_of_people_who_left_at_once():
+    left = TABLE.query("t == 1 and C == 1")
+    blank = [left.assign(t=t, L=np.nan, A=np.nan, D=np.nan, Y=np.nan) for t in (2, 3)]
+    later = TABLE.query("t > 1 and C == 1")["id"]
+    table = TABLE[~TABLE["id"].isin(later)]
+    assert len(left) >= 10
+    assert_same(read(pd.concat([table, *blank]), LONG, **PLAIN), read(table, LONG, **PLAIN))
 
 
 def test_an_event_that_does_not_say_when_or_is_given_as_the_outcome_is_named():
