@@ -35,7 +35,7 @@ class AbstractReported(AbstractAnalysed):
             text = document(self, level)
         with atomically(path) as file:
             file.write(text.encode())
-        announce(revealing(self._data, is_subgroup=bool(self._settings.subgroup)))
+        announce(revealing(self._repeats[0].data, is_subgroup=bool(self._settings.subgroup)))
         announce(misnamed(path, "a web page, which Word can open too", ".html", ".htm"))
 
     def __repr__(self) -> str:

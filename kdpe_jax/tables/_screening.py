@@ -130,7 +130,7 @@ def incomplete_confounders(
         codes = codes if codes.max() >= 0 else _bands(covariates.decoded(source).to_numpy()[given])
         _, counts = contingency.crosstab(codes, _bands(exposure[given]))
         expected = contingency.expected_freq(counts)
-        freedom = np.prod(np.subtract(counts.shape, 1))
+        freedom = np.prod(np.subtract(expected.shape, 1))
         z = np.sqrt(max(np.sum((counts - expected) ** 2 / expected) - 2 * freedom, 0))
         if (share := np.average(missing, weights=weights)) * z > 1:
             found.append(f"{source!r} ({share:.0%})")
