@@ -155,7 +155,7 @@ def test_an_earlier_study_gets_the_candidates_that_it_began_with():
 
 def test_a_step_gets_its_own_knot_except_in_an_earlier_study():
     library = default_library(1000, 0, indicators=0)
-    errors = np.zeros((5, 2))
+    errors = np.zeros((30, 2))
     for seed, row in enumerate(errors):
         rng = np.random.default_rng(seed)
         x = rng.random((5000, 4))

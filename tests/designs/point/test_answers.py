@@ -84,8 +84,10 @@ def test_subgroups_by_condition_mask_and_column_agree():
         assert ate(fit.subgroup(where)).value == by.loc[("up", "ATE"), "value"]
     with pytest.raises(ValueError, match="condition on the covariates"):
         fit.subgroup("y > 0")
-    with pytest.raises(ValueError, match="within the subgroup x1 > 9"):
+    with pytest.raises(ValueError, match="subgroup 'x1 > 9' holds no row"):
         fit.subgroup("x1 > 9")
+    with pytest.raises(ValueError, match="within the subgroup of chosen rows"):
+        fit.subgroup(np.arange(fit._data.rows) == 0)
 
 
 def variance_effect(density):
