@@ -61,6 +61,7 @@ def _over_time(table: pd.DataFrame, at: int) -> kdpe.LongitudinalFit:
         event="died",
         policies={"never": 0, "always": 1},
         memory=1,
+        max_periods=at,
         at=at,
         outcome_learner=LinearRegression(),
         **_COMMON,
