@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from .._support import require_extra
-from ..tables import MOST_CELLS, MOST_ROWS, Columns, require_within
+from ..tables import MOST_ROWS, Columns, require_within
 from . import _cells, _text
 from ._excel import read_sheet
 from ._hints import Hints, spelling
+from ._limits import require_shape
 from ._r import is_of_r, read_r
 from ._sas_spss import read_sas_or_spss, reader_for
 from ._stata import read_stata
@@ -60,9 +61,7 @@ def _by_format(path: Path, start: bytes, hints: Hints, notes: list[str]) -> pd.D
 def _parquet(path: Path, hints: Hints) -> pd.DataFrame:
     file = require_extra("pyarrow.parquet", "files").ParquetFile(path)
     names = hints.used(file.schema_arrow.names)
-    rows = file.metadata.num_rows
-    require_within(rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
-    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
+    require_shape(file.metadata.num_rows, len(names))
     table = Columns(file.read(names))
     named = {spelling(name, names) for name in hints.wanted}
     for name in names:

@@ -9,7 +9,7 @@ import pandas as pd
 from .._support import require_extra
 from ..tables import MOST_CELLS, MOST_ROWS, require_within
 from ._hints import Hints
-from ._limits import require_size
+from ._limits import require_shape, require_size
 from ._value_labels import labelled
 
 _SAS_DATA = bytes(12) + b"\xc2\xea\x81\x60"
@@ -32,9 +32,7 @@ def read_sas_or_spss(path: Path, reader: str, hints: Hints, notes: list[str]) ->
     _, header = read(metadataonly=True)
     names = hints.used(header.column_names)
     # A transport file does not say how many rows it has, and the others may be compressed.
-    rows = header.number_rows or 0
-    require_size(0, rows)
-    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
+    require_shape(header.number_rows or 0, len(names))
     most = min(MOST_ROWS, MOST_CELLS // max(len(names), 1))
     table, header = read(usecols=names, row_limit=most + 1)
     require_within(len(table), most, "or more rows of these columns", "Give --covariates.")

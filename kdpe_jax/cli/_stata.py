@@ -5,18 +5,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..tables import MOST_CELLS, require_within
+from ..tables import require_row_count
 from ._hints import Hints
-from ._limits import require_size
+from ._limits import require_shape, require_size
 from ._value_labels import codes_for_levels, unless_numbers
 
 
 def read_stata(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
     rows = _row_count(path)
-    require_size(path.stat().st_size, rows)
+    require_row_count(rows)
+    require_size(path.stat().st_size)
     with pd.read_stata(path, iterator=True) as reader:
         names = hints.used(list(reader.variable_labels()))
-    require_within(rows * len(names), MOST_CELLS, "cells", "Give --covariates.")
+    require_shape(rows, len(names))
     codes = [name for name in names if hints.keeps_codes(name, names)]
     parts = [pd.read_stata(path, columns=codes, convert_categoricals=False)] if codes else []
     if rest := [name for name in names if name not in codes]:

@@ -11,6 +11,7 @@ from ._limits import (
     MOST_RANK,
     MOST_ROWS,
     MOST_ROWS_ON_A_GRID,
+    require_row_count,
     require_within,
 )
 from ._originals import Originals

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import folded
-from ._limits import MOST_ROWS, require_within
+from ._limits import require_row_count
 from ._values import as_categorical
 
 _FOR_PANDAS = (list, tuple, pd.Index, pd.api.extensions.ExtensionArray)
@@ -69,7 +69,7 @@ class Columns:
             raise ValueError(f"The table has more than one column named {name!r}. Rename them.")
 
     def require_rows(self) -> None:
-        require_within(self.rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
+        require_row_count(self.rows)
         if not self.rows:
             raise ValueError("The table has no rows.")
 

@@ -16,3 +16,7 @@ MOST_FEATURE_CELLS = 128 * MOST_ROWS
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:
     if count > limit:
         raise ValueError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def require_row_count(rows: int) -> None:
+    require_within(rows, MOST_ROWS, "rows", "Analyse a random sample of them.")
