@@ -6,40 +6,25 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._support import as_days, printable
-
-# The names are those in `dgps`, `baselines` and `learners`, which are slow to import.
-DGPS = (
-    "DGP1",
-    "DGP2",
-    "KangSchafer",
-    "TwentyCovariates",
-    "InformativeCensoring",
-    "CrossingHazards",
-    "CompetingRisks",
-    "TwoStage",
+from .._support import printable
+from ._flag_values import (
+    DGPS,
+    LEARNERS,
+    METHODS,
+    parse_bandwidth,
+    parse_cores,
+    parse_dgp,
+    parse_folds,
+    parse_level,
+    parse_methods,
+    parse_named,
+    parse_names,
+    parse_probability,
+    parse_separator,
+    parse_some,
+    parse_time,
+    parse_times,
 )
-METHODS = {
-    "ulfs-kdpe": "ULFS",
-    "paper": "PaperULFS",
-    "kdpe": "IterativeKDPE",
-    "tmle": "TMLE",
-    "one-step-tmle": "OneStepTMLE",
-    "aipw": "AIPW",
-    "plug-in": "PlugIn",
-    "auto-dml": "AutoDML",
-    "hal": "UndersmoothedHAL",
-    "har": "UndersmoothedHAR",
-    "numerical-one-step": "NumericalOneStep",
-    "sdr": "SDR",
-    "ipw": "IPW",
-    "unadjusted": "Unadjusted",
-}
-LEARNERS = {
-    "super-learner": "ScikitLearn",
-    "splines": "SplineRidge",
-    "paper": "paper_super_learner",
-}
 
 
 def say(text: str) -> None:
@@ -53,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
 
     def add_argument(self, *flags: str, **options: Any) -> argparse.Action:
         """A list that is given twice is joined, where argparse would keep only the last."""
-        if options.get("type") in (_names, _some, _times, _methods):
+        if options.get("type") in (parse_names, parse_some, parse_times, parse_methods):
             options.setdefault("action", "extend")
         return super().add_argument(*flags, **options)
 
@@ -68,97 +53,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"kdpe: error: {message} (see {self.prog} --help)\n")
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def _methods(text: str) -> list[str]:
-    if unknown := [name for name in _names(text) if name not in METHODS]:
-        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(METHODS)}")
-    return _names(text)
-
-
-def _bandwidth(text: str) -> str | float | list[float]:
-    if text in ("tune", "tune-exact"):
-        return text
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError("give numbers, or the word tune or tune-exact") from None
-    return values[0] if len(values) == 1 else values
-
-
-def _folds(text: str) -> int | str:
-    try:
-        return int(text)
-    except ValueError:
-        return text
-
-
-def _probability(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _cores(text: str) -> int:
-    if not text.removeprefix("-").isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError("give a number of cores, -1 for all or -2 for all but one")
-    return int(text)
-
-
-def _level(text: str) -> float:
-    if not text.replace(".", "", 1).isdigit() or not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError("give a number between 0 and 1, such as 0.95")
-    return float(text)
-
-
-def _separator(text: str) -> str:
-    text = "\t" if text in ("tab", "\\t") else text
-    if len(text) != 1:
-        raise argparse.ArgumentTypeError("give one character, or the word tab")
-    return text
-
-
-def _dgp(text: str) -> str:
-    return next((name for name in DGPS if name.lower() == text.lower().replace("-", "")), text)
-
-
-def _time(text: str) -> float | str:
-    """A number, or a length of time, which the library reads again."""
-    try:
-        time = float(text)
-    except ValueError:
-        if as_days(text) is None:
-            raise argparse.ArgumentTypeError(
-                "give numbers, such as 12,60, or such as 5years"
-            ) from None
-        return text
-    return int(time) if time.is_integer() else time
-
-
-def _times(text: str) -> list[float | str]:
-    return [_time(part) for part in text.split(",")]
-
-
-def _named(text: str) -> tuple[str, list[str]]:
-    name, _, values = text.rpartition("=")
-    if not (name.strip() and _names(values)):
-        raise argparse.ArgumentTypeError("give a name, then = and a value or one a period: low=0,1")
-    return name.strip(), _names(values)
-
-
-def _some(text: str) -> list[str | None]:
-    """An empty entry is a period with no such column."""
-    return [name.strip() or None for name in text.split(",")]
-
-
 def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatment") -> None:
     """What the designs with one treatment take. `arms` is the role that has a propensity."""
     add = command.add_argument
     add("--treatment", required=True, metavar="COLUMN")
-    add("--covariates", type=_names, metavar="A,B,C", help="default: every other column")
+    add("--covariates", type=parse_names, metavar="A,B,C", help="default: every other column")
     if arms:
         add(
             "--reference",
@@ -166,7 +65,7 @@ def _add_treatment(command: argparse.ArgumentParser, arms: str | None = "treatme
             help="the treatment's reference; default: first in order",
         )
         known = f"if it is known, the chance of the {arms}'s second level: a number or a column"
-        add("--propensity", type=_probability, metavar="P", help=known)
+        add("--propensity", type=parse_probability, metavar="P", help=known)
 
 
 def _add_shifts(command: argparse.ArgumentParser) -> None:
@@ -174,7 +73,7 @@ def _add_shifts(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
         "--shift",
-        type=_named,
+        type=parse_named,
         action="append",
         default=[],
         metavar="NAME=STEP",
@@ -190,37 +89,44 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
         "--treatment",
         "--treatments",
         dest="treatments",
-        type=_names,
+        type=parse_names,
         required=True,
         metavar="A1,A2",
         help="in order; one column if long, or if given only at the start",
     )
-    add("--outcome", type=_names, metavar="COLUMN", help="at the end")
-    add("--event", type=_names, metavar="Y1,Y2", help="or else these, where 1 is an event")
+    add("--outcome", type=parse_names, metavar="COLUMN", help="at the end")
+    add("--event", type=parse_names, metavar="Y1,Y2", help="or else these, where 1 is an event")
     add(
         "--covariates",
         "--baseline",
         dest="baseline",
-        type=_names,
+        type=parse_names,
         default=[],
         metavar="A,B",
         help="covariates from before it all",
     )
     varying = "a period's covariates: repeat it for each, with '' for none; if long, give it once"
-    add("--time-varying", type=_names, action="append", metavar="L1,M1", help=varying)
-    add("--censored", type=_some, metavar="C1,C2", help="columns where 1 is lost to follow-up")
-    add("--observed", type=_some, metavar="C1,C2", help="or else where 1 is still followed")
-    add("--competing", type=_some, metavar="D1,D2", help="columns where 1 is a competing event")
+    add("--time-varying", type=parse_names, action="append", metavar="L1,M1", help=varying)
+    add("--censored", type=parse_some, metavar="C1,C2", help="columns where 1 is lost to follow-up")
+    add("--observed", type=parse_some, metavar="C1,C2", help="or else where 1 is still followed")
+    add(
+        "--competing", type=parse_some, metavar="D1,D2", help="columns where 1 is a competing event"
+    )
     add("--person", metavar="COLUMN", help="whose each row is")
     add("--period", metavar="COLUMN", help="makes the table long")
     length = "if the periods are times of visits, such as 6 or 6months"
-    add("--period-length", type=_time, metavar="LENGTH", help=length)
+    add("--period-length", type=parse_time, metavar="LENGTH", help=length)
     add("--max-periods", type=int, metavar="K", help="of a long table to use; default: all")
     add("--memory", type=int, metavar="K", help="past periods that the learners see; default: all")
-    add("--at", type=_times, metavar="T,U", help="periods for the risks; default: all of up to 12")
+    add(
+        "--at",
+        type=parse_times,
+        metavar="T,U",
+        help="periods for the risks; default: all of up to 12",
+    )
     add(
         "--policy",
-        type=_named,
+        type=parse_named,
         action="append",
         default=[],
         metavar="NAME=LEVEL",
@@ -235,24 +141,40 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     """What every design takes."""
     add = command.add_argument
     add("file", type=Path, help="a CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R file")
-    add("--categorical", type=_names, default=[], metavar="A,B", help="columns of codes or labels")
+    add(
+        "--categorical",
+        type=parse_names,
+        default=[],
+        metavar="A,B",
+        help="columns of codes or labels",
+    )
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="the independent units")
     within = 'report on the rows that meet a condition, such as "age >= 50" or "with overlap"'
     add("--subgroup", action="append", default=[], metavar="CONDITION", help=within)
-    add("--folds", type=_folds, default=5, help="how many (default 5), or a column of fold labels")
+    add(
+        "--folds",
+        type=parse_folds,
+        default=5,
+        help="how many (default 5), or a column of fold labels",
+    )
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
-    add("--bandwidth", type=_bandwidth, help=f"{bandwidths} (default 1.4)")
-    add("--level", type=_level, default=0.95, help="of the intervals (default 0.95)")
-    add("--n-jobs", type=_cores, metavar="N", help="cores for the learners; default -1, for all")
+    add("--bandwidth", type=parse_bandwidth, help=f"{bandwidths} (default 1.4)")
+    add("--level", type=parse_level, default=0.95, help="of the intervals (default 0.95)")
+    add(
+        "--n-jobs",
+        type=parse_cores,
+        metavar="N",
+        help="cores for the learners; default -1, for all",
+    )
     add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
     add("--report", type=Path, metavar="FILE", help="write a report for readers, as HTML")
     add = command.add_argument_group("only if the file is ambiguous").add_argument
     add("--encoding", help="such as cp1250")
-    add("--separator", type=_separator, help="one character, or tab")
+    add("--separator", type=parse_separator, help="one character, or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     codes = "ignore these columns' value labels"
-    add("--codes", type=_names, action="extend", default=[], metavar="A,B", help=codes)
+    add("--codes", type=parse_names, action="extend", default=[], metavar="A,B", help=codes)
     add("--sheet", help="the name of an Excel sheet, or of a table in an R file")
     add("--formats", type=Path, metavar="FILE", help="a SAS catalogue of value labels")
     add("--dates", metavar="FORMAT", help="such as %%d/%%m/%%Y")
@@ -273,11 +195,16 @@ def parser() -> argparse.ArgumentParser:
     add("--time", required=True, metavar="COLUMN", help="until the event or censoring, or a date")
     event = "0 if censored, or else the cause; or the event's date, and again for each other cause"
     add("--event", required=True, action="append", metavar="COLUMN", help=event)
-    add("--censored", type=_names, metavar="A,B", help="the values that mean censored, if not 0")
+    add(
+        "--censored",
+        type=parse_names,
+        metavar="A,B",
+        help="the values that mean censored, if not 0",
+    )
     add("--entry", metavar="COLUMN", help="the times or dates of entry")
     add("--start", metavar="COLUMN", help="the dates that time counts from; default: the entry's")
     add("--person", metavar="COLUMN", help="joins start-stop rows")
-    add("--at", type=_times, metavar="T,U", help="times for the report, such as 12 or 5years")
+    add("--at", type=parse_times, metavar="T,U", help="times for the report, such as 12 or 5years")
     add("--intervals", type=int, help="of the grid of time (default 20, or 40 for many people)")
     add(
         "--curves",
@@ -312,9 +239,9 @@ def parser() -> argparse.ArgumentParser:
     mediation = commands.add_parser("mediation", help="direct and indirect effects")
     add = mediation.add_argument
     add("--outcome", required=True, metavar="COLUMN")
-    add("--mediators", type=_names, required=True, metavar="M,N")
+    add("--mediators", type=parse_names, required=True, metavar="M,N")
     values = "for a controlled direct effect, a value of each mediator; repeat it for more"
-    add("--controlled", type=_names, action="append", metavar="VALUE", help=values)
+    add("--controlled", type=parse_names, action="append", metavar="VALUE", help=values)
     _add_treatment(mediation)
 
     instrument = commands.add_parser(
@@ -337,10 +264,10 @@ def parser() -> argparse.ArgumentParser:
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument
-    add("--dgp", type=_dgp, choices=list(DGPS), default="DGP1")
+    add("--dgp", type=parse_dgp, choices=list(DGPS), default="DGP1")
     add("--n", type=int, default=300, help="rows in a replicate (default 300)")
     add("--replicates", type=int, default=500, help="default 500")
-    add("--methods", type=_methods, metavar="A,B", help=f"from {', '.join(METHODS)}")
+    add("--methods", type=parse_methods, metavar="A,B", help=f"from {', '.join(METHODS)}")
     add("--learner", choices=list(LEARNERS), default="super-learner")
     add("--folder", type=Path, help="save chunks here, and resume from them")
 

@@ -16,7 +16,8 @@ from ..designs import fit, fit_dose, fit_instrument, fit_longitudinal, fit_media
 from ..results import Result
 from ..simulation import simulate
 from ..tables import Columns
-from ._arguments import LEARNERS, METHODS, say
+from ._arguments import say
+from ._flag_values import LEARNERS, METHODS
 from ._policies import read_policies
 from ._study import as_value, flattened, read_study, require_outputs
 

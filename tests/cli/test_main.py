@@ -8,7 +8,7 @@ import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
-from kdpe_jax.cli._arguments import DGPS, LEARNERS, METHODS
+from kdpe_jax.cli._flag_values import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
 from tests.designs.longitudinal.studies import cohort, doses, lengthened
 from tests.designs.pathways import mediated, offered
