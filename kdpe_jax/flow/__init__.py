@@ -29,7 +29,6 @@ from ._cache import enable_cache
 from ._compile import compiled, compiled_quickly
 from ._conditional import factor_regression, without_covariates
 from ._density import MOST_VALUES, Scalar, bounded, log_mass
-from ._exponential import linear_flow
 from ._factors import AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
 from ._linalg import eigenpairs, inverse, whitener

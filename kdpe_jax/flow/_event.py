@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ._base import AbstractFlow
-from ._exponential import LinearFlow, settle
+from ._exponential import settle
+from ._linear_flow import LinearFlow
 from ._monitor import LastStep, State
 from ._regression_flow import AbstractRegressionFlow
 

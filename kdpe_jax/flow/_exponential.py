@@ -10,7 +10,6 @@ C multiplies m and is never differenced against a Jacobian, so a stale C changes
 own relative error. In a Rosenbrock step, that error is multiplied by the condition number.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, final
 
@@ -19,10 +18,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ._base import Coefficients, Time
-from ._linalg import eigenpairs
+from ._linear_flow import LinearFlow, Linearisation, at_rest
 from ._regression_flow import AbstractRegressionFlow
 
 _MOST_PASSES = 8
@@ -33,79 +32,23 @@ _SETTLED = 0.03
 _STALE = 0.08
 
 
-@final
-class LinearFlow(diffrax.AbstractLocalInterpolation):
-    """theta' = C (drive - I (theta - y0)), where C = modes modes' and modes' I modes = rates.
-
-    So `drive` is m at `y0`. In the coordinates z with theta = y0 + modes z the equations separate,
-    as z' = b - rates z with b = modes' drive. A time t after `t0`,
-
-        z = b (1 - exp(-rates t)) / rates,     score = m . C m = |b exp(-rates t)|^2.
-
-    C and I were taken at `anchor`.
-    """
-
-    t0: Time
-    t1: Time
-    y0: Coefficients
-    drive: Coefficients
-    information: Float[Array, "groups features features"]
-    modes: Float[Array, "groups features features"]
-    rates: Coefficients
-    anchor: Coefficients
-
-    def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> Coefficients:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        return self.y0 + self.response(self.drive, t0 - self.t0)
-
-    def response(self, drive: Coefficients, time: Time) -> Coefficients:
-        """How far theta moves in this time, under this drive."""
-        rates = jnp.maximum(self.rates, 1e-200)
-        moved = -jnp.expm1(-rates * time) / rates * jnp.matvec(self.modes.mT, drive)
-        return jnp.matvec(self.modes, moved)
-
-    def score(self, t: Time) -> Float[Array, ""]:
-        unsolved = jnp.exp(-self.rates * (t - self.t0)) * jnp.matvec(self.modes.mT, self.drive)
-        return jnp.vdot(unsolved, unsolved)
-
-    def when(self, share: Array) -> Array:
-        """The time by which the score's logarithm has made this share of its fall over the step."""
-        times = self.t0 + (self.t1 - self.t0) * jnp.asarray(np.append(0, np.geomspace(1e-3, 1, 64)))
-        # The ramp keeps it rising where the score is flat.
-        fall = 1e-9 * np.arange(len(times)) - jnp.log(jax.vmap(self.score)(times) + 1e-300)
-        return jnp.interp(fall[0] + share * (fall[-1] - fall[0]), fall, times)
-
-    def through(self, point: Coefficients, mean: Coefficients) -> "LinearFlow":
-        """The same flow, with m = `mean` at `point`."""
-        drive = mean + jnp.matvec(self.information, point - self.y0)
-        return eqx.tree_at(lambda f: f.drive, self, drive)
-
-    def length(self, change: Coefficients) -> Float[Array, ""]:
-        """The root mean square change in log p, in units of the residuals' spread."""
-        square = jnp.abs(jnp.vdot(change, jnp.matvec(self.information, change)))
-        # Residuals that are smaller than the density expects make standard errors smaller too.
-        expected = jnp.trace(self.information, axis1=1, axis2=2).sum()
-        return jnp.sqrt(square * jnp.clip(expected / jnp.vdot(self.modes, self.modes), 1, 25))
-
-
 def _linearised(
     flow: AbstractRegressionFlow, t0: Time, t1: Time, y0: Coefficients, last: LinearFlow
 ) -> LinearFlow:
     """The step's linear flow, taken at the midpoint that the last step's flow predicts."""
     point = last.evaluate((t0 + t1) / 2)
 
-    def fresh() -> LinearFlow:
-        mean, second, information = flow.moments(point)
-        linear = linear_flow(t0, t1, y0, mean, second, information).through(point, mean)
-        return dataclasses.replace(linear, anchor=point)
+    def fresh() -> Linearisation:
+        return Linearisation.of(flow.moments(point), anchor=point, y0=y0)
 
-    def kept() -> LinearFlow:
-        return dataclasses.replace(last, t0=t0, t1=t1, y0=y0).through(last.y0, last.drive)
+    def kept() -> Linearisation:
+        drive = last.drive + jnp.matvec(last.information, last.y0 - y0)
+        return Linearisation(drive, last.information, last.root, last.anchor)
 
     if not flow.features.is_large:
-        return fresh()
-    return jax.lax.cond(last.rates.any() & (_drift(flow, last, point) < _STALE), kept, fresh)
+        return fresh().over(t0, t1, y0)
+    is_near = last.root.any() & (_drift(flow, last, point) < _STALE)
+    return jax.lax.cond(is_near, kept, fresh).over(t0, t1, y0)
 
 
 def _drift(flow: AbstractRegressionFlow, last: LinearFlow, point: Coefficients) -> Float[Array, ""]:
@@ -120,35 +63,12 @@ def _drift(flow: AbstractRegressionFlow, last: LinearFlow, point: Coefficients) 
     moved = jnp.vecdot(change, jnp.matvec(last.information, change)) / jnp.maximum(shares, 1e-300)
     # V over the squared residual, by group.
     information_trace = jnp.trace(last.information, axis1=1, axis2=2)
-    second_moment_trace = jnp.sum(last.modes**2, axis=(1, 2))
+    second_moment_trace = jnp.sum(last.root**2, axis=(1, 2))
     ratio = jnp.maximum(information_trace, 1e-150) / jnp.maximum(second_moment_trace, 1e-150)
     node_range = jnp.ptp(flow.nodes) / flow.regression.dispersion
     assert flow.peakedness is not None
     sensitivity = jnp.maximum(ratio * flow.peakedness**2, node_range**2 / ratio)
     return jnp.sqrt(jnp.max(moved * sensitivity))
-
-
-def linear_flow(
-    t0: Time, t1: Time, y0: Coefficients, mean: Coefficients, second: Array, information: Array
-) -> LinearFlow:
-    """The flow with these m, C and I at `y0`.
-
-    With C = R R' and the eigendecomposition R' I R = V diag(rates) V', the modes are R V.
-    """
-    # Neither matrix need have full rank, so Cholesky factors will not do.
-    values, vectors = jax.vmap(eigenpairs)(second)
-    root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
-    rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
-    return LinearFlow(
-        t0=t0,
-        t1=t1,
-        y0=y0,
-        drive=mean,
-        information=information,
-        modes=root @ vectors,
-        rates=jnp.maximum(rates, 0),
-        anchor=y0,
-    )
 
 
 class _Pass(NamedTuple):
@@ -169,13 +89,13 @@ def settle(
     depends on the drive. What is left in the fast directions adds to the score, and would put off
     the event.
     """
-    pull = linear.modes.mT @ linear.information
+    pull = linear.root.mT @ linear.information
     rounding = jnp.finfo(flow.features.values.dtype).eps
 
     def correct(last: _Pass) -> _Pass:
         point = last.linear.evaluate(t)
         new = last.linear.through(point, flow.mean_features(point))
-        change = jnp.linalg.norm(jnp.matvec(new.modes.mT, new.drive - last.linear.drive))
+        change = jnp.linalg.norm(jnp.matvec(new.root.mT, new.drive - last.linear.drive))
         allowed = _SETTLED * jnp.sqrt(jnp.maximum(new.score(t), goal))
         allowed += rounding * jnp.linalg.norm(pull * point[:, None])
         return _Pass(new, excess=change / allowed, before=last.excess, passes=last.passes + 1)
@@ -217,18 +137,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         args: AbstractRegressionFlow,
     ) -> LinearFlow:
         # A flow at rest stands in for the last step, so all of the first counts as its error.
-        zeros = jnp.zeros_like(y0)
-        matrices = jnp.zeros((*y0.shape, y0.shape[1]))
-        return LinearFlow(
-            t0=t0,
-            t1=t0,
-            y0=y0,
-            drive=zeros,
-            information=matrices,
-            modes=matrices,
-            rates=zeros,
-            anchor=zeros,
-        )
+        return at_rest(t0, y0)
 
     def func(
         self, terms: diffrax.AbstractTerm, t0: Time, y0: Coefficients, args: AbstractRegressionFlow
@@ -245,7 +154,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         args: AbstractRegressionFlow,
         solver_state: LinearFlow,
         made_jump: Array | np.ndarray | bool,
-    ) -> tuple[Coefficients, Coefficients, dict[str, Array], LinearFlow, diffrax.RESULTS]:
+    ) -> tuple[Coefficients, Coefficients, dict[str, PyTree], LinearFlow, diffrax.RESULTS]:
         linear = _linearised(args, t0, t1, y0, solver_state)
         linear, settled = settle(args, linear, t1, self.goal)
         y1 = linear.evaluate(t1)

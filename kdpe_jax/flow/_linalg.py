@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
+_LEAST_LIFT = 1e-14
+
 
 def _one_at_a_time(function: Callable[[Array], PyTree], matrices: Array) -> PyTree:
     single = jax.custom_batching.sequential_vmap(function)
@@ -50,6 +52,33 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     value = whitener(*primals)
     change = value.T @ tangents[0] @ value
     return value, -value @ (jnp.triu(change) + jnp.triu(change, 1)) / 2
+
+
+def cholesky(matrices: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
+    """The lower triangular factors of semidefinite matrices, held constant.
+
+    Rounding can leave such a matrix indefinite. So its diagonal is raised by a share of itself,
+    the least of a few that gives a factor.
+    """
+
+    def single(matrix: Array) -> Array:
+        def raised(last: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = last[0]
+            lifted = matrix + jnp.diag(share * jnp.diag(matrix) + 1e-200)
+            return 30 * share, jnp.linalg.cholesky(lifted, symmetrize_input=False)
+
+        def failed(last: tuple[Array, Array]) -> Array:
+            share, factor = last
+            return jnp.isnan(factor[-1, -1]) & (share < 1)
+
+        start = jnp.array(_LEAST_LIFT), jnp.full_like(matrix, jnp.nan)
+        return jax.lax.while_loop(failed, raised, start)[1]
+
+    return _one_at_a_time(single, jax.lax.stop_gradient(matrices))
+
+
+def triangular_inverse(lower: Float[Array, "batch n n"]) -> Float[Array, "batch n n"]:
+    return _one_at_a_time(lambda m: solve_triangular(m, jnp.eye(len(m)), lower=True), lower)
 
 
 def eigenpairs(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:

@@ -21,8 +21,8 @@ from ..flow import (
     RegressionFlow,
     Rows,
     ScoreBelow,
+    eigenpairs,
     follow,
-    linear_flow,
     whitener,
 )
 from ._clever import CleverCovariates, KernelWeights
@@ -108,9 +108,7 @@ def _linearised_loss(of_half: _Halves, stop: ScoreBelow) -> Array:
 
 def _at_event(mean: Coefficients, second: Array, information: Array, level: Array) -> Coefficients:
     """Where the linear flow's score falls to `level`. The gradient follows the stopping time."""
-    fixed = jax.lax.stop_gradient((mean, second, information))
-    path = linear_flow(0.0, 0.0, jnp.zeros_like(mean), *fixed)
-    scores = jnp.log(jax.vmap(path.score)(jnp.exp(_LOG_TIMES)) + 1e-300)
+    scores = jnp.log(_scores(*jax.lax.stop_gradient((mean, second, information))) + 1e-300)
     goal = jnp.log(jax.lax.stop_gradient(level) + 1e-300)
     time = jnp.exp(jnp.interp(-goal, -scores, _LOG_TIMES))
     end = jnp.matvec(linear_response(second, information, time), mean)
@@ -123,3 +121,15 @@ def _at_event(mean: Coefficients, second: Array, information: Array, level: Arra
     moving = (scores[0] > goal) & (fall > 0)
     delay = (score - jax.lax.stop_gradient(score)) / jnp.where(moving, fall, jnp.inf)
     return end + delay * velocity
+
+
+def _scores(mean: Coefficients, second: Array, information: Array) -> Array:
+    """The linear flow's at each of the times, which span too many powers of ten for a solver's step.
+
+    With C = R R' and R' I R = V diag(rates) V', it is |exp(-rates t) V' R' m|^2.
+    """
+    values, vectors = jax.vmap(eigenpairs)(second)
+    root = vectors * jnp.sqrt(jnp.where(values > 1e-14 * values[:, :1], values, 0))[:, None]
+    rates, vectors = jax.vmap(eigenpairs)(root.mT @ information @ root)
+    squares = jnp.matvec((root @ vectors).mT, mean).ravel() ** 2
+    return jnp.exp(-2 * jnp.outer(jnp.exp(_LOG_TIMES), jnp.maximum(rates, 0))) @ squares

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from kdpe_jax import ATE, flow
 from kdpe_jax.flow._exponential import Exponential
+from kdpe_jax.flow._linear_flow import Linearisation
 from kdpe_jax.inference import default_kernel
 from tests.helpers import arrays, problem
 
@@ -109,3 +110,19 @@ def test_a_default_solve_can_still_be_differentiated():
 
     slope = (effect(0.01) - effect(-0.01)) / 0.02
     assert abs(jax.jit(jax.jacfwd(effect))(0.0) / slope - 1) < 0.02
+
+
+@pytest.mark.parametrize("share", [0.05, 1.0, 30.0])
+def test_the_linear_flow_is_that_of_an_eigendecomposition(share):
+    rng = np.random.default_rng(0)
+    vectors = np.linalg.qr(rng.normal(size=(12, 12)))[0]
+    values = np.append(np.geomspace(1e3, 1e-6, 10), [0, 0])
+    gram = (vectors * values) @ vectors.T
+    mean = vectors @ (rng.normal(size=12) * values**0.5)
+    zeros = jnp.zeros((1, 12))
+    moments = tuple(jnp.asarray(part[None]) for part in (mean, gram, gram))
+    linear = Linearisation.of(moments, anchor=zeros, y0=zeros).over(0.0, 2.0, zeros)
+    left = np.exp(-2 * share * values**2) * (mean @ vectors)
+    moved = mean - gram @ np.asarray(linear.evaluate(2 * share))[0]
+    np.testing.assert_allclose(moved @ vectors, left, atol=1e-6 * np.abs(mean).max())
+    assert linear.score(2 * share) == pytest.approx(values @ left**2, rel=1e-3)
