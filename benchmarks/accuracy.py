@@ -20,7 +20,7 @@ import pandas as pd
 
 import kdpe_jax as kdpe
 from kdpe_jax._support import atomically
-from kdpe_jax.simulation._study import summarise
+from kdpe_jax.simulation.studies import summarise
 
 from . import peers, problems
 from ._common import arguments, report

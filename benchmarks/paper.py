@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, flow
-from kdpe_jax.simulation._dgp import true_density
+from kdpe_jax.simulation.processes._dgp import true_density
 
 from ._common import arguments, report, timed
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
-from kdpe_jax.simulation._process import draw_replicates
+from kdpe_jax.simulation.processes import draw_replicates
 
 from ._common import arguments, report, timed, warm
 
@@ -69,7 +69,7 @@ def dense_loop(x: np.ndarray, a: np.ndarray, y: np.ndarray, masses: np.ndarray) 
 
 def batch(replicates: int) -> pd.DataFrame:
     """DGP1, n = 300, given the initial fits."""
-    samples = draw_replicates(kdpe.dgps.DGP1(), 300, np.asarray(0), np.arange(replicates))
+    samples = draw_replicates(kdpe.dgps.DGP1().draw, 300, np.asarray(0), np.arange(replicates))
     initials = jax.jit(jax.vmap(_initial))(samples)
     pilot = jax.tree.map(lambda leaf: leaf[0], samples)
 

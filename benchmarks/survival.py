@@ -11,7 +11,7 @@ import pandas as pd
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation import answers, computing
-from kdpe_jax.simulation._survival_dgp import true_curves
+from kdpe_jax.simulation.processes._survival_dgp import true_curves
 
 from ._common import arguments, report, resumable
 from .survival_problems import PROBLEMS, Problem

@@ -18,7 +18,7 @@ import kdpe_jax as kdpe
 from kdpe_jax import flow, inference
 from kdpe_jax.estimation._estimate import wald_interval
 from kdpe_jax.inference._tune import _value, value_and_gradient
-from kdpe_jax.simulation._study import summarise
+from kdpe_jax.simulation.studies import summarise
 
 from ._common import arguments, report, timed
 

@@ -1,6 +1,6 @@
-"""The estimators that `kdpe.simulate` compares. Each is called as (initial, sample, estimands)."""
+"""The estimators that `kdpe.simulate` compares."""
 
-from .simulation import (
+from .simulation.methods import (
     AIPW,
     IPW,
     SDR,
@@ -9,6 +9,7 @@ from .simulation import (
     AbstractMethod,
     AutoDML,
     Estimates,
+    Function,
     IterativeKDPE,
     NumericalOneStep,
     OneStepTMLE,
@@ -20,6 +21,7 @@ from .simulation import (
 )
 
 __all__ = [
+    "Function",
     "AIPW",
     "IPW",
     "SDR",

@@ -1,20 +1,34 @@
 """Data-generating processes for `kdpe.simulate`."""
 
-from .simulation import (
+from .simulation.processes import (
     DGP,
     DGP1,
     DGP2,
     CompetingRisks,
     CrossingHazards,
+    DoseResponse,
+    Encouragement,
+    Equations,
+    Feedback,
+    Function,
     InformativeCensoring,
     KangSchafer,
     LongitudinalDGP,
+    Mediated,
+    Plasmode,
     SurvivalDGP,
     TwentyCovariates,
     TwoStage,
 )
 
 __all__ = [
+    "DoseResponse",
+    "Encouragement",
+    "Equations",
+    "Feedback",
+    "Function",
+    "Mediated",
+    "Plasmode",
     "DGP",
     "DGP1",
     "DGP2",

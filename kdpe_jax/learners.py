@@ -1,5 +1,11 @@
 """Initial fits for `kdpe.simulate`. `Network` also serves as any learner of a fit."""
 
-from .simulation import AbstractLearner, Network, ScikitLearn, SplineRidge, paper_super_learner
+from .simulation.learners import (
+    AbstractLearner,
+    Network,
+    ScikitLearn,
+    SplineRidge,
+    paper_super_learner,
+)
 
 __all__ = ["AbstractLearner", "Network", "ScikitLearn", "SplineRidge", "paper_super_learner"]

@@ -8,6 +8,7 @@ from ._archive import (
     require_writable,
     write_archive,
 )
+from ._arrays import array_module, evenly, is_traced, on_host, tally, totals, with_entries
 from ._collector import collector_paused
 from ._durations import Days, as_days, days_in_words
 from ._extras import require_extra

@@ -1,8 +1,9 @@
 """Counts that the user gives, effective sizes, and those at which every layer changes its ways."""
 
 import numbers
+from typing import Any
 
-import numpy as np
+from ._arrays import array_module
 
 # Up to this many rows, compiling takes far longer than running.
 SMALL_ROWS = 10_240
@@ -18,7 +19,8 @@ def require_count(name: str, value: object, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
 
 
-def kish(weights: np.ndarray) -> float:
+def kish(weights: Any) -> Any:
     """The effective size of a sample with these weights (Kish, 1965)."""
-    weights = weights / (weights.max() or 1)
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
+    xp = array_module(weights)
+    weights = weights / xp.maximum(weights.max(), 1e-300)
+    return weights.sum() ** 2 / xp.maximum(weights @ weights, 1)

@@ -12,7 +12,8 @@ from ._arms import (
     thin_arm,
     thin_outcomes,
 )
-from ._bandwidth import check_bandwidth
+from ._bandwidth import TUNE_EXACT, TableKernel, asks_for_tuning, check_bandwidth
+from ._batched_tuning import TunedKernel, tuned_in_batch
 from ._bootstrap import resample
 from ._compare import Answer, answers, check_clip, compare
 from ._cross_fit import CrossFitEstimator, evaluations

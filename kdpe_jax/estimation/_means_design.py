@@ -90,6 +90,10 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         return self.data.treatment
 
     @property
+    def cell_numbers(self) -> range:
+        return range(len(self.data.levels))
+
+    @property
     def baseline_probability(self) -> np.ndarray:
         """Whether an outcome is missing may depend on what followed the treatment."""
         return self.predictions["propensity"]
@@ -99,7 +103,7 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         regressions, targets = self.plan(predictions, clip)
         cells = [
             Cell(data.observed & (self.cells == cell), data.outcome, list(range(len(targets))))
-            for cell in np.unique(self.cells)
+            for cell in self.cell_numbers
         ]
         return MeansModel.of(
             regressions,
@@ -107,6 +111,7 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
             weights=weights,
             sampling_weights=data.weights,
             arms=data.treatment,
+            levels=len(data.levels),
             cells=cells,
             design_effect=data.design_effect,
             defaults=self.recipe.defaults,

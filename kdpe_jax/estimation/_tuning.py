@@ -4,7 +4,7 @@ The loss is the sum of `held_out_loss` over a problem's regressions, so it serve
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from .._defaults import Defaults
+from .._support import array_module, kish, on_host, with_entries
 from ..flow import Regression, ScoreBelow
 from ..inference import (
     CleverCovariates,
@@ -46,7 +48,7 @@ class Tuned(NamedTuple):
     improved: bool
 
 
-class _Loss(eqx.Module):
+class Loss(eqx.Module):
     """One regression's, as a function of one vector: the bandwidths, then the tuned weights."""
 
     regression: HeldOutRegression
@@ -56,12 +58,17 @@ class _Loss(eqx.Module):
     exact: bool = eqx.field(static=True)
 
     def __call__(self, values: Array) -> Array:
-        bandwidth, weights = _unpacked(values, self.start)
+        bandwidth, weights = unpacked(values, self.start)
         kernel = self.kernel(bandwidth)
         return held_out_loss(self.regression, kernel, weights, self.stop, exact=self.exact)
 
+    @property
+    def share_of_subjects(self) -> Any:
+        fields = self.regression.fields
+        return on_host(fields["subject_weights"]) @ on_host(fields["at_risk"])
 
-def _unpacked(values: Array, start: KernelWeights) -> tuple[Array, KernelWeights]:
+
+def unpacked(values: Array, start: KernelWeights) -> tuple[Array, KernelWeights]:
     # The clever covariates guard against a bias that is too small for the likelihood to notice, so
     # their weights may only grow. A part that the user switched off stays off.
     initial = jnp.asarray(start[1:])
@@ -73,7 +80,7 @@ def _unpacked(values: Array, start: KernelWeights) -> tuple[Array, KernelWeights
 
 @eqx.filter_jit
 def _each_unpacked(tried: np.ndarray, start: KernelWeights) -> tuple[Array, KernelWeights]:
-    return jax.vmap(_unpacked, in_axes=(0, None))(jnp.asarray(tried), start)
+    return jax.vmap(unpacked, in_axes=(0, None))(jnp.asarray(tried), start)
 
 
 def tune_kernel(
@@ -92,18 +99,14 @@ def tune_kernel(
     tuned = list(_tunable(design))
     losses, units = _losses(design, tuned, weights, rng, exact=exact)
     # Regressions may share their records, so the loss is a mean over a subject's.
-    records = max(sum(_share_of_subjects(loss.regression) for loss in losses), 1)
+    records = max(sum(loss.share_of_subjects for loss in losses), 1)
 
     def objective(position: Any) -> tuple[Any, Any]:
         each = jax.device_get([value_and_gradient(loss, np.asarray(position)) for loss in losses])
         value, gradient = (np.sum(parts, axis=0) / records for parts in zip(*each, strict=True))
         return value, gradient
 
-    # With sound learners the loss is lowest with no covariates at all. That is no finding, so it
-    # is the mark to beat, along with the start.
-    parts = np.maximum(np.array(weights[1:], float), 1e-12)
-    marks = [np.append(bandwidth, parts), np.append(bandwidth, parts * [1e-4, 1, 1])]
-    screened = [np.append(widths, [1.0, *parts[1:]]) for widths in _screened(design, tuned)]
+    marks, screened = first_starts(bandwidth, _screened(design, tuned), weights)
     starts = marks + screened
     at_starts = np.array([objective(np.log(start))[0] for start in starts])
     if not np.isfinite(at_starts[0]):
@@ -123,12 +126,80 @@ def tune_kernel(
     widths, mixes = jax.device_get(_each_unpacked(tried, weights.as_arrays()))
     history = np.column_stack([values, widths, *mixes])
     gain = np.nanmin(values[: len(marks)]) - np.nanmin(values)
-    by_chance = defaults.chance_gain * (1 + tried.shape[1] / 40) / units
-    if not gain > max(by_chance, defaults.useful_gain):
+    if not is_gain(gain, numbers=tried.shape[1], units=units, defaults=defaults):
         return Tuned(bandwidth, weights, history, improved=False)
     best = np.nanargmin(values)
     best_weights = KernelWeights(*(float(mix[best]) for mix in mixes))
     return Tuned(widths[best], best_weights, history, improved=True)
+
+
+def first_starts(
+    bandwidth: np.ndarray, screened: list[np.ndarray], weights: KernelWeights
+) -> tuple[list[Any], list[Any]]:
+    """The marks to beat, and a start for each of the `screened` bandwidths.
+
+    With sound learners the loss is lowest with no covariates at all. That is no finding, so it is a
+    mark, along with the kernel as it was.
+    """
+    xp = array_module(weights)
+    parts = xp.maximum(xp.array(weights[1:], float), 1e-12)
+    marks = [xp.append(bandwidth, parts), xp.append(bandwidth, parts * np.array([1e-4, 1, 1]))]
+    return marks, [xp.append(widths, with_entries(parts, 0, 1.0)) for widths in screened]
+
+
+def narrow_on(chosen: np.ndarray) -> np.ndarray:
+    """Bandwidths under which only the `chosen` covariates matter."""
+    return np.where(chosen, np.sqrt(chosen.mean()), _WIDE)
+
+
+def is_gain(gain: Any, *, numbers: int, units: Any, defaults: Defaults) -> Any:
+    """Whether it is useful, and more than setting so many `numbers` would gain by chance."""
+    by_chance = defaults.chance_gain * (1 + numbers / 40) / units
+    return (gain > by_chance) & (gain > defaults.useful_gain)
+
+
+def tunable(
+    regressions: Mapping[str, Regression], defaults: Defaults
+) -> Iterator[tuple[int, Regression]]:
+    """Those that the kernel's weights act on, or some of them, evenly spaced, with their positions.
+
+    Any source's initial prediction is in the response.
+    """
+    listed = list(regressions.values())
+    found = [k for k, one in enumerate(listed) if one.records.features.parts is not None]
+    chosen = np.linspace(0, len(found) - 1, defaults.tuning_regressions).round().astype(int)
+    for k in np.take(found, np.unique(chosen)):
+        regression = listed[k]
+        if regression.source is not None:
+            source = regressions[regression.source.regression]
+            regression = with_response(regression, source.queried.masses, source.values)
+        yield k, regression
+
+
+def held_out(
+    regression: Regression, *, records: np.ndarray, weights: Any, **fields: Any
+) -> HeldOutRegression:
+    """For subjects with these `weights`. `records` has each one's, or -1."""
+    features = regression.records.features
+
+    def taken(values: Any) -> Any:
+        return None if values is None else on_host(values)[records]
+
+    return HeldOutRegression(
+        clever=CleverCovariates(taken(features.clever), features.parts),
+        masses=taken(regression.records.masses),
+        fields={
+            "values": regression.values,
+            "nodes": regression.nodes,
+            "group": taken(regression.group),
+            "response": taken(regression.response),
+            "at_risk": taken(regression.at_risk) & (records >= 0),
+            "subject_weights": weights,
+            "dispersion": 1.0 * on_host(regression.dispersion),
+            "exposure": taken(regression.exposure),
+        },
+        **fields,
+    )
 
 
 class _Tunable(NamedTuple):
@@ -151,26 +222,18 @@ class _Tunable(NamedTuple):
 
 
 def _tunable(design: AbstractDesign) -> Iterator[_Tunable]:
-    """The regressions that the kernel's weights act on, or some of them, evenly spaced."""
-    most = design.recipe.defaults.tuning_regressions
     frames = design.data.frames()
     unweighted = dataclasses.replace(
         design.recipe.kernel, weights=KernelWeights(1.0, 1.0, 1.0, 1.0)
     )
     problem = design.model(predictions=design.predictions.start).pose(unweighted)
-    named = zip(problem.regressions.values(), problem.frames, strict=True)
-    found = [(one, frame) for one, frame in named if one.records.features.parts is not None]
-    for k in np.unique(np.linspace(0, len(found) - 1, most).round().astype(int)):
-        regression, frame = found[k]
-        if regression.source is not None:
-            source = problem.regressions[regression.source.regression]
-            regression = with_response(regression, source.queried.masses, source.values)
+    for k, regression in tunable(problem.regressions, design.recipe.defaults):
         records = np.arange(len(regression.subject_weights))
         if regression.subjects is not None:
             real = np.flatnonzero(regression.at_risk)
             records[:] = -1
             records[np.asarray(regression.subjects)[real]] = real
-        yield _Tunable(regression, frames[frame], records)
+        yield _Tunable(regression, frames[problem.frames[k]], records)
 
 
 def _losses(
@@ -180,7 +243,7 @@ def _losses(
     rng: np.random.Generator,
     *,
     exact: bool,
-) -> tuple[list[_Loss], float]:
+) -> tuple[list[Loss], float]:
     """On a random part of a large table. Also how many independent units they rest on."""
     data = design.data
     defaults = design.recipe.defaults
@@ -200,30 +263,15 @@ def _losses(
         points = frame.covariates.standardised(masses)[subjects]
         points = np.pad(points, ((0, 0), (0, width - points.shape[1])))
         present = shuffled[masses[subjects[shuffled]] > 0]
-        records = pad(every_record[subjects])
-        features = regression.records.features
-
-        def taken(values: Any, records: np.ndarray = records) -> Any:
-            return None if values is None else np.asarray(values)[records]
-
-        held = HeldOutRegression(
+        held = held_out(
+            regression,
+            records=pad(every_record[subjects]),
             points=pad(points),
             landmarks=np.resize(present, defaults.tuning_landmarks),
             halves=pad(halves),
-            clever=CleverCovariates(taken(features.clever), features.parts),
-            masses=taken(regression.records.masses),
-            fields={
-                "values": regression.values,
-                "nodes": regression.nodes,
-                "group": taken(regression.group),
-                "response": taken(regression.response),
-                "at_risk": taken(regression.at_risk) & (records >= 0),
-                "subject_weights": padded_weights(data.weights[subjects]),
-                "dispersion": np.asarray(regression.dispersion, float),
-                "exposure": taken(regression.exposure),
-            },
+            weights=padded_weights(data.weights[subjects]),
         )
-        loss = _Loss(
+        loss = Loss(
             regression=jax.device_put(held),
             kernel=TableKernel(frame.covariates, data.kernel_columns, width=width),
             start=weights.as_arrays(),
@@ -231,12 +279,7 @@ def _losses(
             exact=exact,
         )
         losses.append(loss)
-    totals = np.bincount(units, data.weights[subjects])
-    return losses, totals.sum() ** 2 / (totals @ totals)
-
-
-def _share_of_subjects(held: HeldOutRegression) -> float:
-    return float(np.asarray(held.fields["subject_weights"]) @ np.asarray(held.fields["at_risk"]))
+    return losses, kish(np.bincount(units, data.weights[subjects]))
 
 
 def _screened(design: AbstractDesign, tuned: list[_Tunable]) -> list[np.ndarray]:
@@ -261,5 +304,5 @@ def _screened(design: AbstractDesign, tuned: list[_Tunable]) -> list[np.ndarray]
     starts = {}
     for names in filter(None, choices):
         narrow = np.isin(data.kernel_columns, names)
-        starts[narrow.tobytes()] = np.where(narrow, np.sqrt(narrow.mean()), _WIDE)
+        starts[narrow.tobytes()] = narrow_on(narrow)
     return list(starts.values())

@@ -22,15 +22,15 @@ from ._stopping import (
 
 # For the rest of the library only, and free to change.
 # isort: split
-from ._arrays import array_module, on_host
 from ._base import Coefficients
 from ._blocks import FeatureBlocks, kernel_features, sample_features, times
 from ._cache import enable_cache
-from ._compile import compiled, compiled_quickly
+from ._compile import compiled, compiled_quickly, options_at
 from ._conditional import factor_regression, without_covariates
 from ._density import MOST_VALUES, Scalar, bounded, log_mass
 from ._factors import AbstractFactor, arm_contrasts, factors_of
 from ._features import spectrum
+from ._in_turn import in_turn
 from ._linalg import eigenpairs, inverse, whitener
 from ._precision import require_float64
 from ._regression import Carry, Regression, Rows, Source

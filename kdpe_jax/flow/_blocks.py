@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._support import LARGE_ROWS
+from .._support import LARGE_ROWS, SMALL_ROWS
 from ._compile import compiled_quickly
 from ._features import FeatureMap
 from ._kernels import AbstractKernel
@@ -93,14 +93,15 @@ class FeatureBlocks(eqx.Module):
         groups: int,
         rank: int,
         exact: bool = False,
+        single: bool = False,
         pivots: Array | None = None,
     ) -> "FeatureBlocks":
         """The `weights` sum to 1, and points of weight 0 get features without shaping them.
 
-        Unless `exact`, the features of many points are stored in single precision. The `pivots`
-        of a `Spectrum` save choosing landmarks again.
+        Features are stored in `single` precision if asked, or if the points are many and they need
+        not be `exact`. The `pivots` of a `Spectrum` save choosing landmarks again.
         """
-        dtype = jnp.float32 if len(weights) > LARGE_ROWS and not exact else jnp.float64
+        dtype = jnp.float32 if single or (len(weights) > LARGE_ROWS and not exact) else jnp.float64
         layout = _layout(group, groups)
         feature_map = FeatureMap(kernel, points, weights, rank, pivots)
 
@@ -148,8 +149,8 @@ class FeatureBlocks(eqx.Module):
 
     @property
     def is_large(self) -> bool:
-        """Whether it is in single precision, and so allows other shortcuts too."""
-        return self.values.dtype == jnp.float32
+        """Whether it has many rows in single precision, and so allows other shortcuts too."""
+        return self.values.dtype == jnp.float32 and self.slots.shape[-1] > SMALL_ROWS
 
     @property
     def rank(self) -> int:
@@ -254,7 +255,7 @@ def _layout(group: Int[Array, " rows"], groups: int) -> _Layout:
 
 
 def sample_features(
-    sample: Sample, kernel: AbstractKernel, *, arms: int, rank: int, exact: bool = False
+    sample: Sample, kernel: AbstractKernel, *, arms: int, rank: int, **precision: bool
 ) -> FeatureBlocks:
     """The features of a sample's covariates, grouped by arm."""
     return kernel_features(
@@ -264,7 +265,7 @@ def sample_features(
         sample.treatment,
         groups=arms,
         rank=rank,
-        exact=exact,
+        **precision,
     )
 
 

@@ -46,7 +46,7 @@ def _jitted(
 
     @functools.cache
     def outermost(level: int) -> Callable[..., _Result]:
-        options: Any = {"compiler_options": _options_at(level)}
+        options: Any = {"compiler_options": options_at(level)}
         return eqx.filter_jit(function, **options)
 
     @functools.wraps(function)
@@ -67,7 +67,8 @@ def _untraced() -> object:
         return pool.submit(get_opaque_trace_state).result()
 
 
-def _options_at(level: int) -> dict[str, Any]:
+def options_at(level: int) -> dict[str, Any]:
+    """For the `compiler_options` of an outermost `jit`."""
     return {name: level if name == _LEVEL else value for name, value in _options().items()}
 
 

@@ -17,15 +17,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._defaults import Defaults
-from ..flow import (
-    Density,
-    FeatureBlocks,
-    Outcome,
-    Sample,
-    arm_contrasts,
-    array_module,
-    compiled_quickly,
-)
+from .._support import array_module
+from ..flow import Density, FeatureBlocks, Outcome, Sample, arm_contrasts, compiled_quickly
 
 
 class KernelWeights(NamedTuple):
@@ -100,6 +93,12 @@ class CleverCovariates(NamedTuple):
         xp = array_module(several)
         values = xp.concatenate([one.values for one in several], axis=-1)
         return cls(values, xp.concatenate([one.parts for one in several]))
+
+    def widened(self, count: int) -> "CleverCovariates":
+        """With covariates of 0 after its own, if it has fewer than `count`."""
+        spare = max(count - len(self.parts), 0)
+        zeros = np.zeros((*self.values.shape[:-1], spare))
+        return self.joined([self, CleverCovariates(zeros, np.zeros(spare, int))])
 
     def weighted(self, weights: KernelWeights) -> "WeightedCovariates":
         """A kernel is a product of two features, so each gets the root of its part's weight."""

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._defaults import Defaults
+from .._support import on_host
 from ..flow import (
     AbstractKernel,
     Density,
@@ -19,7 +20,6 @@ from ..flow import (
     compiled_quickly,
     factor_regression,
     factors_of,
-    on_host,
     sample_features,
     without_covariates,
 )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._defaults import Defaults
+from .._support import is_traced
 from ..flow import (
     Regression,
     RegressionFlow,
@@ -20,13 +21,14 @@ from ..flow import (
     compiled_quickly,
     follow,
     has_converged,
+    in_turn,
 )
 from ._alignment import Alignment, align
 from ._response import clever_tilt, linear_response, variance_time, weighted_residuals
 
 # A variance is made of the "final" residuals or the "initial" ones. "rerun" gives only what running
-# the flows again on resampled rows would show.
-Residuals = Literal["final", "initial", "rerun"]
+# the flows again on resampled rows would show. A traced choice is True for "initial".
+Residuals = Literal["final", "initial", "rerun"] | Bool[Array, ""]
 
 
 class Laws(NamedTuple):
@@ -124,26 +126,45 @@ def run_flows(
         solutions: Of the regressions that need not be solved again.
         aligned: Pad the regressions to one shape while they flow. Not under a transformation.
     """
-    fits: dict[str, RegressionFit] = {}
+    names = list(regressions)
     groups = max(regression.records.masses.shape[1] for regression in regressions.values())
-    for name, regression in regressions.items():
-        if (source := regression.source) is not None:
-            if source.regression not in fits:
-                raise ValueError(f"{name!r} comes before its source {source.regression!r}.")
-            earlier = fits[source.regression]
-            regression = with_response(regression, earlier.masses, earlier.regression.values)
-        # Only a stopping rule can want the view. Without it and the source, whose name is static,
-        # regressions of one shape share a compiled program.
-        bare = dataclasses.replace(regression, source=None, view=None)
-        solution = (solutions or {}).get(name)
+
+    def completed(name: str, earlier: list[dict[str, Any]]) -> Regression:
+        regression = regressions[name]
+        if regression.source is None:
+            return regression
+        if (source := regression.source.regression) not in names[: len(earlier)]:
+            raise ValueError(f"{name!r} comes before its source {source!r}.")
+        masses = earlier[names.index(source)]["masses"]
+        return with_response(regression, masses, regressions[source].values)
+
+    def flowed(regression: Regression, solution: Solution | None = None) -> dict[str, Any]:
+        bare = _bare(regression)
         if aligned and (alignment := align(bare, groups)):
             solution = solution or alignment.solution(_solve(alignment.regression, options))
             end = _at_aligned_end(alignment, solution, residuals, defaults)
         else:
             solution = solution or _solve(regression if needs_view(options) else bare, options)
             end = _at_end(bare, solution.coefficients, solution.time, residuals, defaults)
-        fits[name] = RegressionFit(dataclasses.replace(regression, view=None), solution, **end)
-    return Flows(tuple(fits), tuple(fits.values()))
+        return end | {"solution": solution}
+
+    ends: list[dict[str, Any]] = []
+    if is_traced(regressions) and not solutions and not needs_view(options):
+        ends = in_turn(flowed, [lambda done, k=k: _bare(completed(k, done)) for k in names])
+    fits = []
+    for k, name in enumerate(names):
+        regression = completed(name, ends[:k])
+        if k == len(ends):
+            ends.append(flowed(regression, (solutions or {}).get(name)))
+        fits.append(RegressionFit(dataclasses.replace(regression, view=None), **ends[k]))
+    return Flows(tuple(names), tuple(fits))
+
+
+def _bare(regression: Regression) -> Regression:
+    """Only a stopping rule can want the view. Without it and the source, whose name is static,
+    regressions of one shape share a compiled program.
+    """
+    return dataclasses.replace(regression, source=None, view=None)
 
 
 def with_response(regression: Regression, masses: ArrayLike, values: Array) -> Regression:
@@ -235,26 +256,34 @@ def _at_end(
         return end
 
     _, second, information = flow.moments(coefficients)
-    if residuals != "rerun":
+    is_rerun = isinstance(residuals, str) and residuals == "rerun"
+    is_initial = residuals == "initial" if isinstance(residuals, str) else residuals
+    if not is_rerun:
         time = variance_time(flow, time, defaults)
     end["matrix"] = linear_response(second, information, time)
     end["final_residuals"] = weighted_residuals(flow, coefficients)
-    if residuals == "rerun":
+    if is_rerun:
         return end | {"residuals": end["final_residuals"]}
 
     restored = None
     if flow.features.clever is not None:
         # The initial residuals already hold the clever covariates' tilt once.
-        times = defaults.clever_inflation - (residuals == "initial")
+        times = defaults.clever_inflation - is_initial
         restored = times * clever_tilt(flow, coefficients, second, information, time)
         if regression.queries is not None:
             shaped = restored.reshape(len(restored), -1, flow.rank)
             end["restored_tilt"] = regression.queries.features.evaluate(shaped)
-    if residuals == "initial":  # They are cross-fitted, and so have no leverage to undo.
-        adjusted = weighted_residuals(flow, flow.origin(), restored=restored)
-    else:
-        adjusted = weighted_residuals(flow, coefficients, matrix=end["matrix"], restored=restored)
-    return end | {"residuals": adjusted}
+
+    def initial() -> Array:
+        """They are cross-fitted, and so have no leverage to undo."""
+        return weighted_residuals(flow, flow.origin(), restored=restored)
+
+    def final() -> Array:
+        return weighted_residuals(flow, coefficients, matrix=end["matrix"], restored=restored)
+
+    if isinstance(is_initial, bool):
+        return end | {"residuals": initial() if is_initial else final()}
+    return end | {"residuals": jax.lax.cond(is_initial, initial, final)}
 
 
 def regressions_needed(

@@ -124,7 +124,7 @@ def _at_event(mean: Coefficients, second: Array, information: Array, level: Arra
 
 
 def _scores(mean: Coefficients, second: Array, information: Array) -> Array:
-    """The linear flow's at each of the times, which span too many powers of ten for a solver's step.
+    """The linear flow's at each of the times, which span too many powers of ten for one step.
 
     With C = R R' and R' I R = V diag(rates) V', it is |exp(-rates t) V' R' m|^2.
     """

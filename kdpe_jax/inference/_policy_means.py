@@ -9,38 +9,47 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import comb
 
-from .._support import Days, as_level
+from .._support import Days, array_module, as_level, is_traced
+from ..flow import eigenpairs
 from ._means import AbstractMeans
 
 # The columns of `dose_basis` that each smoother uses. None is the spline.
 _TERMS = {None: [0, 1, 4, 5], 1: [0, 1], 2: [0, 1, 2], 3: [0, 1, 2, 3]}
 
 
-def dose_basis(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def dose_basis(doses: Any, knots: Any) -> Any:
     """Powers up to the third, then the two bends of a natural cubic spline with four `knots`.
 
     With d_j(z) = ((z - k_j)_+^3 - (z - k_4)_+^3) / (k_4 - k_j), the bends are d_1 - d_3 and
     d_2 - d_3 (Hastie, Tibshirani and Friedman, The Elements of Statistical Learning, section 5.2).
     """
+    xp = array_module(doses, knots)
     centre = knots.mean()
-    scale = np.ptp(knots) / 2
+    scale = xp.ptp(knots) / 2
     z = (doses[..., None] - centre) / scale
     k = (knots - centre) / scale
-    cubes = np.maximum(z - k, 0) ** 3
+    cubes = xp.maximum(z - k, 0) ** 3
     d = (cubes[..., :3] - cubes[..., 3:]) / (k[3] - k[:3])
     bends = d[..., :2] - d[..., 2:]
-    return np.concatenate([z ** np.arange(4), bends], axis=-1)
+    return xp.concatenate([z**0, z, z**2, z**3, bends], axis=-1)
 
 
-def whitening(gram: np.ndarray) -> np.ndarray:
+def whitening(gram: Any) -> Any:
     """Its columns make orthonormal functions of a basis, or 0 where the basis has too few."""
-    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    return vectors / np.sqrt(np.where(values > 1e-13 * values[-1], values, np.inf)) / scale[:, None]
+    xp = array_module(gram)
+    scale = xp.sqrt(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1))
+    scaled = gram / xp.outer(scale, scale)
+    if len(gram) == 1:
+        values, vectors = scaled[0], np.ones((1, 1))
+    else:
+        values, vectors = np.linalg.eigh(scaled) if xp is np else eigenpairs(scaled)
+    roots = xp.sqrt(xp.where(values > 1e-13 * values.max(), values, np.inf))
+    return vectors / roots / scale[:, None]
 
 
-def gram_inverse(gram: np.ndarray) -> np.ndarray:
+def gram_inverse(gram: Any) -> Any:
     """A generalised inverse, which does not depend on the units of the basis."""
     root = whitening(gram)
     return root @ root.T
@@ -53,9 +62,9 @@ class DoseCurve(NamedTuple):
     """
 
     coefficients: Array | np.ndarray
-    gram: np.ndarray
-    knots: np.ndarray
-    span: np.ndarray
+    gram: Array | np.ndarray
+    knots: Array | np.ndarray
+    span: Array | np.ndarray
     readings: list[np.ndarray] | None = None
 
 
@@ -134,13 +143,16 @@ class PolicyMeans(AbstractMeans):
         dose, terms, projection = self._smoother(degree)
         given = np.asarray(doses)
         low, high = dose.span
-        if given.dtype.kind not in "iuf" or not np.all((low <= given) & (given <= high)):
+        is_seen = given.dtype.kind in "iuf" and ((low <= given) & (given <= high)).all()
+        if not is_traced(is_seen) and not is_seen:
             raise ValueError(
                 f"doses must be numbers within those that were seen, {low:g} to {high:g}; got "
                 f"{doses!r}."
             )
         rows = dose_basis(given.astype(float), dose.knots)[..., terms] @ projection
         values = rows @ dose.coefficients
+        if is_traced(is_seen):
+            return jnp.where(is_seen, values, jnp.nan)
         if dose.readings is not None:
             dose.readings.append(np.reshape([given, values], (2, -1)))
         return jnp.asarray(values)
@@ -154,12 +166,14 @@ class PolicyMeans(AbstractMeans):
 
     def polynomial(self, degree: int) -> Array:
         """The coefficients of 1, dose, dose², ... in the `curve` of that degree."""
-        dose, terms, projection = self._smoother(degree or 0)
-        z = np.polynomial.Polynomial([-dose.knots.mean(), 1]) / (np.ptp(dose.knots) / 2)
-        powers = np.array([np.pad((z**k).coef, (0, degree - k)) for k in terms])
+        dose, _, projection = self._smoother(degree or 0)
+        # Row k has the coefficients of z^k, where z = (dose - centre) / scale.
+        k, j = np.indices((degree + 1, degree + 1))
+        scale = (dose.knots[-1] - dose.knots[0]) / 2
+        powers = comb(k, j) * (-dose.knots.mean()) ** abs(k - j) / scale**k
         return jnp.asarray(powers.T @ projection @ dose.coefficients)
 
-    def _smoother(self, degree: int | None) -> tuple[DoseCurve, list[int], np.ndarray]:
+    def _smoother(self, degree: int | None) -> tuple[DoseCurve, list[int], Any]:
         """Also its terms S, and the projection G_SS^-1 G_S from all coefficients to theirs."""
         if self.dose is None:
             raise ValueError(
@@ -171,8 +185,8 @@ class PolicyMeans(AbstractMeans):
         gram = self.dose.gram
         own_gram = gram[np.ix_(terms, terms)]
         has_full_rank = whitening(own_gram).any(axis=0).all()
-        if not has_full_rank:
+        if not is_traced(gram) and not has_full_rank:
             if degree is None:
                 return self._smoother(2)
             raise ValueError(f"There are too few distinct doses for degree {degree}. Lower it.")
-        return self.dose, terms, gram_inverse(own_gram) @ gram[terms]
+        return self.dose, terms, gram_inverse(own_gram) @ gram[np.array(terms)]

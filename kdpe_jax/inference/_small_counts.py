@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._defaults import Defaults
-from ..flow import Density, Outcome, Sample, array_module
+from .._support import array_module
+from ..flow import Density, Outcome, Sample
 
 
 def imagined_events(events: Any, rows: Any, design_effect: Any, defaults: Defaults) -> Any:
@@ -65,7 +66,7 @@ def small_count(
     inverse_weights: Any,
     design_effect: Any,
     defaults: Defaults,
-    most_imagined: float = math.inf,
+    most_imagined: Any = math.inf,
 ) -> SmallCount:
     """The correction of one cell, whose `members` have an observed outcome and some weight.
 

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._defaults import Defaults
-from ..flow import Density, Outcome, Sample, compiled_quickly, on_host
+from .._support import on_host
+from ..flow import Density, Outcome, Sample, compiled_quickly
 from ..inference import (
     Debiased,
     Flows,

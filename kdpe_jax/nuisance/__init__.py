@@ -5,6 +5,7 @@ from ._crossfit import Score
 from ._folds import (
     assign_folds,
     folds_made,
+    global_seed,
     read_folds,
     small_levels,
     warnings_about_folds,
@@ -18,6 +19,7 @@ from ._initial_fit import (
     learned_probabilities,
     probability_margin,
 )
+from ._leave_one_out import leave_one_out
 from ._network import FARTHEST, UNITS, Examples, member, steps_for, trained
 from ._network_learner import AbstractAdaptable, NetworkLearner
 from ._outcomes import (
@@ -40,4 +42,4 @@ from ._supplied import (
     warnings_about_propensity,
 )
 from ._task import Task
-from ._workers import require_jobs
+from ._workers import core_count, require_jobs

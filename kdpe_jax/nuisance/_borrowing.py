@@ -17,9 +17,13 @@ All of this is on the scale of the outcome's link.
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 
-from ..flow import array_module, whitener
+from .._support import array_module, is_traced
+from ..flow import whitener
 
 # A row lacks support in an arm if it is 20 times less likely to be seen there than the average
 # row. Being relative, this does not take a rare but randomised treatment for poor overlap.
@@ -36,6 +40,7 @@ _SHARED = 0.3
 _OWN = 0.025 * 2.0 ** np.arange(7)
 # In the posterior's standard deviations. One gave intervals too short where an effect truly bends.
 _RIVAL_DISTANCE = 2.0
+_RIVALS = 2
 
 
 def hardly_seen(weights: Any, observation_probability: Any, margin: float = 1) -> Any:
@@ -75,6 +80,16 @@ def borrowed_shifts(
         information: Minus the second derivative, or 0.
         is_log: Whether the link is a logit or a logarithm.
     """
+    given = overlap, linear, scores, information, is_log
+    if not is_traced(given):
+        return _shifts(*given)
+    # Traced, their number cannot depend on the rows. They are 0 unless a sample has to borrow.
+    lacking = list(overlap.lacking().values())
+    zeros = [jnp.zeros_like(linear)] * (1 + _RIVALS * len(lacking))
+    return jax.lax.cond(unvmap_any(jnp.stack(lacking)), jax.jit(_shifts), lambda *_: zeros, *given)
+
+
+def _shifts(overlap: Overlap, linear: Any, scores: Any, information: Any, is_log: Any) -> list[Any]:
     xp = array_module(overlap, linear, scores)
     weights = overlap.weights
     # A residual's standard deviation. On a log scale, that of a rare event would be beyond belief.
@@ -175,7 +190,7 @@ def _root_of_inverse(matrices: Any) -> Any:
     """The upper triangular W with W W' the inverse of each matrix."""
     if array_module(matrices) is np:
         return np.linalg.inv(np.linalg.cholesky(matrices)).mT
-    return whitener(matrices)
+    return whitener(matrices) if matrices.ndim == 2 else jax.vmap(whitener)(matrices)
 
 
 def _ridge(design: Any, target: Any, weights: Any) -> Any:
@@ -193,7 +208,7 @@ def _mixture(gram: Any, moments: Any, sizes: np.ndarray) -> tuple[Any, Any]:
     """
     xp = array_module(gram, moments)
     scaled = sizes[:, :, None] * gram[None] * sizes[:, None] + np.eye(len(gram))[None]
-    roots = xp.stack([_root_of_inverse(matrix) for matrix in scaled])
+    roots = _root_of_inverse(scaled)
     covariances = sizes[:, :, None] * (roots @ roots.mT) * sizes[:, None]
     means = covariances @ moments
     evidence = means @ moments / 2 + xp.log(xp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
@@ -252,5 +267,5 @@ def shifted(
     if two_values is None:
         return means + shift
     low, high = two_values
-    raised = (means - low) * np.exp(shift.clip(-20, 20))
+    raised = (means - low) * array_module(shift).exp(shift.clip(-20, 20))
     return low + (high - low) * raised / (raised + high - means)

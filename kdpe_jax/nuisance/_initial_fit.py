@@ -1,6 +1,7 @@
 """A design's learners, cross-fitted on shared folds."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -183,18 +184,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         warnings: list[str] = []
         learned = {}
         scores = {}
-
-        def finished() -> Predictions:
-            arrays = self.arrays(data, learned, warnings)
-            weights = data.weights * copies
-            size = kish(data.weights) / data.design_effect
-            learning = Learning(tasks, learned, weights * size / weights.sum())
-            with one_blas_thread():
-                starts = [] if self.is_earlier else self.starts(data, arrays, learning)
-            return Predictions(arrays, scores=scores, warnings=tuple(warnings), starts=starts)
-
         if not tasks:
-            return finished()
+            return self.finished(data, tasks, learned, data.weights * copies, warnings)
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
@@ -219,12 +210,29 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             learned[name] = fitted.values
             scores[name] = fitted.scores
             warnings += _warnings_about_learners(libraries[name], task, fitted)
-        return finished()
+        predictions = self.finished(data, tasks, learned, data.weights * copies, warnings)
+        return dataclasses.replace(predictions, scores=scores)
+
+    def finished(
+        self,
+        data: SubjectsT,
+        tasks: dict[str, Task],
+        learned: dict[str, np.ndarray],
+        weights: np.ndarray,
+        warnings: list[str],
+    ) -> Predictions:
+        """From what was `learned` for each task, under these `weights` of the subjects."""
+        arrays = self.arrays(data, learned, warnings)
+        size = kish(data.weights) / data.design_effect
+        learning = Learning(tasks, learned, weights * size / weights.sum())
+        with one_blas_thread():
+            starts = [] if self.is_earlier else self.starts(data, arrays, learning)
+        return Predictions(arrays, warnings=tuple(warnings), starts=starts)
 
 
 def probability_margin(data: Subjects) -> float:
     """How far a learned probability is kept from 0 and 1, which a tilt could not move."""
-    return min(1e-3, 0.05 / data.rows)
+    return data.xp.minimum(1e-3, 0.05 / data.count)
 
 
 def learned_probabilities(data: Subjects, values: np.ndarray) -> np.ndarray:
@@ -238,7 +246,7 @@ def initial_propensity(
     """Rows by arms: as `given`, or else from the `propensity_task`."""
     if given is None:
         probabilities = learned_probabilities(data, learned["propensity"])[:, 0]
-        given = np.maximum(probabilities, probability_margin(data))
+        given = data.xp.maximum(probabilities, probability_margin(data))
     return given / given.sum(axis=1)[:, None]
 
 

@@ -16,6 +16,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._support import array_module
+
 UNITS = 32
 # In standard deviations. No unit was trained to make sense of a value further out.
 FARTHEST = 5
@@ -33,9 +35,10 @@ _GROUP_PENALTY = 7.0
 _GOLDEN = np.uint32(2_654_435_769)
 
 
-def steps_for(rows: int) -> int:
+def steps_for(rows: Any) -> Any:
     """Of Adam. More rows can support a finer fit."""
-    return round(400 * math.sqrt(np.clip(rows / 2000, 1, 64)))
+    xp = array_module(rows)
+    return xp.round(400 * xp.sqrt(xp.clip(rows / 2000, 1, 64))).astype(np.int32)
 
 
 class Examples(NamedTuple):

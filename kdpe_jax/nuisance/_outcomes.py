@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from sklearn.dummy import DummyClassifier
 
-from .._support import BiasWarning, WarningText
+from .._support import BiasWarning, WarningText, is_traced
 from ..tables import Frame, Outcomes, first_row
 from ._borrowing import Overlap, mean_shifts, shifted
 from ._folds import matched_sets
@@ -41,13 +41,15 @@ class AbstractOutcomeLearners(AbstractLearners[OutcomesT]):
     def missingness_tasks(
         self, data: OutcomesT, by: _By, frame: str | Frame = "covariates"
     ) -> dict[str, Task]:
-        if data.observed.all():
+        if data.is_complete:
             return {}
         subject = f"whether {data.roles['outcome']!r} is missing"
         observed = data.observed * 1.0
         task = self.task(
             data, "treatment_learner", subject, observed, classes=2, by=by, frame=frame
         )
+        if is_traced(observed):
+            return {"missingness": task}
         lost = np.bincount(data.treatment, data.weights * ~data.observed)
         scarce = np.all(lost < 0.01 * np.bincount(data.treatment, data.weights))
         if scarce and np.sum(~data.observed) < _FEW_MISSING:
@@ -100,16 +102,16 @@ def inside_values(data: Outcomes, means: np.ndarray) -> np.ndarray:
         return means
     low, high = data.two_values
     margin = probability_margin(data)
-    return np.clip(means, low + margin * (high - low), high - margin * (high - low))
+    return data.xp.clip(means, low + margin * (high - low), high - margin * (high - low))
 
 
 def _within_range(outcome: np.ndarray, data: Outcomes, warnings: list[str]) -> np.ndarray:
     """Predictions, held to the outcome's range with as much again on each side."""
-    low = np.nanmin(data.outcome)
-    high = np.nanmax(data.outcome)
-    held = np.clip(outcome, 2 * low - high, 2 * high - low)
+    low = data.xp.nanmin(data.outcome)
+    high = data.xp.nanmax(data.outcome)
+    held = data.xp.clip(outcome, 2 * low - high, 2 * high - low)
     wild = (held != outcome).any(axis=1)
-    if np.any(wild):
+    if not is_traced(wild) and wild.any():
         row = int(np.argmax(np.abs(held - outcome).max(axis=1)))
         covariates = data.covariates
         text = (

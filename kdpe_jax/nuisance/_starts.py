@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._support import with_entries
+
 
 class Starts:
     """Collects a design's starts. Each thing that borrows has rivals of its own."""
@@ -21,9 +23,7 @@ class Starts:
             self._rivals += [(name, at, values) for values in versions[1:]]
 
     def _with(self, name: str, at: Any, values: np.ndarray) -> np.ndarray:
-        array = self.arrays[name].copy()
-        array[at] = values
-        return array
+        return with_entries(self.arrays[name], at, values)
 
     def listed(self) -> list[dict[str, np.ndarray]]:
         """As `Predictions.starts`."""

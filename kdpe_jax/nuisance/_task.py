@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from .._support import array_module
 from ..tables import Covariates
 
 Input = np.ndarray | pd.DataFrame
@@ -65,7 +66,7 @@ class Task(NamedTuple):
     def shares(self, target: np.ndarray) -> np.ndarray:
         """Some of its targets as they would be predicted: a column a class, or one column."""
         if self.classes == 2:
-            return np.column_stack([1 - target, target])
+            return array_module(target).column_stack([1 - target, target])
         if self.classes:
             return target[:, None] == np.arange(self.classes)
         return target[:, None]

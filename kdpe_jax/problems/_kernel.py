@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 import numpy as np
 
+from .._support import is_traced
 from ..flow import FeatureBlocks, compiled_quickly
 from ..inference import KernelWeights
 
@@ -16,17 +17,16 @@ class Kernel:
 
     Attributes:
         weights: None in a fit saved by 0.1, which had no clever covariates.
-        pads_to_subjects: Whether a regression has room for every subject, and not only for its
-            records. Shapes then depend on the number of subjects alone, as a batch needs.
     """
 
     features: dict[str, FeatureBlocks]
     weights: KernelWeights | None
-    pads_to_subjects: bool = False
     _taken: dict[tuple[str, bytes], FeatureBlocks] = field(default_factory=dict, repr=False)
 
     def at(self, frame: str, rows: np.ndarray) -> FeatureBlocks:
         """The features of some rows, in one group. All repeats and resamples share one copy."""
+        if is_traced(self.features[frame]):
+            return _taken(self.features[frame], rows)
         key = frame, hashlib.sha1(rows.tobytes(), usedforsecurity=False).digest()
         if key not in self._taken:
             self._taken[key] = _taken(self.features[frame], rows)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._support import LARGE_ROWS, SMALL_ROWS
+from .._support import LARGE_ROWS, SMALL_ROWS, is_traced
 
 _SIZES = (
     SMALL_ROWS // 16,
@@ -25,7 +25,11 @@ def padded_size(rows: int) -> int:
 
 
 def pad(values: np.ndarray, zeros: bool = False) -> np.ndarray:
-    """Add rows up to the padded size: copies of the last, or zeros."""
+    """Add rows up to the padded size: copies of the last, or zeros. Traced values have
+    their size already.
+    """
+    if is_traced(values):
+        return values
     widths = [(0, padded_size(len(values)) - len(values))] + [(0, 0)] * (values.ndim - 1)
     return np.pad(values, widths) if zeros else np.pad(values, widths, mode="edge")
 

@@ -14,6 +14,7 @@ from ._plots import (
     draw_learners,
     draw_overlap,
     draw_robust_set,
+    plain,
     titled_figure,
 )
 from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks

@@ -16,10 +16,10 @@ def _version(package: str) -> str:
         return "(not installed)"
 
 
-def versions(settings: Settings) -> str:
+def versions(seed: int) -> str:
     listed = ", ".join(f"{package} {_version(package)}" for package in _PACKAGES)
     python = platform.python_version()
-    return f"Seed {settings.seed}. This report was written with Python {python}, {listed}."
+    return f"Seed {seed}. This report was written with Python {python}, {listed}."
 
 
 def _learners(repeat: CrossFitEstimator) -> Iterator[str]:

@@ -90,7 +90,7 @@ def document(fit: Any, level: float) -> str:
     page.say([methods])
     page.heading("Details")
     notes = [note for note in report.notes if note not in wording.assumptions]
-    page.say([*notes, versions(fit._settings)])
+    page.say([*notes, versions(fit._settings.seed)])
     return page.html()
 
 

@@ -15,8 +15,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._support import NewerFormatError, announce, read_archive, write_archive
-from ._chunk import Chunk, Plan
-from ._method import DEFAULTS
+from .learners import ScikitLearn
+from .methods import DEFAULTS, ULFS
+from .studies import Chunk
 
 # Version 2 records the defaults, and so keeps an older release from adding to the folder.
 _VERSION = 2
@@ -26,14 +27,26 @@ _CHUNK = "kdpe_jax study chunk"
 _ARRAYS = ("indices", "value", "se", "converged")
 
 
+def cell_path(path: str | os.PathLike[str], name: str, n: int) -> Path:
+    """A grid has a folder for each process and size. The hash tells apart names that look alike."""
+    root = Path(path).expanduser()
+    if (root / "settings.zip").exists():
+        raise ValueError(
+            f"The folder {str(path)!r} holds a study of one process and one size. For a grid, give "
+            "a new folder."
+        )
+    plain = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
+    return root / f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:6]}-n{n}"
+
+
 class Folder:
-    def __init__(self, path: str | os.PathLike[str], plan: Plan, probe: np.ndarray) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], given: Mapping[str, Any], probe: np.ndarray
+    ) -> None:
         """`probe` holds numbers computed from the process, which tell two alike in name apart."""
         self.path = Path(path).expanduser()
         self.path.mkdir(parents=True, exist_ok=True)
-        settings = {name: describe(value) for name, value in plan._asdict().items()}
-        del settings["defaults"]  # A folder says which it was begun with.
-        settings["dgp"] = plan.dgp.name
+        settings = {name: describe(value) for name, value in given.items()}
         marker = self.path / "settings.zip"
         if not marker.exists():
             if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
@@ -58,6 +71,19 @@ class Folder:
                 "Give a new folder, or the settings it was made with."
             )
 
+    def notes(self, methods: Mapping[str, object], learner: object, is_extended: bool) -> list[str]:
+        """What it means that an earlier release made it."""
+        if self.defaults == 1:
+            notes = _of_first_release(methods, learner)
+            if notes and is_extended:
+                announce([" ".join(notes)])
+            return notes
+        text = (
+            "The folder was made by an earlier release, so its new replicates use that one's "
+            "default learners and flow. For today's, give a new folder."
+        )
+        return [text] if self.defaults < DEFAULTS and is_extended else []
+
     def load(self) -> list[Chunk]:
         chunks = []
         for file in sorted(self.path.glob("chunk-*.zip")):
@@ -75,6 +101,30 @@ class Folder:
         file = self.path / f"chunk-{chunk.indices[0]:08d}-{chunk.indices[-1]:08d}.zip"
         arrays = {name: getattr(chunk, name) for name in _ARRAYS}
         write_archive(file, _CHUNK, _CHUNK_VERSION, {"errors": chunk.errors}, arrays)
+
+
+def _of_first_release(methods: Mapping[str, object], learner: object) -> list[str]:
+    """What a folder made by release 0.1 means for its learner and each method."""
+    notes = []
+    if isinstance(learner, ScikitLearn) and (
+        learner.outcome_learner is None or learner.treatment_learner is None
+    ):
+        notes.append(
+            "The folder was made by kdpe_jax 0.1, whose default learners grew slightly different "
+            "trees from those that any new replicates use."
+        )
+    for name, method in methods.items():
+        if isinstance(method, ULFS):
+            notes.append(
+                f"The folder was made by kdpe_jax 0.1, so all of its replicates of {name!r} use "
+                "that release's flow, which is not doubly robust. For today's, give a new folder."
+            )
+        elif not type(method).__module__.startswith("kdpe_jax."):
+            notes.append(
+                f"The folder was made by kdpe_jax 0.1. If {name!r} calls ULFS or debias, "
+                "new replicates use another estimator than the old: give a new folder."
+            )
+    return notes
 
 
 def describe(value: object, depth: int = 0) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._support import array_module, totals
 from ._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS, require_within
 from ._values import Levels, as_levels, as_numbers, merged_codes, near_twins, tidy
 
@@ -62,10 +63,12 @@ class Covariates:
         return Covariates(self.values[:, kept], tuple(self.columns[j] for j in kept))
 
     def extended(self, added: Mapping[Column, np.ndarray]) -> "Covariates":
-        return Covariates(np.column_stack([self.values, *added.values()]), (*self.columns, *added))
+        parts = [self.values, *added.values()]
+        return Covariates(array_module(parts).column_stack(parts), (*self.columns, *added))
 
     def joined(self, other: "Covariates") -> "Covariates":
-        return Covariates(np.hstack([self.values, other.values]), self.columns + other.columns)
+        parts = [self.values, other.values]
+        return Covariates(array_module(parts).hstack(parts), self.columns + other.columns)
 
     def matrix(self) -> np.ndarray:
         """What the learners see. With no covariates it is one column of zeros."""
@@ -78,8 +81,10 @@ class Covariates:
         matrix = self.matrix()
         weights = weights / weights.sum()
         centred = matrix - weights @ matrix
-        variance = pd.Series(weights @ centred**2).groupby(self._units()).transform("sum")
-        return centred / np.sqrt(np.where(variance > 0, variance, 1))
+        units = self._units()
+        variance = totals(units, weights @ centred**2, len(units))[units]
+        xp = array_module(variance)
+        return centred / xp.sqrt(xp.where(variance > 0, variance, 1))
 
     @property
     def unit_count(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Outcomes(Subjects):
         events: The labels that a text or boolean outcome's 0 and 1 stand for.
     """
 
+    structure: ClassVar[tuple[str, ...]] = (*Subjects.structure, "two_values", "is_complete")
     outcome: np.ndarray
     events: tuple[Hashable, ...] | None
 
@@ -31,7 +32,11 @@ class Outcomes(Subjects):
 
     @property
     def observed(self) -> np.ndarray:
-        return ~np.isnan(self.outcome)
+        return ~self.xp.isnan(self.outcome)
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.observed.all())
 
     @property
     def two_values(self) -> tuple[float, float] | None:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._support import as_level
+from .._support import array_module, as_level
 from ._covariates import Covariates, encode, require_room
 from ._frames import Columns
 from ._originals import Originals
@@ -60,6 +60,8 @@ class Subjects:
         originals: The columns that may define a subgroup, as they were given.
         treatment: Each row's arm, as a position in `levels`.
         arm_role: The role of the column that gave the arms.
+        structure: The properties that say what kind of study this is. A batched study cannot read
+            them off its traced arrays, and takes them from a pilot sample.
         clusters: Each row's cluster, numbered from 0.
         notes: What was done to the table.
         warnings: What the user should check.
@@ -69,6 +71,7 @@ class Subjects:
     """
 
     arm_role: ClassVar[str] = "treatment"
+    structure: ClassVar[tuple[str, ...]] = ("design_effect",)
     roles: dict[str, str]
     covariates: Covariates
     originals: Originals
@@ -146,6 +149,16 @@ class Subjects:
     @property
     def rows(self) -> int:
         return len(self.weights)
+
+    @property
+    def count(self) -> int:
+        """The `rows`, less those that only pad a batch."""
+        return self.rows
+
+    @property
+    def xp(self) -> Any:
+        """NumPy, or in a batched study `jax.numpy`."""
+        return array_module(self.weights)
 
     @property
     def units(self) -> np.ndarray:

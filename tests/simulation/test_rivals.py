@@ -10,8 +10,8 @@ from sklearn.linear_model import Lasso
 
 import kdpe_jax as kdpe
 from kdpe_jax import baselines
-from kdpe_jax.simulation._lasso import lasso
-from kdpe_jax.simulation._undersmoothed import adaptive_kernel
+from kdpe_jax.simulation.methods._lasso import lasso
+from kdpe_jax.simulation.methods._undersmoothed import adaptive_kernel
 from tests.helpers import arrays, problem
 
 pytestmark = pytest.mark.usefixtures("x64")

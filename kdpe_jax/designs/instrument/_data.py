@@ -31,6 +31,7 @@ class Offers(Outcomes):
     """
 
     arm_role: ClassVar[str] = "instrument"
+    structure: ClassVar[tuple[str, ...]] = (*Outcomes.structure, "forced", "occupied", "centre")
     received: np.ndarray
     choices: tuple[Hashable, ...]
 
@@ -39,7 +40,7 @@ class Offers(Outcomes):
         one = np.zeros(self.rows, int)
         column = Column(self.roles["treatment"], "number")
         frames = {"covariates": Frame(self.covariates, one, 1)}
-        if not self.observed.all():
+        if not self.is_complete:
             frames["treatment"] = Frame(self.covariates.extended({column: self.received}), one, 1)
         return frames
 
@@ -47,6 +48,16 @@ class Offers(Outcomes):
     def cells(self) -> np.ndarray:
         """Each row's pair of instrument and treatment, from 0 to 3."""
         return 2 * self.treatment + self.received
+
+    @property
+    def occupied(self) -> list[int]:
+        """The cells that have rows."""
+        return np.unique(self.cells).tolist()
+
+    @property
+    def centre(self) -> float:
+        """It is taken from the outcome in a product, or the outcome's origin would matter."""
+        return self.two_values[0] if self.two_values else float(np.nanmean(self.outcome))
 
     @property
     def forced(self) -> dict[int, int]:

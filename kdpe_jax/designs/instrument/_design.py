@@ -37,7 +37,7 @@ from ...inference import (
 from ...nuisance import Predictions
 from ._data import Offers, require_both_treatments, require_every_cell
 from ._learners import Learners
-from ._plan import centre_of, plan_of
+from ._plan import plan_of
 
 
 @final
@@ -56,6 +56,10 @@ class InstrumentDesign(AbstractOutcomeDesign[Offers]):
     def cells(self) -> np.ndarray:
         return self.data.cells
 
+    @property
+    def cell_numbers(self) -> range:
+        return range(4)
+
     def check_subgroup(self, subgroup: Offers) -> None:
         require_both_treatments(subgroup, "of the subgroup")
         require_every_cell(subgroup, " of the subgroup")
@@ -70,7 +74,7 @@ class InstrumentDesign(AbstractOutcomeDesign[Offers]):
 
     def view(self, summary: Any) -> InstrumentMeans:
         data = self.data
-        return InstrumentMeans(data.choices, summary.reshape(2, 3), centre_of(data), data.levels)
+        return InstrumentMeans(data.choices, summary.reshape(2, 3), data.centre, data.levels)
 
     def default_estimands(self, fit: Fitted) -> list[Estimand]:
         return [LATE(), IntentionToTreat(), FirstStage(), *map(ComplierMean, self.data.choices)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._support import with_entries
 from ...nuisance import (
     AbstractOutcomeLearners,
     Learning,
@@ -26,11 +27,14 @@ class Learners(AbstractOutcomeLearners[Offers]):
     instrument_learner: object = None
 
     def tasks(self, data: Offers) -> dict[str, Task]:
-        cells, codes = np.unique(data.cells, return_inverse=True)
+        xp = data.xp
+        cells = data.occupied
+        codes = xp.searchsorted(np.array(cells), data.cells)
         name = data.roles["treatment"]
         by_cell = ("group", codes, tuple(map(data.describe, cells)))
         # An arm in which everyone had one treatment has nothing to teach.
-        target = np.where(np.isin(data.treatment, list(data.forced)), np.nan, data.received)
+        is_forced = xp.isin(data.treatment, np.array(list(data.forced), int))
+        target = xp.where(is_forced, np.nan, data.received)
         by_arm = None if data.forced else (data.arm_name, data.treatment, data.levels)
         uptake = self.task(data, "treatment_learner", repr(name), target, classes=2, by=by_arm)
         tasks = {
@@ -47,14 +51,14 @@ class Learners(AbstractOutcomeLearners[Offers]):
         def predicted(name: str) -> np.ndarray:
             return learned_probabilities(data, learned[name][..., -1])
 
-        cells = np.unique(data.cells).tolist()
+        cells = data.occupied
         margin = probability_margin(data)
         # A cell that nobody is in has no weight, and takes the values of the other treatment's
         # cell in its arm, which is k ^ 1.
         places = np.reshape([cells.index(k if k in cells else k ^ 1) for k in range(4)], (2, 2))
         uptake = predicted("treatment").clip(margin, 1 - margin) * np.ones(2)
         for arm, choice in data.forced.items():
-            uptake[:, arm] = choice
+            uptake = with_entries(uptake, np.s_[:, arm], choice)
         arrays = {
             "outcome": outcome_means(data, predicted("outcome"), warnings)[:, places],
             "uptake": uptake,

@@ -15,11 +15,6 @@ from ...nuisance import Predictions, inside_values
 from ._data import Offers
 
 
-def centre_of(data: Offers) -> float:
-    """It is taken from the outcome in the product, or the outcome's origin would matter."""
-    return data.two_values[0] if data.two_values else float(np.nanmean(data.outcome))
-
-
 def plan_of(data: Offers, predictions: Predictions, clip: float) -> Plan:
     """Each arm has three targets: the means of A, of Y, and of A (Y - centre)."""
     regressions = {}
@@ -46,7 +41,7 @@ def _of_arm(
     weight = 1 / predictions["propensity"][:, arm].clip(clip)
     uptake = predictions["uptake"][:, arm]
     means = predictions["outcome"][:, arm]
-    outcome = np.nan_to_num(data.outcome)
+    outcome = data.xp.nan_to_num(data.outcome)
     ends = data.two_values
     everyone = np.arange(data.rows)
 
@@ -68,7 +63,7 @@ def _of_arm(
     mixed = (1 - uptake) * means[:, 0] + uptake * means[:, 1]
     whole = regress("outcome", initial=mixed, observed=outcome, two_values=ends, source=source)
     of_outcome = Target({whole: weight} | of_source)
-    centre = centre_of(data)
+    centre = data.centre
     if (choice := data.forced.get(arm)) is not None:
         of_product = Target(of_outcome.riesz, offset=-centre) if choice else Target({})
         return regressions, [Target({}, offset=choice), of_outcome, of_product]
@@ -87,6 +82,6 @@ def _of_arm(
         per_outcome=took if source is None else 0.0,
     )
     through_source = {name: took * riesz for name, riesz in of_source.items()}
-    share_treated = float(np.average(uptake, weights=data.weights))
+    share_treated = data.xp.average(uptake, weights=data.weights)
     of_product = Target({product: weight} | through_source, total=share_treated)
     return regressions, [Target({treatment: weight}), of_outcome, of_product]

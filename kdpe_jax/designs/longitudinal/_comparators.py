@@ -1,14 +1,14 @@
-"""The estimators that only policies have, from the same predictions. They run in NumPy."""
+"""The estimators that only policies have, from the same predictions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from ..._support import evenly, totals
 from ...inference import gram_inverse
 from ...models import MeansModel, Numbers, comparator_of
-from ...nuisance import Predictions, assign_folds, ridge
+from ...nuisance import Predictions, assign_folds, leave_one_out, ridge
 from ...problems import Comparator
 from ._data import History
 from ._plan import sequences_of
@@ -36,11 +36,10 @@ class Sequence(NamedTuple):
         """
         basis = self.model.targets[self.position].basis[0]
         weights = weights * self.model.weights
-        if not weights.any():
-            return np.full(basis.shape[1], np.nan), np.zeros(basis.T.shape)
         solved = gram_inverse(basis.T * weights @ basis) @ (basis.T * weights)
         coefficients = solved @ outcome
-        return coefficients, solved * (outcome - basis @ coefficients)
+        terms = solved * (outcome - basis @ coefficients)
+        return self.data.xp.where(weights.any(), coefficients, np.nan), terms
 
 
 def policy_comparators(
@@ -84,13 +83,21 @@ def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndar
     """A cross-fitted ridge regression on the history, the treatment and a Gaussian kernel."""
     data = sequence.data
     blocks = data.blocks(t, [sequence.regime])
-    masses = np.tile(sequence.model.weights * data.at_risk(t), 2)
+    xp = data.xp
+    masses = xp.tile(sequence.model.weights * data.at_risk(t), 2)
     linear = data.with_treatment(t, data.stand_ins(t), blocks).standardised(masses)
-    landmarks = linear[np.random.default_rng(0).choice(np.flatnonzero(masses), _LANDMARKS)]
-    radial = np.exp(-cdist(linear, landmarks, "sqeuclidean") / (2 * linear.shape[1]))
-    design = np.hstack([linear, radial]).reshape(2, data.rows, -1)
-    found = np.zeros(blocks.shape)
+    if xp is np:
+        landmarks = linear[np.random.default_rng(0).choice(np.flatnonzero(masses), _LANDMARKS)]
+    else:
+        landmarks = linear[(evenly(_LANDMARKS) * data.count).astype(int)]
+    squares = (linear**2).sum(1)[:, None] - 2 * linear @ landmarks.T + (landmarks**2).sum(1)
+    radial = xp.exp(-squares / (2 * linear.shape[1]))
+    design = xp.hstack([linear, radial]).reshape(2, data.rows, -1)
     known = seen & data.agrees(t, sequence.regime) & (data.weights > 0)
+    if xp is not np:
+        queries = design.swapaxes(0, 1)
+        return leave_one_out(design[0], queries, residuals[:, None], 1.0 * known)[..., 0].T
+    found = np.zeros(blocks.shape)
     fold = assign_folds(known, data.units, _FOLDS, np.random.default_rng(0))
     for k in range(_FOLDS):
         if (train := known & (fold != k)).sum() > 1:
@@ -113,7 +120,7 @@ def _unadjusted(sequence: Sequence) -> Numbers:
         step.seen * _marginal_ratio(data, t, sequence.regime)
         for t, step in enumerate(sequence.steps)
     ]
-    return _by_weights(sequence, list(np.cumprod(factors, axis=0)))
+    return _by_weights(sequence, list(data.xp.cumprod(data.xp.array(factors), axis=0)))
 
 
 def _marginal_ratio(data: History, t: int, regime: int) -> np.ndarray:
@@ -123,20 +130,20 @@ def _marginal_ratio(data: History, t: int, regime: int) -> np.ndarray:
     """
     if regime == len(data.policies):
         return np.ones(data.rows)
+    xp = data.xp
     masses = data.weights * data.at_risk(t)
     seen, given = data.blocks(t, [regime])
     if levels := data.choices[t]:
-        rules = data.rules[t, regime, :, : len(levels)]
-        if not np.ptp(rules, axis=1).any():
+        if not data.reads_received(t, regime):
             return data.agrees(t, regime) * 1.0
-        shares = np.bincount(seen.astype(int), weights=masses, minlength=len(levels))
-        return (rules == seen[:, None]) @ shares / np.maximum(shares[seen.astype(int)], 1e-300)
-    edges = np.unique(np.quantile(seen[masses > 0], np.linspace(0, 1, 21)[1:-1]))
-    seen_bins = np.searchsorted(edges, seen)
-    given_bins = np.searchsorted(edges, given)
-    before = np.bincount(seen_bins, weights=masses, minlength=len(edges) + 1)
-    after = np.bincount(given_bins, weights=masses, minlength=len(edges) + 1)
-    return (after / np.maximum(before, 1e-300))[seen_bins] * (masses > 0)
+        rules = data.rules[t, regime, :, : len(levels)]
+        shares = totals(seen.astype(int), masses, len(levels))
+        return (rules == seen[:, None]) @ shares / xp.maximum(shares[seen.astype(int)], 1e-300)
+    edges = xp.nanquantile(xp.where(masses > 0, seen, np.nan), np.linspace(0, 1, 21)[1:-1])
+    seen_bins = xp.searchsorted(edges, seen)
+    before = totals(seen_bins, masses, len(edges) + 1)
+    after = totals(xp.searchsorted(edges, given), masses, len(edges) + 1)
+    return (after / xp.maximum(before, 1e-300))[seen_bins] * (masses > 0)
 
 
 def _by_weights(sequence: Sequence, weights: list[np.ndarray]) -> Numbers:

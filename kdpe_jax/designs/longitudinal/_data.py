@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ..._support import is_traced
 from ...tables import Column, Covariates, Frame, NotEstimable, Subjects, two_values_of
 from ._doses import dose_weights, marks_of
 
@@ -39,6 +40,13 @@ class History(Subjects):
         weighs_doses: Whether a subgroup gets those. In a fit that release 0.2 saved it does not.
     """
 
+    structure: ClassVar[tuple[str, ...]] = (
+        *Subjects.structure,
+        "two_values",
+        "is_natural",
+        "reads_received",
+        "count_lost",
+    )
     policies: tuple[Hashable, ...]
     labels: tuple[int | float, ...]
     treatments: tuple[str, ...]
@@ -98,7 +106,9 @@ class History(Subjects):
 
     @property
     def curve_doses(self) -> np.ndarray:
-        """Those that the dose-response curve is projected over."""
+        """Those that the dose-response curve is projected over. Any that only pad are NaN."""
+        if is_traced(self.given):
+            return self.xp.where(self.weights > 0, self.given[0], np.nan)
         return self.given[0] if self.dose_weights is None else self.given[0, self.weights > 0]
 
     def arm_units(self) -> list[int]:
@@ -141,6 +151,13 @@ class History(Subjects):
     def at_risk(self, t: int) -> np.ndarray:
         return self.last >= t
 
+    def rows_at(self, t: int) -> np.ndarray:
+        """The rows of those at risk. Traced, their number is unknown, so these are all the rows."""
+        return np.arange(self.rows) if is_traced(self.last) else np.flatnonzero(self.at_risk(t))
+
+    def count_lost(self, t: int) -> int:
+        return int(np.sum(self.at_risk(t) & ~self.seen(t)))
+
     def seen(self, t: int) -> np.ndarray:
         """Who was at risk in a period, and not censored in it."""
         return self.last >= t + self.lost
@@ -148,7 +165,7 @@ class History(Subjects):
     def stand_ins(self, t: int) -> np.ndarray:
         """A row for each person: their own, or if they have left, that of someone at risk."""
         at_risk = self.at_risk(t)
-        return np.where(at_risk, np.arange(self.rows), np.argmax(at_risk))
+        return self.xp.where(at_risk, np.arange(self.rows), at_risk.argmax())
 
     def assigned(self, t: int, policy: int) -> np.ndarray:
         """Blocks by people: what a policy gives them. The one after the last is the curve."""
@@ -181,17 +198,19 @@ class History(Subjects):
         steps = [self.agrees(t, policy) & self.at_risk(t) for t in range(self.periods)]
         return np.logical_and.accumulate(steps)
 
+    def reads_received(self, t: int, policy: int) -> bool:
+        """Whether the level that it gives depends on the one that would have been received."""
+        return bool(np.ptp(self.rules[t, policy, :, : len(self.choices[t] or ())], axis=1).any())
+
     def is_stacked(self, t: int) -> bool:
         """Whether the kernel needs the treatment. Not if each policy has one for each history."""
-        levels = self.choices[t]
-        if not levels:
+        if not (levels := self.choices[t]):
             return True
-        rules = self.rules[t, :, :, : len(levels)]
-        return len(levels) > 2 and bool(np.ptp(rules, axis=-1).any())
+        return len(levels) > 2 and any(self.reads_received(t, k) for k in range(len(self.policies)))
 
     def blocks(self, t: int, regimes: range | list[int]) -> np.ndarray:
         """What was received, and under it what each of these gives."""
-        return np.vstack([self.given[t], *(self.assigned(t, regime) for regime in regimes)])
+        return self.xp.vstack([self.given[t], *(self.assigned(t, regime) for regime in regimes)])
 
     def without(self, names: Iterable[Hashable], argument: str) -> Self:
         """A covariate that changes over time may be named too."""
@@ -211,9 +230,10 @@ class History(Subjects):
         """What the learners see of these people before the treatment of a period."""
         first = 2 * self.earliest(t)
         kept = np.flatnonzero((first <= self.stages) & (self.stages <= 2 * t))
-        values = np.hstack([self.covariates.values[rows], self.later.values[np.ix_(rows, kept)]])
+        later = self.later.values[rows[:, None], kept]
+        values = self.xp.hstack([self.covariates.values[rows], later])
         columns = [*self.covariates.columns, *(self.later.columns[j] for j in kept)]
-        varies = np.ptp(values, axis=0) > 0
+        varies = np.ones(len(columns)) if is_traced(values) else np.ptp(values, axis=0) > 0
         marked = (c._replace(used=c.used and bool(v)) for c, v in zip(columns, varies, strict=True))
         return Covariates(values, tuple(marked))
 
@@ -232,10 +252,10 @@ class History(Subjects):
             added = {Column(name, "level", level): blocks == k for k, level in enumerate(levels)}
         else:
             added = {Column(name, "number"): blocks}
-            if marked:
+            if marked and not is_traced(blocks):
                 marks = marks_of(name, blocks, history)
                 added |= {Column(mark, "number"): on for mark, on in marks.items()}
-        repeated = Covariates(np.tile(history.values, (len(blocks), 1)), history.columns)
+        repeated = Covariates(self.xp.tile(history.values, (len(blocks), 1)), history.columns)
         return repeated.extended({column: values.ravel() for column, values in added.items()})
 
     def frames(self) -> dict[str, Frame]:

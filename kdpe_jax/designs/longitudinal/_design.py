@@ -60,7 +60,7 @@ class AbstractPolicyDesign(AbstractMeansDesign[History]):
             coefficients=np.zeros(curve.size),
             gram=curve.gram(data.weights / data.weights.sum()),
             knots=knots_of(doses, self.recipe.defaults),
-            span=np.array([doses.min(), doses.max()]),
+            span=data.xp.array([data.xp.nanmin(doses), data.xp.nanmax(doses)]),
         )
 
     def comparators(self, model: MeansModel, clip: float) -> dict[str, Comparator]:

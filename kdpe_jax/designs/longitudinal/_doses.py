@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._defaults import Defaults
+from ..._support import array_module, tally
 from ...tables import Covariates
 
 # A dose that this share of people have, and this many, is an atom.
@@ -59,10 +60,12 @@ def marks_of(name: str, doses: np.ndarray, history: Covariates) -> dict[str, np.
 
 def knots_of(doses: np.ndarray, defaults: Defaults) -> np.ndarray:
     """Four quantiles: of the doses or, where atoms tie those, of their distinct values."""
-    knots = np.quantile(doses, defaults.dose_knots)
-    if np.all(np.diff(knots) > 0):
-        return knots
-    return np.quantile(np.unique(doses), defaults.dose_knots)
+    xp = array_module(doses)
+    shares = np.array(defaults.dose_knots)
+    knots = xp.nanquantile(doses, shares)
+    distinct, counts = tally(doses, ~xp.isnan(doses))
+    of_distinct = xp.nanquantile(xp.where(counts > 0, distinct, np.nan), shares)
+    return xp.where((xp.diff(knots) > 0).all(), knots, of_distinct)
 
 
 def paired_doses(
@@ -74,11 +77,21 @@ def paired_doses(
     the people's `ranks`.
     """
     people = len(doses)
-    order = np.lexsort((ranks, doses))
-    strata = 8 if people <= 5000 else 4
-    total = np.cumsum(weights[order])
-    shares = [(k + (rng.permutation(people)[ranks] + 0.5) / people) / strata for k in range(strata)]
-    return doses[order][np.searchsorted(total, total[-1] * np.array(shares))]
+    places = [(rng.permutation(people)[ranks] + 0.5) / people for _ in range(strata_for(people))]
+    return doses_at(np.array(places), doses, weights)
+
+
+def strata_for(people: int) -> int:
+    return 8 if people <= 5000 else 4
+
+
+def doses_at(places: np.ndarray, doses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The quantiles at these `places` within each stratum, which are between 0 and 1."""
+    xp = array_module(doses, weights)
+    order = xp.argsort(doses)
+    total = xp.cumsum(weights[order])
+    shares = (np.arange(len(places))[:, None] + places) / len(places)
+    return doses[order][xp.searchsorted(total, total[-1] * shares)]
 
 
 def dose_weights(doses: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -4,18 +4,15 @@ import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..._support import announce
 from ...estimation import Options, fit_design, refuse_both
 from ...flow import AbstractKernel, AbstractRule
 from ...tables import Columns, reference_first
 from ._data import History
 from ._design import DoseDesign, LongitudinalDesign
-from ._doses import paired_doses
 from ._layout import Roles
 from ._learners import Learners
-from ._read import Request, read_history
+from ._read import Request, read_doses, read_history
 from ._result import DoseFit, LongitudinalFit
 from ._schedule import Calendar
 
@@ -183,24 +180,12 @@ def fit_dose(
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
     options = Options.among(locals())
-    policies = {} if policies is None else policies
-    if isinstance(policies, Mapping):
-        if policies.get("observed") is not None:
-            raise ValueError(
-                'The policy "observed" is the doses as they were. Give yours another name.'
-            )
-        policies = {"observed": None, **policies}
     columns = Columns(table)
     for role, name in (("treatment", treatment), ("outcome", outcome)):
         columns.require(name, role)
     named = {"weights": weights, "cluster": cluster} | options.roles
     roles = Roles([treatment], outcome, baseline=covariates)
-    columns, data = read_history(columns, roles, Request(policies, named, as_dose=True))
-    if curve:
-        pairs = paired_doses(
-            data.given[0], data.weights, data.ranks(data.given[0]), np.random.default_rng(seed)
-        )
-        data = dataclasses.replace(data, pairs=pairs)
+    columns, data = read_doses(columns, roles, policies, named, curve=curve, seed=seed)
     learners = Learners(
         outcome_learner=outcome_learner,
         treatment_learner=treatment_learner,

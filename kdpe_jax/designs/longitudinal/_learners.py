@@ -18,6 +18,7 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
+from ..._support import is_traced, with_entries
 from ...nuisance import (
     AbstractLearners,
     Learning,
@@ -77,7 +78,7 @@ def _jobs(data: History) -> Iterator[Job]:
         elif changed:
             yield Job("mean dose", t)
             yield from (Job("density ratio", t, regime) for regime in changed)
-        if np.any(data.at_risk(t) & ~data.seen(t)):
+        if data.count_lost(t):
             yield Job("censoring", t)
     for end in data.ends:
         steps = (_regression(t, k, end) for t in range(end, -1, -1) for k in data.regimes)
@@ -110,7 +111,7 @@ class Learners(AbstractLearners[History]):
             task = build[job.kind](data, job, inputs)
             whole = data.periods == 1 and job.kind not in ("mean dose", "density ratio")
             library_for = default_library if whole else short_library
-            people = int(data.at_risk(job.t).sum())
+            people = len(data.rows_at(job.t))
             library = library_for(people, task.classes, indicators=task.levels - 1)
             tasks[job.name(data)] = task._replace(library=library, note=job)
         return tasks
@@ -123,7 +124,7 @@ class Learners(AbstractLearners[History]):
     def _treatment(self, data: History, job: Job, inputs: _Inputs) -> Task:
         frame = inputs(job.t)
         name = repr(data.treatments[job.t])
-        target = data.given[job.t, frame.subjects]
+        target = data.xp.where(data.at_risk(job.t), data.given[job.t], np.nan)[frame.subjects]
         classes = len(data.choices[job.t] or ())
         return self.task(data, "treatment_learner", name, target, classes, frame=frame)
 
@@ -139,29 +140,34 @@ class Learners(AbstractLearners[History]):
         Williams, Hoffman and Schenck, 2023). Of a curve's several doses, a person gives one.
         """
         frame = inputs(job.t, (job.regime,))
-        people = int(data.at_risk(job.t).sum())
+        rows = data.rows_at(job.t)
+        people = len(rows)
         target = np.full((len(frame.group) // people, people), np.nan)
         # Only a curve has several blocks, and in its one period everyone is at risk.
-        ranks = data.ranks(data.given[0]) if len(target) > 2 else slice(None)
-        block = 1 + np.random.default_rng(0).permutation(people)[ranks] % (len(target) - 1)
+        turns = np.arange(people)
+        if len(target) > 2 and not is_traced(data.given):
+            turns = np.random.default_rng(0).permutation(people)[data.ranks(data.given[0])]
+        block = 1 + turns % (len(target) - 1)
         target[0] = 0
         target[block, np.arange(people)] = 1
+        target = data.xp.where(data.at_risk(job.t)[rows], target, np.nan)
         subject = f"the {job.name(data)}"
         return self.task(data, "treatment_learner", subject, target.ravel(), classes=2, frame=frame)
 
     def _censoring(self, data: History, job: Job, inputs: _Inputs) -> Task:
-        seen = data.seen(job.t)
+        seen = data.xp.where(data.at_risk(job.t), data.seen(job.t), np.nan)
         task = self._given_treatment(
-            data, job, inputs, argument="censoring_learner", target=seen * 1.0, classes=2
+            data, job, inputs, argument="censoring_learner", target=seen, classes=2
         )
-        if np.sum(data.at_risk(job.t) & ~seen) < _FEW_LOST:
+        if data.count_lost(job.t) < _FEW_LOST:
             return task._replace(learner={"constant": DummyClassifier()})
         return task
 
     def _outcome(self, data: History, job: Job, inputs: _Inputs) -> Task:
         """Before the last period its target is a mean, which our own learners take as a number."""
         low, high = data.two_values or (0, 1)
-        target = np.where(data.seen(job.t), (settled(data, job.t) - low) / (high - low), np.nan)
+        shares = (settled(data, job.t) - low) / (high - low)
+        target = data.xp.where(data.seen(job.t), shares, np.nan)
         classify = data.two_values and (job.t == job.end or self.outcome_learner is not None)
         return self._given_treatment(
             data,
@@ -184,14 +190,15 @@ class Learners(AbstractLearners[History]):
         """A regression on the history and treatment of those at risk, read at each regime's too."""
         t = job.t
         subject = f"the {job.name(data)}"
-        rows = data.at_risk(t)
+        rows = data.rows_at(t)
         levels = data.choices[t]
         if levels:
             by = (data.treatments[t], data.given[t, rows].astype(int), tuple(levels))
             by = by if len(levels) > 1 else None
             return self.task(data, argument, subject, target[rows], classes, by=by, frame=inputs(t))
         frame = inputs(t, _read_at(data, job))
-        target = np.pad(target[rows], (0, len(frame.group) - rows.sum()), constant_values=np.nan)
+        spare = len(frame.group) - len(rows)
+        target = data.xp.pad(target[rows], (0, spare), constant_values=np.nan)
         return self.task(data, argument, subject, target, classes, frame=frame)
 
     def completed(
@@ -203,15 +210,14 @@ class Learners(AbstractLearners[History]):
             return _with_residuals(task, data, job, learned[Job("mean dose", job.t).name(data)])
         if job.kind != "outcome" or job.regime is None or job.end is None:
             return task
-        rows = np.flatnonzero(data.at_risk(job.t))
+        rows = data.rows_at(job.t)
         low, high = data.two_values or (0, 1)
         # Those who go on take the next period's regression, at the regime's treatment, as target.
         under_regime = _means(data, job.t + 1, job.regime, job.end, learned)[1]
         pseudo_outcome = (under_regime[rows] - low) / (high - low)
         goes_on = data.at_risk(job.t + 1)[rows]
-        target = task.target.copy()
-        target[: len(rows)] = np.where(goes_on, pseudo_outcome, target[: len(rows)])
-        return task._replace(target=target)
+        own = data.xp.where(goes_on, pseudo_outcome, task.target[: len(rows)])
+        return task._replace(target=with_entries(task.target, slice(len(rows)), own))
 
     def arrays(
         self, data: History, learned: dict[str, np.ndarray], warnings: list[str]
@@ -219,10 +225,10 @@ class Learners(AbstractLearners[History]):
         arrays = {}
         for regime in data.regimes:
             ratios = [_ratios(data, t, regime, learned) for t in range(data.periods)]
-            arrays[ratios_key(regime)] = np.array(ratios)
+            arrays[ratios_key(regime)] = data.xp.array(ratios)
             for end in data.ends:
                 means = [_means(data, t, regime, end, learned) for t in range(end + 1)]
-                arrays[means_key(regime, end)] = np.array(means)
+                arrays[means_key(regime, end)] = data.xp.array(means)
         return arrays
 
     def starts(
@@ -238,9 +244,8 @@ class Learners(AbstractLearners[History]):
             if job.kind != "outcome" or task.arms is None or propensity is None:
                 continue
             margin = probability_margin(data)
-            overlap = Overlap(
-                task.arms, propensity[:, 0].clip(margin), learning.weights[task.subjects]
-            )
+            weights = (learning.weights * data.at_risk(job.t))[task.subjects]
+            overlap = Overlap(task.arms, propensity[:, 0].clip(margin), weights)
             ends = (0, 1) if data.two_values else None
             means = start[name][..., -1].clip(margin, 1 - margin) if ends else start[name][..., -1]
             response = self.completed(name, task, data, start).target
@@ -257,7 +262,7 @@ class Learners(AbstractLearners[History]):
 
 def _inputs(data: History, t: int, regimes: tuple[int, ...] | None = None) -> Frame:
     """The history of those at risk: alone, or beside their dose and then each regime's."""
-    rows = np.flatnonzero(data.at_risk(t))
+    rows = data.rows_at(t)
     if regimes is None:
         subjects = rows
         covariates = data.history(t, rows)
@@ -276,11 +281,15 @@ def _read_at(data: History, job: Job) -> tuple[int, ...]:
 def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Task:
     """With these, logistic regression is right for a normal dose that is moved or scaled."""
     assert task.names is not None and job.regime is not None
-    doses = data.blocks(job.t, [job.regime])[:, data.at_risk(job.t)]
+    xp = data.xp
+    rows = data.rows_at(job.t)
+    doses = data.blocks(job.t, [job.regime])[:, rows]
     name = data.treatments[job.t]
+    counted = (data.at_risk(job.t) & (np.arange(data.rows) < data.count))[rows]
 
     def z_scores(values: np.ndarray) -> np.ndarray:
-        standard = (values - values[0].mean()) / (values[0].std() or 1)
+        spread = values[0].std(where=counted)
+        standard = (values - values[0].mean(where=counted)) / xp.where(spread > 0, spread, 1)
         return standard.ravel().clip(-_FARTHEST, _FARTHEST)
 
     residual = z_scores(doses - mean.ravel())
@@ -288,7 +297,7 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
         "residual": residual,
         "residual squared": residual**2,
         "squared": z_scores(doses) ** 2,
-        "mean squared": z_scores(np.broadcast_to(mean.ravel(), doses.shape)) ** 2,
+        "mean squared": z_scores(xp.broadcast_to(mean.ravel(), doses.shape)) ** 2,
     }
     columns: Covariates = task.names.covariates.extended(
         {Column(f"{name} ({what})", "number"): values for what, values in added.items()}
@@ -299,16 +308,14 @@ def _with_residuals(task: Task, data: History, job: Job, mean: np.ndarray) -> Ta
 def _predicted(data: History, job: Job, regime: int, learned: dict[str, np.ndarray]) -> np.ndarray:
     """Blocks by people: at the treatment received, then at a regime's. 0 once they have left."""
     values = learned[job.name(data)][..., -1]
-    rows = np.flatnonzero(data.at_risk(job.t))
+    rows = data.rows_at(job.t)
     blocks = data.blocks(job.t, [regime])
     if data.choices[job.t]:
         found = values[np.arange(len(rows)), blocks[:, rows].astype(int)]
     else:
         first = 1 + _read_at(data, job).index(regime)
-        found = values.reshape(-1, len(rows))[[0, *range(first, first + len(blocks) - 1)]]
-    whole = np.zeros(blocks.shape)
-    whole[:, rows] = found
-    return whole
+        found = values.reshape(-1, len(rows))[np.r_[0, first : first + len(blocks) - 1]]
+    return with_entries(np.zeros(blocks.shape), np.s_[:, rows], found) * data.at_risk(job.t)
 
 
 def _means(
@@ -320,8 +327,8 @@ def _means(
     if data.two_values:
         low, high = data.two_values
         return low + (high - low) * values.clip(margin, 1 - margin)
-    low = np.nanmin(data.outcome)
-    high = np.nanmax(data.outcome)
+    low = data.xp.nanmin(data.outcome)
+    high = data.xp.nanmax(data.outcome)
     return values.clip(2 * low - high, 2 * high - low)
 
 
@@ -333,21 +340,22 @@ def _ratios(data: History, t: int, regime: int, learned: dict[str, np.ndarray]) 
     into a. For a dose, g_d / g is the odds p / (1 - p) of the density ratio's classifier.
     """
     blocks = data.blocks(t, [regime])
-    rows = np.flatnonzero(data.at_risk(t))
+    rows = data.rows_at(t)
     margin = probability_margin(data)
     ratios = np.ones(blocks.shape)
     if regime in _changing(data, t) and (levels := data.choices[t]):
-        propensity = np.maximum(learned[Job("treatment", t).name(data)][:, 0], margin)
+        propensity = learned[Job("treatment", t).name(data)][:, 0].clip(margin)
         if not data.history(t, rows).used:  # Only the fold would be left to vary with.
             propensity = np.broadcast_to(propensity.mean(axis=0), propensity.shape)
         rules = data.rules[t, regime, rows, : len(levels)]
-        for ratio, level in zip(ratios, blocks[:, rows].astype(int), strict=True):
+        for block, level in enumerate(blocks[:, rows].astype(int)):
             under_regime = (propensity * (rules == level[:, None])).sum(axis=1)
-            ratio[rows] = under_regime / propensity[np.arange(len(rows)), level]
+            ratio = under_regime / propensity[np.arange(len(rows)), level]
+            ratios = with_entries(ratios, (block, rows), ratio)
     elif regime in _changing(data, t):
         probability = _predicted(data, Job("density ratio", t, regime), regime, learned)
         ratios = 1 / (1 - probability.clip(margin, 1 - margin)) - 1
     censoring = Job("censoring", t)
     if censoring.name(data) in learned:
-        ratios /= np.maximum(_predicted(data, censoring, regime, learned), margin)
+        ratios = ratios / _predicted(data, censoring, regime, learned).clip(margin)
     return ratios

@@ -56,6 +56,7 @@ def policy_model(
         weights=weights,
         sampling_weights=data.weights,
         arms=data.treatment,
+        levels=len(data.levels),
         cells=cells,
         design_effect=data.design_effect,
         defaults=defaults,
@@ -114,28 +115,29 @@ def _spanned(data: History, t: int, step: Step, is_curve: bool) -> tuple[Spanned
     if is_curve:
         return (now,)
     # Where the product adds nothing it is 0, which keeps every period's shapes alike.
-    has_past = np.any(step.past[at_risk & (data.weights > 0)] != 1)
+    has_past = (at_risk & (data.weights > 0) & (step.past != 1)).any()
     return now, now._replace(weights=step.ratios * step.past * has_past)
 
 
 def _support(data: History, predictions: Predictions, defaults: Defaults) -> TwoPointSupport:
     """All periods share one, since each response is a mean of the last."""
     last = data.periods - 1
-    seen = data.observed & (data.weights > 0)
     means = [predictions[means_key(regime, last)] for regime in data.regimes]
     return TwoPointSupport.of(
         data.two_values,
-        outcome=data.outcome[seen],
-        fitted=means[0][last, 0, seen],
-        weights=data.weights[seen],
-        predictions=np.array([extreme(one) for one in means for extreme in (np.min, np.max)]),
+        seen=data.observed & (data.weights > 0),
+        outcome=data.outcome,
+        fitted=means[0][last, 0],
+        weights=data.weights,
+        predictions=data.xp.array([[one.min(), one.max()] for one in means]),
         defaults=defaults,
     )
 
 
 def _followers(data: History, riesz: list[np.ndarray], *, target: int) -> Cell:
     """Those who followed a policy until their outcome by the last of these periods was known."""
+    xp = data.xp
     end = len(riesz) - 1
-    settled_in = np.minimum(data.last, end)
-    members = np.array(riesz)[settled_in, np.arange(data.rows)] > 0
-    return Cell(members, outcome=np.where(data.last <= end, data.outcome, 0.0), targets=[target])
+    settled_in = xp.minimum(data.last, end)
+    members = xp.array(riesz)[settled_in, xp.arange(data.rows)] > 0
+    return Cell(members, outcome=xp.where(data.last <= end, data.outcome, 0.0), targets=[target])

@@ -24,6 +24,7 @@ from ...tables import (
     stray_values,
 )
 from ._data import History, earliest_seen
+from ._doses import paired_doses
 from ._follow_up import cells, read_follow_up
 from ._layout import Layout, Roles, listed, out_of_order, wide_layout
 from ._long import LongTable
@@ -140,6 +141,31 @@ def read_history(table: Columns, roles: Roles, request: Request) -> tuple[Column
         data.require_units()
     notes += codes_as_quantities(data.covariates, data.later.without(data.treatments))
     return table, data.annotated(notes, [*warnings, *_screened(data, layout), *_incomplete(data)])
+
+
+def read_doses(
+    table: Columns,
+    roles: Roles,
+    policies: Any,
+    design: Mapping[str, Hashable],
+    *,
+    curve: bool,
+    seed: int,
+) -> tuple[Columns, History]:
+    """One period, in which the policy "observed" changes nothing."""
+    policies = {} if policies is None else policies
+    if isinstance(policies, Mapping):
+        if policies.get("observed") is not None:
+            raise ValueError(
+                'The policy "observed" is the doses as they were. Give yours another name.'
+            )
+        policies = {"observed": None, **policies}
+    table, data = read_history(table, roles, Request(policies, design, as_dose=True))
+    if not curve:
+        return table, data
+    doses = data.given[0]
+    pairs = paired_doses(doses, data.weights, data.ranks(doses), np.random.default_rng(seed))
+    return table, dataclasses.replace(data, pairs=pairs)
 
 
 def _for_all(values: np.ndarray, at_risk: np.ndarray) -> np.ndarray:

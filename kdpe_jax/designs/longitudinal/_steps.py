@@ -18,7 +18,7 @@ def ratios_key(regime: int) -> str:
 
 def settled(data: History, t: int) -> np.ndarray:
     """The outcome of those whose follow-up ends in a period, and 0 for the rest."""
-    return np.where(data.last == t, np.nan_to_num(data.outcome), 0)
+    return data.xp.where(data.last == t, data.xp.nan_to_num(data.outcome), 0)
 
 
 class Step(NamedTuple):
@@ -58,7 +58,7 @@ def steps_of(
     past = np.ones(data.rows)
     for t, means in enumerate(predictions[means_key(regime, end)]):
         ratios = predictions[ratios_key(regime)][t]
-        ratios = np.minimum(ratios, 1 / clip) if clip else ratios
+        ratios = ratios.clip(max=1 / clip) if clip else ratios
         step = Step(
             means=means,
             ratios=ratios,

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ class Pathway(Outcomes):
         setting: Each row's position among those, or -1.
     """
 
+    structure: ClassVar[tuple[str, ...]] = (*Outcomes.structure, "set_values", "is_either")
     mediators: Covariates
     controlled: tuple[Any, ...]
     setting: np.ndarray
@@ -60,6 +61,17 @@ class Pathway(Outcomes):
         if len(np.unique(values[:1000], axis=0)) > _FEW_VALUES:
             return None
         return np.unique(values, axis=0, return_inverse=True)[1].ravel()
+
+    @property
+    def set_values(self) -> np.ndarray:
+        """The mediators' encoded columns at each controlled value."""
+        rows = [np.argmax(self.setting == k) for k in range(len(self.controlled))]
+        return self.mediators.values[rows]
+
+    @property
+    def is_either(self) -> bool:
+        """Whether there are two controlled values, and everyone is seen at one."""
+        return len(self.controlled) == 2 and self.setting.min() == 0 and self.is_complete
 
     def members(self, arm: int, setting: int | None = None) -> np.ndarray:
         """Who has an observed outcome in an arm, and any such setting of the mediators."""

@@ -68,6 +68,11 @@ class MediationDesign(AbstractOutcomeDesign[Pathway]):
         """An arm and a controlled value."""
         return self.data.treatment + len(self.data.levels) * self.data.setting
 
+    @property
+    def cell_numbers(self) -> range:
+        arms = len(self.data.levels)
+        return range(-arms, arms * len(self.data.controlled))
+
     def view(self, summary: Any) -> MediationMeans:
         levels = self.data.levels
         controlled = tuple(map(tuple, self.data.controlled))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._support import with_entries
 from ...nuisance import (
     AbstractOutcomeLearners,
     Learning,
@@ -35,9 +36,7 @@ def _nested(level: object) -> str:
 
 def _settings(data: Pathway) -> dict[str, int]:
     """The controlled values whose probability, with an observed outcome, is learned."""
-    # If there are only two and everyone is seen at one, the second's probability gives the first's.
-    complementary = len(data.controlled) == 2 and data.setting.min() == 0 and data.observed.all()
-    first = 1 if complementary else 0
+    first = 1 if data.is_either else 0  # The second's probability then gives the first's.
     return {f"mediator, {data.describe(k)}": k for k in range(first, len(data.controlled))}
 
 
@@ -73,16 +72,14 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         """It predicts at the mediators as they were, then at each controlled value."""
         joined = data.frames()["mediators"].covariates
         count = 1 + len(data.controlled)
-        values = np.tile(joined.values, (count, 1, 1))
-        width = len(data.covariates.columns)
-        for k, block in enumerate(values[1:]):
-            block[:, width:] = data.mediators.values[np.argmax(data.setting == k)]
+        mediators = np.s_[:, len(data.covariates.columns) :]
+        blocks = [with_entries(joined.values, mediators, value) for value in data.set_values]
         subjects = np.tile(np.arange(data.rows), count)
-        covariates = Covariates(np.concatenate(values), joined.columns)
+        covariates = Covariates(data.xp.concatenate([joined.values, *blocks]), joined.columns)
         frame = Frame(covariates, group=np.zeros_like(subjects), groups=1, subjects=subjects)
         by = (data.arm_name, data.treatment[subjects], data.levels)
         task = self.outcome_task(data, by, frame=frame if data.controlled else "mediators")
-        target = np.pad(task.target, (0, len(subjects) - data.rows), constant_values=np.nan)
+        target = data.xp.pad(task.target, (0, len(subjects) - data.rows), constant_values=np.nan)
         library = default_library(data.rows, task.classes, indicators=task.levels - 1)
         return task._replace(target=target, library=library)
 
@@ -107,10 +104,12 @@ class Learners(AbstractOutcomeLearners[Pathway]):
             settings.insert(0, 1 - settings[0])
         arrays = {
             "outcome": _outcomes(data, learned, warnings),
-            "nested": np.array([outcome_means(data, means, warnings=[]) for means in nested]),
+            "nested": data.xp.array([outcome_means(data, means, warnings=[]) for means in nested]),
             "propensity": initial_propensity(data, self.propensity, learned),
             "given_mediators": probabilities(_by_cell(data, learned[_GIVEN_MEDIATORS][:, 0])),
-            "settings": probabilities(np.reshape(settings, (-1, data.rows, len(data.levels)))),
+            "settings": probabilities(
+                data.xp.array(settings).reshape(-1, data.rows, len(data.levels))
+            ),
         }
         if "missingness" in learned:
             arrays["observed"] = probabilities(_by_cell(data, learned["missingness"][..., 1]))
@@ -130,7 +129,7 @@ class Learners(AbstractOutcomeLearners[Pathway]):
         for arm in range(len(data.levels)):
             borrow("nested", arm, propensity, starts.arrays["outcome"][0, :, arm])
         for k, setting in enumerate(arrays["settings"]):
-            at_value = np.where(data.setting == k, data.outcome, np.nan)
+            at_value = data.xp.where(data.setting == k, data.outcome, np.nan)
             borrow("outcome", 1 + k, propensity * setting, at_value)
         return starts.listed()
 
@@ -139,7 +138,8 @@ def _outcomes(data: Pathway, learned: dict[str, np.ndarray], warnings: list[str]
     """The mediators as they were and then each controlled value, by rows, by arms."""
     own, *rest = learned["outcome"][..., -1].reshape(-1, data.rows, len(data.levels))
     blocks = [_by_cell(data, own), *(learned_probabilities(data, block) for block in rest)]
-    return np.array(np.hsplit(outcome_means(data, np.hstack(blocks), warnings), len(blocks)))
+    xp = data.xp
+    return xp.array(xp.hsplit(outcome_means(data, xp.hstack(blocks), warnings), len(blocks)))
 
 
 def _by_cell(data: Pathway, values: np.ndarray) -> np.ndarray:

@@ -22,17 +22,19 @@ def place_of(data: Pathway, target: int) -> tuple[int, int]:
 
 def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
     """The Riesz representers are those of Tchetgen Tchetgen and Shpitser (2012)."""
-    propensity = np.maximum(predictions["propensity"], clip)
-    given_mediators = np.maximum(predictions["given_mediators"], clip)
-    settings = np.maximum(predictions["settings"], clip)
-    observed = np.maximum(predictions.arrays.get("observed", np.ones_like(propensity)), clip)
+    xp = data.xp
+    propensity = xp.maximum(predictions["propensity"], clip)
+    given_mediators = xp.maximum(predictions["given_mediators"], clip)
+    settings = xp.maximum(predictions["settings"], clip)
+    observed = xp.maximum(predictions.arrays.get("observed", xp.ones_like(propensity)), clip)
     of_outcome = functools.partial(
         MeanRegression,
         predicts="outcome",
-        observed=np.nan_to_num(data.outcome),
+        observed=xp.nan_to_num(data.outcome),
         two_values=data.two_values,
     )
     arms = range(len(data.levels))
+    in_arm = [data.treatment == arm for arm in arms]
     regressions = {}
     targets = []
     for a in arms:
@@ -46,7 +48,7 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
             regressions[name] = MeanRegression(
                 predicts=first,
                 frame="covariates",
-                records=data.treatment == b,
+                records=in_arm[b],
                 initial=predictions["nested"][a, :, b],
                 observed=np.zeros(data.rows),
                 two_values=data.two_values,
@@ -55,7 +57,8 @@ def plan_of(data: Pathway, predictions: Predictions, clip: float) -> Plan:
             )
             weight = 1 / propensity[:, b]
             odds = given_mediators[:, b] / given_mediators[:, a]
-            targets.append(Target({name: weight, first: weight * odds / observed[:, a]}))
+            riesz = {name: weight, first: weight * odds / observed[:, a]}
+            targets.append(Target(riesz, is_crossed=a != b))
         for k in range(len(data.controlled)):
             name = f"outcome (arm {a + 1}, value {k + 1})"
             members = data.members(a, k)

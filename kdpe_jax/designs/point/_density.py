@@ -48,9 +48,10 @@ def on_two_points(
     seen = data.observed & (data.weights > 0)
     support = TwoPointSupport.of(
         data.two_values,
-        outcome=data.outcome[seen],
-        fitted=mean[seen, data.treatment[seen]],
-        weights=data.weights[seen],
+        seen=seen,
+        outcome=data.outcome,
+        fitted=mean[np.arange(data.rows), data.treatment],
+        weights=data.weights,
         predictions=mean,
         defaults=defaults,
     )

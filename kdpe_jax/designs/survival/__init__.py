@@ -1,7 +1,9 @@
 """Times to one event or to the first of several: the design behind `kdpe.fit_survival`."""
 
-from ._design import hazard_rank
+from ._clock import Timing
+from ._data import SurvivalData
+from ._design import SurvivalDesign
 from ._fit import fit_survival
-from ._learners import Learners
-from ._replicate import Replicate
+from ._grid import choose_cuts
+from ._read import read_data
 from ._result import SurvivalFit

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._support import ROUND_OFF
+from ..._support import ROUND_OFF, totals
 from ...tables import Subjects
 
 _FEW_AT_RISK = 10
@@ -45,6 +45,7 @@ class SurvivalData(Subjects):
         in_days: Whether the times came as dates or lengths of time, and so are known to be days.
     """
 
+    structure: ClassVar[tuple[str, ...]] = (*Subjects.structure, "exits")
     time: np.ndarray
     event: np.ndarray
     entry: np.ndarray | None
@@ -60,13 +61,18 @@ class SurvivalData(Subjects):
     @property
     def kind(self) -> np.ndarray:
         """As in `FollowUp`. Censoring at or after the last event hides none, and is set apart."""
-        outlasted = self.time >= self.time[self.event > 0].max()
-        return np.where(self.event > 0, self.event - 1, len(self.causes) + outlasted)
+        outlasted = self.time >= self.xp.max(self.time, where=self.event > 0, initial=0)
+        return self.xp.where(self.event > 0, self.event - 1, len(self.causes) + outlasted)
+
+    @property
+    def exits(self) -> np.ndarray:
+        """How many who count left by each `kind`."""
+        return totals(self.kind, self.weights > 0, len(self.causes) + 2)
 
     @property
     def is_censored(self) -> bool:
         """Whether anyone who counts was, before the last event."""
-        return len(self.causes) in self.kind[self.weights > 0]
+        return bool(self.exits[len(self.causes)])
 
     @property
     def hazard_names(self) -> list[str]:
@@ -84,7 +90,7 @@ class SurvivalData(Subjects):
         return (self.treatment == arm) & (self.weights > 0)
 
     def arm_events(self) -> np.ndarray:
-        return np.bincount(self.treatment, self.rare & (self.weights > 0))
+        return totals(self.treatment, 1.0 * self.rare * (self.weights > 0), len(self.levels))
 
     @property
     def design_effect(self) -> float:
@@ -92,9 +98,10 @@ class SurvivalData(Subjects):
 
     def at_risk(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """How many of these `rows` were at risk at each time t: those with entry < t <= time."""
-        gone = np.searchsorted(np.sort(self.time[rows]), times)
+        xp = self.xp
+        gone = xp.searchsorted(xp.sort(xp.where(rows, self.time, np.inf)), times)
         if self.entry is None:
-            return np.count_nonzero(rows) - gone
+            return xp.count_nonzero(rows) - gone
         late = np.sort(self.entry[rows & (self.entry > 0)])
         yet_to_enter = len(late) - np.searchsorted(late, times)
         return np.count_nonzero(rows) - gone - yet_to_enter
@@ -120,7 +127,14 @@ class SurvivalData(Subjects):
 
     def follow_up(self) -> np.ndarray:
         """The end of each arm's risk set, or infinity if its last people all had an event."""
+        xp = self.xp
         ends = []
+        if self.entry is None:
+            for members in map(self.members, range(len(self.levels))):
+                last = xp.max(self.time, where=members, initial=0)
+                is_censored = (members & (self.time == last) & ~self.rare).any()
+                ends.append(xp.where(is_censored, last, math.inf))
+            return xp.array(ends)
         for arm, risk in enumerate(map(self.risk_set, range(len(self.levels)))):
             last = risk.times[-1] == self.time[self.members(arm)].max()
             ends.append(math.inf if last and risk.events[-1] == risk.people[-1] else risk.times[-1])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._defaults import Defaults
+from ..._support import is_traced
 from ...estimation import AbstractDesign, Evaluation, Fitted, Wording, clipping, differentiating
 from ...inference import Curves, Estimand, curve_bounds
 from ...models import FollowUp, HazardModel, Start, start_of
@@ -45,7 +46,8 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
 
     @functools.cached_property
     def _follow(self) -> FollowUp:
-        return follow_up_of(self.data, padded_size(self.data.rows), self.recipe.defaults)
+        size = self.data.rows if is_traced(self.data.weights) else padded_size(self.data.rows)
+        return follow_up_of(self.data, size, self.recipe.defaults)
 
     @functools.cached_property
     def _on_device(self) -> tuple[FollowUp, Array]:

@@ -55,8 +55,8 @@ class Learners(AbstractLearners[SurvivalData]):
         """Those that are left to learn, by the names of their tasks."""
         names = [*data.hazard_names, "censoring"]
         given = [self.outcome_predictions] * len(data.causes) + [self.censoring_predictions]
-        seen = data.kind[data.weights > 0]
-        return {name: k for k, name in enumerate(names) if given[k] is None and k in seen}
+        exits = data.exits
+        return {name: k for k, name in enumerate(names) if given[k] is None and exits[k]}
 
     def tasks(self, data: SurvivalData) -> dict[str, Task]:
         tasks = {}
@@ -96,14 +96,14 @@ class Learners(AbstractLearners[SurvivalData]):
     ) -> Task:
         """`counts` are the events and the trials, as people by periods."""
         periods = counts[0].shape[1]
-        events, trials = map(np.ravel, counts)
+        events, trials = map(data.xp.ravel, counts)
         if getattr(self, argument) is not None:
             # A user's learner need take no weights: a part of a period is kept that often.
             draws = np.random.default_rng(0).random((data.rows, periods))
             draws = draws if self.is_earlier else draws[data.ranks(data.time)]
             trials = 1.0 * (trials > draws.ravel())
         by = (data.roles["treatment"], frame.group, data.levels)
-        target = np.where(trials > 0, events, np.nan)
+        target = data.xp.where(trials > 0, events, np.nan)
         task = self.task(data, argument, subject, target, classes=2, by=by, frame=frame)
         library = hazard_library(data.rows, periods=periods, indicators=len(data.levels) - 1)
         return task._replace(weights=task.weights * trials, library=library)
@@ -113,18 +113,20 @@ class Learners(AbstractLearners[SurvivalData]):
     ) -> dict[str, np.ndarray]:
         causes = len(data.causes)
         arms = len(data.levels)
-        rates = np.ones((causes + 1, data.rows, arms, len(data.cuts) + 1))
+        by_kind = [np.ones((data.rows, arms, len(data.cuts) + 1))] * (causes + 1)
         for name, kind in self._kinds(data).items():
             own = self.outcome_learner if kind < causes else self.censoring_learner
             # Where only the fold is left to vary with, the flow would adjust for that.
             if data.covariates.used and not (own is None and _is_flat(data, kind)):
                 by_period = _period_rates(data, learned[name], most=1 - 1e-4)
-                rates[kind] = by_period @ overlaps(data, nelson_aalen(data, kind))
+                by_kind[kind] = by_period @ overlaps(data, nelson_aalen(data, kind))
+        rates = data.xp.stack(by_kind)
         if self.outcome_predictions is not None:
             rates[:causes] = self.outcome_predictions
         if self.censoring_predictions is not None:
             rates[causes:] = self.censoring_predictions
-        rates = np.maximum(rates, _LEAST_SHARE * rates.mean(axis=1, keepdims=True), out=rates)
+        everyone = (np.arange(data.rows) < data.count)[:, None, None]
+        rates = rates.clip(_LEAST_SHARE * rates.mean(axis=1, keepdims=True, where=everyone))
         arrays = {"rates": rates, "propensity": initial_propensity(data, self.propensity, learned)}
         if "entry" in learned:
             # If nobody was there from the start, all at risk in the first period entered in it.
@@ -164,25 +166,26 @@ def _borrowed_rates(
     data: SurvivalData, overlap: Overlap, rates: np.ndarray, cause: int
 ) -> list[np.ndarray]:
     """One factor moves all of a person's hazards in an arm, so the residual is the martingale's."""
+    xp = data.xp
     events, trials = trials_of(data, data.cuts, cause)
-    expected = trials * -np.expm1(-rates[np.arange(data.rows), data.treatment])
+    expected = trials * -xp.expm1(-rates[xp.arange(data.rows), data.treatment])
     # The learner's baseline does not count, for each arm's is fitted again in each interval.
-    by_arm = np.eye(len(data.levels))[:, data.treatment] * overlap.weights
-    expected *= (by_arm @ events / np.maximum(by_arm @ expected, 1e-300))[data.treatment]
+    by_arm = xp.eye(len(data.levels))[:, data.treatment] * overlap.weights
+    expected *= (by_arm @ events / xp.maximum(by_arm @ expected, 1e-300))[data.treatment]
     shifts = borrowed_shifts(
         overlap,
-        linear=np.log(rates.sum(axis=-1) + 1e-300),
+        linear=xp.log(rates.sum(axis=-1) + 1e-300),
         scores=(events - expected).sum(axis=1),
         information=expected.sum(axis=1),
         is_log=True,
     )
-    return [rates * np.exp(shift.clip(-20, 20))[..., None] for shift in shifts]
+    return [rates * xp.exp(shift.clip(-20, 20))[..., None] for shift in shifts]
 
 
 def _period_rates(data: SurvivalData, predicted: np.ndarray, most: float) -> np.ndarray:
     """People by arms by periods. A probability p in a period is a cumulative hazard -log(1 - p)."""
     probabilities = predicted[..., 1].reshape(data.rows, -1, len(data.levels)).swapaxes(1, 2)
-    return -np.log1p(-np.minimum(probabilities, most))
+    return -data.xp.log1p(-probabilities.clip(max=most))
 
 
 def _has_late_entries(data: SurvivalData) -> bool:
@@ -193,4 +196,4 @@ def _has_late_entries(data: SurvivalData) -> bool:
 
 
 def _is_flat(data: SurvivalData, kind: int) -> bool:
-    return not data.covariates.used or np.sum((data.kind == kind) & (data.weights > 0)) < _FEW
+    return not data.covariates.used or data.exits[kind] < _FEW

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._support import array_module, is_traced
 from ...tables import MOST_CELLS, Column, Covariates, Frame, require_within
 from ._data import SurvivalData
 from ._grid import choose_cuts, edges, entry_clock, nelson_aalen
@@ -12,8 +13,9 @@ _PERIODS = 5
 
 
 def period_cuts(data: SurvivalData) -> np.ndarray:
+    """Traced, the spare ones stay, and give periods that nobody is at risk in."""
     cuts = choose_cuts(data, min(_PERIODS, len(data.cuts) + 1))
-    return cuts[np.isfinite(cuts)]
+    return cuts if is_traced(cuts) else cuts[np.isfinite(cuts)]
 
 
 def person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
@@ -27,9 +29,10 @@ def person_periods(data: SurvivalData, cuts: np.ndarray) -> Frame:
     require_within(cells, MOST_CELLS, "cells of people's periods", "Name fewer covariates.")
     people = np.arange(data.rows).repeat(periods)
     steps = np.tile(np.tri(periods, periods - 1, -1), (data.rows, 1))
-    columns = (Column(f"{data.roles['time']} after {float(cut)}", "number") for cut in cuts)
+    starts = [f"cut {k + 1}" for k in range(len(cuts))] if is_traced(cuts) else cuts.tolist()
+    columns = (Column(f"{data.roles['time']} after {start}", "number") for start in starts)
     both = Covariates(
-        np.hstack([covariates.values[people], steps]), (*covariates.columns, *columns)
+        data.xp.hstack([covariates.values[people], steps]), (*covariates.columns, *columns)
     )
     return Frame(both, group=data.treatment[people], groups=len(data.levels), subjects=people)
 
@@ -40,12 +43,13 @@ def trials_of(data: SurvivalData, cuts: np.ndarray, kind: int) -> tuple[np.ndarr
     Time is measured by the pooled Nelson-Aalen cumulative hazard, on which scale the baseline
     hazard is constant. A period with the event counts whole. Among ties, a lower kind leaves first.
     """
+    xp = data.xp
     clock = nelson_aalen(data, kind)
     ends = clock(edges(cuts))
-    exits = np.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
+    exits = xp.where(data.kind < kind, clock(data.time, before=True), clock(data.time))
     entries = np.zeros(data.rows) if data.entry is None else clock(data.entry) * (data.entry > 0)
-    events = np.eye(len(cuts) + 1)[np.searchsorted(cuts, data.time)] * (data.kind == kind)[:, None]
-    return events, np.maximum(events, _shares(entries, exits, ends))
+    events = xp.eye(len(cuts) + 1)[xp.searchsorted(cuts, data.time)] * (data.kind == kind)[:, None]
+    return events, xp.maximum(events, _shares(entries, exits, ends))
 
 
 def entry_trials(data: SurvivalData, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,13 +64,15 @@ def entry_trials(data: SurvivalData, cuts: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _shares(starts: np.ndarray, stops: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Of each period between the `ends`, that each person's span covers."""
-    covered = np.minimum(stops[:, None], ends[1:]) - np.maximum(starts[:, None], ends[:-1])
-    return covered / np.maximum(np.diff(ends), 1e-300)
+    xp = array_module(stops, ends)
+    covered = xp.minimum(stops[:, None], ends[1:]) - xp.maximum(starts[:, None], ends[:-1])
+    return covered / xp.maximum(xp.diff(ends), 1e-300)
 
 
 def overlaps(data: SurvivalData, clock: Callable[..., np.ndarray]) -> np.ndarray:
     """The share of each period's cumulative hazard that falls in each interval."""
+    xp = data.xp
     periods = clock(edges(period_cuts(data)))[:, None]
     intervals = clock(edges(data.cuts))
-    shared = np.minimum(periods[1:], intervals[1:]) - np.maximum(periods[:-1], intervals[:-1])
-    return np.maximum(shared, 0) / np.maximum(np.diff(periods, axis=0), 1e-300)
+    shared = xp.minimum(periods[1:], intervals[1:]) - xp.maximum(periods[:-1], intervals[:-1])
+    return xp.maximum(shared, 0) / xp.maximum(xp.diff(periods, axis=0), 1e-300)

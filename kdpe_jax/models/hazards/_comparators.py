@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...flow import compiled_quickly, on_host
+from ..._support import on_host
+from ...flow import compiled_quickly
 from ...inference import from_weights
 from ...problems import TMLE_STEPS, TMLE_TOLERANCE, Comparison, Terms
 from ._follow_up import Baseline, baseline, ratio

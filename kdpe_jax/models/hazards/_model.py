@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._defaults import Defaults
-from ...flow import on_host
+from ..._support import on_host
 from ...inference import Flows, KernelWeights, Laws
 from ...problems import (
     AbstractModel,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..._defaults import Defaults
-from ..._support import kish
+from ..._support import array_module, is_traced, kish
 from ...inference import CleverCovariates
 from ._targets import MeanRegression, Spanned, Target, as_blocks
 
@@ -28,17 +28,12 @@ def spanned_by_targets(
     A contrast of two targets may have weights that nearly cancel. So each further weight also
     comes as its ratio to the first.
     """
-    records = regressions[name].records
-
-    def reads_elsewhere(target: Target) -> bool:
-        return not all(regressions[other].records[records].all() for other in target.riesz)
-
     distinct = []
     spanned = []
     # First come the targets that read it at its own records, whose weight is the plainest.
-    for target in sorted(targets, key=reads_elsewhere):
+    for target in sorted(targets, key=lambda target: target.is_crossed):
         riesz = target.riesz.get(name)
-        if riesz is None or any(np.array_equal(riesz, other) for other in distinct):
+        if riesz is None or any(_is_same(riesz, other) for other in distinct):
             continue
         queried = dict(readers(target, regressions))[name]
         if distinct:
@@ -48,43 +43,49 @@ def spanned_by_targets(
     return tuple(spanned)
 
 
+def _is_same(first: np.ndarray, second: np.ndarray) -> bool:
+    return first is second or (not is_traced(first, second) and np.array_equal(first, second))
+
+
 def clever_covariates(
     spanned: Spanned, records: np.ndarray, weights: np.ndarray, defaults: Defaults
 ) -> CleverCovariates:
     """Blocks by subjects by covariates: 1, the weight's logarithm and the weight, floored and
     centred. All are 0 where the weight is. `weights` are the subjects'.
     """
+    xp = array_module(spanned.weights, records, weights)
     included = spanned.weights > 0
     at_records = weights * records * included[0]
     at_queries = weights * spanned.queried * included[1:]
-    constant = log = inverse = np.zeros(included.shape)
+    count = xp.count_nonzero(at_records)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.sum(at_queries * values[1:]) / at_queries.sum()
+        return xp.sum(at_queries * values[1:]) / at_queries.sum()
 
-    if at_records.any():
-        probability = 1 / np.where(included, spanned.weights, 1)
+    def kept(values: np.ndarray) -> np.ndarray:
+        return xp.where(included & (count > 0), values, 0.0)[..., None]
+
+    # With no records these are not numbers, and are not kept.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        probability = 1 / xp.where(included, spanned.weights, 1)
         probability /= mean(probability)
         # Past the records' least probability, a slope in these would be a guess.
-        ordered = np.sort(probability[0, at_records > 0])
-        few_least = ordered[min(int(len(ordered) ** 0.25), len(ordered) - 1)]
+        ordered = xp.sort(xp.where(at_records > 0, probability[0], np.inf))
+        few_least = ordered[xp.minimum(xp.floor(count**0.25).astype(int), count - 1)]
         has_no_overlap = mean(probability < few_least) > defaults.unsupported_share
-        probability = np.maximum(probability, few_least if has_no_overlap else ordered[0])
+        probability = xp.maximum(probability, xp.where(has_no_overlap, few_least, ordered[0]))
 
         floor = defaults.sequence_inverse_floor / kish(at_records) ** defaults.floor_exponent
-        log = np.log(probability + defaults.log_floor)
+        log = xp.log(probability + defaults.log_floor)
         log -= mean(log)
         inverse = 1 / (probability + floor)
-        inverse = np.sqrt(defaults.sequence_inverse_multiple) * (inverse / mean(inverse) - 1)
+        inverse = defaults.sequence_inverse_multiple**0.5 * (inverse / mean(inverse) - 1)
 
-        spread = np.sqrt(mean(log**2))
-        is_small_shift = spanned.is_shift and 1e-6 < spread < defaults.least_shift_spread
-        gain = defaults.least_shift_spread / spread if is_small_shift else 1
-        constant = 1.0 * included
-        log = gain * log * included
-        inverse = gain * inverse * included
+        spread = xp.sqrt(mean(log**2))
+        is_small_shift = spanned.is_shift & (spread > 1e-6) & (spread < defaults.least_shift_spread)
+        gain = xp.where(is_small_shift, defaults.least_shift_spread / spread, 1)
     return CleverCovariates.of(
-        constant=constant[..., None][..., : int(spanned.has_constant)],
-        log_odds=log[..., None],
-        inverse_probability=inverse[..., None],
+        constant=kept(np.ones(included.shape))[..., : int(spanned.has_constant)],
+        log_odds=kept(gain * log),
+        inverse_probability=kept(gain * inverse),
     )

@@ -1,10 +1,11 @@
-"""Further classical estimators of means, each written for one target. They run in NumPy."""
+"""Further classical estimators of means, each written for one target."""
 
 import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ..._support import array_module
 from ...inference import gram_inverse
 from ...problems import Comparator, Comparison, Reader
 from ._model import MeansModel
@@ -27,16 +28,17 @@ def unadjusted_target(
     """Each regression by least squares, on only these `columns` of its frame."""
     target = model.targets[position]
     weights = model.weights
+    xp = array_module(weights)
     means = {}
     designs = {}
     solvers = {}
     for name in reversed(list(target.riesz)):
         regression = model.regressions[name]
         centred = columns[regression.frame] - weights @ columns[regression.frame]
-        designs[name] = np.column_stack([np.ones(len(weights)), centred])
+        designs[name] = xp.column_stack([np.ones(len(weights)), centred])
         weighted = designs[name].T * weights * regression.records
         solvers[name] = gram_inverse(weighted @ designs[name]) @ weighted
-        means[name] = np.stack([designs[name] @ (solvers[name] @ regression.response(means))] * 2)
+        means[name] = xp.stack([designs[name] @ (solvers[name] @ regression.response(means))] * 2)
 
     # The delta method, from the target back through its sources.
     residuals = np.zeros(len(weights))
@@ -44,6 +46,6 @@ def unadjusted_target(
     for name in target.riesz:
         regression = model.regressions[name]
         in_response = in_means @ designs[name] @ solvers[name]
-        residuals += in_response * (regression.response(means) - means[name][0])
+        residuals = residuals + in_response * (regression.response(means) - means[name][0])
         in_means = in_response * regression.shares
     return model.numbers_at(position, means)._replace(residuals=residuals[None])

@@ -1,8 +1,11 @@
 """TMLE's step for a regression of means, with the Riesz representer as a weight."""
 
-import numpy as np
-from scipy.special import expit, logit
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+from ..._support import array_module
 from ...inference import gram_inverse
 from ...problems import TMLE_STEPS
 
@@ -24,22 +27,41 @@ def fluctuated(
         coefficients = gram_inverse(weighted @ basis[0]) @ weighted @ (response - means[0])
         return means + basis @ coefficients
     low, high = two_values
-    offset = logit((means - low) / (high - low))
+    offset = array_module(means).log((means - low) / (high - means))
     coefficients = _logistic(offset[0], basis[0], (response - low) / (high - low), weights)
-    return low + (high - low) * expit(offset + basis @ coefficients)
+    return low + (high - low) * _expit(offset + basis @ coefficients)
+
+
+class _Newton(NamedTuple):
+    coefficients: np.ndarray
+    size: np.ndarray
+    steps: np.ndarray
 
 
 def _logistic(
     offset: np.ndarray, basis: np.ndarray, response: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """By Newton's method, with no step that moves any log odds by more than 1."""
-    coefficients = np.zeros(basis.shape[1])
-    for _ in range(TMLE_STEPS):
-        probability = expit(offset + basis @ coefficients)
+    xp = array_module(offset, basis, response, weights)
+
+    def improved(last: _Newton) -> _Newton:
+        probability = _expit(offset + basis @ last.coefficients)
         information = basis.T * (weights * probability * (1 - probability)) @ basis
         step = gram_inverse(information) @ basis.T @ (weights * (response - probability))
-        size = np.abs(basis @ step).max()
-        coefficients += step / max(size, 1)
-        if size < 1e-9:
-            break
-    return coefficients
+        size = xp.abs(basis @ step).max()
+        return _Newton(last.coefficients + step / xp.maximum(size, 1), size, last.steps + 1)
+
+    def unfinished(last: _Newton) -> Any:
+        return (last.size >= 1e-9) & (last.steps < TMLE_STEPS)
+
+    state = _Newton(np.zeros(basis.shape[1]), size=np.array(np.inf), steps=np.array(0))
+    if xp is not np:
+        return jax.lax.while_loop(unfinished, improved, state).coefficients
+    while unfinished(state):
+        state = improved(state)
+    return state.coefficients
+
+
+def _expit(log_odds: np.ndarray) -> np.ndarray:
+    xp = array_module(log_odds)
+    return xp.exp(-xp.logaddexp(0, -log_odds))

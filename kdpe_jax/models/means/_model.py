@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from ..._defaults import Defaults
-from ..._support import kish
-from ...flow import array_module, on_host
+from ..._support import array_module, is_traced, kish, on_host, totals
 from ...inference import Flows, Laws, RegressionFit, regression_terms, response_gradients
 from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
 from ._fluctuation import fluctuated
@@ -49,21 +48,24 @@ class MeansModel(AbstractModel):
         weights: np.ndarray,
         sampling_weights: np.ndarray,
         arms: np.ndarray,
+        levels: int,
         cells: Sequence[Cell],
         design_effect: float,
         defaults: Defaults,
         rising: int = 1,
     ) -> Self:
-        """`weights` are the subjects' `sampling_weights`, or a resample's."""
+        """`weights` are the subjects' `sampling_weights`, or a resample's. Their `arms` are
+        positions among so many `levels`.
+        """
         weights = weights / weights.sum()
-        carried_terms = int(kish(sampling_weights) / defaults.rows_per_carried_term)
+        carried_terms = kish(sampling_weights) // defaults.rows_per_carried_term
         model = cls(
             regressions=_with_supports(regressions, sampling_weights, defaults),
             targets=tuple(target.completed(weights) for target in targets),
             subject_weights=weights,
             cells=tuple(cells),
             small_counts=None,
-            carried=CarriedTerms(carried_terms, arms[:, None] == np.arange(1, arms.max() + 1)),
+            carried=CarriedTerms(carried_terms, arms[:, None] == np.arange(1, levels)),
             rising=rising,
             defaults=defaults,
         )
@@ -89,7 +91,9 @@ class MeansModel(AbstractModel):
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     def used(self, gradients: np.ndarray) -> list[int]:
-        """The targets that one number or several depend on."""
+        """The targets that one number or several depend on. Traced, that may be any."""
+        if is_traced(gradients):
+            return list(range(len(self.targets)))
         return [k for k, place in enumerate(self.places) if np.any(gradients[..., place] != 0)]
 
     def on_outcomes(self, position: int) -> np.ndarray:
@@ -97,6 +101,13 @@ class MeansModel(AbstractModel):
         line = self.targets[position].riesz.items()
         parts = (riesz * self.regressions[name].outcome_shares for name, riesz in line)
         return sum(parts, np.zeros(len(self.weights)))
+
+    @property
+    def has_records(self) -> Any:
+        """Whether each target gives weight to some record of each of its regressions."""
+        pairs = [(riesz, name) for target in self.targets for name, riesz in target.riesz.items()]
+        weighed = [riesz * self.regressions[name].records @ self.weights for riesz, name in pairs]
+        return array_module(weighed).array(weighed).min() > 0
 
     def pose(self, kernel: Kernel) -> Problem:
         regressions = posed(
@@ -144,10 +155,7 @@ class MeansModel(AbstractModel):
     def _final_residuals(self, fit: RegressionFit) -> Any:
         """Each subject's, times their weight and in the response's units."""
         residuals = on_host(fit.scale) * on_host(fit.final_residuals)[:, 0]
-        subjects = on_host(fit.regression.subjects)
-        if array_module(residuals, subjects) is np:
-            return np.bincount(subjects, residuals, len(self.weights))[: len(self.weights)]
-        return jax.ops.segment_sum(residuals, subjects, len(self.weights))
+        return totals(on_host(fit.regression.subjects), residuals, len(self.weights))
 
     def _errors(self, flows: Flows, target: Target, mix: np.ndarray, loadings: Any) -> Any:
         """What the regressions add to the error of a `mix` of a target's numbers, in which each
@@ -204,7 +212,7 @@ class MeansModel(AbstractModel):
         """By an `estimator` of one target. Those that the estimand ignores stay as they began."""
         means = self.initial_means
         each = [self.numbers_at(k, means) for k in range(len(self.targets))]
-        for position in self.used(read.at(np.concatenate([one.value for one in each]))[1]):
+        for position in self.used(read.at(Numbers.joined(each).value)[1]):
             each[position] = estimator(position)
         return Numbers.joined(each)
 
@@ -319,13 +327,12 @@ def _with_supports(
             assert source is not None
             support = source._replace(nodes=source.nodes - source.nodes.mean() + one.initial.mean())
         elif support is None:
-            seen = one.records
             support = TwoPointSupport.of(
                 one.two_values,
-                outcome=one.observed[seen],
-                fitted=one.initial[0, seen],
-                # A subgroup may hold none of its records.
-                weights=weights[seen] if weights[seen].any() else np.ones(seen.sum()),
+                seen=one.records,
+                outcome=one.observed,
+                fitted=one.initial[0],
+                weights=weights,
                 predictions=one.initial,
                 defaults=defaults,
             )

@@ -1,4 +1,4 @@
-"""From a design's regressions of means to those that flow. It runs on the host.
+"""From a design's regressions of means to those that flow.
 
 Each has one group and two nodes, and all are padded to one shape. So any number of them share their
 compiled programs.
@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from ..._defaults import Defaults
-from ...flow import Carry, FeatureBlocks, Regression, Rows, Source
+from ..._support import array_module, is_traced, on_host, with_entries
+from ...flow import Carry, FeatureBlocks, Regression, Rows, Source, inverse
 from ...inference import CleverCovariates, KernelWeights, WeightedCovariates, whitening
-from ...problems import Kernel, pad, padded_size, padded_weights
+from ...problems import Kernel, pad, padded_size
 from ._clever import clever_covariates, spanned_by_targets
 from ._targets import MeanRegression, Target
 
@@ -29,12 +30,32 @@ class CarriedTerms(NamedTuple):
 
 
 class _Features(NamedTuple):
-    """A regression's. `subjects` are those of its records, and repeat the last as padding."""
+    """A regression's. `subjects` are those of its records, and of any padding."""
 
     subjects: np.ndarray
+    is_record: np.ndarray
     at_records: FeatureBlocks
     at_queries: FeatureBlocks
     by_subject: np.ndarray
+
+
+class _Room(NamedTuple):
+    """On the host, records are gathered and rows are padded to a usual size. Under a
+    transformation their number is unknown, so every subject has a row, and nothing is padded.
+    """
+
+    size: int | None
+
+    def subjects(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's, and whether it is a record."""
+        if self.size is None:
+            return np.arange(len(records)), records
+        subjects = np.flatnonzero(records)
+        is_record = np.arange(self.size) < len(subjects)
+        return np.pad(subjects, (0, self.size - len(subjects)), mode="edge"), is_record
+
+    def pad(self, values: np.ndarray, zeros: bool = False) -> np.ndarray:
+        return values if self.size is None else pad(values, zeros)
 
 
 def posed(
@@ -46,34 +67,38 @@ def posed(
     kernel: Kernel,
     defaults: Defaults,
 ) -> dict[str, Regression]:
-    most_records = max(np.count_nonzero(one.records) for one in regressions.values())
-    size = padded_size(len(weights) if kernel.pads_to_subjects else int(most_records))
-    kernel_weights = kernel.weights or KernelWeights.of(defaults)
-    features: dict[str, _Features] = {}
+    room = _Room(None)
+    if not is_traced(regressions):
+        room = _Room(padded_size(max(int(one.records.sum()) for one in regressions.values())))
     # Regressions that are given the very same weights to span share their features.
-    shared: dict[int, _Features] = {}
-    for name, one in regressions.items():
-        if one.spanned is None or id(one.spanned) not in shared:
-            clever, fixed = _clever(name, regressions, targets, weights, defaults)
-            weighted = clever.weighted(kernel_weights)
-            shared[id(one.spanned)] = _features(one, weighted, fixed, kernel, size)
-        features[name] = shared[id(one.spanned)]
+    owners = {id(one.spanned or one): name for name, one in regressions.items()}
+    clever = {k: _clever(k, regressions, targets, weights, defaults) for k in owners.values()}
+    if room.size is None:  # On the host, `run_flows` can do this.
+        width = max(len(one.parts) for one, fixed in clever.values() if fixed == 1)
+        clever = {name: (one.widened(width), fixed) for name, (one, fixed) in clever.items()}
+    kernel_weights = kernel.weights or KernelWeights.of(defaults)
+    own = {
+        name: _features(regressions[name], one.weighted(kernel_weights), fixed, kernel, room)
+        for name, (one, fixed) in clever.items()
+    }
+    features = {name: own[owners[id(one.spanned or one)]] for name, one in regressions.items()}
 
     carriers = {name: one for name, one in regressions.items() if one.carries}
     projection = None
     if carriers:
         # Regressions of the same records have the same clever covariates.
-        clever = {one.records.tobytes(): features[k].by_subject for k, one in carriers.items()}
+        terms = {id(one.records): features[k].by_subject for k, one in carriers.items()}
         smooth = kernel.features[next(iter(carriers.values())).frame]
-        projection = _projection(carried, smooth, list(clever.values()), weights, defaults)
+        basis, solver = _projection(carried, smooth, list(terms.values()), weights, defaults)
+        projection = jax.device_put((room.pad(basis), solver))
 
-    subject_weights = padded_weights(weights)
+    subject_weights = jax.device_put(room.pad(weights / weights.sum(), zeros=True))
     flowing: dict[str, Regression] = {}
     for name, one in regressions.items():
         carry = None
         if projection and one.carries and one.source:
             carry = Carry(*projection, start=flowing[one.source].queried.masses)
-        flowing[name] = _regression(one, features[name], subject_weights, carry)
+        flowing[name] = _regression(one, features[name], subject_weights, carry, room)
     return flowing
 
 
@@ -100,13 +125,18 @@ def _clever(
 
 
 def _features(
-    regression: MeanRegression, weighted: WeightedCovariates, fixed: int, kernel: Kernel, size: int
+    regression: MeanRegression,
+    weighted: WeightedCovariates,
+    fixed: int,
+    kernel: Kernel,
+    room: _Room,
 ) -> _Features:
-    subjects = np.flatnonzero(regression.records)
-    subjects = np.pad(subjects, (0, size - len(subjects)), mode="edge")
+    subjects, is_record = room.subjects(regression.records)
     at_queries = kernel.features[regression.frame]
     if regression.query_rows is not None:
-        at_queries = kernel.at(regression.frame, pad(regression.query_rows))
+        at_queries = kernel.at(regression.frame, room.pad(regression.query_rows))
+
+    clever_at_queries = weighted.clever[1:].reshape(-1, weighted.clever.shape[-1])
 
     def with_clever(blocks: FeatureBlocks, values: np.ndarray) -> FeatureBlocks:
         blocks = blocks.with_clever(*jax.device_put(weighted._replace(clever=values[:, None])))
@@ -114,8 +144,9 @@ def _features(
 
     return _Features(
         subjects=subjects,
+        is_record=is_record,
         at_records=with_clever(kernel.at(regression.frame, subjects), weighted.clever[0, subjects]),
-        at_queries=with_clever(at_queries, pad(np.concatenate(weighted.clever[1:]))),
+        at_queries=with_clever(at_queries, room.pad(clever_at_queries)),
         by_subject=weighted.clever[0] if regression.carries else np.zeros(0),
     )
 
@@ -126,32 +157,37 @@ def _projection(
     clever: list[np.ndarray],
     weights: np.ndarray,
     defaults: Defaults,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The basis and solver of a `Carry`: least squares on functions of the covariates."""
-    smooth = np.asarray(features.by_row())[: len(weights), : defaults.carried_terms]
+    xp = array_module(weights)
+    smooth = on_host(features.by_row())[: len(weights), : defaults.carried_terms]
     # Terms that a small table cannot afford are 0, which keeps the shapes.
     smooth = smooth * (np.arange(smooth.shape[1]) < carried.features)
-    basis = np.hstack([carried.controls, np.ones((len(weights), 1)), smooth, *clever])
+    basis = xp.hstack([carried.controls, np.ones((len(weights), 1)), smooth, *clever])
     ridge = defaults.carry_ridge * np.eye(basis.shape[1])
-    solver = np.linalg.inv(basis.T * weights @ basis + ridge)
-    solver[: carried.controls.shape[1]] = 0
-    return jax.device_put((pad(basis), solver))
+    solver = (np.linalg.inv if xp is np else inverse)(basis.T * weights @ basis + ridge)
+    return basis, with_entries(solver, slice(carried.controls.shape[1]), 0)
 
 
 def _regression(
-    given: MeanRegression, features: _Features, subject_weights: jax.Array, carry: Carry | None
+    given: MeanRegression,
+    features: _Features,
+    subject_weights: jax.Array,
+    carry: Carry | None,
+    room: _Room,
 ) -> Regression:
     assert given.support is not None
+    xp = array_module(given)
     put = jax.device_put
     subjects = features.subjects
     nobody = len(subject_weights)
-    is_record = np.arange(len(subjects)) < np.count_nonzero(given.records)
-    query_means = pad(given.initial[1:].ravel())
+    is_record = features.is_record
+    query_means = room.pad(given.initial[1:].ravel())
     queries = np.arange(len(query_means))
     is_query = queries < given.initial[1:].size
     source = None
     if given.source is not None:
-        shares = np.broadcast_to(1.0 * given.shares, given.records.shape)[subjects, None]
+        shares = xp.broadcast_to(1.0 * given.shares, given.records.shape)[subjects, None]
         source = Source(given.source, queries=put(subjects), shares=put(shares), carry=carry)
     return Regression(
         values=put(given.support.nodes),
@@ -163,9 +199,9 @@ def _regression(
         response=put(given.observed[subjects, None]),
         at_risk=put(is_record),
         subject_weights=subject_weights,
-        subjects=put(np.where(is_record, subjects, nobody)),
+        subjects=put(xp.where(is_record, subjects, nobody)),
         queries=Rows(features.at_queries, put(given.support.masses(query_means[:, None]))),
         query_subjects=put(np.where(is_query, queries % len(given.records), nobody)),
         source=source,
-        dispersion=put(np.asarray(given.support.dispersion, float)),
+        dispersion=put(xp.asarray(given.support.dispersion, float)),
     )

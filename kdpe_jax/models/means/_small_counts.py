@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._defaults import Defaults
+from ..._support import array_module, with_entries
 from ...inference import small_count, softened_inverse
 
 
@@ -48,13 +49,14 @@ def small_count_terms(
         design_effect: How many events come together.
         defaults: The constants of the correction.
     """
+    xp = array_module(weights)
     terms = [np.zeros((places[-1].stop, 1))]
     for cell in cells:
         members = cell.members & (weights > 0)
-        observed = ~np.isnan(cell.outcome)
+        observed = ~xp.isnan(cell.outcome)
         correction = functools.partial(
             small_count,
-            outcome=np.nan_to_num(cell.outcome),
+            outcome=xp.nan_to_num(cell.outcome),
             observed=observed,
             weights=weights * observed,
             members=members,
@@ -63,24 +65,27 @@ def small_count_terms(
             # A cell may be a tiny part of an arm. No count among m rows has a variance above m / 4.
             most_imagined=members.sum() / 4,
         )
-        if not members.any() or not correction(inverse_weights=np.ones(len(weights))).share:
+        ones = np.ones(len(weights))
+        if xp is np and not (members.any() and correction(inverse_weights=ones).share):
             continue
 
-        riesz = np.array([on_outcomes(target) for target in cell.targets])
+        riesz = xp.array([on_outcomes(target) for target in cell.targets])
         included = (riesz > 0) & members
         in_cell = (riesz * included) @ weights
         mean_probability = included @ weights / (in_cell + 1e-300)
-        probability = 1 / np.where(included, riesz, 1)
+        probability = 1 / xp.where(included, riesz, 1)
         softened = included * softened_inverse(probability, mean_probability[:, None], defaults)
         count = correction(inverse_weights=softened)
         # A cell may hold only part of a target's weight.
-        part = np.take(totals, cell.targets) * in_cell / (riesz @ weights + 1e-300)
-        sizes = (count.event - count.usual) * count.share * part
+        part = xp.array([totals[k] for k in cell.targets]) * in_cell / (riesz @ weights + 1e-300)
+        sizes = xp.where(members.any(), (count.event - count.usual) * count.share * part, 0)
 
-        directions = (softened * weights)[:, members]
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-        correlation_root = np.transpose(np.linalg.qr(directions.T, mode="r"))
-        term = np.zeros((len(terms[0]), correlation_root.shape[1]))
-        term[[places[target].start for target in cell.targets]] = sizes[:, None] * correlation_root
-        terms.append(term)
-    return np.hstack(terms)
+        # Any root of the correlations will do. On the host a small one is worth finding.
+        root = softened * weights
+        root /= xp.linalg.norm(root, axis=1, keepdims=True) + 1e-300
+        if xp is np:
+            root = np.transpose(np.linalg.qr(root[:, members].T, mode="r"))
+        numbers = np.array([places[target].start for target in cell.targets])
+        term = np.zeros((len(terms[0]), root.shape[1]))
+        terms.append(with_entries(term, numbers, sizes[:, None] * root))
+    return xp.hstack(terms)

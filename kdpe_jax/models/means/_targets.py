@@ -14,7 +14,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._defaults import Defaults
-from ...flow import array_module
+from ..._support import array_module
 from ...inference import gram_inverse
 
 
@@ -33,6 +33,7 @@ class TwoPointSupport(NamedTuple):
         cls,
         two_values: tuple[float, float] | None,
         *,
+        seen: np.ndarray,
         outcome: np.ndarray,
         fitted: np.ndarray,
         weights: np.ndarray,
@@ -42,22 +43,26 @@ class TwoPointSupport(NamedTuple):
         """An outcome's own `two_values`, or else two nodes far outside all `predictions`.
 
         Between nodes so far apart a tilt moves every mean alike, as it would a normal law's. The
-        dispersion gives that law the variance of the residuals, `outcome` less `fitted`.
+        dispersion gives that law the variance of the residuals, `outcome` less `fitted`, of the
+        subjects who were `seen`.
         """
         if two_values:
             return cls(np.array(two_values))
-        low = min(outcome.min(), predictions.min())
-        high = max(outcome.max(), predictions.max())
-        span = high - low or 1.0
-        variance = np.average(((outcome - fitted) / span) ** 2, weights=weights)
-        variance = max(float(variance), defaults.least_residual_spread**2)
+        xp = array_module(seen, outcome, fitted, weights, predictions)
+        low = xp.minimum(xp.min(outcome, where=seen, initial=np.inf), predictions.min())
+        high = xp.maximum(xp.max(outcome, where=seen, initial=-np.inf), predictions.max())
+        span = xp.where(high > low, high - low, 1.0)
+        # A subgroup may hold none of those subjects.
+        weights = xp.where((weights * seen).any(), weights * seen, seen)
+        variance = xp.average(xp.where(seen, (outcome - fitted) / span, 0) ** 2, weights=weights)
+        variance = xp.maximum(variance, defaults.least_residual_spread**2)
         nodes = (low + high) / 2 + defaults.support_width * span * np.array([-1, 1])
         return cls(nodes, defaults.support_width**2 / variance)
 
     def masses(self, means: np.ndarray) -> np.ndarray:
         """With a last axis for the two nodes."""
         upper = (means - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
-        return np.stack([1 - upper, upper], axis=-1)
+        return array_module(upper).stack([1 - upper, upper], axis=-1)
 
 
 class Spanned(NamedTuple):
@@ -118,9 +123,8 @@ class MeanRegression(eqx.Module):
 
     @property
     def outcome_shares(self) -> np.ndarray:
-        return self.records * (
-            (self.source is None) if self.per_outcome is None else self.per_outcome
-        )
+        shares = 1.0 * (self.source is None) if self.per_outcome is None else self.per_outcome
+        return self.records * shares
 
 
 class Numbers(NamedTuple):
@@ -150,6 +154,7 @@ class Target(eqx.Module):
             estimator of the mean would multiply each residual by. With none, the target is known.
         offset: Added to the mean.
         total: The mean of the weight that it gives the outcomes, were that known exactly.
+        is_crossed: Whether it reads a source at other subjects than that one's own records.
         basis: Blocks by subjects by terms. None is a constant, which gives the mean.
         emphasis: Blocks by subjects: the weights of that least squares, if they are not all 1.
         loadings: The emphasised basis over its Gram matrix at the queries. The model fills in these
@@ -159,6 +164,7 @@ class Target(eqx.Module):
     riesz: Mapping[str, np.ndarray] = eqx.field(converter=OrderedDict)
     offset: float = 0.0
     total: float = 1.0
+    is_crossed: bool = eqx.field(static=True, default=False)
     basis: Any = None
     emphasis: Any = None
     loadings: Any = None
@@ -186,7 +192,9 @@ class Target(eqx.Module):
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         weighted = self.emphasised[1:] * weights[None, :, None]
-        return np.einsum("bij,bik->jk", weighted, self.basis[1:]) / len(weighted)
+        return array_module(weighted).einsum("bij,bik->jk", weighted, self.basis[1:]) / len(
+            weighted
+        )
 
     def read(self, weights: Any, means: Any) -> tuple[Any, Any]:
         """Its numbers, and what each subject's own `means` at the queries would add to them.

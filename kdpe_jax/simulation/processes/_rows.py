@@ -1,4 +1,4 @@
-"""What every data-generating process has: covariates made from uniform numbers, and a treatment."""
+"""A process that is written for one row: covariates made from uniform numbers, and a treatment."""
 
 import abc
 import contextlib
@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy.stats import qmc
 
-from ..flow import compiled
+from ...flow import compiled
+from ._process import AbstractProcess, Drawer
 
 
-class AbstractProcess(eqx.Module):
+class AbstractRowProcess(eqx.Module, AbstractProcess):
     covariates: eqx.AbstractVar[Callable[[Array], Any]]
     propensity: eqx.AbstractVar[Callable[[Array], Any]]
     dimension: eqx.AbstractVar[int]
@@ -30,7 +31,16 @@ class AbstractProcess(eqx.Module):
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, n: int) -> PyTree: ...
 
-    def _check_indices(self) -> None:
+    def _first(self, n: int, seed: int, replicate: int = 0) -> PyTree:
+        """What `draw` gives for one replicate, in NumPy's arrays."""
+        with jax.enable_x64(True):
+            drawn = draw_replicates(self.draw, n, np.asarray(seed), np.array([replicate]))
+        return jax.tree.map(lambda part: np.asarray(part)[0], drawn)
+
+    def _probe(self, n: int, seed: int) -> list[Any]:
+        return [np.mean(np.square(part)) for part in jax.tree.leaves(self._first(n, seed))]
+
+    def _check(self) -> None:
         # JAX clamps an index that is out of range, where NumPy raises.
         def shape(function: Callable[[Any], Any], given: np.ndarray) -> tuple[int, ...]:
             return jax.eval_shape(lambda: jnp.atleast_1d(jnp.asarray(function(given)))).shape
@@ -82,16 +92,20 @@ def column_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{j + 1}" for j in range(count))
 
 
+def key_of(seed: np.ndarray | Array, index: np.ndarray | Array) -> PRNGKeyArray:
+    """Each replicate depends on the seed and its own index, and on nothing else."""
+    return jax.random.fold_in(jax.random.key(seed), index)
+
+
 @compiled
 def draw_replicates(
-    dgp: AbstractProcess, n: int, seed: np.ndarray | Array, indices: np.ndarray | Array
+    draw: Drawer, n: int, seed: np.ndarray | Array, indices: np.ndarray | Array
 ) -> PyTree:
-    """Each replicate depends on the seed and its own index, and on nothing else."""
-    return jax.vmap(lambda i: dgp.draw(jax.random.fold_in(jax.random.key(seed), i), n))(indices)
+    return jax.vmap(lambda index: draw(key_of(seed, index), n))(indices)
 
 
 @compiled
-def _rows(dgp: AbstractProcess, uniforms: Any) -> tuple[Array, Array, Array]:
+def _rows(dgp: AbstractRowProcess, uniforms: Any) -> tuple[Array, Array, Array]:
     try:
         return jax.vmap(dgp._row)(uniforms)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

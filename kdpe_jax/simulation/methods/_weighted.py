@@ -1,12 +1,11 @@
-"""The estimators that only a study over time has."""
+"""The estimators that a study of one treatment does not have."""
 
 from collections.abc import Sequence
 from typing import ClassVar, final
 
-from ..designs.survival import Replicate
-from ..flow import Density, Sample
-from ..inference import Estimand
-from ._method import AbstractMethod, Estimates
+from ...flow import Density, Sample
+from ...inference import Estimand
+from ._method import Estimates
 from ._targeted import AbstractClipped, AbstractComparator
 
 
@@ -22,7 +21,8 @@ class _AbstractOverTime(AbstractComparator):
 
 @final
 class Unadjusted(_AbstractOverTime):
-    """Kaplan-Meier or Aalen-Johansen in each arm, or the mean of each policy's followers.
+    """Kaplan-Meier or Aalen-Johansen in each arm, the mean of each policy's followers, or with
+    mediators or an instrument the estimate that leaves out the covariates.
 
     Examples:
         >>> baselines.Unadjusted().name
@@ -61,8 +61,3 @@ class SDR(AbstractClipped, _AbstractOverTime):
     """
 
     name: ClassVar[str] = "sdr"
-
-    def _of_survival(
-        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
-    ) -> Estimates:
-        return AbstractMethod._of_survival(self, study, sample, estimands)

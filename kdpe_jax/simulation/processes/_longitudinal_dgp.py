@@ -1,34 +1,31 @@
 """A process of treatments over time, and its policies' true means."""
 
 import functools
-import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, final
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
-from scipy.stats import qmc
 
-from .._support import require_count, require_unforked
-from ..designs.longitudinal import Layout, Roles, ordered_rules, wide_layout
-from ..inference import Estimand, PolicyMeans
-from ..tables import Columns
+from ...designs.longitudinal import Layout, Roles, ordered_rules, wide_layout
+from ...inference import Estimand, PolicyMeans
+from ...tables import Columns
+from .._designs import LONGITUDINAL, Kind
+from ._counterfactuals import System, as_observed, policy_means, policy_truth, require_order
+from ._process import AbstractProcess, Truth
 
 _Column = Callable[[pd.DataFrame, np.ndarray], Any]
-# The truth is a mean over this many blocks of so many Sobol points.
-_BLOCKS = 8
-_POINTS = 2**16
 
 
 @final
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LongitudinalDGP:
+class LongitudinalDGP(AbstractProcess):
     """A process of treatments over time, written for a whole table with NumPy or pandas.
 
-    The arguments that are not listed here are as in `kdpe.fit_longitudinal`, for a wide table.
+    The arguments that are not listed here are as in `kdpe.fit_longitudinal`, for a wide table. It
+    draws on the host. To draw on the device too, write `Equations`.
 
     Args:
         columns: In the order of time, each column's function of the table so far and of a uniform
@@ -72,12 +69,7 @@ class LongitudinalDGP:
         blank = Columns(dict.fromkeys(self.columns, ()))
         layout = wide_layout(blank, self._roles, person=None)
         layout.require_columns(blank, others={})
-        places = {name: k for k, names in enumerate(layout.stages) for name in names}
-        order = [places[name] for name in self.columns if name in places]
-        if order != sorted(order):
-            raise ValueError(
-                f"The columns of {self.name} must be in the order of time: {list(places)}."
-            )
+        require_order(self.name, self.columns, layout.stages)
         return layout
 
     def _drawn(self, uniforms: np.ndarray, rules: Mapping[Hashable, Any]) -> pd.DataFrame:
@@ -93,67 +85,30 @@ class LongitudinalDGP:
                 table[name] = _values(rule, len(u))
         return pd.DataFrame(table, copy=False)
 
-    def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-        """One replicate of `simulate`, wide. Cells after an event or censoring are blank."""
-        require_count("n", n, least=1)
-        require_count("seed", seed, least=0)
-        require_count("replicate", replicate, least=0)
-        uniforms = np.random.default_rng([seed, replicate, 1]).random((n, len(self.columns)))
-        drawn = self._drawn(uniforms.clip(1e-16), rules={})
-        gone = np.zeros(n, bool)
-        table = {}
-        ending = {name for p in self._layout.periods for name in (p.flag, p.competing, p.event)}
-        for name in itertools.chain(*self._layout.stages):
-            table[name] = drawn[name].mask(gone)
-            if name in ending:
-                gone = gone | (drawn[name] == 1).to_numpy()
-        return pd.DataFrame(table)
+    @property
+    def _kind(self) -> Kind:
+        return LONGITUDINAL
 
-    def truth(self, estimand: Estimand) -> float:
-        """The true value, from about half a million Sobol points."""
-        require_unforked()
-        with jax.enable_x64(True):
-            return float(estimand(self._means))
+    def _table(self, n: int, seed: int, replicate: int) -> pd.DataFrame:
+        uniforms = np.random.default_rng([seed, replicate, 1]).random((n, len(self.columns)))
+        return as_observed(self._drawn(uniforms.clip(1e-16), rules={}), self._layout)
 
     @functools.cached_property
     def _means(self) -> PolicyMeans:
-        """The g-formula by quasi-Monte Carlo: draw people under each policy, and average."""
-        layout = self._layout
-        sobol = qmc.Sobol(len(self.columns), bits=40, rng=0)
-        treatments = [period.treatment for period in layout.periods]
-        rules = ordered_rules(
-            self.policies, len(treatments), pd.Series(self.table(1000)[treatments[0]])
-        )
-        means = np.zeros((len(rules), len(treatments) if layout.outcome is None else 1))
-        for _ in range(_BLOCKS):
-            uniforms = sobol.random(_POINTS).clip(1e-16)
-            for mean, rule in zip(means, rules.values(), strict=True):
-                drawn = self._drawn(uniforms, dict(zip(treatments, rule, strict=True)))
-                mean += _outcomes(drawn, layout) / _BLOCKS
-        periods = layout.labels if layout.outcome is None else ()
-        return PolicyMeans(
-            tuple(rules), means, dose=None, periods=periods, competing=self.competing is not None
-        )
+        periods = self._layout.periods
+        first = pd.Series(self.table(1000)[periods[0].treatment])
+        rules = ordered_rules(self.policies, len(periods), first)
+        return policy_means(System(self._drawn, len(self.columns)), self._layout, rules)
+
+    def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
+        outcome = self._layout.outcome
+        is_binary = outcome is not None and self.table(1000)[outcome].dropna().isin([0, 1]).all()
+        return policy_truth(self._means, estimands, bool(is_binary))
 
 
 def _values(answer: Any, people: int) -> np.ndarray:
     values = np.broadcast_to(np.asarray(answer), people)
     return values.astype(int if values.dtype == bool else values.dtype)
-
-
-def _outcomes(table: pd.DataFrame, layout: Layout) -> np.ndarray:
-    """The mean outcome, or the risk by each period."""
-    if layout.outcome is not None:
-        return np.mean(table[[layout.outcome]].to_numpy(float), axis=0)
-    free = np.ones(len(table), bool)
-    shares = []
-    for period in layout.periods:
-        if period.competing is not None:
-            free &= table[period.competing].to_numpy() != 1
-        happened = free & (table[period.event].to_numpy() == 1)
-        shares.append(happened.mean())
-        free &= ~happened
-    return np.cumsum(shares)
 
 
 def TwoStage(*, overlap: bool = False) -> LongitudinalDGP:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from .._support import require_unforked
-from ..inference import Curves, Estimand
-from ._process import AbstractProcess, column_names, draw_replicates, quadrature
+from ...inference import Curves, Estimand, RiskDifference, RMSTDifference, mismatch
+from .._designs import SURVIVAL, Kind
+from ._process import Drawer, Truth, by_label, compared
+from ._rows import AbstractRowProcess, column_names, quadrature
 
 # The hazards are held at their values in the middle of this many equal steps of time.
 _STEPS = 128
@@ -30,18 +31,21 @@ class People(NamedTuple):
     time: Any
     event: Any
 
-    def table(self) -> pd.DataFrame:
-        x, a, time, event = map(np.asarray, self)
+    def columns(self) -> dict[str, Any]:
+        x = self.covariates
         columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
-        return pd.DataFrame(columns | {"a": a, "time": time, "event": event})
+        return columns | {"a": self.treatment, "time": self.time, "event": self.event}
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(jax.device_get(self).columns())
 
 
 @final
-class SurvivalDGP(AbstractProcess):
+class SurvivalDGP(AbstractRowProcess):
     """A process of times to an event, written for one person with `jax.numpy`.
 
     The arguments that are not listed here are as in `DGP`. Each hazard is taken as constant over
-    128 equal steps of time.
+    128 equal steps of time. Its tables have the columns x1, x2, ..., a, time and event.
 
     Args:
         hazard: Maps x, an arm (0.0, 1.0, ...) and a time to the event's hazard, or to a vector
@@ -91,10 +95,6 @@ class SurvivalDGP(AbstractProcess):
             raise ValueError(f"The hazard and censoring of {self.name} must not be negative.")
         return rates
 
-    @property
-    def _causes(self) -> int:
-        return jax.eval_shape(lambda: self._row(jnp.zeros(self.dimension)))[2].shape[-1] - 1
-
     def draw(self, key: PRNGKeyArray, n: int) -> People:
         """`n` people. Works under `jit` and `vmap`, and needs float64."""
         key, kind_key = jax.random.split(key)
@@ -111,20 +111,44 @@ class SurvivalDGP(AbstractProcess):
         left = step < _STEPS
         return People(x, arm, time=jnp.where(left, time, self.end), event=kind * left)
 
-    def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-        """One replicate of `simulate`, with the columns x1, x2, ..., a, time and event."""
-        require_unforked()
-        with jax.enable_x64(True):
-            self._check_indices()
-            self._rates_at(np.random.default_rng(0).random((256, self.dimension)))
-            people = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
-        return People(*(np.asarray(part)[0] for part in people)).table()
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The arguments of `kdpe.fit_survival`, beside a `table`."""
+        return {"treatment": "a", "time": "time", "event": "event"}
 
-    def truth(self, estimand: Estimand) -> float:
-        """The true value: by quadrature as in `DGP`, with 65,536 Sobol points above dimension 2."""
-        require_unforked()
+    @property
+    def _kind(self) -> Kind:
+        return SURVIVAL
+
+    def _columns(self, key: PRNGKeyArray, n: int) -> dict[str, Array]:
+        return self.draw(key, n).columns()
+
+    @property
+    def _drawer(self) -> Drawer:
+        return self._columns
+
+    def _table(self, n: int, seed: int, replicate: int) -> pd.DataFrame:
+        return self._first(n, seed, replicate).table()
+
+    def _check(self) -> None:
+        super()._check()
         with jax.enable_x64(True):
-            return float(estimand(true_curves(self)))
+            self._rates_at(np.random.default_rng(0).random((256, self.dimension)))
+
+    def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
+        curves = true_curves(self)
+        if estimands is None:
+            at = self.end / 2 if self.at is None else self.at
+            causes = curves.causes if len(curves.causes) > 1 else [None]
+            usual: list[Estimand] = []
+            for arm in compared(curves.levels):
+                usual += [RiskDifference(at=at, cause=cause, treated=arm) for cause in causes]
+                usual.append(RMSTDifference(at=at, treated=arm))
+            estimands = by_label(usual)
+        for estimand in estimands.values():
+            if reason := mismatch(estimand, over_time=True):
+                raise ValueError(reason)
+        return Truth.at(curves, estimands, curves.levels)
 
 
 def true_curves(dgp: SurvivalDGP) -> Curves:
@@ -133,7 +157,7 @@ def true_curves(dgp: SurvivalDGP) -> Curves:
     If cause k has the cumulative hazard H_k over a step, and H is their sum, its risk in that step
     is S (1 - exp(-H)) H_k / H, where S is the survival up to the step.
     """
-    dgp._check_indices()
+    dgp._check()
     points, weights = quadrature(dgp.dimension, log2_points=16)
     risks = 0
     for rows in np.array_split(np.arange(len(points)), math.gcd(len(points), 16)):

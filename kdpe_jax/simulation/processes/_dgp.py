@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from .._support import require_unforked
-from ..flow import Density, Sample
-from ..inference import Estimand, OddsRatio, QuantileEffect, label, mismatch
-from ._process import AbstractProcess, column_names, draw_replicates, quadrature
+from ...flow import Density, Sample
+from ...inference import Estimand, OddsRatio, QuantileEffect, label, mismatch
+from .._designs import POINT, Kind
+from ._process import Drawer, Outline, Truth, by_label
+from ._rows import AbstractRowProcess, column_names, quadrature
 
 
 @final
-class DGP(AbstractProcess):
+class DGP(AbstractRowProcess):
     """A data-generating process, written for one row with `jax.numpy`.
 
     Covariates are a function of uniform numbers, which lets one definition serve both for
-    drawing samples and for integrating true values.
+    drawing samples and for integrating true values: by Gauss-Legendre quadrature up to dimension 2,
+    and then by Sobol points. Its tables have the columns x1, x2, ..., a and y.
 
     Args:
         covariates: Maps `dimension` independent uniforms on (0, 1) to a vector x.
@@ -61,24 +63,36 @@ class DGP(AbstractProcess):
             return Sample(x, arm, uniform < mean)
         return Sample(x, arm, mean + self.noise * jax.scipy.special.ndtri(uniform))
 
-    def table(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-        """One replicate of `simulate`, with the columns x1, x2, ..., a and y."""
-        require_unforked()
-        self._check_indices()
-        with jax.enable_x64(True):
-            sample = draw_replicates(self, n, np.asarray(seed), np.array([replicate]))
-            x = np.asarray(sample.covariates)[0]
-            a = np.asarray(sample.treatment)[0]
-            y = np.asarray(sample.outcome)[0]
-        columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
-        return pd.DataFrame(columns | {"a": a, "y": y})
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The arguments of `kdpe.fit`, beside a `table`."""
+        return {"treatment": "a", "outcome": "y"}
 
-    def truth(self, estimand: Estimand) -> float:
-        """The true value: by Gauss-Legendre quadrature up to dimension 2, then by Sobol points."""
-        require_unforked()
-        require_defined(self, estimand)
-        with jax.enable_x64(True):
-            return float(estimand(true_density(self)))
+    @property
+    def _kind(self) -> Kind:
+        return POINT
+
+    @property
+    def _drawer(self) -> Drawer:
+        return self.draw
+
+    def _outline(self, n: int) -> Outline:
+        x, probability, _ = jax.eval_shape(lambda u: self._row(u), np.zeros(self.dimension))
+        return Outline(tuple(range(probability.size)), column_names(x.size), self.noise is None)
+
+    def _table(self, n: int, seed: int, replicate: int) -> pd.DataFrame:
+        sample = self._first(n, seed, replicate)
+        x = sample.covariates
+        columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
+        return pd.DataFrame(columns | {"a": sample.treatment, "y": sample.outcome})
+
+    def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
+        law = true_density(self)
+        outline = self._outline(0)
+        estimands = estimands or by_label(outline.usual_estimands())
+        for estimand in estimands.values():
+            require_defined(self, estimand)
+        return Truth.at(law, estimands, outline.levels)
 
 
 def require_defined(dgp: DGP, estimand: Estimand) -> None:
@@ -93,7 +107,7 @@ def require_defined(dgp: DGP, estimand: Estimand) -> None:
 
 def true_density(dgp: DGP) -> Density:
     """The law on a fine grid, in NumPy arrays. Call it inside `jax.enable_x64`."""
-    dgp._check_indices()
+    dgp._check()
     points, weights = quadrature(dgp.dimension, log2_points=20 if dgp.noise is None else 16)
     x, probability, means = dgp._rows_at(points)
     if dgp.noise is None:

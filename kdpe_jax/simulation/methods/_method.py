@@ -1,21 +1,18 @@
 """What a study needs of an estimator."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox import AbstractClassVar
 from equinox.internal import unvmap_any
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..designs import longitudinal
-from ..designs.survival import Replicate
-from ..estimation import Answer
-from ..flow import Density, Sample
-from ..inference import (
+from ...flow import Density, Sample
+from ...inference import (
     Estimand,
     differentiate,
     efficient_influence,
@@ -23,6 +20,7 @@ from ..inference import (
     label,
     on_log_scale,
 )
+from .._designs import POINT, Kind
 
 # Raised whenever a built-in method's default gives other numbers; study folders record it.
 # Under 1 the flow's kernel was on the covariates alone. 2 added the clever covariates.
@@ -44,8 +42,28 @@ class Estimates(NamedTuple):
     converged: Bool[Array, " estimands"]
 
 
+class Flow(NamedTuple):
+    """The options of a fit's flow. `is_mixed` asks for features in single precision."""
+
+    bandwidth: Any
+    stop: Any
+    rank: int | None
+    kernel_weights: Mapping[str, Any] | None
+    is_mixed: bool
+
+
+class AbstractReplicate(abc.ABC):
+    """A sample of any design but that of one treatment, with its initial fit."""
+
+    @abc.abstractmethod
+    def by_flow(self, flow: Flow, estimands: Sequence[Estimand]) -> Estimates: ...
+
+    @abc.abstractmethod
+    def by_comparator(self, name: str, clip: float, estimands: Sequence[Estimand]) -> Estimates: ...
+
+
 class AbstractMethod(eqx.Module):
-    """An estimator in pure JAX. Subclass it, set `name` and write `__call__`.
+    """An estimator for one treatment, in pure JAX. Subclass it, set `name` and write `__call__`.
 
     Examples:
         >>> class Doubled(baselines.AbstractMethod):
@@ -58,6 +76,8 @@ class AbstractMethod(eqx.Module):
     """
 
     name: AbstractClassVar[str]
+    # Whether rows of weight 0 are known to change nothing.
+    _takes_padding: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(
@@ -65,23 +85,15 @@ class AbstractMethod(eqx.Module):
     ) -> Estimates:
         """Estimate from an initial fit whose X is on the sample's rows."""
 
-    def _of_survival(
-        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
-    ) -> Estimates:
-        """The same for times to an event. `sample` has the covariates and the treatment."""
-        raise ValueError(
-            f"{type(self).__name__} takes no survival studies. Those have ULFS, TMLE, AIPW, "
-            "PlugIn, IPW and Unadjusted."
-        )
+    def _serves(self, kind: Kind) -> bool:
+        return kind is POINT
 
-    def _of_policies(
-        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
-    ) -> list[list[Answer]]:
-        """For treatments over time: each of a batch's answers. This runs on the host."""
-        raise ValueError(
-            f"{type(self).__name__} takes no longitudinal studies. Those have ULFS, SDR, TMLE, "
-            "AIPW, PlugIn, IPW and Unadjusted."
-        )
+    def _of_design(self, replicate: AbstractReplicate, estimands: Sequence[Estimand]) -> Estimates:
+        """The same, for any other design that it `_serves`."""
+        raise NotImplementedError
+
+    def _in_mixed_precision(self) -> Self:
+        return self
 
     def _sized_for(self, pilot: Sample) -> Self:
         """Settle any size that depends on data, once for a whole study."""
@@ -92,19 +104,24 @@ class AbstractMethod(eqx.Module):
         return self
 
 
-def over_starts(estimates: Callable[[Array], Estimates], starts: Array, count: int) -> Estimates:
+def over_starts(
+    estimates: Callable[[PyTree], Estimates], starts: Sequence[PyTree], count: int
+) -> Estimates:
     """The first start's `count` estimates. A variance gains the squared distance to each rival's.
 
     A rival that is the start itself adds nothing, and is not run if that holds for a whole batch.
     """
     if len(starts) == 1:
         return estimates(starts[0])
-    differs = (starts != starts[:1]).reshape(len(starts), -1).any(axis=1)
+    stack = jax.tree.map(lambda *parts: jnp.stack(parts), *starts)
+    gaps = [(part != part[:1]).reshape(len(part), -1) for part in jax.tree.leaves(stack)]
+    differs = jnp.concatenate(gaps, axis=1).any(axis=1)
     skipped = Estimates(jnp.zeros(count), jnp.zeros(count), jnp.ones(count, bool))
 
     def one(k: Array) -> Estimates:
         is_needed = unvmap_any(differs[k] | (k == 0))
-        return jax.lax.cond(is_needed, estimates, lambda _: skipped, starts[k])
+        start = jax.tree.map(lambda part: part[k], stack)
+        return jax.lax.cond(is_needed, estimates, lambda _: skipped, start)
 
     value, se, converged = jax.lax.map(one, jnp.arange(len(starts)))
     # A median may have no value from a rival, and then has no standard error either.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..flow import AbstractKernel, Density, ProjectionFlow, Sample, bounded, inverse
-from ..inference import Estimand
+from ...flow import AbstractKernel, Density, ProjectionFlow, Sample, bounded, inverse
+from ...inference import Estimand
 from ._method import AbstractMethod, Estimates, plug_in
 from ._ulfs import paper_kernel
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..flow import Density, Outcome, Sample, eigenpairs
-from ..inference import Estimand, clipped
+from ...flow import Density, Outcome, Sample, eigenpairs
+from ...inference import Estimand, clipped
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, plug_in, require_means, require_size, stacked
 

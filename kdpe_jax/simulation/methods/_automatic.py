@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.stats import norm
 
-from ..flow import Density, Outcome, Sample
-from ..inference import Estimand, clipped, differentiate
+from ...flow import Density, Outcome, Sample
+from ...inference import Estimand, clipped, differentiate
 from ._lasso import lasso
 from ._method import AbstractMethod, Estimates, one_step, require_means, require_size, stacked
 

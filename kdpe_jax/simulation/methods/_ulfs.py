@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self, final
+from typing import Any, ClassVar, Self, cast, final
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._defaults import Defaults
-from ..designs import longitudinal
-from ..designs.survival import Replicate, hazard_rank
-from ..estimation import Answer, Options
-from ..flow import (
+from ..._defaults import Defaults
+from ..._support import is_traced
+from ...estimation import TUNE_EXACT, TunedKernel, asks_for_tuning, tuned_in_batch
+from ...flow import (
     AbstractKernel,
     AbstractRule,
     Density,
@@ -30,8 +30,9 @@ from ..flow import (
     sample_features,
     solve,
 )
-from ..inference import (
+from ...inference import (
     Estimand,
+    KernelWeights,
     as_debiased,
     default_kernel,
     density_of,
@@ -44,9 +45,19 @@ from ..inference import (
     regressions_needed,
     run_flows,
 )
-from ..nuisance import Overlap, mean_shifts
-from ..problems import Kernel
-from ._method import DEFAULTS, AbstractMethod, Estimates, over_starts, plug_in, stacked
+from ...nuisance import Overlap, mean_shifts
+from ...tables import Column, Covariates, Frame
+from .._designs import Kind
+from ._method import (
+    DEFAULTS,
+    AbstractMethod,
+    AbstractReplicate,
+    Estimates,
+    Flow,
+    over_starts,
+    plug_in,
+    stacked,
+)
 
 _default_kernel = compiled_quickly(default_kernel)
 
@@ -55,7 +66,7 @@ def paper_kernel() -> Gaussian:
     return Gaussian(0.5**0.5)
 
 
-def _starts(initial: Density, sample: Sample) -> Array:
+def _starts(initial: Density, sample: Sample) -> list[Array]:
     """The outcome's laws after borrowing, and then each rival's."""
     nodes = initial.outcome_nodes
     means = initial.outcome_mean
@@ -64,12 +75,12 @@ def _starts(initial: Density, sample: Sample) -> Array:
     response = jnp.where(sample.observed, sample.outcome, jnp.nan)
     two_values = (nodes[0], nodes[1]) if len(nodes) == 2 else None
     if not (shifts := mean_shifts(overlap, means, response, two_values)):
-        return initial.outcome[None]
+        return [initial.outcome]
     if two_values:
         tilts = jnp.stack(shifts)[..., None] * jnp.arange(2.0)[None, None, None]
-        return jax.nn.softmax(log_mass(initial.outcome)[None] + tilts)
+        return list(jax.nn.softmax(log_mass(initial.outcome)[None] + tilts))
     slide = jnp.vectorize(functools.partial(_slid, nodes), signature="(k),()->(k)")
-    return jnp.stack([slide(initial.outcome, shift) for shift in shifts])
+    return [slide(initial.outcome, shift) for shift in shifts]
 
 
 def _slid(nodes: Array, masses: Array, shift: Array) -> Array:
@@ -89,7 +100,7 @@ class ULFS(AbstractMethod):
     no flow is extended for an estimand that weighs rows by their covariates.
 
     Args:
-        bandwidth: Of `default_kernel`.
+        bandwidth: Of `default_kernel`, or "tune" or "tune-exact" to tune it on each replicate.
         stop: The stopping rule.
         rank: The number of features. In a study the default is chosen on its first replicate.
         kernel_weights: The weights of the outcome kernel's parts, as in `kdpe.fit`.
@@ -102,18 +113,28 @@ class ULFS(AbstractMethod):
     """
 
     name: ClassVar[str] = "ulfs-kdpe"
-    bandwidth: ArrayLike = eqx.field(default=Defaults.bandwidth, kw_only=True)
+    _takes_padding: ClassVar[bool] = True
+    bandwidth: ArrayLike | str = eqx.field(default=Defaults.bandwidth, kw_only=True)
     stop: AbstractRule | None = eqx.field(default=None, kw_only=True)
     rank: int | None = eqx.field(default=None, kw_only=True)
     kernel_weights: Mapping[str, ArrayLike] | None = eqx.field(default=None, kw_only=True)
     _defaults: int = eqx.field(static=True, default=DEFAULTS, kw_only=True, repr=False)
+    _is_mixed: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
-        if isinstance(self.bandwidth, str):
+        if is_traced(self.bandwidth) or asks_for_tuning(self.bandwidth):
+            return
+        values = np.asarray(self.bandwidth)
+        if values.dtype.kind not in "iuf" or not np.all((values > 0) & np.isfinite(values)):
             raise ValueError(
-                f"A study cannot tune its kernel, so bandwidth must be a number; got "
-                f'{self.bandwidth!r}. Tune on one table, with a fit\'s bandwidth="tune".'
+                f'bandwidth must be "tune", "{TUNE_EXACT}", or positive; got {self.bandwidth!r}.'
             )
+
+    def _serves(self, kind: Kind) -> bool:
+        return True
+
+    def _in_mixed_precision(self) -> Self:
+        return dataclasses.replace(self, _is_mixed=True)
 
     def _as_of(self, defaults: int) -> Self:
         return dataclasses.replace(self, _defaults=defaults)
@@ -121,6 +142,9 @@ class ULFS(AbstractMethod):
     def _sized_for(self, pilot: Sample) -> Self:
         if self.rank is not None:
             return self
+        if isinstance(self.bandwidth, str):  # A narrow kernel may need all that the tuner saw.
+            untuned = dataclasses.replace(self, bandwidth=Defaults.bandwidth)._sized_for(pilot)
+            return dataclasses.replace(self, rank=max(untuned.rank or 0, Defaults.tuning_landmarks))
         kernel = _default_kernel(pilot, self.bandwidth)
         rank, _ = reachable_rank(
             kernel,
@@ -135,27 +159,58 @@ class ULFS(AbstractMethod):
     def __call__(
         self, initial: Density, sample: Sample, estimands: Sequence[Estimand]
     ) -> Estimates:
-        kernel = default_kernel(sample, self.bandwidth)
-        arms = initial.propensity.shape[1]
-        shared = sample_features(sample, kernel, arms=arms, rank=self.rank or Defaults.rank)
+        starts = _starts(initial, sample) if self._defaults > 3 else [initial.outcome]
+        bandwidth = self.bandwidth
+        weights = read_weights(self.kernel_weights)
+        residuals = "final"
+        if isinstance(bandwidth, str):
+            first = dataclasses.replace(initial, outcome=starts[0])
+            bandwidth, weights, residuals = self._tuned(first, sample, weights)
+        shared = sample_features(
+            sample,
+            default_kernel(sample, bandwidth),
+            arms=initial.propensity.shape[1],
+            rank=self.rank or Defaults.rank,
+            single=self._is_mixed,
+        )
 
         def estimates(outcome: Array) -> Estimates:
             start = dataclasses.replace(initial, outcome=outcome)
-            return self._from(start, sample, shared, estimands)
+            clever = weights if self._defaults > 1 else None
+            features = factor_features(shared, start, sample, clever, Defaults())
+            return self._from(start, sample, features, estimands, residuals)
 
-        borrows = self._defaults > 3
-        return over_starts(
-            estimates,
-            _starts(initial, sample) if borrows else initial.outcome[None],
-            len(estimands),
+        return over_starts(estimates, starts, len(estimands))
+
+    def _tuned(self, initial: Density, sample: Sample, weights: KernelWeights) -> TunedKernel:
+        arms = initial.propensity.shape[1]
+        # The tuner makes its own features of the covariates.
+        none = FeatureBlocks.from_rows(
+            sample.covariates[:, :1], sample.treatment, arms, jnp.zeros(())
+        )
+        features = factor_features(none, initial, sample, KernelWeights(1, 1, 1, 1), Defaults())
+        names = [str(j) for j in range(sample.covariates.shape[1])]
+        columns = tuple(Column(name, "number") for name in names)
+        return tuned_in_batch(
+            {"outcome": factor_regressions(initial, sample, features, Outcome())["outcome"]},
+            [Frame(Covariates(cast(Any, sample.covariates), columns), np.zeros(0), groups=arms)],
+            names,
+            count=jnp.count_nonzero(sample.weights),
+            weights=weights,
+            stop=self.stop,
+            exact=self.bandwidth == TUNE_EXACT,
+            defaults=Defaults(),
         )
 
     def _from(
-        self, initial: Density, sample: Sample, shared: FeatureBlocks, estimands: Sequence[Estimand]
+        self,
+        initial: Density,
+        sample: Sample,
+        features: dict[str, FeatureBlocks],
+        estimands: Sequence[Estimand],
+        residuals: Any,
     ) -> Estimates:
         defaults = Defaults()
-        weights = read_weights(self.kernel_weights) if self._defaults > 1 else None
-        features = factor_features(shared, initial, sample, weights, defaults)
         # A traced estimand cannot be tried out, so one that may need the shape gets it.
         binary = len(initial.outcome_nodes) == 2
         values = {}
@@ -177,7 +232,9 @@ class ULFS(AbstractMethod):
                 for name, regression in regressions.items()
                 if name in ("outcome", *needed)
             }
-            flows = run_flows(regressions, {"stop": self.stop}, defaults=defaults)
+            flows = run_flows(
+                regressions, {"stop": self.stop}, defaults=defaults, residuals=residuals
+            )
             debiased = as_debiased(initial, sample, flows, defaults=defaults)
             found = influence(debiased, together)
             for j, k in enumerate(chosen):
@@ -191,31 +248,9 @@ class ULFS(AbstractMethod):
             converged=jnp.stack([converged[k] for k in order]),
         )
 
-    def _of_survival(
-        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
-    ) -> Estimates:
-        rank = self.rank or hazard_rank(sample.covariates.shape[1], Defaults())
-        kernel = default_kernel(sample, self.bandwidth)
-        weights = read_weights(self.kernel_weights)
-        features = sample_features(sample, kernel, arms=study.follow.arms, rank=rank)
-        whole = Kernel({"covariates": features}, weights)
-
-        def estimates(rates: Array) -> Estimates:
-            start = study._replace(rates=rates)
-            return Estimates(*start.by_flow(whole, {"stop": self.stop}, estimands))
-
-        return over_starts(estimates, jnp.asarray(study.starts), len(estimands))
-
-    def _of_policies(
-        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
-    ) -> list[list[Answer]]:
-        options = Options(
-            bandwidth=self.bandwidth,
-            rank=self.rank,
-            stop=self.stop,
-            kernel_weights=self.kernel_weights,
-        )
-        return longitudinal.by_flow(samples, options, estimands)
+    def _of_design(self, replicate: AbstractReplicate, estimands: Sequence[Estimand]) -> Estimates:
+        flow = Flow(self.bandwidth, self.stop, self.rank, self.kernel_weights, self._is_mixed)
+        return replicate.by_flow(flow, estimands)
 
 
 @final

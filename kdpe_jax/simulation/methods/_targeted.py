@@ -7,11 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..designs import longitudinal
-from ..designs.survival import Replicate
-from ..estimation import Answer
-from ..flow import Density, Sample
-from ..inference import (
+from ...flow import Density, Sample
+from ...inference import (
     Estimand,
     Path,
     clipped,
@@ -19,27 +16,35 @@ from ..inference import (
     least_favourable_step,
     target_arm_means,
 )
-from ._method import AbstractMethod, Estimates, efficient, one_step, plug_in, stacked, wald
+from .._designs import Kind
+from ._method import (
+    AbstractMethod,
+    AbstractReplicate,
+    Estimates,
+    efficient,
+    one_step,
+    plug_in,
+    stacked,
+    wald,
+)
 
 
 class AbstractClipped(AbstractMethod):
+    _takes_padding: ClassVar[bool] = True
     clip: float = eqx.field(default=0.01, kw_only=True)
 
 
 class AbstractComparator(AbstractMethod):
-    """One that the designs over time know by its name."""
+    """One that a fit's `compare` knows by its name."""
 
+    _takes_padding: ClassVar[bool] = True
     clip: eqx.AbstractVar[float]
 
-    def _of_survival(
-        self, study: Replicate, sample: Sample, estimands: Sequence[Estimand]
-    ) -> Estimates:
-        return Estimates(*study.by_comparator(self.name, self.clip, estimands))
+    def _serves(self, kind: Kind) -> bool:
+        return self.name in kind.comparators
 
-    def _of_policies(
-        self, samples: Sequence[longitudinal.Replicate], estimands: list[Estimand]
-    ) -> list[list[Answer]]:
-        return [longitudinal.by_comparator(one, self.name, self.clip, estimands) for one in samples]
+    def _of_design(self, replicate: AbstractReplicate, estimands: Sequence[Estimand]) -> Estimates:
+        return replicate.by_comparator(self.name, self.clip, estimands)
 
 
 @final

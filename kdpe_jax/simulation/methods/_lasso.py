@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..flow import eigenpairs
+from ...flow import eigenpairs
 
 _ROUNDS = 60
 _STEPS = 25
