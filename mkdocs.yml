@@ -19,6 +19,7 @@ nav:
       - notebooks/nhefs.ipynb
       - notebooks/estimand.ipynb
       - notebooks/tuning.ipynb
+      - notebooks/study.ipynb
       - notebooks/paper.ipynb
   - Reference:
       - glossary.md

@@ -1,10 +1,9 @@
-"""Whole jobs against the same with DoubleML: first fits, everyday tables, large ones, a study.
+"""Whole jobs against the same with DoubleML: first fits, everyday tables, and large ones.
 
 The two tools take turns, each in a new process, and a ratio is the median over the rounds. Every
 timing is kept in the output folder, so a run that is stopped resumes. Pass --again to start afresh.
 """
 
-import importlib
 import json
 import subprocess
 import sys
@@ -16,15 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer
-from threadpoolctl import threadpool_limits
-
-import kdpe_jax as kdpe
 
 from . import _first, problems
-from ._common import apart, arguments, doubleml, report, timed, uncached
+from ._common import apart, arguments, report, timed, uncached
 from .scale import given_predictions, large_table
 from .studies import NHEFS, PENSION
 
@@ -98,41 +91,11 @@ def _large(rows: int) -> Timings:
                 yield f"{name}, {rows:,} rows, {kind}", ours[part], theirs["whole"]
 
 
-def _study(tool: str, replicates: int) -> dict[str, float]:
-    dgp = kdpe.dgps.DGP1()
-    if tool == "ours":
-        options = {"methods": [kdpe.baselines.ULFS()], "learner": kdpe.learners.SplineRidge()}
-        options |= {"n": 300, "replicates": replicates, "estimands": [kdpe.ATE()]}
-        result, seconds = timed(lambda: kdpe.simulate(dgp, **options))
-        values = result.estimates["value"].to_numpy()
-        again = timed(lambda: kdpe.simulate(dgp, **options, seed=1))[1]
-    else:
-        learner = make_pipeline(SplineTransformer(10), LogisticRegression())
-        tables = [dgp.table(300, replicate=k) for k in range(replicates)]
-        importlib.import_module("doubleml")
-        np.random.seed(0)
-        # On tables this small the peer is fastest with one thread.
-        with threadpool_limits(1):
-            values, seconds = timed(lambda: [doubleml(t, learner, learner).coef[0] for t in tables])
-        again = seconds
-    rmse = np.sqrt(np.mean((np.array(values) - dgp.truth(kdpe.ATE())) ** 2))
-    return {"cold": seconds, "compiled": again, "rmse": rmse}
-
-
-def study(files: dict[str, str]) -> Timings:
-    ours, theirs = (apart(_study, tool, 500) for tool in ("ours", "theirs"))
-    print(f"The study's RMSE is {ours['rmse']:.3f}, and DoubleML's {theirs['rmse']:.3f}.")
-    yield from (
-        (f"study of 500, {part}", ours[part], theirs[part]) for part in ("cold", "compiled")
-    )
-
-
 PARTS: dict[str, Callable[[dict[str, str]], Timings]] = {
     "first": first,
     "everyday": everyday,
     "large": lambda _: _large(100_000),
     "million": lambda _: _large(1_000_000),
-    "study": study,
 }
 
 

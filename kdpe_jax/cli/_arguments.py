@@ -13,7 +13,7 @@ from ._flag_values import (
     METHODS,
     parse_bandwidth,
     parse_cores,
-    parse_dgp,
+    parse_dgps,
     parse_folds,
     parse_level,
     parse_methods,
@@ -21,6 +21,7 @@ from ._flag_values import (
     parse_names,
     parse_probability,
     parse_separator,
+    parse_sizes,
     parse_some,
     parse_time,
     parse_times,
@@ -264,12 +265,20 @@ def parser() -> argparse.ArgumentParser:
 
     simulate = commands.add_parser("simulate", help="run a Monte Carlo study")
     add = simulate.add_argument
-    add("--dgp", type=parse_dgp, choices=list(DGPS), default="DGP1")
-    add("--n", type=int, default=300, help="rows in a replicate (default 300)")
+    add("--dgp", type=parse_dgps, default="DGP1", metavar="A,B", help=f"from {', '.join(DGPS)}")
+    add("--n", type=parse_sizes, default="300", metavar="N,M", help="sample sizes (default 300)")
     add("--replicates", type=int, default=500, help="default 500")
     add("--methods", type=parse_methods, metavar="A,B", help=f"from {', '.join(METHODS)}")
     add("--learner", choices=list(LEARNERS), default="super-learner")
+    add("--tune", action="store_true", help="tune the flow's kernel on each replicate")
+    add("--precision", choices=["double", "mixed"], default="double")
+    add("--jobs", type=int, help="the cores to use (default all)")
     add("--folder", type=Path, help="save chunks here, and resume from them")
+    add("--compare", metavar="METHOD", help="also print each method against this one, in pairs")
+    add("--estimates", type=Path, metavar="CSV", help="write every replicate's estimates")
+    add("--plot", type=Path, metavar="FILE", help="draw the main measures across the grid")
+    add("--zipper", type=Path, metavar="FILE", help="draw every replicate's interval")
+    add("--report", type=Path, metavar="HTML", help="write a report")
 
     example = commands.add_parser("example", help="quitting smoking and weight gain, in NHEFS")
     example.set_defaults(level=0.95)

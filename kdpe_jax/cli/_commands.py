@@ -2,23 +2,20 @@
 
 import argparse
 import contextlib
-import json
-import math
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .. import baselines, dgps, learners
 from .._support import KDPEWarning, announce, as_cell, atomically, misnamed, require_extra
 from ..designs import fit, fit_dose, fit_instrument, fit_longitudinal, fit_mediation, fit_survival
 from ..results import Result
-from ..simulation import simulate
 from ..tables import Columns
 from ._arguments import say
-from ._flag_values import LEARNERS, METHODS
+from ._output import named_levels, print_json
 from ._policies import read_policies
+from ._simulate import run_simulate
 from ._study import as_value, flattened, read_study, require_outputs
 
 _NOT_CONVERGED = 3
@@ -222,12 +219,12 @@ def _show(
         fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
         estimates = {
             e.name: {k: getattr(e, k) for k in fields}
-            | _levels(e._entries[0].levels)
+            | named_levels(e._entries[0].levels)
             | ({"contrast": formula} if (formula := e._entries[0].formula) else {})
             for e in report.estimates
         }
         data = result._data
-        _print_json(
+        print_json(
             {
                 "estimates": estimates,
                 "level": arguments.level,
@@ -247,39 +244,6 @@ def _show(
     else:
         print(result._summary(arguments.level, "--details").text())
     return 0 if result.converged else _NOT_CONVERGED
-
-
-def _levels(pair: tuple[Hashable, Hashable] | None) -> dict[str, Any]:
-    return {} if pair is None else {"treated": pair[0], "control": pair[1]}
-
-
-def run_simulate(arguments: argparse.Namespace) -> int:
-    names = ("n", "replicates", "seed", "folder")
-    options = {name: getattr(arguments, name) for name in names}
-    if arguments.methods is not None:
-        options["methods"] = [getattr(baselines, METHODS[name])() for name in arguments.methods]
-    options["learner"] = getattr(learners, LEARNERS[arguments.learner])()
-    study = simulate(getattr(dgps, arguments.dgp)(), **options)
-    done = study.estimates.dropna(subset="value")["replicate"].nunique()
-    say(f"{done}/{arguments.replicates} replicates gave estimates.")
-    if arguments.json:
-        rows = study.summary().to_dict("records")
-        summary = [row | _levels(study._levels.get(row["estimand"])) for row in rows]
-        _print_json({"summary": summary, "truth": study.truth, "errors": study.errors})
-    else:
-        print(study)
-    return 0
-
-
-def _print_json(content: dict[str, Any]) -> None:
-    def strict(value: object) -> object:
-        if isinstance(value, dict):
-            return {key: strict(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [strict(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(strict(content), indent=2))
 
 
 COMMANDS = {

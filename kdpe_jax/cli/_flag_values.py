@@ -14,6 +14,10 @@ DGPS = (
     "CrossingHazards",
     "CompetingRisks",
     "TwoStage",
+    "Feedback",
+    "DoseResponse",
+    "Mediated",
+    "Encouragement",
 )
 METHODS = {
     "ulfs-kdpe": "ULFS",
@@ -34,6 +38,7 @@ METHODS = {
 LEARNERS = {
     "super-learner": "ScikitLearn",
     "splines": "SplineRidge",
+    "network": "Network",
     "paper": "paper_super_learner",
 }
 
@@ -91,8 +96,19 @@ def parse_separator(text: str) -> str:
     return text
 
 
-def parse_dgp(text: str) -> str:
-    return next((name for name in DGPS if name.lower() == text.lower().replace("-", "")), text)
+def parse_dgps(text: str) -> list[str]:
+    """In either case, and with any hyphens."""
+    known = {name.lower(): name for name in DGPS}
+    names = parse_names(text.lower().replace("-", ""))
+    if not names or not set(names) <= set(known):
+        raise argparse.ArgumentTypeError(f"{text!r} is not among {', '.join(DGPS)}")
+    return [known[name] for name in names]
+
+
+def parse_sizes(text: str) -> list[int]:
+    if not (sizes := parse_names(text)) or not all(map(str.isdecimal, sizes)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of sizes, such as 250,1000")
+    return list(map(int, sizes))
 
 
 def parse_time(text: str) -> float | str:

@@ -18,13 +18,16 @@ _FIGURES = (".png", ".pdf", ".svg")
 
 def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
     """Before the work begins: each file can be written, and is neither the data nor another."""
-    if (plot := arguments.plot) or arguments.report:
+    given = vars(arguments)
+    figures = {flag: given[flag] for flag in ("plot", "zipper") if given.get(flag)}
+    if figures or arguments.report:
         require_extra("matplotlib", "plot").use("Agg")
-    if plot is not None and plot.suffix.lower() not in _FIGURES:
-        raise ValueError(f"--plot {plot} must end in one of {', '.join(_FIGURES)}.")
-    taken = {"the data in": arguments.file}
+    for flag, path in figures.items():
+        if path.suffix.lower() not in _FIGURES:
+            raise ValueError(f"--{flag} {path} must end in one of {', '.join(_FIGURES)}.")
+    taken = {"the data in": given["file"]} if "file" in given else {}
     for flag in ("save", "report", *flags):
-        if (path := getattr(arguments, flag)) is None:
+        if (path := given.get(flag)) is None:
             continue
         require_writable(path)
         for what, other in taken.items():

@@ -24,10 +24,10 @@ from numpy.polynomial import chebyshev
 from ._base import Coefficients, Time
 from ._linalg import cholesky, triangular_inverse
 
-# The polynomials' degree is this squared, less 1. From a twentieth of a step to thirty steps on,
-# they are good to seven digits.
-_TERMS = 8
-_UNITS_A_STEP = 5
+# The polynomials' degree is this squared, less 1. From a quarter of a step to ten steps on, they
+# are good to six digits. Beyond that they serve only as a guess.
+_TERMS = 6
+_UNITS_A_STEP = 4
 _NODES = (1 + chebyshev.chebpts1(_TERMS**2)) / 2
 
 

@@ -80,11 +80,11 @@ class Covariates:
         """What the kernel sees. A categorical's indicators share one unit of variance."""
         matrix = self.matrix()
         weights = weights / weights.sum()
-        centred = matrix - weights @ matrix
+        centred = matrix - (weights @ matrix)[None]
         units = self._units()
         variance = totals(units, weights @ centred**2, len(units))[units]
         xp = array_module(variance)
-        return centred / xp.sqrt(xp.where(variance > 0, variance, 1))
+        return centred / xp.sqrt(xp.where(variance > 0, variance, 1))[None]
 
     @property
     def unit_count(self) -> int:

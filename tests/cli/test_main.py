@@ -116,6 +116,23 @@ def test_simulate(capsys):
     assert "4/4" in error and "\r" not in error
 
 
+def test_simulate_a_grid_with_its_pairs_and_files(tmp_path, capsys):
+    options = "--dgp dgp1,DGP2 --n 60,100 --replicates 4 --learner splines --methods aipw,plug-in"
+    names = {"--estimates": "all.csv", "--plot": "a.png", "--zipper": "z.pdf", "--report": "r.html"}
+    files = [text for flag, name in names.items() for text in (flag, str(tmp_path / name))]
+    assert main(["simulate", *options.split(), *files, "--compare", "plug-in", "--json"]) == 0
+    content = json.loads(capsys.readouterr().out)
+    rows = pd.read_csv(tmp_path / "all.csv").query(
+        "dgp == 'DGP1' and n == 60 and estimand == 'ATE'"
+    )
+    errors = (rows["value"] - content["truth"]["DGP1"]["ATE"]) ** 2
+    squares = errors.groupby(rows["method"]).mean()
+    ratio = content["comparisons"][0]["rmse_ratio"]
+    assert ratio**2 == pytest.approx(squares["aipw"] / squares["plug-in"])
+    assert (tmp_path / "z.pdf").read_bytes().startswith(b"%PDF") and len(content["summary"]) == 24
+    assert (tmp_path / "a.png").stat().st_size and "<img" in (tmp_path / "r.html").read_text()
+
+
 def test_the_example_agrees_with_hernan_and_robins(capsys):
     assert main(["example", "--json"]) == 0
     effect = json.loads(capsys.readouterr().out)["estimates"]["ATE"]
@@ -135,9 +152,10 @@ def test_help_and_mistakes_need_no_slow_import(arguments):
 
 def test_the_names_in_the_grammar_are_the_librarys():
     methods = {name: getattr(kdpe.baselines, name) for name in kdpe.baselines.__all__}
-    del methods["AbstractMethod"], methods["Estimates"]
+    del methods["AbstractMethod"], methods["Estimates"], methods["Function"]
     assert {method.name: name for name, method in methods.items()} == METHODS
-    assert {*DGPS, "DGP", "SurvivalDGP", "LongitudinalDGP"} == set(kdpe.dgps.__all__)
+    own = {"DGP", "SurvivalDGP", "LongitudinalDGP", "Equations", "Function", "Plasmode"}
+    assert {*DGPS, *own} == set(kdpe.dgps.__all__)
     assert set(LEARNERS.values()) < set(kdpe.learners.__all__)
 
 

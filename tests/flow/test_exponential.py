@@ -112,7 +112,7 @@ def test_a_default_solve_can_still_be_differentiated():
     assert abs(jax.jit(jax.jacfwd(effect))(0.0) / slope - 1) < 0.02
 
 
-@pytest.mark.parametrize("share", [0.05, 1.0, 30.0])
+@pytest.mark.parametrize("share", [0.25, 1.0, 10.0])
 def test_the_linear_flow_is_that_of_an_eigendecomposition(share):
     rng = np.random.default_rng(0)
     vectors = np.linalg.qr(rng.normal(size=(12, 12)))[0]

@@ -58,7 +58,6 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("process", "options", "message"),
     [
-        (TWO_STAGE, {"learner": kdpe.learners.SplineRidge()}, "fits no hazards or sequences"),
         (TWO_STAGE, {"estimands": [kdpe.ATT()]}, "not a function of the policies"),
         (
             TWO_STAGE,

@@ -20,6 +20,7 @@ from kdpe_jax import baselines, dgps, learners
 from kdpe_jax.simulation import _simulate
 from tests.data.make import STUDY
 from tests.helpers import DATA
+from tests.simulation.test_open import CRUDE, draw
 
 OPTIONS = {
     "n": 60,
@@ -65,6 +66,15 @@ def test_a_cluster_agrees_and_survives_a_killed_worker(local, tmp_path):
         killer.start()
         study = kdpe.simulate(dgps.DGP1(), client=client, folder=tmp_path, **OPTIONS)
         killer.join()
+        grid = {
+            "mild": dgps.DGP1(),
+            "mine": dgps.Function(draw, treatment="a", outcome="y", truth=2),
+        }
+        options = OPTIONS | {"n": [50, 60], "replicates": 4, "methods": [baselines.TMLE(), CRUDE]}
+        spread = kdpe.simulate(grid, client=client, folder=tmp_path / "grid", **options)
+    pd.testing.assert_frame_equal(
+        spread.estimates, kdpe.simulate(grid, jobs=1, **options).estimates, rtol=1e-9
+    )
     assert saved[0] < 100
     pd.testing.assert_frame_equal(study.estimates, local, rtol=1e-9)
 

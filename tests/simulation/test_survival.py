@@ -22,6 +22,11 @@ GLM = kdpe.learners.ScikitLearn(
 )
 
 
+class Coin(kdpe.learners.AbstractLearner):
+    def __call__(self, sample, arms):
+        return (jnp.full((len(sample.weights), arms), 0.5),) * 2
+
+
 def test_true_values_and_draws_match_closed_forms():
     risk = 0.8 * -np.expm1(-0.5 * 1.7)
     assert CONSTANT.truth(kdpe.Risk(0, at=1.7, cause=1)) == pytest.approx(risk, abs=1e-4)
@@ -51,7 +56,7 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("process", "options", "message"),
     [
-        (CONSTANT, {"learner": kdpe.learners.SplineRidge()}, "fits no hazards"),
+        (CONSTANT, {"learner": Coin()}, "fits only one treatment"),
         (CONSTANT, {"estimands": [kdpe.ATE()]}, "names no time"),
         (CONSTANT, {"estimands": [kdpe.RMST(0, at=5)]}, "past the follow-up"),
         (CONSTANT, {"methods": [baselines.AutoDML()], "learner": GLM}, "takes no survival"),

@@ -1,0 +1,221 @@
+"""A compiled study of each design, against that design's own fits."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import expit, ndtri
+from scipy import integrate, special, stats
+from sklearn.base import BaseEstimator
+
+import kdpe_jax as kdpe
+from kdpe_jax import baselines, dgps, learners
+from kdpe_jax.simulation import _program
+from kdpe_jax.simulation.learners import AbstractTaskLearner
+from kdpe_jax.simulation.learners._learner import Exercise
+
+
+class Fixed(BaseEstimator):
+    """It learns nothing, so both paths start from the same predictions."""
+
+    def __init__(self, slope=0.4):
+        self.slope = slope
+
+    def fit(self, x, y, sample_weight=None):
+        self.classes_ = np.unique(y)
+        return self
+
+    def predict(self, x):
+        return special.expit(self.slope * np.tanh(x[:, 0]))
+
+    def predict_proba(self, x):
+        return np.column_stack([1 - self.predict(x), self.predict(x)])
+
+
+class FixedInJax(AbstractTaskLearner):
+    _margin = 0.0
+    slope: float
+
+    def __call__(self, sample, arms):
+        raise NotImplementedError
+
+    def _held_out(self, exercise):
+        slope = jnp.where(exercise.is_response, 0.4, self.slope)
+        values = expit(slope * jnp.tanh(exercise.x[:, :1, None]))
+        return jnp.repeat(values, exercise.levels, axis=1)
+
+
+def period(k):
+    return {
+        f"L{k}": lambda t, u: ndtri(u) + 0.5 * t["W"],
+        f"A{k}": lambda t, u: u < expit(t[f"L{k}"]),
+        f"C{k}": lambda t, u: u < 0.1,
+        f"D{k}": lambda t, u: u < 0.1,
+        f"Y{k}": lambda t, u: u < 0.2 - 0.15 * t[f"A{k}"],
+    }
+
+
+RISKS = dgps.Equations(
+    {"W": lambda t, u: ndtri(u)} | period(1) | period(2),
+    treatments=["A1", "A2"],
+    event=["Y1", "Y2"],
+    competing=["D1", "D2"],
+    censored=["C1", "C2"],
+    baseline=["W"],
+    time_varying=[["L1"], ["L2"]],
+    policies={"always": 1, "late": [0, lambda t, a: jnp.where(t["L2"] > 0, 1, t[a])]},
+)
+EVERY = [baselines.ULFS(), baselines.AIPW(), baselines.TMLE(), baselines.Unadjusted()]
+CURVE = [kdpe.ATE(), kdpe.DoseEffect(treated=1, control=0)]
+# The process, its options, and the slope of its probabilities. A steep one makes the start borrow.
+CASES = {
+    "survival": (dgps.CompetingRisks(), {"methods": EVERY[:2]}, 0.4),
+    "longitudinal": (RISKS, {"methods": [*EVERY, baselines.IPW(), baselines.SDR()]}, 0.4),
+    "dose": (dgps.DoseResponse(), {"methods": EVERY[:2], "estimands": CURVE}, 0.4),
+    "mediation": (dgps.Mediated(), {"methods": EVERY}, 0.4),
+    "instrument": (dgps.Encouragement(), {"methods": EVERY[:1]}, 4.0),
+}
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The arguments that each study's program was last compiled for."""
+    found = []
+    arguments = _program.Program.arguments
+    monkeypatch.setattr(
+        _program.Program, "arguments", lambda *a: found.append(arguments(*a)) or found[-1]
+    )
+    return found
+
+
+def check_lowering_for_cuda(arguments):
+    with jax.enable_x64(True):
+        program = jax.jit(_program.vmapped, static_argnums=0)
+        text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    calls = set(re.findall(r"custom_call @([\w$.]+)", text))
+    assert calls and all(call.startswith(("cu", "Sharding", "xla.sdy")) for call in calls), calls
+    assert "callback" not in text and "outfeed" not in text and "stablehlo.send" not in text
+
+
+@pytest.mark.parametrize("design", CASES)
+def test_a_padded_program_gives_what_fits_do_and_lowers_for_cuda(design, programs):
+    process, options, slope = CASES[design]
+    options = options | {"replicates": 1, "jobs": 1}
+    compiled = kdpe.simulate(process, n=[400, 500], learner=FixedInJax(slope), **options)
+    assert len(programs) == 1
+    check_lowering_for_cuda(programs[0])
+
+    roles = ["treatment", *["instrument"] * (design == "instrument")]
+    roles += ["censoring"] * (design in ("survival", "longitudinal"))
+    given = {f"{role}_learner": Fixed(slope) for role in roles} | {"outcome_learner": Fixed()}
+    if design == "instrument":
+        given["treatment_learner"] = Fixed()
+    fits = kdpe.simulate(process, n=400, learner=learners.ScikitLearn(**given), **options).estimates
+    own = compiled.estimates.query("n == 400").reset_index()
+    assert own["converged"].all() and fits["converged"].all()
+    # A curve's pairs are random, and shape a dose's features. So are SDR's folds.
+    is_random = own["estimand"].str.startswith("Dose") | (own["method"] == "sdr")
+    allowed = np.where(is_random, 0.3, 0.05 if design == "dose" else 1e-3) * fits["se"] + 1e-9
+    for column in ("value", "se"):
+        assert np.all((own[column] - fits[column]).abs() < allowed), (own, fits)
+
+
+def test_a_study_of_one_treatment_lowers_for_cuda_with_its_network_and_tuner(programs, monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def stop():
+        raise Lowered
+
+    monkeypatch.setattr(_program, "_jitted", stop)
+    methods = [baselines.ULFS(bandwidth="tune"), baselines.TMLE()]
+    with pytest.raises(Lowered):
+        kdpe.simulate(
+            dgps.DGP1(),
+            n=50,
+            chunk=1,
+            methods=methods,
+            learner=learners.Network(),
+            precision="mixed",
+        )
+    check_lowering_for_cuda(programs[0])
+
+
+def test_true_values_match_closed_forms():
+    def truths(process, *estimands):
+        return [process.truth(estimand) for estimand in estimands]
+
+    natural = truths(dgps.Mediated(), kdpe.IndirectEffect(), kdpe.DirectEffect(under=1))
+    assert natural == pytest.approx([0.8 * 0.6, 0.4 + 0.3 * 0.6], abs=1e-4)
+    # E[Y(d)] is d - 0.15 d^2 and a constant. The dose's mean is 0.16.
+    dose = truths(dgps.DoseResponse(), kdpe.ATE(), kdpe.DoseEffect(treated=2, control=0, degree=2))
+    assert dose == pytest.approx([0.5 - 0.15 * (0.16 + 0.25), 2 - 0.6], abs=1e-3)
+    assert dgps.Feedback().truth(kdpe.ATE()) == pytest.approx(-0.6 - 0.8 * 0.75, abs=1e-6)
+    assert dgps.Encouragement().truth(kdpe.LATE()) == pytest.approx(1.2, abs=1e-3)
+    uptake = integrate.quad(
+        lambda v: special.expit(1.5 + v) * stats.norm.pdf(v, 0, 1.25**0.5), -9, 9
+    )
+    assert dgps.Encouragement().truth(kdpe.FirstStage()) == pytest.approx(
+        2 * uptake[0] - 1, abs=1e-3
+    )
+    assert RISKS.truth(kdpe.Risk("always", at=2)) == pytest.approx(0.045 * (1 + 0.855), abs=1e-3)
+
+
+@pytest.mark.parametrize("learner", [learners.SplineRidge(knots=4), learners.Network(steps=60)])
+def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
+    rng = np.random.default_rng(0)
+    x = np.tile(rng.normal(size=(200, 2)), (2, 1))
+    # As for a dose: the second block of records is only predicted.
+    known = 1.0 * (np.arange(400) < 200)
+
+    @jax.jit
+    def predictions(target):
+        exercise = Exercise(
+            x=jnp.asarray(x),
+            arms=jnp.zeros(400, int),
+            target=target[:, None],
+            weights=jnp.asarray(known),
+            subjects=np.arange(400) % 200,
+            people=jnp.array(200),
+            classify=jnp.array(True),
+            is_response=jnp.array(False),
+            levels=1,
+            smooth=(True, True),
+        )
+        return learner._held_out(learner._padded(exercise))[:, 0, 0]
+
+    probability = special.expit(2 * x[:, 0])
+    target = known * (rng.random(400) < probability)
+    before = predictions(target)
+    target[7] = 1 - target[7]
+    change = np.abs(predictions(target) - before)
+    assert np.sqrt(np.mean((before - probability) ** 2)) < 0.15
+    assert change[[7, 207]].max() < 0.01 * change.max()
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"mediators": None}, TypeError, "use kdpe.dgps.DGP"),
+        ({"covariates": None}, TypeError, "needs covariates="),
+        ({"cluster": "x"}, TypeError, "takes no cluster="),
+        ({"mediators": ["x"], "covariates": ["m"]}, ValueError, "order of time"),
+        ({"outcome": "z"}, ValueError, "no column 'z'"),
+        ({"m": lambda t, u: np.sin(u)}, TypeError, "equation of 'm'.*jax.numpy"),
+        ({"m": lambda t, u: t["y"]}, TypeError, r"from the columns \['x', 'a'\]"),
+        ({"m": lambda t, u: jnp.log(u - 0.5)}, ValueError, "'m'.*not always finite"),
+    ],
+)
+def test_mistakes_in_equations_are_named(change, error, message):
+    columns = {
+        "x": lambda t, u: u,
+        "a": lambda t, u: u < 0.5,
+        "m": lambda t, u: u,
+        "y": lambda t, u: u,
+    }
+    given = {"treatment": "a", "mediators": ["m"], "outcome": "y", "covariates": ["x"]} | change
+    columns["m"] = given.pop("m", columns["m"])
+    with pytest.raises(error, match=message):
+        dgps.Equations(columns, **{k: v for k, v in given.items() if v is not None}).table(20)
