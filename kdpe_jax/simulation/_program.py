@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -68,6 +69,11 @@ def spare_bytes() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+
+
 class Program:
     """It is compiled when it first runs, which may be on another machine.
 
@@ -83,6 +89,13 @@ class Program:
         self.most = most
         self.threads = 1
         self._call: Callable[..., PyTree] | None = None
+        self._asked = width
+        # A Dask worker may have several threads.
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple:
+        """What was compiled stays on its machine."""
+        return Program, (self.setup, self._asked, self.most)
 
     def arguments(self, seed: int, n: int, indices: np.ndarray, given: Arrays) -> tuple:
         """Those of `vmapped`. The indices are as many as the width."""
@@ -94,18 +107,16 @@ class Program:
 
     def run(self, seed: int, n: int, indices: np.ndarray, given: Arrays, jobs: int) -> PyTree:
         """What `replicate` gives for each. When memory runs out, half as many run at once."""
-        while True:
-            try:
-                with computing():
+        with self._lock, computing():
+            while True:
+                try:
                     if self._call is None:
                         self._size(given, jobs)
                     return self._in_pieces(seed, n, indices, given)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                text = str(error).lower()
-                is_memory = "resource_exhausted" in text or "out of memory" in text
-                if not (is_memory or isinstance(error, MemoryError)):
-                    raise
-                self._halve(n)
+                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                    if not _is_out_of_memory(error):
+                        raise
+                    self._halve(n)
 
     def _halve(self, n: int) -> None:
         width = self.width or 1

@@ -1,5 +1,8 @@
 """Grids, generators and estimators in plain Python, and plasmodes."""
 
+import pickle
+
+import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
@@ -149,10 +152,12 @@ def test_a_chunk_is_sized_to_memory_and_halved_when_that_runs_out(monkeypatch):
     options = {"n": 40, "replicates": 16, "methods": [baselines.PlugIn()], **QUICK}
     usual = kdpe.simulate(dgps.DGP1(), **options).estimates
     sizes = []
+    programs = []
     compile_it = _program.Program._compile
     run = _program.Program._in_pieces
 
     def compiled(program, width, given):
+        programs.append(program)
         sizes.append((width, compile_it(program, width, given)))
         return sizes[-1][1]
 
@@ -168,6 +173,7 @@ def test_a_chunk_is_sized_to_memory_and_halved_when_that_runs_out(monkeypatch):
     limit = 2
     pd.testing.assert_frame_equal(kdpe.simulate(dgps.DGP1(), **options).estimates, usual)
     # On two devices: one each to measure, two each as memory allows, and then half of that.
+    assert pickle.loads(cloudpickle.dumps(programs[0])).width is None
     assert [width for width, _ in sizes] == [2, 4, 2] and sizes[1][1] > 1.5 * sizes[0][1]
     limit = 0
     with pytest.raises(MemoryError, match="One replicate of n = 40"):

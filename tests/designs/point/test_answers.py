@@ -132,9 +132,9 @@ def test_quantiles_and_variances_are_the_stratified_ones_and_their_errors_are_th
         quick_fit(table.assign(w=table["w"] * (1 + step * direction)), weights="w", **options)
         .estimate(list(expected))
         .value
-        for step in (1e-6, -1e-6)
+        for step in (1e-4, -1e-4)
     )
-    np.testing.assert_allclose(influence @ direction / 560, (up - down) / 2e-6, rtol=0.02)
+    np.testing.assert_allclose(influence @ direction / 560, (up - down) / 2e-4, rtol=0.02)
     found = fit.estimate(list(expected))
     np.testing.assert_allclose(found.se, np.linalg.norm(influence, axis=1) / 560)
     # These are only as fine as the grid.
