@@ -56,15 +56,16 @@ def tuned_in_batch(
     width = max(frame.covariates.matrix().shape[1] for frame in frames)
     losses = []
     for k, regression in tunable(regressions, defaults):
-        rows = len(regression.subject_weights)
-        points = frames[k].covariates.standardised(frames[k].masses(regression.subject_weights))
+        shares: Any = regression.subject_weights
+        rows = len(shares)
+        points = frames[k].covariates.standardised(frames[k].masses(shares))
         held = held_out(
             regression,
             records=np.arange(rows),
             points=jnp.pad(points[:rows], ((0, 0), (0, width - points.shape[1]))),
             landmarks=(evenly(defaults.tuning_landmarks) * jnp.asarray(count)).astype(int),
             halves=(2 * evenly(rows)).astype(int),
-            weights=regression.subject_weights,
+            weights=shares,
         )
         kernel = TableKernel(frames[k].covariates, names, width=width)
         rule = stop if isinstance(stop, ScoreBelow) else ScoreBelow()

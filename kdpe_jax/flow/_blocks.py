@@ -255,7 +255,13 @@ def _layout(group: Int[Array, " rows"], groups: int) -> _Layout:
 
 
 def sample_features(
-    sample: Sample, kernel: AbstractKernel, *, arms: int, rank: int, **precision: bool
+    sample: Sample,
+    kernel: AbstractKernel,
+    *,
+    arms: int,
+    rank: int,
+    exact: bool = False,
+    single: bool = False,
 ) -> FeatureBlocks:
     """The features of a sample's covariates, grouped by arm."""
     return kernel_features(
@@ -265,7 +271,8 @@ def sample_features(
         sample.treatment,
         groups=arms,
         rank=rank,
-        **precision,
+        exact=exact,
+        single=single,
     )
 
 

@@ -64,8 +64,8 @@ class Resolvent(NamedTuple):
                 this, following = pair
                 return (following, 2 * x @ following - this), this
 
-            (last, _), each = jax.lax.scan(next_two, (identity, x), length=_TERMS)
-            return last, each.swapaxes(0, 1).reshape(len(x), -1, x.shape[-1])
+            ends, each = jax.lax.scan(next_two, (identity, x), length=_TERMS)
+            return ends[0], each.swapaxes(0, 1).reshape(len(x), -1, x.shape[-1])
 
         low, high = jax.lax.scan(polynomials, 2 * matrix - identity, length=2)[1]
         return cls(unit, matrix, low, high)
@@ -79,7 +79,7 @@ class Resolvent(NamedTuple):
 
     def exponent(self, time: Time, s: np.ndarray) -> Array:
         """-time times the rate at which S has the eigenvalue s."""
-        return time / self.unit * (1 - 1 / s)
+        return jnp.asarray(time / self.unit * (1 - 1 / s))
 
 
 @final

@@ -246,7 +246,7 @@ def initial_propensity(
     """Rows by arms: as `given`, or else from the `propensity_task`."""
     if given is None:
         probabilities = learned_probabilities(data, learned["propensity"])[:, 0]
-        given = data.xp.maximum(probabilities, probability_margin(data))
+        given = probabilities.clip(probability_margin(data))
     return given / given.sum(axis=1)[:, None]
 
 

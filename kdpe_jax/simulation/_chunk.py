@@ -41,12 +41,14 @@ class Plan(NamedTuple):
 def run_chunk(plan: Plan, indices: np.ndarray, jobs: int) -> Chunk:
     shape = len(indices), len(plan.methods), len(plan.estimands)
     found = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, bool)
+    ends = np.full((*shape, 2), np.nan)
     parts = _host_parts(plan, indices, jobs)
     names = list(plan.methods)
     for k, part in enumerate(parts):
         for name, estimates in part.estimates.items():
             for array, own in zip(found, estimates, strict=True):
                 array[k, names.index(name)] = own
+            ends[k, names.index(name)] = part.ends.get(name, np.nan)
 
     given = {} if plan.program is None else _inputs(plan, plan.program, parts)
     if plan.program is not None and given:
@@ -57,14 +59,16 @@ def run_chunk(plan: Plan, indices: np.ndarray, jobs: int) -> Chunk:
             j for j, name in enumerate(names) if not isinstance(plan.methods[name], Function)
         ]
         for array, own in zip(found, estimates, strict=True):
-            array[np.ix_(kept[is_estimable], compiled)] = own[is_estimable]
+            array[np.ix_(kept[is_estimable], np.array(compiled))] = own[is_estimable]
         for k in kept[~is_estimable]:
             parts[k].errors.append(_TOO_FEW)
 
     value, se, converged = found
     texts = ("\n".join(dict.fromkeys(part.errors)) for part in parts)
     errors = {int(index): text for index, text in zip(indices, texts, strict=True) if text}
-    return Chunk(indices, value, se, converged=converged & np.isfinite(value), errors=errors)
+    return Chunk(
+        indices, value, se, converged=converged & np.isfinite(value), errors=errors, ends=ends
+    )
 
 
 def _host_parts(plan: Plan, indices: np.ndarray, jobs: int) -> list[Part]:
@@ -72,7 +76,7 @@ def _host_parts(plan: Plan, indices: np.ndarray, jobs: int) -> list[Part]:
     is_function = [isinstance(method, Function) for method in plan.methods.values()]
     learns = isinstance(plan.learner, ScikitLearn) and not all(is_function)
     if not (learns or any(is_function) or plan.pilot is not None):
-        return [Part({}, []) for _ in indices]
+        return [Part({}, {}, []) for _ in indices]
     draw = functools.partial(dgp._table, plan.n, plan.seed)
     work = Work(
         draw=None if dgp._drawer else draw,

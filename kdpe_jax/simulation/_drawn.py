@@ -24,10 +24,13 @@ _OF_ALL = "covariates", "treatment", "outcome"
 _OF_SOME = "time", "event", "mediators", "setting", "received", "later", "last", "lost"
 _AXES = dict.fromkeys([*_OF_ALL, *_OF_SOME], 0) | {"given": 1, "rules": 2}
 _LABELS = "levels", "choices", "causes", "controlled", "policies"
+_RARE = 0.01
 
 
 def arrays_of(data: Subjects, pilot: Subjects) -> Arrays:
     """Those of a table that was read on the host."""
+    if isinstance(data, survival.SurvivalData) and isinstance(pilot, survival.SurvivalData):
+        data = _with_causes(data, pilot.causes)
     for name in _LABELS:
         if (own := getattr(data, name, None)) != (usual := getattr(pilot, name, None)):
             raise NotEstimable(f"Its {name} are {own}, where the study's are {usual}.")
@@ -41,11 +44,26 @@ def arrays_of(data: Subjects, pilot: Subjects) -> Arrays:
     }
 
 
+def _with_causes(data: survival.SurvivalData, causes: tuple) -> survival.SurvivalData:
+    """A sample need not show every cause."""
+    if not set(data.causes) <= set(causes):
+        return data
+    codes = np.array([0, *(1 + causes.index(cause) for cause in data.causes)])
+    return dataclasses.replace(data, event=codes[data.event], causes=causes)
+
+
 def _aligned(own: Covariates, usual: Covariates) -> np.ndarray:
     """In the pilot's columns. A level that is too rare for the pilot has no indicator."""
     if unknown := [name for name in own.sources if name not in usual.sources]:
         raise ValueError(f"It has a covariate {unknown[0]!r}, which the study's pilot lacks.")
     by_name = dict(zip((column.name for column in own.columns), own.values.T, strict=True))
+    known = {column.name for column in usual.columns}
+    new = [j for j, column in enumerate(own.columns) if column.name not in known]
+    if own.values[:, new].any(axis=1).sum() > max(2, _RARE * len(own.values)):
+        raise ValueError(
+            f"It has {own.columns[new[0]].name!r}, which the study's pilot lacks. Give each "
+            "covariate the same labels in every sample."
+        )
     values = np.zeros((len(own.values), len(usual.columns)))
     for j, column in enumerate(usual.columns):
         values[:, j] = by_name.get(column.name, 0)
@@ -59,7 +77,7 @@ def padded(arrays: Arrays, n: Any, rows: int) -> Arrays:
     return {name: xp.take(one, chosen, axis=_AXES.get(name, 0)) for name, one in arrays.items()}
 
 
-def arrays_from(columns: Mapping[str, Array], pilot: Pilot, rules: tuple) -> Arrays:
+def arrays_from(columns: Mapping[Any, Array], pilot: Pilot, rules: tuple) -> Arrays:
     """What the design would read from these drawn columns. `rules` are by policy and period."""
     data = pilot.data
     arrays = {"covariates": _encoded(columns, data.covariates)}
@@ -79,7 +97,7 @@ def arrays_from(columns: Mapping[str, Array], pilot: Pilot, rules: tuple) -> Arr
     return arrays
 
 
-def _encoded(columns: Mapping[str, Array], like: Covariates) -> Array:
+def _encoded(columns: Mapping[Any, Array], like: Covariates) -> Array:
     return jnp.stack([1.0 * columns[column.source] for column in like.columns], axis=1)
 
 
@@ -87,7 +105,7 @@ def _positions(values: Any, levels: Any) -> Array:
     return jnp.abs(jnp.asarray(values)[..., None] - np.array(levels, float)).argmin(axis=-1)
 
 
-def _histories(columns: Mapping[str, Array], pilot: Pilot, rules: tuple) -> Arrays:
+def _histories(columns: Mapping[Any, Array], pilot: Pilot, rules: tuple) -> Arrays:
     data = pilot.data
     layout = layout_of(pilot.roles)
     people = len(columns[data.treatments[0]])
@@ -99,13 +117,15 @@ def _histories(columns: Mapping[str, Array], pilot: Pilot, rules: tuple) -> Arra
     given = []
     assigned = []
     for t, period in enumerate(layout.periods):
-        history |= {name: columns[name] for name in (*period.covariates, period.treatment)}
+        history |= {name: columns[name] for name in period.covariates}
         levels = data.choices[t]
-        received = columns[period.treatment]
-        given.append(1.0 * (_positions(received, levels) if levels else received))
-        own = [_assigned(policy[t], history, period.treatment, levels) for policy in rules]
-        spare = data.rules.shape[-1] - own[0].shape[-1]
-        assigned.append(jnp.pad(jnp.stack(own), ((0, 0), (0, 0), (0, spare))))
+        given.append(jnp.zeros(people))
+        assigned.append(jnp.zeros((len(rules), people, data.rules.shape[-1])))
+        if period.treatment is not None:
+            history[period.treatment] = received = columns[period.treatment]
+            given[t] += _positions(received, levels) if levels else received
+            own = jnp.stack([_assigned(one[t], history, period.treatment, levels) for one in rules])
+            assigned[t] = assigned[t].at[..., : own.shape[-1]].set(own)
 
         # As in a table, censoring comes first, and then a competing event.
         last = jnp.where(at_risk, t, last)
@@ -147,7 +167,7 @@ def _assigned(
 def stand_in(pilot: Subjects, arrays: Arrays, n: Array) -> Subjects:
     """The data of a replicate whose first `n` rows count, and whose `structure` is the pilot's."""
     rows = len(arrays["treatment"])
-    fields = vars(pilot) | {"weights": 1.0 * (jnp.arange(rows) < n)}
+    fields: dict[str, Any] = vars(pilot) | {"weights": 1.0 * (jnp.arange(rows) < n)}
     for name, values in padded(arrays, n, rows).items():
         like = fields[name]
         fields[name] = Covariates(values, like.columns) if isinstance(like, Covariates) else values

@@ -90,7 +90,10 @@ class Folder:
             try:
                 with read_archive(file, _CHUNK, _CHUNK_VERSION) as (header, arrays):
                     errors = {int(index): text for index, text in header["errors"].items()}
-                    chunks.append(Chunk(**{name: arrays[name] for name in _ARRAYS}, errors=errors))
+                    found = {name: arrays[name] for name in _ARRAYS}
+                    none = np.full((*found["value"].shape, 2), np.nan)
+                    ends = arrays["ends"] if header.get("has_ends") else none
+                    chunks.append(Chunk(**found, errors=errors, ends=ends))
             except NewerFormatError:
                 raise
             except ValueError:
@@ -100,7 +103,11 @@ class Folder:
     def save(self, chunk: Chunk) -> None:
         file = self.path / f"chunk-{chunk.indices[0]:08d}-{chunk.indices[-1]:08d}.zip"
         arrays = {name: getattr(chunk, name) for name in _ARRAYS}
-        write_archive(file, _CHUNK, _CHUNK_VERSION, {"errors": chunk.errors}, arrays)
+        header: dict[str, Any] = {"errors": chunk.errors}
+        if not np.isnan(chunk.ends).all():
+            header["has_ends"] = True
+            arrays["ends"] = chunk.ends
+        write_archive(file, _CHUNK, _CHUNK_VERSION, header, arrays)
 
 
 def _of_first_release(methods: Mapping[str, object], learner: object) -> list[str]:

@@ -7,7 +7,7 @@ other than that of one treatment goes on here too, exactly as its fit would.
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 import pandas as pd
@@ -55,9 +55,10 @@ class Work(NamedTuple):
 
 
 class Part(NamedTuple):
-    """What came of one replicate. `estimates` are by method."""
+    """What came of one replicate. `estimates` are by method, as are intervals' own `ends`."""
 
     estimates: dict[str, Estimates]
+    ends: dict[str, np.ndarray]
     errors: list[str]
     data: Subjects | None = None
     predictions: Predictions | None = None
@@ -72,31 +73,34 @@ def recorded(errors: list[str], what: str = "") -> Iterator[None]:
 
 
 def run_on_host(work: Work, index: int, table: pd.DataFrame | None) -> Part:
-    part = Part({}, [])
+    part = Part({}, {}, [])
     seed = int(np.random.default_rng([work.seed, index, 2]).integers(2**32))
     with warnings.catch_warnings(action="ignore"):
         if work.draw is not None:
-            with recorded(part.errors, "Drawing: "), global_seed(seed):
+            with recorded(part.errors, "Drawing: "):
                 table = work.draw(index)
         if table is None:
             return part
         for name, method in work.methods.items():
             if isinstance(method, Function):
-                with recorded(part.errors, f"Method {name!r}: "), global_seed(seed + 1):
-                    part.estimates[name] = _by_function(method, table, work.estimands)
+                with recorded(part.errors, f"Method {name!r}: "), global_seed(seed):
+                    part.estimates[name], part.ends[name] = _by_function(method, table, work)
         if work.reads or work.learner is not None:
             with recorded(part.errors):
                 part = _fitted(work, index, table, part)
     return part
 
 
-def _by_function(
-    method: Function, table: pd.DataFrame, estimands: dict[str, Estimand]
-) -> Estimates:
-    places = method._places(estimands)
-    value, se = np.full((2, len(estimands)), np.nan)
-    value[places], se[places], converged = method._answer(table, len(places))
-    return Estimates(value, se, cast(Any, converged))
+def _by_function(method: Function, table: pd.DataFrame, work: Work) -> tuple[Estimates, np.ndarray]:
+    places = method._places(work.estimands)
+    found = np.full((4, len(work.estimands)), np.nan)
+    found[:, places], converged = method._answer(table, len(places))
+    return _estimates(*found[:2], converged), found[2:].T
+
+
+def _estimates(*parts: Any) -> Estimates:
+    """They may be NumPy's arrays, though the annotations name only JAX's."""
+    return Estimates(*parts)
 
 
 def _fitted(work: Work, index: int, table: pd.DataFrame, part: Part) -> Part:
@@ -170,7 +174,7 @@ class _OnHost(AbstractReplicate):
 
     def _each(self, estimands: Sequence[Estimand], answer: Callable[[Any], Answer]) -> Estimates:
         value, se = np.full((2, len(estimands)), np.nan)
-        converged: Any = np.zeros(len(estimands), bool)
+        converged = np.zeros(len(estimands), bool)
         for k, estimand in enumerate(estimands):
             with recorded(self.errors):
                 found = answer(estimand)
@@ -179,4 +183,4 @@ class _OnHost(AbstractReplicate):
                 value[k] = found.value
                 se[k] = np.linalg.norm(np.append(found.terms.influence, found.terms.independent))
                 converged[k] = found.converged
-        return Estimates(value, se, converged)
+        return _estimates(value, se, converged)

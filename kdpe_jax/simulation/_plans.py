@@ -127,7 +127,8 @@ def plans_of(
     compiles = bool(in_jax) and (dgp._kind is POINT or isinstance(learner, AbstractLearner))
     parts = [*in_jax, *([learner] if isinstance(learner, AbstractLearner) else [])]
     # Only under that setting are a sample's rows the first of a larger one's.
-    pads = all(part._takes_padding for part in parts) and jax.config.jax_threefry_partitionable
+    is_nested = jax.config.values.get("jax_threefry_partitionable", True)
+    pads = all(part._takes_padding for part in parts) and is_nested
     plans = {}
     larger = None
     for n in sorted(defaults, reverse=True):

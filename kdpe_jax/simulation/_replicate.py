@@ -92,7 +92,8 @@ def _one_treatment(
     sample = Sample(own["covariates"], own["treatment"], own["outcome"], weights=weights)
     if setup.learner is not None:
         arms = len(outline.levels)
-        learned = dict(zip(("mean", "propensity"), setup.learner(sample, arms), strict=True))
+        mean, propensity = setup.learner(sample, arms)
+        learned = {"mean": mean, "propensity": propensity}
         if not outline.is_complete:
             seen = Sample(sample.covariates, sample.treatment, sample.observed, weights=weights)
             learned["observed"] = setup.learner(seen, arms)[0]

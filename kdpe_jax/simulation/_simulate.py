@@ -187,10 +187,11 @@ def _jobs(
         "precision": "mixed" if request.is_mixed else None,
     }
     folders = {}
-    for n in sizes if path is not None else ():
-        probe = np.append(process._probe(n, request.seed), list(truth.values.values()))
-        own = cell_path(path, name, n) if is_grid else path
-        folders[n] = Folder(own, settings | {"n": n}, probe)
+    if path is not None:
+        for n in sizes:
+            probe = np.append(process._probe(n, request.seed), list(truth.values.values()))
+            own = cell_path(path, name, n) if is_grid else path
+            folders[n] = Folder(own, settings | {"n": n}, probe)
     defaults = {n: folders[n].defaults if folders else DEFAULTS for n in sizes}
     plans = plans_of(process, defaults, methods, truth.estimands, request)
     for n in sizes:

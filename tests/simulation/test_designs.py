@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 import kdpe_jax as kdpe
 from kdpe_jax import baselines, dgps, learners
 from kdpe_jax.simulation import _program
+from kdpe_jax.simulation._drawn import arrays_of
 from kdpe_jax.simulation.learners import AbstractTaskLearner
 from kdpe_jax.simulation.learners._learner import Exercise
 
@@ -53,18 +54,18 @@ def period(k):
         f"A{k}": lambda t, u: u < expit(t[f"L{k}"]),
         f"C{k}": lambda t, u: u < 0.1,
         f"D{k}": lambda t, u: u < 0.1,
-        f"Y{k}": lambda t, u: u < 0.2 - 0.15 * t[f"A{k}"],
+        f"Y{k}": lambda t, u: u < 0.2 - 0.15 * t[f"A{k}"] + t[f"C{k}"],
     }
 
 
 RISKS = dgps.Equations(
-    {"W": lambda t, u: ndtri(u)} | period(1) | period(2),
-    treatments=["A1", "A2"],
-    event=["Y1", "Y2"],
-    competing=["D1", "D2"],
-    censored=["C1", "C2"],
+    {"W": lambda t, u: ndtri(u)} | period(1) | period(2) | {"Y3": lambda t, u: u < 0.1},
+    treatments=["A1", "A2", "A2"],
+    event=["Y1", "Y2", "Y3"],
+    competing=["D1", "D2", None],
+    censored=["C1", "C2", None],
     baseline=["W"],
-    time_varying=[["L1"], ["L2"]],
+    time_varying=[["L1"], ["L2"], []],
     policies={"always": 1, "late": [0, lambda t, a: jnp.where(t["L2"] > 0, 1, t[a])]},
 )
 EVERY = [baselines.ULFS(), baselines.AIPW(), baselines.TMLE(), baselines.Unadjusted()]
@@ -143,6 +144,13 @@ def test_a_study_of_one_treatment_lowers_for_cuda_with_its_network_and_tuner(pro
     check_lowering_for_cuda(programs[0])
 
 
+def test_a_sample_that_lacks_a_cause_keeps_the_pilots_codes():
+    pilot = dgps.CompetingRisks()._pilot()
+    table = dgps.CompetingRisks().table(200).query("event != 1")
+    arrays = arrays_of(pilot.kind.read(table, pilot.roles, None), pilot.data)
+    assert np.array_equal(arrays["event"], table["event"])
+
+
 def test_true_values_match_closed_forms():
     def truths(process, *estimands):
         return [process.truth(estimand) for estimand in estimands]
@@ -188,7 +196,7 @@ def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
 
     probability = special.expit(2 * x[:, 0])
     target = known * (rng.random(400) < probability)
-    before = predictions(target)
+    before = np.asarray(predictions(target))
     target[7] = 1 - target[7]
     change = np.abs(predictions(target) - before)
     assert np.sqrt(np.mean((before - probability) ** 2)) < 0.15
@@ -205,6 +213,7 @@ def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
         ({"outcome": "z"}, ValueError, "no column 'z'"),
         ({"m": lambda t, u: np.sin(u)}, TypeError, "equation of 'm'.*jax.numpy"),
         ({"m": lambda t, u: t["y"]}, TypeError, r"from the columns \['x', 'a'\]"),
+        ({"m": lambda t, u: u - u.mean()}, ValueError, "'m'.*other people's rows"),
         ({"m": lambda t, u: jnp.log(u - 0.5)}, ValueError, "'m'.*not always finite"),
     ],
 )
@@ -218,4 +227,6 @@ def test_mistakes_in_equations_are_named(change, error, message):
     given = {"treatment": "a", "mediators": ["m"], "outcome": "y", "covariates": ["x"]} | change
     columns["m"] = given.pop("m", columns["m"])
     with pytest.raises(error, match=message):
-        dgps.Equations(columns, **{k: v for k, v in given.items() if v is not None}).table(20)
+        dgps.Equations(columns, **{k: v for k, v in given.items() if v is not None}).truth(
+            kdpe.ATE()
+        )

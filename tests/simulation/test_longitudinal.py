@@ -78,6 +78,8 @@ def test_an_earlier_folder_is_extended_with_its_own_small_count_correction(tmp_p
     expected = pd.read_csv(DATA / "v3-0b525ab" / "study.csv")
     options = {"n": 150, "replicates": 4, "chunk": 2, "learner": LEARNER, "jobs": 1}
     longer = kdpe.simulate(TWO_STAGE, folder=folder, **options).estimates
-    pd.testing.assert_frame_equal(longer, expected, rtol=1e-6)
+    is_stored = expected["replicate"] < 2
+    pd.testing.assert_frame_equal(longer[is_stored], expected[is_stored], rtol=1e-12)
+    pd.testing.assert_frame_equal(longer, expected, rtol=1e-6, atol=1e-6)
     today = kdpe.simulate(TWO_STAGE, **options).estimates
-    assert (today["se"] - expected["se"])[expected["replicate"] > 1].abs().max() > 1e-6
+    assert (today["se"] - expected["se"])[~is_stored].abs().max() > 1e-5

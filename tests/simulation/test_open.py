@@ -80,6 +80,35 @@ def test_a_generator_may_fail_and_have_labels_and_gaps(learner):
     assert abs(row.bias) < 3.5 * row.bias_mcse and row.coverage > 0.8
 
 
+def test_a_generators_labels_may_not_change_between_samples():
+    def renamed(rng, n):
+        table = draw(np.random.default_rng(0), n)
+        return table.assign(site=[f"site {k}" for k in rng.integers(1000) + np.arange(n) % 2])
+
+    process = dgps.Function(renamed, treatment="a", outcome="y", truth=2.0)
+    with pytest.warns(kdpe.ConvergenceWarning, match="same labels in every sample"):
+        study = kdpe.simulate(
+            process, n=2048, replicates=2, seed=1, methods=[baselines.AIPW()], **QUICK
+        )
+    assert study.estimates["value"].isna().all()
+
+
+def test_an_estimators_own_interval_is_kept_and_saved(tmp_path):
+    def clustered(table):
+        table = table.assign(group=np.arange(len(table)) % 5)
+        fit = kdpe.fit(table, treatment="a", outcome="y", cluster="group", rank=16, **LINEAR)
+        return fit.estimate(kdpe.ATE())
+
+    methods = [
+        baselines.Function("t", clustered),
+        baselines.Function("ends", lambda t: (0, 1, -1, 5)),
+    ]
+    options = {"n": 150, "replicates": 1, "methods": methods, "folder": tmp_path, "jobs": 1}
+    kdpe.simulate(dgps.DGP1(), **options)
+    first, second = kdpe.simulate(dgps.DGP1(), **options).estimates.itertuples()
+    assert first.high - first.value > 2.5 * first.se and (second.low, second.high) == (-1, 5)
+
+
 def test_a_generator_of_another_design_gives_what_its_equations_do():
     equations = dgps.Encouragement()
     tables = iter([equations.table(100, replicate=k) for k in [*range(40), 0, 1]])
@@ -128,8 +157,8 @@ def test_tuning_in_a_study_finds_what_a_constant_learner_missed():
     process = dgps.DGP(
         dimension=3,
         covariates=lambda u: 6 * u - 3,
-        propensity=lambda x: 0.5 + 0.35 * jax.numpy.sin(3 * x[0]),
-        outcome_mean=lambda x, a: a + 2 * jax.numpy.sin(3 * x[0]),
+        propensity=lambda x: 0.5 + 0.35 * jax.numpy.sin(2 * x[0]),
+        outcome_mean=lambda x, a: a + 2 * jax.numpy.sin(2 * x[0]),
         noise=0.5,
     )
     blind = learners.ScikitLearn(**LINEAR | {"outcome_learner": DummyRegressor()})

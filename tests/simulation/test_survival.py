@@ -47,7 +47,7 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
     plain = [aalen_johansen(own, 2, 1, np.ones(len(own))) for _, own in table.groupby("a")]
     assert rows["value"].iloc[2] == pytest.approx(plain[1] - plain[0]) and rows["converged"].all()
     # The folds differ.
-    learners = {name: value for name, value in vars(GLM).items() if "learner" in name}
+    learners = {name: value for name, value in vars(GLM).items() if value is not None}
     fitted = kdpe.fit_survival(table, **ROLES, **learners).estimate(estimands)
     assert np.all(np.abs(rows["value"].iloc[:2] - fitted.value) < 0.3 * fitted.se)
     np.testing.assert_allclose(rows["se"].iloc[:2], fitted.se, rtol=0.15)

@@ -1,7 +1,7 @@
 """The estimators that only policies have, from the same predictions."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def _sdr(sequence: Sequence) -> Numbers:
     return numbers._replace(value=numbers.value + numbers.residuals.sum(axis=1))
 
 
-def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _correction(sequence: Sequence, t: int, residuals: np.ndarray, seen: np.ndarray) -> Any:
     """A cross-fitted ridge regression on the history, the treatment and a Gaussian kernel."""
     data = sequence.data
     blocks = data.blocks(t, [sequence.regime])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._support import array_module
 from ...flow import Sample, bounded, in_turn
 from ...nuisance import AbstractLearners, Predictions, Task
 from ...tables import Subjects
@@ -68,14 +69,14 @@ class Exercise(eqx.Module):
         """`smooth` names the columns that have more than two values."""
         assert task.names is not None
         is_known = ~jnp.isnan(task.target)
-        shares = task.shares(jnp.where(is_known, task.target, 0))
+        shares = task.shares(array_module(is_known).where(is_known, task.target, 0))
         names = [column.name for column in task.names.covariates.columns if column.used]
         records = np.arange(len(task.target))
         return cls(
             x=jnp.asarray(task.x, float),
             arms=jnp.asarray(0 * records if task.arms is None else task.arms, int),
             target=jnp.asarray(shares[:, 1:] if task.classes else shares, float),
-            weights=task.weights * is_known,
+            weights=is_known * task.weights,
             subjects=records if task.subjects is None else task.subjects,
             people=people,
             classify=jnp.asarray(task.classes > 0),

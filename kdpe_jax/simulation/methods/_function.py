@@ -21,10 +21,10 @@ class Function:
 
     Args:
         name: Its label.
-        estimator: Takes a pandas table, and returns a value and its standard error, or an
-            `Estimate`.
-        estimands: Those of the study that it estimates, or their labels. It then returns a value
-            and a standard error for each, as two sequences. Default: the study's first.
+        estimator: Takes a pandas table, and returns a value and its standard error. For a 95%
+            interval other than Wald's, it returns its two ends as well, or an `Estimate`.
+        estimands: Those of the study that it estimates, or their labels. Each thing that it returns
+            then has an entry for each. Default: the study's first.
 
     Examples:
         >>> def difference(table):
@@ -60,21 +60,24 @@ class Function:
             places.append(same[0])
         return places
 
-    def _answer(self, table: pd.DataFrame, count: int) -> tuple[np.ndarray, np.ndarray, bool]:
-        """`count` values, their standard errors, and whether it converged."""
+    def _answer(self, table: pd.DataFrame, count: int) -> tuple[np.ndarray, bool]:
+        """`count` values, standard errors and any intervals' ends, and whether it converged."""
         answer = self.estimator(table.copy())
         converged = True
         if isinstance(answer, Estimate):
             converged = answer.converged
-            answer = answer.value, answer.se
-        if not (isinstance(answer, tuple | list) and len(answer) == 2):
-            raise TypeError(f"It must return (value, se); got {type(answer).__name__}.")
-        value, se = (np.asarray(part, float).ravel() for part in answer)
-        if (len(value), len(se)) != (count, count):
-            raise ValueError(
-                f"It gave {len(value)} values and {len(se)} standard errors, for {count} of the "
-                "estimands. Name those that it estimates in its own estimands=."
+            answer = answer.value, answer.se, *answer.ci
+        if not (isinstance(answer, tuple | list) and len(answer) in (2, 4)):
+            raise TypeError(
+                f"It must return (value, se) or (value, se, low, high); got {answer!r:.60}."
             )
-        if not np.isfinite(value).any() or np.any(se < 0):
-            raise ValueError("It gave no finite value, or a negative standard error.")
-        return value, se, converged
+        parts = [np.asarray(part, float).ravel() for part in answer]
+        if (sizes := set(map(len, parts))) != {count}:
+            raise ValueError(
+                f"It gave {max(sizes - {count})} numbers for {count} of the estimands. Name those "
+                "that it estimates in its own estimands=."
+            )
+        value, se, low, high = [*parts, *np.full((4 - len(parts), count), np.nan)]
+        if not np.isfinite(value).any() or np.any(se < 0) or np.any(low > high):
+            raise ValueError("It gave no finite value, a negative error, or ends out of order.")
+        return np.array([value, se, low, high]), converged

@@ -34,15 +34,15 @@ _POINTS = 2**16
 
 
 class System(NamedTuple):
-    """`run` takes a uniform number for each person and each of `count` columns, and some columns'
-    rules: values, or functions as in a policy. It returns every column.
+    """`run` takes a uniform number for each person and each of the `columns`, and some
+    of their rules: values, or functions as in a policy. It returns every column.
     """
 
     run: Callable[[np.ndarray, Mapping[Hashable, Any]], Any]
-    count: int
+    columns: int
 
     def blocks(self, spare: int = 0) -> Iterator[np.ndarray]:
-        sobol = qmc.Sobol(self.count + spare, bits=40, rng=0)
+        sobol = qmc.Sobol(self.columns + spare, bits=40, rng=0)
         return (sobol.random(_POINTS).clip(1e-16) for _ in range(_BLOCKS))
 
     def mean(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -60,9 +60,10 @@ def policy_means(
     rules: Mapping[Hashable, Any],
     dose: DoseCurve | None = None,
 ) -> PolicyMeans:
-    """The g-formula: draw people under each policy, and average."""
+    """The g-formula: draw people under each policy and with no censoring, and average."""
     treatments = [period.treatment for period in layout.periods]
-    settings = [dict(zip(treatments, rule, strict=True)) for rule in rules.values()]
+    uncensored = {period.flag: 0 for period in layout.periods}
+    settings = [uncensored | dict(zip(treatments, rule, strict=True)) for rule in rules.values()]
     return PolicyMeans(
         tuple(rules),
         system.mean(lambda u: [_outcomes(system.run(u, one), layout) for one in settings]),
@@ -169,3 +170,17 @@ def require_order(name: str, columns: Mapping[str, Any], stages: list[list[Hasha
     order = [places[column] for column in columns if column in places]
     if order != sorted(order):
         raise ValueError(f"The columns of {name} must be in the order of time: {list(places)}.")
+
+
+def require_own_rows(name: str, system: System) -> None:
+    """Nobody's values depend on the others', or the truth would depend on the sample's size."""
+    uniforms = next(system.blocks())
+    half = len(uniforms) // 2
+    first = system.run(uniforms, {})
+    second = system.run(np.vstack([uniforms[:half], uniforms[half:] / 2]), {})
+    for column in first:
+        if not np.allclose(_numbers(first, column)[:half], _numbers(second, column)[:half]):
+            raise ValueError(
+                f"The equation of {column!r} in {name} reads other people's rows, as a mean or a "
+                "rank does. Use a constant in its place, or kdpe.dgps.Function."
+            )

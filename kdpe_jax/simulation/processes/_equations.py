@@ -146,6 +146,7 @@ class Equations(AbstractProcess):
     def _means(self) -> Any:
         data = self._pilot().data
         system = counterfactuals.System(self._run, len(self.columns))
+        counterfactuals.require_own_rows(self.name, system)
         if self._kind is MEDIATION:
             return counterfactuals.mediation_means(system, data)
         if self._kind is INSTRUMENT:
@@ -156,11 +157,20 @@ class Equations(AbstractProcess):
         rules = dict(zip(data.policies, self._policy_rules, strict=True))
         return counterfactuals.policy_means(system, self._layout, rules, curve)
 
-    @functools.cached_property
+    @property
     def _policy_rules(self) -> tuple:
         data = self._pilot().data
-        given = map((self._given.get("policies") or {}).get, getattr(data, "policies", ()))
-        return tuple(tuple(one) if np.ndim(one) else (one,) * data.periods for one in given)
+        if self._kind not in (DOSE, LONGITUDINAL):
+            return ()
+
+        def by_period(policy: Any) -> tuple:
+            rules = list(policy) if np.ndim(policy) else [policy] * data.periods
+            if len(rules) == data.periods:
+                return tuple(rules)
+            treated = dict(zip(self._layout.treated, rules, strict=True))
+            return tuple(map(treated.get, range(data.periods)))
+
+        return tuple(by_period((self._given.get("policies") or {}).get(k)) for k in data.policies)
 
     def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
         means = self._means

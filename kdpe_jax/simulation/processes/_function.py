@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...inference import ATE, LATE, Estimand, label, mismatch, require_estimand
+from ...nuisance import global_seed
 from .._designs import DOSE, INSTRUMENT, LONGITUDINAL, POINT, SURVIVAL, Kind, as_arguments, kind_of
 from ._process import PILOT_ROWS, AbstractProcess, Truth, by_label, one_number
 
@@ -58,7 +59,8 @@ class Function(AbstractProcess):
                     f"A {self._kind.name} study has several effects, so say whose the truth is, as "
                     "in truth={kdpe.IndirectEffect(): 0.5} or {kdpe.RiskDifference(at=2): -0.1}."
                 )
-            truth = {LATE() if self._kind is INSTRUMENT else ATE(): truth}
+            usual: Any = LATE() if self._kind is INSTRUMENT else ATE()
+            truth = {usual: truth}
         if not truth:
             raise ValueError("truth needs at least one estimand.")
         for estimand in truth:
@@ -81,7 +83,8 @@ class Function(AbstractProcess):
         return kind_of(self._given)
 
     def _table(self, n: int, seed: int, replicate: int) -> pd.DataFrame:
-        drawn = self.draw(np.random.default_rng([seed, replicate, 1]), n)
+        with global_seed(int(np.random.default_rng([seed, replicate, 3]).integers(2**32))):
+            drawn = self.draw(np.random.default_rng([seed, replicate, 1]), n)
         if hasattr(drawn, "to_pandas"):
             drawn = drawn.to_pandas()
         if not isinstance(drawn, pd.DataFrame | Mapping):

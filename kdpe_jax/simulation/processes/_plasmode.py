@@ -4,9 +4,7 @@ The treatment is drawn anew too. Were it kept with its row, each row would be in
 weighting would look biased for want of overlap (Shaw et al., 2025).
 """
 
-import dataclasses
 import numbers
-import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any, cast, final
 
@@ -56,9 +54,9 @@ class _Population(eqx.Module):
 class Plasmode(AbstractProcess):
     """A process like your own table, in which the truth is known.
 
-    Its rows are drawn with replacement. The treatment is then drawn from the learned propensity,
-    and the outcome from its learned mean, plus a held-out residual if it is not binary. So it has
-    the table's covariates and overlap, but no more of its confounding than the learners found.
+    Its rows are drawn with replacement. The treatment is then drawn from its cross-fitted
+    propensity, and the outcome from its mean, plus some row's residual if it is not binary. So it
+    has the table's covariates and overlap, but no more of its confounding than the learners found.
 
     Args:
         table: As in `kdpe.fit`, like `treatment`, `outcome`, `covariates`, the learners and `seed`.
@@ -96,28 +94,26 @@ class Plasmode(AbstractProcess):
         self.name = name
         self.roles = {"treatment": treatment, "outcome": outcome, "covariates": names}
 
-        # With one fold each learner sees all rows, so the laws are functions of the covariates.
-        learners = point.Learners(outcome_learner, treatment_learner, folds=1)
-        with warnings.catch_warnings(action="ignore"):
-            fitted = learners.predict(data, np.random.default_rng(seed))
-            residuals = None if data.binary else self._residuals(learners, seed)
-        means = fitted.start["outcome"]
+        learners = point.Learners(outcome_learner, treatment_learner)
+        fitted = learners.predict(data, np.random.default_rng(seed))
+        residuals = data.outcome - fitted["outcome"][np.arange(data.rows), data.treatment]
+        residuals = residuals[data.observed] - np.nanmean(residuals)
+        # In-sample predictions could recall each row's own arm, and so spoil the overlap. Held-out
+        # ones differ by fold, so rows that are alike share their mean.
+        alike = np.unique(data.covariates.matrix(), axis=0, return_inverse=True)[1].ravel()
+        means, propensity = (
+            pd.DataFrame(values).groupby(alike).transform("mean").to_numpy()
+            for values in (fitted.start["outcome"], fitted["propensity"])
+        )
         if effect is not None:
             treated = _moved(means[:, 0], float(effect), data.binary)
             means = np.column_stack([means[:, 0], *[treated] * len(data.levels[1:])])
         self._population = _Population(
             covariates=data.covariates.matrix(),
-            propensity=np.array(fitted["propensity"]),
-            means=np.array(means),
-            residuals=residuals,
+            propensity=propensity,
+            means=means,
+            residuals=None if data.binary else residuals,
         )
-
-    def _residuals(self, learners: point.Learners, seed: int) -> np.ndarray:
-        data = self._data
-        held_out = dataclasses.replace(learners, folds=5).predict(data, np.random.default_rng(seed))
-        own = held_out["outcome"][np.arange(data.rows), data.treatment]
-        residuals = (data.outcome - own)[data.observed]
-        return residuals - residuals.mean()
 
     def __repr__(self) -> str:
         return f"<{self.name}: a plasmode on {self._data.rows:,} rows>"

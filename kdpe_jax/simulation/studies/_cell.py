@@ -12,13 +12,17 @@ from ..processes import Truth
 
 
 class Chunk(NamedTuple):
-    """Arrays are replicates by methods by estimands. `errors` say why replicates failed."""
+    """Arrays are replicates by methods by estimands. `errors` say why replicates failed.
+
+    `ends` has a last axis for those of an estimator's own interval, and is NaN for Wald's.
+    """
 
     indices: np.ndarray
     value: np.ndarray
     se: np.ndarray
     converged: np.ndarray
     errors: dict[int, str]
+    ends: np.ndarray
 
 
 class Cell(NamedTuple):
@@ -59,6 +63,8 @@ class Cell(NamedTuple):
         log = np.array([on_log_scale(estimand) for estimand in estimands.values()])
         with np.errstate(all="ignore"):
             low, high = wald_interval(value, se, log)
+        ends = np.moveaxis(np.concatenate([chunk.ends for chunk in chunks])[rows], -1, 0)
+        low, high = np.where(np.isnan(ends), [low, high], ends)
         columns = {"value": value, "se": se, "low": low, "high": high, "converged": converged}
         index = pd.MultiIndex.from_product(
             [range(replicates), list(self.methods), list(estimands)],

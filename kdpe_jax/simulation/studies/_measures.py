@@ -39,6 +39,13 @@ def _mean(values: np.ndarray) -> Measure:
     return Measure(float(values.mean()) if len(values) else np.nan, 1.0 * values)
 
 
+def _mean_of_known(values: np.ndarray) -> Measure:
+    if not (is_known := np.isfinite(values)).any():
+        return Measure(np.nan, np.nan * values)
+    mean = float(values[is_known].mean())
+    return Measure(mean, np.where(is_known, values - mean, 0) / is_known.mean())
+
+
 def _variance(values: np.ndarray) -> Measure:
     if len(values) < 2:
         return Measure(np.nan, 1.0 * values)
@@ -52,31 +59,24 @@ def _measures(done: pd.DataFrame, truth: float | np.ndarray, null: float) -> dic
     bias = _mean(error)
     mse = _mean(error**2)
     sd = _variance(error).root()
-    has_se = np.isfinite(se)
-
-    def of_intervals(values: np.ndarray) -> Measure:
-        """The mean over those that have one."""
-        if not has_se.any():
-            return Measure(np.nan, np.nan * value)
-        mean = float(values[has_se].mean())
-        return Measure(mean, np.where(has_se, values - mean, 0) / has_se.mean())
+    has_interval = ~np.isnan(high - low)
 
     def share(holds: np.ndarray) -> Measure:
-        return _mean(holds if has_se.any() else np.nan * value)
+        return _mean(holds if has_interval.any() else np.nan * value)
 
-    model_se = of_intervals(se**2).root()
+    model_se = _mean_of_known(se**2).root()
     return {
         "bias": bias,
         "sd": sd,
         "rmse": mse.root(),
         "coverage": share((low <= truth) & (truth <= high)),
-        "mean_se": of_intervals(se),
+        "mean_se": _mean_of_known(se),
         "mse": mse,
         "model_se": model_se,
         "se_error": model_se.over(sd, less=1),
         "centred_coverage": share((low <= truth + bias.value) & (truth + bias.value <= high)),
         "power": share((null < low) | (high < null)),
-        "length": of_intervals(high - low),
+        "length": _mean_of_known(high - low),
     }
 
 
