@@ -27,8 +27,8 @@ from .device_check import PROCESSES
 
 _CORES = 2
 _ROWS = 500
+_OTHERS = "DGP2", "KangSchafer", "TwentyCovariates"
 _FITS = {
-    "DGP1": kdpe.fit,
     "InformativeCensoring": kdpe.fit_survival,
     "Feedback": kdpe.fit_longitudinal,
     "DoseResponse": kdpe.fit_dose,
@@ -115,7 +115,7 @@ def _own_fit(name: str, is_linear: bool) -> Callable[[pd.DataFrame], float]:
 
 def designs(given: Any) -> Rows:
     """A replicate's seconds once compiled, against warm fits of our own."""
-    for name in (name for name in given.dgp if name != "DGP1"):
+    for name in (name for name in given.dgp if name in _FITS):
         cold = _clocked(lambda name=name: _study(name, replicates=100))[1]
         ours = _clocked(lambda name=name: _study(name, replicates=100, seed=1))[1]
         tables = [getattr(dgps, name)().table(_ROWS, replicate=k) for k in range(8)]
@@ -193,7 +193,7 @@ PARTS = {part.__name__: part for part in (peer, designs, grid, memory, precision
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--dgp", nargs="+", choices=[*PROCESSES, "DGP2", "KangSchafer"])
+    parser.add_argument("--dgp", nargs="+", choices=[*PROCESSES, *_OTHERS])
     parser.add_argument("--replicates", type=int, default=200, help="of the part accuracy")
     parser.set_defaults(dgp=PROCESSES)
     given = parser.parse_args()

@@ -20,7 +20,7 @@ from ._initial_fit import (
     probability_margin,
 )
 from ._leave_one_out import leave_one_out
-from ._network import FARTHEST, UNITS, Examples, member, steps_for, trained
+from ._network import FARTHEST, UNITS, Examples, Member, member, steps_for, trained
 from ._network_learner import AbstractAdaptable, NetworkLearner
 from ._outcomes import (
     AbstractOutcomeLearners,

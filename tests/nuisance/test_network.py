@@ -6,6 +6,7 @@ from scipy.special import softmax
 from sklearn.linear_model import LinearRegression
 
 import kdpe_jax as kdpe
+from kdpe_jax._support import evenly
 from kdpe_jax.nuisance import NetworkLearner, default_library
 
 
@@ -69,9 +70,10 @@ def test_in_jax_it_is_as_good_and_a_row_is_predicted_without_its_outcome(x64):
     assert np.mean((fitted[np.arange(1500), arm] - mean) ** 2) < 0.12
     assert np.abs(propensity - 0.5).mean() < 0.05
     # Shuffling one fold's outcomes leaves their mean and spread, and so its own predictions.
-    y[::5] = y[::5][::-1].copy()
-    again = np.asarray(learn(y)[0])
-    assert np.abs(again - fitted)[::5].max() < 1e-3 < 0.1 < np.abs(again - fitted)[1::5].mean()
+    fold = evenly(1500) < 1 / 5
+    y[fold] = y[fold][::-1]
+    change = np.abs(learn(y)[0] - fitted)
+    assert change[fold].max() < 1e-3 < 0.1 < change[~fold].mean()
 
 
 @pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")

@@ -16,12 +16,13 @@ from kdpe_jax.simulation import _program
 from kdpe_jax.simulation._drawn import arrays_of
 from kdpe_jax.simulation.learners import AbstractTaskLearner
 from kdpe_jax.simulation.learners._learner import Exercise
+from kdpe_jax.simulation.learners._products import products
 
 
 class Fixed(BaseEstimator):
     """It learns nothing, so both paths start from the same predictions."""
 
-    def __init__(self, slope=0.4):
+    def __init__(self, slope):
         self.slope = slope
 
     def fit(self, x, y, sample_weight=None):
@@ -43,8 +44,7 @@ class FixedInJax(AbstractTaskLearner):
         raise NotImplementedError
 
     def _held_out(self, exercise):
-        slope = jnp.where(exercise.is_response, 0.4, self.slope)
-        values = expit(slope * jnp.tanh(exercise.x[:, :1, None]))
+        values = expit(self.slope * jnp.tanh(exercise.x[:, :1, None]))
         return jnp.repeat(values, exercise.levels, axis=1)
 
 
@@ -108,11 +108,9 @@ def test_a_padded_program_gives_what_fits_do_and_lowers_for_cuda(design, program
     assert len(programs) == 1
     check_lowering_for_cuda(programs[0])
 
-    roles = ["treatment", *["instrument"] * (design == "instrument")]
+    roles = ["outcome", "treatment", *["instrument"] * (design == "instrument")]
     roles += ["censoring"] * (design in ("survival", "longitudinal"))
-    given = {f"{role}_learner": Fixed(slope) for role in roles} | {"outcome_learner": Fixed()}
-    if design == "instrument":
-        given["treatment_learner"] = Fixed()
+    given = {f"{role}_learner": Fixed(slope) for role in roles}
     fits = kdpe.simulate(process, n=400, learner=learners.ScikitLearn(**given), **options).estimates
     own = compiled.estimates.query("n == 400").reset_index()
     assert own["converged"].all() and fits["converged"].all()
@@ -188,7 +186,6 @@ def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
             subjects=np.arange(400) % 200,
             people=jnp.array(200),
             classify=jnp.array(True),
-            is_response=jnp.array(False),
             levels=1,
             smooth=(True, True),
         )
@@ -201,6 +198,21 @@ def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
     change = np.abs(predictions(target) - before)
     assert np.sqrt(np.mean((before - probability) ** 2)) < 0.15
     assert change[[7, 207]].max() < 0.01 * change.max()
+
+
+def test_the_search_finds_the_products_behind_either_target_and_few_others():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1200, 12)).astype(np.float32)
+    hidden = np.column_stack([x[:, 2] * x[:, 9], x[:, 5] ** 2])
+    targets = x[:, :2] + 0.3 * hidden + rng.normal(size=(1200, 2))
+    # Rows of weight 0 follow another law.
+    weights = np.float32(np.arange(1200) < 800)
+    targets[800:] += 5 * x[800:, :1] * x[800:, 1:2]
+    found = np.asarray(jax.jit(products)(x, np.float32(targets), weights))
+    correlations = np.corrcoef(found[:, :2].T, hidden.T)[:2, 2:]
+    assert correlations.max(axis=0) == pytest.approx(1, abs=1e-5)
+    assert np.abs(found.T @ (x[:, 0] * x[:, 1]) / 1200).max() < 0.3
+    assert not found[:, -1].any()
 
 
 @pytest.mark.parametrize(

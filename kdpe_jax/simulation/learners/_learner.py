@@ -60,7 +60,6 @@ class Exercise(eqx.Module):
     subjects: Any
     people: Any
     classify: Bool[Array, ""]
-    is_response: Bool[Array, ""]
     levels: int = eqx.field(static=True)
     smooth: tuple[bool, ...] = eqx.field(static=True)
 
@@ -80,7 +79,6 @@ class Exercise(eqx.Module):
             subjects=records if task.subjects is None else task.subjects,
             people=people,
             classify=jnp.asarray(task.classes > 0),
-            is_response=jnp.asarray(task.is_response),
             levels=task.levels,
             smooth=tuple(name in smooth for name in names) or (False,),
         )

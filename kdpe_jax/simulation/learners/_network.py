@@ -17,24 +17,29 @@ from ...nuisance import (
     UNITS,
     AbstractAdaptable,
     Examples,
+    Member,
     NetworkLearner,
     member,
     steps_for,
     trained,
 )
 from ._learner import AbstractTaskLearner, Exercise, standardised
+from ._products import PRODUCTS, products
 
 _FOLDS = 5
 # Columns are padded to a multiple of this many.
 _COLUMNS = 8
+# Products have passed a test already. At this scale the prior shrinks them less than the columns.
+_PRODUCT_SCALE = 3
 
 
 @final
 class Network(AbstractTaskLearner, AbstractAdaptable):
     """A small neural network, for a smooth function of many covariates at once.
 
-    As a study's `learner` it stays on the device, and is cross-fitted in five folds. It also serves
-    as any learner of a fit, such as `outcome_learner`, alone or in a list.
+    As a study's `learner` it stays on the device, and is cross-fitted in five folds. There it is
+    also given up to eight squares and products of columns, from a forward search in each fold.
+    It serves as any learner of a fit too, such as `outcome_learner`, alone or in a list.
 
     Args:
         units: In the first of its two hidden layers, which the arms share. The second has half.
@@ -73,7 +78,6 @@ class Network(AbstractTaskLearner, AbstractAdaptable):
             subjects=np.arange(len(weights)),
             people=jnp.count_nonzero(weights),
             classify=is_binary,
-            is_response=jnp.array(True),
             levels=arms,
             smooth=(),
         )
@@ -83,7 +87,6 @@ class Network(AbstractTaskLearner, AbstractAdaptable):
             target=jax.nn.one_hot(sample.treatment, arms)[:, 1:],
             weights=weights,
             classify=jnp.array(True),
-            is_response=jnp.array(False),
             levels=1,
         )
         makers = [lambda _, one=one: self._padded(one) for one in (of_outcome, of_treatment)]
@@ -96,6 +99,14 @@ class Network(AbstractTaskLearner, AbstractAdaptable):
         x = jnp.pad(exercise.x, ((0, 0), (0, -exercise.x.shape[1] % _COLUMNS)))
         return dataclasses.replace(exercise, x=x, levels=max(exercise.levels, 2), smooth=())
 
+    def _members(self, columns: int, heads: int, outputs: int) -> Member:
+        """Stacked. Products start out of the hidden layers, which they would swamp."""
+        shape = columns + PRODUCTS, heads, outputs
+        listed = [member(number, *shape, units=self.units) for number in range(self.members)]
+        members = jax.tree.map(lambda *parts: jnp.stack(parts), *listed)
+        mixtures = members.start.mixtures.at[:, columns:].set(0)
+        return eqx.tree_at(lambda each: each.start.mixtures, members, mixtures)
+
     def _held_out(self, exercise: Exercise) -> Array:
         weights = exercise.weights
         x = standardised(exercise.x, weights)[0].clip(-FARTHEST, FARTHEST).astype(jnp.float32)
@@ -106,20 +117,23 @@ class Network(AbstractTaskLearner, AbstractAdaptable):
         heads = (jnp.eye(exercise.levels) - shares[None]).at[:, 0].set(1).astype(jnp.float32)
         folds = jnp.asarray((_FOLDS * evenly(len(x))).astype(int))[exercise.subjects]
 
-        shape = x.shape[1], exercise.levels, target.shape[1]
-        listed = [member(number, *shape, units=self.units) for number in range(self.members)]
-        members = jax.tree.map(lambda *parts: jnp.stack(parts), *listed)
+        members = self._members(x.shape[1], exercise.levels, target.shape[1])
         steps = self.steps or steps_for(unvmap_max(exercise.people) * (1 - 1 / _FOLDS))
+        own_heads = heads[exercise.arms]
+        target_and_arm = jnp.concatenate([target.astype(jnp.float32), own_heads[:, 1:]], axis=1)
 
-        def predictions(job: Array) -> Array:
-            fold, number = jnp.divmod(job, self.members)
-            others = weights * (folds != fold)
-            examples = Examples(x, heads[exercise.arms], target, others, exercise.classify)
-            network = trained(jax.tree.map(lambda each: each[number], members), examples, steps)
-            by_level = jax.vmap(lambda own: network(x, own[None]), out_axes=1)
-            return by_level(heads) * (folds == fold)[:, None, None]
+        def of_fold(fold: Array) -> Array:
+            others = (weights * (folds != fold)).astype(jnp.float32)
+            found = products(x, target_and_arm, others).clip(-FARTHEST, FARTHEST)
+            inputs = jnp.concatenate([x, _PRODUCT_SCALE * found], axis=1)
+            examples = Examples(inputs, own_heads, target, others, exercise.classify)
 
-        each = jax.lax.map(predictions, jnp.arange(_FOLDS * self.members))
-        outputs = each.sum(axis=0).astype(float) / self.members
+            def of_member(one: Member) -> Array:
+                network = trained(one, examples, steps)
+                return jax.vmap(lambda own: network(inputs, own[None]), out_axes=1)(heads)
+
+            return jax.lax.map(of_member, members).mean(axis=0) * (folds == fold)[:, None, None]
+
+        outputs = jax.lax.map(of_fold, jnp.arange(_FOLDS)).sum(axis=0).astype(float)
         probabilities = jax.nn.softmax(jnp.pad(outputs, ((0, 0), (0, 0), (1, 0))))[..., 1:]
         return jnp.where(exercise.classify, probabilities, centre[None] + scale[None] * outputs)
