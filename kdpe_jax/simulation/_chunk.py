@@ -71,6 +71,22 @@ def run_chunk(plan: Plan, indices: np.ndarray, jobs: int) -> Chunk:
     )
 
 
+def changed_functions(plan: Plan, saved: Chunk) -> list[str]:
+    """The estimators in plain Python that no longer give a `saved` chunk's first replicate."""
+    functions = {name: one for name, one in plan.methods.items() if isinstance(one, Function)}
+    if not functions:
+        return []
+    alone = plan._replace(methods=functions, pilot=None, program=None)
+    again = run_chunk(alone, saved.indices[:1], jobs=1)
+
+    def numbers(chunk: Chunk, place: int) -> np.ndarray:
+        return np.column_stack([part[0, place] for part in (chunk.value, chunk.se, chunk.ends)])
+
+    before = {name: numbers(saved, k) for k, name in enumerate(plan.methods)}
+    now = {name: numbers(again, k) for k, name in enumerate(functions)}
+    return [k for k in now if not np.allclose(now[k], before[k], atol=0, equal_nan=True)]
+
+
 def _host_parts(plan: Plan, indices: np.ndarray, jobs: int) -> list[Part]:
     dgp = plan.dgp
     is_function = [isinstance(method, Function) for method in plan.methods.values()]

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from .._support import array_module, evenly
 from ..designs import instrument, longitudinal, mediation, survival
 from ..tables import Covariates, NotEstimable, Subjects
-from ._designs import layout_of
+from .kinds import layout_of
 from .processes import Pilot
 
 Arrays = dict[str, Any]

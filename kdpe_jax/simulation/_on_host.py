@@ -29,7 +29,7 @@ from ..nuisance import Predictions, global_seed
 from ..problems import Kernel
 from ..results import EarlierRelease
 from ..tables import NotEstimable, Subjects
-from ._designs import LONGITUDINAL, POINT, Kind, Roles
+from .kinds import LONGITUDINAL, POINT, Kind, Roles
 from .learners import ScikitLearn
 from .methods import AbstractMethod, AbstractReplicate, Estimates, Flow, Function
 

@@ -11,9 +11,9 @@ from ..estimation import check_bandwidth
 from ..flow import Sample
 from ..inference import Estimand, label, require_estimand
 from ._chunk import Plan
-from ._designs import LONGITUDINAL, POINT, SURVIVAL, Kind
 from ._program import Program
 from ._replicate import Setup
+from .kinds import LONGITUDINAL, POINT, SURVIVAL, Kind
 from .learners import AbstractLearner, AbstractTaskLearner, ScikitLearn
 from .methods import AIPW, IPW, SDR, TMLE, ULFS, AbstractMethod, Function, PlugIn, Unadjusted
 from .processes import Pilot, draw_replicates

@@ -19,7 +19,7 @@ from .._support import (
 )
 from ..inference import Estimand
 from ..nuisance import core_count
-from ._chunk import Plan, run_chunk
+from ._chunk import Plan, changed_functions, run_chunk
 from ._cluster import run_on_cluster
 from ._folder import Folder, cell_path
 from ._plans import Method, Request, plans_of, read_estimands, read_methods, require_suited
@@ -129,6 +129,7 @@ def simulate(
     study = Study([job.cell for job in work], replicates=int(replicates), seed=int(seed))
     if trouble := study._trouble():
         announce([WarningText(" ".join(trouble), ConvergenceWarning)])
+    announce(study._oddities())
     return study
 
 
@@ -164,6 +165,8 @@ def _checked(
     for method in methods.values():
         if isinstance(method, Function):
             method._places(truth.estimands)
+    if not all(isinstance(method, Function) for method in methods.values()):
+        truth = process._as_read(truth, sizes[-1])
     return methods, truth
 
 
@@ -201,6 +204,13 @@ def _jobs(
         if folder is not None:
             is_extended = bool(len(cell.left(request.replicates)))
             cell.notes.extend(folder.notes(methods, request.learner, is_extended))
+        for changed in changed_functions(plans[n], chunks[0]) if chunks else ():
+            text = (
+                f"{changed!r} no longer gives the numbers that the folder holds, which were kept. "
+                "If it was edited, give a new folder. If it draws random numbers, seed them."
+            )
+            cell.notes.append(text)
+            announce([text])
         yield _Job(plans[n], cell, folder)
 
 

@@ -169,6 +169,21 @@ def test_true_values_match_closed_forms():
     assert RISKS.truth(kdpe.Risk("always", at=2)) == pytest.approx(0.045 * (1 + 0.855), abs=1e-3)
 
 
+@pytest.mark.parametrize("offer", [0, 1])
+def test_the_true_late_is_the_compliers_even_if_the_instrument_is_not_valid(offer):
+    # Those with x over 0.4 comply, those under 0.1 defy, and the offer itself adds 0.5.
+    columns = {
+        "x": lambda t, u: u,
+        "z": lambda t, u: u < 0.5,
+        "a": lambda t, u: jnp.where(t["z"] == offer, t["x"] > 0.4, t["x"] < 0.1),
+        "y": lambda t, u: t["a"] * t["x"] + 0.5 * (t["z"] == offer) + ndtri(u),
+    }
+    process = dgps.Equations(columns, instrument="z", treatment="a", outcome="y", covariates=["x"])
+    estimands = [kdpe.LATE(), kdpe.ComplierMean(0), kdpe.IntentionToTreat(treated=offer)]
+    truths = list(map(process.truth, estimands))
+    assert truths == pytest.approx([0.7, 0.25, 0.5 + 0.42 - 0.005], abs=2e-3)
+
+
 @pytest.mark.parametrize("learner", [learners.SplineRidge(knots=4), learners.Network(steps=60)])
 def test_a_learner_holds_out_all_of_a_subjects_records(learner, x64):
     rng = np.random.default_rng(0)
@@ -224,6 +239,8 @@ def test_the_search_finds_the_products_behind_either_target_and_few_others():
         ({"mediators": ["x"], "covariates": ["m"]}, ValueError, "order of time"),
         ({"outcome": "z"}, ValueError, "no column 'z'"),
         ({"m": lambda t, u: np.sin(u)}, TypeError, "equation of 'm'.*jax.numpy"),
+        ({"m": lambda t, u: u if t["a"] else 0}, TypeError, "equation of 'm'.*jnp.where"),
+        ({"m": lambda t, u: u + np.random.default_rng().random()}, ValueError, "of its own"),
         ({"m": lambda t, u: t["y"]}, TypeError, r"from the columns \['x', 'a'\]"),
         ({"m": lambda t, u: u - u.mean()}, ValueError, "'m'.*other people's rows"),
         ({"m": lambda t, u: jnp.log(u - 0.5)}, ValueError, "'m'.*not always finite"),

@@ -80,6 +80,23 @@ def test_a_generator_may_fail_and_have_labels_and_gaps(learner):
     assert abs(row.bias) < 3.5 * row.bias_mcse and row.coverage > 0.8
 
 
+def test_a_study_says_which_levels_it_compares(tmp_path):
+    def relabelled(rng, n):
+        return draw(rng, n).replace({"control": "placebo"})
+
+    process = dgps.Function(relabelled, treatment="a", outcome="y", truth=-2.0)
+    study = kdpe.simulate(process, n=200, replicates=1, methods=[baselines.AIPW()], **QUICK)
+    study.report(tmp_path / "study.html")
+    assert "placebo against drug" in (tmp_path / "study.html").read_text()
+    assert "ATE is placebo against drug" in repr(study)
+    assert study.estimates["low"].item() < -2 < study.estimates["value"].item() < 0
+
+    columns = {"x": lambda t, u: u, "d": lambda t, u: t["x"] + u, "y": lambda t, u: t["d"] + u}
+    dose = dgps.Equations(columns, dose="d", outcome="y", covariates=["x"])
+    slope = baselines.Function("slope", lambda t: (t["y"].mean(), 1))
+    assert " against " in repr(kdpe.simulate(dose, n=20, replicates=2, methods=[slope], jobs=1))
+
+
 def test_a_generators_labels_may_not_change_between_samples():
     def renamed(rng, n):
         table = draw(np.random.default_rng(0), n)
@@ -107,6 +124,49 @@ def test_an_estimators_own_interval_is_kept_and_saved(tmp_path):
     kdpe.simulate(dgps.DGP1(), **options)
     first, second = kdpe.simulate(dgps.DGP1(), **options).estimates.itertuples()
     assert first.high - first.value > 2.5 * first.se and (second.low, second.high) == (-1, 5)
+
+
+SETTINGS = {"factor": 1.0}
+
+
+def test_a_folder_notices_an_estimator_that_has_changed(tmp_path, monkeypatch):
+    methods = [CRUDE, baselines.Function("scaled", lambda t: (t["y"].mean(), SETTINGS["factor"]))]
+    options = {"n": 50, "replicates": 2, "methods": methods, "folder": tmp_path, "jobs": 1}
+    kdpe.simulate(dgps.DGP1(), **options)
+    kdpe.simulate(dgps.DGP1(), **options)
+    monkeypatch.setitem(SETTINGS, "factor", 0.1)
+    with pytest.warns(kdpe.InputWarning, match="^'scaled' no longer gives"):
+        study = kdpe.simulate(dgps.DGP1(), **options)
+    assert "'scaled' no longer gives" in repr(study)
+
+
+def test_what_would_mislead_in_a_users_functions_is_said():
+    def seeded(_, n):
+        return {"a": np.arange(n) % 2, "y": np.random.default_rng(0).normal(size=n)}
+
+    process = dgps.Function(seeded, treatment="a", outcome="y", truth=0.0)
+    with pytest.warns(kdpe.InputWarning, match="same ATE on every replicate"):
+        kdpe.simulate(process, n=20, replicates=5, methods=[CRUDE], jobs=1)
+
+    errors = iter([1, np.nan, 1, 1])
+    gaps = baselines.Function("gaps", lambda t: (t["y"].mean(), next(errors)))
+    with pytest.warns(kdpe.InputWarning, match="'gaps' have no interval"):
+        study = kdpe.simulate(dgps.DGP1(), n=20, replicates=4, methods=[gaps], jobs=1)
+    assert study.summary()[["no_interval", "coverage"]].values.tolist() == [[1, 0.75]]
+
+    both = ["ATE", "RiskRatio"]
+    pairs = baselines.Function("pairs", lambda t: [(0.3, 0.1), (1.5, 0.6)], estimands=both)
+    with pytest.warns(kdpe.ConvergenceWarning, match="not a pair for each estimand"):
+        kdpe.simulate(dgps.DGP1(), n=20, replicates=1, methods=[pairs], jobs=1)
+
+    noisy = dgps.DGP(
+        covariates=lambda u: u,
+        propensity=lambda x: 0.5,
+        outcome_mean=lambda x, a: a * np.random.default_rng().normal(),
+        noise=1.0,
+    )
+    with pytest.raises(ValueError, match="random numbers of its own"):
+        kdpe.simulate(noisy, n=20)
 
 
 def test_a_generator_of_another_design_gives_what_its_equations_do():

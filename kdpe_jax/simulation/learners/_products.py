@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...flow import inverse
+
 PRODUCTS = 8
 # The largest of m null statistics is near 2 log m. A little less will do for a product's price,
 # since the network can still drop it.
@@ -38,7 +40,7 @@ def products(
         design = jnp.concatenate([jnp.ones_like(x[:, :1]), x, found], axis=1)
         weighted = shares[:, None] * design
         gram = weighted.T @ design + jnp.eye(design.shape[1], dtype=x.dtype) / size
-        slopes = jax.scipy.linalg.solve(gram, weighted.T @ targets, assume_a="pos")
+        slopes = inverse(gram) @ (weighted.T @ targets)
         residuals = shares[:, None] * (targets - design @ slopes)
         # A null statistic has mean 1. Targets that add nothing should not add up to a choice.
         excess = (jax.lax.map(statistics, residuals.T) - 1).clip(0).sum(axis=0)

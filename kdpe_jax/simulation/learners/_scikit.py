@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 from ..._support import require_count, require_extra
 from ...nuisance import AbstractLearners
-from .._designs import Kind
+from ..kinds import Kind
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,10 +21,11 @@ class Function:
 
     Args:
         name: Its label.
-        estimator: Takes a pandas table, and returns a value and its standard error. For a 95%
-            interval other than Wald's, it returns its two ends as well, or an `Estimate`.
-        estimands: Those of the study that it estimates, or their labels. Each thing that it returns
-            then has an entry for each. Default: the study's first.
+        estimator: Takes a pandas table, and returns a value and its standard error. A ratio's are
+            on the ratio's own scale, and its Wald interval is made on the log scale. For another
+            95% interval, it returns the two ends as well, or an `Estimate`.
+        estimands: Those of the study that it estimates, or their labels. For two, it returns
+            `[value1, value2], [se1, se2]`. Default: the study's first.
 
     Examples:
         >>> def difference(table):
@@ -70,6 +71,11 @@ class Function:
         if not (isinstance(answer, tuple | list) and len(answer) in (2, 4)):
             raise TypeError(
                 f"It must return (value, se) or (value, se, low, high); got {answer!r:.60}."
+            )
+        if any(isinstance(part, tuple) for part in answer):
+            raise TypeError(
+                "It must return a list of the values and then a list of their errors, and not a "
+                f"pair for each estimand; got {answer!r:.60}."
             )
         parts = [np.asarray(part, float).ravel() for part in answer]
         if (sizes := set(map(len, parts))) != {count}:

@@ -20,7 +20,7 @@ from ...inference import (
     label,
     on_log_scale,
 )
-from .._designs import POINT, Kind
+from ..kinds import POINT, Kind
 
 # Raised whenever a built-in method's default gives other numbers; study folders record it.
 # Under 1 the flow's kernel was on the covariates alone. 2 added the clever covariates.

@@ -16,7 +16,7 @@ from ...inference import (
     least_favourable_step,
     target_arm_means,
 )
-from .._designs import Kind
+from ..kinds import Kind
 from ._method import (
     AbstractMethod,
     AbstractReplicate,

@@ -47,7 +47,7 @@ from ...inference import (
 )
 from ...nuisance import Overlap, mean_shifts
 from ...tables import Column, Covariates, Frame
-from .._designs import Kind
+from ..kinds import Kind
 from ._method import (
     DEFAULTS,
     AbstractMethod,

@@ -150,6 +150,22 @@ def instrument_means(system: System, data: Any) -> InstrumentMeans:
     return InstrumentMeans(data.choices, by_level, 0.0, data.levels)
 
 
+def complier_means(system: System, data: Any, seen: InstrumentMeans) -> InstrumentMeans:
+    """As `instrument_means`, were it valid: with no defiers, and no other path to the outcome."""
+    instrument, treatment, outcome = map(data.roles.get, ("instrument", "treatment", "outcome"))
+    order = np.argsort(seen.means[:, 0])
+
+    def means(uniforms: np.ndarray) -> list[list[float]]:
+        offers = [system.run(uniforms, {instrument: data.levels[k]}) for k in order]
+        without, offered = (_numbers(table, treatment) == data.choices[1] for table in offers)
+        complies = offered & ~without
+        worlds = [system.run(uniforms, {treatment: choice}) for choice in data.choices]
+        untreated, treated = (np.mean(complies * _numbers(table, outcome)) for table in worlds)
+        return [[0, untreated, 0], [complies.mean(), treated, treated]]
+
+    return InstrumentMeans(data.choices, system.mean(means)[order], 0.0, data.levels)
+
+
 def as_observed(drawn: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """The columns that have roles, with the cells after an event or censoring blank."""
     gone = np.zeros(len(drawn), bool)

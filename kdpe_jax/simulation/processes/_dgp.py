@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...flow import Density, Sample
 from ...inference import Estimand, OddsRatio, QuantileEffect, label, mismatch
-from .._designs import POINT, Kind
+from ..kinds import POINT, Kind
 from ._process import Drawer, Outline, Truth, by_label
 from ._rows import AbstractRowProcess, column_names, quadrature
 

@@ -12,9 +12,17 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from ...designs import longitudinal
-from ...inference import ATE, LATE, DirectEffect, Estimand, IndirectEffect, is_built_in
+from ...inference import (
+    ATE,
+    LATE,
+    ComplierMean,
+    DirectEffect,
+    Estimand,
+    IndirectEffect,
+    is_built_in,
+)
 from ...tables import as_names
-from .._designs import (
+from ..kinds import (
     DOSE,
     INSTRUMENT,
     LONGITUDINAL,
@@ -25,7 +33,7 @@ from .._designs import (
     layout_of,
 )
 from . import _counterfactuals as counterfactuals
-from ._process import AbstractProcess, Drawer, Truth, by_label, compared
+from ._process import AbstractProcess, Drawer, Truth, by_label, compared, require_repeatable
 from ._rows import draw_replicates
 
 _Equation = Callable[[dict[str, Array], Array], Any]
@@ -35,7 +43,8 @@ _Equation = Callable[[dict[str, Array], Array], Any]
 class Equations(AbstractProcess):
     """A process of mediators, an instrument, a dose or treatments over time, in `jax.numpy`.
 
-    True values come from running the equations again with the treatment set.
+    True values come from running the equations again with the treatment set. So the LATE is the
+    compliers' own effect, even where the instrument is not valid.
 
     Args:
         columns: In the order of time, each column's function of a dictionary of those before it,
@@ -117,13 +126,17 @@ class Equations(AbstractProcess):
                 if (rule := rules.get(name)) is not None:
                     given = rule(dict(table), name) if callable(rule) else rule
                     table[name] = _numbers(given, len(u))
-            except (jax.errors.JAXTypeError, KeyError) as error:
+            except (jax.errors.JAXTypeError, KeyError, ValueError) as error:
                 raise TypeError(
                     f"The equation of {name!r} in {self.name} failed ({type(error).__name__}). "
                     f"Write it with jax.numpy and jnp.where, from the columns {list(table)}. For "
                     "NumPy or pandas, use kdpe.dgps.Function."
                 ) from error
         return table
+
+    def _check(self) -> None:
+        uniforms = np.full((2, len(self.columns)), 0.5)
+        require_repeatable(self.name, lambda given: self._run(given, {}), uniforms)
 
     def _columns(self, key: PRNGKeyArray, n: int) -> dict[str, Array]:
         return self._run(jax.random.uniform(key, (n, len(self.columns)), minval=1e-16), {})
@@ -142,10 +155,14 @@ class Equations(AbstractProcess):
             return counterfactuals.as_observed(drawn, self._layout)
         return drawn.reindex(columns=list(itertools.chain(*self._stages)))
 
+    @property
+    def _system(self) -> counterfactuals.System:
+        return counterfactuals.System(self._run, len(self.columns))
+
     @functools.cached_property
     def _means(self) -> Any:
         data = self._pilot().data
-        system = counterfactuals.System(self._run, len(self.columns))
+        system = self._system
         counterfactuals.require_own_rows(self.name, system)
         if self._kind is MEDIATION:
             return counterfactuals.mediation_means(system, data)
@@ -190,7 +207,12 @@ class Equations(AbstractProcess):
                 if not is_built_in(estimand):
                     raise
                 raise ValueError(f"{name} is not of the {self._kind.name} design.") from error
-        return Truth.at(means, estimands, means.levels)
+        truth = Truth.at(means, estimands, means.levels)
+        local = {k: one for k, one in estimands.items() if isinstance(one, LATE | ComplierMean)}
+        if local:
+            compliers = counterfactuals.complier_means(self._system, data, means)
+            truth.values.update(Truth.at(compliers, local, means.levels).values)
+        return truth
 
 
 def _numbers(answer: Any, people: int) -> Array:

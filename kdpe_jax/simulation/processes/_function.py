@@ -7,9 +7,18 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
-from ...inference import ATE, LATE, Estimand, label, mismatch, require_estimand
+from ...inference import (
+    ATE,
+    LATE,
+    AbstractContrast,
+    DoseEffect,
+    Estimand,
+    label,
+    mismatch,
+    require_estimand,
+)
 from ...nuisance import global_seed
-from .._designs import DOSE, INSTRUMENT, LONGITUDINAL, POINT, SURVIVAL, Kind, as_arguments, kind_of
+from ..kinds import DOSE, INSTRUMENT, LONGITUDINAL, POINT, SURVIVAL, Kind, as_arguments, kind_of
 from ._process import PILOT_ROWS, AbstractProcess, Truth, by_label, one_number
 
 # A pilot is made of at most this many samples.
@@ -25,7 +34,8 @@ class Function(AbstractProcess):
     Args:
         draw: Takes a NumPy generator and n, and returns a table of n rows.
         truth: A mapping from the study's estimands to their true values. One number is the ATE or,
-            with an instrument, the LATE.
+            with an instrument, the LATE. It is against the first level, which for text is the first
+            in the alphabet: make the column categorical to choose.
         name: What to call it.
         **roles: The arguments that name columns and policies in the design's fit. `time` and
             `event`, `treatments`, `dose` (in place of `treatment`), `mediators` or `instrument`
@@ -64,6 +74,8 @@ class Function(AbstractProcess):
         if not truth:
             raise ValueError("truth needs at least one estimand.")
         for estimand in truth:
+            if isinstance(estimand, str):
+                raise TypeError(f"truth's keys must be estimands, as kdpe.ATE(); got {estimand!r}.")
             require_estimand(estimand)
             over_time = self._kind is SURVIVAL
             if self._kind in (POINT, SURVIVAL) and (reason := mismatch(estimand, over_time)):
@@ -127,4 +139,14 @@ class Function(AbstractProcess):
                     f"{self.name} has no true value of {name}, but only of "
                     f"{list(by_label(self._values))}. Give truth a mapping that has it."
                 )
-        return Truth(estimands, {name: self._values[one] for name, one in estimands.items()}, ())
+        values = {name: self._values[one] for name, one in estimands.items()}
+        return Truth(estimands, values, levels=(), pairs={})
+
+    def _as_read(self, truth: Truth, n: int) -> Truth:
+        data = self._pilot(n).data
+        pairs = {}
+        for name, one in truth.estimands.items():
+            if isinstance(one, AbstractContrast) and not isinstance(one, DoseEffect):
+                own = data.choices if isinstance(one, LATE) else data.levels
+                pairs[name] = one._among(list(getattr(data, "policies", own)))
+        return truth._replace(pairs=pairs)

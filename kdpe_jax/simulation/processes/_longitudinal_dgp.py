@@ -12,7 +12,7 @@ from scipy.special import expit, ndtri
 from ...designs.longitudinal import Layout, Roles, ordered_rules, wide_layout
 from ...inference import Estimand, PolicyMeans
 from ...tables import Columns
-from .._designs import LONGITUDINAL, Kind
+from ..kinds import LONGITUDINAL, Kind
 from ._counterfactuals import System, as_observed, policy_means, policy_truth, require_order
 from ._process import AbstractProcess, Truth
 

@@ -22,7 +22,7 @@ from ...designs import point
 from ...flow import Density, Sample
 from ...inference import Estimand, is_odds_ratio, label, mismatch, needs_shape
 from ...tables import Columns, read_outcomes
-from .._designs import POINT, Kind
+from ..kinds import POINT, Kind
 from ._process import AbstractProcess, Drawer, Outline, Truth, by_label, used_names
 from ._rows import draw_replicates
 
@@ -57,11 +57,13 @@ class Plasmode(AbstractProcess):
     Its rows are drawn with replacement. The treatment is then drawn from its cross-fitted
     propensity, and the outcome from its mean, plus some row's residual if it is not binary. So it
     has the table's covariates and overlap, but no more of its confounding than the learners found.
+    The outcome is never missing, and one of two labels becomes 0 and 1.
 
     Args:
         table: As in `kdpe.fit`, like `treatment`, `outcome`, `covariates`, the learners and `seed`.
-        effect: The true ATE of each level against the first. It is the same for everyone, or for
-            a binary outcome the same in log odds. With None, the learned effects are kept.
+        effect: The true ATE of each level against the first, which for text is the first in the
+            alphabet: make the column categorical to choose. It is the same for everyone, or for a
+            binary outcome the same in log odds. With None, the learned effects are kept.
         name: What to call it.
 
     Examples:

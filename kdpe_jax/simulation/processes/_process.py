@@ -9,12 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jax.extend.core import Literal
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._support import require_count, require_unforked
-from ...inference import ATE, Estimand, OddsRatio, RiskRatio, label, require_estimand
+from ...inference import (
+    ATE,
+    AbstractContrast,
+    Estimand,
+    OddsRatio,
+    RiskRatio,
+    label,
+    require_estimand,
+)
 from ...tables import Outcomes, Subjects
-from .._designs import Kind
+from ..kinds import Kind
 
 # Enough for a pilot to show every level, cause and kind of gap that a study could learn about.
 PILOT_ROWS = 4096
@@ -42,16 +51,21 @@ def compared(levels: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
 
 
 class Truth(NamedTuple):
-    """A study's estimands by label, their true values, and the levels that they may compare."""
+    """A study's estimands by label, their true values, and the levels that they may compare.
+
+    `pairs` has each contrast's treated and control levels.
+    """
 
     estimands: dict[str, Estimand]
     values: dict[str, float]
     levels: tuple[Hashable, ...]
+    pairs: dict[str, tuple[Hashable, Hashable]]
 
     @classmethod
     def at(cls, law: Any, estimands: dict[str, Estimand], levels: Iterable[Hashable]) -> "Truth":
         values = {name: one_number(name, estimand(law)) for name, estimand in estimands.items()}
-        return cls(estimands, values, tuple(levels))
+        pairs = {k: e.arms(law) for k, e in estimands.items() if isinstance(e, AbstractContrast)}
+        return cls(estimands, values, tuple(levels), pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +90,10 @@ class AbstractProcess(abc.ABC):
     @abc.abstractmethod
     def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
         """Of these estimands, or the usual ones. Call it inside `jax.enable_x64`."""
+
+    def _as_read(self, truth: Truth, n: int) -> Truth:
+        """With whatever only reading a sample of `n` rows can tell."""
+        return truth
 
     @property
     def _drawer(self) -> Drawer | None:
@@ -147,6 +165,25 @@ def _pilot_of(key: _ByIdentity, n: int) -> Pilot:
     process = key.process
     table = process._pilot_table(n)
     return Pilot(process._kind, process.roles, process._kind.read(table, process.roles, None))
+
+
+def require_repeatable(name: str, function: Callable[[Any], Any], uniforms: np.ndarray) -> None:
+    """A number that NumPy draws while a `function` is traced would be every row's."""
+
+    def constants() -> list[Any]:
+        traced = jax.make_jaxpr(lambda given: function(given))(uniforms)
+        inputs = [*traced.jaxpr.outvars, *(one for step in traced.eqns for one in step.invars)]
+        return [*traced.consts, *(one.val for one in inputs if isinstance(one, Literal))]
+
+    with jax.enable_x64(True):
+        first = constants()
+        second = constants()
+    if not all(map(functools.partial(np.array_equal, equal_nan=True), first, second)):
+        raise ValueError(
+            f"A function of {name} draws random numbers of its own, which all rows would share. "
+            "Make them from the uniform numbers, as jax.scipy.special.ndtri makes a normal one, "
+            "or use kdpe.dgps.Function."
+        )
 
 
 def by_label(estimands: Iterable[Estimand]) -> dict[str, Estimand]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy.stats import qmc
 
 from ...flow import compiled
-from ._process import AbstractProcess, Drawer
+from ._process import AbstractProcess, Drawer, require_repeatable
 
 
 class AbstractRowProcess(eqx.Module, AbstractProcess):
@@ -58,6 +58,16 @@ class AbstractRowProcess(eqx.Module, AbstractProcess):
                     f"`covariates` gets `dimension` uniforms, now {self.dimension}, and the others "
                     "get what it returns."
                 ) from None
+        require_repeatable(self.name, self._traced_row, middle(self.dimension))
+
+    def _traced_row(self, uniforms: Array) -> tuple[Array, Array, Array]:
+        try:
+            return self._row(uniforms)
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                f"Write the functions of {self.name} with jax.numpy, and jnp.where in place "
+                "of `if`."
+            ) from error
 
     def _row(self, uniforms: Array) -> tuple[Array, Array, Array]:
         """The covariates as they are seen, and each arm's probability and law."""
@@ -106,12 +116,7 @@ def draw_replicates(
 
 @compiled
 def _rows(dgp: AbstractRowProcess, uniforms: Any) -> tuple[Array, Array, Array]:
-    try:
-        return jax.vmap(dgp._row)(uniforms)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"Write the functions of {dgp.name} with jax.numpy, and jnp.where in place of `if`."
-        ) from error
+    return jax.vmap(dgp._row)(uniforms)
 
 
 def quadrature(dimension: int, log2_points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from ...inference import Curves, Estimand, RiskDifference, RMSTDifference, mismatch
-from .._designs import SURVIVAL, Kind
+from ..kinds import SURVIVAL, Kind
 from ._process import Drawer, Truth, by_label, compared
 from ._rows import AbstractRowProcess, column_names, quadrature
 

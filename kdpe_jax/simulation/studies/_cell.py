@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimation import wald_interval
-from ...inference import AbstractContrast, on_log_scale
+from ...inference import on_log_scale
 from ..methods import AbstractMethod, Function
 from ..processes import Truth
 
@@ -44,11 +44,6 @@ class Cell(NamedTuple):
     def errors(self, replicates: int) -> dict[int, str]:
         found = {k: text for chunk in self.chunks for k, text in chunk.errors.items()}
         return {k: found[k] for k in sorted(found) if k < replicates}
-
-    def compared_levels(self) -> dict[str, tuple]:
-        estimands = self.truth.estimands.items() if self.truth.levels else ()
-        contrasts = {name: one for name, one in estimands if isinstance(one, AbstractContrast)}
-        return {name: one._among(list(self.truth.levels)) for name, one in contrasts.items()}
 
     def estimates(self, replicates: int) -> pd.DataFrame:
         """A row for each replicate, each method, and each estimand that the method estimates."""

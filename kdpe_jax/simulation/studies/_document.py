@@ -25,11 +25,11 @@ def document(
     page.heading("What was simulated")
     processes = {cell.name: cell for cell in cells}
     truths = [
-        [cell.name, cell.design, name, f"{value:.5g}"]
+        [cell.name, cell.design, name, _against(cell, name), f"{value:.5g}"]
         for cell in processes.values()
         for name, value in cell.truth.values.items()
     ]
-    page.rows(["Process", "Design", "Estimand", "True value"], *truths)
+    page.rows(["Process", "Design", "Estimand", "Compares", "True value"], *truths)
     methods = ", ".join(dict.fromkeys(panel.method for panel in panels))
     page.say(
         [
@@ -46,6 +46,10 @@ def document(
     page.heading("Software")
     page.say([versions(seed)])
     return page.html()
+
+
+def _against(cell: Cell, name: str) -> str:
+    return " against ".join(map(str, cell.truth.pairs.get(name, ())))
 
 
 def _add_estimand(page: Page, panels: list[Panel]) -> None:

@@ -80,7 +80,7 @@ def _measures(done: pd.DataFrame, truth: float | np.ndarray, null: float) -> dic
     }
 
 
-_SHARES = "coverage", "centred_coverage", "power"
+SHARES = "coverage", "centred_coverage", "power"
 # The first columns of a summary, in the order that programs may rely on.
 _FIRST = "bias", "sd", "rmse", "coverage"
 
@@ -100,10 +100,15 @@ def summarise(
     for name in dict.fromkeys([*_FIRST, *measures]):
         value = measures[name].value
         row[name] = value
-        is_share = name in _SHARES and done.any()
+        is_share = name in SHARES and done.any()
         mcse = np.sqrt(value * (1 - value) / done.sum()) if is_share else measures[name].mcse
         row[f"{name}_mcse"] = float(mcse)
+    row["no_interval"] = int(lacks_interval(estimates).sum())
     return row
+
+
+def lacks_interval(estimates: pd.DataFrame) -> pd.Series:
+    return estimates["value"].notna() & (estimates["high"] - estimates["low"]).isna()
 
 
 def contrast(own: pd.DataFrame, other: pd.DataFrame, truth: float, null: float) -> dict[str, float]:

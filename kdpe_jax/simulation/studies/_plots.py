@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...reporting import plain, titled_figure
-from ._measures import summarise
+from ._measures import SHARES, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ def _title(panels: list[Panel], what: str) -> str:
     unfinished = sum(int((~panel.rows["converged"]).sum()) for panel in panels) - failed
     counts = {"failed, and are left out": failed, "did not converge": unfinished}
     lines += [f"{count:,} estimates {fault}" for fault, count in counts.items() if count]
-    return ". ".join(lines)
+    return "\n".join(lines)
 
 
 def measures_figure(panels: list[Panel], measures: Sequence[str]) -> "Figure":
@@ -110,13 +110,20 @@ def _style(place: int) -> dict[str, Any]:
     return {"color": colour, "marker": _MARKERS[place % len(_MARKERS)], "ms": 4, "lw": 1.2}
 
 
+def _bars(table: pd.DataFrame, measure: str) -> np.ndarray:
+    """How far each interval reaches down and up. That of a share stops at 0 and at 1."""
+    values = table[measure].to_numpy(float)
+    reach = 1.96 * table[f"{measure}_mcse"].to_numpy(float)
+    return np.minimum(reach, [values, 1 - values]) if measure in SHARES else reach
+
+
 def _by_size(axes: "Axes", table: pd.DataFrame, measure: str, methods: list[str]) -> None:
     sizes = np.unique(table["n"])
     for place, method in enumerate(methods):
         if len(own := table.loc[table["method"] == method]):
             # Side by side, so that no interval hides another.
             aside = (sizes[-1] / sizes[0]) ** (0.1 * (place / max(len(methods) - 1, 1) - 0.5))
-            errors = 1.96 * own[f"{measure}_mcse"]
+            errors = _bars(own, measure)
             label = f" {plain(method)}"  # One that began with an underscore would be left out.
             axes.errorbar(own["n"] * aside, own[measure], errors, label=label, **_style(place))
     if measure in _IDEALS:
@@ -128,9 +135,9 @@ def _by_size(axes: "Axes", table: pd.DataFrame, measure: str, methods: list[str]
 
 
 def _by_method(axes: "Axes", table: pd.DataFrame, measure: str, methods: list[str]) -> None:
-    for row in table.to_dict("records"):
-        place = methods.index(row["method"])
-        axes.errorbar(row[measure], place, xerr=1.96 * row[f"{measure}_mcse"], **_style(place))
+    for place, method in enumerate(methods):
+        if len(own := table.loc[table["method"] == method]):
+            axes.errorbar(own[measure], [place], xerr=_bars(own, measure), **_style(place))
     if measure in _IDEALS:
         axes.axvline(_IDEALS[measure], color="#777777", lw=0.8, ls="--", zorder=0)
     axes.set_yticks(range(len(methods)), list(map(plain, methods)))
@@ -187,7 +194,13 @@ def _zipper(axes: "Axes", panel: Panel) -> None:
     if scale is np.log:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+        axes.xaxis.set_minor_formatter(functools.partial(_minor_label, axes))
     axes.set_ylim(0, 100)
     covers = f"{1 - misses.mean():.0%} cover" if len(misses) else "no intervals"
     axes.set_title(f"{plain(panel.method)}: {covers}", fontsize=10)
+
+
+def _minor_label(axes: "Axes", place: float, _: object) -> str:
+    """Twos and fives, where there is room for them."""
+    low, high = axes.get_xlim()
+    return f"{place:g}" if f"{place:e}"[0] in "25" and high < 30 * low else ""

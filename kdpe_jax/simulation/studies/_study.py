@@ -12,7 +12,7 @@ from ..._support import announce, atomically, misnamed, printable, require_writa
 from ...inference import on_log_scale
 from ._cell import Cell
 from ._document import document
-from ._measures import contrast, summarise
+from ._measures import contrast, lacks_interval, summarise
 from ._plots import USUAL_MEASURES, Panel, measures_figure, zipper_figure
 
 if TYPE_CHECKING:
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _Null = float | Mapping[str, float] | None
 _PRINTED = ["converged", "failed", "bias", "sd", "rmse", "coverage", "mean_se", "power"]
 _MOST_CAUSES = 3
+# Fewer estimates than this may be equal by chance.
+_FEW = 5
 
 
 class Study:
@@ -95,7 +97,8 @@ class Study:
         """The measures of Morris, White and Crowther (2019), in a row for each method and estimand.
 
         `converged` and `failed` count replicates. The other columns are taken over every replicate
-        that gave a number, converged or not, and `_mcse` marks a Monte Carlo standard error.
+        that gave a number, converged or not. `_mcse` marks a Monte Carlo standard error. Those of
+        spreads are by the delta method, where the paper's take the estimates to be normal.
 
         | column | meaning |
         |---|---|
@@ -106,6 +109,7 @@ class Study:
         | `coverage`, `length` | of the 95% intervals |
         | `centred_coverage` | of the mean estimate: the coverage were there no bias |
         | `power` | how often the interval excludes `null`; if that is true, the type I error |
+        | `no_interval` | replicates with a value and no interval, which neither cover nor reject |
 
         Args:
             null: A number, or one for some estimands' labels. Default: 0, or 1 for a ratio.
@@ -186,28 +190,46 @@ class Study:
     @property
     def _levels(self) -> dict[tuple[str, str], tuple]:
         """Those that each process's contrasts compare."""
-        each = ((cell.name, cell.compared_levels()) for cell in self._cells)
+        each = ((cell.name, cell.truth.pairs) for cell in self._cells)
         return {(dgp, name): pair for dgp, own in each for name, pair in own.items()}
 
     def __repr__(self) -> str:
         summary = self.summary()
         shown = [*self._keys(self._cells[0]), "method", "estimand", *_PRINTED]
-        table = summary[shown].to_string(index=False, float_format="{:.4f}".format)
+        table = summary[shown].to_string(index=False, float_format=_printed)
         most = summary[["bias_mcse", "coverage_mcse"]].max()
         precision = (
             f"Monte Carlo errors are at most {most.iloc[0]:.2g} for bias and {most.iloc[1]:.2g} "
             "for coverage. summary() has them all."
         )
         pairs = (f"{name} is {a} against {b}" for (_, name), (a, b) in self._levels.items())
+        errors = [precision] if most.notna().all() else []
         arms = [f"By arm: {'; '.join(dict.fromkeys(pairs))}."] if self._levels else []
-        lines = [self._title, *table.splitlines(), precision, *arms, *self._warnings()]
+        lines = [self._title, *table.splitlines(), *errors, *arms, *self._warnings()]
         return "\n".join(map(printable, lines))
 
     def _warnings(self) -> list[str]:
         notes = dict.fromkeys(note for cell in self._cells for note in cell.notes)
         unfinished = self._count(self.estimates["value"].notna() & ~self.estimates["converged"])
         text = f"In {unfinished:,} replicates some method did not converge. Their values count."
-        return [*notes, *self._trouble(), *([text] if unfinished else [])]
+        return [*notes, *self._trouble(), *self._oddities(), *([text] if unfinished else [])]
+
+    def _oddities(self) -> list[str]:
+        """What would make its measures mislead."""
+        texts = []
+        for panel in self._panels():
+            values = panel.rows["value"].dropna()
+            if 0 < lacks_interval(panel.rows).sum() < len(values):
+                texts.append(
+                    f"Some estimates of {panel.method!r} have no interval (see `no_interval`). "
+                    "They count as neither covering nor rejecting."
+                )
+            if len(values) >= _FEW and values.nunique() == 1:
+                texts.append(
+                    f"{panel.method!r} gave the same {panel.estimand} on every replicate. A "
+                    "generator must draw with the `rng` that it is given."
+                )
+        return list(dict.fromkeys(texts))
 
     def _count(self, rows: Any) -> int:
         """Of the replicates that these rows of the `estimates` belong to."""
@@ -218,7 +240,13 @@ class Study:
         if not (failed := self._count(self.estimates["value"].isna())):
             return []
         causes = Counter(line for text in self.errors.values() for line in text.split("\n"))
-        lines = [f"In {count:,}: {text}" for text, count in causes.most_common(_MOST_CAUSES)]
+        lines = [
+            f"In {count:,} of them: {text}" for text, count in causes.most_common(_MOST_CAUSES)
+        ]
         if len(causes) > _MOST_CAUSES:
             lines.append("`errors` has the other reasons.")
         return [f"{failed:,} replicates gave no estimate under some method (see `failed`).", *lines]
+
+
+def _printed(value: float) -> str:
+    return f"{value:.4f}" if abs(value) < 1e7 else f"{value:.3g}"

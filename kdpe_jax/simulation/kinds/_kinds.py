@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..designs import instrument, longitudinal, mediation, point, survival
-from ..estimation import AbstractDesign
-from ..tables import Columns, Subjects, read_outcomes
+from ...designs import instrument, longitudinal, mediation, point, survival
+from ...estimation import AbstractDesign
+from ...tables import Columns, Subjects, read_outcomes
 
 Roles = Mapping[str, Any]
 _CLASSICAL = "plug-in", "aipw", "tmle"

@@ -1,0 +1,15 @@
+"""The designs, as a study knows them."""
+
+from ._kinds import (
+    DOSE,
+    INSTRUMENT,
+    LONGITUDINAL,
+    MEDIATION,
+    POINT,
+    SURVIVAL,
+    Kind,
+    Roles,
+    as_arguments,
+    kind_of,
+    layout_of,
+)
