@@ -4,6 +4,7 @@ Every loop runs in two processes, and every study on two cores. The part "accura
 the output folder.
 """
 
+import functools
 import os
 import time
 import warnings
@@ -15,6 +16,7 @@ import jax
 import joblib
 import numpy as np
 import pandas as pd
+from lightgbm import LGBMClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
@@ -64,8 +66,11 @@ def _loop(fit: Callable[[pd.DataFrame], float], tables: list[pd.DataFrame]) -> d
     return {"values": done[0], "seconds": seconds + np.array([0, done[1].sum()]), "whole": whole}
 
 
-def _doubleml(table: pd.DataFrame) -> float:
+def _doubleml(tool: str, table: pd.DataFrame) -> float:
     learner = make_pipeline(SplineTransformer(10), LogisticRegression())
+    if tool == "LightGBM":
+        small = {"n_estimators": 100, "num_leaves": 8, "learning_rate": 0.05}
+        learner = LGBMClassifier(**small, n_jobs=1, verbose=-1)
     return doubleml(table, learner, learner).coef[0]
 
 
@@ -73,13 +78,15 @@ def _of_dgp1(tool: str) -> dict[str, Any]:
     if tool == "ours":
         options = {"n": 300, "replicates": 500, "estimands": [kdpe.ATE()]}
         study, cold = _clocked(lambda: _study("DGP1", **options))
-        compiled = _clocked(lambda: _study("DGP1", **options, seed=1))[1]
+        again = [_clocked(lambda: _study("DGP1", **options))[1] for _ in range(3)]
+        compiled = np.median(again, axis=0)
         values = study.estimates["value"]
     else:
         tables = [dgps.DGP1().table(300, replicate=k) for k in range(500)]
-        first = _loop(_doubleml, tables)
+        fit = functools.partial(_doubleml, tool)
+        first = _loop(fit, tables)
         cold = np.array([first["seconds"][0], first["whole"]])
-        compiled = _loop(_doubleml, tables)["seconds"]
+        compiled = _loop(fit, tables)["seconds"]
         values = first["values"]
     rmse = np.sqrt(np.mean((values - dgps.DGP1().truth(kdpe.ATE())) ** 2))
     return {"cold": cold.tolist(), "compiled": compiled.tolist(), "rmse": rmse}
@@ -91,11 +98,13 @@ def _ratios(ours: Any, theirs: Any) -> dict[str, float]:
 
 
 def peer(_: Any) -> Rows:
-    """500 replicates of DGP1, against DoubleML with splines."""
-    ours, theirs = (apart(_of_dgp1, tool) for tool in ("ours", "theirs"))
-    for part in ("cold", "compiled"):
+    """500 replicates of DGP1, against DoubleML."""
+    ours = apart(_of_dgp1, "ours")
+    for tool in ("splines", "LightGBM"):
+        theirs = apart(_of_dgp1, tool)
         errors = {"our RMSE": ours["rmse"], "their RMSE": theirs["rmse"]}
-        yield {"start": part} | _ratios(ours[part], theirs[part]) | errors
+        for part in ("cold", "compiled"):
+            yield {"learners": tool, "start": part} | _ratios(ours[part], theirs[part]) | errors
 
 
 def _own_fit(name: str, is_linear: bool) -> Callable[[pd.DataFrame], float]:
