@@ -31,6 +31,12 @@ def leave_one_out(
     centre = (weights @ targets / weights.sum())[None]
     values, vectors = eigenpairs(times(design.T * weights[None], design))
     rotated = times(vectors.T, design.T).T
+    if design.dtype == jnp.float32:
+        # Rounding swamps the least eigenvalues. Once rotated, each keeps digits of its own.
+        single = rotated.astype(design.dtype)
+        values, further = eigenpairs(times(rotated.T * weights[None], single))
+        rotated = times(further.T, single.T).T
+        vectors = vectors @ further
     moments = rotated.T @ (weights[:, None] * (targets - centre))
 
     # Every penalty is tried in two matrix products.
