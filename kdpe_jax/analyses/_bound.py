@@ -36,7 +36,7 @@ from ..estimation import (
     evaluations,
     pool,
 )
-from ..inference import ATC, ATT, Estimand, Flows
+from ..inference import Estimand, Flows
 from ..problems import AbstractModel
 from ..tables import NotEstimable, as_names
 
@@ -58,12 +58,8 @@ class Squares(NamedTuple):
         *,
         flows: Flows | None = None,
     ) -> "Squares":
-        among = None
-        if isinstance(estimand, ATT | ATC):
-            among = repeat.view.arm(estimand.arms(repeat.view)[isinstance(estimand, ATC)])
-        gradient = repeat.design.read(estimand, repeat.estimation().summary).gradient
         weights = np.asarray(model.weights)
-        stages = model.stages(gradient, among=among, flows=flows)
+        stages = repeat.design.stages(model, estimand, repeat, flows)
         value = np.zeros((len(stages), 2))
         influence = np.zeros((len(stages), 2, len(weights)))
         for t, stage in enumerate(stages):

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from ..estimation import CrossFitEstimator, Estimate, pooled_estimate
-from ..inference import AbstractContrast, Estimand, gram_inverse, label, needs_density
+from ..inference import Estimand, gram_inverse, label
 from ..reporting import draw_heterogeneity, paragraphs
 from ..tables import Column, NotEstimable, Subjects, as_names
 from ._projection import Basis, projected, terms_of
@@ -105,7 +105,7 @@ def heterogeneity(
     """The arguments are those of `Fit.heterogeneity`. Call it inside `computing()`."""
     data = repeats[0].data
     parts = linear_parts(estimand, repeats[0])
-    if parts is None or not isinstance(estimand, AbstractContrast) or needs_density(estimand):
+    if parts is None or not repeats[0].design.has_effects(estimand, repeats[0]):
         raise NotEstimable(
             f"{label(estimand)} is not a mean over everyone of their own effects, so it has no "
             "projection on covariates. Use a difference between two levels or policies, or "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._support import BiasWarning, OverlapWarning, WarningText
 from ..estimation import CrossFitEstimator, Estimate, Ratio, Settings, pooled_estimate
-from ..inference import Estimand, is_built_in, is_linear, label
+from ..inference import Estimand, is_built_in, label
 from ..reporting import draw_contours, paragraphs
 from ..tables import NotEstimable
 from ._bound import benchmark_table, has_shrunken_weights, joint_estimate
@@ -224,6 +224,6 @@ def _understated(benchmarks: pd.DataFrame, *, scale: float, se: float) -> list[s
 
 def linear_parts(estimand: Estimand, repeat: CrossFitEstimator) -> Sequence[Estimand] | None:
     """The estimand if it is a sum of means, or else the two sums whose quotient it is, if any."""
-    if is_linear(estimand):
+    if repeat.design.is_sum(estimand, repeat):
         return [estimand]
     return estimand.quotient(repeat.view) if is_built_in(estimand) else None

@@ -27,7 +27,7 @@ from ._design import (
     unsolved_text,
 )
 from ._estimate import Estimate, wald_interval, wald_p_value
-from ._means_design import AbstractMeansDesign, AbstractOutcomeDesign, Plan
+from ._means_design import AbstractMeansDesign, AbstractOutcomeDesign, Plan, undefined_of_means
 from ._options import Options, refuse_both
 from ._overlap import (
     OVERLAP_REMEDY,
@@ -51,7 +51,7 @@ from ._pooling import (
     pooled_estimate,
     unstable,
 )
-from ._ratio import STRONG_F, Ratio
+from ._ratio import STRONG_F, Ratio, set_in_words
 from ._runtime import computing
 from ._settings import EarlierFormulas, Recipe, Settings
 from ._summary import Summary

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..flow import Solution
-from ..inference import Estimand, Flows, Residuals, is_built_in, label, on_log_scale
+from ..inference import Estimand, Flows, Residuals, is_spanned, label, on_log_scale
 from ..nuisance import Predictions
 from ..problems import Estimation, Problem, Terms, estimate
 from ..tables import NotEstimable, Subjects
@@ -34,6 +34,9 @@ class CrossFitEstimator(Generic[DesignT]):
     ) -> None:
         self.design = design
         self._plain = self.flowed(problem or design.problem(), solutions=solutions)
+        while solutions is None and (again := self.design.posed_again(self._plain)):
+            self.design, unchanged = again
+            self._plain = self.flowed(self.design.problem(), solutions=unchanged)
         self._from_rivals: dict[bool, list[Estimation]] = {}
         self._last_extended: tuple[Estimation, np.ndarray, Estimation] | None = None
 
@@ -91,7 +94,7 @@ class CrossFitEstimator(Generic[DesignT]):
     def within(self, subgroup: Subjects) -> "CrossFitEstimator[DesignT]":
         """The same predictions, with flows that solve a subgroup's scores."""
         self.design.check_subgroup(subgroup)
-        return CrossFitEstimator(type(self.design)(subgroup, self.predictions, self.recipe))
+        return CrossFitEstimator(self.design.within(subgroup))
 
     def evaluate(self, estimand: Estimand) -> Evaluation:
         return evaluations([self], estimand)[0]
@@ -125,7 +128,7 @@ class CrossFitEstimator(Generic[DesignT]):
 
     def estimation_of(self, estimand: Estimand) -> Estimation:
         """The flows that it is read from."""
-        if is_built_in(estimand):
+        if is_spanned(estimand):
             return self.estimation(self.design.needs_detail(estimand, self))
         return self.evaluate(estimand).estimation
 
@@ -136,7 +139,7 @@ class CrossFitEstimator(Generic[DesignT]):
         self, estimand: Estimand, estimation: Estimation, reading: Reading, terms: Terms
     ) -> np.ndarray | None:
         limit = self.recipe.defaults.extension_score
-        if is_built_in(estimand) or not score_ratio([terms], self.data) > limit:
+        if is_spanned(estimand) or not score_ratio([terms], self.data) > limit:
             return None
         return estimation.problem.model.unspanned(estimation.end, reading.gradients())
 

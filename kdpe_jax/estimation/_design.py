@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,20 @@ from jaxtyping import PyTree
 
 from .._defaults import Defaults
 from .._support import BiasWarning, WarningText
-from ..inference import Estimand, Flows, has_step, label
+from ..flow import Solution
+from ..inference import (
+    ATC,
+    ATT,
+    AbstractContrast,
+    Estimand,
+    Flows,
+    has_step,
+    is_linear,
+    label,
+    needs_density,
+)
 from ..nuisance import AbstractLearners, Predictions, observation_probability_of
-from ..problems import COMPARATORS, AbstractModel, Comparator, Estimation, Problem, Terms
+from ..problems import COMPARATORS, AbstractModel, Comparator, Estimation, Problem, Stage, Terms
 from ..tables import Subjects, SubjectsT
 from ._arms import few_clusters
 from ._estimate import Estimate
@@ -142,6 +153,15 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         start = (predictions or self.predictions).start
         return self.model(predictions=start, **options).pose(self.recipe.kernel)
 
+    def posed_again(self, estimation: Estimation) -> tuple[Self, dict[str, Solution]] | None:
+        """If its problem depends on where the flows end: the design there, and the flows that need
+        not run again. None once nothing changes.
+        """
+        return None
+
+    def within(self, subgroup: SubjectsT) -> Self:
+        return type(self)(subgroup, self.predictions, self.recipe)
+
     # The model.
 
     @classmethod
@@ -213,6 +233,24 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
     def why_unbounded(self) -> str | None:
         """Why no bound on an omitted confounder's bias is valid in this study, if none is."""
         return None
+
+    def is_sum(self, estimand: Estimand, fit: Fitted) -> bool:
+        """Whether it is known to be a sum of means, such as a difference of two."""
+        return is_linear(estimand)
+
+    def has_effects(self, estimand: Estimand, fit: Fitted) -> bool:
+        """Whether such a sum, or a quotient of two, is a mean of each subject's own effect."""
+        return isinstance(estimand, AbstractContrast) and not needs_density(estimand)
+
+    def stages(
+        self, model: Any, estimand: Estimand, fit: Fitted, flows: Flows | None
+    ) -> list[Stage]:
+        """What bounds the bias of such a sum, under a `model` of this design."""
+        among = None
+        if isinstance(estimand, ATT | ATC):
+            among = fit.view.arm(estimand.arms(fit.view)[isinstance(estimand, ATC)])
+        gradient = self.read(estimand, fit.estimation().summary).gradient
+        return model.stages(gradient, among=among, flows=flows)
 
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         """Values that its interval may not pass."""

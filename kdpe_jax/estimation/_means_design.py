@@ -39,6 +39,12 @@ class AbstractMeansDesign(AbstractDesign[SubjectsT]):
     def fitted_model(fit: Fitted) -> MeansModel:
         return cast(MeansModel, fit.estimation().problem.model)
 
+    @classmethod
+    def default_rank(cls, data: SubjectsT, defaults: Defaults) -> int | None:
+        """With few columns more features only cost time, in each of many regressions."""
+        columns = max(len(frame.covariates.used) for frame in data.frames().values())
+        return defaults.regression_rank if 2 * columns <= defaults.regression_rank else None
+
     def read(self, estimand: Estimand, summary: Any) -> Reading:
         """A report asks for each several times. A user's own function may change between calls."""
         if not is_built_in(estimand):
@@ -117,12 +123,6 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
             defaults=self.recipe.defaults,
         )
 
-    @classmethod
-    def default_rank(cls, data: OutcomesT, defaults: Defaults) -> int | None:
-        """With few columns more features only cost time, in each of many regressions."""
-        columns = max(len(frame.covariates.used) for frame in data.frames().values())
-        return defaults.regression_rank if 2 * columns <= defaults.regression_rank else None
-
     def comparators(self, model: MeansModel, clip: float) -> dict[str, Comparator]:
         """Unadjusted, each regression sees whatever its frame has beside the covariates."""
         width = len(self.data.covariates.columns)
@@ -131,25 +131,8 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
         return super().comparators(model, clip) | {"unadjusted": unadjusted}
 
     def why_undefined(self, estimand: Estimand, fit: Fitted) -> str | None:
-        name = label(estimand)
-        if not is_built_in(estimand):
-            return None
-        if needs_density(estimand):
-            return f"{name} is not an estimand of this design. See its summary for some."
-        if estimand.design != f"fit_{self.name}" and (reason := mismatch(estimand, False)):
-            return reason
-        if not estimand.log_scale:
-            return None
-        assert isinstance(estimand, AbstractContrast)
-        outcome = self.data.outcome
-        is_odds = is_odds_ratio(estimand)
-        if is_odds and not 0 <= np.nanmin(outcome) <= np.nanmax(outcome) <= 1:
-            column = self.data.roles["outcome"]
-            return f"{name} needs an outcome between 0 and 1, and {column!r} is not."
-        for mean in map(float, estimand.means(fit.view)):
-            if mean <= 0 or (is_odds and mean >= 1):
-                return f"{name} is not defined: one of its means is {mean:.3g}. Use the difference."
-        return None
+        column = self.data.roles["outcome"]
+        return undefined_of_means(estimand, fit.view, f"fit_{self.name}", self.data.outcome, column)
 
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         known = self.data.two_values
@@ -196,3 +179,26 @@ class AbstractOutcomeDesign(AbstractMeansDesign[OutcomesT]):
     def learned_parts(self) -> dict[str, str]:
         parts = {name.split(",")[0]: name for name in self.predictions.scores}
         return parts | {"propensity": "propensity"}
+
+
+def undefined_of_means(
+    estimand: Estimand, view: Any, entry_point: str | None, outcome: np.ndarray, column: str
+) -> str | None:
+    """Why a built-in estimand has no meaning for the means of an outcome, if it has none."""
+    name = label(estimand)
+    if not is_built_in(estimand):
+        return None
+    if needs_density(estimand):
+        return f"{name} is not an estimand of this design. See its summary for some."
+    if estimand.design != entry_point and (reason := mismatch(estimand, False)):
+        return reason
+    if not estimand.log_scale:
+        return None
+    assert isinstance(estimand, AbstractContrast)
+    is_odds = is_odds_ratio(estimand)
+    if is_odds and not 0 <= np.nanmin(outcome) <= np.nanmax(outcome) <= 1:
+        return f"{name} needs an outcome between 0 and 1, and {column!r} is not."
+    for mean in map(float, estimand.means(view)):
+        if mean <= 0 or (is_odds and mean >= 1):
+            return f"{name} is not defined: one of its means is {mean:.3g}. Use the difference."
+    return None

@@ -49,10 +49,16 @@ class Ratio(NamedTuple):
         return [(low, high)] if a > 0 else [(-math.inf, low), (high, math.inf)]
 
     def in_words(self) -> str:
-        def number(end: float) -> str:
-            return f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.3g}"
+        return set_in_words(self.pieces())
 
-        (low, high), *rest = self.pieces()
-        if rest:
-            return f"at most {number(high)} or at least {number(rest[0][0])}"
-        return "every number" if math.isinf(low) else f"{number(low)} to {number(high)}"
+
+def set_in_words(pieces: list[tuple[float, float]]) -> str:
+    def number(end: float) -> str:
+        return f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.3g}"
+
+    def piece(low: float, high: float) -> str:
+        if math.isinf(low):
+            return "every number" if math.isinf(high) else f"at most {number(high)}"
+        return f"at least {number(low)}" if math.isinf(high) else f"{number(low)} to {number(high)}"
+
+    return " or ".join(piece(*ends) for ends in pieces) or "no number, for the instruments disagree"

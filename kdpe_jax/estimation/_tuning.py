@@ -24,7 +24,7 @@ from ..inference import (
     descend,
     held_out_loss,
     value_and_gradient,
-    with_response,
+    with_responses,
 )
 from ..nuisance import assign_folds
 from ..problems import pad, padded_weights
@@ -168,12 +168,9 @@ def tunable(
     listed = list(regressions.values())
     found = [k for k, one in enumerate(listed) if one.records.features.parts is not None]
     chosen = np.linspace(0, len(found) - 1, defaults.tuning_regressions).round().astype(int)
+    initial = {name: one.queried.masses for name, one in regressions.items()}
     for k in np.take(found, np.unique(chosen)):
-        regression = listed[k]
-        if regression.source is not None:
-            source = regressions[regression.source.regression]
-            regression = with_response(regression, source.queried.masses, source.values)
-        yield k, regression
+        yield k, with_responses(listed[k], initial, regressions)
 
 
 def held_out(

@@ -88,7 +88,7 @@ class Regression(eqx.Module):
         nodes: Its features there, whose means the flow corrects: usually the values themselves.
         records: Where the variable was observed.
         group: Each record's group.
-        response: Each record's observed features. A `source` adds to them.
+        response: Each record's observed features. Its `sources` add to them.
         at_risk: Whether each record counts.
         subject_weights: The weights of the study's subjects, which sum to 1.
         subjects: Each record's subject, or None if each subject is one record. Padding has
@@ -113,10 +113,15 @@ class Regression(eqx.Module):
     subjects: Int[Array, " records"] | None = None
     queries: Rows | None = None
     query_subjects: Int[Array, " queries"] | None = None
-    source: Source | None = None
+    sources: tuple[Source, ...] = ()
     view: AbstractView | None = None
     dispersion: Float[Array, ""] | float = 1.0
     exposure: Float[Array, "records nodes"] | None = None
+
+    @property
+    def carrier(self) -> Source | None:
+        """Any source whose correction it starts from."""
+        return next((source for source in self.sources if source.carry is not None), None)
 
     @property
     def queried(self) -> Rows:

@@ -51,6 +51,7 @@ from ._dose import DoseEffect
 from ._estimands import (
     ATC,
     ATE,
+    ATO,
     ATT,
     AbstractContrast,
     AbstractScaledContrast,
@@ -71,7 +72,7 @@ from ._flows import (
     needs_view,
     regressions_needed,
     run_flows,
-    with_response,
+    with_responses,
 )
 from ._held_out import HeldOutRegression, held_out_loss
 from ._influence import (
@@ -83,6 +84,7 @@ from ._influence import (
 )
 from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
 from ._kernel import mean_gaussian, reachable_rank
+from ._linear import LinearMoments, Slope
 from ._means import ArmMeans
 from ._mediation import (
     ControlledDirectEffect,
@@ -101,7 +103,7 @@ from ._small_counts import (
     softened_inverse,
     typical_share,
 )
-from ._steps import has_step
+from ._steps import first_step, has_step
 from ._targeted import Path, clipped, least_favourable_step, target_arm_means
 from ._traits import (
     bounds_of,
@@ -110,6 +112,7 @@ from ._traits import (
     is_function_of_means,
     is_linear,
     is_odds_ratio,
+    is_spanned,
     needs_density,
     needs_shape,
     null_of,

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._defaults import Defaults
 from ..flow import Regression, Solution, SolveOptions, compiled
-from ._flows import run_flows, with_response
+from ._flows import run_flows, with_responses
 
 
 class End(NamedTuple):
@@ -29,11 +29,9 @@ def run_batch(
     for name in problems[0]:
         regressions = []
         for problem, done in zip(problems, ends, strict=True):
-            regression = problem[name]
-            if regression.source is not None:
-                source = regression.source.regression
-                regression = with_response(regression, done[source].masses, problem[source].values)
-            regressions.append(dataclasses.replace(regression, source=None))
+            masses = {earlier: end.masses for earlier, end in done.items()}
+            regression = with_responses(problem[name], masses, problem)
+            regressions.append(dataclasses.replace(regression, sources=()))
         varied, shared = _stacked(regressions)
         found = jax.device_get(_ends(varied, shared, options))
         for k, done in enumerate(ends):

@@ -117,8 +117,8 @@ def _backwards(
     any length share two.
     """
     fits = flows.fits
-    sources = [fit.regression.source for fit in fits.values()]
-    carried = {source.regression for source in sources if source and source.carry is not None}
+    carriers = [fit.regression.carrier for fit in fits.values()]
+    carried = {source.regression for source in carriers if source is not None}
     gradients = dict(gradients)
     zeros = jax.device_put(np.zeros(flows.weights.shape))
     terms = RegressionTerms(zeros, zeros)
@@ -129,7 +129,7 @@ def _backwards(
         gradient = gradients.pop(name)
         terms, in_response = _added(terms, _alone(fit), gradient, np.asarray(name not in carried))
         in_responses[name] = in_response
-        if (source := fit.regression.source) is not None:
+        for source in fit.regression.sources:
             nameless = dataclasses.replace(source, regression="")
             earlier = _alone(fits[source.regression])
             pulled = _pulled(nameless, earlier, _alone(fit), gradient, in_response)
@@ -140,7 +140,7 @@ def _backwards(
 
 def _alone(fit: RegressionFit) -> RegressionFit:
     """A source's name is static, so without it regressions of one shape share a program."""
-    return fit._replace(regression=dataclasses.replace(fit.regression, source=None))
+    return fit._replace(regression=dataclasses.replace(fit.regression, sources=()))
 
 
 @compiled_quickly

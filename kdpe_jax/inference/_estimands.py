@@ -45,6 +45,11 @@ class AbstractEstimand(eqx.Module):
     def takes_curves(self) -> bool:
         return False
 
+    @property
+    def is_effect(self) -> bool:
+        """Whether 0, or on the log scale 1, means that the treatment does nothing."""
+        return False
+
     def quotient(self, view: Any) -> "tuple[AbstractEstimand, AbstractEstimand] | None":
         """If it is a mean effect within a group that is not seen, two sums whose ratio it is."""
         return None
@@ -53,6 +58,10 @@ class AbstractEstimand(eqx.Module):
 class AbstractContrast(AbstractEstimand):
     treated: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
     control: Hashable = eqx.field(static=True, converter=plain_label, default=None, kw_only=True)
+
+    @property
+    def is_effect(self) -> bool:
+        return True
 
     def arms(self, density: Density | Curves | AbstractMeans) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
@@ -241,6 +250,29 @@ class ATC(AbstractContrast):
     def __call__(self, density: Density) -> Scalar:
         treated, control = self.means(density, among=self.arms(density)[1])
         return treated - control
+
+
+@final
+class ATO(AbstractContrast):
+    """The average effect under overlap weights, among those who might have had either level.
+
+    With g and h the propensities of the two levels, a row has the weight g h / (g + h), which with
+    two arms is g (1 - g) (Li, Morgan and Zaslavsky, 2018). It needs no extrapolation.
+
+    Examples:
+        >>> round(fit.estimate(kdpe.ATO()).value, 2)
+        0.17
+    """
+
+    of_sums: ClassVar[bool] = False
+
+    def __call__(self, density: Density) -> Scalar:
+        treated, control = map(density.arm, self.arms(density))
+        one = density.propensity[:, treated]
+        other = density.propensity[:, control]
+        weights = density.weights * one * other / (one + other)
+        means = weights @ density.outcome_mean / weights.sum()
+        return means[treated] - means[control]
 
 
 @final

@@ -131,12 +131,11 @@ def run_flows(
 
     def completed(name: str, earlier: list[dict[str, Any]]) -> Regression:
         regression = regressions[name]
-        if regression.source is None:
-            return regression
-        if (source := regression.source.regression) not in names[: len(earlier)]:
-            raise ValueError(f"{name!r} comes before its source {source!r}.")
-        masses = earlier[names.index(source)]["masses"]
-        return with_response(regression, masses, regressions[source].values)
+        ended = {done: end["masses"] for done, end in zip(names, earlier, strict=False)}
+        for source in regression.sources:
+            if source.regression not in ended:
+                raise ValueError(f"{name!r} comes before its source {source.regression!r}.")
+        return with_responses(regression, ended, regressions)
 
     def flowed(regression: Regression, solution: Solution | None = None) -> dict[str, Any]:
         bare = _bare(regression)
@@ -161,16 +160,26 @@ def run_flows(
 
 
 def _bare(regression: Regression) -> Regression:
-    """Only a stopping rule can want the view. Without it and the source, whose name is static,
+    """Only a stopping rule can want the view. Without it and the sources, whose names are static,
     regressions of one shape share a compiled program.
     """
-    return dataclasses.replace(regression, source=None, view=None)
+    return dataclasses.replace(regression, sources=(), view=None)
 
 
-def with_response(regression: Regression, masses: ArrayLike, values: Array) -> Regression:
-    """A regression with its source's prediction, from that one's `masses`, in its response."""
-    assert regression.source is not None
-    source = dataclasses.replace(regression.source, regression="")
+def with_responses(
+    regression: Regression, masses: Mapping[str, Any], regressions: Mapping[str, Regression]
+) -> Regression:
+    """A regression with its sources' predictions, from their `masses`, in its response."""
+    for source in regression.sources:
+        name = source.regression
+        nameless = dataclasses.replace(source, regression="")
+        regression = _with_response(regression, nameless, masses[name], regressions[name].values)
+    return regression
+
+
+def _with_response(
+    regression: Regression, source: Source, masses: ArrayLike, values: Array
+) -> Regression:
     response = _added(regression.response, source, masses, values)
     if source.carry is None:
         return dataclasses.replace(regression, response=response)
@@ -302,6 +311,6 @@ def regressions_needed(
     inputs = zip(sorted(regressions), program.invars, strict=True)
     needed = {name for name, variable in inputs if id(variable) in live}
     for name, regression in reversed(list(regressions.items())):
-        if name in needed and regression.source is not None:
-            needed.add(regression.source.regression)
+        if name in needed:
+            needed.update(source.regression for source in regression.sources)
     return [name for name in regressions if name in needed]

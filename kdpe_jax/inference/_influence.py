@@ -17,6 +17,7 @@ from ._delta_method import Gradient, centred, first_entry, gradient_in_laws, reg
 from ._estimands import (
     ATC,
     ATE,
+    ATO,
     ATT,
     AbstractContrast,
     AbstractEstimand,
@@ -96,7 +97,7 @@ def _differentiate(estimand: Estimand, density: Density) -> tuple[Array, Gradien
     return value, first_entry(gradient)
 
 
-_OF_MEANS = (ArmMean(1), ATE(), ATT(), ATC(), RiskRatio(), OddsRatio())
+_OF_MEANS = (ArmMean(1), ATE(), ATT(), ATC(), ATO(), RiskRatio(), OddsRatio())
 
 
 @compiled_quickly

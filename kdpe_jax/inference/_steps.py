@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 _ROUNDINGS = {"ceil", "floor", "floor_divide", "heaviside", "rint", "round", "sign", "trunc"}
@@ -31,10 +31,18 @@ def has_step(function: Callable[[PyTree], Any], fitted: PyTree) -> bool:
         jaxpr = jax.make_jaxpr(with_constants_known)(fitted).jaxpr
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # It branches on them in Python.
         return True
-    return _has_step(jaxpr, jaxpr.invars)
+    return first_step(jaxpr) is not None
 
 
-def _has_step(jaxpr: Jaxpr, fitted: Iterable[Var]) -> bool:
+def first_step(jaxpr: Jaxpr) -> list[tuple[str, int]] | None:
+    """The files and lines that led to a step in its inputs, innermost first, if it has one."""
+    if (equation := _step(jaxpr, jaxpr.invars)) is None:
+        return None
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return [(frame.file_name, frame.line_num) for frame in frames]
+
+
+def _step(jaxpr: Jaxpr, fitted: Iterable[Var]) -> JaxprEqn | None:
     depends = set(fitted)
     for equation in jaxpr.eqns:
         is_fitted = [isinstance(one, Var) and one in depends for one in equation.invars]
@@ -47,13 +55,13 @@ def _has_step(jaxpr: Jaxpr, fitted: Iterable[Var]) -> bool:
         for body in inner:
             # A branch or a loop takes its operands last.
             pairs = zip(reversed(body.invars), reversed(is_fitted), strict=False)
-            if _has_step(body, [variable for variable, flag in pairs if flag]):
-                return True
+            if step := _step(body, [variable for variable, flag in pairs if flag]):
+                return step
         smooth = [one for one in equation.outvars if _is_real(one)]
         if not inner and (name in _ROUNDINGS or not smooth):
-            return True
+            return equation
         depends.update(smooth)
-    return False
+    return None
 
 
 def _is_real(variable: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import TypeGuard
 
 from ._estimands import (
     ATC,
+    ATO,
     ATT,
     AbstractContrast,
     AbstractEstimand,
@@ -33,6 +34,11 @@ def is_built_in(estimand: object) -> TypeGuard[AbstractEstimand]:
     return isinstance(estimand, AbstractEstimand) and package == __package__
 
 
+def is_spanned(estimand: Estimand) -> bool:
+    """Whether the usual clever covariates are known to hold its Riesz representer."""
+    return is_built_in(estimand) and not isinstance(estimand, ATO)
+
+
 def is_linear(estimand: Estimand) -> bool:
     """Whether it is known to be a sum of means, such as a difference of two."""
     return is_built_in(estimand) and estimand.of_sums and not estimand.log_scale
@@ -40,12 +46,12 @@ def is_linear(estimand: Estimand) -> bool:
 
 def needs_density(estimand: Estimand) -> bool:
     """Whether it is a built-in one that the arms' means do not give."""
-    return isinstance(estimand, ATT | ATC | QuantileEffect)
+    return isinstance(estimand, ATT | ATC | ATO | QuantileEffect)
 
 
 def null_of(estimand: Estimand) -> float:
-    """The value that means no effect. Only a contrast is known to have one."""
-    known = is_built_in(estimand) and isinstance(estimand, AbstractContrast)
+    """The value that means no effect. Only a built-in effect is known to have one."""
+    known = is_built_in(estimand) and estimand.is_effect
     return float(on_log_scale(estimand)) if known else math.nan
 
 
@@ -69,8 +75,10 @@ def require_estimand(estimand: object) -> None:
     if isinstance(estimand, type):
         raise TypeError(f"Pass an estimand, not its class: {estimand.__name__}(), with brackets.")
     if not callable(estimand):
+        by_name = f" Of a parameter's own, it is lambda p: p[{estimand!r}]."
         raise TypeError(
             f"An estimand is a function of the density, such as kdpe.ATE(); got {estimand!r}."
+            + by_name * isinstance(estimand, str)
         )
 
 

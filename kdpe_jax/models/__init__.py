@@ -4,6 +4,8 @@ from ._density import DensityModel
 from .hazards import FollowUp, HazardModel, Start, start_of
 from .means import (
     Cell,
+    Expanded,
+    ExpansionModel,
     MeanRegression,
     MeansModel,
     Numbers,
@@ -12,5 +14,6 @@ from .means import (
     TwoPointSupport,
     comparator_of,
     readers,
+    small_count_terms,
     unadjusted_target,
 )

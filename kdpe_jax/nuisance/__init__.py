@@ -13,6 +13,7 @@ from ._folds import (
 from ._hazards import hazard_library
 from ._initial_fit import (
     AbstractLearners,
+    Learn,
     Learning,
     Predictions,
     initial_propensity,

@@ -56,7 +56,7 @@ def as_library(learner: Any, task: Task) -> dict[str, Estimator]:
         classifier = isinstance(model, BaseEstimator) and is_classifier(model)
         if classifier and not task.classes:
             raise ValueError(
-                f"{task.argument} {name} is a classifier, but the outcome is continuous. Pass a "
+                f"{task.argument} {name} is a classifier, but {task.subject} is continuous. Pass a "
                 "regressor."
             )
         if (classifier or task.classes > 2) and not hasattr(model, "predict_proba"):

@@ -20,6 +20,8 @@ from ._task import Estimator, Names, Task
 
 # Without cross-fitting, residuals this far below the held-out ones shorten intervals by 8%.
 _OPTIMISM = 0.85
+# Cross-fits a task, and records its scores under a name.
+Learn = Callable[[str, Task], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,17 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         Those of the other folds came from learners that saw this one, a leak of second order.
         """
         return task
+
+    def learned(
+        self, data: SubjectsT, tasks: dict[str, Task], learn: Learn
+    ) -> dict[str, np.ndarray]:
+        """Each task's predictions. If only learning can tell what is to be learned, a design writes
+        its own.
+        """
+        learned = {}
+        for name, task in tasks.items():
+            learned[name] = learn(name, self.completed(name, task, data, learned))
+        return learned
 
     def arrays(
         self, data: SubjectsT, learned: dict[str, np.ndarray], warnings: list[str]
@@ -180,25 +193,25 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         copies = np.ones(data.rows, int) if copies is None else copies
         tasks = self.tasks(data)
         refit = self.fold_count == 1
-        libraries = {name: _library(task, self.is_earlier) for name, task in tasks.items()}
         warnings: list[str] = []
-        learned = {}
         scores = {}
         if not tasks:
-            return self.finished(data, tasks, learned, data.weights * copies, warnings)
+            return self.finished(data, tasks, {}, data.weights * copies, warnings)
         if isinstance(self.folds, np.ndarray):
             fold = self.folds[repeat]
         else:
             usable = data.observed & (data.weights * copies > 0)
             fold = deal(data, usable, 5 if refit else self.folds, rng)
         seed = int(rng.integers(2**31))
-        for name, task in tasks.items():
+
+        def learn(name: str, task: Task) -> np.ndarray:
             records = slice(None) if task.subjects is None else task.subjects
-            task = self.completed(name, task, data, learned)._replace(copies=copies[records])
+            task = task._replace(copies=copies[records])
+            library = _library(task, self.is_earlier)
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
             fitted = cross_fit(
-                libraries[name],
+                library,
                 task,
                 fold[records],
                 seed,
@@ -207,9 +220,13 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
                 n_jobs=1 if stand_in else self.n_jobs,
                 tick=tick,
             )
-            learned[name] = fitted.values
             scores[name] = fitted.scores
-            warnings += _warnings_about_learners(libraries[name], task, fitted)
+            warnings.extend(_warnings_about_learners(library, task, fitted))
+            return fitted.values
+
+        for task in tasks.values():  # A wrong learner is refused before any is trained.
+            _library(task, self.is_earlier)
+        learned = self.learned(data, tasks, learn)
         predictions = self.finished(data, tasks, learned, data.weights * copies, warnings)
         return dataclasses.replace(predictions, scores=scores)
 

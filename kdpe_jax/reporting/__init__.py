@@ -13,6 +13,7 @@ from ._plots import (
     draw_flow,
     draw_learners,
     draw_overlap,
+    draw_participation,
     draw_robust_set,
     plain,
     titled_figure,

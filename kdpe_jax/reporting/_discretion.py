@@ -13,6 +13,7 @@ _PERSONAL = {
     r" is \S+ in (row|person) .*, far from its other values \(.*?\)": " has a few values far from "
     "its others",
     r" \(\S+ to \S+\) in row \d[\d,]*( and [\d,]+ more)?, and was held": ", and was held",
+    r" is outside \S+ to \S+, but in no row of the study": " is outside the study's range",
     r"In the worst of them (.*) is \S+\. Check that": r"Check \1",
 }
 _IMPUTED = "Missing covariate values were imputed"

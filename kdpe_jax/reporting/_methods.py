@@ -54,7 +54,7 @@ def methods_paragraph(
         if len(repeats) > 1:
             again = f", and estimates were averaged over {len(repeats)} splits"
         sentences.append(f"They were {crossed}{again}.")
-    if any(repeat.predictions.starts for repeat in repeats):
+    if any(repeat.predictions.rivals for repeat in repeats):
         sentences.append(
             "Where an arm had almost no rows, the predicted effect was smoothed along the "
             "propensity's log odds, and the intervals allow for that extrapolation."

@@ -2,14 +2,14 @@
 
 import textwrap
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from .._support import printable, require_extra
-from ..estimation import Estimate, Ratio
+from ..estimation import Estimate
 from ..inference import AbstractContrast, Estimand, on_log_scale
 from ..nuisance import Score
 from ..tables import Subjects
@@ -73,7 +73,7 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         ratio = bool(panel[0]._log_scale[0])
         _forest(axes, table, [_ORANGE if text else _BLUE for text in table["warnings"]])
         axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-        name = "Ratio" if ratio else "Difference"
+        name = "Ratio" if ratio else "Difference" if panel[0]._entries[0].levels else "Estimate"
         pairs = table["contrast"].unique()
         if len(pairs) == 1 and pairs[0]:
             name += plain(f", {pairs[0]}")
@@ -140,6 +140,27 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given
         axes.set_ylabel("Share of the arm")
 
 
+def draw_participation(figure: "Figure", data: Subjects, participation: np.ndarray) -> None:
+    """The study's rows and the target's, by how much likelier each is to be in the target."""
+    shares = np.bincount(data.treatment, data.weights)
+    log_ratios = np.log(
+        participation[:, 1].clip(1e-6) / participation[:, 0] * shares[0] / shares[1]
+    )
+    reach = max(float(np.abs(log_ratios[data.weights > 0]).max()), 1)
+    figure.set_size_inches(7, 3.2)
+    axes = figure.subplots()
+    for table, name in enumerate(data.levels):
+        weights = data.weights * (data.treatment == table) / shares[table]
+        heights, edges = np.histogram(log_ratios, bins=41, range=(-reach, reach), weights=weights)
+        axes.stairs(heights, np.exp(edges), fill=True, alpha=0.5, label=str(name))
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (reach < 3 and f"{x:e}"[0] in "25"))
+    axes.set_xlabel("How many times commoner such a row is in the target than in the study")
+    axes.set_ylabel("Share of the table")
+    axes.legend(frameon=False)
+
+
 def draw_balance(figure: "Figure", by_level: list[pd.DataFrame], after: str) -> None:
     tables = pd.concat(by_level).abs()
     table = pd.DataFrame(tables.groupby(level=0).max()).nlargest(_MOST_COVARIATES, "before")
@@ -183,7 +204,13 @@ def draw_flow(figure: "Figure", trace: pd.DataFrame, final: Estimate, name: str)
     bottom.set_xlim(0, 1.5 * max(float(np.max(trace["time"])), 1))
 
 
-def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
+class RobustSet(Protocol):
+    def pieces(self) -> list[tuple[float, float]]: ...
+
+    def p_values(self, values: np.ndarray, /) -> np.ndarray: ...
+
+
+def draw_robust_set(figure: "Figure", ratio: RobustSet, wald: Estimate) -> None:
     """The p-value of each value of a ratio, by both tests. The set is where it is high enough."""
     pieces = ratio.pieces()
     level = wald.level
@@ -202,6 +229,8 @@ def draw_robust_set(figure: "Figure", ratio: Ratio, wald: Estimate) -> None:
         name = None if k else f"Robust {100 * level:g}% set"
         start, end = np.clip(piece, values[0], values[-1])
         axes.axvspan(start, end, color=_BLUE, alpha=0.12, linewidth=0, label=name)
+    if not pieces:
+        axes.set_title("The robust set is empty, for the instruments disagree", fontsize="medium")
     axes.axhline(1 - level, color=_GREY, linewidth=0.8)
     axes.set(xlim=values[[0, -1]], ylim=(0, 1.02), xlabel=plain(wald.name), ylabel="p-value")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

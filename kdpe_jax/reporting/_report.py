@@ -18,6 +18,7 @@ _MOST_ROWS = 20
 _MEANINGS = {
     "ATT": "effect in the treated",
     "ATC": "effect in the controls",
+    "ATO": "effect where the arms overlap",
     "RiskRatio": "ratio of risks",
     "OddsRatio": "marginal odds ratio",
     "DoseEffect": "along the curve",

@@ -17,7 +17,7 @@ from ..analyses import (
     sensitivity,
 )
 from ..estimation import Null, check_clip, compare, computing, one_number
-from ..inference import AbstractContrast, DoseEffect, Estimand, label
+from ..inference import AbstractContrast, DoseEffect, Estimand, is_built_in, label
 from ..tables import NotEstimable
 from ._plotted import AbstractPlotted
 
@@ -34,10 +34,10 @@ class AbstractAnalysed(AbstractPlotted):
         """One estimand by several methods, a row each. They share this fit's predictions, weights
         and clusters.
 
-        Every design has "ulfs-kdpe", "tmle", "aipw" (double machine learning), "plug-in" (the
-        g-formula) and "unadjusted". Times to an event and policies also have "ipw", and policies
-        "sdr" (sequentially doubly robust). The intervals of "plug-in", "ipw" and "unadjusted"
-        ignore their bias.
+        Every design has "ulfs-kdpe" and "aipw" (double machine learning). Most have "tmle",
+        "plug-in" (the g-formula) and "unadjusted". Times to an event and policies also have "ipw",
+        and policies "sdr" (sequentially doubly robust). The intervals of "plug-in", "ipw" and
+        "unadjusted" ignore their bias.
 
         Args:
             estimand: Any that is one number. Default: the report's first.
@@ -164,6 +164,10 @@ class AbstractAnalysed(AbstractPlotted):
             return one_number(estimand, first, purpose)
         effect = one_number(None, first, purpose)
         if not isinstance(effect, AbstractContrast):
+            if has_levels:
+                raise ValueError(f"{label(effect)} compares no levels. Leave them out.")
+            if not is_built_in(effect) or effect.is_effect:
+                return effect
             raise NotEstimable(
                 f"{purpose} is of an effect, and this fit has only {label(effect)}. Fit it again "
                 "with a second policy to compare."

@@ -49,7 +49,7 @@ def document(fit: Any, level: float) -> str:
 
     page.heading("The study")
     page.say(wording.study)
-    baseline = baseline_of(data, by_arm=not wording.of_policies)
+    baseline = baseline_of(data, by_arm=len(data.levels) > 1 and not wording.of_policies)
     page.table(baseline.table)
     weighted = " Means and shares are weighted." if "weights" in data.roles else ""
     hidden = f"Counts under {LEAST_SHOWN} are not shown, nor are those that would give one back."
@@ -69,7 +69,8 @@ def document(fit: Any, level: float) -> str:
     page.say([f"{effect.name} from the same predictions. The first row is this report's method."])
     _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)
 
-    page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
+    if hasattr(fit, "overlap"):
+        page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
     # With no policy for a dose, the table would only be of the doses as they were.
     checks = {} if isinstance(first, DoseEffect) else _CHECKS
     if not checks:

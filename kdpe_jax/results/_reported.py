@@ -9,7 +9,7 @@ import warnings
 from .._support import KDPEWarning, announce, atomically, misnamed, require_writable
 from ..analyses import has_risk_ratio, risk_ratio_of
 from ..estimation import Wording, computing
-from ..inference import AbstractContrast, Estimand, on_log_scale
+from ..inference import Estimand, is_built_in, on_log_scale
 from ..reporting import Finding, Page, Report, answer_of, build_report, revealing
 from ..tables import NotEstimable
 from ._analysed import AbstractAnalysed
@@ -59,9 +59,12 @@ class AbstractReported(AbstractAnalysed):
 
     def _new_report(self, level: float) -> Report:
         with computing():
-            estimands = self._repeats[0].design.default_estimands(self._repeats[0])
+            estimands = self._reported_estimands()
             found = [Finding(estimand, self._estimate(estimand, level)) for estimand in estimands]
             return build_report(self._repeats, self._settings, found, self._answer, self.warnings)
+
+    def _reported_estimands(self) -> list[Estimand]:
+        return self._repeats[0].design.default_estimands(self._repeats[0])
 
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
         return answer_of(findings, wording, self._everyone)
@@ -85,7 +88,7 @@ class AbstractReported(AbstractAnalysed):
 
     def _bound(self, page: Page, report: Report) -> None:
         estimand, estimate = report.findings[0]
-        if not isinstance(estimand, AbstractContrast):
+        if not (is_built_in(estimand) and estimand.is_effect):
             return
         try:
             bounds = self.sensitivity(estimand, level=estimate.level)

@@ -258,7 +258,7 @@ class Result(AbstractReported, Generic[DesignT]):
 
     def bootstrap(
         self,
-        estimand: Estimands,
+        estimand: Estimands | None = None,
         *,
         replicates: int = 200,
         refit: bool = False,
@@ -271,7 +271,7 @@ class Result(AbstractReported, Generic[DesignT]):
 
         Each replicate runs the flows again. With `refit` it trains the learners again too,
         which takes as long as that many fits but takes in all of their noise. Without
-        it, the learners' noise is added to first order.
+        it, the learners' noise is added to first order. The default estimand is the report's first.
         """
         require_count("replicates", replicates, 2)
         require_count("seed", seed, 0)
@@ -286,6 +286,9 @@ class Result(AbstractReported, Generic[DesignT]):
                 "refit=True is not available in a subgroup, whose learners were trained on every "
                 "row. Fit the subgroup's rows by themselves, or pass refit=False."
             )
+        if estimand is None:
+            with computing():
+                estimand = one_number(None, self._repeats[0], "bootstrap")
         estimate = self._estimate(estimand, level, null)
         with computing():
             resampled = resample(

@@ -134,6 +134,8 @@ def _key(part: str, frame: str) -> str:
 def _describe_data(data: Subjects, arrays: dict[str, Any]) -> dict[str, Any]:
     header = {}
     for name, value in vars(data).items():
+        if name in data.unsaved:
+            continue
         if isinstance(value, Covariates):
             arrays[name] = value.values
             header[_key("columns", name)] = [column._asdict() for column in value.columns]

@@ -20,8 +20,8 @@ _BY_ROW = {
     "clever": ("records", "features", "clever"),
     "query_initial": ("queries", "masses"),
     "query_clever": ("queries", "features", "clever"),
-    "carry_basis": ("source", "carry", "basis"),
-    "carry_start": ("source", "carry", "start"),
+    "carry_basis": ("carrier", "carry", "basis"),
+    "carry_start": ("carrier", "carry", "start"),
 }
 _WHOLE = {
     "values": ("values",),
@@ -29,7 +29,7 @@ _WHOLE = {
     "dispersion": ("dispersion",),
     "scale": ("records", "features", "scale"),
     "query_scale": ("queries", "features", "scale"),
-    "carry_solver": ("source", "carry", "solver"),
+    "carry_solver": ("carrier", "carry", "solver"),
 }
 
 

@@ -16,7 +16,14 @@ from ._limits import (
 )
 from ._originals import Originals
 from ._outcomes import Outcomes, read_outcomes
-from ._roles import read_groups, read_labels, read_outcome, read_treatment, two_values_of
+from ._roles import (
+    read_groups,
+    read_labels,
+    read_outcome,
+    read_sampling_weights,
+    read_treatment,
+    two_values_of,
+)
 from ._screening import (
     coded_outcome,
     codes_as_quantities,
@@ -32,6 +39,7 @@ from ._subjects import (
     Subjects,
     SubjectsT,
     as_names,
+    covariate_names,
     read_subjects,
     reference_first,
     require_every_arm,

@@ -122,11 +122,13 @@ def encode(
     notes: list[str],
     warnings: list[str],
     kind: str = "covariate",
+    keeps_copies: bool = False,
 ) -> Covariates:
     """Impute, expand and check the columns, adding what was done to the two lists.
 
     This is the missing-indicator method: a missing number becomes the median, a missing level has
-    no level's indicator, and either way a further column marks the row.
+    no level's indicator, and either way a further column marks the row. A column that
+    repeats another is left out, unless it `keeps_copies` because they may not be used together.
     """
     parsed = {name: _parse(column, notes, warnings, kind) for name, column in given.items()}
     width = sum(len(r.labels) if isinstance(r, Levels) else 1 for r in parsed.values())
@@ -136,6 +138,8 @@ def encode(
     seen: dict[bytes, str] = {}
     imputed = []
     for name, content in parsed.items():
+        if keeps_copies:
+            seen.clear()
         if isinstance(content, Levels):
             missing = content.codes < 0
             expanded = [

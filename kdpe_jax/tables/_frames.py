@@ -22,9 +22,13 @@ class Columns:
     Attributes:
         index: The row labels of a pandas table, or of a mapping's Series.
         labels: The columns of an Arrow table that were a pandas table's index.
+        called: The argument that it was given as, for messages.
     """
 
-    def __init__(self, table: Any) -> None:
+    called = "table"
+
+    def __init__(self, table: Any, called: str = "table") -> None:
+        self.called = called
         self.names: list[Any]
         self.index: pd.Index | None = None
         self.labels: list[str] = []
@@ -46,8 +50,8 @@ class Columns:
                 table = nw.from_native(table, eager_only=True)
             except TypeError:
                 raise TypeError(
-                    "table must be a pandas, polars or Arrow table, or a mapping of column names "
-                    f"to arrays; got {type(table).__name__}. Read a file, or collect a lazy "
+                    f"{called} must be a pandas, polars or Arrow table, or a mapping of column "
+                    f"names to arrays; got {type(table).__name__}. Read a file, or collect a lazy "
                     "frame, first."
                 ) from None
             self.names = list(table.columns)
@@ -64,14 +68,16 @@ class Columns:
             if len(self.names) > 12:
                 shown += ", ..."
             remedy = f"Did you mean {close[0]!r}?" if close else f"Its columns are {shown}."
-            raise ValueError(f"The table has no column {name!r}, given as {role}. {remedy}")
+            raise ValueError(f"The {self.called} has no column {name!r}, given as {role}. {remedy}")
         if self.names.count(name) > 1:
-            raise ValueError(f"The table has more than one column named {name!r}. Rename them.")
+            raise ValueError(
+                f"The {self.called} has more than one column named {name!r}. Rename them."
+            )
 
     def require_rows(self) -> None:
         require_row_count(self.rows)
         if not self.rows:
-            raise ValueError("The table has no rows.")
+            raise ValueError(f"The {self.called} has no rows.")
 
     def __getitem__(self, name: Any) -> pd.Series:
         column = self._table[name]
@@ -101,7 +107,7 @@ class Derived(Columns):
     def __init__(
         self,
         table: Columns,
-        changed: Mapping[Hashable, Any],
+        changed: Mapping[Any, Any],
         *,
         spent: Iterable[Any] = (),
         rows: np.ndarray | None = None,

@@ -62,6 +62,7 @@ class Subjects:
         arm_role: The role of the column that gave the arms.
         structure: The properties that say what kind of study this is. A batched study cannot read
             them off its traced arrays, and takes them from a pilot sample.
+        unsaved: Fields that hold code. A saved fit has None in them.
         clusters: Each row's cluster, numbered from 0.
         notes: What was done to the table.
         warnings: What the user should check.
@@ -72,6 +73,7 @@ class Subjects:
 
     arm_role: ClassVar[str] = "treatment"
     structure: ClassVar[tuple[str, ...]] = ("design_effect",)
+    unsaved: ClassVar[tuple[str, ...]] = ()
     roles: dict[str, str]
     covariates: Covariates
     originals: Originals
@@ -237,7 +239,7 @@ def read_subjects(
     A design that reads the treatment itself gives the `arms` that the folds should share evenly.
     """
     roles = {k: name for k, name in roles.items() if name is not None or k not in _DESIGN_ROLES}
-    names = _covariate_names(table, roles, covariates)
+    names = covariate_names(table, roles, covariates)
     table.require_rows()
     notes: list[str] = []
     warnings: list[str] = []
@@ -292,9 +294,10 @@ def as_names(given: Any) -> list[Hashable]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _covariate_names(
+def covariate_names(
     table: Columns, roles: dict[str, Hashable], covariates: Iterable[Hashable] | str | None
 ) -> list[Hashable]:
+    """By default, every column that has no role. No column may have two."""
     for role, name in roles.items():
         table.require(name, role)
     if covariates is None:

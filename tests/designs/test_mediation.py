@@ -137,7 +137,7 @@ def test_the_errors_follow_a_correction_that_is_carried_on(binary):
         (low, down) = moved_mean(-step)
         slope = np.asarray(flows.weights)[:, None, None] * np.asarray(regressions[last].values)
         ends = flows.fits[name], flows.fits[last], slope, np.zeros((640, 1))
-        pulled = kdpe.inference._delta_method._pulled(regressions[last].source, *ends)
+        pulled = kdpe.inference._delta_method._pulled(regressions[last].carrier, *ends)
         assert np.sum(pulled * (up - down)) == pytest.approx(high - low, rel=1e-3)
 
 

@@ -50,7 +50,7 @@ def regressions(weights):
     early = Regression(
         *(ends, ends[:, None], rows([W], A), jnp.asarray(A), jnp.zeros((N, 1))),
         *(jnp.ones(N, bool), weights),
-        source=source,
+        sources=(source,),
     )
     return {"late": late, "early": early}
 

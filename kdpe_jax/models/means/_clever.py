@@ -54,6 +54,8 @@ def clever_covariates(
     centred. All are 0 where the weight is. `weights` are the subjects'.
     """
     xp = array_module(spanned.weights, records, weights)
+    if spanned.is_signed:
+        return _standardised(spanned.weights, weights * records)
     included = spanned.weights > 0
     at_records = weights * records * included[0]
     at_queries = weights * spanned.queried * included[1:]
@@ -89,3 +91,13 @@ def clever_covariates(
         log_odds=kept(gain * log),
         inverse_probability=kept(gain * inverse),
     )
+
+
+def _standardised(values: np.ndarray, at_records: np.ndarray) -> CleverCovariates:
+    """It counts as log odds do, which also vary by about 1."""
+    shares = at_records / max(at_records.sum(), 1e-300)
+    centred = values - shares @ values[0]
+    spread = np.sqrt(shares @ centred[0] ** 2) or np.inf
+    none = np.zeros((*values.shape, 0))
+    scaled = centred[..., None] / spread
+    return CleverCovariates.of(constant=none, log_odds=scaled, inverse_probability=none)

@@ -3,29 +3,28 @@
 import dataclasses
 import itertools
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ..._defaults import Defaults
-from ..._support import array_module, is_traced, kish, on_host, totals
-from ...inference import Flows, Laws, RegressionFit, regression_terms, response_gradients
-from ...problems import AbstractModel, Conditional, End, Kernel, Problem, Reader, Stage, Terms
+from ..._support import array_module, is_traced, kish, on_host
+from ...inference import Flows, Laws, regression_terms, response_gradients
+from ...problems import Conditional, End, Kernel, Problem, Reader, Stage
 from ._fluctuation import fluctuated
+from ._numbers import AbstractNumbersModel, in_masses, queried_means
 from ._regressions import CarriedTerms, posed
 from ._small_counts import Cell, small_count_terms
 from ._targets import MeanRegression, Numbers, Target, TwoPointSupport
 
 
 @final
-class MeansModel(AbstractModel):
+class MeansModel(AbstractNumbersModel):
     """The regressions, sources first, and the targets that are read from them. Make it with `of`.
 
     Attributes:
-        small_counts: Numbers by further independent terms of their errors.
         rising: If above 1, the numbers are runs of this many risks by successive periods. Each has
             its own regressions, and is raised to any earlier one that is above it.
     """
@@ -81,10 +80,6 @@ class MeansModel(AbstractModel):
         return dataclasses.replace(model, small_counts=terms)
 
     @property
-    def weights(self) -> Any:
-        return self.subject_weights
-
-    @property
     def places(self) -> list[slice]:
         """Where each target's numbers are among all of them."""
         ends = itertools.accumulate((target.size for target in self.targets), initial=0)
@@ -131,8 +126,7 @@ class MeansModel(AbstractModel):
         blocks, subjects, _ = target.basis[1:].shape
         if (name := target.regression) is None:
             return np.zeros((blocks, subjects))
-        masses = on_host(laws.masses[name])[: blocks * subjects, 0]
-        return (masses @ on_host(laws.values[name])).reshape(blocks, subjects)
+        return queried_means(laws, name, blocks, subjects)
 
     def _raised(self, numbers: Any) -> Any:
         runs = numbers.reshape(-1, self.rising)
@@ -152,11 +146,6 @@ class MeansModel(AbstractModel):
         errors = array_module(errors).stack(errors)
         return End(summary=self._raised(numbers.value), state=numbers, shared=errors)
 
-    def _final_residuals(self, fit: RegressionFit) -> Any:
-        """Each subject's, times their weight and in the response's units."""
-        residuals = on_host(fit.scale) * on_host(fit.final_residuals)[:, 0]
-        return totals(on_host(fit.regression.subjects), residuals, len(self.weights))
-
     def _errors(self, flows: Flows, target: Target, mix: np.ndarray, loadings: Any) -> Any:
         """What the regressions add to the error of a `mix` of a target's numbers, in which each
         subject counts `loadings` times.
@@ -172,20 +161,9 @@ class MeansModel(AbstractModel):
         """The gradient of that mix, in the masses of the regression that it is read from."""
         if (name := target.regression) is None:
             return {}
-        regression = flows.fits[name].regression
         by_block = target.loadings[1:] @ mix
-        in_means = (by_block * (self.weights * loadings)[None] / len(by_block)).ravel()
-        spare = len(regression.queried.masses) - len(in_means)
-        in_means = array_module(in_means).pad(in_means, (0, spare))
-        in_masses = in_means[:, None, None] * on_host(regression.values)[None, None]
-        return {name: jax.device_put(in_masses)}
-
-    def influence(self, flows: Flows, end: End, gradient: Any) -> Terms:
-        efficient = self.efficient(end.state, gradient)
-        return efficient._replace(regressions=gradient @ end.shared, scores=efficient.influence)
-
-    def influences(self, flows: Flows, end: End, gradients: Iterable[Any]) -> Terms:
-        return self.influence(flows, end, np.array(list(gradients)))
+        in_means = by_block * (self.weights * loadings)[None] / len(by_block)
+        return {name: in_masses(flows, name, in_means)}
 
     # The classical estimators. A state is the `Numbers` that a fit gives.
 
@@ -215,20 +193,6 @@ class MeansModel(AbstractModel):
         for position in self.used(read.at(Numbers.joined(each).value)[1]):
             each[position] = estimator(position)
         return Numbers.joined(each)
-
-    def plug_in(self, state: Numbers | None = None) -> Any:
-        return (state or self.initial_state()).value
-
-    def efficient(self, state: Numbers, gradient: Any) -> Terms:
-        return Terms(
-            covariates=gradient @ state.covariates,
-            regressions=gradient @ state.residuals,
-            small_counts=gradient @ self.small_counts,
-        )
-
-    def one_step(self, read: Reader) -> Any:
-        state = self.initial_state()
-        return state.value + state.residuals.sum(axis=1)
 
     def targeted(self, read: Reader) -> tuple[Numbers, bool]:
         """Each regression in turn, sources first (van der Laan and Gruber, 2012)."""
@@ -285,15 +249,13 @@ class MeansModel(AbstractModel):
 
     def _flow_riesz(self, flows: Flows, gradient: np.ndarray) -> dict[str, np.ndarray]:
         """The flows' own representer for each response that is predicted, by subject."""
-        count = len(self.weights)
         inverse_weights = 1 / np.where(self.weights > 0, self.weights, np.inf)
         riesz = {}
         for position in self.used(gradient):
             mix = gradient[self.places[position]]
-            in_masses = self._in_masses(flows, self.targets[position], mix, 1.0)
-            for name, by_record in response_gradients(flows, in_masses).items():
-                subjects = np.asarray(flows.fits[name].regression.subjects)
-                by_subject = np.bincount(subjects, np.asarray(by_record)[:, 0], count)[:count]
+            gradients = self._in_masses(flows, self.targets[position], mix, 1.0)
+            for name, by_record in response_gradients(flows, gradients).items():
+                by_subject = self._by_own_subject(flows.fits[name], by_record)
                 predicts = self.regressions[name].predicts
                 riesz[predicts] = riesz.get(predicts, 0) + by_subject * inverse_weights
         return riesz

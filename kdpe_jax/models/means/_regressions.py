@@ -63,7 +63,7 @@ def posed(
     targets: Sequence[Target],
     *,
     weights: np.ndarray,
-    carried: CarriedTerms,
+    carried: CarriedTerms | None,
     kernel: Kernel,
     defaults: Defaults,
 ) -> dict[str, Regression]:
@@ -85,7 +85,7 @@ def posed(
 
     carriers = {name: one for name, one in regressions.items() if one.carries}
     projection = None
-    if carriers:
+    if carriers and carried is not None:
         # Regressions of the same records have the same clever covariates.
         terms = {id(one.records): features[k].by_subject for k, one in carriers.items()}
         smooth = kernel.features[next(iter(carriers.values())).frame]
@@ -185,10 +185,10 @@ def _regression(
     query_means = room.pad(given.initial[1:].ravel())
     queries = np.arange(len(query_means))
     is_query = queries < given.initial[1:].size
-    source = None
+    sources = ()
     if given.source is not None:
         shares = xp.broadcast_to(1.0 * given.shares, given.records.shape)[subjects, None]
-        source = Source(given.source, queries=put(subjects), shares=put(shares), carry=carry)
+        sources = (Source(given.source, queries=put(subjects), shares=put(shares), carry=carry),)
     return Regression(
         values=put(given.support.nodes),
         nodes=put(given.support.nodes[:, None]),
@@ -202,6 +202,6 @@ def _regression(
         subjects=put(xp.where(is_record, subjects, nobody)),
         queries=Rows(features.at_queries, put(given.support.masses(query_means[:, None]))),
         query_subjects=put(np.where(is_query, queries % len(given.records), nobody)),
-        source=source,
+        sources=sources,
         dispersion=put(xp.asarray(given.support.dispersion, float)),
     )

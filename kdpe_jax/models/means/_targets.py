@@ -73,12 +73,14 @@ class Spanned(NamedTuple):
         queried: The subjects at whom the regression is read under it.
         is_shift: Whether it is a ratio of two densities, which may be near 1 throughout.
         has_constant: Whether the subjects whom it includes also get a constant.
+        is_signed: Whether it may be of either sign. It then enters as it is, and leaves nobody out.
     """
 
     weights: np.ndarray
     queried: np.ndarray
     is_shift: bool = False
     has_constant: bool = True
+    is_signed: bool = False
 
 
 @final
