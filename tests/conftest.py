@@ -55,6 +55,7 @@ GROUPS = {
     ],
     "point": ["designs/point/"],
     "engine": ["engine/"],
+    "programs": ["programs/"],
     "learners": [
         "estimation/",
         "nuisance/",

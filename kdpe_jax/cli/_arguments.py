@@ -189,6 +189,11 @@ def parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="estimate effects from a file")
     fit.add_argument("--outcome", required=True, metavar="COLUMN")
     _add_treatment(fit)
+    population = fit.add_mutually_exclusive_group()
+    carried = "a file of another population's covariates, for whom the effects are wanted"
+    population.add_argument("--target", type=Path, metavar="FILE", help=carried)
+    weighted = "lead with the effect under overlap weights"
+    population.add_argument("--ato", action="store_true", help=weighted)
     _add_study(fit, bandwidths="a number, one a covariate, or tune")
 
     survival = commands.add_parser("survival", help="the same for times to an event")
@@ -254,12 +259,21 @@ def parser() -> argparse.ArgumentParser:
         "--instrument-reference", metavar="LEVEL", help="default: first in order"
     )
     _add_treatment(instrument, arms="instrument")
+    linear = commands.add_parser("linear", help="the slopes of a partially linear model")
+    add = linear.add_argument
+    add("--outcome", required=True, metavar="COLUMN")
+    add("--treatment", type=parse_names, required=True, metavar="D,E")
+    add("--instrument", type=parse_names, metavar="Z,W", help="at least as many as the treatments")
+    add("--covariates", type=parse_names, metavar="A,B,C", help="default: every other column")
+    add("--reference", metavar="LEVEL", help="of a treatment's labels; default: first in order")
+    _add_study(linear, bandwidths="a number, one a covariate, or tune")
+
     for command in (mediation, instrument):
         _add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
-    for command in (fit, longitudinal, dose, mediation, instrument):
+    for command in (fit, longitudinal, dose, mediation, instrument, linear):
         no_event = "of an outcome's two labels, the one that is not the event"
         command.add_argument("--outcome-reference", metavar="LEVEL", help=no_event)
-    for command in (fit, mediation, instrument):
+    for command in (fit, mediation, instrument, linear):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)
 

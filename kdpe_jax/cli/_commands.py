@@ -9,14 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from .._support import KDPEWarning, announce, as_cell, atomically, misnamed, require_extra
-from ..designs import fit, fit_dose, fit_instrument, fit_longitudinal, fit_mediation, fit_survival
+from ..designs import (
+    fit,
+    fit_dose,
+    fit_instrument,
+    fit_linear,
+    fit_longitudinal,
+    fit_mediation,
+    fit_survival,
+)
 from ..results import Result
 from ..tables import Columns
 from ._arguments import say
 from ._output import named_levels, print_json
 from ._policies import read_policies
 from ._simulate import run_simulate
-from ._study import as_value, flattened, read_study, require_outputs
+from ._study import as_value, flattened, read_study, read_target, require_outputs
 
 _NOT_CONVERGED = 3
 
@@ -24,9 +32,16 @@ _NOT_CONVERGED = 3
 def run_fit(arguments: argparse.Namespace) -> int:
     require_outputs(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
-    result = fit(table, **options)
-    result = _narrowed(result, arguments)
-    status = _show(result, arguments, notes, _event(result))
+    if arguments.target is not None:
+        options["target"] = read_target(arguments, table, notes)
+    result = _narrowed(fit(table, **options), arguments)
+    more = _event(result)
+    if arguments.target is not None:
+        more["levels"] = result._data.choices
+        more["overlap"] = result.overlap().reset_index().to_dict("records")
+    elif arguments.ato:
+        result._leads_with_overlap = True
+    status = _show(result, arguments, notes, more)
     _write(result, arguments)
     return status
 
@@ -39,7 +54,7 @@ def _narrowed(result: Any, arguments: argparse.Namespace) -> Any:
 
 def _event(result: Any) -> dict[str, Any]:
     data = result._data
-    return {"event": (data.events or (0, 1))[1] if data.binary else None}
+    return {"event": (data.events or (0, 1))[1] if data.two_values == (0, 1) else None}
 
 
 def run_survival(arguments: argparse.Namespace) -> int:
@@ -160,6 +175,22 @@ def run_instrument(arguments: argparse.Namespace) -> int:
     return status
 
 
+def run_linear(arguments: argparse.Namespace) -> int:
+    require_outputs(arguments, "plot")
+    roles = ["treatment", "instrument", "outcome", "covariates"]
+    table, options, notes = read_study(arguments, numbers=roles, labels=[])
+    result = _narrowed(fit_linear(table, **options), arguments)
+    more: dict[str, Any] = {"levels": result._data.terms}
+    if arguments.instrument and arguments.json:
+        sets = (result._robust(slope, arguments.level) for slope in result._slopes)
+        robust = dict(zip(result._data.terms, sets, strict=True))
+        more["robust_set"] = {term: one.pieces() for term, one in robust.items()}
+        more["first_stage_f"] = {term: one.first_stage_f for term, one in robust.items()}
+    status = _show(result, arguments, notes, more)
+    _write(result, arguments)
+    return status
+
+
 @contextlib.contextmanager
 def _as_flags(*names: str) -> Iterator[None]:
     """An error's remedy names flags in place of these arguments."""
@@ -253,6 +284,7 @@ COMMANDS = {
     "dose": run_dose,
     "mediation": run_mediation,
     "instrument": run_instrument,
+    "linear": run_linear,
     "simulate": run_simulate,
     "example": run_example,
 }

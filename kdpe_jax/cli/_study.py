@@ -8,7 +8,15 @@ from typing import Any
 import pandas as pd
 
 from .._support import require_extra, require_writable
-from ..tables import Columns, as_categorical, as_levels, holds_dates, read_treatment, tidy
+from ..tables import (
+    Columns,
+    as_categorical,
+    as_levels,
+    as_numbers,
+    holds_dates,
+    read_treatment,
+    tidy,
+)
 from ._arguments import say
 from ._hints import Hints, spelling
 from ._read import read_table
@@ -26,6 +34,8 @@ def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
         if path.suffix.lower() not in _FIGURES:
             raise ValueError(f"--{flag} {path} must end in one of {', '.join(_FIGURES)}.")
     taken = {"the data in": given["file"]} if "file" in given else {}
+    if given.get("target"):
+        taken["the target in"] = given["target"]
     for flag in ("save", "report", *flags):
         if (path := given.get(flag)) is None:
             continue
@@ -91,15 +101,42 @@ def read_study(
     for role in ("treatment", "instrument", "outcome"):
         flag = "reference" if role == "treatment" else f"{role}-reference"
         if (reference := getattr(arguments, flag.replace("-", "_"), None)) is not None:
-            if len(names := flattened(options.get(role))) != 1:
-                raise ValueError(f"--{flag} needs one column in --{role}.")
+            names = flattened(options.get(role))
+            for name in names:
+                Columns(table).require(name, role)
+            if len(names) > 1 and role == "treatment":
+                names = [name for name in names if as_numbers(tidy(table[name])) is None]
+            if len(names) != 1:
+                raise ValueError(f"--{flag} needs one column of labels in --{role}.")
             name = names[0]
-            Columns(table).require(name, role)
             table[name] = _with_reference(pd.Series(table[name]), role, flag, reference)
     for role in labels:
         for name in flattened(options.get(role)):
             Columns(table).require(name, role)
     return table, options, notes
+
+
+def read_target(
+    arguments: argparse.Namespace, study: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
+    """Its columns are read as the `study`'s are. The flags for an ambiguous file apply to both."""
+    labels = [str(name) for name in study if study[name].dtype.kind not in "biuf"]
+    hints = Hints(
+        wanted=arguments.covariates or [],
+        needed=list(map(str, study)),
+        encoding=arguments.encoding,
+        separator=arguments.separator,
+        decimal=arguments.decimal,
+        formats=arguments.formats,
+        labels=labels,
+        codes=arguments.codes,
+    )
+    own: list[str] = []
+    table = read_table(arguments.target, hints, own)
+    for note in (f"In the target: {note}" for note in own):
+        say(note)
+        notes.append(note)
+    return table
 
 
 def _read_dates(table: pd.DataFrame, names: list[str], form: str) -> None:

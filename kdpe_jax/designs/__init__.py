@@ -3,7 +3,9 @@
 # `load` opens the designs that have been imported, which by this door is all of them.
 from ..results import load
 from .instrument import InstrumentFit, fit_instrument
+from .linear import LinearFit, fit_linear
 from .longitudinal import DoseFit, LongitudinalFit, fit_dose, fit_longitudinal
 from .mediation import MediationFit, fit_mediation
-from .point import Fit, fit
+from .parameter import ParameterFit, fit_parameter
+from .point import Fit, TargetFit, fit
 from .survival import SurvivalFit, fit_survival

@@ -13,7 +13,7 @@ from ..inference import Estimand, label, require_estimand
 from ._chunk import Plan
 from ._program import Program
 from ._replicate import Setup
-from .kinds import LONGITUDINAL, POINT, SURVIVAL, Kind
+from .kinds import LINEAR, LONGITUDINAL, PARAMETER, POINT, SURVIVAL, Kind
 from .learners import AbstractLearner, AbstractTaskLearner, ScikitLearn
 from .methods import AIPW, IPW, SDR, TMLE, ULFS, AbstractMethod, Function, PlugIn, Unadjusted
 from .processes import Pilot, draw_replicates
@@ -89,6 +89,11 @@ def require_suited(request: Request, dgp: Any, methods: dict[str, Method], n: in
         raise ValueError('precision="mixed" needs a learner in JAX: Network() or SplineRidge().')
     if isinstance(learner, ScikitLearn):
         _require_used(learner, dgp)
+    elif kind in (LINEAR, PARAMETER):
+        raise ValueError(
+            f"A {kind.name} study runs on the host, so it needs the learner ScikitLearn. That can "
+            "take outcome_learner=Network()."
+        )
     elif kind is not POINT and not isinstance(learner, AbstractTaskLearner):
         raise ValueError(
             f"{type(learner).__name__} fits only one treatment and its outcome. For the "

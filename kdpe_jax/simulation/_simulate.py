@@ -182,6 +182,7 @@ def _jobs(
 ) -> Iterator[_Job]:
     settings = {
         "dgp": process.name,
+        "parameter": process.roles.get("parameter"),
         "seed": request.seed,
         "arms": len(truth.levels),
         "learner": request.learner,

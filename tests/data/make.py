@@ -21,6 +21,7 @@ from tests.designs.longitudinal import studies as policies
 from tests.designs.survival.studies import TANGLED, people
 from tests.designs.survival.studies import quick_fit as quick_survival_fit
 from tests.helpers import quick_fit, study
+from tests.programs import studies as programs
 
 STUDY = {
     "n": 60,
@@ -69,6 +70,12 @@ def longitudinal():
     return policies.quick_fit(table, baseline=["x2"], policies=rules, weights="w", at=3)
 
 
+def nested(law):
+    outcome = law.regress("y", on=["a", "x1", "x2"])
+    raised = law.regress(outcome.at(a=1, x1=law["x1"] + 0.2) ** 2, on=["x2"], where="a == 0")
+    return {"squares": law.mean(raised.at()), "means": law.mean([outcome.at(a=0), outcome.at()])}
+
+
 FITS = {
     "point": lambda: quick_fit(rare(study(n=150)), binary=True, repeats=2),
     "quantile": lambda: quick_fit(thinned(study(5, n=120)), weights="w"),
@@ -80,6 +87,11 @@ FITS = {
     "mediation": lambda: pathways.mediation_fit(rare(pathways.mediated(n=300)), **LOGISTIC),
     "instrument": lambda: pathways.instrument_fit(thinned(pathways.offered(n=300)), weights="w"),
     "borrowed": borrowed,
+    "parameter": lambda: programs.fit_quietly(thinned(study(5, n=120)), nested, weights="w"),
+    "linear": lambda: kdpe.fit_linear(
+        study(5, n=120), treatment="a", outcome="y", **programs.QUICK
+    ),
+    "target": lambda: quick_fit(rare(study(n=150)), binary=True, target=study(1, n=100)),
 }
 
 

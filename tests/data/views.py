@@ -13,7 +13,11 @@ def views(fit, name):
         chosen = [kdpe.Risk(0, at=2, cause="heart"), kdpe.RMSTDifference(at=2, treated=2)]
     if name == "dose":
         chosen = [kdpe.ATE(), lambda means: means.curve([-1, 1])]
-    tables = {"whole": fit.summary(chosen), "subgroup": fit.subgroup("x2 > -0.5").summary(chosen)}
+    tables = {"whole": fit.summary(chosen)}
+    if name == "parameter":  # A subgroup would need its function.
+        tables["compared"] = fit.compare().rename_axis("estimand")
+    else:
+        tables["subgroup"] = fit.subgroup("x2 > -0.5").summary(chosen)
     if name == "quantile":
         tables["quantiles"] = fit.summary([kdpe.QuantileEffect(0.5), kdpe.QuantileEffect(0.8)])
     if name == "typed":

@@ -4,3 +4,4 @@ from ._design import PointDesign
 from ._fit import fit
 from ._learners import Learners
 from ._result import Fit
+from ._target_result import TargetFit

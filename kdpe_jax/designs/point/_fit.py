@@ -1,7 +1,7 @@
 """The entry point for tables."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from ..._support import announce
 from ...estimation import Options, fit_design, refuse_both
@@ -12,6 +12,9 @@ from ._design import PointDesign
 from ._learners import Learners
 from ._result import Fit
 from ._supplied import check_outcome_predictions
+from ._target import known_everywhere, of_target_alone, transported
+from ._target_design import TargetDesign, TargetLearners
+from ._target_result import TargetFit
 
 
 def fit(
@@ -21,6 +24,7 @@ def fit(
     outcome: Hashable,
     covariates: Iterable[Hashable] | None = None,
     reference: Hashable = None,
+    target: object = None,
     weights: Hashable = None,
     cluster: Hashable = None,
     outcome_learner: object = None,
@@ -48,6 +52,8 @@ def fit(
         covariates: The columns to adjust for. Default: every column with no other role.
         reference: The level that the others are compared with, if not the first. It does not change
             the order in which `propensity` and `outcome_predictions` give the levels.
+        target: A table of another population's covariates. Every estimate is then for its people,
+            and the result is a `TargetFit` in place of a `Fit`. It may include the study's rows.
         weights: A column of sampling weights.
         cluster: A column whose groups are the independent units, for folds and variances.
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the encoded
@@ -87,14 +93,25 @@ def fit(
     columns = Columns(table)
     roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
     roles["propensity"] = propensity if isinstance(propensity, str) else None
+    population = None if target is None else Columns(target, called="target")
+    only_there = {} if population is None else of_target_alone(columns, population, roles)
+    roles |= dict.fromkeys(only_there)
     data = read_outcomes(columns, roles | options.roles, covariates).screened()
-    if data.observed.all():
+    refuse_both("target", target, "outcome_predictions", outcome_predictions)
+    if data.observed.all() and target is None:
         refuse_both("treatment_learner", treatment_learner, "propensity", propensity)
     if outcome_predictions is not None:
         outcome_predictions = check_outcome_predictions(outcome_predictions, columns, data)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
     data = data.with_reference(reference)
+    if population is not None:
+        both = transported(data, columns, population, only_there, options)
+        known = known_everywhere(data.by_level(propensity), data, both.rows)
+        of_both = TargetLearners(outcome_learner, treatment_learner, known)
+        carried = TargetFit(*fit_design(TargetDesign, columns, both, of_both, options))
+        announce(carried.warnings)
+        return cast(Fit, carried)  # A union would make every other caller check which it has.
     learners = Learners(
         outcome_learner=outcome_learner,
         treatment_learner=treatment_learner,

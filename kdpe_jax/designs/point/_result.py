@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..._support import announce
-from ...estimation import computing, one_number
+from ...estimation import OVERLAP_REMEDY, Wording, computing, one_number
 from ...flow import Density, Outcome, compiled_quickly
-from ...inference import ArmMean, Estimand, record_weights
-from ...reporting import Page, Report
+from ...inference import ATO, ArmMean, Estimand, record_weights
+from ...reporting import Finding, Page, Report, answer_of, with_interval
 from ...results import ArmedResult
 from ...tables import Outcomes
 from ._design import PointDesign
@@ -33,6 +33,8 @@ class Fit(ArmedResult[PointDesign]):
 
     _design_type = PointDesign
     _weighting = "the flow's weights"
+    # Whether its printed summary and its report begin with the ATO.
+    _leads_with_overlap = False
 
     @property
     def _data(self) -> Outcomes:
@@ -125,7 +127,29 @@ class Fit(ArmedResult[PointDesign]):
         """
         return self._plot(kind, estimand, level)
 
+    @property
+    def _overlap_effects(self) -> list[Estimand]:
+        first, *others = self._data.levels
+        return [ATO(treated=level, control=first) for level in others] if others[1:] else [ATO()]
+
+    def _reported_estimands(self) -> list[Estimand]:
+        return self._overlap_effects * self._leads_with_overlap + super()._reported_estimands()
+
+    def _answer(self, findings: list[Finding], wording: Wording) -> str:
+        if self._leads_with_overlap:
+            return answer_of(findings, wording, f"{self._everyone} who might have had either level")
+        return super()._answer(findings, wording)
+
     def _robustness(self, page: Page, report: Report) -> None:
+        is_poor = any(OVERLAP_REMEDY in text for text in self.warnings)
+        if is_poor and not self._leads_with_overlap:
+            level = report.estimates[0].level
+            effects = (self._estimate(one, level) for one in self._overlap_effects)
+            listed = "; ".join(f"{one.name} is {with_interval(one)}" for one in effects)
+            page.say([f"Overlap weights need no extrapolation. Under them, {listed}."])
+        # The analyses are of the average effect, which follows any under overlap weights.
+        findings = [one for one in report.findings if not isinstance(one.estimand, ATO)]
+        report = report._replace(findings=findings)
         super()._robustness(page, report)
         if not self._data.observed[self._data.weights > 0].all():
             estimand, estimate = report.findings[0]

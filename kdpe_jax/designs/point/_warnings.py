@@ -18,7 +18,7 @@ from ...estimation import (
     unsolved_text,
 )
 from ...flow import Outcome
-from ...inference import Estimand, bounds_of, is_function_of_means, label
+from ...inference import ATE, Estimand, bounds_of, is_function_of_means, label
 from ...tables import Outcomes
 
 # A bias is reported if it is this many of its own standard errors, and of the estimate's.
@@ -34,7 +34,7 @@ def _observation_probability(fit: Fitted) -> np.ndarray:
 def poor_overlap(data: Outcomes, fit: Fitted) -> list[str]:
     consequence = (
         "an effect over all rows, such as the ATE, rests on extrapolation. If only one arm lacks "
-        "rows, consider the ATT or the ATC."
+        "rows, consider the ATT or the ATC. kdpe.ATO() weighs rows by their overlap."
     )
     probability = _observation_probability(fit)
     empty = fit.design.empty_cells
@@ -170,6 +170,8 @@ def point_warnings(
         text = (
             f"Poor overlap: {name} rests on extrapolation, for {by_row:.0%} of its weight falls "
             f"on rows that are hardly ever seen in an arm that it needs. {OVERLAP_REMEDY}"
+            + " Or weigh rows by their overlap, with kdpe.ATO()."
+            * isinstance(estimand, ATE)
         )
         warnings.append(WarningText(text, OverlapWarning))
     return warnings

@@ -3,8 +3,10 @@
 from ._kinds import (
     DOSE,
     INSTRUMENT,
+    LINEAR,
     LONGITUDINAL,
     MEDIATION,
+    PARAMETER,
     POINT,
     SURVIVAL,
     Kind,

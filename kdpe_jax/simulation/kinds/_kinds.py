@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ...designs import instrument, longitudinal, mediation, point, survival
+from ...designs import instrument, linear, longitudinal, mediation, parameter, point, survival
 from ...estimation import AbstractDesign
+from ...programs import read_program
 from ...tables import Columns, Subjects, read_outcomes
 
 Roles = Mapping[str, Any]
@@ -92,6 +93,15 @@ def _instrument(table: pd.DataFrame, roles: Roles, _: int | None) -> Subjects:
     return instrument.read_data(Columns(table), named, roles.get("covariates"))
 
 
+def _linear(table: pd.DataFrame, roles: Roles, _: int | None) -> Subjects:
+    named = {role: roles.get(role) for role in ("treatment", "instrument", "covariates")}
+    return linear.read_data(Columns(table), _among(roles, "outcome"), **named)
+
+
+def _parameter(table: pd.DataFrame, roles: Roles, _: int | None) -> Subjects:
+    return read_program(Columns(table), roles["parameter"], {})
+
+
 POINT = Kind(
     point.PointDesign,
     needed=("treatment", "outcome"),
@@ -134,24 +144,38 @@ INSTRUMENT = Kind(
     comparators=MEDIATION.comparators,
     read=_instrument,
 )
+LINEAR = Kind(
+    linear.LinearDesign,
+    needed=("linear", "outcome"),
+    optional=("covariates", "instrument"),
+    comparators=("aipw", "unadjusted"),
+    read=_linear,
+)
+PARAMETER = Kind(
+    parameter.ParameterDesign,
+    needed=("parameter",),
+    optional=(),
+    comparators=_CLASSICAL,
+    read=_parameter,
+)
 
 
 def kind_of(roles: Roles) -> Kind:
     """A design is known by the first role that it needs."""
-    others = SURVIVAL, LONGITUDINAL, DOSE, MEDIATION, INSTRUMENT
+    others = SURVIVAL, LONGITUDINAL, DOSE, MEDIATION, LINEAR, INSTRUMENT, PARAMETER
     kind = next((kind for kind in others if kind.needed[0] in roles), POINT)
     missing = [role for role in kind.needed if role not in roles]
     unknown = [role for role in roles if role not in (*kind.needed, *kind.optional)]
     if missing or unknown:
         fault = f"takes no {unknown[0]}=" if unknown else f"needs {missing[0]}="
         raise TypeError(
-            f"A study of the {kind.name} design {fault}. Give {', '.join(kind.needed)}, and any "
-            f"of {', '.join(kind.optional)}. The other designs are named by "
+            f"A study of the {kind.name} design {fault}. It takes "
+            f"{', '.join([*kind.needed, *kind.optional])}. The other designs are named by "
             f"{', '.join(other.needed[0] + '=' for other in others if other is not kind)}."
         )
     return kind
 
 
 def as_arguments(roles: Roles) -> dict[str, Any]:
-    """Those of the design's fit, to which a dose is the treatment."""
-    return {"treatment" if role == "dose" else role: value for role, value in roles.items()}
+    """Those of the design's fit, to which a dose or a linear term is the treatment."""
+    return {"treatment" if k in ("dose", "linear") else k: value for k, value in roles.items()}

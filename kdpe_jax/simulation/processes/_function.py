@@ -7,18 +7,31 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
+from ...designs import parameter
 from ...inference import (
     ATE,
     LATE,
     AbstractContrast,
     DoseEffect,
     Estimand,
+    Slope,
     label,
     mismatch,
     require_estimand,
 )
 from ...nuisance import global_seed
-from ..kinds import DOSE, INSTRUMENT, LONGITUDINAL, POINT, SURVIVAL, Kind, as_arguments, kind_of
+from ..kinds import (
+    DOSE,
+    INSTRUMENT,
+    LINEAR,
+    LONGITUDINAL,
+    PARAMETER,
+    POINT,
+    SURVIVAL,
+    Kind,
+    as_arguments,
+    kind_of,
+)
 from ._process import PILOT_ROWS, AbstractProcess, Truth, by_label, one_number
 
 # A pilot is made of at most this many samples.
@@ -35,11 +48,12 @@ class Function(AbstractProcess):
         draw: Takes a NumPy generator and n, and returns a table of n rows.
         truth: A mapping from the study's estimands to their true values. One number is the ATE or,
             with an instrument, the LATE. It is against the first level, which for text is the first
-            in the alphabet: make the column categorical to choose.
+            in the alphabet: make the column categorical to choose. For a `parameter`, give the true
+            value of what it returns. For `linear`, a key may be a term's name.
         name: What to call it.
         **roles: The arguments that name columns and policies in the design's fit. `time` and
-            `event`, `treatments`, `dose` (in place of `treatment`), `mediators` or `instrument`
-            picks another design than `kdpe.fit`.
+            `event`, `treatments`, `dose` or `linear` (in place of `treatment`), `mediators`,
+            `instrument` or `parameter` picks another design than `kdpe.fit`.
 
     Examples:
         >>> def draw(rng, n):
@@ -54,7 +68,7 @@ class Function(AbstractProcess):
         self,
         draw: Callable[[np.random.Generator, int], Any],
         *,
-        truth: float | Mapping[Estimand, float],
+        truth: Any,
         name: str = "Function",
         **roles: Any,
     ) -> None:
@@ -63,14 +77,18 @@ class Function(AbstractProcess):
         self.draw = draw
         self.name = name
         self._given = roles
+        if self._kind is PARAMETER:
+            truth = parameter.by_entry(roles["parameter"], truth)
         if not isinstance(truth, Mapping):
-            if self._kind not in (POINT, INSTRUMENT, LONGITUDINAL, DOSE):
+            if self._kind not in (POINT, INSTRUMENT, LONGITUDINAL, DOSE, LINEAR):
                 raise TypeError(
                     f"A {self._kind.name} study has several effects, so say whose the truth is, as "
                     "in truth={kdpe.IndirectEffect(): 0.5} or {kdpe.RiskDifference(at=2): -0.1}."
                 )
-            usual: Any = LATE() if self._kind is INSTRUMENT else ATE()
+            usual: Any = {INSTRUMENT: LATE(), LINEAR: Slope()}.get(self._kind, ATE())
             truth = {usual: truth}
+        if self._kind is LINEAR:
+            truth = {Slope(key) if isinstance(key, str) else key: truth[key] for key in truth}
         if not truth:
             raise ValueError("truth needs at least one estimand.")
         for estimand in truth:
@@ -144,6 +162,8 @@ class Function(AbstractProcess):
 
     def _as_read(self, truth: Truth, n: int) -> Truth:
         data = self._pilot(n).data
+        if self._kind is PARAMETER:
+            parameter.require_entries(truth.estimands.values(), data.name, data.shapes)
         pairs = {}
         for name, one in truth.estimands.items():
             if isinstance(one, AbstractContrast) and not isinstance(one, DoseEffect):
