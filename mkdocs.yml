@@ -13,6 +13,10 @@ nav:
       - dose.md
       - mediation.md
       - instrument.md
+      - linear.md
+      - target.md
+      - parameter.md
+      - gallery.md
       - sensitivity.md
       - report.md
   - Notebooks:
@@ -36,6 +40,7 @@ nav:
       - survival-method.md
       - longitudinal-method.md
       - pathway-method.md
+      - parameter-method.md
       - benchmarks.md
       - paper.md
       - architecture.md
