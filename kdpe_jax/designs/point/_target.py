@@ -139,7 +139,7 @@ def _unseen(column: pd.Series, rows: int, weights: np.ndarray) -> Iterator[str]:
     """A warning if it has values in the target that it never has in the study's `rows`."""
     own = column[:rows]
     other = column[rows:]
-    kinds = {"is missing": (other.isna() & own.notna().all(), POOR_SHARE)}
+    kinds = {"is missing": (other.isna() & bool(own.notna().all()), POOR_SHARE)}
     if isinstance(column.dtype, pd.CategoricalDtype):
         is_new = other.notna() & ~other.isin(own.unique())
         kinds[f"has labels such as {other[is_new].unique().tolist()[:3]}"] = is_new, POOR_SHARE
