@@ -47,15 +47,15 @@ def _arrays(drawn: Replicate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x, table["a"].to_numpy(int), table["y"].to_numpy(float)
 
 
-def _is_binary(y: np.ndarray) -> bool:
+def is_binary(y: np.ndarray) -> bool:
     return bool(np.isin(y, (0, 1)).all())
 
 
-def _tuned_lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
+def tuned_lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
     best: tuple[float, dict[str, Any]] = np.inf, {}
     for leaves in (3, 10):
         settings = {
-            "objective": "binary" if _is_binary(y) else "l2",
+            "objective": "binary" if is_binary(y) else "l2",
             "num_leaves": leaves,
             "learning_rate": 0.06,
             "min_child_samples": 10,
@@ -76,7 +76,7 @@ def _tuned_lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
         losses: Any = next(iter(history.values()))
         if losses[-1] < best[0]:
             best = losses[-1], settings | {"n_estimators": len(losses)}
-    return (lightgbm.LGBMClassifier if _is_binary(y) else lightgbm.LGBMRegressor)(**best[1])
+    return (lightgbm.LGBMClassifier if is_binary(y) else lightgbm.LGBMRegressor)(**best[1])
 
 
 def doubleml(drawn: Replicate, seed: int) -> Rows:
@@ -88,8 +88,8 @@ def doubleml(drawn: Replicate, seed: int) -> Rows:
     model = DoubleMLIRM(
         DoubleMLData.from_arrays(x, y, a),
         # One learner serves each arm in turn, so it is tuned on the larger.
-        ml_g=_tuned_lightgbm(x[a == round(a.mean())], y[a == round(a.mean())], seed),
-        ml_m=_tuned_lightgbm(x, a, seed),
+        ml_g=tuned_lightgbm(x[a == round(a.mean())], y[a == round(a.mean())], seed),
+        ml_m=tuned_lightgbm(x, a, seed),
         score="ATTE" if drawn.is_contest_att else "ATE",
         normalize_ipw=True,
     ).fit()
@@ -106,10 +106,10 @@ def forest(drawn: Replicate, seed: int) -> Rows:
 
     x, a, y = _arrays(drawn)
     model = CausalForestDML(
-        model_y=_tuned_lightgbm(x, y, seed),
-        model_t=_tuned_lightgbm(x, a, seed),
+        model_y=tuned_lightgbm(x, y, seed),
+        model_t=tuned_lightgbm(x, a, seed),
         discrete_treatment=True,
-        discrete_outcome=_is_binary(y),
+        discrete_outcome=is_binary(y),
         n_estimators=200,
         cv=5,
         n_jobs=1,
@@ -133,7 +133,7 @@ def bart(drawn: Replicate, seed: int) -> Rows:
     from bartz import Bart
 
     x, a, y = _arrays(drawn)
-    learner = _tuned_lightgbm(x, a, seed)
+    learner = tuned_lightgbm(x, a, seed)
     propensity = cross_val_predict(learner, x, a, cv=5, method="predict_proba")[:, 1]
 
     def predictors(arm: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def bart(drawn: Replicate, seed: int) -> Rows:
     model = Bart(
         predictors(a),
         y.astype(np.float32),
-        outcome_type="binary" if _is_binary(y) else "continuous",
+        outcome_type="binary" if is_binary(y) else "continuous",
         num_chains=None,
         n_burn=500,
         n_save=250,

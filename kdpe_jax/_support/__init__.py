@@ -3,6 +3,7 @@
 from ._archive import (
     NewerFormatError,
     atomically,
+    kind_of_archive,
     misnamed,
     read_archive,
     require_writable,

@@ -15,6 +15,8 @@ import numpy as np
 
 _MOST_PACKING = 20
 _ALWAYS_UNPACKED = 50_000_000
+_OF_FILES = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
+_FAULTS = *_OF_FILES, LookupError, TypeError, ValueError
 # Endings that promise a format, which another program would then fail to read.
 _ENDINGS = {
     ".csv", ".doc", ".docx", ".dta", ".gz", ".htm", ".html", ".jpg", ".json", ".md", ".npy", ".odt",
@@ -71,6 +73,14 @@ def write_archive(
                 np.save(member, array, allow_pickle=False)
 
 
+def kind_of_archive(path: str | os.PathLike[str]) -> str | None:
+    """None if it cannot be told, for `read_archive` then says what is wrong."""
+    with contextlib.suppress(*_FAULTS), zipfile.ZipFile(Path(path).expanduser()) as archive:
+        _require_proportion(archive, Path(path).expanduser().stat().st_size)
+        return json.loads(archive.read("header.json"))["format"]
+    return None
+
+
 class NewerFormatError(ValueError):
     pass
 
@@ -81,7 +91,6 @@ def read_archive(
 ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """The header and arrays. A fault in them, even one met in the block, is reported as damage."""
     name = repr(os.fspath(path))
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -101,7 +110,7 @@ def read_archive(
             yield header, arrays
         except NewerFormatError:
             raise
-        except (*faults, LookupError, TypeError, ValueError) as error:
+        except _FAULTS as error:
             raise ValueError(
                 f"{name} is damaged or is not a {kind} ({error}). Restore it from a copy, or make "
                 "it again."

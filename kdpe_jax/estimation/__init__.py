@@ -26,7 +26,7 @@ from ._design import (
     differentiating,
     unsolved_text,
 )
-from ._estimate import Estimate, wald_interval, wald_p_value
+from ._estimate import Entry, Estimate, wald_interval, wald_p_value
 from ._means_design import AbstractMeansDesign, AbstractOutcomeDesign, Plan, undefined_of_means
 from ._options import Options, refuse_both
 from ._overlap import (

@@ -234,6 +234,15 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         """Why no bound on an omitted confounder's bias is valid in this study, if none is."""
         return None
 
+    def why_no_scores(self) -> str | None:
+        """Why subjects' influence values do not estimate their own effects, if they do not."""
+        return None
+
+    @property
+    def holds_out_effects(self) -> bool:
+        """Whether the learners' effect at a subject owes nothing to the outcomes of their fold."""
+        return False
+
     def is_sum(self, estimand: Estimand, fit: Fitted) -> bool:
         """Whether it is known to be a sum of means, such as a difference of two."""
         return is_linear(estimand)

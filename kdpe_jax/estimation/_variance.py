@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -23,7 +24,17 @@ class Variance:
             raise ValueError(f"population must be True or False; got {self.population!r}.")
 
 
-def sum_squares(influence: np.ndarray, data: Subjects) -> np.ndarray:
+class Clustered(Protocol):
+    """Rows, each of which may be in a cluster."""
+
+    @property
+    def clusters(self) -> np.ndarray | None: ...
+
+    @property
+    def unit_count(self) -> int: ...
+
+
+def sum_squares(influence: np.ndarray, data: Clustered) -> np.ndarray:
     """The covariance that these terms add up to.
 
     With G clusters, each one's rows are summed first, and the result is scaled by G / (G - 1)

@@ -1,5 +1,16 @@
 """Cross-fitted predictions from scikit-learn learners and ours, and the flows' starts."""
 
+from ._bases import (
+    Preparation,
+    Radial,
+    Searched,
+    at_most,
+    in_pieces,
+    preparation,
+    radial,
+    searched,
+    strongest,
+)
 from ._borrowing import Overlap, borrowed_shifts, hardly_seen, mean_shifts, shifted
 from ._crossfit import Score
 from ._folds import (
@@ -21,8 +32,18 @@ from ._initial_fit import (
     probability_margin,
 )
 from ._leave_one_out import leave_one_out
-from ._network import FARTHEST, UNITS, Examples, Member, member, steps_for, trained
-from ._network_learner import AbstractAdaptable, NetworkLearner
+from ._network import (
+    FARTHEST,
+    UNITS,
+    Examples,
+    Layer,
+    Member,
+    Perceptron,
+    member,
+    steps_for,
+    trained,
+)
+from ._network_learner import AbstractAdaptable, NetworkInputs, NetworkLearner, Networks
 from ._outcomes import (
     AbstractOutcomeLearners,
     OutcomesT,
@@ -33,6 +54,7 @@ from ._outcomes import (
 )
 from ._ridge import ridge
 from ._starts import Starts
+from ._stepwise import Atoms, FoundTerms
 from ._super_learner import default_library, short_library
 from ._supplied import (
     check_propensity,

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from .._support import cubic_spline
 from ._ridge import ridge
-from ._stepwise import search
+from ._stepwise import FoundTerms, search
 
 Expansion = Callable[[np.ndarray], np.ndarray]
 
@@ -18,6 +19,7 @@ _SMOOTH_COLUMNS = 30
 _SEARCH_COLUMNS = 150
 _SEARCH_ROWS = 6000
 _LANDMARKS = 150
+_SCORES = np.linspace(-2.5, 2.5, 11)
 
 
 def at_most(count: int, rows: np.ndarray) -> np.ndarray:
@@ -33,8 +35,27 @@ def in_pieces(function: Expansion, x: np.ndarray, rows: int = 4096) -> np.ndarra
     return np.concatenate([function(piece) for piece in pieces])
 
 
-def preparation(x: np.ndarray) -> Expansion:
-    """Standardise rows like these, and add normal scores of their skewed columns."""
+class Preparation(NamedTuple):
+    """Standardises rows, and puts first the normal scores of their `skewed` columns.
+
+    Those are a logarithm's stand-in. `quantiles` has each one's, at the `_SCORES`.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    skewed: np.ndarray
+    quantiles: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        z = np.clip((rows - self.centre) / self.scale, self.low, self.high)
+        pairs = zip(self.skewed, self.quantiles, strict=True)
+        return np.column_stack([*(np.interp(z[:, j], knots, _SCORES) for j, knots in pairs), z])
+
+
+def preparation(x: np.ndarray) -> Preparation:
+    """For rows like these."""
     centre = x.mean(axis=0)
     scale = x.std(axis=0)
     # A rare indicator must not escape the penalty by being blown up to unit variance.
@@ -43,8 +64,11 @@ def preparation(x: np.ndarray) -> Expansion:
     x = (x - centre) / scale
     # The stack cannot see how far a model extrapolates in the arm that a row did not get.
     low, high = widened(x)
-    unskew = unskewed(x)
-    return lambda rows: unskew(np.clip((rows - centre) / scale, low, high))
+    columns = _continuous(x)
+    skewness = (x[:, columns] ** 2 * x[:, columns]).mean(axis=0)
+    skewed = columns[np.abs(skewness) > 1][:_SMOOTH_COLUMNS]
+    quantiles = np.quantile(x[:, skewed], ndtr(_SCORES), axis=0).T
+    return Preparation(centre, scale, low, high, skewed, quantiles)
 
 
 def widened(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,21 +92,6 @@ def thin(y: np.ndarray, classify: bool, most: int = _GLM_ROWS) -> tuple[np.ndarr
         inflation.append(np.full(len(rows[-1]), len(members) / len(rows[-1])))
     order = np.argsort(np.concatenate(rows))
     return np.concatenate(rows)[order], np.concatenate(inflation)[order]
-
-
-def unskewed(x: np.ndarray) -> Expansion:
-    """The columns, after the normal scores of the skewed ones: a logarithm's stand-in."""
-    columns = _continuous(x)
-    skewness = (x[:, columns] ** 2 * x[:, columns]).mean(axis=0)  # The columns are standardised.
-    columns = columns[np.abs(skewness) > 1][:_SMOOTH_COLUMNS]
-    scores = np.linspace(-2.5, 2.5, 11)
-    quantiles = np.quantile(x[:, columns], ndtr(scores), axis=0).T
-
-    def expand(z: np.ndarray) -> np.ndarray:
-        parts = [np.interp(z[:, j], q, scores) for j, q in zip(columns, quantiles, strict=True)]
-        return np.column_stack([*parts, z])
-
-    return expand
 
 
 def linear(x: np.ndarray, y: np.ndarray) -> Expansion:
@@ -109,20 +118,30 @@ def additive(x: np.ndarray, y: np.ndarray) -> Expansion:
     return expand
 
 
-def radial(x: np.ndarray, y: np.ndarray) -> Expansion:
+class Radial(NamedTuple):
     """Features of a Gaussian kernel, so that ridge regression is kernel ridge.
 
     They are Nystrom's, K(x, Z) K(Z, Z)^(-1/2) up to a rotation, for landmark rows Z (Williams and
-    Seeger, 2001). A column counts in the distance by its association with the target.
+    Seeger, 2001), times 3. Each column counts in the distance by its `scale`.
     """
-    strength = np.sqrt(_association(x, y))
+
+    scale: np.ndarray
+    landmarks: np.ndarray
+    whitening: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return _gaussian(rows * self.scale, self.landmarks) @ self.whitening
+
+
+def radial(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Radial:
+    """A column's scale grows with its association with the target."""
+    strength = np.sqrt(_association(x, y, weights))
     scale = strength / max(np.linalg.norm(strength), 1e-12)
     stride = math.ceil(len(x) / _LANDMARKS)
     landmarks = x[::stride] * scale
     values, vectors = np.linalg.eigh(_gaussian(landmarks, landmarks))
     keep = values > 1e-8 * values[-1]
-    whiten = vectors[:, keep] / np.sqrt(values[keep])
-    return lambda z: _gaussian(z * scale, landmarks) @ (3 * whiten)
+    return Radial(scale, landmarks, 3 * (vectors[:, keep] / np.sqrt(values[keep])))
 
 
 def _gaussian(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
@@ -171,7 +190,7 @@ def stepwise(
 
     The last `indicators` columns code the arm.
     """
-    found = _searched(x, y, indicators, free_main_terms=True, moves_steps=moves_steps)
+    found = searched(x, y, indicators, free_main_terms=True, moves_steps=moves_steps)
     return lambda z: np.hstack([z, found(z)])
 
 
@@ -179,20 +198,37 @@ def sparse(
     x: np.ndarray, y: np.ndarray, indicators: int = 0, moves_steps: bool = True
 ) -> Expansion:
     """As `stepwise`, but a main term has to earn its place too."""
-    return _searched(x, y, indicators, free_main_terms=False, moves_steps=moves_steps)
+    return searched(x, y, indicators, free_main_terms=False, moves_steps=moves_steps)
 
 
-def _searched(x: np.ndarray, y: np.ndarray, indicators: int, **options: bool) -> Expansion:
+class Searched(NamedTuple):
+    """The terms that were `found` among some `columns`."""
+
+    columns: np.ndarray
+    found: FoundTerms
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.found(rows[:, self.columns])
+
+
+def searched(
+    x: np.ndarray,
+    y: np.ndarray,
+    indicators: int,
+    weights: np.ndarray | None = None,
+    **options: bool,
+) -> Searched:
     rows = at_most(_SEARCH_ROWS, np.arange(len(x)))
     x = x[rows]
     y = y[rows]
+    weights = None if weights is None else weights[rows]
     covariates, arms = np.split(np.arange(x.shape[1]), [x.shape[1] - indicators])
     room = min(_SEARCH_COLUMNS, len(x) // 3 + 1)
     columns = np.union1d(strongest(x, y, covariates, room), arms)
     x = x[:, columns]
     curved = strongest(x, y, _continuous(x), _SMOOTH_COLUMNS)
-    found = search(x, y, continuous=curved, indicators=indicators, **options)
-    return lambda z: found(z[:, columns])
+    found = search(x, y, continuous=curved, indicators=indicators, weights=weights, **options)
+    return Searched(columns, found)
 
 
 def _continuous(x: np.ndarray) -> np.ndarray:
@@ -207,12 +243,17 @@ def _continuous(x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(found)
 
 
-def _association(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _association(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The size of each standardised column's ridge coefficient, linear and quadratic."""
     design = np.hstack([x, np.minimum(x**2, 9)])
-    design -= design.mean(axis=0)
+    design -= np.average(design, axis=0, weights=weights)
+    y = y - np.average(y, axis=0, weights=weights)
+    if weights is not None:
+        roots = np.sqrt(weights / weights.mean())[:, None]
+        design *= roots
+        y = y * roots
     gram = design.T @ design + 0.05 * len(x) * np.eye(design.shape[1])
-    slopes = np.linalg.solve(gram, design.T @ (y - y.mean(axis=0)))
+    slopes = np.linalg.solve(gram, design.T @ y)
     return np.sqrt((slopes**2).sum(axis=1).reshape(2, -1).sum(axis=0))
 
 

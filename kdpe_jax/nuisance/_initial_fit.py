@@ -31,12 +31,14 @@ class Predictions:
     Attributes:
         starts: Under poor overlap, the arrays that borrowing changes, and then those in which each
             rival differs from that start.
+        folds: The one that each subject was held out in, if we cross-fitted them.
     """
 
     arrays: dict[str, np.ndarray]
     scores: dict[str, list[Score]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     starts: Sequence[dict[str, np.ndarray]] = ()
+    folds: np.ndarray | None = None
 
     @functools.cached_property
     def _borrowed(self) -> "Predictions":
@@ -228,7 +230,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             _library(task, self.is_earlier)
         learned = self.learned(data, tasks, learn)
         predictions = self.finished(data, tasks, learned, data.weights * copies, warnings)
-        return dataclasses.replace(predictions, scores=scores)
+        return dataclasses.replace(predictions, scores=scores, folds=None if refit else fold)
 
     def finished(
         self,

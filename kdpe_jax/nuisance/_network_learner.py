@@ -2,8 +2,9 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from scipy.special import softmax
 from sklearn.base import BaseEstimator
@@ -19,6 +20,48 @@ _PIECE = 1024
 
 _trained = compiled(trained)
 _predicted: Any = compiled(Perceptron.__call__)
+
+
+class NetworkInputs(NamedTuple):
+    """From a design to the networks' inputs and heads.
+
+    Attributes:
+        columns: Those of the prepared covariates that are used.
+        shares: The mean of each of the design's last columns, which code the arm.
+    """
+
+    prepare: _bases.Preparation
+    columns: np.ndarray
+    shares: np.ndarray
+
+    def __call__(self, x: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        covariates, arms = _split(x, len(self.shares))
+        inputs = self.prepare(covariates)[:, self.columns].clip(-FARTHEST, FARTHEST)
+        width = max(16, 1 << (inputs.shape[1] - 1).bit_length())
+        heads = np.column_stack([np.ones(len(arms)), arms - self.shares])
+        return _padded(inputs, size, width), _padded(heads, size, max(heads.shape[1], 2))
+
+
+class Networks(NamedTuple):
+    """All that a trained learner needs to predict. A mean is held from `low` to `high`."""
+
+    inputs: NetworkInputs
+    members: list[Perceptron]
+    centre: float
+    scale: float
+    low: float
+    high: float
+
+    def outputs(self, x: np.ndarray) -> np.ndarray:
+        def of_piece(piece: np.ndarray) -> np.ndarray:
+            inputs = self.inputs(piece, _PIECE)
+            each = [np.asarray(_predicted(network, *inputs), float) for network in self.members]
+            return np.mean(each, axis=0)[: len(piece)]
+
+        return _bases.in_pieces(of_piece, x, rows=_PIECE)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(self.centre + self.scale * self.outputs(x)[:, 0], self.low, self.high)
 
 
 class NetworkLearner(BaseEstimator):
@@ -46,23 +89,21 @@ class NetworkLearner(BaseEstimator):
         weights = inflation if sample_weight is None else inflation * sample_weight[rows]
         x = x[rows]
         y = y[rows]
+        centre = y.mean()
+        scale = y.std() or 1.0
         if self.classify:
             self.classes_ = np.unique(y)
             target = 1.0 * (y[:, None] == self.classes_[1:])
         else:
-            self.centre_ = y.mean()
-            self.scale_ = y.std() or 1.0
-            self.range_ = _bases.widened(y)
-            target = (y[:, None] - self.centre_) / self.scale_
-        covariates, arms = self._split(x)
-        self.prepare_ = _bases.preparation(covariates)
-        self.shares_ = arms.mean(axis=0)
-        prepared = self.prepare_(covariates)
-        every = np.arange(prepared.shape[1])
-        self.columns_ = _bases.strongest(prepared, target, every, _MOST_COLUMNS)
+            target = (y[:, None] - centre) / scale
+        covariates, arms = _split(x, self.indicators)
+        prepare = _bases.preparation(covariates)
+        prepared = prepare(covariates)
+        columns = _bases.strongest(prepared, target, np.arange(prepared.shape[1]), _MOST_COLUMNS)
+        read = NetworkInputs(prepare, columns, arms.mean(axis=0))
 
         size = next(size for size in _ROWS if len(x) <= size)
-        inputs, heads = self._inputs(prepared, arms, size)
+        inputs, heads = read(x, size)
         examples = Examples(
             x=inputs,
             heads=heads,
@@ -73,34 +114,20 @@ class NetworkLearner(BaseEstimator):
         shape = inputs.shape[1], heads.shape[1], target.shape[1]
         members = [member(number, *shape, units=self.units) for number in self.members]
         steps = np.asarray(self.steps or steps_for(len(x)), np.int32)
-        self.networks_ = [_trained(one, examples, steps) for one in members]
+        networks = [jax.device_get(_trained(one, examples, steps)) for one in members]
+        low, high = map(float, _bases.widened(y))
+        self.networks_ = Networks(read, networks, float(centre), float(scale), low, high)
         return self
 
-    def _split(self, x: np.ndarray) -> list[np.ndarray]:
-        return np.hsplit(x, [x.shape[1] - self.indicators])
-
-    def _inputs(
-        self, prepared: np.ndarray, arms: np.ndarray, size: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        inputs = prepared[:, self.columns_].clip(-FARTHEST, FARTHEST)
-        width = max(16, 1 << (inputs.shape[1] - 1).bit_length())
-        heads = np.column_stack([np.ones(len(arms)), arms - self.shares_])
-        return _padded(inputs, size, width), _padded(heads, size, max(heads.shape[1], 2))
-
-    def _outputs(self, x: np.ndarray) -> np.ndarray:
-        def outputs(piece: np.ndarray) -> np.ndarray:
-            covariates, arms = self._split(piece)
-            inputs = self._inputs(self.prepare_(covariates), arms, _PIECE)
-            each = [np.asarray(_predicted(network, *inputs), float) for network in self.networks_]
-            return np.mean(each, axis=0)[: len(piece)]
-
-        return _bases.in_pieces(outputs, x, rows=_PIECE)
-
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(self.centre_ + self.scale_ * self._outputs(x)[:, 0], *self.range_)
+        return self.networks_(x)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        return softmax(np.pad(self._outputs(x), ((0, 0), (1, 0))), axis=1)
+        return softmax(np.pad(self.networks_.outputs(x), ((0, 0), (1, 0))), axis=1)
+
+
+def _split(x: np.ndarray, indicators: int) -> list[np.ndarray]:
+    return np.hsplit(x, [x.shape[1] - indicators])
 
 
 def _padded(values: np.ndarray, rows: int, columns: int) -> np.ndarray:

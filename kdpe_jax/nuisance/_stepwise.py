@@ -8,7 +8,7 @@ moves each step to where it fits best.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ _ROUNDING = {4: 1e-5, 8: 1e-12}
 _ADD_OUTER: Any = get_blas_funcs("ger", dtype=np.float64)
 
 
-class _Atoms(NamedTuple):
+class Atoms(NamedTuple):
     """Functions of one column each. The first are the columns themselves, in order."""
 
     column: np.ndarray
@@ -56,15 +56,48 @@ class _Atoms(NamedTuple):
         return values
 
 
-class _Table:
-    """The `values` of the atoms of `x`, as atoms by rows, less their means before any moved."""
+class FoundTerms(NamedTuple):
+    """What a search found. Each term is held from `low` to `high`, and divided by its `spread`.
 
-    def __init__(self, x: np.ndarray, continuous: np.ndarray) -> None:
+    Attributes:
+        centre: Each atom's, as a column.
+        terms: Each one's atoms, and then -1 for each that it lacks.
+    """
+
+    atoms: Atoms
+    centre: np.ndarray
+    terms: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    spread: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        terms = [tuple(term[term >= 0]) for term in self.terms]
+        values = _products(self.atoms(x) - self.centre, terms).T
+        return np.clip(values, self.low, self.high) / self.spread
+
+
+class _Table:
+    """The `values` of the atoms of `x`, as atoms by rows, less their means before any moved.
+
+    Any `roots` are those of the rows' weights, whose mean is 1.
+    """
+
+    def __init__(self, x: np.ndarray, continuous: np.ndarray, weights: np.ndarray | None) -> None:
         self.x = x
+        self.roots = None if weights is None else np.sqrt(weights / weights.mean()).astype(x.dtype)
         self.atoms = _atoms(x, continuous)
         self.values = self.atoms(x)
         self.centre = self.values.mean(axis=1, keepdims=True)
         self.values -= self.centre
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.roots is None else values * self.roots
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """And `weighted`, so that least squares on them needs no constant and no weights."""
+        means = self.weighted(self.weighted(values)).mean(axis=1, keepdims=True)
+        return self.weighted(values - means)
 
     def move_steps(self, terms: list[Term], slopes: np.ndarray, residual: np.ndarray) -> set[int]:
         """Give each step in `terms` the knot of least squares, and return the atoms that moved.
@@ -78,7 +111,7 @@ class _Table:
         for atom in sorted(steps - squared):
             own = [k for k, term in enumerate(terms) if atom in term]
             others = [tuple(other for other in terms[k] if other != atom) for k in own]
-            jump = slopes[:, own] @ _products(self.values, others)
+            jump = self.weighted(slopes[:, own] @ _products(self.values, others))
             column = self.x[:, self.atoms.column[atom]]
             was_above = column > self.atoms.knot[atom]
             # What a row's squared error gains by being put above the knot, and not below.
@@ -107,18 +140,20 @@ def search(
     indicators: int,
     free_main_terms: bool,
     moves_steps: bool,
-) -> Callable[[np.ndarray], np.ndarray]:
+    weights: np.ndarray | None = None,
+) -> FoundTerms:
     """The terms that predict the columns of `y`, as a function of standardised rows like `x`.
 
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
     adjusted for throughout, and left out of the result. Without `moves_steps`, no knot moves.
+    With `weights`, the targets' variances need not be equal, nor known.
     """
     width = x.shape[1]
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
     arms = range(width - indicators, width)
 
     def grown(precision: type) -> tuple[_Table, list[Term], float]:
-        table = _Table(x.astype(precision), continuous)
+        table = _Table(x.astype(precision), continuous, weights)
         return table, *_grow(table, arms, y.T, main, moves_steps)
 
     # Single precision halves the time, unless it explains so much that it is blind to the rest.
@@ -137,22 +172,22 @@ def search(
     straight = [_is_straight(term, atoms, arms) for term in terms]
     low[straight] = -np.inf
     high[straight] = np.inf
-    atoms = _Atoms(atoms.column[used], atoms.kind[used], atoms.knot[used])
-    centre = table.centre[used]
-    terms = [tuple(used.index(atom) for atom in term) for term in terms]
+    places = [[*map(used.index, term), *[-1] * (_DEGREE - len(term))] for term in terms]
+    return FoundTerms(
+        atoms=Atoms(atoms.column[used], atoms.kind[used], atoms.knot[used]),
+        centre=table.centre[used],
+        terms=np.array(places),
+        low=low,
+        high=high,
+        spread=np.where(spread > 0, spread.astype(float), 1),
+    )
 
-    def expand(z: np.ndarray) -> np.ndarray:
-        inside = np.clip(_products(atoms(z) - centre, terms).T, low, high)
-        return inside / np.where(spread > 0, spread.astype(float), 1)
 
-    return expand
-
-
-def _is_straight(term: Term, atoms: _Atoms, arms: range) -> bool:
+def _is_straight(term: Term, atoms: Atoms, arms: range) -> bool:
     return [atoms.kind[atom] for atom in term if atom not in arms] in ([_LINE], [_HINGE])
 
 
-def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
+def _atoms(x: np.ndarray, continuous: np.ndarray) -> Atoms:
     """A line in every column, and curves and steps in the continuous ones, knotted at quantiles."""
     rows = [(j, _LINE, 0.0) for j in range(x.shape[1])]
     count = int(np.clip(len(x) // 100, 5, 31))
@@ -167,7 +202,7 @@ def _atoms(x: np.ndarray, continuous: np.ndarray) -> _Atoms:
             knots = np.unique(ordered[(last * shares).astype(int)])
             rows += [(j, kind, knot) for knot in knots[knots < ordered[-1]]]
     column, kind, knot = map(np.array, zip(*rows, strict=True))
-    return _Atoms(column, kind, knot.astype(x.dtype))
+    return Atoms(column, kind, knot.astype(x.dtype))
 
 
 def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
@@ -191,10 +226,10 @@ def _grow(
     Also returns the share of the targets' variance that they leave.
     """
     atoms = table.atoms
-    shortlist = _Shortlist(table.values, atoms)
+    shortlist = _Shortlist(table)
     price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
-    rare = _has_rare_class(targets)
-    targets = targets - targets.mean(axis=1, keepdims=True)
+    is_uneven = table.roots is not None or _has_rare_class(targets)
+    targets = table.centred(targets)
     targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.x.dtype)
     terms = []
     moved: set[int] = set()
@@ -208,11 +243,10 @@ def _grow(
         pool = settled + sorted((pool | parents | {*main, *terms}) - {(), *settled})
         price = np.array([price_of(term) for term in pool])
         most = len(main) + min((len(table.x) - len(main)) // 12, _MOST_TERMS)
-        values = _products(table.values, pool)
-        values -= values.mean(axis=1, keepdims=True)
+        values = table.centred(_products(table.values, pool))
         lengths = np.maximum(np.sqrt(np.vecdot(values, values)), _FLAT)
         values /= lengths[:, None]
-        if rare:
+        if is_uneven:
             # A term that sits on one or two events has a huge F statistic by chance. Its price
             # rises by the ratio of its sandwich variance to the one that the statistic assumes.
             squares = (residual**2).sum(axis=0)
@@ -228,7 +262,7 @@ def _grow(
     return terms, float(np.sum(residual**2))
 
 
-def _parents(atoms: _Atoms, terms: list[Term]) -> set[Term]:
+def _parents(atoms: Atoms, terms: list[Term]) -> set[Term]:
     """What may gain an atom: a term with room, a term less one atom, or a line in its columns."""
     with_room = {term for term in terms if len(term) < _DEGREE}
     less_one = {term[:k] + term[k + 1 :] for term in terms for k in range(len(term))}
@@ -241,7 +275,7 @@ def _has_rare_class(targets: np.ndarray) -> bool:
     return bool(np.isin(targets, (0, 1)).all() and shares.min() < _RARE)
 
 
-def _price(term: Term, atoms: _Atoms, arms: range) -> float:
+def _price(term: Term, atoms: Atoms, arms: range) -> float:
     """The F statistic that a term needs, which grows with the number of terms of its form.
 
     This is the risk inflation criterion, 2 log p among p candidates (Foster and George, 1994),
@@ -263,9 +297,11 @@ class _Shortlist:
     A product t scores (t . residual)^2 / (t . t). `sizes` keeps each parent's denominators.
     """
 
-    def __init__(self, table: np.ndarray, atoms: _Atoms) -> None:
-        self.table = table
-        self.squares = table**2
+    def __init__(self, table: _Table) -> None:
+        atoms = table.atoms
+        self.table = table.values
+        self.weighted = table.weighted
+        self.squares = table.values**2
         self.sizes = {}
         # A column's atoms are much alike, so a parent takes its line, half, best curve and best
         # step. The atoms of each such family lie together.
@@ -275,7 +311,7 @@ class _Shortlist:
         self.families = starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
 
     def __call__(self, parents: list[Term], residual: np.ndarray) -> set[Term]:
-        factors = _products(self.table, parents)
+        factors = self.weighted(_products(self.table, parents))
         new = [k for k, parent in enumerate(parents) if parent not in self.sizes]
         sizes = factors[new] ** 2 @ self.squares.T + 1e-3
         self.sizes |= {parents[k]: size for k, size in zip(new, sizes, strict=True)}
@@ -288,7 +324,7 @@ class _Shortlist:
         return {tuple(sorted((*parents[p], int(a)))) for p, a in zip(parent, atom, strict=True)}
 
 
-def _neighbours(atoms: _Atoms, terms: list[Term]) -> set[Term]:
+def _neighbours(atoms: Atoms, terms: list[Term]) -> set[Term]:
     """Each term with one atom moved to the next knot, or straightened."""
     return {
         tuple(sorted((*term[:k], other, *term[k + 1 :])))

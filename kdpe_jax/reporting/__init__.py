@@ -4,6 +4,7 @@ from ._answer import Finding, alike, answer_of, changes, number, premise, with_i
 from ._baseline import baseline_of
 from ._curve_plots import draw_censoring, draw_curves
 from ._discretion import LEAST_SHOWN, revealing
+from ._effect_plots import draw_along, draw_checks, draw_importance
 from ._methods import methods_paragraph, versions
 from ._page import Page
 from ._plots import (

@@ -1,10 +1,12 @@
 """The analyses that every fit has beside its estimates."""
 
+import abc
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from .._support import announce
@@ -16,8 +18,18 @@ from ..analyses import (
     risk_ratio_of,
     sensitivity,
 )
+from ..effects import ConditionalEffect, Policy, Question, conditional_effect, learned_policy
 from ..estimation import Null, check_clip, compare, computing, one_number
-from ..inference import AbstractContrast, DoseEffect, Estimand, is_built_in, label
+from ..inference import (
+    ATE,
+    AbstractContrast,
+    DoseEffect,
+    Estimand,
+    is_built_in,
+    label,
+    require_estimand,
+    under_level,
+)
 from ..tables import NotEstimable
 from ._plotted import AbstractPlotted
 
@@ -148,6 +160,85 @@ class AbstractAnalysed(AbstractPlotted):
             )
         announce(found.warnings)
         return found
+
+    def cate(
+        self,
+        by: Hashable | Iterable[Hashable] = None,
+        estimand: Estimand | None = None,
+        *,
+        treated: Hashable = None,
+        control: Hashable = None,
+        better: Literal["higher", "lower"] | None = None,
+        level: float = 0.95,
+    ) -> ConditionalEffect:
+        """The conditional average treatment effect: the effect as a function of covariates.
+
+        The result prints, has `predict(rows)` for the table's rows or new ones, and has checks on
+        held-out rows: `calibration()`, `groups()`, `rate()`, `importance()` and `plot()`.
+
+        Args:
+            by: Some of the covariates from before any treatment. Default: all. The rest are still
+                adjusted for.
+            estimand: A built-in difference of means, risks or mean times. Default: as in `e_value`.
+            treated: In place of an `estimand`, a level for that one to compare.
+            control: The level to compare it with.
+            better: Which way a benefit lies, for `rate` and `curves`. Default: "lower" for a
+                `RiskDifference` or `TimeLostDifference`, and otherwise "higher".
+            level: The confidence level.
+        """
+        with computing():
+            effect = self._effect(estimand, treated, control, "A conditional effect")
+            found = conditional_effect(self._question(by), effect, better=better, level=level)
+        announce(found.warnings)
+        return found
+
+    def policy(
+        self,
+        by: Hashable | Iterable[Hashable] = None,
+        estimand: Estimand | None = None,
+        *,
+        depth: int | None = 2,
+        cost: float | str | Mapping[Any, float | str] = 0.0,
+        budget: float | None = None,
+        better: Literal["higher", "lower"] | None = None,
+        level: float = 0.95,
+    ) -> Policy:
+        """Whom to treat: a rule that gives each person a level, and its value on held-out rows.
+
+        The result prints the rule, and has `predict(rows)`, `value`, `gain` and `gains()`.
+
+        Args:
+            by: The covariates that the rule may use. Default: all.
+            estimand: The difference to make the most of, as in `cate`. The rule chooses among all
+                levels, unless this names its `treated` one.
+            depth: Of a tree: 1, 2 or 3. With None, the rule is a threshold on the predicted effect.
+            cost: Of giving one person any level but the reference, in the outcome's units: the
+                least benefit that is worth it. A number, a covariate's name, or a mapping from
+                levels to those.
+            budget: The greatest share of people who may get anything but the reference.
+            better: As in `cate`.
+            level: The confidence level.
+        """
+        with computing():
+            effect = self._of_levels() if estimand is None else estimand
+            require_estimand(effect)
+            options = {"depth": depth, "cost": cost, "budget": budget, "better": better}
+            found = learned_policy(self._question(by), effect, **options, level=level)
+        announce(found.warnings)
+        return found
+
+    @abc.abstractmethod
+    def _shown_rows(self) -> tuple[np.ndarray, pd.Index]: ...
+
+    def _question(self, by: Any) -> Question:
+        return Question.of(self._repeats, self._settings, by, self._shown_rows())
+
+    def _of_levels(self) -> Estimand:
+        """The report's first difference between the levels' own outcomes, with no level named."""
+        first = self._repeats[0]
+        listed = first.design.default_estimands(first)
+        usable: Any = next((one for one in listed if under_level(one, None)), ATE())
+        return dataclasses.replace(usable, treated=None, control=None)
 
     def _effect(
         self, estimand: Estimand | None, treated: Hashable, control: Hashable, purpose: str

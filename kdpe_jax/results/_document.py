@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .._support import KDPEWarning
+from ..effects import ConditionalEffect, Policy, write_section
 from ..estimation import computing
 from ..inference import DoseEffect
 from ..reporting import (
@@ -31,7 +32,7 @@ _BALANCE = (
 )
 
 
-def document(fit: Any, level: float) -> str:
+def document(fit: Any, level: float, cate: ConditionalEffect | None, policy: Policy | None) -> str:
     """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
     report = fit._report(level)
     data = fit._data
@@ -65,6 +66,7 @@ def document(fit: Any, level: float) -> str:
             page.figure(fit._plot(kind, None, level), f"The {kind}, with intervals and a band")
         texts = dict.fromkeys(str(one.message) for one in raised or ())
         page.say([f"Warning: {text}" for text in texts if text not in report.warnings], "warning")
+    write_section(page, cate, policy, said=report.warnings)
     page.heading("Other methods")
     page.say([f"{effect.name} from the same predictions. The first row is this report's method."])
     _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)

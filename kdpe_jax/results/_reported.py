@@ -8,6 +8,7 @@ import warnings
 
 from .._support import KDPEWarning, announce, atomically, misnamed, require_writable
 from ..analyses import has_risk_ratio, risk_ratio_of
+from ..effects import ConditionalEffect, Policy, require_own
 from ..estimation import Wording, computing
 from ..inference import Estimand, is_built_in, on_log_scale
 from ..reporting import Finding, Page, Report, answer_of, build_report, revealing
@@ -25,14 +26,24 @@ class AbstractReported(AbstractAnalysed):
         """The printed summary in full, with every usual estimate and the solver's figures."""
         return self._report(level).text()
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: float = 0.95,
+        cate: ConditionalEffect | None = None,
+        policy: Policy | None = None,
+    ) -> None:
         """Write one HTML file for a reader: the question, baseline characteristics, effects, other
         methods, overlap, sensitivity, and a methods paragraph to adapt. It holds nobody's row.
+
+        With this fit's `cate` or `policy`, it has a section on whom to treat.
         """
+        require_own(self._repeats[0].data, cate=cate, policy=policy)
         require_writable(path)
         # They are all in the file.
         with warnings.catch_warnings(action="ignore", category=KDPEWarning):
-            text = document(self, level)
+            text = document(self, level, cate, policy)
         with atomically(path) as file:
             file.write(text.encode())
         announce(revealing(self._repeats[0].data, is_subgroup=bool(self._settings.subgroup)))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import announce, misnamed, require_count
+from ..effects import is_saved_here, read_saved
 from ..estimation import (
     OVERLAP_RULE,
     WITH_OVERLAP,
@@ -330,13 +331,17 @@ def _announce(estimate: Estimate) -> Estimate:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a fit written by `Fit.save`. It answers new estimands; the file holds no code.
+    """Read what the `save` of a fit, a conditional effect or a policy wrote. No file holds code.
+
+    A fit answers new estimands, and the others predict for new rows.
 
     Examples:
         >>> fit.save("study.kdpe")
         >>> kdpe.load("study.kdpe").summary().shape == fit.summary().shape
         True
     """
+    if is_saved_here(path):
+        return read_saved(path)
     with computing():
         repeats, settings = read_fit(path, {k: v._design_type for k, v in _DESIGNS.items()})
     return _DESIGNS[repeats[0].design.name](repeats, settings)

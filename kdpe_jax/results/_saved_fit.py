@@ -150,6 +150,7 @@ def _describe_repeat(
     repeat: CrossFitEstimator, prefix: str, arrays: dict[str, Any]
 ) -> dict[str, Any]:
     arrays |= {prefix + name: values for name, values in repeat.predictions.arrays.items()}
+    arrays[f"{prefix}folds"] = repeat.predictions.folds
     starts = repeat.predictions.starts
     for k, start in enumerate(starts):
         arrays |= {f"{prefix}start{k}/{name}": values for name, values in start.items()}
@@ -218,6 +219,7 @@ def _restore(
                 {name: arrays[f"{prefix}start{j}/{name}"] for name in names}
                 for j, names in enumerate(split.get("starts", ()))
             ],
+            folds=arrays.get(f"{prefix}folds"),
         )
         solutions = {}
         for name, ended in split["flows"].items():

@@ -120,6 +120,10 @@ class PointDesign(AbstractDesign[Outcomes]):
     def _own_shape(self) -> Density:
         return with_shape(self.data, self.sample, self.predictions.start)
 
+    @property
+    def holds_out_effects(self) -> bool:
+        return "outcome" in self.predictions.scores
+
     def of_effects(self) -> ArmMeansDesign:
         return ArmMeansDesign(self.data, self.predictions, self.recipe)
 

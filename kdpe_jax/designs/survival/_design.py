@@ -122,6 +122,18 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
             f"as a rough guide, or fit the people who all entered at once. {later_start(self.data)}"
         )
 
+    def why_no_scores(self) -> str | None:
+        if self.data.entry is None:
+            return None
+        return (
+            "Under delayed entry, those who were seen are not a fair sample at any value of the "
+            "covariates. Use heterogeneity or subgroup, or fit the people who all entered at once."
+        )
+
+    @property
+    def holds_out_effects(self) -> bool:
+        return all(name in self.predictions.scores for name in self.data.hazard_names)
+
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         return curve_bounds(estimand)
 

@@ -1,0 +1,212 @@
+"""A rule for whom to treat, and its value on rows that did not choose it."""
+
+import functools
+import numbers
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+
+from .._support import announce, printable
+from ..estimation import Estimate, some_names
+from ..inference import AbstractContrast, Estimand, is_of_harm, label, under_level
+from ..reporting import paragraphs, with_interval
+from ..tables import Encoding, NotEstimable, reference_first
+from ._costs import Costs
+from ._model import learned
+from ._rules import Chooser, Rule, Threshold
+from ._sample import FOLDS, as_columns
+from ._saved import saved, write_saved
+from ._scores import Question, direction_text, origin_of, sign_of
+from ._value import Trials, Valued, valued
+
+
+@final
+@saved
+@dataclass(frozen=True, repr=False, eq=False)
+class Policy:
+    """What `Fit.policy` returns. Print it for the rule and what it gains.
+
+    The rule is learned from all rows. It is also learned five times more, each time without a fifth
+    of them, and tried on that fifth. The `value` and the `gain` come from those trials.
+    """
+
+    _rule: Rule
+    _encoding: Encoding
+    _costs: Costs
+    _levels: tuple[Hashable, ...]
+    _sign: int
+    _origin: str
+    _budget: float | None
+    _arms: np.ndarray
+    _labels: pd.Index
+    _leaves: dict[str, list[Any]]
+    _valued: Valued
+
+    @property
+    def value(self) -> Estimate:
+        """The mean outcome, risk or time if everyone followed the rule, worsened by any cost."""
+        return self._valued.value
+
+    @property
+    def gain(self) -> Estimate:
+        """How much better that is than the best of the `gains`' plain rules within the budget."""
+        return self._valued.gain
+
+    @property
+    def by(self) -> list[str]:
+        """The covariates that the rule was free to use."""
+        return self._encoding.names
+
+    @property
+    def converged(self) -> bool:
+        return self.value.converged
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.value.warnings
+
+    def gains(self) -> pd.DataFrame:
+        """Over giving everyone each level, and over spending any budget at random."""
+        found = self._valued.gains
+        names = pd.Index([one.name for one in found], name="over")
+        return pd.DataFrame(list(map(as_columns, found)), names)
+
+    def rule(self) -> pd.DataFrame:
+        """A row for each kind of person, with the `level` that they get and their `share` of all.
+
+        `predicted` is their effect against the reference. It is a model's mean, and is not tested.
+        """
+        return pd.DataFrame(self._leaves).set_index("who")
+
+    def predict(self, rows: Any = None) -> pd.Series:
+        """The level that the rule gives each of these `rows`, or of the table's."""
+        arms = self._arms
+        labels = self._labels
+        if rows is not None:
+            x, labels, warnings = self._encoding.read(rows)
+            announce(warnings)
+            if isinstance(self._rule, Threshold):
+                arms = self._rule(x, self._costs.in_new(rows))
+            else:
+                arms = self._rule(x)
+        if not self.converged:
+            announce(self.warnings)
+        return pd.Series(pd.Index(self._levels).take(arms), labels, name="level")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `kdpe.load` reads. It holds no code."""
+        write_saved(path, self)
+
+    def _kind(self) -> str:
+        kind = (
+            "A threshold on the predicted effect" if isinstance(self._rule, Threshold) else "A tree"
+        )
+        budget = "" if self._budget is None else f", treating at most {100 * self._budget:g}%"
+        return f"{kind}, from {some_names(self.by)}{budget}:"
+
+    def _verdict(self) -> list[str]:
+        text = "Held-out rows do not show that choosing by covariates gains anything."
+        return [] if self.gain.ci[0] > 0 else [text]
+
+    def __repr__(self) -> str:
+        leaves = zip(*(self._leaves[key] for key in ("who", "level", "share")), strict=True)
+        rule = [f"  {who}: give {level} ({share:.0%} of people)" for who, level, share in leaves]
+        gains = [f"Gain over {one.name}: {with_interval(one)}." for one in self._valued.gains]
+        rest = paragraphs(self.value, [*gains, *self._verdict(), direction_text(self._sign)])
+        return "\n".join([*map(printable, [self._kind(), *rule]), rest])
+
+
+def learned_policy(
+    question: Question,
+    estimand: Estimand,
+    *,
+    depth: int | None,
+    cost: Any,
+    budget: float | None,
+    better: str | None,
+    level: float,
+) -> Policy:
+    """The arguments are those of `Fit.policy`. Call it inside `computing()`."""
+    _require_options(depth, budget)
+    sign = sign_of(better, is_of_harm(estimand))
+    levels, means = _arms_of(question, estimand)
+    costs = Costs.of(cost, levels, question.data)
+    averages, scores = zip(*(question.scored(mean, level) for mean in means), strict=True)
+    models = [
+        learned(question, own.less(scores[0]), question.precision((levels[0], other))).model
+        for other, own in zip(levels[1:], scores[1:], strict=True)
+    ]
+
+    sample = question.sample
+    x = question.x
+    shown_costs = costs.in_study(question.data)[:, question.rows]
+    paid = shown_costs[:, question.counted]
+    reference = sample.reference
+    chooser = Chooser(
+        encoding=question.encoding,
+        x=x[reference],
+        weights=sample.weights[reference] / sample.weights[reference].sum(),
+        costs=paid[:, reference],
+        sign=sign,
+        depth=depth,
+        budget=budget,
+    )
+    rule = chooser.choose(models)
+    arms = rule(question.values, shown_costs)
+
+    # A rule that treats everyone alike owes nothing to the covariates, and is valued as it stands.
+    held_out = arms[question.counted]
+    by_fold = np.tile(held_out[reference], (FOLDS, 1))
+    for fold in range(FOLDS if np.ptp(held_out) else 0):
+        tried = chooser.choose([functools.partial(model.without, fold) for model in models])
+        rows = sample.folds == fold
+        held_out[rows] = tried(x[rows], paid[:, rows])
+        by_fold[fold] = tried(chooser.x, chooser.costs)
+    trials = Trials(sample, held_out, by_fold)
+    return Policy(
+        _rule=rule,
+        _encoding=question.encoding,
+        _costs=costs,
+        _levels=levels,
+        _sign=sign,
+        _origin=origin_of(question.data),
+        _budget=budget,
+        _arms=arms,
+        _labels=question.labels,
+        _leaves=chooser.described(rule, models, levels),
+        _valued=valued(trials, averages, scores, paid, levels=levels, sign=sign, budget=budget),
+    )
+
+
+def _require_options(depth: object, budget: object) -> None:
+    is_whole = isinstance(depth, numbers.Integral) and not isinstance(depth, bool)
+    if depth is not None and not (is_whole and depth in (1, 2, 3)):
+        raise ValueError(f"depth must be 1, 2 or 3, or None for a threshold; got {depth!r}.")
+    is_number = isinstance(budget, numbers.Real) and not isinstance(budget, bool)
+    if budget is not None and not (is_number and 0 < float(budget) <= 1):
+        raise ValueError(
+            "budget must be the greatest share of people to treat, above 0 and at most 1; got "
+            f"{budget!r}."
+        )
+
+
+def _arms_of(question: Question, estimand: Estimand) -> tuple[tuple[Hashable, ...], list[Estimand]]:
+    """The levels to choose among, the reference first, and each one's mean, risk or time."""
+    first = question.repeats[0]
+    if under_level(estimand, None) is None or not first.design.has_effects(estimand, first):
+        raise NotEstimable(
+            f"A policy cannot be chosen for {label(estimand)} in this fit. It needs a difference "
+            "between the levels' means, risks or mean times over everyone, such as kdpe.ATE(), "
+            "RiskDifference, RMSTDifference or IntentionToTreat."
+        )
+    assert isinstance(estimand, AbstractContrast)
+    levels = tuple(first.view.levels)
+    if estimand.treated is not None:
+        levels = estimand.arms(first.view)[::-1]
+    elif estimand.control is not None:
+        levels = tuple(levels[k] for k in reference_first(levels, estimand.control, "level"))
+    return levels, [under_level(estimand, level) or estimand for level in levels]
