@@ -17,6 +17,7 @@ nav:
       - target.md
       - parameter.md
       - gallery.md
+      - whom.md
       - sensitivity.md
       - report.md
   - Notebooks:
@@ -41,6 +42,7 @@ nav:
       - longitudinal-method.md
       - pathway-method.md
       - parameter-method.md
+      - whom-method.md
       - benchmarks.md
       - paper.md
       - architecture.md

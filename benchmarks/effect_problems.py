@@ -1,4 +1,4 @@
-"""The problems of the benchmark of conditional effects: a table, and new rows with known effects."""
+"""The problems for conditional effects: a table, and new rows with known effects."""
 
 import zlib
 from collections.abc import Callable

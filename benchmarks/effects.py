@@ -24,7 +24,7 @@ _Rows = list[dict[str, Any]]
 
 
 def _cost(drawn: Drawn) -> float:
-    """At the average effect, treating all is no better than treating none, so a rule must choose."""
+    """At this cost, treating all is no better than treating none, so a rule must choose."""
     return float(drawn.population.effect.mean())
 
 

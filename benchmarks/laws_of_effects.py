@@ -95,7 +95,7 @@ def genes(rng: Rng, n: int) -> Law:
 
 
 def dosing(rng: Rng, n: int) -> Law:
-    """The effect saturates along the score that drives treatment, so overlap is poor at its ends."""
+    """The effect saturates along the score that drives treatment, with poor overlap."""
     x = rng.normal(size=(7, n))
     score = directions(52, 1, 7)[0] @ x
     base = 0.7 * score + 0.4 * x[0] * x[1]

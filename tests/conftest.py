@@ -54,7 +54,7 @@ GROUPS = {
         "test_package",
     ],
     "point": ["designs/point/"],
-    "engine": ["engine/"],
+    "engine": ["engine/", "effects/"],
     "programs": ["programs/"],
     "learners": [
         "estimation/",

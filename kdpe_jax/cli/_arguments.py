@@ -181,6 +181,25 @@ def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     add("--dates", metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
 
+def _add_whom(command: argparse.ArgumentParser, has_times: bool) -> None:
+    add = command.add_argument_group("whom to treat").add_argument
+    add("--cate", action="store_true", help="learn how the effect varies, and check that")
+    add("--effects", type=Path, metavar="CSV", help="write each row's effect, and any rule's level")
+    add("--predict", type=Path, metavar="FILE", help="new rows to write those for")
+    add("--keep", type=parse_names, action="extend", metavar="A,B", help="columns to copy from it")
+    rules = ["1", "2", "3", "threshold"]
+    add("--rule", choices=rules, help="learn a tree of this depth, or a threshold on the effect")
+    add("--by", type=parse_names, action="extend", metavar="A,B", help="default: every covariate")
+    cost = "of treating, in the outcome's units: a number or a covariate, or LEVEL=COST for each"
+    add("--cost", action="append", help=cost)
+    add("--budget", type=float, metavar="SHARE", help="the most that a rule may treat, such as 0.2")
+    usual = "default: higher, but lower for a risk by some time"
+    add("--better", choices=["higher", "lower"], help=f"which outcomes are; {usual}")
+    add("--treated", metavar="LEVEL", help="among more than two, the one to set against the first")
+    if has_times:
+        add("--rmst", action="store_true", help="of the mean time free of events, and not the risk")
+
+
 def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
     main.add_argument("--version", action="version", version=__version__)
@@ -273,6 +292,8 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, longitudinal, dose, mediation, instrument, linear):
         no_event = "of an outcome's two labels, the one that is not the event"
         command.add_argument("--outcome-reference", metavar="LEVEL", help=no_event)
+    for command in (fit, survival, longitudinal, dose, mediation, instrument):
+        _add_whom(command, has_times=command is survival)
     for command in (fit, mediation, instrument, linear):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)

@@ -4,8 +4,7 @@ import argparse
 import contextlib
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 from .._support import KDPEWarning, announce, as_cell, atomically, misnamed, require_extra
@@ -21,19 +20,20 @@ from ..designs import (
 from ..results import Result
 from ..tables import Columns
 from ._arguments import say
-from ._output import named_levels, print_json
+from ._output import as_json, print_json
 from ._policies import read_policies
 from ._simulate import run_simulate
-from ._study import as_value, flattened, read_study, read_target, require_outputs
+from ._study import as_value, flattened, read_beside, read_study, require_outputs
+from ._whom import Whom, require_together, whom_to_treat, write_effects
 
 _NOT_CONVERGED = 3
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "plot")
+    _require_flags(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
     if arguments.target is not None:
-        options["target"] = read_target(arguments, table, notes)
+        options["target"] = read_beside(arguments, "target", "the target", study=table, notes=notes)
     result = _narrowed(fit(table, **options), arguments)
     more = _event(result)
     if arguments.target is not None:
@@ -41,9 +41,12 @@ def run_fit(arguments: argparse.Namespace) -> int:
         more["overlap"] = result.overlap().reset_index().to_dict("records")
     elif arguments.ato:
         result._leads_with_overlap = True
-    status = _show(result, arguments, notes, more)
-    _write(result, arguments)
-    return status
+    return _finish(result, arguments, notes, more)
+
+
+def _require_flags(arguments: argparse.Namespace, *outputs: str) -> None:
+    require_together(arguments)
+    require_outputs(arguments, *outputs)
 
 
 def _narrowed(result: Any, arguments: argparse.Namespace) -> Any:
@@ -58,7 +61,7 @@ def _event(result: Any) -> dict[str, Any]:
 
 
 def run_survival(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "curves", "plot")
+    _require_flags(arguments, "curves", "plot")
     table, options, notes = read_study(
         arguments,
         numbers=["time", "entry", "start", "covariates"],
@@ -71,13 +74,11 @@ def run_survival(arguments: argparse.Namespace) -> int:
         result = fit_survival(table, at=arguments.at, intervals=arguments.intervals, **options)
     result = _narrowed(result, arguments)
     data = result._data
-    status = _show(result, arguments, notes, {"causes": data.causes, "at": data.at})
-    _write(result, arguments, path=arguments.curves, table=result.curves)
-    return status
+    return _finish(result, arguments, notes, {"causes": data.causes, "at": data.at})
 
 
 def run_longitudinal(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "curves", "plot")
+    _require_flags(arguments, "curves", "plot")
     has_events = arguments.event is not None or len(arguments.outcome or ()) >= 2
     if arguments.curves is not None and not has_events:
         raise ValueError("--curves needs an event in each period. Name those columns in --event.")
@@ -115,13 +116,11 @@ def run_longitudinal(arguments: argparse.Namespace) -> int:
     result = _narrowed(result, arguments)
     overlap = result.overlap().reset_index().to_dict("records")
     more = {"levels": result._data.policies, "periods": result._data.labels, "overlap": overlap}
-    status = _show(result, arguments, notes, more)
-    _write(result, arguments, path=arguments.curves, table=result.curves)
-    return status
+    return _finish(result, arguments, notes, more)
 
 
 def run_dose(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "curves", "plot")
+    _require_flags(arguments, "curves", "plot")
     table, options, notes = read_study(
         arguments, numbers=["treatment", "outcome", "covariates"], labels=[]
     )
@@ -131,13 +130,11 @@ def run_dose(arguments: argparse.Namespace) -> int:
     more: dict[str, Any] = {"levels": result._data.policies}
     if arguments.json:
         more["curve"] = result.curves(level=arguments.level).to_dict("records")
-    status = _show(result, arguments, notes, more)
-    _write(result, arguments, path=arguments.curves, table=result.curves)
-    return status
+    return _finish(result, arguments, notes, more)
 
 
 def run_mediation(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "plot")
+    _require_flags(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "mediators", "covariates"])
     if arguments.controlled is not None:
         for name in options["mediators"]:
@@ -154,13 +151,11 @@ def run_mediation(arguments: argparse.Namespace) -> int:
     result = fit_mediation(table, **options)
     result = _narrowed(result, arguments)
     more = _event(result) | {"mediators": options["mediators"]}
-    status = _show(result, arguments, notes, more)
-    _write(result, arguments)
-    return status
+    return _finish(result, arguments, notes, more)
 
 
 def run_instrument(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "plot")
+    _require_flags(arguments, "plot")
     table, options, notes = read_study(
         arguments, numbers=["outcome", "covariates"], labels=["treatment", "instrument"]
     )
@@ -170,13 +165,11 @@ def run_instrument(arguments: argparse.Namespace) -> int:
     ratio = result._ratio(arguments.level)
     more = {"levels": data.choices, "instrument_levels": data.levels, "robust_set": ratio.pieces()}
     more["first_stage_f"] = ratio.strength**2
-    status = _show(result, arguments, notes, _event(result) | more)
-    _write(result, arguments)
-    return status
+    return _finish(result, arguments, notes, _event(result) | more)
 
 
 def run_linear(arguments: argparse.Namespace) -> int:
-    require_outputs(arguments, "plot")
+    _require_flags(arguments, "plot")
     roles = ["treatment", "instrument", "outcome", "covariates"]
     table, options, notes = read_study(arguments, numbers=roles, labels=[])
     result = _narrowed(fit_linear(table, **options), arguments)
@@ -186,9 +179,7 @@ def run_linear(arguments: argparse.Namespace) -> int:
         robust = dict(zip(result._data.terms, sets, strict=True))
         more["robust_set"] = {term: one.pieces() for term, one in robust.items()}
         more["first_stage_f"] = {term: one.first_stage_f for term, one in robust.items()}
-    status = _show(result, arguments, notes, more)
-    _write(result, arguments)
-    return status
+    return _finish(result, arguments, notes, more)
 
 
 @contextlib.contextmanager
@@ -202,22 +193,33 @@ def _as_flags(*names: str) -> Iterator[None]:
         raise ValueError(re.sub(r"(--[\w-]+) ([ .,])", r"\1\2", text)) from error
 
 
-def _write(
-    result: Any,
-    arguments: argparse.Namespace,
-    path: Path | None = None,
-    table: Callable[..., Any] | None = None,
-) -> None:
-    """The fit, any `table` of curves, its plot and its report, wherever they were asked for."""
+def _finish(
+    result: Any, arguments: argparse.Namespace, notes: list[str], more: dict[str, Any]
+) -> int:
+    """The fit is shown and kept even if whom to treat cannot be answered."""
+    whom = Whom()
+    try:
+        whom = whom_to_treat(result, arguments)
+    finally:
+        status = _show(result, arguments, notes, more | whom.json() if arguments.json else more)
+        for text in () if arguments.json else whom.texts():
+            print(f"\n{text}")
+        _write(result, whom, arguments)
+    return status
+
+
+def _write(result: Any, whom: Whom, arguments: argparse.Namespace) -> None:
+    """The fit, its curves, its report, its effects and its plot, wherever they were asked for."""
     with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
         if arguments.save is not None:
             result.save(arguments.save)
-        if table is not None and path is not None:
+        if (path := getattr(arguments, "curves", None)) is not None:
             with atomically(path) as file:
-                table(level=arguments.level).map(as_cell).to_csv(file, index=False)
+                result.curves(level=arguments.level).map(as_cell).to_csv(file, index=False)
             announce(misnamed(path, "text with commas", ".csv"))
         if arguments.report is not None:
-            result.report(arguments.report, level=arguments.level)
+            result.report(arguments.report, level=arguments.level, **whom._asdict())
+        write_effects(whom, arguments)
     # A curve reaches further than the printed table, so it may have warnings of its own.
     for text in dict.fromkeys(str(one.message) for one in raised or ()):
         if text not in result._report(arguments.level).warnings:
@@ -247,13 +249,7 @@ def _show(
     """`more` has the design's own keys for JSON."""
     report = result._report(arguments.level)
     if arguments.json:
-        fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
-        estimates = {
-            e.name: {k: getattr(e, k) for k in fields}
-            | named_levels(e._entries[0].levels)
-            | ({"contrast": formula} if (formula := e._entries[0].formula) else {})
-            for e in report.estimates
-        }
+        estimates = {estimate.name: as_json(estimate) for estimate in report.estimates}
         data = result._data
         print_json(
             {

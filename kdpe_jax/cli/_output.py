@@ -19,3 +19,12 @@ def print_json(content: dict[str, Any]) -> None:
 
 def named_levels(pair: tuple[Hashable, Hashable] | None) -> dict[str, Any]:
     return {} if pair is None else {"treated": pair[0], "control": pair[1]}
+
+
+def as_json(estimate: Any) -> dict[str, Any]:
+    fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
+    entry = estimate._entries[0]
+    contrast = {"contrast": entry.formula} if entry.formula else {}
+    return (
+        {name: getattr(estimate, name) for name in fields} | named_levels(entry.levels) | contrast
+    )

@@ -34,9 +34,10 @@ def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
         if path.suffix.lower() not in _FIGURES:
             raise ValueError(f"--{flag} {path} must end in one of {', '.join(_FIGURES)}.")
     taken = {"the data in": given["file"]} if "file" in given else {}
-    if given.get("target"):
-        taken["the target in"] = given["target"]
-    for flag in ("save", "report", *flags):
+    for flag, what in {"target": "the target in", "predict": "the new rows in"}.items():
+        if given.get(flag):
+            taken[what] = given[flag]
+    for flag in ("save", "report", "effects", *flags):
         if (path := given.get(flag)) is None:
             continue
         require_writable(path)
@@ -113,17 +114,40 @@ def read_study(
     for role in labels:
         for name in flattened(options.get(role)):
             Columns(table).require(name, role)
+    arguments.new_rows = _read_new_rows(arguments, table, notes)
     return table, options, notes
 
 
-def read_target(
+def _read_new_rows(
     arguments: argparse.Namespace, study: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame | None:
+    """Before the fit, so that a fault in them costs no time."""
+    if getattr(arguments, "predict", None) is None:
+        return None
+    kept = arguments.keep or []
+    rows = read_beside(arguments, "predict", "the new rows", study=study, notes=notes, kept=kept)
+    for name in kept:
+        Columns(rows, called="table of new rows").require(spelling(name, rows.columns), "--keep")
+    return rows.rename(columns={spelling(str(name), rows.columns): name for name in study})
+
+
+def read_beside(
+    arguments: argparse.Namespace,
+    flag: str,
+    called: str,
+    *,
+    study: pd.DataFrame,
+    notes: list[str],
+    kept: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Its columns are read as the `study`'s are. The flags for an ambiguous file apply to both."""
-    labels = [str(name) for name in study if study[name].dtype.kind not in "biuf"]
+    """A second file, whose columns are read as the `study`'s are, and any `kept` ones as labels.
+
+    The flags for an ambiguous file apply to both.
+    """
+    labels = [*(str(name) for name in study if study[name].dtype.kind not in "biuf"), *kept]
     hints = Hints(
-        wanted=arguments.covariates or [],
-        needed=list(map(str, study)),
+        wanted=getattr(arguments, "covariates", None) or [],
+        needed=[*map(str, study), *kept],
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,
@@ -132,8 +156,8 @@ def read_target(
         codes=arguments.codes,
     )
     own: list[str] = []
-    table = read_table(arguments.target, hints, own)
-    for note in (f"In the target: {note}" for note in own):
+    table = read_table(getattr(arguments, flag), hints, own)
+    for note in (f"In {called}: {note}" for note in own):
         say(note)
         notes.append(note)
     return table

@@ -10,10 +10,10 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
-from .._support import announce, printable
+from .._support import announce
 from ..estimation import Estimate, some_names
 from ..inference import AbstractContrast, Estimand, is_of_harm, label, under_level
-from ..reporting import paragraphs, with_interval
+from ..reporting import paragraphs, with_interval, wrapped
 from ..tables import Encoding, NotEstimable, reference_first
 from ._costs import Costs
 from ._model import learned
@@ -38,6 +38,7 @@ class Policy:
     _encoding: Encoding
     _costs: Costs
     _levels: tuple[Hashable, ...]
+    _words: list[str]
     _sign: int
     _origin: str
     _budget: float | None
@@ -114,10 +115,12 @@ class Policy:
 
     def __repr__(self) -> str:
         leaves = zip(*(self._leaves[key] for key in ("who", "level", "share")), strict=True)
-        rule = [f"  {who}: give {level} ({share:.0%} of people)" for who, level, share in leaves]
-        gains = [f"Gain over {one.name}: {with_interval(one)}." for one in self._valued.gains]
+        words = dict(zip(self._levels, self._words, strict=True))
+        rule = [f"  {who}: give {words[one]} ({share:.0%} of people)" for who, one, share in leaves]
+        others = [one for one in self._valued.gains if one.se > 0]
+        gains = [f"Gain over {one.name}: {with_interval(one)}." for one in others]
         rest = paragraphs(self.value, [*gains, *self._verdict(), direction_text(self._sign)])
-        return "\n".join([*map(printable, [self._kind(), *rule]), rest])
+        return "\n".join([*map(wrapped, [self._kind(), *rule]), rest])
 
 
 def learned_policy(
@@ -166,19 +169,22 @@ def learned_policy(
         rows = sample.folds == fold
         held_out[rows] = tried(x[rows], paid[:, rows])
         by_fold[fold] = tried(chooser.x, chooser.costs)
+    name = question.data.arm_name
+    words = [one if isinstance(one, str) else f"{name} = {one}" for one in levels]
     trials = Trials(sample, held_out, by_fold)
     return Policy(
         _rule=rule,
         _encoding=question.encoding,
         _costs=costs,
         _levels=levels,
+        _words=words,
         _sign=sign,
         _origin=origin_of(question.data),
         _budget=budget,
         _arms=arms,
         _labels=question.labels,
         _leaves=chooser.described(rule, models, levels),
-        _valued=valued(trials, averages, scores, paid, levels=levels, sign=sign, budget=budget),
+        _valued=valued(trials, averages, scores, paid, levels=words, sign=sign, budget=budget),
     )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ def valued(
     scores: Sequence[Scores],
     costs: np.ndarray,
     *,
-    levels: Sequence[Hashable],
+    levels: Sequence[str],
     sign: int,
     budget: float | None,
 ) -> Valued:

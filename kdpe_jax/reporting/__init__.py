@@ -20,5 +20,5 @@ from ._plots import (
     titled_figure,
 )
 from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks
-from ._report import Report, build_report, paragraphs, title_of, warning_lines
+from ._report import Report, build_report, paragraphs, title_of, warning_lines, wrapped
 from ._sensitivity_plots import draw_contours, draw_heterogeneity, draw_tipping

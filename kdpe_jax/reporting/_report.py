@@ -141,7 +141,7 @@ class Report(NamedTuple):
         ]
         head = filter(None, [self.title, self.answer, *warning_lines(warnings)])
         foot = [*self.wording.study, *self.notes]
-        return "\n".join([*map(_wrap, head), "", *table, "", *map(_wrap, foot)])
+        return "\n".join([*map(wrapped, head), "", *table, "", *map(wrapped, foot)])
 
     def html(self) -> str:
         def tag(name: str, text: str) -> str:
@@ -180,7 +180,7 @@ def _p_value_text(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def _wrap(text: str) -> str:
+def wrapped(text: str) -> str:
     return textwrap.fill(printable(text), width=96, subsequent_indent="  ")
 
 
@@ -256,4 +256,4 @@ def paragraphs(estimate: Estimate, lines: list[str]) -> str:
     """An estimate, these lines about it, then its warnings."""
     first = repr(dataclasses.replace(estimate, warnings=()))
     warnings = [f"Warning: {text}" for text in estimate.warnings]
-    return "\n".join([first, *map(_wrap, [*lines, *warnings])])
+    return "\n".join([first, *map(wrapped, [*lines, *warnings])])

@@ -2,7 +2,8 @@
 
 Run it once, with the commit that introduces the version, and never again for that folder. With no
 names it writes every fit. A design that is new within a version adds its own by name, once, with
-the commit that releases it. The name `study` writes a study folder.
+the commit that releases it. The name `study` writes a study folder, and `predictions` a
+conditional effect and two policies.
 """
 
 import sys
@@ -20,6 +21,7 @@ from tests.designs import pathways
 from tests.designs.longitudinal import studies as policies
 from tests.designs.survival.studies import TANGLED, people
 from tests.designs.survival.studies import quick_fit as quick_survival_fit
+from tests.effects import studies as effects
 from tests.helpers import quick_fit, study
 from tests.programs import studies as programs
 
@@ -102,14 +104,27 @@ def write_study(folder):
     longer.estimates.to_csv(folder / "study.csv", index=False)
 
 
+def write_predictions(folder):
+    fit = effects.fit_of(effects.study()[:60].assign(w=1 + np.arange(60) % 3), weights="w")
+    results = {
+        "cate": fit.cate(),
+        "tree": fit.policy(budget=0.4),
+        "threshold": fit.policy("age", depth=None, cost="x"),
+    }
+    for name, result in results.items():
+        result.save(folder / f"{name}.kdpe")
+        result.predict(effects.people(1, 40)).to_csv(folder / f"{name}.csv", index=False)
+        (folder / f"{name}.txt").write_text(f"{result!r}\n")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     folder = Path(sys.argv[1])
     names = sys.argv[2:]
     folder.mkdir(exist_ok=bool(names))
     for name in names or FITS:
-        if name == "study":
-            write_study(folder)
+        if writer := {"study": write_study, "predictions": write_predictions}.get(name):
+            writer(folder)
             continue
         fit = FITS[name]()
         fit.save(folder / f"{name}.kdpe")

@@ -88,6 +88,23 @@ def test_heterogeneity(fit, study, effect):
     assert average == pytest.approx(effect.value, abs=effect.se)
 
 
+def test_whom_to_treat(fit, study, design):
+    estimand = kdpe.IntentionToTreat() if design == "instrument" else study.effect
+    cate = fit.cate(estimand=estimand)
+    effects = cate.predict()["effect"]
+    x2 = draw(0)[0]["x2"]
+    assert effects.mean() == pytest.approx(fit.estimate(estimand).value)
+    slope = cate.calibration("x2")
+    assert (
+        abs(slope.value - study.truth()[1] * (0.7 if design == "instrument" else 1)) < 3 * slope.se
+    )
+    assert effects.corr(x2) > 0.8 and cate.importance().index[0] == "x2"
+    # A cost of the average effect leaves treatment to those above it, or for a risk, below it.
+    sign = -1 if design == "survival" else 1
+    policy = fit.policy("x2", depth=1, cost=sign * fit.estimate(fit._of_levels()).value)
+    assert sign * (policy.predict() == study.other).corr(x2) > 0.6 and policy.gain.value > 0
+
+
 def test_compare(fit, effect):
     table = fit.compare()
     assert {"tmle", "aipw", "plug-in", "unadjusted"} < set(table.index)
@@ -175,6 +192,8 @@ def test_a_problem_is_arrays_and_its_estimate_can_be_batched(design, x64):
         ),
         ("mediation", lambda f: f.sensitivity(kdpe.ShareMediated()), "not a sum of weighted"),
         ("instrument", lambda f: f.sensitivity(kdpe.ComplierMean(1)), "not a sum of weighted"),
+        ("instrument", lambda f: f.cate(), "IntentionToTreat"),
+        ("mediation", lambda f: f.policy(estimand=kdpe.IndirectEffect()), "cannot be chosen"),
         ("surrogate", lambda f: f.estimate(kdpe.ATT()), "not an estimand of this design"),
     ],
 )
