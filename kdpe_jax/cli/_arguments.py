@@ -186,7 +186,13 @@ def _add_whom(command: argparse.ArgumentParser, has_times: bool) -> None:
     add("--cate", action="store_true", help="learn how the effect varies, and check that")
     add("--effects", type=Path, metavar="CSV", help="write each row's effect, and any rule's level")
     add("--predict", type=Path, metavar="FILE", help="new rows to write those for")
-    add("--keep", type=parse_names, action="extend", metavar="A,B", help="columns to copy from it")
+    add(
+        "--keep",
+        type=parse_names,
+        action="extend",
+        metavar="A,B",
+        help="columns to copy beside them",
+    )
     rules = ["1", "2", "3", "threshold"]
     add("--rule", choices=rules, help="learn a tree of this depth, or a threshold on the effect")
     add("--by", type=parse_names, action="extend", metavar="A,B", help="default: every covariate")

@@ -218,7 +218,9 @@ def _write(result: Any, whom: Whom, arguments: argparse.Namespace) -> None:
                 result.curves(level=arguments.level).map(as_cell).to_csv(file, index=False)
             announce(misnamed(path, "text with commas", ".csv"))
         if arguments.report is not None:
-            result.report(arguments.report, level=arguments.level, **whom._asdict())
+            result.report(
+                arguments.report, level=arguments.level, cate=whom.cate, policy=whom.policy
+            )
         write_effects(whom, arguments)
     # A curve reaches further than the printed table, so it may have warnings of its own.
     for text in dict.fromkeys(str(one.message) for one in raised or ()):

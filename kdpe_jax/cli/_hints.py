@@ -20,7 +20,7 @@ def spelling(name: str, choices: Iterable[_Choice]) -> _Choice | str:
 class Hints(NamedTuple):
     """`wanted` columns mark the header, `needed` is None when every column is, and `labels` are
     columns whose cells name things, even when they look like numbers. `codes` are read without
-    their value labels.
+    their value labels. If it `is_verbatim`, text is never read as numbers.
     """
 
     wanted: list[str]
@@ -32,6 +32,7 @@ class Hints(NamedTuple):
     formats: Path | None = None
     labels: Sequence[str] = ()
     codes: Sequence[str] = ()
+    is_verbatim: bool = False
 
     def found_in(self, cells: Iterable[object]) -> int:
         """How many of the wanted names are among these cells."""

@@ -90,5 +90,7 @@ def _delimited(path: Path, hints: Hints, notes: list[str], zipped: bool) -> pd.D
 def _typed(rows: list[list], hints: Hints, notes: list[str], separator: str | None) -> pd.DataFrame:
     table = _cells.tabulate(rows, hints, notes)
     used = table.columns.isin(hints.used(list(table.columns)))
+    if hints.is_verbatim:
+        return table.loc[:, used]
     _cells.check_for_errors(table.loc[:, used], notes)
     return _cells.convert(table.loc[:, used], table.loc[:, ~used], hints, separator, notes)

@@ -115,6 +115,9 @@ def read_study(
         for name in flattened(options.get(role)):
             Columns(table).require(name, role)
     arguments.new_rows = _read_new_rows(arguments, table, notes)
+    arguments.kept = _read_kept(arguments, hints)
+    for name in map(column, getattr(arguments, "by", None) or ()):
+        Columns(table).require(name, "--by")
     return table, options, notes
 
 
@@ -124,11 +127,22 @@ def _read_new_rows(
     """Before the fit, so that a fault in them costs no time."""
     if getattr(arguments, "predict", None) is None:
         return None
-    kept = arguments.keep or []
-    rows = read_beside(arguments, "predict", "the new rows", study=study, notes=notes, kept=kept)
-    for name in kept:
-        Columns(rows, called="table of new rows").require(spelling(name, rows.columns), "--keep")
+    rows = read_beside(arguments, "predict", "the new rows", study=study, notes=notes)
     return rows.rename(columns={spelling(str(name), rows.columns): name for name in study})
+
+
+def _read_kept(arguments: argparse.Namespace, hints: Hints) -> dict[str, pd.Series]:
+    """The columns to copy beside the effects, as they were written."""
+    if not (names := getattr(arguments, "keep", None)):
+        return {}
+    hints = hints._replace(needed=names, is_verbatim=True)
+    if arguments.predict is not None:
+        hints = hints._replace(wanted=names, sheet=None)
+    table = Columns(read_table(arguments.predict or arguments.file, hints, []))
+    names = [spelling(name, table.names) for name in names]
+    for name in names:
+        table.require(name, "--keep")
+    return {name: table[name].convert_dtypes() for name in names}
 
 
 def read_beside(
@@ -138,16 +152,12 @@ def read_beside(
     *,
     study: pd.DataFrame,
     notes: list[str],
-    kept: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A second file, whose columns are read as the `study`'s are, and any `kept` ones as labels.
-
-    The flags for an ambiguous file apply to both.
-    """
-    labels = [*(str(name) for name in study if study[name].dtype.kind not in "biuf"), *kept]
+    """A second file, read as the `study` was. The flags for an ambiguous file apply to both."""
+    labels = [str(name) for name in study if study[name].dtype.kind not in "biuf"]
     hints = Hints(
         wanted=getattr(arguments, "covariates", None) or [],
-        needed=[*map(str, study), *kept],
+        needed=list(map(str, study)),
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,

@@ -2,17 +2,16 @@
 
 import argparse
 import dataclasses
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from .._support import announce, as_cell, atomically, misnamed
+from .._support import KDPEWarning, announce, as_cell, atomically, misnamed
 from ..effects import ConditionalEffect, Policy
 from ..estimation import computing
-from ..inference import RMSTDifference
-from ..tables import Columns
+from ..inference import RMSTDifference, levels_among
 from ._hints import spelling
 from ._output import as_json
 from ._study import as_value
@@ -20,15 +19,22 @@ from ._study import as_value
 # Each flag, and those of which it needs one.
 _NEEDS = {
     "predict": ("effects",),
-    "keep": ("predict",),
+    "keep": ("effects",),
     "cost": ("rule",),
     "budget": ("rule",),
 } | dict.fromkeys(("by", "better", "treated", "rmst"), ("cate", "effects", "rule"))
 
 
+_WRITTEN = "row", "effect", "se", "low", "high", "level", "converged"
+
+
 class Whom(NamedTuple):
+    """`effects` are for the file, and `doubts` are the warnings about its rows."""
+
     cate: ConditionalEffect | None = None
     policy: Policy | None = None
+    effects: pd.DataFrame | None = None
+    doubts: Sequence[str] = ()
 
     def json(self) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -41,6 +47,7 @@ class Whom(NamedTuple):
                 "calibration": as_json(cate.calibration()),
                 "rate": as_json(cate.rate()),
                 "importance": cate.importance().reset_index().to_dict("records"),
+                "warnings": [*cate.warnings, *self.doubts],
             }
         if (policy := self.policy) is not None:
             found["policy"] = {
@@ -52,7 +59,7 @@ class Whom(NamedTuple):
         return found
 
     def texts(self) -> Iterable[str]:
-        for result in (one for one in self if one is not None):
+        for result in (one for one in (self.cate, self.policy) if one is not None):
             yield (
                 repr(result)
                 .replace('better="lower"', "--better lower")
@@ -68,6 +75,11 @@ def require_together(arguments: argparse.Namespace) -> None:
         if flag in given and not given & set(others):
             needed = " or ".join(f"--{other}" for other in others)
             raise ValueError(f"--{flag} has no effect without {needed}. Add one, or leave it out.")
+    if "budget" in given and not 0 < arguments.budget <= 1:
+        raise ValueError("--budget must be a share above 0 and at most 1, such as 0.3.")
+    for name in arguments.keep if "keep" in given else ():
+        if name in _WRITTEN:
+            raise ValueError(f"--keep {name} would clash with a column of --effects. Rename it.")
 
 
 def whom_to_treat(result: Any, arguments: argparse.Namespace) -> Whom:
@@ -79,7 +91,7 @@ def whom_to_treat(result: Any, arguments: argparse.Namespace) -> Whom:
         estimand = result._of_levels()
     if given.get("rmst"):
         estimand = RMSTDifference(at=estimand.at)
-    levels = list(result._repeats[0].view.levels)
+    levels = list(levels_among(estimand, result._repeats[0].view))
     if arguments.treated is not None:
         estimand = dataclasses.replace(estimand, treated=as_value(arguments.treated, levels))
     elif wants_effects and len(levels) > 2:
@@ -88,13 +100,19 @@ def whom_to_treat(result: Any, arguments: argparse.Namespace) -> Whom:
     by = arguments.by and [spelling(name, names) for name in arguments.by]
     shared = {"better": arguments.better, "level": arguments.level}
     cate = result.cate(by, estimand, **shared) if wants_effects else None
-    if arguments.rule is None:
-        return Whom(cate)
-    depth = None if arguments.rule == "threshold" else int(arguments.rule)
-    cost = _cost(arguments.cost or ["0"], levels, names)
-    return Whom(
-        cate, result.policy(by, estimand, depth=depth, cost=cost, budget=arguments.budget, **shared)
-    )
+    policy = None
+    if arguments.rule is not None:
+        depth = None if arguments.rule == "threshold" else int(arguments.rule)
+        cost = _cost(arguments.cost or ["0"], levels, names)
+        policy = result.policy(
+            by, estimand, depth=depth, cost=cost, budget=arguments.budget, **shared
+        )
+    if cate is None or arguments.effects is None:
+        return Whom(cate, policy)
+    with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
+        effects = _effects(cate, policy, arguments, result._data.rows)
+    texts = dict.fromkeys(str(one.message) for one in raised or ())
+    return Whom(cate, policy, effects, [text for text in texts if text not in cate.warnings])
 
 
 def _cost(texts: list[str], levels: list[Any], names: list[str]) -> Any:
@@ -105,19 +123,30 @@ def _cost(texts: list[str], levels: list[Any], names: list[str]) -> Any:
     return costs.get("", costs)
 
 
-def write_effects(whom: Whom, arguments: argparse.Namespace) -> None:
+def _effects(
+    cate: ConditionalEffect, policy: Policy | None, arguments: argparse.Namespace, subjects: int
+) -> pd.DataFrame:
     """Of the new rows, or else of the table's. `row` counts from 1."""
-    if whom.cate is None or arguments.effects is None:
-        return
     rows = arguments.new_rows
-    table = whom.cate.predict(rows)
-    if whom.policy is not None:
-        table["level"] = whom.policy.predict(rows)
-    table["converged"] = whom.cate.converged
-    labels = {"row": np.asarray(table.index) + 1}
-    for name in (spelling(name, rows.columns) for name in arguments.keep or ()):
-        labels[name] = Columns(rows)[name].to_numpy(object)
-    whole = pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
+    table = cate.predict(rows)
+    if policy is not None:
+        table["level"] = policy.predict(rows)
+    table["converged"] = cate.converged
+    positions = table.index.to_numpy()
+    labels: dict[str, Any] = {"row": positions + 1}
+    for name, column in arguments.kept.items():
+        if len(column) != (subjects if rows is None else len(rows)):
+            raise ValueError("--keep needs a file with one row a person. Give one in --predict.")
+        labels[name] = column.to_numpy(object)[positions]
+    return pd.concat([pd.DataFrame(labels), table.reset_index(drop=True)], axis=1)
+
+
+def write_effects(whom: Whom, arguments: argparse.Namespace) -> None:
+    if whom.effects is None:
+        return
+    cells = pd.DataFrame(
+        {as_cell(name): list(map(as_cell, one)) for name, one in whom.effects.items()}, dtype=object
+    )
     with atomically(arguments.effects) as file:
-        whole.map(as_cell).rename(columns=as_cell).to_csv(file, index=False)
-    announce(misnamed(arguments.effects, "text with commas", ".csv"))
+        cells.to_csv(file, index=False)
+    announce([*whom.doubts, *misnamed(arguments.effects, "text with commas", ".csv")])

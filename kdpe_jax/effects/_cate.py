@@ -12,7 +12,7 @@ from scipy import stats
 
 from .._support import announce, require_count
 from ..estimation import Estimate, some_names
-from ..inference import Estimand, is_of_harm, label
+from ..inference import AbstractContrast, Estimand, is_of_harm, label
 from ..reporting import (
     draw_along,
     draw_checks,
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 _SHARES = np.arange(1, 21) / 20
 _LEAST_IN_A_GROUP = 10
 _PANELS = 6
+_COMPARED_ROWS = 200
 
 
 @final
@@ -95,9 +96,11 @@ class ConditionalEffect:
     def predict(self, rows: Any = None) -> pd.DataFrame:
         """The `effect` at each of these `rows`, with its `se`, and an interval `low` to `high`.
 
-        With no `rows` they are the table's, each from a model that did not see it. An interval is
-        for the mean effect among people with that row's covariates, not for one person's. The
-        intervals cover at their level on average over people, and less often at unusual ones.
+        With no `rows` they are the table's, each with its fold held out. Rows that are given are
+        taken as new, so the table's own would not be held out.
+
+        An interval is for the mean effect among people with that row's covariates, not for one
+        person's. They cover at their level on average over people, and less often at unusual ones.
         """
         values = self._values
         labels = self._labels
@@ -174,7 +177,7 @@ class ConditionalEffect:
         """The TOC and Qini curves, by the `share` who are treated first. `score` is as in `rate`.
 
         "toc" is the mean benefit in that share, less everyone's. "qini" is the share times that:
-        the gain a head over treating as many at random. The band covers a whole curve at once.
+        the gain per person over treating as many at random. The band covers a whole curve at once.
         """
         evidence, ranking = self._ranked(score)
         shares = _SHARES[:-1]
@@ -278,7 +281,17 @@ class ConditionalEffect:
             raise ValueError(f"{remedy} It is missing in {first_row(gaps)}.")
         if np.ptp(numbers[self._counted]) == 0:
             raise ValueError(f"{argument} is the same in every row, so it ranks nobody.")
+        self._refuse_own(numbers[self._counted], argument)
         return numbers[self._counted]
+
+    def _refuse_own(self, numbers: np.ndarray, argument: str) -> None:
+        rows = self._evidence.sample.reference[:_COMPARED_ROWS]
+        for own in (self._held_out[rows], self._model(self._values[self._counted][rows])):
+            if np.abs(np.abs(numbers[rows]) - np.abs(own)).max() < 1e-3 * np.ptp(own):
+                raise ValueError(
+                    f"{argument} is this model's own prediction, which was fitted to these rows' "
+                    "outcomes and would pass too easily. Leave it out, for a fair check."
+                )
 
     def _lines(self) -> list[str]:
         weights = self._evidence.sample.weights
@@ -292,7 +305,7 @@ class ConditionalEffect:
         p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
         return [
             f"By {some_names(self.by)}: the middle 80% of predicted effects are {low} to {high}.",
-            f"{verdict} ({p_value}).",
+            f"{verdict} (one-sided {p_value}).",
             f"Calibration slope, ideally 1: {with_interval(self.calibration(), sign='')}.",
             f"Rank-weighted average effect (AUTOC): {with_interval(self.rate())}.",
         ]
@@ -334,8 +347,9 @@ def conditional_effect(
             "conditional effect. Use a difference between two levels, such as kdpe.ATE(), "
             "RiskDifference or IntentionToTreat, or else heterogeneity or summary(by=...)."
         )
-    average, scores = question.scored(estimand, level)
-    precision = question.precision(average._entries[0].levels)
+    levels = estimand.arms(first.view) if isinstance(estimand, AbstractContrast) else ()
+    average, scores = question.scored(estimand, levels, level)
+    precision = question.precision(levels)
     model, held_out = learned(question, scores, precision)
     sample = question.sample
     x = question.x[sample.reference]
@@ -343,7 +357,7 @@ def conditional_effect(
     evidence = Evidence(
         sample=sample,
         scores=scores.values,
-        unsettled=scores.unsettled,
+        unsettled=np.vstack([scores.unsettled, scores.doubt]),
         precision=precision,
         average=average,
         inflation=inflation(np.array(departures), sample.weights[sample.reference]),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._support import position
-from ..tables import Columns, Subjects, any_numbers
+from ..tables import Subjects, any_numbers, new_table
 
 
 class Costs(NamedTuple):
@@ -42,7 +42,7 @@ class Costs(NamedTuple):
         return self.fixed[:, None] + self.slopes @ values
 
     def in_new(self, rows: Any) -> np.ndarray:
-        table = Columns(rows, called="table of new rows")
+        table = new_table(rows)
         spelt = {str(name): name for name in table.names}
         values = np.zeros((len(self.names), table.rows))
         for row, name in zip(values, self.names, strict=True):
@@ -54,7 +54,7 @@ class Costs(NamedTuple):
         return self.fixed[:, None] + self.slopes @ values
 
 
-def _require_cost(cost: object, data: Subjects) -> None:
+def _require_cost(cost: Any, data: Subjects) -> None:
     if isinstance(cost, str):
         kinds = [column.kind for column in data.covariates.columns if column.source == cost]
         if kinds != ["number"]:
@@ -63,7 +63,7 @@ def _require_cost(cost: object, data: Subjects) -> None:
                 "again with it among the covariates, or give a number."
             )
     elif isinstance(cost, bool) or not (isinstance(cost, numbers.Real) and math.isfinite(cost)):
-        shown = repr(cost) if np.ndim(cost) == 0 else f"a {type(cost).__name__}"
+        shown = repr(cost) if np.isscalar(cost) else f"a {type(cost).__name__}"
         raise ValueError(
             "cost must be a number in the outcome's units, a covariate's name, or a mapping from "
             f"levels to those; got {shown}."

@@ -74,15 +74,17 @@ def _thresholds(values: np.ndarray) -> list[float]:
         ranks = np.arange(1, _MOST_A_COVARIATE)
         lower = np.quantile(values, (ranks - 0.3) / _MOST_A_COVARIATE, method="lower")
         upper = np.quantile(values, (ranks + 0.3) / _MOST_A_COVARIATE, method="higher")
+        following = distinct[np.searchsorted(distinct, lower, "right").clip(max=len(distinct) - 1)]
+        upper = np.maximum(upper, following)
         order = np.argsort(-(ranks & -ranks), kind="stable")
-    return list(dict.fromkeys(_roundest(lower[k], upper[k]) for k in order))
+    return list(dict.fromkeys(map(_roundest, lower[order].tolist(), upper[order].tolist())))
 
 
 def _roundest(low: float, high: float) -> float:
     """The number with the fewest digits from `low` up to, but not including, `high`."""
-    for digits in range(1, 16):
+    for digits in range(1, 18):
         for value in (float(f"{near:.{digits}g}") for near in (low, (low + high) / 2)):
-            if low <= value < high or value == low:
+            if low <= value < high:
                 return value
     return float(low)
 
@@ -107,12 +109,23 @@ def _covariate_words(name: str, conditions: Sequence[Condition], encoding: Encod
     if levels := encoding.positions(name, "level"):
         rows = np.arange(len(encoding.columns)) == np.array(levels)[:, None]
         met = [encoding.columns[j].level for j, row in zip(levels, rows, strict=True) if holds(row)]
-        return f"{name} is " + " or ".join([*map(str, met), *["missing"] * has_gaps])
+        return f"{name} is " + " or ".join([*map(_quoted, met), *["missing"] * has_gaps])
     numeric = [one for one in conditions if list(one.cut.columns) != gaps]
     low = max((cut.threshold for cut, is_above in numeric if is_above), default=None)
     high = min((cut.threshold for cut, is_above in numeric if not is_above), default=None)
-    if high is None:
-        words = f"{name} is not missing" if low is None else f"{name} > {low:.15g}"
+    if low is None:
+        words = f"{name} is not missing" if high is None else f"{name} <= {_exact(high)}"
+    elif high is None:
+        words = f"{name} > {_exact(low)}"
     else:
-        words = f"{name} <= {high:.15g}" if low is None else f"{low:.15g} < {name} <= {high:.15g}"
+        words = f"{_exact(low)} < {name} <= {_exact(high)}"
     return words + " (or missing)" * has_gaps
+
+
+def _exact(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def _quoted(level: object) -> str:
+    is_plain = not isinstance(level, str) or (level.isalnum() and level != "missing")
+    return str(level) if is_plain else f'"{level}"'

@@ -32,24 +32,28 @@ def importance(
     weights[rows] = (sample.weights * evidence.precision)[rows]
     weights /= weights.sum()
 
-    def squared_errors(values: np.ndarray) -> np.ndarray:
+    def held_out_errors(values: np.ndarray) -> np.ndarray:
         errors = np.zeros(len(x))
         for fold in range(FOLDS):
             if (own := sample.folds[rows] == fold).any():
                 errors[rows[own]] = evidence.scores[rows[own]] - model.without(fold, values[own])
-        return errors**2
+        return errors
 
     effects = model(x[few])
-    errors = squared_errors(x[rows])
+    errors = held_out_errors(x[rows])
     changes = []
     rises = []
+    moves = []
     for name in encoding.names:
         shuffled = x[rows]
         shuffled[:, encoding.positions(name)] = donors[:, encoding.positions(name)]
         changes.append(sample.weights[few] @ (model(shuffled[: len(few)]) - effects) ** 2)
-        rises.append((squared_errors(shuffled) - errors) / 2)
+        worse = held_out_errors(shuffled)
+        rises.append((worse**2 - errors**2) / 2)
+        moves.append(evidence.unsettled @ (weights * (worse - errors)))
     means = np.array(rises) @ weights
     covariance = evidence.inflation * sample.covariance(weights * (rises - means[:, None]))
+    covariance += np.array(moves) @ np.transpose(moves)
     found = estimate_like(evidence.average, encoding.names, means, covariance)
     shares = np.array(changes) / max(np.sum(changes), 1e-300)
     table = pd.DataFrame({"share": shares} | as_columns(found), pd.Index(encoding.names))

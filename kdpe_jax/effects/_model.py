@@ -54,7 +54,7 @@ class EffectModel(NamedTuple):
         return self.average + self.weights @ self._departures(x).mean(axis=0)
 
     def without(self, fold: int, x: np.ndarray) -> np.ndarray:
-        """The effect as learned with none of this fold's scores."""
+        """The effect as learned from the other folds' scores."""
         departures = np.array([one(x) for one in self.candidates[fold]])
         return self.fold_averages[fold] + self.fold_weights[fold] @ departures
 
@@ -99,11 +99,13 @@ def learned(question: Question, scores: Scores, precision: np.ndarray) -> Learne
         return list(map(centred, fitted))
 
     def students() -> list[Centred]:
-        rows = x, scores.learned, sample.weights
+        if not question.may_use_learned:
+            return []
+        rows = x, scores.borrowed, sample.weights
         return [centred(sparse(*rows)), centred(network(*rows, is_noisy=False))]
 
     with ThreadPoolExecutor(min(question.jobs, FOLDS)) as pool:
-        taught = pool.submit(students if question.may_use_learned else list)
+        taught = pool.submit(students)
         candidates = list(pool.map(candidates_for, range(FOLDS)))
 
     own = np.zeros((len(candidates[0]), len(x)))

@@ -1,26 +1,36 @@
 """A rule for whom to treat, and its value on rows that did not choose it."""
 
+import dataclasses
 import functools
 import numbers
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, final
+from typing import Any, cast, final
 
 import numpy as np
 import pandas as pd
 
-from .._support import announce
+from .._support import announce, position
 from ..estimation import Estimate, some_names
-from ..inference import AbstractContrast, Estimand, is_of_harm, label, under_level
+from ..inference import (
+    AbstractContrast,
+    Estimand,
+    is_of_harm,
+    label,
+    levels_among,
+    measure_of,
+    under_level,
+)
 from ..reporting import paragraphs, with_interval, wrapped
-from ..tables import Encoding, NotEstimable, reference_first
+from ..tables import Encoding, NotEstimable
 from ._costs import Costs
 from ._model import learned
 from ._rules import Chooser, Rule, Threshold
 from ._sample import FOLDS, as_columns
 from ._saved import saved, write_saved
 from ._scores import Question, direction_text, origin_of, sign_of
+from ._tree import ROUNDING
 from ._value import Trials, Valued, valued
 
 
@@ -41,7 +51,7 @@ class Policy:
     _words: list[str]
     _sign: int
     _origin: str
-    _budget: float | None
+    _title: str
     _arms: np.ndarray
     _labels: pd.Index
     _leaves: dict[str, list[Any]]
@@ -102,25 +112,42 @@ class Policy:
         """Write one file that `kdpe.load` reads. It holds no code."""
         write_saved(path, self)
 
-    def _kind(self) -> str:
-        kind = (
-            "A threshold on the predicted effect" if isinstance(self._rule, Threshold) else "A tree"
-        )
-        budget = "" if self._budget is None else f", treating at most {100 * self._budget:g}%"
-        return f"{kind}, from {some_names(self.by)}{budget}:"
-
     def _verdict(self) -> list[str]:
-        text = "Held-out rows do not show that choosing by covariates gains anything."
-        return [] if self.gain.ci[0] > 0 else [text]
+        if self.gain.ci[0] > 0:
+            return []
+        plain = self.gain.name.removeprefix("Gain over ")
+        return [f"Held-out rows do not show that choosing by covariates beats {plain}."]
+
+    @property
+    def _gains(self) -> list[Estimate]:
+        """But for that of a plain rule over itself."""
+        return [one for one in self._valued.gains if one.se > 0]
+
+    def _rule_lines(self) -> list[str]:
+        words = dict(zip(self._levels, self._words, strict=True))
+        lines = []
+        for who, level, share in self.rule()[["level", "share"]].itertuples():
+            percent = "under 1%" if share < 0.005 else f"{share:.0%}"
+            lines.append(f"  {who}: give {words[level]} ({percent} of people)")
+        return lines
 
     def __repr__(self) -> str:
-        leaves = zip(*(self._leaves[key] for key in ("who", "level", "share")), strict=True)
-        words = dict(zip(self._levels, self._words, strict=True))
-        rule = [f"  {who}: give {words[one]} ({share:.0%} of people)" for who, one, share in leaves]
-        others = [one for one in self._valued.gains if one.se > 0]
-        gains = [f"Gain over {one.name}: {with_interval(one)}." for one in others]
+        gains = [f"Gain over {one.name}: {with_interval(one)}." for one in self._gains]
         rest = paragraphs(self.value, [*gains, *self._verdict(), direction_text(self._sign)])
-        return "\n".join([*map(wrapped, [self._kind(), *rule]), rest])
+        return "\n".join([*map(wrapped, [f"{self._title}:", *self._rule_lines()]), rest])
+
+
+def _title(chooser: Chooser, measure: str, cost: Any) -> str:
+    kind = "A threshold on the effect predicted" if chooser.depth is None else "A tree"
+    aim = "raise" if chooser.sign > 0 else "lower"
+    parts = [f"{kind} from {some_names(chooser.encoding.names)}", f"to {aim} {measure}"]
+    if chooser.costs.any():
+        parts.append(
+            f"at a cost of {cost:g}" if isinstance(cost, float) else f"at a cost of {cost}"
+        )
+    if chooser.budget is not None:
+        parts.append(f"treating at most {100 * chooser.budget:g}%")
+    return ", ".join(parts)
 
 
 def learned_policy(
@@ -138,7 +165,13 @@ def learned_policy(
     sign = sign_of(better, is_of_harm(estimand))
     levels, means = _arms_of(question, estimand)
     costs = Costs.of(cost, levels, question.data)
-    averages, scores = zip(*(question.scored(mean, level) for mean in means), strict=True)
+    if depth is None and (unused := set(costs.names) - set(question.encoding.names)):
+        raise ValueError(
+            f"A threshold compares each person's effect with their own cost, so it would use "
+            f"{min(unused)!r}. Add that to by, or use a tree."
+        )
+    scored = [question.scored(mean, [one], level) for one, mean in zip(levels, means, strict=True)]
+    averages, scores = zip(*scored, strict=True)
     models = [
         learned(question, own.less(scores[0]), question.precision((levels[0], other))).model
         for other, own in zip(levels[1:], scores[1:], strict=True)
@@ -160,6 +193,12 @@ def learned_policy(
     )
     rule = chooser.choose(models)
     arms = rule(question.values, shown_costs)
+    # The chooser's rows may be only some of the table's.
+    allowed = budget or 1.0
+    while (spent := sample.weights @ (arms[question.counted] > 0)) > (budget or 1) + ROUNDING:
+        allowed *= 0.999 * (budget or 1) / spent
+        rule = dataclasses.replace(chooser, budget=allowed).choose(models)
+        arms = rule(question.values, shown_costs)
 
     # A rule that treats everyone alike owes nothing to the covariates, and is valued as it stands.
     held_out = arms[question.counted]
@@ -172,6 +211,7 @@ def learned_policy(
     name = question.data.arm_name
     words = [one if isinstance(one, str) else f"{name} = {one}" for one in levels]
     trials = Trials(sample, held_out, by_fold)
+    doubts = chooser.unspent(float(spent), models)
     return Policy(
         _rule=rule,
         _encoding=question.encoding,
@@ -180,20 +220,22 @@ def learned_policy(
         _words=words,
         _sign=sign,
         _origin=origin_of(question.data),
-        _budget=budget,
+        _title=_title(chooser, measure_of(estimand), cost),
         _arms=arms,
         _labels=question.labels,
         _leaves=chooser.described(rule, models, levels),
-        _valued=valued(trials, averages, scores, paid, levels=words, sign=sign, budget=budget),
+        _valued=valued(
+            trials, averages, scores, paid, levels=words, sign=sign, budget=budget, warnings=doubts
+        ),
     )
 
 
-def _require_options(depth: object, budget: object) -> None:
+def _require_options(depth: Any, budget: Any) -> None:
     is_whole = isinstance(depth, numbers.Integral) and not isinstance(depth, bool)
     if depth is not None and not (is_whole and depth in (1, 2, 3)):
         raise ValueError(f"depth must be 1, 2 or 3, or None for a threshold; got {depth!r}.")
     is_number = isinstance(budget, numbers.Real) and not isinstance(budget, bool)
-    if budget is not None and not (is_number and 0 < float(budget) <= 1):
+    if budget is not None and not (is_number and 0 < cast(float, budget) <= 1):
         raise ValueError(
             "budget must be the greatest share of people to treat, above 0 and at most 1; got "
             f"{budget!r}."
@@ -210,9 +252,10 @@ def _arms_of(question: Question, estimand: Estimand) -> tuple[tuple[Hashable, ..
             "RiskDifference, RMSTDifference or IntentionToTreat."
         )
     assert isinstance(estimand, AbstractContrast)
-    levels = tuple(first.view.levels)
+    levels = levels_among(estimand, first.view)
     if estimand.treated is not None:
         levels = estimand.arms(first.view)[::-1]
     elif estimand.control is not None:
-        levels = tuple(levels[k] for k in reference_first(levels, estimand.control, "level"))
+        control = levels[position(estimand.control, levels)]
+        levels = control, *(one for one in levels if one != control)
     return levels, [under_level(estimand, level) or estimand for level in levels]

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support import WarningText
 from ..tables import Encoding
 from ._candidates import Candidate
 from ._cuts import cuts_of, in_words
 from ._tree import Search, Tree
+
+_MOSTLY = 0.7
 
 
 class Threshold(NamedTuple):
@@ -71,6 +74,20 @@ class Chooser:
             self._searches[cuts] = Search(cuts, self.x, self.weights)
         return self._searches[cuts]
 
+    def unspent(self, spent: float, effects: Sequence[Candidate]) -> list[str]:
+        """A warning if much of the budget is left, though more people would benefit."""
+        if self.budget is None or spent > _MOSTLY * self.budget:
+            return []
+        benefits = Threshold(effects, self.sign, 0).benefits(self.x, self.costs).max(axis=0)
+        if not self.weights @ (benefits > 0) > self.budget or self.budget == 1:
+            return []
+        text = (
+            f"The rule treats {spent:.0%} of people, though the budget is {self.budget:.0%} and "
+            "more than that would benefit. The next group that it can tell apart is too large, or "
+            "does not benefit. Add a continuous covariate to by, or try another depth."
+        )
+        return [WarningText(text)]
+
     def described(
         self, rule: Rule, effects: Sequence[Candidate], levels: Sequence[Hashable]
     ) -> dict[str, list[Any]]:
@@ -103,4 +120,5 @@ class Chooser:
             side = ">" if self.sign > 0 else "<"
             return f"predicted effect {side} {self.sign * (rule.least + extra[0]) + 0.0:.4g}"
         greatest = " is the greatest, and" * (len(levels) > 2)
-        return f"predicted benefit of {levels[arm]}, less its cost,{greatest} > {rule.least:.4g}"
+        net = ", less its cost," * bool(self.costs.any())
+        return f"predicted benefit of {levels[arm]}{net}{greatest} > {rule.least:.4g}"

@@ -14,6 +14,7 @@ from ..nuisance import assign_folds, at_most
 from ..tables import NotEstimable, Subjects
 
 FOLDS = 5
+UNBOUNDED = -math.inf, math.inf
 _LEAST_ROWS = 30
 _REFERENCE_ROWS = 10_000
 
@@ -95,11 +96,12 @@ def estimate_like(
     covariance: np.ndarray,
     *,
     null: float = 0.0,
+    bounds: tuple[float, float] = UNBOUNDED,
 ) -> Estimate:
     """With the level, degrees of freedom and warnings of the `average`."""
     is_one = isinstance(names, str)
     listed = [names] if is_one else list(names)
-    entries = tuple(Entry(name, False, null, (-math.inf, math.inf), None) for name in listed)
+    entries = tuple(Entry(name, False, null, bounds, None) for name in listed)
     return dataclasses.replace(
         average,
         name=", ".join(listed),

@@ -85,8 +85,7 @@ def _described(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {name: _described(one, arrays) for name, one in fields.items()}
 
     if (name := type(value).__name__) in _CLASSES:
-        is_tuple = isinstance(value, tuple)
-        names = type(value)._fields if is_tuple else [one.name for one in dataclasses.fields(value)]
+        names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value)]
         return [name, each({name: getattr(value, name) for name in names})]
     match value:
         case np.ndarray():

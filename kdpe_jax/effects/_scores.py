@@ -1,8 +1,8 @@
 """Each subject's doubly robust score: a noisy number whose mean, given covariates, is their effect.
 
 It is the estimand plus their value of its efficient influence function (van der Laan, 2006;
-Kennedy, 2023). The regressions are those that the flows start at, which have not seen the subject's
-outcome. The flows' part is to set the scores' mean, which is the fit's own estimate.
+Kennedy, 2023). The regressions are the cross-fitted ones that the flows start at.
+The flows' part is to set the scores' mean, which is the fit's own estimate.
 """
 
 import hashlib
@@ -30,12 +30,17 @@ class Scores(NamedTuple):
     Attributes:
         learned: The learners' own prediction of the `values`, less its mean in each of their folds.
             That mean would be lowest where the fold's own outcomes are highest.
+        borrowed: That prediction at the flows' start. Under poor overlap it is the better one, but
+            has seen every outcome.
         unsettled: Under poor overlap, how far the `values` move from each rival start.
+        doubt: One more such move, for whatever else the fit's own standard error allows.
     """
 
     values: np.ndarray
     learned: np.ndarray
+    borrowed: np.ndarray
     unsettled: np.ndarray
+    doubt: np.ndarray
 
     def less(self, other: "Scores") -> "Scores":
         return Scores(*(own - others for own, others in zip(self, other, strict=True)))
@@ -113,22 +118,42 @@ class Question(NamedTuple):
     def x(self) -> np.ndarray:
         return self.values[self.counted]
 
-    def scored(self, estimand: Estimand, level: float) -> tuple[Estimate, Scores]:
-        """Of a sum of means, averaged over the repeats."""
+    def scored(
+        self, estimand: Estimand, levels: Sequence[Hashable], level: float
+    ) -> tuple[Estimate, Scores]:
+        """Of a sum of means under some `levels`, averaged over the repeats.
+
+        What the flows add to the scores' mean, and to its variance, is shared among the rows as a
+        fluctuation of the regressions would be: by their inverse probabilities.
+        """
         average = pooled_estimate(self.repeats, estimand, level)
         own = []
         unsettled = []
         for repeat in self.repeats:
             design = repeat.design.of_effects()
-            own.append(self._terms(design, repeat.predictions.start, estimand))
-            rivals = (self._terms(design, one, estimand) for one in repeat.predictions.rivals)
-            unsettled += [rival[0] - own[-1][0] for rival in rivals]
-            own[-1][1] = self._less_fold_means(own[-1][1], repeat.predictions.folds)
-        values, learned = np.mean(own, axis=0)
+            predictions = repeat.predictions
+            values, borrowed = self._terms(design, predictions.start, estimand)
+            learned = (
+                self._terms(design, predictions, estimand)[1] if predictions.starts else borrowed
+            )
+            own.append([values, self._less_fold_means(learned, predictions.folds), borrowed])
+            unsettled += [
+                self._terms(design, one, estimand)[0] - values for one in predictions.rivals
+            ]
+        values, learned, borrowed = np.mean(own, axis=0)
+        weights = self.sample.weights
+        shares = self._inverse_probability(levels)
+        shares /= weights @ shares
+        moves = np.reshape(unsettled, (-1, len(values))) / math.sqrt(len(own))
+        values = values + shares * (average.value - weights @ values)
+        variance = self.sample.covariance(weights * (values - average.value)).item()
+        variance += np.sum((moves @ weights) ** 2)
         return average, Scores(
-            values=values - self.sample.weights @ values + average.value,
+            values=values,
             learned=learned,
-            unsettled=np.reshape(unsettled, (-1, len(values))) / math.sqrt(len(own)),
+            borrowed=borrowed,
+            unsettled=moves,
+            doubt=shares * math.sqrt(max(average.se**2 - variance, 0)),
         )
 
     def _less_fold_means(self, values: np.ndarray, folds: np.ndarray | None) -> np.ndarray:
@@ -157,20 +182,24 @@ class Question(NamedTuple):
         shares = np.bincount(self.data.treatment, self.data.weights) / self.data.weights.sum()
         return min(5 / (math.sqrt(rows) * math.log(rows)), shares[shares > 0].min() / 4)
 
-    def precision(self, levels: Sequence[Hashable] | None) -> np.ndarray:
+    def _inverse_probability(self, levels: Sequence[Hashable]) -> np.ndarray:
+        """Summed over these levels. It is 1 if they are not arms, as policies are not."""
+        data = self.data
+        probability = self.repeats[0].design.baseline_probability
+        if probability is None or not levels or not set(levels) <= set(data.levels):
+            return np.ones(len(self.sample.weights))
+        arms = list(map(data.levels.index, levels))
+        return np.sum(1 / probability[data.weights > 0][:, arms].clip(self._clip), axis=1)
+
+    def precision(self, levels: Sequence[Hashable]) -> np.ndarray:
         """Of each score for a contrast of these levels, up to a factor: 1 / (1 / g_1 + 1 / g_0).
 
         Weighting by it is the R-learner's way with poor overlap (Nie and Wager, 2021). It would
         change what is estimated if it depended on other covariates than the effect does.
         """
-        data = self.data
-        probability = self.repeats[0].design.baseline_probability
-        arms = [k for k, level in enumerate(data.levels) if level in (levels or ())]
-        if probability is None or len(arms) != 2:
-            return np.ones(len(self.sample.weights))
-        variance = np.sum(1 / probability[data.weights > 0][:, arms].clip(self._clip), axis=1)
-        used = {column.source for column in data.covariates.columns if column.used}
-        if used <= set(self.encoding.names):
+        variance = self._inverse_probability(levels)
+        used = {column.source for column in self.data.covariates.columns if column.used}
+        if used <= set(self.encoding.names) or np.ptp(variance) == 0:
             return 1 / variance
         x = self.x
         z = preparation(x)(x)
@@ -200,5 +229,5 @@ def origin_of(data: Subjects) -> str:
     """Tells one study, or one subgroup, from another."""
     digest = hashlib.sha256(repr(sorted(data.roles.items())).encode())
     for values in (data.treatment, data.weights, data.covariates.values):
-        digest.update(np.ascontiguousarray(values, float))
+        digest.update(np.ascontiguousarray(values, float).data)
     return digest.hexdigest()

@@ -21,7 +21,7 @@ _OF_IMPORTANCE = (
     "held-out rows confirm is due to it. Neither shows that the covariate causes the variation."
 )
 _OF_POLICY = (
-    "The value is the mean outcome if everyone followed the rule. It and the gains come from "
+    "The value is what that would be if everyone followed the rule. It and the gains come from "
     "learning the rule again without each fifth of the rows, and trying it on that fifth."
 )
 
@@ -64,11 +64,11 @@ def _effects(page: Page, cate: ConditionalEffect) -> None:
 
 
 def _rule(page: Page, policy: Policy) -> None:
-    page.say([policy._kind()], "answer")
+    page.say([f"{policy._title}."], "answer")
     page.table(policy.rule())
     page.say([_OF_POLICY])
     value = policy.value
-    rows = [_row(f"Gain over {one.name}", one) for one in policy._valued.gains]
+    rows = [_row(f"Gain over {one.name}", one) for one in policy._gains]
     head = ["", "Estimate", "SE", f"{100 * value.level:g}% interval"]
     page.rows(head, _row(value.name, value), *rows)
     page.say(policy._verdict())

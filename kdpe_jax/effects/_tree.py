@@ -18,7 +18,7 @@ _LEAST_SHARE = 0.01
 _LEAF_PRICE = 0.002
 _ROOTS = 3
 _BISECTIONS = 12
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 
 
 class Leaf(NamedTuple):
@@ -165,16 +165,16 @@ class Search:
             return Tree(max(found, key=lambda pair: pair[0])[1])
 
         def is_affordable(tree: Tree) -> bool:
-            return budget is None or self.weights @ (tree(self.x) > 0) <= budget + _ROUNDING
+            return budget is None or float(self.weights @ (tree(self.x) > 0)) <= budget + ROUNDING
 
         def total(tree: Tree) -> float:
             own = benefits[tree(self.x), np.arange(len(self.x))]
-            return self.weights @ own - _LEAF_PRICE * len(tree.leaves)
+            return float(self.weights @ own) - _LEAF_PRICE * len(tree.leaves)
 
         free = tree(0)
         if budget is None or is_affordable(free):
             return free
-        trees = [Tree([Leaf((), 0)]), Tree(root.one_leaf(budget + _ROUNDING / 2, depth))]
+        trees = [Tree([Leaf((), 0)]), Tree(root.one_leaf(budget + ROUNDING / 2, depth))]
         tolls = np.sort(benefits.max(axis=0).clip(0))
         low = 0
         high = len(tolls) - 1

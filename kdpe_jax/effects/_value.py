@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation import Estimate
-from ._sample import FOLDS, Sample, estimate_like, inflation
+from ._sample import FOLDS, UNBOUNDED, Sample, estimate_like, inflation
 from ._scores import Scores
 
 
@@ -35,6 +35,7 @@ def valued(
     levels: Sequence[str],
     sign: int,
     budget: float | None,
+    warnings: Sequence[str],
 ) -> Valued:
     """There are `averages`, `scores` and `costs` for each level."""
     sample = trials.sample
@@ -42,14 +43,16 @@ def valued(
     arms = np.eye(len(levels))
     rewards = np.array([one.values for one in scores]) - sign * costs
     unsettled = np.array([one.unsettled for one in scores])
+    doubts = np.array([one.doubt for one in scores])
     given = arms[:, trials.held_out]
-    template = _merged(averages)
+    template = _merged(averages, warnings)
 
     def mean_under(chances: np.ndarray) -> tuple[float, float, float]:
-        """Of these chances of each arm. Also its variance from the rows, and from the rivals."""
+        """Of these chances of each arm. Also its variance from the rows, and from elsewhere."""
         values = np.sum(chances * rewards, axis=0)
         mean = weights @ values
-        moves = np.sum(chances[:, None] * unsettled, axis=0) @ weights
+        of_rivals = np.sum(chances[:, None] * unsettled, axis=0) @ weights
+        moves = np.append(of_rivals, (chances * doubts) @ weights)
         return mean, sample.covariance(weights * (values - mean)).item(), moves @ moves
 
     def gain_over(name: str, chances: np.ndarray) -> tuple[Estimate, float]:
@@ -71,19 +74,20 @@ def valued(
     mean, of_rows, of_rivals = mean_under(given)
     variance = np.array([[of_rows + of_rivals + of_learning]])
     name = "Value" + ", with costs" * bool(costs.any())
+    bounds = UNBOUNDED if costs.any() else template._entries[0].bounds
     return Valued(
-        value=estimate_like(template, name, mean, variance, null=math.nan),
+        value=estimate_like(template, name, mean, variance, null=math.nan, bounds=bounds),
         gain=estimate_like(template, f"Gain over {least.name}", least.value, least.covariance),
         gains=[estimate for estimate, _ in plain],
     )
 
 
-def _merged(averages: Sequence[Estimate]) -> Estimate:
+def _merged(averages: Sequence[Estimate], warnings: Sequence[str]) -> Estimate:
     """The first, with what is doubtful about any."""
     return dataclasses.replace(
         averages[0],
         converged=all(one.converged for one in averages),
         score_solved=all(one.score_solved for one in averages),
-        warnings=tuple(dict.fromkeys(text for one in averages for text in one.warnings)),
+        warnings=(*dict.fromkeys(text for one in averages for text in one.warnings), *warnings),
         _freedom=min(one._freedom for one in averages),
     )

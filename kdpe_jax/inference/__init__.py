@@ -47,7 +47,7 @@ from ._delta_method import (
     regression_terms,
     response_gradients,
 )
-from ._differences import is_of_harm, under_level
+from ._differences import is_of_harm, levels_among, measure_of, under_level
 from ._dose import DoseEffect
 from ._estimands import (
     ATC,

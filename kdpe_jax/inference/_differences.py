@@ -14,16 +14,17 @@ from ._curve_estimands import (
     TimeLostDifference,
 )
 from ._estimands import ATE, ArmMean, Estimand
-from ._instrument import IntentionToTreat
+from ._instrument import InstrumentMean, IntentionToTreat
 from ._traits import on_log_scale
 
-_OF_ONE_LEVEL: dict[type, Any] = {
-    ATE: ArmMean,
-    IntentionToTreat: ArmMean,
-    RiskDifference: Risk,
-    SurvivalDifference: Survival,
-    RMSTDifference: RMST,
-    TimeLostDifference: TimeLost,
+# What each is a difference of, and that in words.
+_OF_ONE_LEVEL: dict[type, tuple[Any, str]] = {
+    ATE: (ArmMean, "the mean outcome"),
+    IntentionToTreat: (InstrumentMean, "the mean outcome"),
+    RiskDifference: (Risk, "the risk by {at}"),
+    SurvivalDifference: (Survival, "survival to {at}"),
+    RMSTDifference: (RMST, "the RMST up to {at}"),
+    TimeLostDifference: (TimeLost, "the time lost by {at}"),
 }
 
 
@@ -32,7 +33,18 @@ def under_level(difference: Estimand, level: Hashable) -> Estimand | None:
     if type(difference) not in _OF_ONE_LEVEL or on_log_scale(difference):
         return None
     shared = {k: v for k, v in vars(difference).items() if k in ("at", "cause")}
-    return _OF_ONE_LEVEL[type(difference)](level, **shared)
+    return _OF_ONE_LEVEL[type(difference)][0](level, **shared)
+
+
+def measure_of(difference: Estimand) -> str:
+    cause = vars(difference).get("cause")
+    words = _OF_ONE_LEVEL[type(difference)][1].format(**vars(difference))
+    return words if cause is None else f"{words} (cause {cause})"
+
+
+def levels_among(difference: Estimand, view: Any) -> tuple[Hashable, ...]:
+    """All that such a difference might compare."""
+    return view.instrument_levels if isinstance(difference, IntentionToTreat) else view.levels
 
 
 def is_of_harm(difference: Estimand) -> bool:

@@ -120,6 +120,17 @@ class IntentionToTreat(_AbstractInstrumentContrast, AbstractScaledContrast):
 
 
 @final
+class InstrumentMean(AbstractEstimand):
+    """The mean outcome, had everyone had this `level` of the instrument."""
+
+    design: ClassVar[str] = "fit_instrument"
+    level: Hashable = eqx.field(static=True, converter=plain_label)
+
+    def __call__(self, means: InstrumentMeans) -> Scalar:
+        return means.outcome(self.level)
+
+
+@final
 class FirstStage(_AbstractInstrumentContrast):
     """The instrument's average effect on the treatment, whose size is the share of compliers.
 

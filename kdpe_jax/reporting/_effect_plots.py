@@ -1,6 +1,7 @@
 """Figures of a conditional effect."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -19,8 +20,8 @@ _MOST_LEVELS = 15
 
 
 def _name(average: Estimate) -> str:
-    contrast = average._entries[0].contrast
-    return plain(f"Effect, {contrast}" if contrast else average.name)
+    name = "Effect" if average.name.startswith("ATE") else average.name
+    return "\n".join(map(plain, [*textwrap.wrap(name, 34), average._entries[0].contrast])).strip()
 
 
 def _observed(axes: "Axes", x: np.ndarray, table: pd.DataFrame, average: Estimate) -> None:
@@ -33,7 +34,7 @@ def _observed(axes: "Axes", x: np.ndarray, table: pd.DataFrame, average: Estimat
 def _legend(figure: "Figure") -> None:
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for own in pairs for handle, label in own}
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=5, frameon=False)
 
 
 def draw_checks(
@@ -51,7 +52,7 @@ def draw_checks(
     sorted_groups.locator_params(axis="x", nbins=5)
     words = {
         "toc": ("TOC curve", "Their benefit, less the average"),
-        "qini": ("Qini curve", "Gain a head, over a random choice"),
+        "qini": ("Qini curve", "Gain per person, over a lottery"),
     }
     for axes, (curve, (title, meaning)) in zip(others, words.items(), strict=True):
         own = curves.loc[curve]
@@ -60,7 +61,7 @@ def draw_checks(
         axes.fill_between(
             percent, own["band_low"], own["band_high"], alpha=0.15, **style, label="Joint band"
         )
-        axes.fill_between(percent, own["low"], own["high"], alpha=0.25, **style)
+        axes.fill_between(percent, own["low"], own["high"], alpha=0.3, **style, label="Interval")
         axes.plot(percent, own["value"], color=_BLUE)
         axes.axhline(0, color=_GREY, linewidth=0.8)
         axes.set_title(title, fontsize=10)
@@ -78,11 +79,12 @@ def draw_along(figure: "Figure", tables: Sequence[pd.DataFrame], average: Estima
         table = whole.dropna(subset="value")
         is_common = table["share"].rank(method="first", ascending=False) <= _MOST_LEVELS
         table = table.loc[is_common]
-        is_scale = len(table) > 2 and not np.isnan(table["at"].to_numpy()).any()
-        x = table["at"].to_numpy() if is_scale else np.arange(len(table))
-        _observed(axes, x, table, average)
-        axes.plot(x, table["predicted"], "-" if is_scale else "D", color=_ORANGE, label="Predicted")
-        if not is_scale:
+        if table["at"].count() > 2:
+            _on_scale(axes, table, average)
+        else:
+            x = np.arange(len(table))
+            _observed(axes, x, table, average)
+            axes.plot(x, table["predicted"], "D", color=_ORANGE, label="Predicted")
             is_crowded = sum(map(len, table.index)) > 24
             slant = {"rotation": 40, "ha": "right"} if is_crowded else {}
             axes.set_xticks(x, map(plain, table.index), **slant)
@@ -95,6 +97,23 @@ def draw_along(figure: "Figure", tables: Sequence[pd.DataFrame], average: Estima
     _legend(figure)
 
 
+def _on_scale(axes: "Axes", table: pd.DataFrame, average: Estimate) -> None:
+    """Rows that lack the covariate are drawn to the right of the rest."""
+    at = table["at"].to_numpy()
+    is_gap = np.isnan(at)
+    low = np.nanmin(at)
+    high = np.nanmax(at)
+    x = np.where(is_gap, high + 0.3 * (high - low), at)
+    predicted = table["predicted"].to_numpy()
+    _observed(axes, x, table, average)
+    axes.plot(at, predicted, color=_ORANGE, label="Predicted")
+    axes.locator_params(axis="x", nbins=5)
+    if is_gap.any():
+        axes.plot(x[is_gap], predicted[is_gap], "D", color=_ORANGE)
+        ticks = [tick for tick in axes.get_xticks() if axes.get_xlim()[0] <= tick <= high]
+        axes.set_xticks([*ticks, *x[is_gap]], [*(f"{tick:g}" for tick in ticks), "missing"])
+
+
 def draw_importance(figure: "Figure", table: pd.DataFrame) -> None:
     table = table.head(_MOST_COVARIATES)
     figure.set_size_inches(8, 1.5 + 0.28 * len(table))
@@ -104,5 +123,6 @@ def draw_importance(figure: "Figure", table: pd.DataFrame) -> None:
     shares.set_xlabel("Share in the predictions' variation (%)")
     confirmed.hlines(rows, table["low"], table["high"], color=_BLUE)
     confirmed.plot(table["value"], rows, "o", color=_BLUE)
+    confirmed.locator_params(axis="x", nbins=4)
     confirmed.axvline(0, color=_GREY, linewidth=0.8)
     confirmed.set_xlabel("Variance confirmed on held-out rows")

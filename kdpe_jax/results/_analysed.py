@@ -197,6 +197,8 @@ class AbstractAnalysed(AbstractPlotted):
         by: Hashable | Iterable[Hashable] = None,
         estimand: Estimand | None = None,
         *,
+        treated: Hashable = None,
+        control: Hashable = None,
         depth: int | None = 2,
         cost: float | str | Mapping[Any, float | str] = 0.0,
         budget: float | None = None,
@@ -209,8 +211,10 @@ class AbstractAnalysed(AbstractPlotted):
 
         Args:
             by: The covariates that the rule may use. Default: all.
-            estimand: The difference to make the most of, as in `cate`. The rule chooses among all
-                levels, unless this names its `treated` one.
+            estimand: The difference to make the most of, as in `cate`.
+            treated: The one level to set against the reference. By default the rule chooses among
+                all. With an `estimand`, name any levels inside that.
+            control: The reference, if it is not to be the fit's.
             depth: Of a tree: 1, 2 or 3. With None, the rule is a threshold on the predicted effect.
             cost: Of giving one person any level but the reference, in the outcome's units: the
                 least benefit that is worth it. A number, a covariate's name, or a mapping from
@@ -220,7 +224,8 @@ class AbstractAnalysed(AbstractPlotted):
             level: The confidence level.
         """
         with computing():
-            effect = self._of_levels() if estimand is None else estimand
+            _refuse_both(estimand, treated, control)
+            effect = self._of_levels(treated, control) if estimand is None else estimand
             require_estimand(effect)
             options = {"depth": depth, "cost": cost, "budget": budget, "better": better}
             found = learned_policy(self._question(by), effect, **options, level=level)
@@ -233,12 +238,12 @@ class AbstractAnalysed(AbstractPlotted):
     def _question(self, by: Any) -> Question:
         return Question.of(self._repeats, self._settings, by, self._shown_rows())
 
-    def _of_levels(self) -> Estimand:
-        """The report's first difference between the levels' own outcomes, with no level named."""
+    def _of_levels(self, treated: Hashable = None, control: Hashable = None) -> Estimand:
+        """The report's first difference between the levels' own outcomes, with these named."""
         first = self._repeats[0]
         listed = first.design.default_estimands(first)
         usable: Any = next((one for one in listed if under_level(one, None)), ATE())
-        return dataclasses.replace(usable, treated=None, control=None)
+        return dataclasses.replace(usable, treated=treated, control=control)
 
     def _effect(
         self, estimand: Estimand | None, treated: Hashable, control: Hashable, purpose: str
@@ -246,12 +251,8 @@ class AbstractAnalysed(AbstractPlotted):
         """`estimand`, or else the report's first between these levels."""
         first = self._repeats[0]
         has_levels = treated is not None or control is not None
+        _refuse_both(estimand, treated, control)
         if estimand is not None:
-            if has_levels:
-                raise ValueError(
-                    "Both an estimand and treated or control were given. Name the levels inside "
-                    "the estimand."
-                )
             return one_number(estimand, first, purpose)
         effect = one_number(None, first, purpose)
         if not isinstance(effect, AbstractContrast):
@@ -267,3 +268,11 @@ class AbstractAnalysed(AbstractPlotted):
         if has_levels or not isinstance(effect, DoseEffect):
             effect = dataclasses.replace(effect, treated=treated, control=control)
         return one_number(effect, first, purpose)
+
+
+def _refuse_both(estimand: Estimand | None, treated: Hashable, control: Hashable) -> None:
+    if estimand is not None and (treated is not None or control is not None):
+        raise ValueError(
+            "Both an estimand and treated or control were given. Name the levels inside the "
+            "estimand."
+        )

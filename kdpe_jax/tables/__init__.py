@@ -14,7 +14,7 @@ from ._limits import (
     require_row_count,
     require_within,
 )
-from ._new_rows import Encoding, any_numbers
+from ._new_rows import Encoding, any_numbers, new_table
 from ._originals import Originals
 from ._outcomes import Outcomes, read_outcomes
 from ._roles import (

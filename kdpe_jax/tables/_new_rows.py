@@ -1,6 +1,6 @@
 """Some covariates of a study, and other rows read as the study's were."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -81,7 +81,7 @@ class Encoding(NamedTuple):
 
     def read(self, rows: Any) -> NewRows:
         """Numbers are held to the study's range."""
-        table = Columns(rows, called="table of new rows")
+        table = new_table(rows)
         table.require_rows()
         spelt = {str(name): name for name in table.names}
         values = np.zeros((table.rows, len(self.columns)))
@@ -99,7 +99,7 @@ class Encoding(NamedTuple):
                 values[:, levels] = codes[:, None] == np.arange(len(levels))
                 gaps = codes < 0
             own = self.positions(name)
-            values[np.ix_(gaps, own)] = self.fills[own]
+            values[np.flatnonzero(gaps)[:, None], own] = self.fills[own]
             if gaps.any() and not self.positions(name, "missing"):
                 warnings.append(
                     f"{name!r} is missing in {first_row(gaps)} of the new rows, but in no row of "
@@ -130,6 +130,17 @@ class Encoding(NamedTuple):
                 "outside those of the study, so the answer there is an extrapolation."
             )
             yield WarningText(text, OverlapWarning)
+
+
+def new_table(rows: Any) -> Columns:
+    """Beside any table: one row as a Series or a mapping, or a list of such mappings."""
+    if isinstance(rows, pd.Series):
+        rows = pd.DataFrame([rows.to_dict()], index=pd.Index([rows.name or 0]))
+    elif isinstance(rows, Mapping) and not any(map(np.ndim, rows.values())):
+        rows = pd.DataFrame([rows])
+    elif isinstance(rows, list) and all(isinstance(row, Mapping) for row in rows):
+        rows = pd.DataFrame(rows)
+    return Columns(rows, called="table of new rows")
 
 
 def _whitening(values: np.ndarray, is_number: Sequence[bool]) -> np.ndarray:

@@ -109,7 +109,7 @@ def write_predictions(folder):
     results = {
         "cate": fit.cate(),
         "tree": fit.policy(budget=0.4),
-        "threshold": fit.policy("age", depth=None, cost="x"),
+        "threshold": fit.policy(["age", "x"], depth=None, cost="x"),
     }
     for name, result in results.items():
         result.save(folder / f"{name}.kdpe")

@@ -44,7 +44,8 @@ def test_the_scores_are_aipws_with_missing_outcomes_and_weights():
     arms = (table["a"].to_numpy(object)[:, None] == np.array(["none", "pill"], object)) / seen
     residuals = np.nan_to_num(table[["y"]].to_numpy() - start["outcome"])
     expected = (start["outcome"] + arms * residuals) @ [-1, 1]
-    expected += fit.estimate(kdpe.ATE()).value - np.average(expected, weights=table["w"])
+    shares = (1 / seen).sum(axis=1) / np.average((1 / seen).sum(axis=1), weights=table["w"])
+    expected += shares * (fit.estimate(kdpe.ATE()).value - np.average(expected, weights=table["w"]))
     cate = fit.cate()
     np.testing.assert_allclose(cate._evidence.scores, expected, atol=1e-6)
     own = cate.predict()["effect"]
@@ -87,7 +88,7 @@ def test_poor_overlap_does_not_blow_it_up():
     table["y"] = table["x"] + table["a"] + rng.normal(size=N)
     with pytest.warns(kdpe.OverlapWarning):
         cate = fit_of(table).cate()
-    assert cate._evidence.scores.std() > 2.5 and cate.predict()["effect"].std() < 0.25
+    assert np.abs(cate._evidence.scores).max() > 10 and cate.predict()["effect"].std() < 0.25
     assert "Warning:" in repr(cate) and "do not show" in repr(cate)
 
 
@@ -98,9 +99,20 @@ def test_clusters_stay_together_and_widen_the_errors():
     together = fit_of(copies, cluster="family", **known).cate()
     apart = fit_of(copies.drop(columns="family"), **known).cate()
     assert np.ptp(together._evidence.sample.folds.reshape(4, -1), axis=0).max() == 0
-    for check, tolerance in (("calibration", 0.02), ("rate", 0.2)):
-        ratio = getattr(together, check)("age").se / getattr(apart, check)("age").se
-        assert ratio == pytest.approx(2, rel=tolerance)
+    assert together.calibration("age").se / apart.calibration("age").se == pytest.approx(
+        2, rel=0.02
+    )
+    ratio = together.rate("age", weighting="qini").se / apart.rate("age", weighting="qini").se
+    assert ratio == pytest.approx(2, rel=0.2)
+
+
+def test_under_poor_overlap_a_plain_rule_has_the_fits_own_error():
+    table = study().assign(a=lambda t: 1 * (np.random.default_rng(7).logistic(size=N) < 4 * t["x"]))
+    fit = fit_of(table.assign(y=table["x"] + 3 * table["a"] + table["y"] / 2))
+    with pytest.warns(kdpe.OverlapWarning):
+        value = fit.policy().value
+        own = fit.estimate(kdpe.ArmMean(1))
+    assert value.value == pytest.approx(own.value) and value.se >= own.se * (1 - 1e-9)
 
 
 def test_a_subgroup_and_rows_of_no_weight():
@@ -127,7 +139,8 @@ def test_new_rows_may_come_in_any_form():
     for other in (pl.from_pandas(new), new.to_dict("list"), as_text[as_text.columns[::-1]]):
         pd.testing.assert_frame_equal(conditional().predict(other), usual)
     one = new[3:4].astype({"region": "category"})
-    pd.testing.assert_frame_equal(conditional().predict(one), usual[3:4], atol=1e-5)
+    for form in (one, new.iloc[3], new.iloc[3].to_dict(), one.to_dict("records")):
+        np.testing.assert_allclose(conditional().predict(form), usual[3:4], atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,8 @@ def test_only_a_prediction_of_noise_has_its_variance_doubled():
         (lambda c: c.groups(score=study()["age"].mask(lambda v: v > 79)), "missing in row"),
         (lambda c: c.calibration(study()["region"]), "holds labels"),
         (lambda c: c.rate(weighting="toc"), "weighting must be"),
+        (lambda c: c.rate(c.predict(study())["effect"]), "own prediction"),
+        (lambda c: c.groups(score=-c.predict()["effect"]), "own prediction"),
         (lambda c: c.groups(100), "at most 60"),
         (lambda c: c.along("y"), "must be one of"),
         (lambda c: c.plot("toc"), "kind must be"),

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
 from kdpe_jax.cli._main import main
-from kdpe_jax.effects._cuts import Condition, Cut, in_words
+from kdpe_jax.effects._cuts import Condition, Cut, cuts_of, in_words
+from kdpe_jax.effects._sample import Sample
 from kdpe_jax.effects._tree import _LEAF_PRICE, Search
 from kdpe_jax.tables import Encoding, encode
 from tests.effects.studies import N, conditional, effect_of, fit_of, fitted, people, study
@@ -73,21 +74,45 @@ def test_a_cost_above_every_benefit_treats_nobody():
     policy = fitted().policy(cost=5)
     assert policy.rule().index.tolist() == ["everyone"] and not treats(policy).any()
     assert policy.value.value == pytest.approx(fitted().estimate(kdpe.ArmMean("none")).value)
-    assert policy.gain.value == 0
+    assert (
+        policy.gain.value == 0
+        and policy.value.se >= fitted().estimate(kdpe.ArmMean("none")).se - 1e-9
+    )
 
 
 @pytest.mark.parametrize("depth", [2, None])
 def test_a_cost_by_person(depth, tmp_path):
     table = study().assign(price=lambda t: 4.0 * (t["region"] == "west"))
-    fitted_rule = fit_of(table).policy(["age", "region"], depth=depth, cost="price")
+    by = ["age", "region", *["price"] * (depth is None)]
+    fitted_rule = fit_of(table).policy(by, depth=depth, cost="price")
     fitted_rule.save(tmp_path / "rule.kdpe")
     policy = kdpe.load(tmp_path / "rule.kdpe")
     assert repr(policy) == repr(fitted_rule)
     assert np.mean(treats(policy, table) == (effect_of(table) > table["price"])) > 0.95
     if depth is None:
-        assert not treats(policy, NEW.assign(price=9)).any()
-        with pytest.raises(ValueError, match="no column 'price', given as the cost"):
-            policy.predict(NEW)
+        with pytest.warns(kdpe.OverlapWarning, match="'price' is far outside"):
+            assert not treats(policy, NEW.assign(price=9)).any()
+
+
+def test_a_budget_that_no_group_fits_is_said_to_be_unspent():
+    with pytest.warns(kdpe.InputWarning, match="treats 0% of people, though the budget is 20%"):
+        policy = fitted().policy("region", depth=None, budget=0.2)
+    assert "Warning: The rule treats 0%" in repr(policy) and "beats giving" in repr(policy)
+
+
+@pytest.mark.parametrize("depth", [1, None])
+def test_the_budget_holds_in_all_rows_when_some_choose_the_rule(depth, monkeypatch):
+    young = np.flatnonzero((study()["age"] < 50) | (np.arange(N) % 2 == 0))
+    monkeypatch.setattr(Sample, "reference", young)
+    assert 0.15 < treats(fitted().policy("age", depth=depth, budget=0.2), study()).mean() <= 0.2
+
+
+def test_a_cut_at_a_tied_value_is_printed_as_it_is_used():
+    values = np.append(np.linspace(-1, 1, 200), np.full(100, np.float32(0.1)))
+    encoding, x = Encoding.of(encode({"v": pd.Series(values)}, 300, [], []), ["v"], values < 2)
+    for cut in cuts_of(encoding, x, values)[1:]:
+        words = in_words([Condition(cut, True)], encoding)
+        np.testing.assert_array_equal(pd.DataFrame({"v": values}).eval(words), cut(x))
 
 
 def test_three_arms():
@@ -101,8 +126,8 @@ def test_three_arms():
     policy = fit.policy(depth=1)
     assert np.mean(policy.predict() == best) > 0.95 and abs(policy.value.value - 2) < 0.2
     assert set(fit.policy(depth=None, cost={"young": 3}).predict()) == {"none", "old"}
-    pair = kdpe.ATE(treated="young", control="none")
-    assert set(fit.policy(estimand=pair, depth=1).predict()) == {"none", "young"}
+    assert set(fit.policy(treated="young", depth=1).predict()) == {"none", "young"}
+    assert set(fit.policy(control="old", cost=9).predict()) == {"old"}
     found = fit.cate("age", treated="old", control="young").predict({"age": [30, 70]})
     np.testing.assert_allclose(found["effect"], [-2, 2], atol=0.4)
     with pytest.raises(ValueError, match="say which to compare"):
@@ -158,6 +183,7 @@ def test_the_words_say_where_a_gap_goes():
         ({"depth": 4}, "depth must be 1, 2 or 3"),
         ({"budget": 30}, "greatest share"),
         ({"cost": "region"}, "not a covariate of numbers"),
+        ({"cost": "x", "by": "age", "depth": None}, "would use 'x'"),
         ({"cost": np.nan}, "cost must be a number"),
         ({"cost": {"drug": 1}}, "no level 'drug'"),
         ({"estimand": kdpe.ATT()}, "cannot be chosen for ATT"),
@@ -182,7 +208,9 @@ def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_commands, "fit", lambda table, **_: fit_of(table))
     study().to_csv("study.csv", index=False)
-    NEW[:30].assign(id=[f"{k:03}" for k in range(30)]).to_csv("new.csv", index=False)
+    NEW[:30].assign(id=["", "1.10", *(f"{k:03}" for k in range(2, 30))]).to_csv(
+        "new.csv", index=False
+    )
     return ["fit", "study.csv", "--treatment", "a", "--outcome", "y"]
 
 
@@ -198,7 +226,7 @@ def test_the_command_writes_the_librarys_effects(command, capsys):
         written[["effect", "se", "low", "high"]], cate.predict(NEW[:30]), atol=1e-4
     )
     assert written["level"].tolist() == policy.predict(NEW[:30]).tolist()
-    assert written["id"][7] == "007" and written["row"][7] == 8
+    assert written["id"][[1, 7]].tolist() == ["1.10", "007"] and written["row"][7] == 8
     assert printed["policy"]["value"]["value"] == pytest.approx(policy.value.value)
     assert printed["cate"]["by"] == ["age", "region"]
 
@@ -208,7 +236,9 @@ def test_the_command_refuses_a_flag_with_no_effect_and_keeps_the_fit(command, ca
     assert "--budget has no effect without --rule" in capsys.readouterr().err
     assert main([*command, "--predict", "new.csv", "--effects", "new.csv"]) == 1
     assert "would overwrite the new rows" in capsys.readouterr().err
-    assert main([*command, "--cate", "--by", "height", "--save", "fit.kdpe"]) == 1
+    assert main([*command, "--cate", "--by", "y", "--save", "fit.kdpe"]) == 1
     assert "ATE" in capsys.readouterr().out and (tmp_path / "fit.kdpe").exists()
-    assert main([*command, "--rule", "1", "--better", "lower", "--effects", "out.csv"]) == 0
-    assert "pass --better higher" in capsys.readouterr().out and len(pd.read_csv("out.csv")) == N
+    flags = "--rule 1 --better lower --effects out.csv --keep age --subgroup x>0"
+    assert main([*command, *flags.split()]) == 0
+    assert "pass --better higher" in " ".join(capsys.readouterr().out.split())
+    np.testing.assert_allclose(pd.read_csv("out.csv")["age"], study().query("x > 0")["age"])

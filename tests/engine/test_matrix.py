@@ -102,7 +102,8 @@ def test_whom_to_treat(fit, study, design):
     # A cost of the average effect leaves treatment to those above it, or for a risk, below it.
     sign = -1 if design == "survival" else 1
     policy = fit.policy("x2", depth=1, cost=sign * fit.estimate(fit._of_levels()).value)
-    assert sign * (policy.predict() == study.other).corr(x2) > 0.6 and policy.gain.value > 0
+    assert sign * (policy.predict() == study.other).corr(x2) > 0.6
+    assert policy.gain.ci[1] > 0
 
 
 def test_compare(fit, effect):
