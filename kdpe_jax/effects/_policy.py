@@ -245,7 +245,8 @@ def _require_options(depth: Any, budget: Any) -> None:
 def _arms_of(question: Question, estimand: Estimand) -> tuple[tuple[Hashable, ...], list[Estimand]]:
     """The levels to choose among, the reference first, and each one's mean, risk or time."""
     first = question.repeats[0]
-    if under_level(estimand, None) is None or not first.design.has_effects(estimand, first):
+    is_difference = under_level(estimand, None) and not first.design.why_undefined(estimand, first)
+    if not (is_difference and first.design.has_effects(estimand, first)):
         raise NotEstimable(
             f"A policy cannot be chosen for {label(estimand)} in this fit. It needs a difference "
             "between the levels' means, risks or mean times over everyone, such as kdpe.ATE(), "
@@ -253,7 +254,7 @@ def _arms_of(question: Question, estimand: Estimand) -> tuple[tuple[Hashable, ..
         )
     assert isinstance(estimand, AbstractContrast)
     levels = levels_among(estimand, first.view)
-    if estimand.treated is not None:
+    if estimand.treated is not None or len(levels) < 2:
         levels = estimand.arms(first.view)[::-1]
     elif estimand.control is not None:
         control = levels[position(estimand.control, levels)]

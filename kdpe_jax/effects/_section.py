@@ -21,7 +21,7 @@ _OF_IMPORTANCE = (
     "held-out rows confirm is due to it. Neither shows that the covariate causes the variation."
 )
 _OF_POLICY = (
-    "The value is what that would be if everyone followed the rule. It and the gains come from "
+    "The value is that outcome if everyone followed the rule. It and the gains come from "
     "learning the rule again without each fifth of the rows, and trying it on that fifth."
 )
 

@@ -21,10 +21,10 @@ from ._traits import on_log_scale
 _OF_ONE_LEVEL: dict[type, tuple[Any, str]] = {
     ATE: (ArmMean, "the mean outcome"),
     IntentionToTreat: (InstrumentMean, "the mean outcome"),
-    RiskDifference: (Risk, "the risk by {at}"),
-    SurvivalDifference: (Survival, "survival to {at}"),
-    RMSTDifference: (RMST, "the RMST up to {at}"),
-    TimeLostDifference: (TimeLost, "the time lost by {at}"),
+    RiskDifference: (Risk, "the risk by time {at}"),
+    SurvivalDifference: (Survival, "survival to time {at}"),
+    RMSTDifference: (RMST, "the RMST up to time {at}"),
+    TimeLostDifference: (TimeLost, "the time lost by time {at}"),
 }
 
 

@@ -238,3 +238,17 @@ def test_a_flow_that_did_not_converge_says_so():
             result.predict()
     assert not cate.groups()["converged"].any() and not policy.gains()["converged"].any()
     assert "did not converge" in cate.plot().get_suptitle()
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        ("v5/target", "no outcomes"),
+        ("v4/causes", "delayed entry"),
+        ("v5/linear", "cannot be chosen"),
+    ],
+)
+def test_a_design_with_no_rule_says_why(saved, message):
+    with pytest.raises(ValueError, match=message):
+        kdpe.load(DATA / f"{saved}.kdpe").policy()

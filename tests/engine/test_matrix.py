@@ -193,6 +193,7 @@ def test_a_problem_is_arrays_and_its_estimate_can_be_batched(design, x64):
         ),
         ("mediation", lambda f: f.sensitivity(kdpe.ShareMediated()), "not a sum of weighted"),
         ("instrument", lambda f: f.sensitivity(kdpe.ComplierMean(1)), "not a sum of weighted"),
+        ("dose", lambda f: f.policy(estimand=kdpe.DoseEffect(treated=1, control=0)), "cannot be"),
         ("instrument", lambda f: f.cate(), "IntentionToTreat"),
         ("mediation", lambda f: f.policy(estimand=kdpe.IndirectEffect()), "cannot be chosen"),
         ("surrogate", lambda f: f.estimate(kdpe.ATT()), "not an estimand of this design"),

@@ -60,6 +60,12 @@ class TargetDesign(AbstractProgramDesign[Transported]):
         known = self.data.two_values
         return bounds_of(estimand, *known) if known else super().bounds(estimand)
 
+    def why_no_scores(self) -> str:
+        return (
+            "The target has no outcomes to learn or check on. Fit the study without it, and pass "
+            "its rows to the result's predict."
+        )
+
     def has_effects(self, estimand: Estimand, fit: Fitted) -> bool:
         return False
 
