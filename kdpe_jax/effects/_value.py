@@ -53,7 +53,7 @@ def valued(
         mean = weights @ values
         of_rivals = np.sum(chances[:, None] * unsettled, axis=0) @ weights
         moves = np.append(of_rivals, (chances * doubts) @ weights)
-        return mean, sample.covariance(weights * (values - mean)).item(), moves @ moves
+        return mean, sample.covariance(weights * (values - mean)).item(), float(moves @ moves)
 
     def gain_over(name: str, chances: np.ndarray) -> tuple[Estimate, float]:
         """Also the variance that learning the rule adds."""

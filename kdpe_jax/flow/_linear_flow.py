@@ -25,8 +25,8 @@ from ._base import Coefficients, Time
 from ._linalg import cholesky, triangular_inverse
 
 # The polynomials' degree is this squared, less 1. From a quarter of a step to ten steps on, they
-# are good to six digits. Beyond that they serve only as a guess.
-_TERMS = 6
+# are good to nine digits, which keeps a saved fit's subgroups to six. Beyond that they are a guess.
+_TERMS = 8
 _UNITS_A_STEP = 4
 _NODES = (1 + chebyshev.chebpts1(_TERMS**2)) / 2
 
