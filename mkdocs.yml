@@ -13,6 +13,7 @@ nav:
       - dose.md
       - mediation.md
       - instrument.md
+      - did.md
       - linear.md
       - target.md
       - parameter.md
@@ -41,6 +42,7 @@ nav:
       - survival-method.md
       - longitudinal-method.md
       - pathway-method.md
+      - did-method.md
       - parameter-method.md
       - whom-method.md
       - benchmarks.md

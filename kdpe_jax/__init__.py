@@ -16,6 +16,7 @@ from ._support import (
 if TYPE_CHECKING:
     from . import baselines, dgps, flow, inference, learners
     from .designs import (
+        DiDFit,
         DoseFit,
         Fit,
         InstrumentFit,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         SurvivalFit,
         TargetFit,
         fit,
+        fit_did,
         fit_dose,
         fit_instrument,
         fit_linear,
@@ -44,7 +46,9 @@ if TYPE_CHECKING:
         ATT,
         LATE,
         RMST,
+        AdoptionEffect,
         ArmMean,
+        CohortEffects,
         ComplierMean,
         ControlledDirectEffect,
         Curves,
@@ -83,12 +87,15 @@ __all__ = [
     "ATE",
     "ATO",
     "ATT",
+    "AdoptionEffect",
     "ArmMean",
     "BiasWarning",
+    "CohortEffects",
     "ComplierMean",
     "ControlledDirectEffect",
     "ConvergenceWarning",
     "Curves",
+    "DiDFit",
     "DirectEffect",
     "DoseEffect",
     "DoseFit",
@@ -135,6 +142,7 @@ __all__ = [
     "dgps",
     "enable_cache",
     "fit",
+    "fit_did",
     "fit_dose",
     "fit_instrument",
     "fit_linear",
@@ -153,6 +161,7 @@ __all__ = [
 # classes that are not listed here are the estimands', in `inference`.
 _HOMES = {
     "designs": (
+        "DiDFit",
         "DoseFit",
         "Fit",
         "InstrumentFit",
@@ -163,6 +172,7 @@ _HOMES = {
         "SurvivalFit",
         "TargetFit",
         "fit",
+        "fit_did",
         "fit_dose",
         "fit_instrument",
         "fit_linear",

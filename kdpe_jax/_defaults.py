@@ -73,6 +73,9 @@ class Defaults:
         enough_events: By this many events the normal approximation holds, and none is added.
         weight_softening: The share of its mean that is added to a probability before an imagined
             event is weighted by its inverse, so that one stray row does not set the interval.
+        imagined_units: Each side of a difference in differences has the variance of this many more
+            units like its own, and as many like the other side's. Where both vary alike, that
+            widens an interval about as Student's t would, and it serves for one unit too.
         unsolved_score: A score this many standard errors from 0 counts as unsolved. Even one that
             the flow cannot see is about one standard error by chance.
         extension_score: Past this many, the flow of a user's estimand is extended by its own Riesz
@@ -129,6 +132,7 @@ class Defaults:
     imagined_events: float = 3.5
     enough_events: float = 20.0
     weight_softening: float = 0.05
+    imagined_units: float = 1.5
     unsolved_score: float = 1.5
     extension_score: float = 0.5
 

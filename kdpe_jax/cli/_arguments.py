@@ -138,6 +138,25 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw the risks or effects, as PNG, PDF or SVG")
 
 
+def _add_did(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--outcome", required=True, metavar="COLUMN")
+    add("--period", required=True, metavar="COLUMN", help="numbers or dates")
+    add("--unit", metavar="COLUMN", help="without it, the rows are repeated cross-sections")
+    either = command.add_mutually_exclusive_group(required=True).add_argument
+    either("--first-treated", metavar="COLUMN", help="the period of adoption; 0 or blank for never")
+    either("--treatment", metavar="COLUMN", help="1 from adoption on, and 0 before it")
+    add("--covariates", type=parse_names, default=[], metavar="A,B,C", help="default: none")
+    add("--comparison", choices=["never", "not-yet"], default="never", help="who the controls are")
+    early = "for how long before adoption there may be an effect (default 0)"
+    add("--anticipation", type=int, default=0, metavar="K", help=early)
+    add("--base", choices=["varying", "universal"], default="varying", help="before adoption")
+    groupings = ["event", "cohort", "period", "cell"]
+    add("--aggregate", choices=groupings, help="print this table too, and use it for the files")
+    add("--curves", "--curve", type=Path, metavar="FILE", help="write the event study as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw it, as PNG, PDF or SVG")
+
+
 def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
     """What every design takes."""
     add = command.add_argument
@@ -293,9 +312,13 @@ def parser() -> argparse.ArgumentParser:
     add("--reference", metavar="LEVEL", help="of a treatment's labels; default: first in order")
     _add_study(linear, bandwidths="a number, one a covariate, or tune")
 
+    did = commands.add_parser("did", help="difference in differences, with staggered adoption")
+    _add_did(did)
+    _add_study(did, bandwidths="a number, one a covariate, or tune")
+
     for command in (mediation, instrument):
         _add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
-    for command in (fit, longitudinal, dose, mediation, instrument, linear):
+    for command in (fit, longitudinal, dose, mediation, instrument, linear, did):
         no_event = "of an outcome's two labels, the one that is not the event"
         command.add_argument("--outcome-reference", metavar="LEVEL", help=no_event)
     for command in (fit, survival, longitudinal, dose, mediation, instrument):

@@ -4,12 +4,13 @@ import argparse
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._support import KDPEWarning, announce, as_cell, atomically, misnamed, require_extra
 from ..designs import (
     fit,
+    fit_did,
     fit_dose,
     fit_instrument,
     fit_linear,
@@ -20,6 +21,7 @@ from ..designs import (
 from ..results import Result
 from ..tables import Columns
 from ._arguments import say
+from ._did import did_json, did_text
 from ._output import as_json, print_json
 from ._policies import read_policies
 from ._simulate import run_simulate
@@ -182,6 +184,24 @@ def run_linear(arguments: argparse.Namespace) -> int:
     return _finish(result, arguments, notes, more)
 
 
+def run_did(arguments: argparse.Namespace) -> int:
+    _require_flags(arguments, "curves", "plot")
+    roles = ["period", "first_treated", "treatment", "outcome", "covariates"]
+    table, options, notes = read_study(arguments, numbers=roles, labels=["unit"])
+    options["comparison"] = arguments.comparison.replace("-", " ")
+    with _as_flags("unit", "first_treated", "cluster", "anticipation", "comparison"):
+        result = fit_did(table, anticipation=arguments.anticipation, base=arguments.base, **options)
+    result = _narrowed(result, arguments)
+    by = arguments.aggregate or "event"
+    aggregate = result._aggregate(by, None, arguments.level)[0]
+    more = did_json(result, arguments.level) if arguments.json else {}
+    status = _show(result, arguments, notes, more)
+    if not arguments.json:
+        print(did_text(result, arguments.level, aggregate if arguments.aggregate else None), end="")
+    _write(result, Whom(), arguments, curves=aggregate.reset_index, plot=by)
+    return status
+
+
 @contextlib.contextmanager
 def _as_flags(*names: str) -> Iterator[None]:
     """An error's remedy names flags in place of these arguments."""
@@ -190,6 +210,7 @@ def _as_flags(*names: str) -> Iterator[None]:
     except ValueError as error:
         pattern = rf"\b({'|'.join(names)})="
         text = re.sub(pattern, lambda name: f"--{name[1].replace('_', '-')} ", str(error))
+        text = text.replace('--comparison "not yet"', "--comparison not-yet")
         raise ValueError(re.sub(r"(--[\w-]+) ([ .,])", r"\1\2", text)) from error
 
 
@@ -208,14 +229,22 @@ def _finish(
     return status
 
 
-def _write(result: Any, whom: Whom, arguments: argparse.Namespace) -> None:
+def _write(
+    result: Any,
+    whom: Whom,
+    arguments: argparse.Namespace,
+    *,
+    curves: Callable[[], Any] | None = None,
+    plot: str | None = None,
+) -> None:
     """The fit, its curves, its report, its effects and its plot, wherever they were asked for."""
     with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
         if arguments.save is not None:
             result.save(arguments.save)
         if (path := getattr(arguments, "curves", None)) is not None:
+            table = result.curves(level=arguments.level) if curves is None else curves()
             with atomically(path) as file:
-                result.curves(level=arguments.level).map(as_cell).to_csv(file, index=False)
+                table.map(as_cell).to_csv(file, index=False)
             announce(misnamed(path, "text with commas", ".csv"))
         if arguments.report is not None:
             result.report(
@@ -228,7 +257,7 @@ def _write(result: Any, whom: Whom, arguments: argparse.Namespace) -> None:
             say(f"warning: {text}")
     if arguments.plot is not None:
         with atomically(arguments.plot) as file:
-            figure = result.plot(level=arguments.level)
+            figure = result.plot(*filter(None, [plot]), level=arguments.level)
             figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=200)
 
 
@@ -283,6 +312,7 @@ COMMANDS = {
     "mediation": run_mediation,
     "instrument": run_instrument,
     "linear": run_linear,
+    "did": run_did,
     "simulate": run_simulate,
     "example": run_example,
 }

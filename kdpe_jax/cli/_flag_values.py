@@ -18,6 +18,7 @@ DGPS = (
     "DoseResponse",
     "Mediated",
     "Encouragement",
+    "StaggeredAdoption",
 )
 METHODS = {
     "ulfs-kdpe": "ULFS",
@@ -34,6 +35,8 @@ METHODS = {
     "sdr": "SDR",
     "ipw": "IPW",
     "unadjusted": "Unadjusted",
+    "callaway-santanna": "CallawaySantAnna",
+    "twfe": "TWFE",
 }
 LEARNERS = {
     "super-learner": "ScikitLearn",

@@ -62,7 +62,7 @@ def read_study(
     needed = None if uses_every_column else wanted + arguments.categorical
     numbers = (*numbers, "weights", "propensity")
     named = flattened([name for role, name in roles.items() if role not in numbers])
-    groupings = [roles[role] for role in ("cluster", "folds", "person") if role in roles]
+    groupings = [roles[role] for role in ("cluster", "folds", "person", "unit") if role in roles]
     hints = Hints(
         wanted=wanted,
         needed=needed,
@@ -84,7 +84,8 @@ def read_study(
         return spelling(name, table.columns) if name else name
 
     if arguments.dates is not None:
-        timing = [roles.get(role) for role in ("time", "entry", "start", "event", "period")]
+        timed = "time", "entry", "start", "event", "period", "first_treated"
+        timing = [roles.get(role) for role in timed]
         _read_dates(table, column(flattened(timing)), arguments.dates)
     for name in map(column, arguments.codes):
         Columns(table).require(name, "--codes")

@@ -2,6 +2,7 @@
 
 # `load` opens the designs that have been imported, which by this door is all of them.
 from ..results import load
+from .did import DiDFit, fit_did
 from .instrument import InstrumentFit, fit_instrument
 from .linear import LinearFit, fit_linear
 from .longitudinal import DoseFit, LongitudinalFit, fit_dose, fit_longitudinal

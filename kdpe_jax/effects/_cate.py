@@ -18,6 +18,7 @@ from ..reporting import (
     draw_checks,
     draw_importance,
     number,
+    p_value_words,
     paragraphs,
     titled_figure,
     with_interval,
@@ -302,7 +303,7 @@ class ConditionalEffect:
             verdict = (
                 "Held-out rows do not show that the effect varies, so that spread may be noise"
             )
-        p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
+        p_value = p_value_words(self.p_value)
         return [
             f"By {some_names(self.by)}: the middle 80% of predicted effects are {low} to {high}.",
             f"{verdict} (one-sided {p_value}).",

@@ -9,6 +9,7 @@ from ._arms import (
     overlap_table,
     rough_arm,
     small_arm,
+    standardised_differences,
     thin_arm,
     thin_outcomes,
 )

@@ -86,19 +86,24 @@ def overlap_table(
 
 
 def balance_table(data: Subjects, weights: np.ndarray, arms: tuple[int, int]) -> pd.DataFrame:
-    """Standardised mean differences, before and after weighting.
+    """Between two `arms`, before and after the `weights`, which are arms by rows."""
+    plain = np.array([data.weights * (data.treatment == arm) for arm in arms])
+    return standardised_differences(data, plain, weights[list(arms)])
 
-    Both are over sqrt((s_1^2 + s_0^2) / 2), from the arms' variances before (Austin, 2009).
+
+def standardised_differences(data: Subjects, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
+    """Of two groups' means, under two sets of their weights. Those `after` each sum to 1.
+
+    Both are over sqrt((s_1^2 + s_0^2) / 2), from the groups' variances before (Austin, 2009).
     """
     used = data.covariates.used
     x = data.covariates.values[:, used]
-    plain = np.array([data.weights * (data.treatment == arm) for arm in arms])
-    plain /= plain.sum(axis=1, keepdims=True)
+    plain = before / before.sum(axis=1, keepdims=True)
     variance = np.mean([share @ (x - share @ x) ** 2 for share in plain], axis=0)
     spread = np.sqrt(np.where(variance > 0, variance, np.inf))
     columns = {
         "before": (plain[0] - plain[1]) @ x / spread,
-        "after": (weights[arms[0]] - weights[arms[1]]) @ x / spread,
+        "after": (after[0] - after[1]) @ x / spread,
     }
     names = [data.covariates.columns[j].name for j in used]
     return pd.DataFrame(columns, pd.Index(names, name="covariate"))

@@ -36,7 +36,7 @@ class _Draw(NamedTuple):
     """One resample.
 
     Attributes:
-        is_whole: Whether every arm kept two units. If not, the problem only fills its batch.
+        is_whole: Whether it has all that estimates need. If not, the problem only fills its batch.
         shift: What is added to its estimates, for the noise that its flows cannot show.
     """
 
@@ -92,7 +92,7 @@ class _Resampler:
         data = design.data
         copies = _copies(data, rng)
         weights = data.weights * copies
-        is_whole = min(dataclasses.replace(data, weights=weights).arm_units()) > 1
+        is_whole = design.is_whole_under(weights)
         predictions = None
         if is_whole and self.learners:
             predictions = self.learners.predict(data, rng, repeat=turn, copies=copies)

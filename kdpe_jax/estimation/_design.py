@@ -5,6 +5,7 @@ Call everything here inside `computing()`.
 
 import abc
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -269,6 +270,11 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         """The positions in `arm_units` of those that it rests on. Empty stands for all."""
         return ()
 
+    def fewest_units(self, estimand: Estimand, fit: Fitted, found: Evaluation) -> int:
+        """The clusters that set its degrees of freedom: those of the smallest of these arms."""
+        units = self.data.arm_units()
+        return min([units[arm] for arm in self.arms_read(estimand, fit, found)] or units)
+
     def has_step(self, estimand: Estimand, summary: PyTree) -> bool:
         """Whether it compares or rounds fitted values."""
         return has_step(lambda at: estimand(self.view(at)), summary)
@@ -285,6 +291,10 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
 
     def check_subgroup(self, subgroup: SubjectsT) -> None:  # noqa: B027
         """Raise `NotEstimable` if these rows cannot give this design's estimands."""
+
+    def is_whole_under(self, weights: np.ndarray) -> bool:
+        """Whether a resample with these weights has enough rows: two units in every arm."""
+        return min(dataclasses.replace(self.data, weights=weights).arm_units()) > 1
 
     def thin_data(self) -> list[str]:
         """Warnings about the number of rows, which hold for every estimate."""

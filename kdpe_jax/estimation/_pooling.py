@@ -104,7 +104,7 @@ def pooled(
 
 
 def _freedom(estimand: Estimand, repeat: CrossFitEstimator, found: Evaluation) -> float:
-    """The degrees of freedom: one less than the fewest clusters of an arm that it rests on."""
+    """The degrees of freedom: one less than the clusters that it rests on."""
     data = repeat.data
     if data.clusters is None:
         return np.inf
@@ -112,10 +112,7 @@ def _freedom(estimand: Estimand, repeat: CrossFitEstimator, found: Evaluation) -
     earlier = min(Subjects.arm_units(data)) - 1
     if repeat.recipe.release is not None and earlier > 0:
         return earlier
-    units = data.arm_units()
-    return (
-        min([units[arm] for arm in repeat.design.arms_read(estimand, repeat, found)] or units) - 1
-    )
+    return repeat.design.fewest_units(estimand, repeat, found) - 1
 
 
 class Errors(NamedTuple):

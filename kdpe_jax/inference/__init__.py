@@ -20,6 +20,7 @@ from ._clever import (
     read_weights,
     weighted_mean,
 )
+from ._cohorts import GROUPINGS, AdoptionEffect, CohortCell, CohortEffects, calendar_label
 from ._curve_estimands import (
     RMST,
     MedianDifference,

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._support import Days, as_level, position, printable
 from ..flow import Density, Scalar
 from ._curves import Curves, one_time
-from ._means import AbstractMeans
+from ._means import AbstractEffectInTreated, AbstractMeans
 from ._policy_means import PolicyMeans
 
 # It takes its design's view: a `Density`, `Curves`, or some means such as `PolicyMeans`.
@@ -63,7 +63,9 @@ class AbstractContrast(AbstractEstimand):
     def is_effect(self) -> bool:
         return True
 
-    def arms(self, density: Density | Curves | AbstractMeans) -> tuple[Hashable, Hashable]:
+    def arms(
+        self, density: Density | Curves | AbstractMeans | AbstractEffectInTreated
+    ) -> tuple[Hashable, Hashable]:
         """The two levels compared. With two arms, naming one implies the other."""
         levels = density.levels
         if isinstance(density, Density):
@@ -228,12 +230,16 @@ class OddsRatio(AbstractContrast):
 class ATT(AbstractContrast):
     """The average effect among the treated, E[Y(treated) - Y(control) | A = treated].
 
+    In a difference in differences, it is over all treated units and periods.
+
     Examples:
         >>> round(fit.estimate(kdpe.ATT()).value, 2)
         0.18
     """
 
-    def __call__(self, density: Density) -> Scalar:
+    def __call__(self, density: Density | AbstractEffectInTreated) -> Scalar:
+        if isinstance(density, AbstractEffectInTreated):
+            return density.overall()
         treated, control = self.means(density, among=self.arms(density)[0])
         return treated - control
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,3 +31,12 @@ class ArmMeans(AbstractMeans):
 
     def mean(self, level: object, /) -> Array:
         return jnp.asarray(self.means[self.arm(level)])
+
+
+class AbstractEffectInTreated(eqx.Module):
+    """A view that knows the effect in the treated, and neither arm's mean."""
+
+    levels: ClassVar[tuple[Hashable, ...]] = "untreated", "treated"
+
+    @abc.abstractmethod
+    def overall(self) -> Array: ...

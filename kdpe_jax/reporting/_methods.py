@@ -46,7 +46,7 @@ def methods_paragraph(
         wording.method,
         "We used kernel debiased plug-in estimation along a universal least favourable submodel "
         f"(Chen, Liu and Malenica, arXiv 2603.08945), in kdpe_jax {_version('kdpe_jax')}.",
-        f"The initial models were {'; and '.join(_learners(first))}.",
+        f"The initial models were {'; and '.join(_learners(first)) or 'sample means'}.",
     ]
     if first.predictions.scores:
         crossed = f"cross-fitted in {folds} folds" if folds > 1 else "not cross-fitted"

@@ -180,6 +180,10 @@ def _p_value_text(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def p_value_words(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
 def wrapped(text: str) -> str:
     return textwrap.fill(printable(text), width=96, subsequent_indent="  ")
 
@@ -231,6 +235,7 @@ def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> st
         text = next(iter(sources.values()))
     else:
         text = ", ".join(f"{factor} {source}" for factor, source in sources.items())
+    text = text or "sample means"
     if scores:
         folds = settings.folds
         text += f"; {folds} folds" if folds > 1 else "; not cross-fitted"

@@ -50,6 +50,7 @@ EARLIER_DEFAULTS = {
     "imagined_events": 3.5,
     "enough_events": 20.0,
     "weight_softening": 0.05,
+    "imagined_units": 1.5,
     "unsolved_score": 1.5,
     "extension_score": 1e300,
     "tuning_rows": 16_384,

@@ -13,9 +13,21 @@ from ..inference import Estimand, label, require_estimand
 from ._chunk import Plan
 from ._program import Program
 from ._replicate import Setup
-from .kinds import LINEAR, LONGITUDINAL, PARAMETER, POINT, SURVIVAL, Kind
+from .kinds import DID, LINEAR, LONGITUDINAL, PARAMETER, POINT, SURVIVAL, Kind
 from .learners import AbstractLearner, AbstractTaskLearner, ScikitLearn
-from .methods import AIPW, IPW, SDR, TMLE, ULFS, AbstractMethod, Function, PlugIn, Unadjusted
+from .methods import (
+    AIPW,
+    IPW,
+    SDR,
+    TMLE,
+    TWFE,
+    ULFS,
+    AbstractMethod,
+    CallawaySantAnna,
+    Function,
+    PlugIn,
+    Unadjusted,
+)
 from .processes import Pilot, draw_replicates
 
 # Compiling a program takes about as long as running so many rows through it. So a sample size runs
@@ -38,6 +50,7 @@ class Request(NamedTuple):
 
 def read_methods(given: Any, kind: Kind) -> dict[str, Method]:
     usual = [ULFS(), PlugIn(), AIPW(), TMLE(), SDR(), IPW(), Unadjusted()]
+    usual += [CallawaySantAnna(), TWFE()]
     usual = [method for method in usual if method._serves(kind)]
     methods = _labelled("methods", usual if given is None else given, _method_name)
     for method in methods.values():
@@ -89,7 +102,7 @@ def require_suited(request: Request, dgp: Any, methods: dict[str, Method], n: in
         raise ValueError('precision="mixed" needs a learner in JAX: Network() or SplineRidge().')
     if isinstance(learner, ScikitLearn):
         _require_used(learner, dgp)
-    elif kind in (LINEAR, PARAMETER):
+    elif kind in (LINEAR, PARAMETER, DID):
         raise ValueError(
             f"A {kind.name} study runs on the host, so it needs the learner ScikitLearn. That can "
             "take outcome_learner=Network()."
@@ -116,7 +129,7 @@ def _require_used(learner: ScikitLearn, dgp: Any) -> None:
     if learner.instrument_learner is not None and "instrument" not in dgp.roles:
         raise ValueError(f"{dgp.name} has no instrument, so leave out instrument_learner.")
     if learner.memory is not None and kind is not LONGITUDINAL:
-        raise ValueError(f"{dgp.name} has no periods, so leave out memory.")
+        raise ValueError(f"{dgp.name} has no treatments over time, so leave out memory.")
 
 
 def plans_of(

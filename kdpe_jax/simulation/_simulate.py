@@ -62,7 +62,7 @@ def simulate(
 
     Args:
         dgp: A process from `kdpe.dgps`, or a mapping from names to several.
-        n: The rows in each replicate, or a list of such sizes.
+        n: The rows in each replicate (in a panel, its units), or a list of such sizes.
         replicates: How many samples to draw, of each process and size.
         seed: Fixes the samples, the folds and the learners.
         methods: Estimators from `kdpe.baselines`, as a list or a mapping from labels. All but a

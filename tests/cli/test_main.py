@@ -10,6 +10,7 @@ import kdpe_jax as kdpe
 from kdpe_jax.cli import _commands
 from kdpe_jax.cli._flag_values import DGPS, LEARNERS, METHODS
 from kdpe_jax.cli._main import main
+from tests.designs.did.studies import fit_of, panel
 from tests.designs.longitudinal.studies import cohort, doses, lengthened
 from tests.designs.pathways import mediated, offered
 from tests.designs.survival.studies import people
@@ -258,3 +259,29 @@ def test_dates_a_horizon_in_years_and_labels_that_a_spreadsheet_would_run(tmp_pa
     printed = capsys.readouterr()
     assert json.loads(printed.out)["at"] == [365.25] and "End it in .csv" in printed.err
     assert set(pd.read_csv(tmp_path / "c.xlsx")["arm"]) == {"'=1+1", "b\\x1b[31m"}
+
+
+def test_did_prints_its_aggregates_and_writes_its_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = panel()
+    table.assign(first=table["first"].replace(0, np.inf)).to_csv("panel.csv", index=False)
+    line = "did panel.csv --unit unit --period year --outcome y --comparison not-yet".split()  # noqa: SIM905
+    options = ["--base", "universal", "--weights", "w"]
+    assert main([*line, "--first-treated", "first", *options, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    fit = fit_of(table, comparison="not yet", base="universal", weights="w")
+    assert found["estimates"]["ATT"]["value"] == pytest.approx(fit.estimate(kdpe.ATT()).value)
+    assert found["pretest"]["p_value"] == pytest.approx(fit.pretest().p_value)
+    assert found["trend_bounds"]["breakdown"] == pytest.approx(fit.trend_bounds().breakdown)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(found["aggregates"]["cell"]), fit.aggregate("cell").reset_index()
+    )
+
+    files = ["--aggregate", "cohort", "--curves", "cohorts.csv", "--plot", "cohorts.png"]
+    assert main([*line, "--treatment", "on", *options, *files]) == 0
+    assert "band_low" in capsys.readouterr().out and (tmp_path / "cohorts.png").exists()
+    pd.testing.assert_frame_equal(pd.read_csv("cohorts.csv", index_col=0), fit.aggregate("cohort"))
+
+    table.query("first > 0").to_csv("panel.csv", index=False)
+    assert main([*line[:-2], "--treatment", "on"]) != 0
+    assert "Use --comparison not-yet" in capsys.readouterr().err

@@ -18,6 +18,7 @@ from sklearn.linear_model import LogisticRegression
 import kdpe_jax as kdpe
 from tests.data.views import views
 from tests.designs import pathways
+from tests.designs.did import studies as panels
 from tests.designs.longitudinal import studies as policies
 from tests.designs.survival.studies import TANGLED, people
 from tests.designs.survival.studies import quick_fit as quick_survival_fit
@@ -72,6 +73,10 @@ def longitudinal():
     return policies.quick_fit(table, baseline=["x2"], policies=rules, weights="w", at=3)
 
 
+def adopters():
+    return panels.panel(n=100).rename(columns={"x": "x2"}).query("year > 2001")
+
+
 def nested(law):
     outcome = law.regress("y", on=["a", "x1", "x2"])
     raised = law.regress(outcome.at(a=1, x1=law["x1"] + 0.2) ** 2, on=["x2"], where="a == 0")
@@ -93,6 +98,8 @@ FITS = {
     "linear": lambda: kdpe.fit_linear(
         study(5, n=120), treatment="a", outcome="y", **programs.QUICK
     ),
+    "did": lambda: panels.adjusted(adopters(), covariates=["x2"], comparison="not yet"),
+    "sections": lambda: panels.adjusted(adopters(), covariates=["x2"], unit=None, cluster="unit"),
     "target": lambda: quick_fit(rare(study(n=150)), binary=True, target=study(1, n=100)),
 }
 

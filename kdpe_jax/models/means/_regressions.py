@@ -77,10 +77,10 @@ def posed(
         width = max(len(one.parts) for one, fixed in clever.values() if fixed == 1)
         clever = {name: (one.widened(width), fixed) for name, (one, fixed) in clever.items()}
     kernel_weights = kernel.weights or KernelWeights.of(defaults)
-    own = {
-        name: _features(regressions[name], one.weighted(kernel_weights), fixed, kernel, room)
-        for name, (one, fixed) in clever.items()
-    }
+    own = {}
+    for name, (one, fixed) in clever.items():
+        weighted = one.weighted(_kernel_weights(regressions[name], kernel_weights, weights))
+        own[name] = _features(regressions[name], weighted, fixed, kernel, room)
     features = {name: own[owners[id(one.spanned or one)]] for name, one in regressions.items()}
 
     carriers = {name: one for name, one in regressions.items() if one.carries}
@@ -100,6 +100,18 @@ def posed(
             carry = Carry(*projection, start=flowing[one.source].queried.masses)
         flowing[name] = _regression(one, features[name], subject_weights, carry, room)
     return flowing
+
+
+def _kernel_weights(
+    regression: MeanRegression, usual: KernelWeights, weights: np.ndarray
+) -> KernelWeights:
+    """If the records are a share s of the subjects, the score is s^3 times that among themselves,
+    and the threshold s^2 times. The score goes as the kernel's square, so that is over root s.
+    """
+    if not regression.is_own_sample:
+        return usual
+    share = weights @ regression.records / weights.sum()
+    return KernelWeights(*(weight / share**0.5 for weight in usual))
 
 
 def _clever(

@@ -101,6 +101,8 @@ class MeanRegression(eqx.Module):
         query_rows: The frame's rows that are its queries, block after block. Default: all.
         spanned: Default: each target's Riesz representer.
         support: Default: one of its own.
+        is_own_sample: Whether it flows as it would if its records were all of the subjects.
+            Otherwise one whose records are a small share of them would stop early.
     """
 
     predicts: str = eqx.field(static=True)
@@ -116,6 +118,7 @@ class MeanRegression(eqx.Module):
     query_rows: np.ndarray | None = None
     spanned: tuple[Spanned, ...] | None = None
     support: TwoPointSupport | None = None
+    is_own_sample: bool = eqx.field(static=True, default=False)
 
     def response(self, means: Mapping[str, np.ndarray]) -> np.ndarray:
         """Given these `means` of the regressions, in blocks."""
@@ -155,6 +158,7 @@ class Target(eqx.Module):
         riesz: For that regression and then its line of sources, what an inverse-probability
             estimator of the mean would multiply each residual by. With none, the target is known.
         offset: Added to the mean.
+        known: By subject: added to the regression at each of their queries.
         total: The mean of the weight that it gives the outcomes, were that known exactly.
         is_crossed: Whether it reads a source at other subjects than that one's own records.
         basis: Blocks by subjects by terms. None is a constant, which gives the mean.
@@ -165,6 +169,7 @@ class Target(eqx.Module):
 
     riesz: Mapping[str, np.ndarray] = eqx.field(converter=OrderedDict)
     offset: float = 0.0
+    known: Any = None
     total: float = 1.0
     is_crossed: bool = eqx.field(static=True, default=False)
     basis: Any = None
@@ -205,6 +210,8 @@ class Target(eqx.Module):
         adds G^-1 b (m - b . beta), averaged over the blocks.
         """
         xp = array_module(self, weights, means)
+        if self.known is not None:
+            means = means + self.known[None]
         loadings = self.loadings[1:] / len(means)
         value = xp.einsum("bij,bi->j", loadings, weights[None] * means)
         deviations = xp.einsum("bij,bi->ji", loadings, means - self.basis[1:] @ value)

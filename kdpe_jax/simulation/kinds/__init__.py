@@ -1,6 +1,7 @@
 """The designs, as a study knows them."""
 
 from ._kinds import (
+    DID,
     DOSE,
     INSTRUMENT,
     LINEAR,

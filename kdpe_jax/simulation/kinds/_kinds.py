@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from ...designs import instrument, linear, longitudinal, mediation, parameter, point, survival
+from ...designs import did, instrument, linear, longitudinal, mediation, parameter, point, survival
 from ...estimation import AbstractDesign
 from ...programs import read_program
 from ...tables import Columns, Subjects, read_outcomes
 
 Roles = Mapping[str, Any]
 _CLASSICAL = "plug-in", "aipw", "tmle"
+_COMPARISONS = "comparison", "base", "anticipation"
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,13 @@ def _parameter(table: pd.DataFrame, roles: Roles, _: int | None) -> Subjects:
     return read_program(Columns(table), roles["parameter"], {})
 
 
+def _did(table: pd.DataFrame, roles: Roles, _: int | None) -> Subjects:
+    options = {name: roles[name] for name in _COMPARISONS if name in roles}
+    columns = {role: roles[role] for role in roles if role not in (*options, "covariates")}
+    comparisons = did.Comparisons(**options)
+    return did.read_data(Columns(table), columns, roles.get("covariates"), comparisons)[1]
+
+
 POINT = Kind(
     point.PointDesign,
     needed=("treatment", "outcome"),
@@ -158,11 +166,18 @@ PARAMETER = Kind(
     comparators=_CLASSICAL,
     read=_parameter,
 )
+DID = Kind(
+    did.DiDDesign,
+    needed=("period", "outcome"),
+    optional=("unit", "first_treated", "treatment", "covariates", *_COMPARISONS),
+    comparators=(*_CLASSICAL, "unadjusted", "callaway-santanna", "twfe"),
+    read=_did,
+)
 
 
 def kind_of(roles: Roles) -> Kind:
     """A design is known by the first role that it needs."""
-    others = SURVIVAL, LONGITUDINAL, DOSE, MEDIATION, LINEAR, INSTRUMENT, PARAMETER
+    others = SURVIVAL, LONGITUDINAL, DOSE, MEDIATION, LINEAR, INSTRUMENT, PARAMETER, DID
     kind = next((kind for kind in others if kind.needed[0] in roles), POINT)
     missing = [role for role in kind.needed if role not in roles]
     unknown = [role for role in roles if role not in (*kind.needed, *kind.optional)]

@@ -1,5 +1,6 @@
 """Data-generating processes, and their true values."""
 
+from ._adoption import StaggeredAdoption
 from ._dgp import DGP
 from ._equation_problems import DoseResponse, Encouragement, Feedback, Mediated
 from ._equations import Equations

@@ -10,6 +10,7 @@ import pandas as pd
 from ...designs import parameter
 from ...inference import (
     ATE,
+    ATT,
     LATE,
     AbstractContrast,
     DoseEffect,
@@ -21,6 +22,7 @@ from ...inference import (
 )
 from ...nuisance import global_seed
 from ..kinds import (
+    DID,
     DOSE,
     INSTRUMENT,
     LINEAR,
@@ -45,15 +47,16 @@ class Function(AbstractProcess):
     An exception in `draw` counts as a failed replicate.
 
     Args:
-        draw: Takes a NumPy generator and n, and returns a table of n rows.
-        truth: A mapping from the study's estimands to their true values. One number is the ATE or,
-            with an instrument, the LATE. It is against the first level, which for text is the first
-            in the alphabet: make the column categorical to choose. For a `parameter`, give the true
-            value of what it returns. For `linear`, a key may be a term's name.
+        draw: Takes a NumPy generator and n, and returns a table of n rows, or a panel of n units.
+        truth: A mapping from the study's estimands to their true values. One number is the ATE, or
+            the LATE with an instrument, or the ATT with a `period`. It is against the first level,
+            which for text is the first in the alphabet: make the column categorical to choose. For
+            a `parameter`, give the true value of what it returns. For `linear`, a key may be a
+            term's name.
         name: What to call it.
         **roles: The arguments that name columns and policies in the design's fit. `time` and
             `event`, `treatments`, `dose` or `linear` (in place of `treatment`), `mediators`,
-            `instrument` or `parameter` picks another design than `kdpe.fit`.
+            `instrument`, `parameter` or `period` picks another design than `kdpe.fit`.
 
     Examples:
         >>> def draw(rng, n):
@@ -80,12 +83,12 @@ class Function(AbstractProcess):
         if self._kind is PARAMETER:
             truth = parameter.by_entry(roles["parameter"], truth)
         if not isinstance(truth, Mapping):
-            if self._kind not in (POINT, INSTRUMENT, LONGITUDINAL, DOSE, LINEAR):
+            if self._kind not in (POINT, INSTRUMENT, LONGITUDINAL, DOSE, LINEAR, DID):
                 raise TypeError(
                     f"A {self._kind.name} study has several effects, so say whose the truth is, as "
                     "in truth={kdpe.IndirectEffect(): 0.5} or {kdpe.RiskDifference(at=2): -0.1}."
                 )
-            usual: Any = {INSTRUMENT: LATE(), LINEAR: Slope()}.get(self._kind, ATE())
+            usual: Any = {INSTRUMENT: LATE(), LINEAR: Slope(), DID: ATT()}.get(self._kind, ATE())
             truth = {usual: truth}
         if self._kind is LINEAR:
             truth = {Slope(key) if isinstance(key, str) else key: truth[key] for key in truth}
@@ -119,8 +122,11 @@ class Function(AbstractProcess):
             drawn = drawn.to_pandas()
         if not isinstance(drawn, pd.DataFrame | Mapping):
             raise TypeError(f"draw must return a table or a dict of columns; got {type(drawn)}.")
-        if len(table := pd.DataFrame(drawn)) != n:
-            raise ValueError(f"draw must return n = {n:,} rows; got {len(table):,}.")
+        table = pd.DataFrame(drawn)
+        unit = self._given.get("unit")
+        count, what = (table[unit].nunique(), "units") if unit in table else (len(table), "rows")
+        if count != n:
+            raise ValueError(f"draw must return n = {n:,} {what}; got {count:,}.")
         return table
 
     def _samples(self, n: int, seed: int, count: int) -> list[pd.DataFrame]:
@@ -147,7 +153,9 @@ class Function(AbstractProcess):
         return np.square(numbers.to_numpy()).mean(axis=0).tolist()
 
     def _pilot_table(self, n: int) -> pd.DataFrame:
-        return pd.concat(self._samples(n, 0, math.ceil(PILOT_ROWS / n)), ignore_index=True)
+        """Two panels' units would have the same labels."""
+        count = 1 if "unit" in self._given else math.ceil(PILOT_ROWS / n)
+        return pd.concat(self._samples(n, 0, count), ignore_index=True)
 
     def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
         estimands = estimands or by_label(self._values)
@@ -164,6 +172,8 @@ class Function(AbstractProcess):
         data = self._pilot(n).data
         if self._kind is PARAMETER:
             parameter.require_entries(truth.estimands.values(), data.name, data.shapes)
+        if self._kind is DID:
+            return truth
         pairs = {}
         for name, one in truth.estimands.items():
             if isinstance(one, AbstractContrast) and not isinstance(one, DoseEffect):
