@@ -33,13 +33,13 @@ def _doubleml(table: pd.DataFrame, roles: dict[str, Any], learners: tuple[Any, A
 
 
 def _tuned(table: pd.DataFrame, roles: dict[str, Any], seed: int) -> tuple[Any, Any]:
-    """Each is tuned on one cell: the middle cohort's, in its first treated period."""
+    """Each is tuned on one cell: the middle cohort's, in the last period."""
     from .peers import tuned_lightgbm
 
     cohorts = np.unique(table["first"])[1:]
     cohort = cohorts[len(cohorts) // 2]
     rows = table[table["first"].isin([0, cohort])].set_index("unit")
-    after, before = (rows[rows["period"] == cohort - lag] for lag in (0, 1))
+    after, before = (rows[rows["period"] == t] for t in (rows["period"].max(), cohort - 1))
     response = after["y"] - before["y"] if "unit" in roles else after["y"]
     x = after[roles["covariates"]].to_numpy(float)
     is_control = (after["first"] == 0).to_numpy()
@@ -47,8 +47,16 @@ def _tuned(table: pd.DataFrame, roles: dict[str, Any], seed: int) -> tuple[Any, 
     return outcome, tuned_lightgbm(x, 1 - is_control, seed)
 
 
-def _row(method: str, value: float, se: float, truth: float) -> dict[str, Any]:
-    return {"method": method, "error": value - truth, "covered": abs(value - truth) < 1.96 * se}
+def _row(method: str, value: float, low: float, high: float, truth: float) -> dict[str, Any]:
+    return {"method": method, "error": value - truth, "covered": low <= truth <= high}
+
+
+def _of_curve(fit: kdpe.DiDFit, after: np.ndarray) -> dict[str, float]:
+    """Whether the band holds the whole event study, and whether the pretest rejects."""
+    curve = fit.aggregate("event")
+    truth = np.append(np.zeros(len(curve) - len(after)), after)
+    is_inside = (curve["band_low"] <= truth) & (truth <= curve["band_high"])
+    return {"band": float(is_inside.all()), "pretest": float(fit.pretest().p_value < 0.05)}
 
 
 def _theirs(name: str, replicate: int) -> _Rows:
@@ -62,20 +70,19 @@ def _theirs(name: str, replicate: int) -> _Rows:
     weights = weights / weights.sum()
     influence = fit.framework.scaled_psi[..., 0] @ weights
     se = np.sqrt(np.mean(influence**2) / len(influence))
-    return [_row("DoubleML", weights @ fit.coef, se, drawn.overall)]
+    value = weights @ fit.coef
+    return [_row("DoubleML", value, value - 1.96 * se, value + 1.96 * se, drawn.overall)]
 
 
 def _ours(name: str, replicate: int) -> _Rows:
     drawn = draw(name, replicate)
     fit = kdpe.fit_did(drawn.table, **drawn.roles, seed=replicate, n_jobs=1, progress=False)
-    compared = fit.compare().loc[["ulfs-kdpe", "callaway-santanna", "aipw"], ["value", "se"]]
-    rows = [_row(method, value, se, drawn.overall) for method, value, se in compared.itertuples()]
-    if len(curve := fit.aggregate("event")) > 1:
-        truth = np.append(np.zeros(len(curve) - len(drawn.by_event)), drawn.by_event)
-        rows[0]["band"] = float(
-            np.all((curve["band_low"] <= truth) & (truth <= curve["band_high"]))
-        )
-        rows[0]["pretest"] = float(fit.pretest().p_value < 0.05)
+    compared = fit.compare().loc[["ulfs-kdpe", "callaway-santanna", "aipw"]]
+    rows = [
+        _row(*found, drawn.overall) for found in compared[["value", "low", "high"]].itertuples()
+    ]
+    if len(drawn.by_event) > 1:
+        rows[0] |= _of_curve(fit, drawn.by_event)
     return rows
 
 
@@ -100,23 +107,24 @@ def accuracy(given: Any) -> pd.DataFrame:
 
 
 def _few(name: str, replicate: int) -> _Rows:
-    """One cohort of so many units, 40 controls and no effect. Its noise is a multiple of theirs."""
+    """One cohort of so many units, 40 controls, 8 periods and no effect."""
     size, spread = map(int, name.split())
     rng = np.random.default_rng([32, size, spread, replicate])
-    first = np.repeat([0, 3], [40, size])
-    y = rng.normal(size=(len(first), 4)) * np.where(first, spread, 1)[:, None]
-    units = np.arange(len(first)).repeat(4)
-    table = {"unit": units, "period": np.tile([1, 2, 3, 4], len(first)), "first": first[units]}
-    fit = kdpe.fit_did(table | {"y": y.ravel()}, unit="unit", **ROLES, progress=False)
+    first = np.repeat([0, 7], [40, size])
+    y = rng.normal(size=(len(first), 8)) * np.where(first, spread, 1)[:, None]
+    units, periods = np.divmod(np.arange(y.size), 8)
+    table = {"unit": units, "period": periods + 1, "first": first[units], "y": y.ravel()}
+    fit = kdpe.fit_did(table, unit="unit", **ROLES, progress=False)
     found = {kind: fit.estimate(kdpe.ATT(), variance=kind) for kind in ("flow", "influence")}
-    return [_row(kind, one.value, one.se, 0.0) for kind, one in found.items()]
+    covered = {kind: float(one.ci[0] <= 0 <= one.ci[1]) for kind, one in found.items()}
+    return [covered | _of_curve(fit, np.zeros(2))]
 
 
 def few(given: Any) -> pd.DataFrame:
     """Coverage for a cohort of few units, by their number and their noise over the controls'."""
-    problems = [f"{size} {spread}" for spread in (1, 2) for size in (1, 2, 5, 10)]
+    problems = [f"{size} {spread}" for spread in (1, 2) for size in (1, 3, 10)]
     rows = resumable(_few, problems, given.few_replicates, given.out / "did" / "few", given.jobs)
-    return rows.pivot_table("covered", "problem", "method", sort=False).reset_index()
+    return rows.drop(columns="replicate").groupby("problem", sort=False).mean().reset_index()
 
 
 def _public_tables(given: Any) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
@@ -188,7 +196,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--group", choices=GROUPS, default="set-aside")
     parser.add_argument("--replicates", type=int, default=60)
-    parser.add_argument("--few-replicates", type=int, default=400)
+    parser.add_argument("--few-replicates", type=int, default=200)
     parser.add_argument("--units", type=int, default=100_000)
     parser.add_argument("--comparisons", nargs="+", default=["never", "not yet"])
     parser.add_argument("--jobs", type=int, default=2)

@@ -74,8 +74,9 @@ class Defaults:
         weight_softening: The share of its mean that is added to a probability before an imagined
             event is weighted by its inverse, so that one stray row does not set the interval.
         imagined_units: Each side of a difference in differences has the variance of this many more
-            units like its own, and as many like the other side's. Where both vary alike, that
-            widens an interval about as Student's t would, and it serves for one unit too.
+            units like its own, and as many like the other side's. So one unit has a variance too.
+        imagined_freedom: The degrees of freedom that those are worth. With this many, bands cover
+            if both sides vary alike, and nearly do if a small one has twice the other's spread.
         unsolved_score: A score this many standard errors from 0 counts as unsolved. Even one that
             the flow cannot see is about one standard error by chance.
         extension_score: Past this many, the flow of a user's estimand is extended by its own Riesz
@@ -132,7 +133,8 @@ class Defaults:
     imagined_events: float = 3.5
     enough_events: float = 20.0
     weight_softening: float = 0.05
-    imagined_units: float = 1.5
+    imagined_units: float = 1.0
+    imagined_freedom: float = 3.0
     unsolved_score: float = 1.5
     extension_score: float = 0.5
 

@@ -1,6 +1,7 @@
 """What `kdpe did` shows beside the fit's summary."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import pandas as pd
@@ -23,7 +24,7 @@ def did_json(result: DiDFit, level: float) -> dict[str, Any]:
         "trend_bounds": None,
     }
     with contextlib.suppress(NotEstimable):
-        found["pretest"] = result._pretest()[0]._asdict()
+        found["pretest"] = dataclasses.asdict(result._pretest()[0])
     with contextlib.suppress(NotEstimable):
         bounds = result._trend_bounds(ATT(), level, null=0.0)
         listed = bounds.bounds().reset_index().to_dict("records")

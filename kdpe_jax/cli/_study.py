@@ -63,6 +63,8 @@ def read_study(
     numbers = (*numbers, "weights", "propensity")
     named = flattened([name for role, name in roles.items() if role not in numbers])
     groupings = [roles[role] for role in ("cluster", "folds", "person", "unit") if role in roles]
+    if "first_treated" in roles:  # Their codes are times, whatever their labels say.
+        groupings += [roles["first_treated"], roles["period"]]
     hints = Hints(
         wanted=wanted,
         needed=needed,

@@ -275,6 +275,10 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         units = self.data.arm_units()
         return min([units[arm] for arm in self.arms_read(estimand, fit, found)] or units)
 
+    def freedom(self, reading: Reading) -> list[float]:
+        """Each entry's degrees of freedom, if they may be fewer than the clusters allow."""
+        return []
+
     def has_step(self, estimand: Estimand, summary: PyTree) -> bool:
         """Whether it compares or rounds fitted values."""
         return has_step(lambda at: estimand(self.view(at)), summary)

@@ -68,16 +68,17 @@ class Estimate:
     warnings: tuple[str, ...]
     draws: np.ndarray | None = None
     _entries: tuple[Entry, ...]
-    _freedom: float = field(default=np.inf)
+    # One number for all entries, or an array with each one's own.
+    _freedom: Any = field(default=np.inf)
 
     @property
     def _log_scale(self) -> np.ndarray:
         return np.array([entry.log_scale for entry in self._entries])
 
     @property
-    def _multiple(self) -> float:
+    def _multiple(self) -> Any:
         """The critical value: how many standard errors an interval extends to each side."""
-        return float(stats.t.ppf((1 + self.level) / 2, self._freedom))
+        return stats.t.ppf((1 + self.level) / 2, self._freedom)
 
     @property
     def se(self) -> Any:
@@ -101,21 +102,29 @@ class Estimate:
         """The max-t band, from this many draws.
 
         Its critical value is a quantile of max_j |Z_j| / sqrt(chi^2_df / df), where Z is normal
-        with the entries' correlation. It is never below that of one entry.
+        with the entries' correlation. It is never below that of one entry. Entries with degrees of
+        freedom of their own each take Student's quantile at the tail that max_j |Z_j| gives.
         """
+        if np.count_nonzero(np.ravel(self.se) > 0) < 2 or not np.isfinite(self.covariance).all():
+            return self.ci
+        rng = np.random.default_rng(0)
+        largest = self._largest(count, rng)
+        if np.ndim(self._freedom):
+            multiple = stats.t.isf(stats.norm.sf(np.quantile(largest, self.level)), self._freedom)
+            return self._interval(np.maximum(multiple, self._multiple))
+        if np.isfinite(self._freedom):
+            largest /= np.sqrt(rng.chisquare(self._freedom, count) / self._freedom)
+        return self._interval(max(np.quantile(largest, self.level), self._multiple))
+
+    def _largest(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of max_j |Z_j|, over the entries that vary."""
         se = np.ravel(self.se)
         varies = se > 0
-        if varies.sum() < 2 or not np.isfinite(self.covariance).all():
-            return self.ci
         correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
-        rng = np.random.default_rng(0)
         draws = rng.multivariate_normal(
             np.zeros(len(correlation)), correlation, size=count, method="eigh", check_valid="ignore"
         )
-        largest = np.abs(draws).max(axis=1)
-        if np.isfinite(self._freedom):
-            largest /= np.sqrt(rng.chisquare(self._freedom, count) / self._freedom)
-        return self._interval(float(max(np.quantile(largest, self.level), self._multiple)))
+        return np.abs(draws).max(axis=1)
 
     @property
     def p_value(self) -> Any:
@@ -154,7 +163,7 @@ class Estimate:
             "converged": self.converged,
         }
 
-    def _interval(self, multiple: float) -> tuple[Any, Any]:
+    def _interval(self, multiple: Any) -> tuple[Any, Any]:
         value = np.ravel(self.value)
         se = np.ravel(self.se)
         return self._bounded(wald_interval(value, se, log_scale=self._log_scale, multiple=multiple))
@@ -196,7 +205,7 @@ def wald_interval(
     value: np.ndarray | float,
     se: np.ndarray | float,
     log_scale: np.ndarray | bool,
-    multiple: float = _Z_95,
+    multiple: Any = _Z_95,
 ) -> np.ndarray:
     """The ends `multiple` standard errors away, measured on the log scale where asked."""
     centre, spread = _working_scale(value, se, log_scale)
@@ -206,7 +215,7 @@ def wald_interval(
 
 
 def wald_p_value(
-    value: np.ndarray, se: np.ndarray, log_scale: np.ndarray | bool, null: Any, freedom: float
+    value: np.ndarray, se: np.ndarray, log_scale: np.ndarray | bool, null: Any, freedom: Any
 ) -> np.ndarray:
     centre, spread = _working_scale(value, se, log_scale)
     distance = np.abs(centre - _working_scale(np.asarray(null), 0, log_scale)[0])

@@ -67,6 +67,7 @@ def pooled(
     warnings = []
     solved = True
     freedom = np.inf
+    by_entry = []
     by_estimand: list[list[Errors]] = []
     for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
         found, errors = _errors_of(repeats, estimand, variance or Variance(), extends)
@@ -76,6 +77,8 @@ def pooled(
         solved &= ratio <= limit
         warnings += _warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0)
         freedom = min(freedom, _freedom(estimand, first, found[0]))
+        if variance is None or variance.kind == "flow":
+            by_entry += first.design.freedom(found[0].reading)
         by_estimand.append(errors)
 
     values = []
@@ -98,7 +101,7 @@ def pooled(
         score_solved=solved,
         warnings=tuple(dict.fromkeys(warnings)),
         _entries=tuple(entries),
-        _freedom=freedom,
+        _freedom=np.minimum(by_entry, freedom) if by_entry else freedom,
     )
     return estimate, by_estimand
 

@@ -43,8 +43,8 @@ class Wording(NamedTuple):
     grid: str = ""
 
 
-def rows_line(data: Subjects, what: str = "Rows") -> str:
-    rows = f"{what} used: {np.sum(data.weights > 0):,} of {data.rows:,}"
+def rows_line(data: Subjects, what: str = "Rows", left_out: int = 0) -> str:
+    rows = f"{what} used: {np.sum(data.weights > 0):,} of {data.rows + left_out:,}"
     if "weights" in data.roles:
         rows += f", weighted by {data.roles['weights']}"
     if data.clusters is not None:

@@ -22,8 +22,8 @@ GROUPINGS = "event", "cohort", "period", "cell"
 
 def calendar_label(label: Any) -> Any:
     """A date of any type as text such as 2020-12-31. Other labels stay as they are."""
-    if hasattr(label, "to_timestamp"):
-        label = label.to_timestamp()
+    if hasattr(label, "to_timestamp"):  # A pandas period, such as 2020Q1.
+        return str(label)
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[us]").item()
     if hasattr(label, "isoformat"):
@@ -73,6 +73,7 @@ class CohortEffects(AbstractEffectInTreated):
             labels = [getattr(cell, name) for cell in self.cells]
             known = list(dict.fromkeys(labels[k] for k in np.flatnonzero(members)))
             if (found := as_level(wanted, known)) not in known:
+                known = sorted(known) if name == "event" else known
                 raise ValueError(
                     f"There is no effect for {name}={wanted!r} here. Use one of {known}."
                 )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,8 @@ def _ticks(axes: "Axes", places: np.ndarray, labels: Sequence[Hashable], most: i
     names = [plain(label) for label in labels]
     step = math.ceil(len(names) / most)
     is_long = max(map(len, names)) > 5
-    axes.set_xticks(places[::step], names[::step], rotation=30 * is_long)
+    slanted: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(places[::step], names[::step], **(slanted if is_long else {}))
 
 
 def _key(level: float) -> str:

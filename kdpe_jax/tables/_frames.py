@@ -68,6 +68,8 @@ class Columns:
             if len(self.names) > 12:
                 shown += ", ..."
             remedy = f"Did you mean {close[0]!r}?" if close else f"Its columns are {shown}."
+            if self.index is not None and name is not None and name in self.index.names:
+                remedy = "It is in the index, so pass table.reset_index()."
             raise ValueError(f"The {self.called} has no column {name!r}, given as {role}. {remedy}")
         if self.names.count(name) > 1:
             raise ValueError(

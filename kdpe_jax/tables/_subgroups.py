@@ -47,6 +47,8 @@ def chosen_rows(data: Subjects, where: object, caller: types.FrameType | None) -
         raise ValueError(
             f"A subgroup is a condition on the covariates, or True or False for each of the "
             f"{data.rows} rows; got {members.dtype} values of shape {members.shape}."
+            + " In a panel those are the units: give a Series indexed by them."
+            * ("unit" in data.roles)
         )
     if condition is not None and not members.any():
         raise NotEstimable(f"The subgroup {condition!r} holds no row.{_values_in(data, condition)}")
@@ -133,7 +135,7 @@ def _evaluate(originals: Originals, condition: str, caller: types.FrameType | No
         picked = ValueError(
             f"Could not read the subgroup {condition!r} ({error}). Write a condition on the "
             f"covariates {list(originals.columns)}, such as 'age >= 50'. For any other column "
-            "from before the treatment, pass True or False for each row."
+            "from before the treatment, add it to those, or pass True or False for each row."
         )
     with contextlib.suppress(Exception):
         return on({name: _as_read(column) for name, column in originals.columns.items()})

@@ -10,9 +10,9 @@ import pandas as pd
 from ...inference import calendar_label
 from ...tables import as_numbers, days_of, first_row, holds_dates, tidy
 
-# Such as 2020Q1 or 2020-03.
+# Such as 2020Q1 or 2020-03. Q12020 is turned round first.
 _PART_OF_YEAR = r"(\d{4})(?:[- ]?([Qq][1-4])|[-mM](0?[1-9]|1[0-2]))"
-_NEVER_WORDS = "", "never", "inf", "+inf", "infinity"
+_NEVER_WORDS = "", "never", "never treated", "inf", "+inf", "infinity"
 # Numbers such as 202012 and 202101 have one gap that is this many times the usual one.
 _CODED_GAP = 7
 
@@ -63,7 +63,12 @@ def read_calendar(
     is_ordered = isinstance(period.dtype, pd.CategoricalDtype) and period.cat.ordered
     plain = _plain(period)
     if holds_dates(plain):
-        return _of_dates(plain, first, warnings)
+        calendar = _of_dates(plain, first, warnings)
+        if holds_dates(period.astype(str)) or period.dtype.kind in "iuf":
+            return calendar
+        # Quarters and months keep their own names.
+        rows = np.unique(calendar.positions, return_index=True)[1]
+        return calendar._replace(labels=[str(one) for one in period.iloc[rows]], is_dated=False)
     if (numbers := _numbers(plain)) is not None:
         return _of_numbers(numbers, period.name, first, notes, warnings)
     if is_ordered:
@@ -80,7 +85,8 @@ def _plain(column: pd.Series) -> pd.Series:
         column = column.astype(object).infer_objects()
     if pd.api.types.infer_dtype(column) != "string":
         return column
-    parts = column.str.strip().str.extract(f"^{_PART_OF_YEAR}$").astype(object)
+    turned = column.str.strip().str.replace(r"^([Qq][1-4])[- ]?(\d{4})$", r"\2\1", regex=True)
+    parts = turned.str.extract(f"^{_PART_OF_YEAR}$").astype(object)
     if not parts[0][column.notna()].notna().all():
         return column
     quarters = pd.to_numeric(parts[1].map(lambda text: text[1], na_action="ignore"))
@@ -112,16 +118,30 @@ def _of_numbers(
 ) -> Calendar:
     times, positions = np.unique(numbers, return_inverse=True)
     gaps = np.diff(times)
-    if np.ptp(gaps) > 1e-6 * gaps.max():
+    steps = gaps / gaps.min()
+    # Such as 2020.083 for February. Rounding would give one event time many values.
+    is_counted = bool(np.any(times % 1) and np.allclose(steps, steps.round(), rtol=0.02))
+    if is_counted:
+        notes.append(f"{name!r} has fractions, so event time counts its periods.")
+    elif np.ptp(gaps) > 0:
         uneven = f"The periods are unevenly spaced, and event time is a difference in {name!r}."
         if times[0] > 10_000 and gaps.max() >= _CODED_GAP * gaps.min():
             warnings.append(f"{uneven} If it codes a year and a part of one, give dates instead.")
         else:
             notes.append(uneven)
     labels: list[Hashable] = [plain_number(time) for time in times]
-    if first is None:
-        return Calendar(labels, times, positions, None, is_counted=False)
+    adoptions = None if first is None else _numbered_adoptions(first, name, times, warnings)
+    if not is_counted:
+        return Calendar(labels, times, positions, adoptions, is_counted=False)
+    counts = np.append(0, steps.round().cumsum())
+    if adoptions is not None:
+        adoptions = np.ceil((adoptions - times[0]) * counts[-1] / np.ptp(times) - 0.05)
+    return Calendar(labels, counts, positions, adoptions)
 
+
+def _numbered_adoptions(
+    first: pd.Series, name: Hashable, times: np.ndarray, warnings: list[str]
+) -> np.ndarray:
     given = _plain(_blanked(first, zeros=False))
     adoptions = None if holds_dates(given) else _numbers(given)
     if adoptions is None:
@@ -136,14 +156,23 @@ def _of_numbers(
             f"In {first.name!r}, 0 could mean never treated, or period 0 of {name!r}. Leave it "
             "blank for the never treated, or if there are none, number the periods from 1."
         )
+    if times[0] == 0 and len(times) > 2 and not zero_is_period and np.any(adoptions == 0):
+        warnings.append(
+            f"In {first.name!r}, 0 was taken as never treated, though it is also a period. If it "
+            "does mean that, leave it blank. If those were treated from the start, drop them."
+        )
     is_never = is_blank if zero_is_period else is_blank | (adoptions == 0)
-    adoptions = np.where(is_never, np.inf, adoptions)
-    return Calendar(labels, times, positions, adoptions, is_counted=False)
+    return np.where(is_never, np.inf, adoptions)
 
 
 def _of_dates(period: pd.Series, first: pd.Series | None, warnings: list[str]) -> Calendar:
     """A gap counts as the nearest whole number of usual ones, since months differ in length."""
     columns = [period] if first is None else [period, _plain(_blanked(first, zeros=True))]
+    if columns[1:] and columns[1].notna().any() and not holds_dates(columns[1]):
+        raise ValueError(
+            f"The period {period.name!r} holds dates, and {columns[1].name!r} does not. Give both "
+            "as dates, or both as numbers."
+        )
     own, *adopted = days_of(columns)
     if np.isnan(own).any():
         raise ValueError(f"The period {period.name!r} is blank in {first_row(np.isnan(own))}.")

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..._support import IntervalWarning, WarningText
 from ...inference import CohortCell
 from ...tables import Frame, NotEstimable, Subjects
 from ._calendar import plain_number
@@ -67,6 +66,7 @@ class Adoptions(Subjects):
         times: Theirs, in the units of event time and `anticipation`.
         adoptions: Each cohort's time, or infinity.
         is_dated: Whether the labels are dates.
+        left_out: How many more subjects the table had.
     """
 
     arm_role: ClassVar[str] = "cohort"
@@ -76,9 +76,14 @@ class Adoptions(Subjects):
     times: np.ndarray
     adoptions: np.ndarray
     is_dated: bool
+    left_out: int
     comparison: str
     base: str
     anticipation: int
+
+    @property
+    def arm_name(self) -> str:
+        return "cohort"
 
     @property
     def is_panel(self) -> bool:
@@ -142,14 +147,18 @@ class Adoptions(Subjects):
 
 def _every_cell(data: Adoptions) -> Iterator[Cell]:
     """Those of R's did. A varying base is the previous period, until the cohort is treated."""
+    is_seen = [
+        np.bincount(data.treatment, data.weights * ~np.isnan(outcomes)) > 0
+        for outcomes in data.outcomes.T
+    ]
     for cohort in np.flatnonzero(np.isfinite(data.adoptions)).tolist():
         last = int(data.last_unaffected(cohort))
         for period in range(len(data.periods)):
             is_before = data.event_time(cohort, period) < 0
             base = period - 1 if is_before and data.base == "varying" else last
             if base >= 0:
-                controls = np.flatnonzero(data.comparable(max(period, base))).tolist()
-                others = tuple(other for other in controls if other != cohort)
+                is_control = data.comparable(max(period, base)) & is_seen[period] & is_seen[base]
+                others = tuple(k for k in np.flatnonzero(is_control).tolist() if k != cohort)
                 yield Cell(cohort, period, base, others, data.is_panel)
 
 
@@ -198,20 +207,3 @@ def listing(labels: list[Hashable]) -> str:
     shown = [str(label) for label in labels[:6]]
     last = f"{len(labels) - 6} more" if labels[6:] else shown.pop()
     return " and ".join(filter(None, [", ".join(shown), last]))
-
-
-def few_units(data: Adoptions, cells: list[Cell], least: int = 5) -> list[str]:
-    """Warnings about those of these cells that have under `least` independent units on a side."""
-    cells = [cell for cell in cells if not cell.is_reference]
-    units = data.noun if data.clusters is None else f"clusters of {data.roles['cluster']!r}"
-    small = {data.levels[cell.cohort]: None for cell in cells if data.size(cell.treated) < least}
-    texts = []
-    if small:
-        whose = "Cohort {} has" if len(small) == 1 else "Cohorts {} have"
-        texts.append(
-            f"{whose.format(listing(list(small)))} under {least} {units} in a period. The "
-            "intervals take those to vary as the comparison's do, and are rough."
-        )
-    if any(data.size(cell.untreated[0][1]) < least for cell in cells):
-        texts.append(f"A comparison has under {least} {units}, so the intervals are rough.")
-    return [WarningText(text, IntervalWarning) for text in texts]

@@ -11,6 +11,7 @@ from ...estimation import (
     AbstractMeansDesign,
     Evaluation,
     Fitted,
+    Reading,
     Wording,
     clipping,
     kernel_notes,
@@ -21,8 +22,10 @@ from ...inference import ATT, AdoptionEffect, CohortEffects, Estimand, is_built_
 from ...models import MeansModel, Numbers
 from ...nuisance import Predictions
 from ...problems import COMPARATORS, Comparator, Comparison, Reader
-from ._data import NEVER, Adoptions, Cell, cells_of, few_units
+from ._checks import changing_controls, counts_of, few_units
+from ._data import NEVER, Adoptions, Cell, cells_of
 from ._doubly_robust import doubly_robust
+from ._few_units import Counts, freedom_of
 from ._fixed_effects import fixed_effects
 from ._learners import Learners
 from ._overlap import Pair, pairs_of, poor_overlap
@@ -31,8 +34,8 @@ from ._plan import Planner, Summary, clipped, odds_of
 # A report lists this many event times from adoption on, and a sentence this many cohorts.
 _MOST_LISTED = 12
 _MEANS_OVER = {"event": "event times", "cohort": "cohorts", "period": "periods"}
-# From some cells to their effects, and the subjects' parts of those errors.
-_Estimator = Callable[[list[Cell]], tuple[Any, Any]]
+# From an estimand's gradient in its cells to their effects, and the subjects' parts of the errors.
+_Estimator = Callable[[dict[Cell, float]], tuple[Any, Any]]
 
 
 @final
@@ -104,6 +107,15 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
         """A cohort's few clusters are already allowed for in its variance."""
         return self.data.unit_count
 
+    def freedom(self, reading: Reading) -> list[float]:
+        gradients = map(self.in_cells, reading.gradients())
+        return [freedom_of(one, self.counts, self.recipe.defaults) for one in gradients]
+
+    @functools.cached_property
+    def counts(self) -> dict[Cell, Counts]:
+        cells = self._summary.firsts.values()
+        return {cell: counts_of(self.data, cell, self.predictions) for cell in cells}
+
     def is_whole_under(self, weights: np.ndarray) -> bool:
         return cells_of(dataclasses.replace(self.data, weights=weights)) == self.cells
 
@@ -114,7 +126,7 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
         main_terms = data.covariates.standardised(data.weights)
 
         def on_terms(columns: np.ndarray) -> Comparator:
-            def estimator(cells: list[Cell]) -> tuple[Any, Any]:
+            def estimator(cells: dict[Cell, float]) -> tuple[Any, Any]:
                 found = [doubly_robust(data, cell, columns=columns, clip=clip) for cell in cells]
                 return [value for value, _ in found], [errors for _, errors in found]
 
@@ -127,15 +139,16 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
             "unadjusted": on_terms(main_terms[:, :0]),
         }
 
-    def _fixed_effects(self, cells: list[Cell]) -> tuple[Any, Any]:
+    def _fixed_effects(self, cells: dict[Cell, float]) -> tuple[Any, Any]:
         """A mean of all effects is the one coefficient. Anything else needs the event study."""
         treated = [cell for cell in self.cells if self.data.label(cell).event >= 0]
-        return fixed_effects(self.data, cells, by_event=cells != treated)
+        is_mean = list(cells) == treated and all(weight > 0 for weight in cells.values())
+        return fixed_effects(self.data, list(cells), by_event=not is_mean)
 
     def _comparison(self, estimator: _Estimator, model: MeansModel, read: Reader) -> Comparison:
         """With the estimator's usual standard error, which does not allow for few units."""
         state = model.initial_state()
-        cells = list(self.in_cells(read.at(state.value)[1]))
+        cells = self.in_cells(read.at(state.value)[1])
         firsts = {cell: k for k, cell in self._summary.firsts.items()}
         for part in state:
             part[self._summary.signs.any(axis=0)] = 0
@@ -169,11 +182,15 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
         return pairs_of(self.data, self.cells, self.predictions)
 
     def thin_data(self) -> list[str]:
-        return self._few_units
+        return [*self._few_units, *self._changing_controls]
 
     @functools.cached_property
     def _few_units(self) -> list[str]:
-        return few_units(self.data, self.cells)
+        return few_units(self.data, self.cells, self.counts)
+
+    @functools.cached_property
+    def _changing_controls(self) -> list[str]:
+        return changing_controls(self.data, self.counts)
 
     def poor_overlap(self, fit: Fitted) -> list[str]:
         return self._poor_overlap
@@ -192,7 +209,8 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
         warnings = super().warnings(estimand, repeats, found, unsolved)
         in_summary = np.abs(list(found[0].reading.gradients())).sum(axis=0)
         cells = list(self.in_cells(in_summary))
-        if self._few_units and few_units(self.data, cells):
+        warnings += self._changing_controls
+        if few_units(self.data, cells, self.counts):
             warnings += self._few_units
         cohorts = {self.data.levels[cell.cohort] for cell in cells}
         own = {cohort: pair for cohort, pair in self.pairs.items() if cohort in cohorts}
@@ -217,10 +235,11 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
             f"did{given}; and treatment has no effect {early} adoption"
         )
         event = f" The outcome is 1 for {data.events[1]}." if data.events else ""
+        rows = rows_line(data, data.noun.title(), left_out=data.left_out)
         return Wording(
             f"Effect on {outcome}, by difference in differences",
             [
-                f"{rows_line(data, data.noun.title())} Periods: {len(data.periods)}, from "
+                f"{rows} Periods: {len(data.periods)}, from "
                 f"{data.periods[0]} to {data.periods[-1]}.{event}",
                 f"Cohorts: {', '.join(cohorts[:_MOST_LISTED])}{more}.",
                 f"Adjusted for: {some_names(data.covariates.sources)}.",
@@ -232,7 +251,9 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
             method=f"We estimated the effect on {outcome} in each adoption cohort and period of "
             f"{kind} by difference in differences, with a {data.base} base period, and averaged "
             "those by the cohorts' sizes (Callaway and Sant'Anna, 2021). We adjusted for "
-            f"{', '.join(data.covariates.sources) or 'nothing'}, and assumed that, {assumed}.",
+            f"{', '.join(data.covariates.sources) or 'nothing'}, and assumed that, {assumed}. "
+            "Intervals allow for small cohorts, by a variance that borrows from the controls and "
+            "by Satterthwaite's degrees of freedom.",
         )
 
     def learned_parts(self) -> dict[str, str]:

@@ -7,17 +7,49 @@ one unit on each side, and k the `imagined_units`, the variance of a cell gains
     k (s_cohort^2 + s_controls^2) (1 / n_cohort^2 + 1 / n_controls^2).
 
 That is of second order once both are large. The first term is shared by a cohort's cells, and the
-second by all.
+second by all. Such a variance is still noisy, so each number has degrees of freedom of its own.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._defaults import Defaults
+from ._data import Cell
 
 # Some weighted means that are added up. Each has its masses, which sum to 1, and values by subject.
 Side = list[tuple[np.ndarray, np.ndarray]]
+
+
+class Counts(NamedTuple):
+    """Kish's effective numbers of a cell's independent units."""
+
+    cohort: float
+    controls: float
+
+
+def freedom_of(
+    gradient: Mapping[Cell, float], counts: Mapping[Cell, Counts], defaults: Defaults
+) -> float:
+    """Satterthwaite's (1946) degrees of freedom, were all units to vary alike.
+
+    The parts of the variance are each cohort's, and the controls'. Each has n - 1 degrees and the
+    `imagined_freedom`, with n its fewest units. The cells' errors are taken to add up within it.
+    """
+    if not gradient:
+        return np.inf
+    roots: dict[int | None, float] = {}
+    fewest: dict[int | None, float] = {}
+    for cell, derivative in gradient.items():
+        for part, count in zip((cell.cohort, None), counts[cell], strict=True):
+            roots[part] = roots.get(part, 0) + abs(derivative) / count**0.5
+            fewest[part] = min(fewest.get(part, np.inf), count)
+    variances = np.square(list(roots.values()))
+    sizes = np.array(list(fewest.values()))
+    shares = variances / variances.sum()
+    freedom = 1 / np.sum(shares**2 / (sizes - 1 + defaults.imagined_freedom))
+    return float(min(freedom, max(sizes.sum() - len(sizes), 1)))
 
 
 def few_unit_terms(

@@ -3,6 +3,9 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
+import numpy as np
+import pandas as pd
+
 from ..._support import announce
 from ...estimation import Options, fit_design
 from ...flow import AbstractKernel, AbstractRule
@@ -87,6 +90,14 @@ def fit_did(
     for argument, learner in given.items():
         if learner is not None and not data.covariates.sources:
             raise ValueError(f"{argument} has nothing to learn from. Give covariates too.")
+    if (
+        unit is not None
+        and isinstance(folds, np.ndarray | pd.Series | list)
+        and np.isscalar(next(iter(folds), None))
+    ):
+        raise ValueError("In a panel, put the fold labels in a column, and give folds its name.")
+    if not data.covariates.sources and (bandwidth is not None or kernel or repeats > 1):
+        data = data.annotated(["With no covariates, the kernel and repeats change no estimate."])
     result = DiDFit(*fit_design(DiDDesign, subjects, data, Learners(**given), options))
     announce(result.warnings)
     return result

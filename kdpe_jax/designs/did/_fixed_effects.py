@@ -14,8 +14,8 @@ def fixed_effects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's effect under the model, and the subjects' parts of those errors.
 
-    The treatment has one indicator, or one for each event time. An effect that the model cannot
-    tell from the fixed effects is NaN.
+    The treatment has one indicator and its anticipation another, or each event time has one. An
+    effect that the model cannot tell from the fixed effects is NaN.
     """
     treatment = _treatment_terms(data, by_event)
     seen = ~np.isnan(data.outcomes)
@@ -61,5 +61,6 @@ def _treatment_terms(data: Adoptions, by_event: bool) -> np.ndarray:
     """Cohorts by periods by indicators. The never treated have none."""
     events = np.round(data.times - data.adoptions[:, None], 6)
     if not by_event:
-        return 1.0 * (events >= -data.anticipation)[..., None]
+        is_anticipated = (events >= -data.anticipation) & (events < 0)
+        return 1.0 * np.stack([events >= 0, is_anticipated], axis=-1)
     return 1.0 * (events[..., None] == np.unique(events[np.isfinite(events)]))

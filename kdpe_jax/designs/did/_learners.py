@@ -98,7 +98,7 @@ class Learners(AbstractLearners[Adoptions]):
     def arrays(
         self, data: Adoptions, learned: dict[str, np.ndarray], warnings: list[str]
     ) -> dict[str, np.ndarray]:
-        """What was not learned is 0 here, and each regression adds its own constant."""
+        """What was not learned is a constant, and each regression adds one of its own."""
         arrays = {"cohorts": _probabilities(data, learned.get("cohort"))}
         if data.is_panel:
             changes = np.zeros(data.outcomes.shape)
@@ -107,11 +107,14 @@ class Learners(AbstractLearners[Adoptions]):
                     changes[:, period] = learned[name][:, 0, 0]
             return arrays | {"trends": changes.cumsum(axis=1)}
         means = np.zeros((data.rows if learned else 1, len(data.levels), len(data.periods)))
-        for code, (cohort, period) in enumerate(_untreated_groups(data)[0]):
+        groups, codes = _untreated_groups(data)
+        for code, (cohort, period) in enumerate(groups):
             if "outcome" in learned:
                 means[:, cohort, period] = learned["outcome"][:, code, 0]
             elif (name := _group(data, cohort, period)) in learned:
                 means[:, cohort, period] = learned[name][:, 0, 0]
+            else:
+                means[:, cohort, period] = data.outcomes[codes == code, period].mean()
         return arrays | {"means": means}
 
     def warnings(self, data: Adoptions) -> Iterator[str]:

@@ -80,8 +80,11 @@ def read_data(
     named = {role: str(name) for role, name in roles.items()} | {"cohort": str(cohort)}
     refuse_copies(subjects.covariates, codes, {}, named, arm_role="cohort")
     strays = [reader.of_subjects(text, columns) for text in stray_values(subjects.covariates, {})]
+    units = reader.units if "unit" in roles else None
+    order = "sorted" if units and units.is_reordered else None
     data = Adoptions(
-        **vars(dataclasses.replace(subjects, roles=named)),
+        **vars(dataclasses.replace(subjects, roles=named, people_order=order)),
+        left_out=(len(units.labels) if units else table.rows) - len(codes),
         outcomes=np.ascontiguousarray(outcomes[:, seen]),
         events=reader.events,
         periods=tuple(reader.calendar.labels[k] for k in seen),
@@ -140,10 +143,15 @@ class _Reader:
         self.units = role and Units(table[roles[role]], role, self.calendar)
         if role == "unit" and self.units:
             self.units.refuse_repeats(roles["period"])
+            if len(self.units.labels) == table.rows:
+                raise ValueError(
+                    f"Each unit of {roles['unit']!r} has one row, so these are repeated "
+                    "cross-sections. Leave out unit=."
+                )
         adoptions = self.calendar.adoptions
         if adoptions is None:
             assert self.units
-            own = self.units.adoptions(table[roles["treatment"]], self.is_seen)
+            own = self.units.adoptions(table[roles["treatment"]], self.is_seen, self.notes)
             adoptions = own[self.units.codes]
         times = self.calendar.times
         affected = np.round(adoptions - anticipation, 6)
@@ -167,12 +175,18 @@ class _Reader:
         starts_treated = starts_treated & ~is_unknown
         if starts_treated.any() and not np.isfinite(self.adoptions[~starts_treated]).any():
             name = self.roles.get("first_treated", self.roles.get("treatment"))
+            remedy = (
+                "If it only marks the treated group, multiply it by the period of adoption, and "
+                "give that as first_treated=."
+            )
+            if self.or_anticipating:
+                remedy = "Lower anticipation."
             raise NotEstimable(
                 f"By {name!r}, all who are treated were so{self.or_anticipating} from the start, "
-                "so none has a period to compare with. If it only marks the treated group, "
-                "multiply it by the period of adoption, and give that as first_treated."
+                f"so none has a base period. {remedy}"
             )
-        self._left_out(starts_treated, f"being treated{self.or_anticipating} from the start")
+        reason = f"being treated{self.or_anticipating} from the start of their rows"
+        self._left_out(starts_treated, reason)
         self._left_out(is_unknown, "having no row just before treatment, whose start is not known")
         return ~starts_treated & ~is_unknown
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Hashable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,19 @@ from ...reporting import (
 )
 from ...results import Result
 from ...tables import NotEstimable
+from ._checks import too_few_for_wald
 from ._design import DiDDesign
 from ._overlap import balance_of, overlap_table
-from ._trends import Pretest, TrendBounds, earlier_steps, placebos_of, reach_of
+from ._trends import (
+    Pretest,
+    TrendBounds,
+    earlier_steps,
+    largest_test,
+    placebo_cells,
+    reach_of,
+    wald_test,
+    with_sums,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,27 +115,27 @@ class DiDFit(Result[DiDDesign]):
         with computing():
             return pooled_estimate(self._repeats, estimands, level, variance=Variance(variance))
 
-    def pretest(
-        self, by: Literal["event", "cell"] = "event", *, variance: _Variance = "flow"
-    ) -> Pretest:
-        """A test that trends were parallel before adoption: `.statistic`, `.freedom`, `.p_value`.
+    def pretest(self, kind: Literal["largest", "wald"] = "largest") -> Pretest:
+        """A test that trends were parallel before adoption. They may still part after it.
 
-        Passing it does not show that they stayed so. R's did tests `by="cell"`, which also finds
-        departures that cancel among the cohorts, but has little power if cells are many.
+        "largest" looks at the event study's placebos over one period and over several. "wald" is
+        the test of R's did, on every cell. It also finds departures that cancel among the cohorts,
+        but rejects far too often unless they are large.
         """
-        test, warnings = self._pretest(by, variance)
+        test, warnings = self._pretest(kind)
         announce(warnings)
         return test
 
-    def _pretest(
-        self, by: str = "event", variance: str = "flow"
-    ) -> tuple[Pretest, tuple[str, ...]]:
-        data = self._design.data
-        placebos = self._pooled(placebos_of(data, self._repeats[0].view, by), 0.95, variance)
-        freedom = placebos._freedom
-        if variance == "flow":
-            freedom = data.unit_count - (len(data.levels) if data.clusters is None else 1)
-        return Pretest.of(placebos, freedom), placebos.warnings
+    def _pretest(self, kind: str = "largest") -> tuple[Pretest, tuple[str, ...]]:
+        design = self._design
+        if kind == "largest":
+            found = self._pooled(with_sums(earlier_steps(design.data, design.cells)), 0.95, "flow")
+            return largest_test(found), found.warnings
+        if kind != "wald":
+            raise ValueError(f'kind must be "largest" or "wald"; got {kind!r}.')
+        cells, placebos = placebo_cells(design.data, design.cells)
+        found = self._pooled(placebos, 0.95, "influence")
+        return wald_test(found), (*found.warnings, *too_few_for_wald(cells, design.counts))
 
     def trend_bounds(
         self, estimand: Estimand | None = None, *, level: float = 0.95, null: float = 0.0
@@ -149,9 +159,11 @@ class DiDFit(Result[DiDDesign]):
         with computing():
             estimand = one_number(estimand, self._repeats[0], "A bound")
             gradient = design.read(estimand, self._repeats[0].estimation().summary).gradient
-        reach = reach_of(design.data, design.in_cells(gradient))
+        in_cells = design.in_cells(gradient)
+        reach = reach_of(design.data, in_cells)
+        steps = earlier_steps(design.data, design.cells, {cell.cohort for cell in in_cells})
         effect = self._estimate(estimand, level, null)
-        joint = self._estimate([estimand, earlier_steps(design.data, design.cells)], level)
+        joint = self._estimate([estimand, steps], level)
         return TrendBounds(
             effect=effect,
             null=float(null),
@@ -182,35 +194,47 @@ class DiDFit(Result[DiDDesign]):
         draw_balance(figure, list(self._balances(without).values()), "After weighting by the odds")
 
     def plot(
-        self, kind: _Kind = "event", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: _Kind = "event",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        balance: int | None = None,
     ) -> "Figure":
         """A matplotlib figure: the event study, another `aggregate`, or one of the diagnostics.
 
         "effects" is the event study too. "compare" and "flow" take an `estimand`. They and the
-        aggregates take a confidence `level`.
+        aggregates take a confidence `level`, and those take `balance` as `aggregate` does.
         """
-        return self._plot(kind, estimand, level)
+        if balance is None:
+            return self._plot(kind, estimand, level)
+        if estimand is not None:
+            raise ValueError("balance is for the aggregates. Give it inside the estimand instead.")
+        return self._figure(functools.partial(self._draw, kind, balance, level))
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return super()._plots() | {"balance": self._draw_balance}
 
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
+        kinds = {by: by for by in GROUPINGS} | {"effects": "event", "cells": "cell"}
+        return {kind: functools.partial(self._draw, by, None, level) for kind, by in kinds.items()}
+
+    def _draw(self, by: str, balance: int | None, level: float, figure: "Figure") -> None:
         data = self._design.data
+        table, estimate = self._aggregate(by, balance, level)
+        announce(estimate.warnings)
+        if by == "cell":
+            is_before = [cell.event < 0 for cell in self._repeats[0].view.balanced(balance).cells]
+            table = table.assign(is_before=is_before)
+            draw_cells(figure, table, data.periods, data.roles["outcome"], level)
+        else:
+            table = table.assign(is_before=by == "event" and table.index < 0)
+            draw_aggregate(figure, table, data.roles["outcome"], level)
 
-        def draw(by: str, figure: "Figure") -> None:
-            table, estimate = self._aggregate(by, None, level)
-            announce(estimate.warnings)
-            events = table.index.to_numpy() if by == "event" else np.zeros(len(table))
-            if by == "cell":
-                events = [cell.event for cell in self._repeats[0].view.cells]
-            table = table.assign(is_before=np.less(events, 0))
-            if by == "cell":
-                draw_cells(figure, table, data.periods, data.roles["outcome"], level)
-            else:
-                draw_aggregate(figure, table, data.roles["outcome"], level)
-
-        plots = {by: functools.partial(draw, by) for by in GROUPINGS}
-        return {**plots, "effects": plots["event"]}
+    def _with_overlap(self) -> NoReturn:
+        raise NotEstimable(
+            "Here overlap differs by cohort. See balance(), and give a condition on the covariates."
+        )
 
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
         data = self._design.data
@@ -227,8 +251,7 @@ class DiDFit(Result[DiDDesign]):
         except NotEstimable as error:
             return str(error)
         verdict = " They were not parallel: see the event study." * (test.p_value < 0.05)
-        placebos = "1 placebo" if test.freedom == 1 else f"{test.freedom} placebos"
-        return f"Earlier trends: {p_value_words(test.p_value)}, from {placebos}.{verdict}"
+        return f"Test of earlier trends: {p_value_words(test.p_value)}.{verdict}"
 
     def _new_report(self, level: float) -> Report:
         report = super()._new_report(level)
@@ -244,7 +267,7 @@ class DiDFit(Result[DiDDesign]):
         page.figure(bounds.plot(), "The bounds on the effect, by how far trends may part")
 
     def _curves(self) -> list[str]:
-        return ["cell"] if len(self._design.pairs) > 1 else []
+        return ["cells"] if len(self._design.pairs) > 1 else []
 
 
 def _as_dates(index: pd.Index) -> pd.Index:

@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,59 +14,102 @@ from scipy import optimize, stats
 
 from ...estimation import Estimate
 from ...inference import CohortEffects
-from ...reporting import draw_trend_bounds, number, paragraphs
+from ...reporting import draw_trend_bounds, number, p_value_words, paragraphs
 from ...tables import NotEstimable
 from ._data import Adoptions, Cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_Function = Callable[[CohortEffects], Any]
+_DRAWS = 50_000
 _NO_EARLIER = "No cohort is seen in two periods before its adoption, so no earlier trend is seen."
 
 
-class Pretest(NamedTuple):
-    """Wald's test that every placebo effect before adoption is 0."""
+@dataclass(frozen=True, repr=False)
+class Pretest:
+    """A test that trends were parallel before adoption.
 
+    Attributes:
+        kind: "largest" or "wald".
+        statistic: The largest placebo on the scale of a standard normal, or Wald's chi-squared.
+        placebos: How many there are. For Wald's test, its degrees of freedom.
+        p_value: Small if they were not parallel.
+        converged: Whether every flow met its stopping rule.
+    """
+
+    kind: str
     statistic: float
-    freedom: int
+    placebos: int
     p_value: float
     converged: bool
 
-    @classmethod
-    def of(cls, placebos: Estimate, freedom: float) -> "Pretest":
-        """If the covariance has finite degrees of `freedom`, the statistic is Hotelling's."""
-        se = np.where(placebos.se > 0, placebos.se, np.inf)
-        values, vectors = np.linalg.eigh(placebos.covariance / np.outer(se, se))
-        kept = values > 1e-10
-        count = int(kept.sum())
-        statistic = float(np.sum((placebos.value / se @ vectors[:, kept]) ** 2 / values[kept]))
-        spare = freedom - count + 1
-        if not count or spare < 1:
-            raise NotEstimable(f"The rows vary too little to test {len(se)} placebos at once.")
-        p_value = stats.chi2.sf(statistic, count)
-        if np.isfinite(spare):
-            p_value = stats.f.sf(statistic * spare / (count * freedom), count, spare)
-        return cls(statistic, count, float(p_value), placebos.converged)
+    def __repr__(self) -> str:
+        failed = " The flow did not converge." * (not self.converged)
+        return f"Earlier trends: {p_value_words(self.p_value)}, by the {self.kind} test.{failed}"
 
 
-def placebos_of(data: Adoptions, view: CohortEffects, by: str) -> Callable[[CohortEffects], Any]:
-    """The effects before any anticipation, by "event" time or by "cell"."""
-    if by not in ("event", "cell"):
-        raise ValueError(f'by must be "event" or "cell"; got {by!r}.')
-    is_early = [cell.event < -data.anticipation and not cell.is_reference for cell in view.cells]
-    members = view.groups(by)[1] & is_early
-    if not members.any():
+def largest_test(placebos: Estimate) -> Pretest:
+    """It rejects when their simultaneous band leaves out 0. Bonferroni's bound holds past what
+    the draws can show.
+    """
+    varies = _varying(placebos)
+    ratios = np.abs(placebos.value[varies]) / placebos.se[varies]
+    tail = stats.t.sf(ratios, placebos._freedom[varies]).min()
+    statistic = float(stats.norm.isf(tail))
+    beyond = np.sum(placebos._largest(_DRAWS, np.random.default_rng(0)) > statistic)
+    p_value = np.clip((beyond + 1) / (_DRAWS + 1), 2 * tail, 2 * tail * len(ratios))
+    return Pretest("largest", statistic, len(ratios), float(p_value), placebos.converged)
+
+
+def wald_test(placebos: Estimate) -> Pretest:
+    se = np.where(_varying(placebos), placebos.se, np.inf)
+    values, vectors = np.linalg.eigh(placebos.covariance / np.outer(se, se))
+    kept = values > 1e-10
+    statistic = float(np.sum((placebos.value / se @ vectors[:, kept]) ** 2 / values[kept]))
+    p_value = float(stats.chi2.sf(statistic, kept.sum()))
+    return Pretest("wald", statistic, int(kept.sum()), p_value, placebos.converged)
+
+
+def _varying(placebos: Estimate) -> np.ndarray:
+    if not np.any(placebos.se > 0):
+        raise NotEstimable(
+            "The outcome's changes before adoption do not vary, so there is no test."
+        )
+    return placebos.se > 0
+
+
+def placebo_cells(data: Adoptions, cells: list[Cell]) -> tuple[list[Cell], _Function]:
+    """Those before any anticipation, and their effects."""
+    places = [
+        k
+        for k, cell in enumerate(cells)
+        if cell.period <= data.last_unaffected(cell.cohort) and not cell.is_reference
+    ]
+    if not places:
         raise NotEstimable(_NO_EARLIER)
 
-    def placebos(cells: CohortEffects) -> Any:
-        return cells.averages(members[members.any(axis=1)])
+    def placebos(view: CohortEffects) -> Any:
+        return view.effects[np.array(places)]
+
+    return [cells[k] for k in places], placebos
+
+
+def with_sums(steps: _Function) -> _Function:
+    """The steps, and their sums back from the last, in which a slow drift shows."""
+
+    def placebos(view: CohortEffects) -> Any:
+        each = steps(view)
+        return np.vstack([np.eye(len(each)), np.tri(len(each))[1:]]) @ each
 
     return placebos
 
 
-def earlier_steps(data: Adoptions, cells: list[Cell]) -> Callable[[CohortEffects], Any]:
+def earlier_steps(data: Adoptions, cells: list[Cell], cohorts: Collection[int] = ()) -> _Function:
     """How far the cohorts drew away from their controls in one period, for each period back from
-    the last that treatment does not affect. Cohorts are weighted by their shares.
+    the last that treatment does not affect. They are weighted by their shares.
+
+    Only these `cohorts` count, if any of them has such a step.
     """
     places = {(cell.cohort, cell.period): k for k, cell in enumerate(cells)}
     lasts = {cohort: data.last_unaffected(cohort) for cohort, _ in places}
@@ -79,6 +123,8 @@ def earlier_steps(data: Adoptions, cells: list[Cell]) -> Callable[[CohortEffects
             members[lag, k] = data.base == "varying" or earlier is not None
     if not members.any():
         raise NotEstimable(_NO_EARLIER)
+    if (own := members * [cell.cohort in cohorts for cell in cells]).any():
+        members = own
 
     def earlier_trends(view: CohortEffects) -> Any:
         steps = dataclasses.replace(view, effects=view.effects - previous @ view.effects)
@@ -90,15 +136,16 @@ def earlier_steps(data: Adoptions, cells: list[Cell]) -> Callable[[CohortEffects
 def reach_of(data: Adoptions, gradient: dict[Cell, float]) -> float:
     """The most that an estimand's bias can be, if trends part by at most 1 in each period.
 
-    A cell's bias sums its cohort's steps since the base. So this is the sum, over cohorts and
-    steps, of the size of the estimand's derivative in that step.
+    A cell's bias sums its cohort's steps against its controls since the base. So this is the sum,
+    over all such steps, of the size of the estimand's derivative in that step.
     """
-    in_steps = np.zeros((len(data.levels), len(data.periods)))
+    in_steps: Counter[tuple] = Counter()
     for cell, derivative in gradient.items():
         if cell.period <= data.last_unaffected(cell.cohort):
             raise NotEstimable("The bounds are for effects after adoption, and this is a placebo.")
-        in_steps[cell.cohort, cell.base + 1 : cell.period + 1] += derivative
-    return float(np.abs(in_steps).sum())
+        steps = range(cell.base, cell.period)
+        in_steps.update({(cell.cohort, cell.controls, step): derivative for step in steps})
+    return float(sum(map(abs, in_steps.values())))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -129,7 +176,12 @@ class TrendBounds:
         mixes = np.column_stack([np.ones(2 * len(steps)), np.vstack([steps, -steps])])
         values = mixes @ self._joint.value
         variances = np.einsum("ij,jk,ik->i", mixes, self._joint.covariance, mixes)
-        margins = self._joint._multiple * np.sqrt(np.maximum(variances, 0))
+        # Satterthwaite's degrees of freedom, from those of the effect and of the step.
+        parts = mixes**2 * np.diag(self._joint.covariance) + 1e-150
+        shares = parts / parts.sum(axis=1, keepdims=True)
+        freedom = 1 / np.maximum(shares**2 @ (1 / self._joint._freedom), 1e-12)
+        multiples = stats.t.ppf((1 + self.effect.level) / 2, freedom)
+        margins = multiples * np.sqrt(np.maximum(variances, 0))
         return values.min(), values.max(), np.min(values - margins), np.max(values + margins)
 
     def bounds(self, magnitudes: float | Iterable[float] = (0, 0.5, 1, 1.5, 2)) -> pd.DataFrame:
@@ -170,12 +222,10 @@ class TrendBounds:
             "If trends may part in each later period by as much as they did in any earlier one "
             f"(M = 1), the interval is {low} to {high}."
         ]
-        if not self.breakdown:
-            return [*lines, f"It holds {self.null:g} even under parallel trends."]
-        return [
-            *lines,
-            f"It holds {self.null:g} from M = {self.breakdown:.2f}: the breakdown value.",
-        ]
+        when = f"from M = {self.breakdown:.2f}, the breakdown value"
+        if not 0 < self.breakdown < math.inf:
+            when = "at no M" if self.breakdown else "even under parallel trends"
+        return [*lines, f"The interval includes {self.null:g} {when}."]
 
     def __repr__(self) -> str:
         return paragraphs(dataclasses.replace(self.effect, warnings=self.warnings), self._lines())

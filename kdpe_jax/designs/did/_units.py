@@ -22,6 +22,7 @@ class Units:
         order = np.argsort(as_categorical(labels).cat.codes.to_numpy(), kind="stable")
         self.codes = np.argsort(order)[appearance]
         self.labels = pd.Index(labels.iloc[order])
+        self.is_reordered = bool(np.any(np.diff(order) < 0))
         self.role = role
         self.calendar = calendar
         self._in_time = np.argsort(calendar.positions, kind="stable")
@@ -68,13 +69,15 @@ class Units:
                 "name the place as the cluster and give no unit."
             )
 
-    def adoptions(self, treatment: pd.Series, is_needed: np.ndarray) -> np.ndarray:
+    def adoptions(
+        self, treatment: pd.Series, is_needed: np.ndarray, notes: list[str]
+    ) -> np.ndarray:
         """Each unit's time, from a column of 0 and 1 that only rows not needed may leave blank.
 
         It is infinite if never, minus infinity if its first row is treated, and NaN if it has no
         row for the period before its first treated one.
         """
-        is_on, is_off = _switches(treatment, is_needed)
+        is_on, is_off = _switches(_coded(treatment, self.calendar, notes), is_needed)
         count = len(self.calendar.times)
         first_on = np.full(len(self.labels), count)
         last_off = np.full(len(self.labels), -1)
@@ -86,17 +89,32 @@ class Units:
             if start == stop:
                 raise ValueError(
                     f"The treatment {treatment.name!r} is both 0 and 1 in period {start} of "
-                    f"{self.named(reverts)}. Give first_treated, which may differ within a cluster."
+                    f"{self.named(reverts)}. Give first_treated=, which may vary in a cluster."
                 )
             raise ValueError(
                 f"The treatment {treatment.name!r} switches off in {self.named(reverts)}: it is 1 "
                 f"in period {start}, and 0 in {stop}. Treatment must last. Set it to 1 from the "
                 "first treated period on, for the effect of having been treated, or drop those."
             )
+        if leavers := int(np.sum((first_on == count) & (last_off < count - 1))):
+            notes.append(
+                f"{leavers:,} {self.role}s count as never treated, but are not seen to the end."
+            )
         times = np.append(self.calendar.times, np.inf)[first_on]
         times[(first_on < count) & (first_on > last_off + 1)] = np.nan
         times[(first_on < count) & (last_off < 0)] = -np.inf
         return times
+
+
+def _coded(treatment: pd.Series, calendar: Calendar, notes: list[str]) -> pd.Series:
+    """Of two words, the treated is the one that comes later. A wrong guess would switch off."""
+    codes, labels = pd.factorize(tidy(treatment))
+    is_word = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").isna()
+    if len(labels) != 2 or not is_word.all():
+        return treatment
+    later = int(np.argmax([calendar.positions[codes == k].mean() for k in range(2)]))
+    notes.append(f"In {treatment.name!r}, {labels[later]!r} was taken as treated.")
+    return pd.Series(np.where(codes < 0, np.nan, codes == later), name=treatment.name)
 
 
 def _switches(treatment: pd.Series, is_needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +125,7 @@ def _switches(treatment: pd.Series, is_needed: np.ndarray) -> tuple[np.ndarray, 
         raise ValueError(
             f"The treatment {treatment.name!r} holds {treatment[is_other].tolist()[0]!r} in "
             f"{first_row(is_other)}. It must be 1 where a row is treated, and otherwise 0. For a "
-            "column of first treated periods, use first_treated."
+            "column of first treated periods, use first_treated=."
         )
     if np.any(is_blank := np.isnan(values) & is_needed):
         raise ValueError(

@@ -47,7 +47,8 @@ def test_without_covariates_it_is_did(case):
 def test_balanced_event_times_and_the_pretest():
     fit = quietly(PANEL)
     assert_same(fit.aggregate(balance=3, variance="influence"), theirs("plain", "balanced"))
-    test = fit.pretest("cell", variance="influence")
+    with pytest.warns(kdpe.IntervalWarning, match="rejects too often"):
+        test = fit.pretest("wald")
     assert test.statistic == pytest.approx(theirs("plain", "pretest")["value"].item())
 
 

@@ -79,7 +79,8 @@ def test_a_cohort_of_one_unit_is_as_unsure_as_one_control(clustered):
         fit = fit_of(table, cluster="state" if clustered else None)
         found = fit.estimate(AT_ADOPTION)
         assert fit.estimate(AT_ADOPTION, variance="influence").se < 0.2 * spread
-    assert spread < found.se < 1.3 * spread and np.isfinite(found.ci).all()
+    assert 0.99 * spread < found.se < 1.1 * spread
+    assert found.ci[1] - found.value > 2.5 * spread
 
 
 @pytest.mark.parametrize("by_event", [False, True])
@@ -106,13 +107,13 @@ def test_an_event_study_by_fixed_effects_needs_someone_never_treated():
 @pytest.mark.parametrize("base", ["varying", "universal"])
 def test_the_bounds_are_relative_magnitudes(base):
     fit = fit_of(panel(confounding=0.1), base=base)
-    steps = fit_of(panel(confounding=0.1)).aggregate()["value"][[-2, -1]]
+    steps = fit_of(panel(confounding=0.1)).aggregate("cell")["value"][[(2003, 2002)]]
     later = kdpe.AdoptionEffect(event=1)
     effect = fit.estimate(later)
     bounds = fit.trend_bounds(later)
     table = bounds.bounds([0, 1.5, bounds.breakdown])
     assert_allclose(table.iloc[0][["low", "high"]].tolist(), effect.ci)
-    # The effect one period after adoption is two steps from its base.
+    # Only the first cohort is seen one period after adoption, two steps from its base.
     width = 1.5 * 2 * steps.abs().max()
     assert_allclose(
         table.loc[1.5, ["lower", "upper"]].tolist(), effect.value + np.array([-1, 1]) * width
@@ -190,11 +191,13 @@ def test_the_report_and_the_plots(tmp_path):
     fit = usual()
     fit.report(tmp_path / "did.html")
     page = (tmp_path / "did.html").read_text()
-    for words in ("Earlier trends", "breakdown value", "callaway-santanna", "effective controls"):
+    for words in ("earlier trends", "breakdown value", "callaway-santanna", "effective controls"):
         assert words in page
     (axes,) = fit.plot().axes
     drawn = np.hstack([line.get_ydata() for line in axes.lines[1:]])
     assert_allclose(drawn, fit.aggregate()["value"])
+    balanced = fit.plot(balance=1).axes[0].lines[-1].get_ydata()
+    assert_allclose(balanced, fit.aggregate(balance=1)["value"][[0, 1]])
     assert [len(fit.plot(kind).axes) for kind in ("cohort", "period", "cell")] == [1, 1, 2]
 
 
@@ -257,3 +260,66 @@ def test_the_comparators_errors_are_its_derivatives_in_the_weights(unit):
     moved = [replace(data, weights=data.weights * (1 + h * direction)) for h in (1e-6, -1e-6)]
     up, down = (doubly_robust(one, cell, **options)[0] for one in moved)
     assert (up - down) / 2e-6 == pytest.approx(errors @ direction, rel=1e-5)
+
+
+def noise(sizes, periods, mean=lambda first, year: 0, seed=0):
+    first = np.repeat(list(sizes), list(sizes.values()))
+    unit, year = np.divmod(np.arange(len(first) * periods), periods)
+    table = pd.DataFrame({"unit": unit, "year": year + 1, "first": first[unit]})
+    rng = np.random.default_rng(seed)
+    y = mean(table["first"], table["year"]) + rng.normal(size=len(table))
+    return table.assign(y=y, x=rng.normal(size=len(first))[unit])
+
+
+@pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
+def test_a_small_cohort_with_many_placebos_passes_as_often_as_it_should():
+    fits = [fit_of(noise({0: 40, 9: 5}, 9, seed=seed)) for seed in range(20)]
+    assert sum(fit.pretest().p_value < 0.05 for fit in fits) <= 3
+    assert sum(fit.pretest("wald").p_value < 0.05 for fit in fits) > 10
+
+
+def test_degrees_of_freedom_go_by_each_numbers_own_cohort():
+    table = noise({0: 200, 2: 200, 3: 6}, 3).assign(w=lambda t: np.where(t["unit"] == 405, 30, 1))
+    with pytest.warns(kdpe.IntervalWarning, match="Cohort 3 has the weight of under 5"):
+        cohorts = fit_of(table, weights="w").aggregate("cohort")
+    multiples = (cohorts["high"] - cohorts["value"]) / cohorts["se"]
+    assert multiples[2] < 1.97 and multiples[3] > 2.9
+
+
+def test_cross_sections_compare_with_the_cohorts_seen_in_both_periods():
+    table = noise({0: 150, 2: 150, 4: 150}, 4, lambda first, year: 10 * (first == 4))
+    options = {"unit": None, "comparison": "not yet"}
+    value, se = numbers(fit_of(table.query("first != 4 or year != 2"), **options)).T
+    assert np.all(np.abs(value) < 4 * se)
+    with pytest.warns(kdpe.BiasWarning, match="shares of the rows differ"):
+        fit_of(table.query("first != 4 or year != 2 or unit % 4 == 0"), **options)
+
+
+def test_the_outcomes_origin_changes_nothing_where_a_group_is_not_learned():
+    table = noise({0: 100, 2: 60, 3: 12}, 3)
+    options = {"unit": None, "comparison": "not yet"}
+    moved = adjusted(table.assign(y=table["y"] + 1000), **options)
+    assert_allclose(numbers(moved), numbers(adjusted(table, **options)), atol=1e-4)
+
+
+def test_a_cohorts_bounds_go_by_its_own_earlier_trend():
+    fit = fit_of(noise({0: 200, 3: 30, 4: 400}, 4, lambda first, year: (first == 3) * year))
+    assert fit.trend_bounds(kdpe.AdoptionEffect(cohort=3)).breakdown < 1
+
+
+def test_steps_against_other_controls_do_not_cancel():
+    fit = fit_of(noise({0: 50, 3: 50, 4: 50}, 4), comparison="not yet")
+    growth = fit.trend_bounds(lambda cells: cells.effect(3, 4) - cells.effect(3, 3)).bounds(1)
+    first = fit.trend_bounds(kdpe.AdoptionEffect(cohort=3, event=0)).bounds(1)
+    assert (growth["upper"] - growth["lower"]).item() == pytest.approx(
+        3 * (first["upper"] - first["lower"]).item()
+    )
+
+
+@pytest.mark.parametrize("anticipation", [0, 1])
+def test_with_one_cohort_fixed_effects_find_the_effect_and_its_growth(anticipation):
+    table = noise({0: 200, 3: 200}, 4, lambda first, year: (first == 3) * (year - 2).clip(lower=0))
+    fit = fit_of(table, anticipation=anticipation)
+    growth = fit.compare(lambda cells: cells.effect(event=1) - cells.effect(event=0))["value"]
+    assert growth["twfe"] == pytest.approx(growth["ulfs-kdpe"])
+    assert fit.compare()["value"]["twfe"] == pytest.approx(1.5, abs=0.3)

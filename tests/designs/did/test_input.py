@@ -41,7 +41,8 @@ SPELLINGS = {
     "infinite": lambda: TABLE.assign(first=TABLE["first"].astype(float).mask(IS_NEVER, np.inf)),
     "far": lambda: TABLE.assign(first=TABLE["first"].mask(IS_NEVER, 9999)),
     "text": lambda: relabelled(lambda k: str(2000 + k), ""),
-    "from zero": lambda: relabelled(lambda k: k - 1, 0),
+    "fractions": lambda: relabelled(lambda k: float(np.float32(2021 + k / 12)), 0),
+    "quarters first": lambda: relabelled(lambda k: f"Q{k}2021", "never"),
     "around zero": lambda: relabelled(lambda k: k - 3),
     "months": lambda: relabelled(lambda k: pd.Timestamp(2021, k, 1), pd.NaT),
     "dates as text": lambda: relabelled(lambda k: f"2021-0{k}-15", "0"),
@@ -66,6 +67,30 @@ def test_a_treatment_column_stands_for_the_first_period(kind):
     assert_allclose(numbers(fit_of(TABLE.astype({"on": kind}), **BY_TREATMENT), "event"), plain())
 
 
+def test_of_two_words_the_later_is_the_treatment():
+    fit = fit_of(TABLE.assign(on=np.where(TABLE["on"], "treated", "untreated")), **BY_TREATMENT)
+    assert_allclose(numbers(fit, "event"), plain())
+
+
+@pytest.mark.parametrize(
+    ("spelling", "label"), [("quarters", "2021Q3"), ("pandas periods", "2021-03")]
+)
+def test_quarters_and_months_keep_their_names(spelling, label):
+    fit = fit_of(SPELLINGS[spelling]())
+    for cohort in (label, pd.Period(label)):
+        found = fit.estimate(kdpe.AdoptionEffect(cohort=cohort))
+        assert found.value == pytest.approx(fit.aggregate("cohort")["value"][label])
+
+
+def test_a_mask_of_shuffled_units_must_say_whose_it_is():
+    table = TABLE.sample(frac=1, random_state=0)
+    fit = fit_of(table)
+    mask = table.groupby("unit", sort=False)["x"].first() > 0
+    with pytest.raises(ValueError, match="does not say whom"):
+        fit.subgroup(mask.to_numpy())
+    assert_allclose(numbers(fit.subgroup(mask))[:, 0], numbers(fit_of(TABLE.query("x > 0")))[:, 0])
+
+
 def test_cross_sections_take_adoption_from_their_clusters():
     sections = {"unit": None, "cluster": "unit"}
     assert_allclose(
@@ -79,7 +104,7 @@ def test_dates_label_the_results_and_count_skipped_months():
     assert fit.aggregate().index.tolist() == [-4, -3, -1, 0, 3]
     march = pd.Timestamp(2021, 3, 1)
     expected = fit.aggregate("cell").loc[(march, march), "value"]
-    for date in (march, "2021-03-01", np.datetime64("2021-03-01"), march.to_period("M")):
+    for date in (march, "2021-03-01", np.datetime64("2021-03-01")):
         found = fit.estimate(kdpe.AdoptionEffect(cohort=date, period=date))
         assert found.value == pytest.approx(expected)
 
@@ -87,8 +112,9 @@ def test_dates_label_the_results_and_count_skipped_months():
 @pytest.mark.parametrize("options", [{}, BY_TREATMENT])
 def test_units_treated_from_the_start_are_left_out_by_name(options):
     always = TABLE.query("unit < 2").assign(first=1990, on=1, unit=lambda t: t["unit"] + 900)
-    with pytest.warns(kdpe.InputWarning, match="from the start: unit 900 of 'unit' and 1 more"):
+    with pytest.warns(kdpe.InputWarning, match="of their rows: unit 900 of 'unit' and 1 more"):
         fit = fit_of(pd.concat([TABLE, always]), **options)
+    assert "Units used: 240 of 242" in repr(fit)
     assert_allclose(numbers(fit, "event"), plain())
 
 
@@ -136,7 +162,11 @@ FAULTS = [
     (TABLE.query("year == 2003"), {}, "has one value"),
     (relabelled(lambda k: k - 3, 0), {}, "0 could mean never"),
     (relabelled(lambda k: "abcd"[k - 1]), {}, "order is not known"),
-    (SPELLINGS["months"]().assign(first=TABLE["first"]), {}, "'first' holds dates, but also"),
+    (SPELLINGS["months"]().assign(first=TABLE["first"]), {}, "dates, and 'first' does not"),
+    (TABLE.assign(unit=TABLE.index), {}, "Leave out unit="),
+    (TABLE.set_index("unit"), {}, "reset_index"),
+    (TABLE, {"anticipation": 9}, "Lower anticipation"),
+    (TABLE, {"folds": TABLE["unit"] % 2}, "fold labels in a column"),
     (TABLE.assign(c=1 * IS_NEVER), {"covariates": ["c"]}, "'c' is a copy of the cohort"),
     (TABLE.assign(c=TABLE["first"]), {"cluster": "c"}, "one cluster of 'c' each"),
     (TABLE, {"treatment": "on"}, "Both first_treated and treatment"),
@@ -166,6 +196,7 @@ DOUBTS = [
     (changed("w", 9), {"weights": "w"}, "change within unit 7"),
     (relabelled(lambda k: 2 * k, 0), {"anticipation": 1}, "reaches back to no period"),
     (relabelled(lambda k: 202010 + k + 88 * (k > 2), 0), {}, "give dates instead"),
+    (relabelled(lambda k: k - 1, 0), {}, "0 was taken as never"),
     (MID_MONTH, {}, "lies between two periods"),
 ]
 
