@@ -76,7 +76,7 @@ class DiDDesign(AbstractMeansDesign[Adoptions]):
 
     def formula(self, estimand: Estimand, fit: Fitted) -> str:
         if isinstance(estimand, ATT):
-            return f"over all treated {self.data.noun} and periods"
+            return "in all treated cells"
         if isinstance(estimand, AdoptionEffect) and estimand.over in _MEANS_OVER:
             return f"the mean over {_MEANS_OVER[estimand.over]}"
         return ""
