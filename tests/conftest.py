@@ -135,6 +135,14 @@ def pytest_runtest_teardown(item, nextitem):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """pyplot keeps every figure, and warns whichever test opens the twenty-first."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture
 def x64():
     import jax

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
@@ -144,7 +143,7 @@ def test_the_robust_set_inverts_its_test_in_each_of_its_three_shapes():
         assert any(low < fit.estimate(LATE).value < high for low, high in pieces)
     useless = instrument_fit(offered(compliers=0))
     assert useless.robust_set(level=0.999) == [(-np.inf, np.inf)]
-    pyplot.close(useless.plot("robust"))
+    assert useless.plot("robust").axes[0].has_data()
 
 
 def test_it_is_saved_drawn_and_restricted(fit, tmp_path):
@@ -153,7 +152,7 @@ def test_it_is_saved_drawn_and_restricted(fit, tmp_path):
     assert type(loaded) is kdpe.InstrumentFit and str(loaded) == str(fit) and not fit.warnings
     assert loaded.robust_set()[0] == pytest.approx(fit.robust_set()[0])
     for kind in ("effects", "robust", "compare", "overlap", "balance", "learners", "flow"):
-        pyplot.close(figure := fit.plot(kind))
+        figure = fit.plot(kind)
         assert figure.axes[0].has_data()
     inside = fit.subgroup("x2 > -0.3").estimate(LATE)
     alone = instrument_fit(TABLE.query("x2 > -0.3")).estimate(LATE)

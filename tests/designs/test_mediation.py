@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
@@ -184,7 +183,7 @@ def test_it_is_saved_drawn_and_restricted(fit, tmp_path):
     assert type(loaded) is kdpe.MediationFit and str(loaded) == str(fit)
     pd.testing.assert_frame_equal(loaded.compare(DIRECT), fit.compare(DIRECT))
     for kind in ("compare", "overlap", "mediators", "balance", "learners", "flow", "effects"):
-        pyplot.close(figure := fit.plot(kind, level=0.9 if kind == "effects" else 0.95))
+        figure = fit.plot(kind, level=0.9 if kind == "effects" else 0.95)
         assert figure.axes[0].has_data()
     assert "90% interval" in figure.axes[0].get_xlabel()
     inside = fit.subgroup("x2 > -0.3").estimate(INDIRECT)

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 
 from kdpe_jax.effects._checks import Ranking
 from kdpe_jax.effects._sample import inflation
@@ -128,4 +127,3 @@ def test_the_plots_draw_the_tables():
     assert [axes.get_xlabel() for axes in panels] == ["region", "age"]
     bars = cate.plot("importance").axes[0].patches
     np.testing.assert_allclose([bar.get_width() for bar in bars], 100 * cate.importance()["share"])
-    pyplot.close("all")

@@ -1,7 +1,6 @@
 import dataclasses
 import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -80,7 +79,6 @@ def test_the_flows_plot_shades_the_final_interval():
     (band,) = figure.axes[0].patches
     ends = band.get_y(), band.get_y() + band.get_height()
     assert ends == pytest.approx(fit.estimate(kdpe.ATT(), level=0.8).ci)
-    plt.close(figure)
 
 
 def test_many_contrasts_give_their_range_and_never_pass_for_an_interval():

@@ -1,6 +1,5 @@
 """A study's measures against normal theory, and its plots and report."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +94,6 @@ def test_plots_and_report_show_the_summary(study, tmp_path):
     assert zipper.get_title() == f"mean: {rows['coverage'].iloc[1]:.0%} cover"
     ends = np.array(zipper.collections[0].get_segments())[..., 0]
     assert np.all(np.diff(np.abs(ends.mean(axis=1) - 0.4)) >= 0) and len(ends) == 300
-    plt.close("all")
     study.report(tmp_path / "study.html")
     page = (tmp_path / "study.html").read_text()
     assert "_&lt;b&gt;$half" in page and "<b>" not in page and page.count("<img") == 2

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -111,7 +110,7 @@ def test_saved_and_pickled_fits_hold_no_code_and_answer_alike(fit, dose, tmp_pat
 def test_every_plot_is_drawn_and_the_trace_ends_at_the_estimate(fit, dose):
     for result in (fit, dose):
         for kind in (None, "effects", "compare", "overlap", "learners", "flow"):
-            pyplot.close(figure := result.plot(kind))
+            figure = result.plot(kind)
             assert figure.axes[0].has_data() and len(figure.axes) < 6
         assert result.trace()["estimate"].iloc[-1] == pytest.approx(
             result.summary()["value"].iloc[0]

@@ -77,7 +77,6 @@ def test_plots_keep_labels_as_text(fit, kind):
     texts = [text.get_text() for text in figure.findobj(plt.Text)]
     expected = {"effects": "RiskRatio", "balance": "cost", "learners": "LogisticRegression"}
     assert any(expected.get(kind, r"_\$5^{") in text for text in texts)
-    plt.close(figure)
 
 
 def test_the_notebook_table_escapes_labels(fit):

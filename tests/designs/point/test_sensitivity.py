@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from scipy.special import expit, logit
 from sklearn.dummy import DummyRegressor
 
@@ -12,7 +11,6 @@ TABLE = study(n=600)
 
 
 def drawn(figure):
-    pyplot.close(figure)
     return figure.axes[0].has_data()
 
 

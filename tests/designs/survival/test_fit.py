@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -177,7 +176,6 @@ def test_plots(fit):
     )
     for kind in ("risk", "effects", "compare", "balance", "censoring", "learners", "flow"):
         assert fit.plot(kind).axes
-    plt.close("all")
 
 
 def test_weights_see_those_who_drop_out_before_the_only_visit():
