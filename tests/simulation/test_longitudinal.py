@@ -65,7 +65,11 @@ def test_a_study_is_the_fits_of_its_replicates_and_resumes(tmp_path):
             "takes no longitudinal",
         ),
         (dataclasses.replace(TWO_STAGE, time_varying=[["L1"], []]), {}, "in the order of time"),
-        (kdpe.dgps.DGP1(), {"learner": kdpe.learners.ScikitLearn(memory=1)}, "leave out memory"),
+        (
+            kdpe.dgps.DGP1(),
+            {"learner": kdpe.learners.ScikitLearn(memory=1)},
+            "has no treatments over time, so leave out memory",
+        ),
     ],
 )
 def test_what_does_not_go_together_is_refused(process, options, message):
