@@ -204,6 +204,22 @@ def public(given: Any) -> Iterator[dict[str, Any]]:
         yield {"data": file, "estimand": usual.name} | values | {"gap": gap}
 
 
+def slopes(given: Any) -> Iterator[dict[str, Any]]:
+    """`fit_linear` on the examples of R's hdm. They are small, so the split into folds matters."""
+    growth = {"treatment": "gdpsh465", "outcome": "Outcome"}
+    places = ["Latitude", "Latitude2", "Africa", "Asia", "Namer", "Samer"]
+    colonies = {"treatment": "Exprop", "outcome": "GDP", "instrument": "logMort"}
+    for file, roles in [
+        ("linear_growth", growth),
+        ("linear_iv_ajr", colonies | {"covariates": places}),
+    ]:
+        table = pd.read_csv(given.data / f"{file}.csv").drop(columns="intercept", errors="ignore")
+        for seed in range(3):
+            fit = kdpe.fit_linear(table, **roles, seed=seed, progress=False)
+            slope = fit.estimate(kdpe.Slope())
+            yield {"data": file, "seed": seed, "value": slope.value, "se": slope.se}
+
+
 def speed(_: Any) -> Iterator[dict[str, Any]]:
     """Programs of two regressions over `kdpe.fit`, once compiled, on the gallery's 2,000 rows."""
     names = gallery.definitions()
@@ -226,7 +242,7 @@ def speed(_: Any) -> Iterator[dict[str, Any]]:
         yield {"fit": name, "seconds": own[0], "ratio": clock, "in CPU time": cpu}
 
 
-PARTS = {part.__name__: part for part in (restated, coverage, wrong, linear, public, speed)}
+PARTS = {part.__name__: part for part in (restated, coverage, wrong, linear, public, slopes, speed)}
 
 
 def main() -> None:
