@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         DoseFit,
         Fit,
         InstrumentFit,
+        JointFit,
         LinearFit,
         LongitudinalFit,
         MediationFit,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
         fit_parameter,
         fit_survival,
         load,
+        pool,
     )
     from .estimation import Estimate
     from .flow import enable_cache
@@ -59,10 +61,12 @@ if TYPE_CHECKING:
         InstrumentMeans,
         IntentionToTreat,
         LinearMoments,
+        MannWhitney,
         MedianDifference,
         MedianSurvival,
         MediationMeans,
         OddsRatio,
+        OutcomeProbability,
         PolicyMeans,
         QuantileEffect,
         Risk,
@@ -77,6 +81,7 @@ if TYPE_CHECKING:
         SurvivalRatio,
         TimeLost,
         TimeLostDifference,
+        WinOdds,
     )
     from .simulation import Study, simulate
 
@@ -108,16 +113,19 @@ __all__ = [
     "InstrumentMeans",
     "IntentionToTreat",
     "IntervalWarning",
+    "JointFit",
     "KDPEWarning",
     "LATE",
     "LinearFit",
     "LinearMoments",
     "LongitudinalFit",
+    "MannWhitney",
     "MedianDifference",
     "MedianSurvival",
     "MediationFit",
     "MediationMeans",
     "OddsRatio",
+    "OutcomeProbability",
     "OverlapWarning",
     "ParameterFit",
     "PolicyMeans",
@@ -138,6 +146,7 @@ __all__ = [
     "TargetFit",
     "TimeLost",
     "TimeLostDifference",
+    "WinOdds",
     "baselines",
     "dgps",
     "enable_cache",
@@ -154,6 +163,7 @@ __all__ = [
     "inference",
     "learners",
     "load",
+    "pool",
     "simulate",
 ]
 
@@ -165,6 +175,7 @@ _HOMES = {
         "DoseFit",
         "Fit",
         "InstrumentFit",
+        "JointFit",
         "LinearFit",
         "LongitudinalFit",
         "MediationFit",
@@ -181,6 +192,7 @@ _HOMES = {
         "fit_parameter",
         "fit_survival",
         "load",
+        "pool",
     ),
     "estimation": ("Estimate",),
     "flow": ("enable_cache",),

@@ -28,4 +28,5 @@ from ._warnings import (
     OverlapWarning,
     WarningText,
     announce,
+    reworded,
 )

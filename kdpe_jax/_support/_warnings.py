@@ -72,6 +72,11 @@ class WarningText(str):
         return self
 
 
+def reworded(warning: str, text: str) -> str:
+    """Other `text` for a warning, of the same class."""
+    return WarningText(text, warning.category) if isinstance(warning, WarningText) else text
+
+
 def announce(texts: Iterable[str], depth: int = 1) -> None:
     """Warn of each text, at the line `depth` calls above the caller. Plain text is about input."""
     for text in texts:

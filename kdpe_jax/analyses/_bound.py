@@ -32,6 +32,7 @@ from ..estimation import (
     Estimate,
     Settings,
     answers,
+    by_imputation,
     covariance_of,
     evaluations,
     pool,
@@ -102,8 +103,8 @@ def joint_estimate(
             value[row + 1], influence[row + 1] = squares.scale()
             stages = max(stages, len(squares.value))
         values.append(value)
-        within.append(covariance_of(influence, independent, data))
-    value, covariance = pool(np.array(values), within)
+        within.append(covariance_of(influence, independent, repeat.data))
+    value, covariance, *_ = pool(repeats, np.array(values), within)
     if not value[1] > 0:
         raise NotEstimable(
             f"{like.name} divides by no learned probability, or leaves no residual, so no omitted "
@@ -145,16 +146,18 @@ def benchmark_table(
         squares = np.vstack([Squares.of(repeat, model, part).value for part in parts])
         return squares, answers("aipw", estimand, [repeat.design], [model], clip=clip)[0].value
 
-    shortened = [repeats[0].data.without(group, "benchmarks") for group in groups]
+    for group in groups:
+        repeats[0].data.without(group, "benchmarks")  # A wrong name is refused before any work.
     long = [described(repeat) for repeat in repeats] if groups else []
     rows: dict[Hashable, list[float]] = {}
-    for group, data in zip(groups, shortened, strict=True):
+    for group in groups:
         assert learners is not None
-        rng = np.random.default_rng(settings.seed)
-        short = [
-            described(repeat, predictions=learners.predict(data, rng, repeat=k))
-            for k, repeat in enumerate(repeats)
-        ]
+        short = []
+        for own in by_imputation(repeats):
+            data = own[0].data.without(group, "benchmarks")
+            rng = np.random.default_rng(settings.seed)
+            for k, repeat in enumerate(own):
+                short.append(described(repeat, predictions=learners.predict(data, rng, repeat=k)))
         rows[printable(" + ".join(map(str, group)))] = _strengths(long, short, len(parts) == 1)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows)), pd.Index(_STRENGTHS), float)
     return table.rename_axis("covariate")

@@ -49,7 +49,7 @@ class Heterogeneity:
         """Of Wald's test that every coefficient but the constant is 0."""
         found = self._projection
         slopes = found.value[1:]
-        freedom = found._freedom
+        freedom = found._least_freedom
         statistic = slopes @ gram_inverse(found.covariance[1:, 1:]) @ slopes
         count = len(slopes)
         if np.isinf(freedom):

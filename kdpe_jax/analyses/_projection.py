@@ -27,7 +27,7 @@ from ..estimation import (
 from ..inference import Estimand, Flows, run_flows, whitening
 from ..nuisance import Predictions
 from ..problems import Conditional
-from ..tables import Column, NotEstimable, Subjects, require_within
+from ..tables import Column, Covariates, NotEstimable, Subjects, require_within
 
 _MOST_TERMS = 24
 _FEW_ROWS = 10
@@ -47,6 +47,12 @@ class Basis(NamedTuple):
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(column.source for column in self.columns))
+
+    def at(self, covariates: Covariates) -> np.ndarray:
+        """The `values` in another imputed table, which may lack a level."""
+        own = dict(zip((c.name for c in covariates.columns), covariates.values.T, strict=True))
+        found = [own.get(column.name, np.zeros(len(self.values))) for column in self.columns]
+        return np.column_stack([self.values[:, 0], np.column_stack(found) - self.centres])
 
 
 def terms_of(data: Subjects, names: list[str]) -> Basis:
@@ -99,13 +105,14 @@ def projected(
     within = []
     converged = effect.converged
     for repeat in repeats:
+        basis = terms.at(repeat.data.covariates)
         found, *rivals = (
-            _coefficients(repeat, start, parts, terms.values)
+            _coefficients(repeat, start, parts, basis)
             for start in (repeat.predictions, *repeat.predictions.rivals)
         )
         unsettled = np.reshape([one.value - found.value for one in rivals], (-1, len(found.value)))
         values.append(found.value)
-        within.append(covariance_of(found.influence, unsettled.T, data))
+        within.append(covariance_of(found.influence, unsettled.T, repeat.data))
         for rows in found.supports:
             thin = _thin_terms(terms, rows & (data.weights > 0), "one of the two things compared")
             warnings += [] if is_rough else thin
@@ -114,11 +121,8 @@ def projected(
         for one in (found, *rivals):
             warnings += failures(one.flows)
             converged &= one.flows.all_converged()
-    value, covariance = pool(np.array(values), within)
     return dataclasses.replace(
-        effect,
-        value=value,
-        covariance=covariance,
+        pool(repeats, np.array(values), within).into(effect),
         converged=converged,
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -11,21 +11,19 @@ from ._flag_values import (
     DGPS,
     LEARNERS,
     METHODS,
-    parse_bandwidth,
-    parse_cores,
     parse_dgps,
-    parse_folds,
-    parse_level,
     parse_methods,
     parse_named,
     parse_names,
     parse_probability,
-    parse_separator,
     parse_sizes,
     parse_some,
     parse_time,
     parse_times,
 )
+from ._shared_flags import add_study, add_whom
+
+_OUTCOMES: dict[str, Any] = {"required": True, "metavar": "COLUMN", "help": "or several, as Y1,Y2"}
 
 
 def say(text: str) -> None:
@@ -140,7 +138,7 @@ def _add_longitudinal(command: argparse.ArgumentParser) -> None:
 
 def _add_did(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--outcome", required=True, metavar="COLUMN")
+    add("--outcome", **_OUTCOMES)
     add("--period", required=True, metavar="COLUMN", help="numbers or dates")
     add("--unit", metavar="COLUMN", help="without it, the rows are repeated cross-sections")
     either = command.add_mutually_exclusive_group(required=True).add_argument
@@ -157,88 +155,20 @@ def _add_did(command: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw it, as PNG, PDF or SVG")
 
 
-def _add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
-    """What every design takes."""
-    add = command.add_argument
-    add("file", type=Path, help="a CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R file")
-    add(
-        "--categorical",
-        type=parse_names,
-        default=[],
-        metavar="A,B",
-        help="columns of codes or labels",
-    )
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--cluster", metavar="COLUMN", help="the independent units")
-    within = 'report on the rows that meet a condition, such as "age >= 50" or "with overlap"'
-    add("--subgroup", action="append", default=[], metavar="CONDITION", help=within)
-    add(
-        "--folds",
-        type=parse_folds,
-        default=5,
-        help="how many (default 5), or a column of fold labels",
-    )
-    add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
-    add("--bandwidth", type=parse_bandwidth, help=f"{bandwidths} (default 1.4)")
-    add("--level", type=parse_level, default=0.95, help="of the intervals (default 0.95)")
-    add(
-        "--n-jobs",
-        type=parse_cores,
-        metavar="N",
-        help="cores for the learners; default -1, for all",
-    )
-    add("--save", type=Path, metavar="FILE", help="keep the fit for kdpe.load")
-    add("--report", type=Path, metavar="FILE", help="write a report for readers, as HTML")
-    add = command.add_argument_group("only if the file is ambiguous").add_argument
-    add("--encoding", help="such as cp1250")
-    add("--separator", type=parse_separator, help="one character, or tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    codes = "ignore these columns' value labels"
-    add("--codes", type=parse_names, action="extend", default=[], metavar="A,B", help=codes)
-    add("--sheet", help="the name of an Excel sheet, or of a table in an R file")
-    add("--formats", type=Path, metavar="FILE", help="a SAS catalogue of value labels")
-    add("--dates", metavar="FORMAT", help="such as %%d/%%m/%%Y")
-
-
-def _add_whom(command: argparse.ArgumentParser, has_times: bool) -> None:
-    add = command.add_argument_group("whom to treat").add_argument
-    add("--cate", action="store_true", help="learn how the effect varies, and check that")
-    add("--effects", type=Path, metavar="CSV", help="write each row's effect, and any rule's level")
-    add("--predict", type=Path, metavar="FILE", help="new rows to write those for")
-    add(
-        "--keep",
-        type=parse_names,
-        action="extend",
-        metavar="A,B",
-        help="columns to copy beside them",
-    )
-    rules = ["1", "2", "3", "threshold"]
-    add("--rule", choices=rules, help="learn a tree of this depth, or a threshold on the effect")
-    add("--by", type=parse_names, action="extend", metavar="A,B", help="default: every covariate")
-    cost = "of treating, in the outcome's units: a number or a covariate, or LEVEL=COST for each"
-    add("--cost", action="append", help=cost)
-    add("--budget", type=float, metavar="SHARE", help="the most that a rule may treat, such as 0.2")
-    usual = "default: higher, but lower for a risk by some time"
-    add("--better", choices=["higher", "lower"], help=f"which outcomes are; {usual}")
-    add("--treated", metavar="LEVEL", help="among more than two, the one to set against the first")
-    if has_times:
-        add("--rmst", action="store_true", help="of the mean time free of events, and not the risk")
-
-
 def parser() -> argparse.ArgumentParser:
     main = _Parser(prog="kdpe", description="Debiased causal effects by ULFS-KDPE.")
     main.add_argument("--version", action="version", version=__version__)
     commands = main.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="estimate effects from a file")
-    fit.add_argument("--outcome", required=True, metavar="COLUMN")
+    fit.add_argument("--outcome", **_OUTCOMES)
     _add_treatment(fit)
     population = fit.add_mutually_exclusive_group()
     carried = "a file of another population's covariates, for whom the effects are wanted"
     population.add_argument("--target", type=Path, metavar="FILE", help=carried)
     weighted = "lead with the effect under overlap weights"
     population.add_argument("--ato", action="store_true", help=weighted)
-    _add_study(fit, bandwidths="a number, one a covariate, or tune")
+    add_study(fit, bandwidths="a number, one a covariate, or tune")
 
     survival = commands.add_parser("survival", help="the same for times to an event")
     add = survival.add_argument
@@ -265,15 +195,15 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--plot", type=Path, metavar="FILE", help="draw the curves, as PNG, PDF or SVG")
     _add_treatment(survival)
-    _add_study(survival, bandwidths="a number, one a covariate, or tune")
+    add_study(survival, bandwidths="a number, one a covariate, or tune")
 
     longitudinal = commands.add_parser("longitudinal", help="the same for treatments over time")
     _add_longitudinal(longitudinal)
-    _add_study(longitudinal, bandwidths="a number, one a covariate, or tune")
+    add_study(longitudinal, bandwidths="a number, one a covariate, or tune")
 
     dose = commands.add_parser("dose", help="the same for a continuous treatment")
     add = dose.add_argument
-    add("--outcome", required=True, metavar="COLUMN")
+    add("--outcome", **_OUTCOMES)
     _add_treatment(dose, arms=None)
     _add_shifts(dose)
     add(
@@ -284,11 +214,11 @@ def parser() -> argparse.ArgumentParser:
         help="write the dose-response curve as CSV",
     )
     add("--plot", type=Path, metavar="FILE", help="draw that curve, as PNG, PDF or SVG")
-    _add_study(dose, bandwidths="a number, one a covariate and then the dose, or tune")
+    add_study(dose, bandwidths="a number, one a covariate and then the dose, or tune")
 
     mediation = commands.add_parser("mediation", help="direct and indirect effects")
     add = mediation.add_argument
-    add("--outcome", required=True, metavar="COLUMN")
+    add("--outcome", **_OUTCOMES)
     add("--mediators", type=parse_names, required=True, metavar="M,N")
     values = "for a controlled direct effect, a value of each mediator; repeat it for more"
     add("--controlled", type=parse_names, action="append", metavar="VALUE", help=values)
@@ -297,7 +227,7 @@ def parser() -> argparse.ArgumentParser:
     instrument = commands.add_parser(
         "instrument", help="the effect among an instrument's compliers"
     )
-    instrument.add_argument("--outcome", required=True, metavar="COLUMN")
+    instrument.add_argument("--outcome", **_OUTCOMES)
     instrument.add_argument("--instrument", required=True, metavar="COLUMN")
     instrument.add_argument(
         "--instrument-reference", metavar="LEVEL", help="default: first in order"
@@ -305,24 +235,26 @@ def parser() -> argparse.ArgumentParser:
     _add_treatment(instrument, arms="instrument")
     linear = commands.add_parser("linear", help="the slopes of a partially linear model")
     add = linear.add_argument
-    add("--outcome", required=True, metavar="COLUMN")
+    add("--outcome", **_OUTCOMES)
     add("--treatment", type=parse_names, required=True, metavar="D,E")
     add("--instrument", type=parse_names, metavar="Z,W", help="at least as many as the treatments")
     add("--covariates", type=parse_names, metavar="A,B,C", help="default: every other column")
     add("--reference", metavar="LEVEL", help="of a treatment's labels; default: first in order")
-    _add_study(linear, bandwidths="a number, one a covariate, or tune")
+    add_study(linear, bandwidths="a number, one a covariate, or tune")
 
     did = commands.add_parser("did", help="difference in differences, with staggered adoption")
     _add_did(did)
-    _add_study(did, bandwidths="a number, one a covariate, or tune")
+    add_study(did, bandwidths="a number, one a covariate, or tune")
 
     for command in (mediation, instrument):
-        _add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
+        add_study(command, bandwidths="a number, one a covariate and then any mediator, or tune")
     for command in (fit, longitudinal, dose, mediation, instrument, linear, did):
         no_event = "of an outcome's two labels, the one that is not the event"
         command.add_argument("--outcome-reference", metavar="LEVEL", help=no_event)
+        grades = "an ordered outcome's levels, from the lowest; alone, it keeps the file's order"
+        command.add_argument("--ordered", nargs="?", const="", metavar="A,B,C", help=grades)
     for command in (fit, survival, longitudinal, dose, mediation, instrument):
-        _add_whom(command, has_times=command is survival)
+        add_whom(command, has_times=command is survival)
     for command in (fit, mediation, instrument, linear):
         drawn = "draw the effects, as PNG, PDF or SVG"
         command.add_argument("--plot", type=Path, metavar="FILE", help=drawn)

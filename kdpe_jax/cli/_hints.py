@@ -1,6 +1,7 @@
 """What the user said of a file, and which of its columns their names mean."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -33,6 +34,8 @@ class Hints(NamedTuple):
     labels: Sequence[str] = ()
     codes: Sequence[str] = ()
     is_verbatim: bool = False
+    # Columns that match one of these are needed too.
+    patterns: Sequence[str] = ()
 
     def found_in(self, cells: Iterable[object]) -> int:
         """How many of the wanted names are among these cells."""
@@ -53,4 +56,6 @@ class Hints(NamedTuple):
     def used(self, names: list[str]) -> list[str]:
         """The columns to read: all if one is not there, so that the error can list them."""
         needed = [spelling(name, names) for name in self.needed or ()]
+        if needed:
+            needed += [n for n in names if any(fnmatchcase(str(n), one) for one in self.patterns)]
         return [n for n in names if n in needed] if needed and set(needed) <= set(names) else names

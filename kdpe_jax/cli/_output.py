@@ -5,6 +5,8 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+from ..results import JointReport
+
 
 def print_json(content: dict[str, Any]) -> None:
     def strict(value: object) -> object:
@@ -25,6 +27,25 @@ def as_json(estimate: Any) -> dict[str, Any]:
     fields = ("value", "se", "ci", "p_value", "converged", "score_solved", "warnings")
     entry = estimate._entries[0]
     contrast = {"contrast": entry.formula} if entry.formula else {}
-    return (
-        {name: getattr(estimate, name) for name in fields} | named_levels(entry.levels) | contrast
-    )
+    found = {name: getattr(estimate, name) for name in fields}
+    if math.isfinite(estimate.degrees_of_freedom):
+        found["degrees_of_freedom"] = estimate.degrees_of_freedom
+    if estimate._missing_information is not None:
+        found["missing_information"] = estimate.missing_information
+    return found | named_levels(entry.levels) | contrast
+
+
+def joint_json(joint: Any, level: float, notes: list[str]) -> dict[str, Any]:
+    """Its "outcomes" are the rows of its summary. An ordered one has "estimates" too."""
+    report = JointReport(joint, level)
+    ordered = joint._thresholds.usual_estimands(joint._first) if joint._thresholds else []
+    estimates = (joint._estimate(estimand, level)[0] for estimand in ordered)
+    return {
+        "estimates": {estimate.name: as_json(estimate) for estimate in estimates},
+        "outcomes": joint.summary(level=level).reset_index().to_dict("records"),
+        "level": level,
+        "converged": joint.converged,
+        "rows": joint._first._data.rows,
+        "notes": [*report.study, *report.notes, *notes],
+        "warnings": report.warnings,
+    }

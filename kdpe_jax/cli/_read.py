@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from .._support import require_extra
-from ..tables import MOST_ROWS, Columns, require_within
+from ..tables import MOST_ROWS, Columns, is_of_stata, reader_for, require_within
 from . import _cells, _text
 from ._excel import read_sheet
 from ._hints import Hints, spelling
 from ._limits import require_shape
 from ._r import is_of_r, read_r
-from ._sas_spss import read_sas_or_spss, reader_for
+from ._sas_spss import read_sas_or_spss
 from ._stata import read_stata
 
 # Cells of text take about fifteen times their size on disk while they are being read.
@@ -47,7 +47,7 @@ def _by_format(path: Path, start: bytes, hints: Hints, notes: list[str]) -> pd.D
         notes += hints.unused("sheet", "decimal")
         rows = read_sheet(path, hints, notes, modern=start.startswith(b"PK"))
         return _typed(rows, hints, notes, separator=None)
-    if start.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in start):
+    if is_of_stata(path, start):
         notes += hints.unused()
         return read_stata(path, hints, notes)
     if reader := reader_for(start):

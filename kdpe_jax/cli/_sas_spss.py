@@ -7,21 +7,10 @@ from typing import Any
 import pandas as pd
 
 from .._support import require_extra
-from ..tables import MOST_CELLS, MOST_ROWS, require_within
+from ..tables import MOST_CELLS, MOST_ROWS, OF_COLUMNS, require_within
 from ._hints import Hints
 from ._limits import require_shape, require_size
 from ._value_labels import labelled
-
-_SAS_DATA = bytes(12) + b"\xc2\xea\x81\x60"
-
-
-def reader_for(start: bytes) -> str | None:
-    """The name of pyreadstat's function for a file that begins so, if it has one."""
-    if start.startswith((b"$FL2", b"$FL3")):
-        return "read_sav"
-    if start.startswith(b"HEADER RECORD*"):
-        return "read_xport"
-    return "read_sas7bdat" if start.startswith(_SAS_DATA) else None
 
 
 def read_sas_or_spss(path: Path, reader: str, hints: Hints, notes: list[str]) -> pd.DataFrame:
@@ -47,6 +36,7 @@ def read_sas_or_spss(path: Path, reader: str, hints: Hints, notes: list[str]) ->
     for name in names:
         if name in labels and not hints.keeps_codes(name, names):
             table[name] = labelled(table[name], labels[name], notes)
+    table.attrs[OF_COLUMNS] = dict(header.column_names_to_labels)
     return table
 
 

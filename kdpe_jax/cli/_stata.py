@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..tables import require_row_count
+from ..tables import OF_COLUMNS, require_row_count
 from ._hints import Hints
 from ._limits import require_shape, require_size
 from ._value_labels import codes_for_levels, unless_numbers
@@ -16,13 +16,16 @@ def read_stata(path: Path, hints: Hints, notes: list[str]) -> pd.DataFrame:
     require_row_count(rows)
     require_size(path.stat().st_size)
     with pd.read_stata(path, iterator=True) as reader:
-        names = hints.used(list(reader.variable_labels()))
+        labels = reader.variable_labels()
+    names = hints.used(list(labels))
     require_shape(rows, len(names))
     codes = [name for name in names if hints.keeps_codes(name, names)]
     parts = [pd.read_stata(path, columns=codes, convert_categoricals=False)] if codes else []
     if rest := [name for name in names if name not in codes]:
         parts.append(_labelled(path, rest, notes))
-    return pd.concat(parts, axis=1)[names]
+    table = pd.concat(parts, axis=1)[names]
+    table.attrs[OF_COLUMNS] = {name: labels[name] for name in names}
+    return table
 
 
 def _row_count(path: Path) -> int:

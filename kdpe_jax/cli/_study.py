@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._support import require_extra, require_writable
+from ..reporting import format_of, inches_of, is_for_word
 from ..tables import (
     Columns,
     as_categorical,
@@ -18,6 +19,7 @@ from ..tables import (
     tidy,
 )
 from ._arguments import say
+from ._design_flags import design_columns, design_options, put_in_order, refuse_for_several
 from ._hints import Hints, spelling
 from ._read import read_table
 
@@ -30,14 +32,28 @@ def require_outputs(arguments: argparse.Namespace, *flags: str) -> None:
     figures = {flag: given[flag] for flag in ("plot", "zipper") if given.get(flag)}
     if figures or arguments.report:
         require_extra("matplotlib", "plot").use("Agg")
+    if arguments.report:
+        is_for_word(arguments.report)
+    if given.get("tables"):
+        format_of(arguments.tables)
+    if given.get("plot_width") is not None:
+        if not figures:
+            raise ValueError("--plot-width is that of --plot. Give that a file.")
+        with contextlib.suppress(ValueError):
+            arguments.plot_width = float(arguments.plot_width)
+        inches_of(arguments.plot_width)
     for flag, path in figures.items():
         if path.suffix.lower() not in _FIGURES:
             raise ValueError(f"--{flag} {path} must end in one of {', '.join(_FIGURES)}.")
     taken = {"the data in": given["file"]} if "file" in given else {}
-    for flag, what in {"target": "the target in", "predict": "the new rows in"}.items():
+    for flag, what in {
+        "target": "the target in",
+        "predict": "the new rows in",
+        "labels": "the labels in",
+    }.items():
         if given.get(flag):
             taken[what] = given[flag]
-    for flag in ("save", "report", "effects", *flags):
+    for flag in ("save", "report", "tables", "effects", *flags):
         if (path := given.get(flag)) is None:
             continue
         require_writable(path)
@@ -53,21 +69,27 @@ def read_study(
 ) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
     """Also notes on the file. Each role is a column, or several, of `numbers` or of `labels`."""
     notes = []
-    roles = {name: getattr(arguments, name) for name in (*labels, *numbers, "weights", "cluster")}
+    roles = {
+        name: getattr(arguments, name)
+        for name in (*labels, *numbers, "weights", "cluster", "strata")
+    }
     either = {name: getattr(arguments, name, None) for name in ("folds", "propensity")}
     roles |= {role: name for role, name in either.items() if isinstance(name, str)}
     roles = {role: name for role, name in roles.items() if name is not None}
-    wanted = flattened(list(roles.values()))
+    wanted, patterns = design_columns(arguments, flattened(list(roles.values())))
     uses_every_column = getattr(arguments, "covariates", ()) is None
     needed = None if uses_every_column else wanted + arguments.categorical
     numbers = (*numbers, "weights", "propensity")
     named = flattened([name for role, name in roles.items() if role not in numbers])
-    groupings = [roles[role] for role in ("cluster", "folds", "person", "unit") if role in roles]
+    groupings = [
+        roles[role] for role in ("cluster", "strata", "folds", "person", "unit") if role in roles
+    ]
     if "first_treated" in roles:  # Their codes are times, whatever their labels say.
         groupings += [roles["first_treated"], roles["period"]]
     hints = Hints(
         wanted=wanted,
         needed=needed,
+        patterns=patterns,
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,
@@ -102,6 +124,10 @@ def read_study(
     }
     options |= {name: value for name, value in either.items() if value is not None}
     options |= {role: column(name) for role, name in roles.items()}
+    options |= design_options(arguments, list(table.columns))
+    refuse_for_several(arguments, options)
+    if getattr(arguments, "ordered", None) is not None:
+        put_in_order(table, flattened(options.get("outcome")), arguments.ordered)
     for role in ("treatment", "instrument", "outcome"):
         flag = "reference" if role == "treatment" else f"{role}-reference"
         if (reference := getattr(arguments, flag.replace("-", "_"), None)) is not None:
@@ -138,7 +164,7 @@ def _read_kept(arguments: argparse.Namespace, hints: Hints) -> dict[str, pd.Seri
     """The columns to copy beside the effects, as they were written."""
     if not (names := getattr(arguments, "keep", None)):
         return {}
-    hints = hints._replace(needed=names, is_verbatim=True)
+    hints = hints._replace(needed=names, patterns=(), is_verbatim=True)
     if arguments.predict is not None:
         hints = hints._replace(wanted=names, sheet=None)
     table = Columns(read_table(arguments.predict or arguments.file, hints, []))
@@ -160,7 +186,7 @@ def read_beside(
     labels = [str(name) for name in study if study[name].dtype.kind not in "biuf"]
     hints = Hints(
         wanted=getattr(arguments, "covariates", None) or [],
-        needed=list(map(str, study)),
+        needed=None if flag == "target" and _has_design(arguments) else list(map(str, study)),
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,
@@ -174,6 +200,12 @@ def read_beside(
         say(note)
         notes.append(note)
     return table
+
+
+def _has_design(arguments: argparse.Namespace) -> bool:
+    """Whether it names columns that a target may have and its study lack."""
+    flags = "weights", "cluster", "strata", "fpc", "replicate_weights"
+    return any(getattr(arguments, flag) for flag in flags)
 
 
 def _read_dates(table: pd.DataFrame, names: list[str], form: str) -> None:

@@ -1,7 +1,7 @@
 """Study designs. Each says which problem its study poses, and none imports another."""
 
 # `load` opens the designs that have been imported, which by this door is all of them.
-from ..results import load
+from ..results import JointFit, load, pool
 from .did import DiDFit, fit_did
 from .instrument import InstrumentFit, fit_instrument
 from .linear import LinearFit, fit_linear

@@ -11,7 +11,7 @@ import pandas as pd
 from .._support import kish
 from ..estimation import Entry, Estimate, sum_squares
 from ..nuisance import assign_folds, at_most
-from ..tables import NotEstimable, Subjects
+from ..tables import NotEstimable, Subjects, Survey
 
 FOLDS = 5
 UNBOUNDED = -math.inf, math.inf
@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     weights: np.ndarray
     clusters: np.ndarray | None
     folds: np.ndarray
+    survey: Survey | None = None
 
     @classmethod
     def of(cls, data: Subjects, seed: int) -> Self:
@@ -35,9 +36,11 @@ class Sample(NamedTuple):
                 f"Learning how an effect varies needs at least {_LEAST_ROWS} rows, in at least "
                 f"{FOLDS} clusters if they have any. Use heterogeneity, or more rows."
             )
-        folds = assign_folds(data.treatment[counted], units, FOLDS, np.random.default_rng(seed))
+        survey = data.survey and data.survey.of_rows(counted)
+        rng = np.random.default_rng(seed)
+        folds = assign_folds(data.treatment[counted], units, FOLDS, rng, survey)
         weights = data.weights[counted] / data.weights.sum()
-        return cls(weights, None if data.clusters is None else units, folds)
+        return cls(weights, None if data.clusters is None else units, folds, survey)
 
     @property
     def units(self) -> np.ndarray:
@@ -46,6 +49,10 @@ class Sample(NamedTuple):
     @property
     def unit_count(self) -> int:
         return int(self.units.max()) + 1
+
+    @property
+    def mean_groups(self) -> np.ndarray:
+        return np.zeros(len(self.weights), int)
 
     @property
     def reference(self) -> np.ndarray:
@@ -108,6 +115,7 @@ def estimate_like(
         value=float(np.squeeze(value)) if is_one else np.asarray(value),
         covariance=covariance,
         _entries=entries,
+        _missing_information=None,
     )
 
 

@@ -31,7 +31,7 @@ from ..nuisance import (
     Radial,
     Searched,
 )
-from ..tables import Column, Encoding, Originals
+from ..tables import Column, Encoding, Originals, Survey
 from ._candidates import Features, Smooth, Sparse
 from ._checks import Evidence
 from ._costs import Costs
@@ -43,10 +43,10 @@ from ._tree import Leaf, Tree
 from ._value import Valued
 
 _KIND = "kdpe_jax prediction"
-_VERSION = 1
+_VERSION = 2
 _OF_LEARNERS = Atoms, FoundTerms, Searched, Preparation, Radial, Features, Smooth, Sparse
 _OF_NETWORKS = Layer, Perceptron, NetworkInputs, Networks
-_OF_EFFECTS = Column, Encoding, Centred, EffectModel, Sample, Evidence, Entry, Estimate
+_OF_EFFECTS = Column, Encoding, Centred, EffectModel, Sample, Survey, Evidence, Entry, Estimate
 _OF_POLICIES = Cut, Condition, Leaf, Tree, Threshold, Costs, Valued
 # A file can ask for these alone.
 _CLASSES: dict[str, type] = {

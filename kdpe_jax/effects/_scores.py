@@ -13,7 +13,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..estimation import AbstractDesign, CrossFitEstimator, Estimate, Settings, pooled_estimate
+from ..estimation import (
+    AbstractDesign,
+    CrossFitEstimator,
+    Estimate,
+    Settings,
+    by_imputation,
+    imputation_slices,
+    pooled_estimate,
+)
 from ..inference import Estimand
 from ..nuisance import Predictions, core_count, preparation, ridge
 from ..reporting import title_of
@@ -94,6 +102,7 @@ class Question(NamedTuple):
             raise NotEstimable(f"{name!r} is the same in every row here. Leave it out of by.")
         if not names:
             raise NotEstimable("No covariate varies here, so no effect can. Fit again with some.")
+        _require_observed(repeats, names)
         encoding, values = Encoding.of(covariates, names, counted)
         rows, labels = shown
         is_held_out = design.holds_out_effects and design.predictions.folds is not None
@@ -145,6 +154,7 @@ class Question(NamedTuple):
         shares = self._inverse_probability(levels)
         shares /= weights @ shares
         moves = np.reshape(unsettled, (-1, len(values))) / math.sqrt(len(own))
+        moves = np.vstack([moves, _between_imputations(self.repeats, np.array(own)[:, 0])])
         values = values + shares * (average.value - weights @ values)
         variance = self.sample.covariance(weights * (values - average.value)).item()
         variance += np.sum((moves @ weights) ** 2)
@@ -231,3 +241,31 @@ def origin_of(data: Subjects) -> str:
     for values in (data.treatment, data.weights, data.covariates.values):
         digest.update(np.ascontiguousarray(values, float).data)
     return digest.hexdigest()
+
+
+def _require_observed(repeats: Sequence[CrossFitEstimator], names: Sequence[str]) -> None:
+    """Scores are averaged over the imputed tables, so what they are regressed on must not vary."""
+    first, *others = (own[0].data for own in by_imputation(repeats))
+    if any(not np.array_equal(data.weights, first.weights) for data in others):
+        raise NotEstimable("This subgroup's members were imputed. Use heterogeneity.")
+
+    def varies(name: str) -> bool:
+        return any(
+            not one.covariates.decoded(name).equals(first.covariates.decoded(name))
+            for one in others
+        )
+
+    if imputed := list(filter(varies, names)):
+        raise NotEstimable(
+            f"The covariates {imputed} were imputed, so some people have no one value to predict "
+            "from. Name only complete covariates in by, or use heterogeneity."
+        )
+
+
+def _between_imputations(repeats: Sequence[CrossFitEstimator], scores: np.ndarray) -> np.ndarray:
+    """Moves of the scores whose squares add up to Rubin's (1 + 1/m) B."""
+    tables = np.array([scores[place].mean(axis=0) for place in imputation_slices(repeats)])
+    count = len(tables)
+    if count == 1:
+        return tables[:0]
+    return (tables - tables.mean(axis=0)) * math.sqrt((1 + 1 / count) / (count - 1))

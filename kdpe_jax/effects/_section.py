@@ -1,10 +1,12 @@
 """The report's section on whom to treat."""
 
+import dataclasses
+import re
 from collections.abc import Collection, Sequence
 
-from ..estimation import Estimate
+from ..estimation import Estimate, some_names
 from ..reporting import Page, number, with_interval
-from ..tables import Subjects
+from ..tables import Labels, Subjects
 from ._cate import ConditionalEffect
 from ._policy import Policy
 from ._scores import direction_text, origin_of
@@ -35,7 +37,12 @@ def require_own(data: Subjects, **given: object) -> None:
 
 
 def write_section(
-    page: Page, cate: ConditionalEffect | None, policy: Policy | None, said: Collection[str]
+    page: Page,
+    cate: ConditionalEffect | None,
+    policy: Policy | None,
+    said: Collection[str],
+    labels: Labels,
+    treatment: str,
 ) -> None:
     """Warnings that were `said` are not repeated."""
     results = [one for one in (cate, policy) if one is not None]
@@ -43,16 +50,17 @@ def write_section(
         return
     page.heading("Whom to treat")
     further = dict.fromkeys(text for one in results for text in one.warnings if text not in said)
-    page.say([f"Warning: {text}" for text in further], "warning")
+    page.say([f"Warning: {labels.in_sentence(text)}" for text in further], "warning")
     if cate is not None:
-        _effects(page, cate)
+        _effects(page, cate, labels)
     if policy is not None:
-        _rule(page, policy)
+        _rule(page, policy, labels, treatment)
     signs = dict.fromkeys(one._sign for one in results)
     page.say([direction_text(sign, has_remedy=False) for sign in signs])
 
 
-def _effects(page: Page, cate: ConditionalEffect) -> None:
+def _effects(page: Page, cate: ConditionalEffect, labels: Labels) -> None:
+    cate = dataclasses.replace(cate, _encoding=cate._encoding.relabelled(labels), _title=page.title)
     spread, verdict, *checks = cate._lines()
     page.say([f"{cate.average.name}: {with_interval(cate.average)}. {spread} {verdict}"], "answer")
     page.say([" ".join(checks), _OF_EFFECTS])
@@ -63,15 +71,32 @@ def _effects(page: Page, cate: ConditionalEffect) -> None:
     page.figure(cate.plot("covariates"), "The effect along the most important covariates")
 
 
-def _rule(page: Page, policy: Policy) -> None:
-    page.say([f"{policy._title}."], "answer")
-    page.table(policy.rule())
+def _rule(page: Page, policy: Policy, labels: Labels, treatment: str) -> None:
+    def said(text: str) -> str:
+        """Of a sentence that names the rule's covariates, or some levels to give."""
+        names = policy._encoding.names
+        text = text.replace(
+            f"from {some_names(names)}", f"from {some_names(list(map(labels.name, names)))}"
+        )
+        for level, words in zip(policy._levels, policy._words, strict=True):
+            if (label := labels.level(treatment, level)) != level or words != level:
+                own = f"{labels.name(treatment)} = {label}"
+                text = re.sub(
+                    rf"(giving|everyone) {re.escape(str(words))}(?![\w.]\d|\w)",
+                    lambda found, own=own: f"{found[1]} {own}",
+                    text,
+                )
+        return text
+
+    page.say([f"{said(policy._title)}."], "answer")
+    rule = policy.rule().rename(index=labels.in_condition)
+    page.table(rule.assign(level=[labels.level(treatment, level) for level in rule["level"]]))
     page.say([_OF_POLICY])
     value = policy.value
-    rows = [_row(f"Gain over {one.name}", one) for one in policy._gains]
+    rows = [_row(said(f"Gain over {one.name}"), one) for one in policy._gains]
     head = ["", "Estimate", "SE", f"{100 * value.level:g}% interval"]
     page.rows(head, _row(value.name, value), *rows)
-    page.say(policy._verdict())
+    page.say(map(said, policy._verdict()))
 
 
 def _row(name: str, estimate: Estimate) -> Sequence[str]:

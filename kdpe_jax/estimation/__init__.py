@@ -17,7 +17,7 @@ from ._bandwidth import TUNE_EXACT, TableKernel, asks_for_tuning, check_bandwidt
 from ._batched_tuning import TunedKernel, tuned_in_batch
 from ._bootstrap import resample
 from ._compare import Answer, answers, check_clip, compare
-from ._cross_fit import CrossFitEstimator, evaluations
+from ._cross_fit import CrossFitEstimator, evaluations, within_subgroup
 from ._design import (
     AbstractDesign,
     DesignT,
@@ -41,23 +41,33 @@ from ._overlap import (
     require_overlap,
 )
 from ._patterns import WeightError, weight_error
-from ._pipeline import fit_design, fit_predictions, recipe_for
+from ._pipeline import Prepared, fit_design, fit_predictions, fit_together
 from ._pooling import (
+    Errors,
     Estimands,
     Null,
+    Part,
     as_list,
+    entries_of,
     failures,
+    joined,
+    nulls_for,
     one_number,
+    part_of,
     pooled,
     pooled_estimate,
+    require_level,
     unstable,
+    with_own_terms,
 )
 from ._ratio import STRONG_F, Ratio, set_in_words
+from ._recipe import recipe_for
+from ._rubin import by_imputation, imputation_slices, pool
 from ._runtime import computing
 from ._settings import EarlierFormulas, Recipe, Settings
 from ._summary import Summary
 from ._trace import trace_table
-from ._variance import Variance, covariance_of, pool, sum_squares
+from ._variance import Variance, covariance_of, sum_squares
 from ._wording import (
     Wording,
     adjustment,
@@ -66,6 +76,7 @@ from ._wording import (
     outcome_line,
     outcome_wording,
     rows_line,
+    sampling_lines,
     some_names,
     study_lines,
 )

@@ -32,7 +32,7 @@ def small_arm(data: Subjects, arm: int) -> list[str]:
 
 def few_clusters(data: Subjects) -> list[str]:
     if data.clusters is not None and (fewest := min(data.arm_units())) < _FEW_CLUSTERS:
-        return [_rough(f"An arm has only {fewest} clusters of {data.roles['cluster']!r}")]
+        return [_rough(f"An arm has only {fewest} clusters of {data.cluster_name!r}")]
     return []
 
 

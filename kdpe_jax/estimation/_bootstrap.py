@@ -1,6 +1,8 @@
 """The bootstrap, with resampled rows as weights so that replicates can be vmapped."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,14 +24,17 @@ from ..inference import (
 )
 from ..nuisance import AbstractLearners
 from ..problems import Problem
-from ..tables import Subjects
+from ..tables import NotEstimable, Subjects
 from ._cross_fit import CrossFitEstimator
 from ._design import Evaluation
 from ._estimate import Estimate
+from ._pooling import pooled_estimate
+from ._rubin import Pooled, by_imputation, rubin
 
 # A batch has at most so many replicates, and so many rows in all.
 _BATCH = 10
 _BATCH_ROWS = 50_000
+_LEFT_OUT = "bootstrap replicates were left out"
 
 
 class _Draw(NamedTuple):
@@ -126,7 +131,40 @@ def resample(
     seed: int,
     progress: bool,
 ) -> Estimate:
-    """`estimate` with the spread of resampled flows. With `learners`, they are refitted too."""
+    """`estimate` with the spread of resampled flows. With `learners`, they are refitted too.
+
+    Imputed tables share the replicates, whose spread is then the variance within each.
+    """
+    survey = repeats[0].data.survey
+    if survey is not None and survey.has_replicates:
+        raise NotEstimable(
+            "This fit's replicate weights are already its resamples, and estimate uses them."
+        )
+    tables = by_imputation(repeats)
+    run = functools.partial(_of_table, estimands=estimands, learners=learners, progress=progress)
+    if not tables[1:]:
+        return run(estimate, repeats, replicates=replicates, seed=seed)
+    count = max(math.ceil(replicates / len(tables)), 2)
+    found = [
+        run(pooled_estimate(own, estimands, estimate.level), own, replicates=count, seed=index)
+        for index, own in enumerate(tables, start=seed * len(tables))
+    ]
+    pooled = rubin([Pooled(one.value, one.covariance) for one in found], estimate._log_scale)
+    failed = [text for one in found for text in one.warnings if _LEFT_OUT in text]
+    warnings = (*estimate.warnings, *failed[:1])
+    return dataclasses.replace(pooled.into(estimate), value=estimate.value, warnings=warnings)
+
+
+def _of_table(
+    estimate: Estimate,
+    repeats: Sequence[CrossFitEstimator],
+    *,
+    estimands: list[Estimand],
+    learners: AbstractLearners | None,
+    replicates: int,
+    seed: int,
+    progress: bool,
+) -> Estimate:
     first = repeats[0]
     resampler = _Resampler(repeats, estimands, learners, seed)
     options = _options(first)
@@ -177,6 +215,8 @@ def _shifted(value: np.ndarray, shift: np.ndarray, estimate: Estimate) -> np.nda
 
 
 def _copies(data: Subjects, rng: np.random.Generator) -> np.ndarray:
+    if data.survey is not None:
+        return data.survey.resampled(rng)
     units = np.unique(data.units[data.weights > 0])
     drawn = rng.choice(units, len(units))
     return np.bincount(drawn, minlength=data.units.max() + 1)[data.units]
@@ -193,7 +233,7 @@ def _summarise(estimate: Estimate, draws: np.ndarray, replicates: int) -> Estima
     if len(draws) < 2:
         raise ValueError(f"{failed} of {replicates} bootstrap replicates failed: {cause}.")
     if failed:
-        text = f"{failed} of {replicates} bootstrap replicates were left out: {cause}."
+        text = f"{failed} of {replicates} {_LEFT_OUT}: {cause}."
         text += " The interval may be too short."
         warnings += (WarningText(text, ConvergenceWarning),)
     return dataclasses.replace(

@@ -12,10 +12,11 @@ from .._support import IntervalWarning, OverlapWarning
 from ..inference import Estimand, on_log_scale
 from ..problems import AbstractModel, Reader, Terms
 from ..tables import Subjects
-from ._cross_fit import CrossFitEstimator, readings
+from ._cross_fit import CrossFitEstimator, least_mean, readings
 from ._design import AbstractDesign
 from ._estimate import Estimate
-from ._variance import covariance_of, pool
+from ._rubin import pool
+from ._variance import covariance_of
 
 # Their values divide by no probability.
 _UNWEIGHTED = "plug-in", "unadjusted"
@@ -63,7 +64,7 @@ def answers(
         value, terms = one.answer(reading.value, reading.gradient, model.weights)
         terms = Terms.stacked([terms]).unpadded(designs[0].data.rows)
         found.append(Answer(float(value), terms, bool(one.converged)))
-    if on_log_scale(estimand) and np.mean([one.value for one in found]) <= 0:
+    if on_log_scale(estimand) and least_mean(designs, found) <= 0:
         return [one._replace(value=np.nan) for one in found]
     return found
 
@@ -87,19 +88,21 @@ def compare(
     estimates = {"ulfs-kdpe": flow}
     for method in first.design.comparators(models[0], clip):
         found = answers(method, estimand, designs, models, clip=clip)
-        within = [covariance_of(a.terms.influence, a.terms.small_counts, first.data) for a in found]
-        value, covariance = pool(np.array([[one.value] for one in found]), within)
+        within = [
+            covariance_of(one.terms.influence, one.terms.small_counts, design.data)
+            for one, design in zip(found, designs, strict=True)
+        ]
+        pooled = pool(repeats, np.array([[one.value] for one in found]), within, flow._log_scale)
         converged = all(one.converged for one in found)
         warnings = [*of_the_data, *([] if method in _UNWEIGHTED else of_the_weights)]
-        if not (np.isfinite(value).all() and np.isfinite(covariance).all()):
+        if not (np.isfinite(pooled.value).all() and np.isfinite(pooled.covariance).all()):
             converged = False
             warnings.append(f"{flow.name} is not defined by this method.")
         elif not converged:
             warnings.append("TMLE did not converge. Raise clip.")
         estimates[method] = dataclasses.replace(
-            flow,
-            value=float(value[0]),
-            covariance=covariance,
+            pooled.into(flow),
+            value=float(pooled.value[0]),
             converged=converged,
             warnings=tuple(warnings),
         )

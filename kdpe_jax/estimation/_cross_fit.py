@@ -1,7 +1,8 @@
 """The estimator on one cross-fit of any design. Call everything here inside `computing()`."""
 
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, final
 
 import jax
@@ -14,8 +15,9 @@ from ..nuisance import Predictions
 from ..problems import Estimation, Problem, Terms, estimate
 from ..tables import NotEstimable, Subjects
 from ._design import AbstractDesign, DesignT, Evaluation, Reading
+from ._rubin import OfTable, by_imputation, imputation_slices
 from ._settings import Recipe
-from ._variance import score_ratio
+from ._variance import score_ratio, with_counterfactuals
 
 
 @final
@@ -96,6 +98,13 @@ class CrossFitEstimator(Generic[DesignT]):
         self.design.check_subgroup(subgroup)
         return CrossFitEstimator(self.design.within(subgroup))
 
+    def relabelled(self, data: Subjects) -> "CrossFitEstimator[DesignT]":
+        """The same flows, for the same data under other names."""
+        other = copy.copy(self)
+        other.design = type(self.design)(data, self.predictions, self.recipe)
+        vars(other).pop("view", None)
+        return other
+
     def evaluate(self, estimand: Estimand) -> Evaluation:
         return evaluations([self], estimand)[0]
 
@@ -133,7 +142,8 @@ class CrossFitEstimator(Generic[DesignT]):
         return self.evaluate(estimand).estimation
 
     def _terms(self, estimation: Estimation, reading: Reading) -> Terms:
-        return estimation.influences(reading.gradients()).unpadded(self.data.rows)
+        terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
+        return with_counterfactuals(terms, self.data)
 
     def _missing_basis(
         self, estimand: Estimand, estimation: Estimation, reading: Reading, terms: Terms
@@ -176,6 +186,17 @@ class CrossFitEstimator(Generic[DesignT]):
         return [self._terms(reruns[id(one.estimation)], one.reading) for one in found]
 
 
+def within_subgroup(
+    repeats: Sequence[CrossFitEstimator[DesignT]], restricted: Callable[[Subjects], Subjects]
+) -> list[CrossFitEstimator[DesignT]]:
+    """Each imputed table is `restricted` by itself, for its members may differ."""
+    found = []
+    for own in by_imputation(repeats):
+        data = restricted(own[0].data)
+        found += [repeat.within(data) for repeat in own]
+    return found
+
+
 def evaluations(
     repeats: Sequence[CrossFitEstimator], estimand: Estimand, *, extends: bool = True
 ) -> list[Evaluation]:
@@ -183,7 +204,7 @@ def evaluations(
     detailed = [repeat.design.needs_detail(estimand, repeat) for repeat in repeats]
     summaries = [one.estimation(flag).summary for one, flag in zip(repeats, detailed, strict=True)]
     found = readings([repeat.design for repeat in repeats], estimand, summaries)
-    if repeats[1:] and on_log_scale(estimand) and np.mean([one.value for one in found]) <= 0:
+    if repeats[1:] and on_log_scale(estimand) and least_mean(repeats, found) <= 0:
         raise NotEstimable(f"{label(estimand)} is not positive. Use the difference.")
     return [
         repeat.evaluation(estimand, reading, is_detailed=flag, extends=extends)
@@ -191,13 +212,24 @@ def evaluations(
     ]
 
 
+def least_mean(repeats: Sequence[OfTable], found: Sequence[Any]) -> float:
+    """Of the imputed tables' estimates, from what has a `value` for each repeat."""
+    places = imputation_slices(repeats)
+    return min(float(np.mean([one.value for one in found[place]])) for place in places)
+
+
 def readings(
     designs: Sequence[AbstractDesign], estimand: Estimand, summaries: Sequence[PyTree]
 ) -> list[Reading]:
-    """An estimand at each repeat's summary.
+    """An estimand at each repeat's summary."""
+    places = imputation_slices(designs)
+    return [one for own in places for one in _of_table(designs[own], estimand, summaries[own])]
 
-    If the design averages those first, each is read along the gradient at their mean.
-    """
+
+def _of_table(
+    designs: Sequence[AbstractDesign], estimand: Estimand, summaries: Sequence[PyTree]
+) -> list[Reading]:
+    """If the design averages its summaries, each is read along the gradient at their mean."""
     first = designs[0]
     if not (designs[1:] and first.averages_summaries):
         return [one.read(estimand, at) for one, at in zip(designs, summaries, strict=True)]

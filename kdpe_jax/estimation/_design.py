@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -23,6 +23,8 @@ from ..inference import (
     ATC,
     ATT,
     AbstractContrast,
+    AbstractMeans,
+    ArmMean,
     Estimand,
     Flows,
     has_step,
@@ -261,6 +263,11 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
             among = fit.view.arm(estimand.arms(fit.view)[isinstance(estimand, ATC)])
         gradient = self.read(estimand, fit.estimation().summary).gradient
         return model.stages(gradient, among=among, flows=flows)
+
+    def level_means(self, fit: Fitted) -> dict[Hashable, Estimand]:
+        """The mean outcome under each level, from the reference, if it has such means."""
+        levels = fit.view.levels if isinstance(fit.view, AbstractMeans) else ()
+        return {level: ArmMean(level) for level in levels}
 
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
         """Values that its interval may not pass."""

@@ -12,6 +12,8 @@ from .._support import printable
 _Z_95 = float(stats.norm.ppf(0.975))
 # These fix a band's width to within half a percent.
 _TABLE_DRAWS = 20_000
+_DRAWS = 100_000
+_LEAST_DRAWS = 50
 
 
 class Entry(NamedTuple):
@@ -70,6 +72,25 @@ class Estimate:
     _entries: tuple[Entry, ...]
     # One number for all entries, or an array with each one's own.
     _freedom: Any = field(default=np.inf)
+    # Over imputed tables: what those would be with nothing missing, and each entry's share.
+    _complete_freedom: Any = None
+    _missing_information: np.ndarray | None = None
+
+    @property
+    def degrees_of_freedom(self) -> Any:
+        """Of the Student's t behind each interval and p-value. Infinity stands for the normal."""
+        return self._shaped(np.full(np.size(self.value), self._freedom, float))
+
+    @property
+    def missing_information(self) -> Any:
+        """The share of each variance that is between imputed tables, or 0 if there are none."""
+        shares = self._missing_information
+        return self._shaped(np.zeros(np.size(self.value)) if shares is None else shares)
+
+    @property
+    def _least_freedom(self) -> float:
+        """For a test of several entries at once."""
+        return float(np.min(self._freedom))
 
     @property
     def _log_scale(self) -> np.ndarray:
@@ -96,7 +117,7 @@ class Estimate:
     @property
     def simultaneous_ci(self) -> tuple[Any, Any]:
         """Intervals that cover all entries at once, from the law of their largest statistic."""
-        return self._band(100_000)
+        return self._band(_DRAWS)
 
     def _band(self, count: int) -> tuple[Any, Any]:
         """The max-t band, from this many draws.
@@ -118,13 +139,15 @@ class Estimate:
 
     def _largest(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws of max_j |Z_j|, over the entries that vary."""
-        se = np.ravel(self.se)
-        varies = se > 0
-        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
-        draws = rng.multivariate_normal(
+        return np.abs(self._normals(np.flatnonzero(np.ravel(self.se) > 0), count, rng)).max(axis=1)
+
+    def _normals(self, entries: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws by these `entries`, with their correlation."""
+        se = np.ravel(self.se)[entries]
+        correlation = self.covariance[np.ix_(entries, entries)] / np.outer(se, se)
+        return rng.multivariate_normal(
             np.zeros(len(correlation)), correlation, size=count, method="eigh", check_valid="ignore"
         )
-        return np.abs(draws).max(axis=1)
 
     @property
     def p_value(self) -> Any:
@@ -138,6 +161,27 @@ class Estimate:
         p = wald_p_value(value, se, log_scale=self._log_scale, null=null, freedom=self._freedom)
         return self._shaped(p)
 
+    @property
+    def adjusted_p_value(self) -> Any:
+        """The p-values, adjusted so that all of the entries' tests together keep their level.
+
+        This is the step-down max-t method (Westfall and Young, 1993), which is never less
+        powerful than Holm's, and gains from the entries' correlation.
+        """
+        p = np.ravel(self.p_value)
+        order = np.argsort(p, kind="stable")[: np.isfinite(p).sum()]
+        adjusted = p.copy()
+        if len(order) > 1:
+            draws = np.abs(self._normals(order, _DRAWS, np.random.default_rng(0)))
+            # Each test is against the largest statistic among itself and the weaker ones.
+            largest = np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
+            beyond = np.sum(largest >= stats.norm.isf(p[order] / 2), axis=0)
+            holm = p[order] * np.arange(len(order), 0, -1)
+            # Too few draws lie far out to measure a tail. There Holm's bound is used.
+            shares = np.where(beyond < _LEAST_DRAWS, 1, beyond / _DRAWS)
+            adjusted[order] = np.maximum.accumulate(np.clip(shares, p[order], holm))
+        return self._shaped(adjusted)
+
     def _part(self, row: int) -> "Estimate":
         """One row of an estimate that is a matrix."""
         width = len(self.value[row])
@@ -147,6 +191,7 @@ class Estimate:
             value=self.value[row],
             covariance=self.covariance[kept, kept],
             _entries=self._entries[kept],
+            _freedom=self._freedom[kept] if np.ndim(self._freedom) else self._freedom,
         )
 
     def _band_columns(self, bounds: tuple[float, float]) -> dict[str, Any]:
@@ -182,6 +227,8 @@ class Estimate:
     def _rows(self) -> list[dict[str, Any]]:
         columns = {"value": self.value, "se": self.se, "low": self.ci[0], "high": self.ci[1]}
         columns["p_value"] = self.p_value
+        if self._missing_information is not None:
+            columns["missing_information"] = self._missing_information
         flags = {"converged": self.converged, "score_solved": self.score_solved}
         return [
             {"estimand": entry.name}
@@ -192,10 +239,12 @@ class Estimate:
         ]
 
     def __repr__(self) -> str:
+        share = "missing_information"
         lines = [
             f"{row['estimand']}: {row['value']:.4g} (SE {row['se']:.3g}; "
             f"{100 * self.level:g}% interval {row['low']:.4g} to {row['high']:.4g})"
             + (f", {row['contrast']}" if row["contrast"] else "")
+            + (f"; {row[share]:.0%} of its information is missing" if share in row else "")
             for row in self._rows()
         ]
         return "\n".join(map(printable, [*lines, *(f"Warning: {text}" for text in self.warnings)]))

@@ -14,6 +14,7 @@ from .._defaults import Defaults
 from ..inference import (
     AbstractContrast,
     Estimand,
+    OfOrder,
     bounds_of,
     is_built_in,
     is_odds_ratio,
@@ -188,6 +189,8 @@ def undefined_of_means(
     name = label(estimand)
     if not is_built_in(estimand):
         return None
+    if isinstance(estimand, OfOrder):
+        return f"Here {name} needs {column!r} as an ordered categorical, of three levels or more."
     if needs_density(estimand):
         return f"{name} is not an estimand of this design. See its summary for some."
     if estimand.design != entry_point and (reason := mismatch(estimand, False)):

@@ -1,7 +1,7 @@
 """The arguments that every design's entry point takes, checked."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -12,14 +12,18 @@ from .._support import require_count, require_unforked
 from ..flow import AbstractKernel, AbstractRule, ScoreBelow, SolveOptions
 from ..inference import read_weights
 from ..nuisance import require_jobs
-from ..tables import MOST_RANK, require_within
+from ..tables import MOST_RANK, Sampling, require_within
 from ._bandwidth import asks_for_tuning
+
+_MOST_IMPUTATIONS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(Sampling):
     """`kdpe.fit` documents each."""
 
+    imputations: int | None = None
+    labels: Any = None
     folds: Any = 5
     repeats: int = 1
     bandwidth: object = None
@@ -42,6 +46,10 @@ class Options:
 
     def __post_init__(self) -> None:
         require_unforked()
+        super().__post_init__()
+        if self.imputations is not None:
+            require_count("imputations", self.imputations, 2)
+            require_within(self.imputations, _MOST_IMPUTATIONS, "imputations", "Ask for fewer.")
         require_count("folds", self.folds if self.deals_folds else 1, 1)
         require_count("repeats", self.repeats, 1)
         require_count("seed", self.seed, 0)
@@ -67,9 +75,9 @@ class Options:
         return isinstance(self.folds, numbers.Number | None)
 
     @property
-    def roles(self) -> dict[str, str]:
+    def roles(self) -> dict[str, Hashable]:
         """The columns that these options name."""
-        return {"folds": self.folds} if isinstance(self.folds, str) else {}
+        return self.survey_roles | ({"folds": self.folds} if isinstance(self.folds, str) else {})
 
     @property
     def for_solve(self) -> SolveOptions:

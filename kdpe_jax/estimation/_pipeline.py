@@ -1,37 +1,53 @@
 """The path of every fit: folds, learners, the kernel's features, then each repeat's flows."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
-from .._support import COMPILING, SMALL_ROWS, explain, progress_bar
-from ..flow import AbstractKernel, FeatureBlocks, kernel_features
-from ..inference import KernelWeights, needs_view, reachable_rank, read_weights
+from .._support import COMPILING, explain, progress_bar
+from ..inference import read_weights
 from ..nuisance import (
     AbstractLearners,
     Predictions,
+    Shared,
     folds_made,
     read_folds,
     small_levels,
     warnings_about_folds,
 )
-from ..problems import Kernel, pad, padded_weights
-from ..tables import MOST_FEATURE_CELLS, Columns, Frame, Subjects, require_within
-from ._bandwidth import TUNE_EXACT, TableKernel, check_bandwidth
+from ..tables import (
+    MOST_FEATURE_CELLS,
+    Columns,
+    Labels,
+    Subjects,
+    require_within,
+    with_labels,
+    with_survey,
+)
+from ._bandwidth import TUNE_EXACT, check_bandwidth
 from ._cross_fit import CrossFitEstimator
 from ._design import DesignT
+from ._imputed import completed_tables
 from ._options import Options
+from ._recipe import recipe_for
 from ._runtime import computing
 from ._settings import Recipe, Settings
 from ._tuning import tune_kernel
 
-# A small table's columns are padded to this many at least.
-_COLUMNS = 16
 _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
 )
+
+
+class Prepared(NamedTuple):
+    """A table that a design has read: its columns with a row a subject, its data and learners."""
+
+    table: Columns
+    data: Subjects
+    learners: AbstractLearners
 
 
 def fit_design(
@@ -42,42 +58,105 @@ def fit_design(
     options: Options,
 ) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
     """What a `Result` is made of."""
-    rank = options.rank or design.default_rank(data, options.defaults)
+    return fit_together(design, [Prepared(table, data, learners)], options)[0]
+
+
+def fit_together(
+    design: type[DesignT], studies: Sequence[Prepared], options: Options
+) -> list[tuple[list[CrossFitEstimator[DesignT]], Settings]]:
+    """The same for `studies` that differ only in their outcomes.
+
+    They share their imputations, their folds, their features, and whatever else they would each
+    learn alike, such as the propensity.
+    """
+    studies = [_with_design(study, options) for study in studies]
+    first = studies[0].data
+    rank = options.rank or design.default_rank(first, options.defaults)
     options = dataclasses.replace(options, rank=rank)
     if rank is not None:
-        require_within(rank * data.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
-    tasks = len(learners.tasks(data))
-    folds = options.folds
-    repeats = options.repeats
-    if not options.deals_folds:
-        if not tasks:
-            raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
-        folds = read_folds(folds, table, data, repeats, options.seed)
-        repeats = len(folds)
-    learners = dataclasses.replace(learners, folds=folds, n_jobs=options.n_jobs)
-    bandwidth = None
-    if options.kernel is None:
-        bandwidth = check_bandwidth(options.bandwidth, data, options.defaults)
+        require_within(rank * first.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
+    studies = [study._replace(learners=_with_folds(study, options)) for study in studies]
+    tables = completed_tables([study.data for study in studies], options)
+    fitters = [_Fitter(design, study.learners, options) for study in studies]
+    steps = sum(one.steps(study.data) for one, study in zip(fitters, studies, strict=True))
+    with progress_bar("Fitting", steps * (options.imputations or 1), options.progress) as bar:
+        for of_studies in tables:
+            shared = Shared() if studies[1:] else None
+            for fitter, data in zip(fitters, of_studies, strict=True):
+                fitter.add(data, shared, bar)
+    return [fitter.finished() for fitter in fitters]
 
-    rng = np.random.default_rng(options.seed)
-    folds = learners.fold_count
-    steps = repeats * (tasks * (folds if folds > 1 else 6) + 1)
-    with progress_bar("Fitting", steps, options.progress, postfix="learners") as bar:
+
+def _with_design(study: Prepared, options: Options) -> Prepared:
+    data = with_survey(study.data, study.table, options)
+    return study._replace(data=with_labels(data, Labels.read(options.labels)))
+
+
+def _with_folds(study: Prepared, options: Options) -> AbstractLearners:
+    folds = options.folds
+    if not options.deals_folds:
+        if not study.learners.tasks(study.data):
+            raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
+        folds = read_folds(folds, study.table, study.data, options.repeats, options.seed)
+    return dataclasses.replace(study.learners, folds=folds, n_jobs=options.n_jobs)
+
+
+class _Fitter(Generic[DesignT]):
+    """Fits one outcome, on one imputed table after another. The first table settles the kernel."""
+
+    def __init__(self, design: type[DesignT], learners: AbstractLearners, options: Options) -> None:
+        self.design = design
+        self.learners = learners
+        self.options = options
+        self.splits = options.repeats if options.deals_folds else len(np.asarray(learners.folds))
+        self.repeats: list[CrossFitEstimator[DesignT]] = []
+        self.settings: Settings | None = None
+
+    def steps(self, data: Subjects) -> int:
+        folds = self.learners.fold_count
+        return self.splits * (len(self.learners.tasks(data)) * (folds if folds > 1 else 6) + 1)
+
+    def add(self, data: Subjects, shared: Shared | None, bar: Any) -> None:
+        options = self.options
+        settings = self.settings or self._first_settings(data)
+        rng = np.random.default_rng(options.seed)
+        explain(bar, "learners")
         predictions = [
-            learners.predict(data, rng, repeat=k, tick=bar.update) for k in range(repeats)
+            self.learners.predict(data, rng, repeat=k, tick=bar.update, shared=shared)
+            for k in range(self.splits)
         ]
         explain(bar, f"flows; {COMPILING}")
-        settings = Settings(
-            learners=learners,
-            folds=folds_made(data, folds) if options.deals_folds and tasks else folds,
+        repeats, self.settings = fit_predictions(
+            self.design,
+            _annotated(data, self.learners, predictions),
+            predictions,
+            options=options,
+            settings=settings,
+            rng=rng,
+            tick=bar.update,
+            like=self.repeats[0].recipe if self.repeats else None,
+            shared=shared,
+        )
+        self.repeats += repeats
+
+    def _first_settings(self, data: Subjects) -> Settings:
+        options = self.options
+        bandwidth = None
+        if options.kernel is None:
+            bandwidth = check_bandwidth(options.bandwidth, data, options.defaults)
+        folds = self.learners.fold_count
+        is_dealt = options.deals_folds and self.learners.tasks(data)
+        return Settings(
+            learners=self.learners,
+            folds=folds_made(data, folds) if is_dealt else folds,
             seed=int(options.seed),
             bandwidth=bandwidth,
             tuning=None,
         )
-        data = _annotated(data, learners, predictions)
-        return fit_predictions(
-            design, data, predictions, options=options, settings=settings, rng=rng, tick=bar.update
-        )
+
+    def finished(self) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
+        assert self.settings is not None
+        return self.repeats, self.settings
 
 
 def fit_predictions(
@@ -89,12 +168,27 @@ def fit_predictions(
     settings: Settings,
     rng: np.random.Generator,
     tick: Callable[[], object] = lambda: None,
+    like: Recipe | None = None,
+    shared: Shared | None = None,
 ) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
-    """Everything that follows the learners. The kernel is tuned on the first cross-fit."""
+    """Everything that follows the learners. The kernel is tuned on the first cross-fit.
+
+    A later imputed table takes its kernel's weights and ranks from the first's recipe, `like`, and
+    so its compiled programs too.
+    """
     with computing():
         weights = read_weights(options.kernel_weights)
-        recipe = recipe_for(data, options, bandwidth=settings.bandwidth, weights=weights)
-        if options.tunes and settings.bandwidth is not None:
+        if like is not None and like.kernel.weights is not None:
+            weights = like.kernel.weights
+        recipe = recipe_for(
+            data,
+            options,
+            bandwidth=settings.bandwidth,
+            weights=weights,
+            like=like,
+            shared=None if options.tunes else shared,
+        )
+        if like is None and options.tunes and settings.bandwidth is not None:
             first = design(data, predictions[0], recipe)
             tuned = tune_kernel(
                 first,
@@ -116,59 +210,6 @@ def fit_predictions(
             jax.block_until_ready(repeats[-1].flows)
             tick()
     return repeats, settings
-
-
-def recipe_for(
-    data: Subjects, options: Options, *, bandwidth: np.ndarray | None, weights: KernelWeights
-) -> Recipe:
-    """Every frame's features. Call it inside `computing()`."""
-    frames = data.frames()
-    names = data.kernel_columns
-    widest = max(len(frame.covariates.used) for frame in frames.values())
-    features = {}
-    for name, frame in frames.items():
-        masses = frame.masses(data.weights)
-        points = pad(frame.covariates.standardised(masses))
-        kernel = options.kernel
-        if bandwidth is not None:
-            # Columns of zeros change no distance, and let frames of any usual width share programs.
-            if len(points) <= SMALL_ROWS or len(frames) > 1:
-                width = max(_COLUMNS, 1 << (widest - 1).bit_length())
-                points = np.pad(points, ((0, 0), (0, width - points.shape[1])))
-            kernel = TableKernel(frame.covariates, names, width=points.shape[1])(bandwidth)
-        assert kernel is not None
-        features[name] = _features(frame, points, masses, kernel, options, weights)
-    return Recipe(
-        kernel=Kernel(features, weights),
-        options=options.for_solve,
-        defaults=options.defaults,
-        compact=not needs_view(options.for_solve),
-    )
-
-
-def _features(
-    frame: Frame,
-    points: np.ndarray,
-    masses: np.ndarray,
-    kernel: AbstractKernel,
-    options: Options,
-    weights: KernelWeights,
-) -> FeatureBlocks:
-    rows = jax.device_put(points)
-    shares = padded_weights(masses)
-    rank = options.rank
-    pivots = None
-    if rank is None:
-        stop = options.for_solve["stop"]
-        rank, pivots = reachable_rank(
-            kernel, rows, shares, stop, weights=weights, defaults=options.defaults
-        )
-        if len(points) <= SMALL_ROWS and rank in (16, 64):
-            rank *= 2  # A small table's rank is not worth choosing finely.
-    group = jax.device_put(pad(frame.group))
-    return kernel_features(
-        kernel, rows, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
-    )
 
 
 def _annotated(

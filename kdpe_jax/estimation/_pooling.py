@@ -1,5 +1,6 @@
 """Pool some estimands' evaluations on the repeats into one `Estimate`, with its warnings."""
 
+import dataclasses
 import functools
 import numbers
 from collections.abc import Sequence
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import ConvergenceWarning, IntervalWarning, WarningText
+from .._support import ConvergenceWarning, IntervalWarning, WarningText, kish
 from ..flow import RESULTS, has_converged
 from ..inference import (
     AbstractContrast,
@@ -23,7 +24,8 @@ from ..tables import NotEstimable, Subjects
 from ._cross_fit import CrossFitEstimator, evaluations
 from ._design import Evaluation
 from ._estimate import Entry, Estimate
-from ._variance import Variance, covariance_of, pool, score_ratio
+from ._rubin import by_imputation, pool
+from ._variance import Variance, covariance_of, score_ratio
 
 Estimands = Estimand | Sequence[Estimand]
 Null = float | Sequence[Any] | np.ndarray | None
@@ -58,64 +60,145 @@ def pooled(
     extends: bool = True,
 ) -> tuple[Estimate, list[list["Errors"]]]:
     """Also each estimand's errors on each repeat. `extends` is as in `evaluations`."""
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    first = repeats[0]
-    data = first.data
-    listed = as_list(estimands)
-    entries = []
-    warnings = []
-    solved = True
-    freedom = np.inf
-    by_entry = []
-    by_estimand: list[list[Errors]] = []
-    for estimand, tested in zip(listed, nulls_for(estimands, null), strict=True):
-        found, errors = _errors_of(repeats, estimand, variance or Variance(), extends)
-        entries += _entries(estimand, found[0].value.shape, tested, first)
-        ratio = score_ratio([one.terms for one in found], data)
-        limit = first.recipe.defaults.unsolved_score
-        solved &= ratio <= limit
-        warnings += _warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0)
-        freedom = min(freedom, _freedom(estimand, first, found[0]))
-        if variance is None or variance.kind == "flow":
-            by_entry += first.design.freedom(found[0].reading)
-        by_estimand.append(errors)
+    require_level(level)
+    listed = zip(as_list(estimands), nulls_for(estimands, null), strict=True)
+    parts = [part_of(repeats, one, tested, variance, extends=extends) for one, tested in listed]
+    estimate = joined(repeats, parts, level)
+    if not isinstance(estimands, list | tuple):
+        shape = parts[0].errors[0].value.shape
+        value = estimate.value.reshape(shape) if shape else float(estimate.value[0])
+        estimate = dataclasses.replace(estimate, value=value)
+    return estimate, [part.errors for part in parts]
 
+
+def require_level(level: object) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+
+
+class Part(NamedTuple):
+    """One estimand on every repeat, before those are pooled.
+
+    Attributes:
+        by_entry: Each entry's own degrees of freedom, if they may be fewer than the `freedom`.
+    """
+
+    name: str
+    entries: list[Entry]
+    errors: list["Errors"]
+    warnings: list[str]
+    is_solved: bool
+    freedom: float
+    by_entry: list[float]
+    is_textbook: bool
+
+
+def part_of(
+    repeats: Sequence[CrossFitEstimator],
+    estimand: Estimand,
+    null: Null = None,
+    variance: Variance | None = None,
+    *,
+    extends: bool = True,
+) -> Part:
+    first = repeats[0]
+    variance = variance or Variance()
+    found, errors = _errors_of(repeats, estimand, variance, extends)
+    entries = entries_of(
+        estimand,
+        found[0].value.shape,
+        null,
+        view=first.view,
+        bounds=first.design.bounds(estimand),
+        formula=first.design.formula(estimand, first),
+    )
+    ratio = score_ratio([one.terms for one in found], first.data)
+    limit = first.recipe.defaults.unsolved_score
+    return Part(
+        name=label(estimand),
+        entries=entries,
+        errors=errors,
+        warnings=_warnings(estimand, repeats, found, errors[0], ratio if ratio > limit else 0.0),
+        is_solved=ratio <= limit,
+        freedom=_freedom(estimand, first, found[0], variance),
+        by_entry=[] if variance.is_textbook else first.design.freedom(found[0].reading),
+        is_textbook=variance.is_textbook,
+    )
+
+
+def with_own_terms(by_fit: Sequence[Sequence[Part]]) -> list[Part]:
+    """The parts of several fits, whose terms that belong to no subject are taken as independent.
+
+    Each fit's are reduced to a square root of their covariance, in columns of its own.
+    """
+    sizes = [sum(len(part.entries) for part in parts) for parts in by_fit]
+    found = []
+    for k, parts in enumerate(by_fit):
+        errors: list[list[Errors]] = [[] for _ in parts]
+        for of_repeat in zip(*(part.errors for part in parts), strict=True):
+            terms = np.vstack([one.independent for one in of_repeat])
+            root = (
+                np.asarray(np.linalg.qr(terms.T, mode="r")).T
+                if terms.shape[1] > len(terms)
+                else terms
+            )
+            before = sum(sizes[:k])
+            placed = np.pad(root, ((0, 0), (before, sum(sizes) - before - root.shape[1])))
+            ends = np.cumsum([len(part.entries) for part in parts])
+            for own, one, rows in zip(errors, of_repeat, np.split(placed, ends[:-1]), strict=True):
+                own.append(one._replace(independent=rows))
+        found += [part._replace(errors=own) for part, own in zip(parts, errors, strict=True)]
+    return found
+
+
+def joined(repeats: Sequence[CrossFitEstimator], parts: Sequence[Part], level: float) -> Estimate:
+    """The joint estimate of all of their entries, in one row."""
     values = []
     within = []
-    for of_repeat in zip(*by_estimand, strict=True):
-        values.append(np.concatenate([one.value.ravel() for one in of_repeat]))
-        influence = np.vstack([one.influence for one in of_repeat])
-        independent = np.vstack([one.independent for one in of_repeat])
-        within.append(covariance_of(influence, independent, data))
-    value, covariance = pool(np.array(values), within)
-    if not isinstance(estimands, list | tuple):
-        shape = by_estimand[0][0].value.shape
-        value = value.reshape(shape) if shape else float(value[0])
+    for repeat, *errors in zip(repeats, *(part.errors for part in parts), strict=True):
+        values.append(np.concatenate([one.value.ravel() for one in errors]))
+        influence = np.vstack([one.influence for one in errors])
+        independent = np.vstack([one.independent for one in errors])
+        within.append(
+            covariance_of(influence, independent, repeat.data, is_textbook=parts[0].is_textbook)
+        )
+    freedom = min(part.freedom for part in parts)
+    by_entry = [one for part in parts for one in part.by_entry]
     estimate = Estimate(
-        name=", ".join(label(estimand) for estimand in listed),
-        value=value,
-        covariance=covariance,
+        name=", ".join(part.name for part in parts),
+        value=values[0],
+        covariance=within[0],
         level=float(level),
-        converged=all(one.converged for errors in by_estimand for one in errors),
-        score_solved=solved,
-        warnings=tuple(dict.fromkeys(warnings)),
-        _entries=tuple(entries),
+        converged=all(one.converged for part in parts for one in part.errors),
+        score_solved=all(part.is_solved for part in parts),
+        warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+        _entries=tuple(entry for part in parts for entry in part.entries),
         _freedom=np.minimum(by_entry, freedom) if by_entry else freedom,
     )
-    return estimate, by_estimand
+    return pool(repeats, np.array(values), within, estimate._log_scale).into(estimate)
 
 
-def _freedom(estimand: Estimand, repeat: CrossFitEstimator, found: Evaluation) -> float:
-    """The degrees of freedom: one less than the clusters that it rests on."""
+def _freedom(
+    estimand: Estimand, repeat: CrossFitEstimator, found: Evaluation, variance: Variance
+) -> float:
+    """The degrees of freedom: one less than the clusters that it rests on, or any survey's own if
+    those are fewer.
+
+    If most of a survey's weight is in a few units, so that Kish's count of them is under half, its
+    own shrink in that proportion.
+    """
     data = repeat.data
+    of_survey = np.inf if data.survey is None else data.survey.freedom(data.weights)
     if data.clusters is None:
-        return np.inf
+        return of_survey
+    if data.survey is not None and not variance.is_textbook:
+        share = kish(np.bincount(data.units, data.weights)) / data.unit_count
+        of_survey = max(of_survey * float(share), 1) if share < 0.5 else of_survey
     # Release 0.2 counted every level of the first treatment, and its saved fits keep that.
     earlier = min(Subjects.arm_units(data)) - 1
     if repeat.recipe.release is not None and earlier > 0:
         return earlier
-    return repeat.design.fewest_units(estimand, repeat, found) - 1
+    return min(of_survey, max(repeat.design.fewest_units(estimand, repeat, found) - 1, 1))
 
 
 class Errors(NamedTuple):
@@ -132,14 +215,15 @@ def _errors_of(
 ) -> tuple[list[Evaluation], list[Errors]]:
     """Each has an entry a repeat."""
     first = repeats[0]
-    if reason := first.design.why_undefined(estimand, first):
-        raise NotEstimable(reason)
+    for repeat, *_ in by_imputation(repeats):
+        if reason := repeat.design.why_undefined(estimand, repeat):
+            raise NotEstimable(reason)
     if not variance.population and (reason := first.design.why_population_only(estimand, first)):
         raise ValueError(reason)
     found = evaluations(repeats, estimand, extends=extends)
     errors = []
     for repeat, one in zip(repeats, found, strict=True):
-        terms = repeat.textbook_terms(one) if variance.kind == "influence" else one.terms
+        terms = repeat.textbook_terms(one) if variance.is_textbook else one.terms
         influence = terms.influence if variance.population else terms.regressions
         errors.append(Errors(one.value, influence, terms.independent, one.converged))
     return found, errors
@@ -222,8 +306,14 @@ def nulls_for(estimands: Estimands, null: Null) -> list[Null]:
     return list(null)
 
 
-def _entries(
-    estimand: Estimand, shape: tuple[int, ...], null: Null, repeat: CrossFitEstimator
+def entries_of(
+    estimand: Estimand,
+    shape: tuple[int, ...],
+    null: Null,
+    *,
+    view: Any,
+    bounds: tuple[float, float],
+    formula: str = "",
 ) -> list[Entry]:
     name = label(estimand)
     ratio = on_log_scale(estimand)
@@ -236,9 +326,7 @@ def _entries(
     except (TypeError, ValueError):
         kind = "a positive number" if ratio else "a number" + ", or one an entry" * bool(shape)
         raise ValueError(f"null for {name} must be {kind}; got {null!r}.") from None
-    bounds = repeat.design.bounds(estimand)
-    levels = estimand.arms(repeat.view) if isinstance(estimand, AbstractContrast) else None
-    formula = repeat.design.formula(estimand, repeat)
+    levels = estimand.arms(view) if isinstance(estimand, AbstractContrast) else None
     return [
         Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels, formula)
         for k, value in enumerate(nulls.flat)

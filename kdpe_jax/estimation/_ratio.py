@@ -30,7 +30,7 @@ class Ratio(NamedTuple):
         loadings = np.column_stack([np.ones_like(ratios), -ratios])
         variances = np.einsum("ij,jk,ik->i", loadings, self.parts.covariance, loadings)
         statistics = np.abs(loadings @ self.parts.value) / np.sqrt(np.maximum(variances, 1e-300))
-        return 2 * stats.t.sf(statistics, self.parts._freedom)
+        return 2 * stats.t.sf(statistics, self.parts._least_freedom)
 
     def pieces(self) -> list[tuple[float, float]]:
         """An interval, two rays or the whole line."""
@@ -38,7 +38,7 @@ class Ratio(NamedTuple):
         covariance = self.parts.covariance
         # With N and D the parts and t the critical value, r passes if
         # (N - r D)^2 <= t^2 Var(N - r D), which is a r^2 - 2 b r + c <= 0.
-        quadratic = np.outer(value, value) - self.parts._multiple**2 * covariance
+        quadratic = np.outer(value, value) - np.max(self.parts._multiple) ** 2 * covariance
         a = quadratic[1, 1]
         b = quadratic[0, 1]
         c = quadratic[0, 0]

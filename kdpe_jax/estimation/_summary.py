@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..inference import Estimand
 from ..tables import NotEstimable, groups_by
-from ._cross_fit import CrossFitEstimator
+from ._cross_fit import CrossFitEstimator, within_subgroup
 from ._pooling import Estimands, Null, as_list, nulls_for, pooled_estimate
+from ._rubin import by_imputation
 from ._variance import Variance
 
 _Repeats = Sequence[CrossFitEstimator]
@@ -30,7 +31,10 @@ class Summary(NamedTuple):
     def by(self, repeats: _Repeats, name: Hashable) -> pd.DataFrame:
         """Where a group cannot give an estimand, its row has NaN and the reason."""
         tables = {}
-        for value, members in groups_by(repeats[0].data, name):
+        each = [own[0].data for own in by_imputation(repeats)]
+        groups = {data.imputation: dict(groups_by(data, name)) for data in each}
+        for value in dict.fromkeys(value for own in groups.values() for value in own):
+            members = {k: own.get(value, False) for k, own in groups.items()}
             rows = self._of_group(repeats, members, f"{name} = {value}")
             tables[value] = pd.DataFrame(rows).set_index("estimand")
         keys = pd.Index(list(tables))
@@ -39,15 +43,18 @@ class Summary(NamedTuple):
             raise NotEstimable(f"No group of {name!r} has an estimate. {table['warnings'].iloc[0]}")
         return table
 
-    def _of_group(self, repeats: _Repeats, members: np.ndarray, name: str) -> list[dict[str, Any]]:
+    def _of_group(
+        self, repeats: _Repeats, members: dict[Any, Any], name: str
+    ) -> list[dict[str, Any]]:
+        """The `members` are by imputed table."""
+
         def blank(estimand: Estimand, null: Null, reason: Exception) -> list[dict[str, Any]]:
             nothing = dict.fromkeys(["value", "se", "low", "high", "p_value"], np.nan)
             flags = {"converged": False, "score_solved": False, "warnings": str(reason)}
             return [row | nothing | flags for row in self._rows(repeats, estimand, null)]
 
         try:
-            data = repeats[0].data.within(members, name)
-            group = [repeat.within(data) for repeat in repeats]
+            group = within_subgroup(repeats, lambda one: one.within(members[one.imputation], name))
         except NotEstimable as error:
             return [row for one in self._wanted(repeats) for row in blank(*one, error)]
         rows = []

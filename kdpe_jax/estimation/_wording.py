@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..flow import MOST_VALUES
 from ..inference import KernelWeights
-from ..tables import Outcomes, Subjects
+from ..tables import Outcomes, Subjects, scores_of
 from ._settings import Recipe
 
 
@@ -25,6 +25,7 @@ class Wording(NamedTuple):
         measure: What a contrast changes, such as "the mean of y".
         of_risks: Whether those means are risks.
         imputed: Whether covariates other than those of the baseline were.
+        when: A time of an estimand's, in words.
         grid: Its part of the line on the solver.
     """
 
@@ -40,6 +41,7 @@ class Wording(NamedTuple):
     measure: Callable[[Any], str] | None = None
     of_risks: bool = False
     imputed: bool = False
+    when: Callable[[Any], str] = "period {:g}".format
     grid: str = ""
 
 
@@ -47,9 +49,18 @@ def rows_line(data: Subjects, what: str = "Rows", left_out: int = 0) -> str:
     rows = f"{what} used: {np.sum(data.weights > 0):,} of {data.rows + left_out:,}"
     if "weights" in data.roles:
         rows += f", weighted by {data.roles['weights']}"
-    if data.clusters is not None:
+    if "cluster" in data.roles:
         rows += f", in {data.unit_count:,} clusters of {data.roles['cluster']}"
     return f"{rows}."
+
+
+def sampling_lines(data: Subjects) -> list[str]:
+    """On a survey's design, unless it has only weights and clusters."""
+    survey = data.survey
+    if survey is None or (len(survey.sizes) == 1 and not survey.fractions.any()):
+        return []
+    freedom = survey.freedom(data.weights)
+    return [f"Survey: {survey.description}; {freedom:,} degrees of freedom."]
 
 
 def some_names(names: Sequence[str]) -> str:
@@ -95,7 +106,11 @@ def outcome_wording(data: Outcomes) -> dict[str, Any]:
 
 def outcome_line(data: Outcomes) -> str:
     outcome = "Outcome: continuous."
-    if data.binary:
+    if data.grades:
+        scores = ", ".join(f"{score:g}" for score in scores_of(data.grades))
+        grades = " < ".join(map(str, data.grades))
+        outcome = f"Outcome: ordered, {grades}. Means are of the scores {scores}."
+    elif data.binary:
         reference, event = data.events or (0, 1)
         count = np.sum((data.weights > 0) & (data.outcome == 1))
         outcome = f"Outcome: the risk of {event} ({count:,} rows); {reference} is the reference."

@@ -87,7 +87,7 @@ from ._influence import (
 from ._instrument import LATE, ComplierMean, FirstStage, InstrumentMeans, IntentionToTreat
 from ._kernel import mean_gaussian, reachable_rank
 from ._linear import LinearMoments, Slope
-from ._means import ArmMeans
+from ._means import AbstractMeans, ArmMeans
 from ._mediation import (
     ControlledDirectEffect,
     DirectEffect,
@@ -96,6 +96,7 @@ from ._mediation import (
     ShareMediated,
     formula_of,
 )
+from ._ordered import MannWhitney, OfOrder, OrderedLaws, OutcomeProbability, WinOdds
 from ._policy_means import DoseCurve, PolicyMeans, dose_basis, gram_inverse, whitening
 from ._small_counts import (
     arm_counts,

@@ -30,6 +30,8 @@ from ._response import clever_tilt, linear_response, variance_time, weighted_res
 # the flows again on resampled rows would show. A traced choice is True for "initial".
 Residuals = Literal["final", "initial", "rerun"] | Bool[Array, ""]
 
+_ROUNDING = 1e-10
+
 
 class Laws(NamedTuple):
     """The subjects' weights, and each regression's law by name: its masses on its values."""
@@ -264,11 +266,12 @@ def _at_end(
     if residuals is None:
         return end
 
-    _, second, information = flow.moments(coefficients)
+    first, second, information = flow.moments(coefficients)
     is_rerun = isinstance(residuals, str) and residuals == "rerun"
     is_initial = residuals == "initial" if isinstance(residuals, str) else residuals
-    if not is_rerun:
-        time = variance_time(flow, time, defaults)
+    # A start that fits its rows exactly, as a sample mean does, has no flow. A resample's would.
+    is_exact = (time == 0) & (jnp.abs(first).max() < _ROUNDING)
+    time = jnp.where(is_rerun & ~is_exact, time, variance_time(flow, time, defaults))
     end["matrix"] = linear_response(second, information, time)
     end["final_residuals"] = weighted_residuals(flow, coefficients)
     if is_rerun:

@@ -17,6 +17,7 @@ from ._estimands import (
     QuantileEffect,
 )
 from ._means import AbstractMeans
+from ._ordered import MannWhitney, OfOrder, OutcomeProbability
 
 
 def on_log_scale(estimand: Estimand) -> bool:
@@ -46,11 +47,13 @@ def is_linear(estimand: Estimand) -> bool:
 
 def needs_density(estimand: Estimand) -> bool:
     """Whether it is a built-in one that the arms' means do not give."""
-    return isinstance(estimand, ATT | ATC | ATO | QuantileEffect)
+    return isinstance(estimand, ATT | ATC | ATO | QuantileEffect | OfOrder)
 
 
 def null_of(estimand: Estimand) -> float:
     """The value that means no effect. Only a built-in effect is known to have one."""
+    if isinstance(estimand, MannWhitney):
+        return 0.5
     known = is_built_in(estimand) and estimand.is_effect
     return float(on_log_scale(estimand)) if known else math.nan
 
@@ -59,13 +62,15 @@ def bounds_of(estimand: Estimand, low: float, high: float) -> tuple[float, float
     """What is known of an estimand's range, if the outcome lies between `low` and `high`."""
     if not is_built_in(estimand) or estimand.log_scale:
         return -math.inf, math.inf
+    if isinstance(estimand, OfOrder):
+        return 0.0, 1.0
     return (low, high) if isinstance(estimand, ArmMean) else (low - high, high - low)
 
 
 def by_position(estimand: AbstractEstimand, density: AbstractMeans) -> AbstractEstimand:
     """The same estimand for a density whose levels are 0, 1, ..."""
-    if isinstance(estimand, ArmMean):
-        return ArmMean(density.arm(estimand.level))
+    if isinstance(estimand, ArmMean | OutcomeProbability):
+        return dataclasses.replace(estimand, level=density.arm(estimand.level))
     assert isinstance(estimand, AbstractContrast)
     treated, control = estimand.arms(density)
     return dataclasses.replace(estimand, treated=density.arm(treated), control=density.arm(control))
@@ -86,8 +91,10 @@ def needs_shape(estimand: Estimand, two_values: bool) -> bool | None:
     """Whether it needs the outcome's whole law debiased. None if only trying it can tell."""
     if two_values or is_function_of_means(estimand):
         return False
-    return True if isinstance(estimand, QuantileEffect) else None
+    return True if isinstance(estimand, QuantileEffect | OfOrder) else None
 
 
 def is_function_of_means(estimand: Estimand) -> bool:
-    return isinstance(estimand, AbstractEstimand) and not isinstance(estimand, QuantileEffect)
+    return isinstance(estimand, AbstractEstimand) and not isinstance(
+        estimand, QuantileEffect | OfOrder
+    )

@@ -22,6 +22,7 @@ from ._folds import (
     warnings_about_folds,
 )
 from ._hazards import hazard_library
+from ._imputation import drawn_donors
 from ._initial_fit import (
     AbstractLearners,
     Learn,
@@ -53,6 +54,7 @@ from ._outcomes import (
     outcome_means,
 )
 from ._ridge import ridge
+from ._shared import Shared, once
 from ._starts import Starts
 from ._stepwise import Atoms, FoundTerms
 from ._super_learner import default_library, short_library

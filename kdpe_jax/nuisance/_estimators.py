@@ -109,7 +109,8 @@ class Trainer:
         if self.weighs:
             weights = weights * task.copies
         else:
-            rows = np.repeat(rows, task.copies[rows])
+            # A survey's bootstrap has fractions of a copy.
+            rows = np.repeat(rows, np.maximum(np.rint(task.copies[rows]), 1).astype(int))
             weights = np.ones(len(weights))
         y = task.target[rows].astype(float)
         weights = weights[rows]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._support import BiasWarning, WarningText
-from ..tables import Columns, Subjects, read_groups, require_same_rows
+from ..tables import Columns, Subjects, Survey, read_groups, require_same_rows
 
 # A level is at risk if the probability that all of its clusters share a fold is above this.
 _RISK = 0.03
@@ -23,18 +23,26 @@ _SET_ROWS = 4
 
 
 def assign_folds(
-    strata: np.ndarray, units: np.ndarray, folds: int, rng: np.random.Generator
+    strata: np.ndarray,
+    units: np.ndarray,
+    folds: int,
+    rng: np.random.Generator,
+    survey: Survey | None = None,
 ) -> np.ndarray:
     """Deal whole units into folds in turn, one stratum after another.
 
     A unit counts under the rarest stratum among its rows, which spreads rare arms and events.
+    Among those, the units of each of a `survey`'s own strata come together, and so are spread too.
     """
     _, strata, sizes = np.unique(strata, return_inverse=True, return_counts=True)
     rarity = np.argsort(np.argsort(sizes, kind="stable"), kind="stable")
     rarest = np.full(units.max() + 1, len(sizes))
     np.minimum.at(rarest, units, rarity[strata])
     # Strata are dealt in their own order, which keeps those of one arm together.
-    order = np.lexsort((rng.random(len(rarest)), np.argsort(rarity)[rarest]))
+    keys = [rng.random(len(rarest)), np.zeros(len(rarest)), np.argsort(rarity)[rarest]]
+    if survey is not None and len(survey.sizes) > 1:
+        keys[1][units] = rng.permutation(len(survey.sizes))[survey.strata[survey.units]]
+    order = np.lexsort(keys)
     fold = np.empty(len(rarest), int)
     fold[order] = np.arange(len(order)) % folds
     return fold[units]
@@ -47,7 +55,7 @@ def deal(data: Subjects, usable: np.ndarray, folds: int, rng: np.random.Generato
     units, level = _units(data, folds)
     # Dealing one level after another spreads each level's rows over the folds.
     strata = strata + level * (strata.max() + 1)
-    return assign_folds(strata, units, min(folds, units.max() + 1), rng)
+    return assign_folds(strata, units, min(folds, units.max() + 1), rng, data.survey)
 
 
 def folds_made(data: Subjects, folds: int) -> int:
@@ -238,7 +246,7 @@ def warnings_about_folds(folds: np.ndarray, data: Subjects) -> Iterator[str]:
     unit_and_fold = units * (fold.max() + 1) + fold[whole]
     if len(np.unique(unit_and_fold)) > len(np.unique(units)):
         yield (
-            f"folds splits clusters of {data.roles['cluster']!r}, so a learner may have seen rows "
+            f"folds splits clusters of {data.cluster_name!r}, so a learner may have seen rows "
             "much like those it predicts, and intervals may be too short. Pass GroupKFold, or a "
             "number of folds."
         )

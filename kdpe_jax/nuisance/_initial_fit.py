@@ -15,6 +15,7 @@ from ..tables import Frame, Subjects, SubjectsT
 from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
 from ._folds import deal
+from ._shared import Shared, once
 from ._super_learner import default_library, earlier_library
 from ._task import Estimator, Names, Task
 
@@ -190,8 +191,12 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         repeat: int = 0,
         copies: np.ndarray | None = None,
         tick: Callable[[], object] = lambda: None,
+        shared: Shared | None = None,
     ) -> Predictions:
-        """One cross-fit. A bootstrap's `copies` of a subject stay in that subject's fold."""
+        """One cross-fit. A bootstrap's `copies` of a subject stay in that subject's fold.
+
+        Studies that have `shared` their work take the first one's folds, and learn a task once.
+        """
         copies = np.ones(data.rows, int) if copies is None else copies
         tasks = self.tasks(data)
         refit = self.fold_count == 1
@@ -203,7 +208,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             fold = self.folds[repeat]
         else:
             usable = data.observed & (data.weights * copies > 0)
-            fold = deal(data, usable, 5 if refit else self.folds, rng)
+            own = deal(data, usable, 5 if refit else self.folds, rng)
+            fold = once(shared, ("folds", repeat), lambda: own)
         seed = int(rng.integers(2**31))
 
         def learn(name: str, task: Task) -> np.ndarray:
@@ -212,7 +218,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             library = _library(task, self.is_earlier)
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
-            fitted = cross_fit(
+            train = functools.partial(
+                cross_fit,
                 library,
                 task,
                 fold[records],
@@ -222,9 +229,11 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
                 n_jobs=1 if stand_in else self.n_jobs,
                 tick=tick,
             )
+            inputs = name, seed, fold, task.x, task.target, task.weights, task.arms
+            fitted = once(shared, inputs, train)
             scores[name] = fitted.scores
             warnings.extend(_warnings_about_learners(library, task, fitted))
-            return fitted.values
+            return fitted.values if np.ptp(task.x, axis=0).any() else _arm_means(task, fitted)
 
         for task in tasks.values():  # A wrong learner is refused before any is trained.
             _library(task, self.is_earlier)
@@ -267,6 +276,18 @@ def initial_propensity(
         probabilities = learned_probabilities(data, learned["propensity"])[:, 0]
         given = probabilities.clip(probability_margin(data))
     return given / given.sum(axis=1)[:, None]
+
+
+def _arm_means(task: Task, fitted: CrossFit) -> np.ndarray:
+    """With no covariates there is nothing to overfit, and the folds would only add noise."""
+    values = fitted.values.copy()
+    weights = task.weights * task.copies * ~np.isnan(task.target)
+    shares = task.shares(np.nan_to_num(task.target))
+    for arm in range(task.levels):
+        own = weights * (task.arms_of(np.arange(len(weights))) == arm)
+        if own.any():
+            values[:, arm] = own @ shares / own.sum()
+    return values
 
 
 def _library(task: Task, is_earlier: bool) -> dict[str, Estimator]:

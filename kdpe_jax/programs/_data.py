@@ -1,15 +1,17 @@
 """A table, with the regressions that a program asks of it."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ..tables import (
     Covariates,
     Frame,
+    Labels,
     NotEstimable,
     Subjects,
     two_values_of,
@@ -150,6 +152,31 @@ class Programmed(Subjects):
         fewer = super().without(names, argument)
         unwanted = set(self.covariates.sources) - set(fewer.covariates.sources)
         return dataclasses.replace(fewer, inputs=self.inputs.without(unwanted))
+
+    def gaps(self) -> dict[str, pd.Series]:
+        """A column that is moved is a treatment, and one that is a response has its own model."""
+        others = {name for one in self.outlines for name in (one.column, *one.shifted)}
+        return {name: column for name, column in self.inputs.gaps().items() if name not in others}
+
+    def informants(self) -> list[np.ndarray]:
+        table = self.live().table
+        responses = [table.response(one.column) for one in self.outlines if one.column is not None]
+        inputs = self.inputs.without(self.gaps()).matrix()
+        return [*super().informants(), *inputs.T, *responses, *(1.0 * self.arms)]
+
+    def completed(self, donors: Mapping[str, np.ndarray]) -> Self:
+        program = self.program and self.program._replace(table=self.program.table.completed(donors))
+        inputs = self.inputs.completed(donors)
+        return dataclasses.replace(super().completed(donors), inputs=inputs, program=program)
+
+    @property
+    def column_names(self) -> set[str]:
+        used = ([one.column, *one.on] for one in self.outlines)
+        return super().column_names | {name for names in used for name in names if name}
+
+    def relabelled(self, labels: Labels) -> Self:
+        outlines = [outline.relabelled(labels) for outline in self.outlines]
+        return dataclasses.replace(super().relabelled(labels), regressions=outlines)
 
     def describe(self, regression: int, arm: int | None = None) -> str:
         """Such as "y where a = 1"."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 from typing import Self, TypeVar, cast
 
@@ -136,4 +137,5 @@ class AbstractProgramDesign(AbstractMeansDesign[ProgrammedT]):
         """The minor parts of the weights always have the same learners."""
         scores = self.predictions.scores
         names = [name for name in scores if ", loading " not in name and ", spread of " not in name]
-        return {name.replace(", ", "'s weights by "): name for name in names}
+        parts = (re.sub(", .*", "'s weights", name) for name in names)
+        return dict(zip(parts, names, strict=True))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._support import OverlapWarning, WarningText, as_level
 from ..tables import MOST_ARMS, NotEstimable, first_row, require_within
+from ..tables import Labels as ColumnLabels
 from ._law import Asked, Query
 from ._table import Table
 
@@ -50,6 +51,16 @@ class Outline(NamedTuple):
     @property
     def response(self) -> str:
         return self.column or f"the expression in line {self.line}"
+
+    def relabelled(self, labels: ColumnLabels) -> "Outline":
+        return self._replace(
+            column=self.column and labels.term(self.column),
+            on=list(map(labels.name, self.on)),
+            where=labels.in_condition(self.where),
+            by=list(map(labels.name, self.by)),
+            arms=list(map(labels.in_condition, self.arms)),
+            shifted=list(map(labels.name, self.shifted)),
+        )
 
 
 class Layout(NamedTuple):

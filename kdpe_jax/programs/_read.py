@@ -14,6 +14,7 @@ from ..tables import (
     as_categorical,
     codes_as_quantities,
     encode,
+    groupings,
     incomplete_confounders,
     read_subjects,
     stray_values,
@@ -43,8 +44,8 @@ def read_program(
     doubts += thin_means(run, base.weights > 0)
 
     given = {name: table.given(name) for one in outlines for name in one.on if name not in one.by}
-    if (cluster := base.roles.get("cluster")) in given:
-        given[cluster] = as_categorical(given[cluster])
+    for name in groupings(base.roles) & given.keys():
+        given[name] = as_categorical(given[name])
     for name in (name for outline in outlines for name in outline.shifted):
         given[name] = pd.Series(table.values(name), name=name)  # Even if they were categories.
     notes: list[str] = []

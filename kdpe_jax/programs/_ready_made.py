@@ -1,13 +1,14 @@
 """A table whose program is ours, and so can be made again after the fit was saved."""
 
 import abc
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from ..tables import Columns
+from ..tables import Columns, Labels, two_values_of
 from ._data import Programmed
 from ._law import Law
 from ._program import Program
@@ -41,6 +42,15 @@ class ReadyMade(Programmed, abc.ABC):
             zip(self.variable_names, self.variables, strict=True)
         )
         return Program(self.function, Table(Columns(columns), self.rows))
+
+    def relabelled(self, labels: Labels) -> Self:
+        return dataclasses.replace(
+            super().relabelled(labels),
+            variable_names=list(map(labels.term, self.variable_names)),
+            events=self.labelled_events(labels, self.events)
+            if two_values_of(self.variables[0]) == (0, 1)
+            else None,
+        )
 
     def named(self, role: str) -> list[str]:
         """The columns in a role that several may have."""

@@ -1,9 +1,10 @@
 """The columns that a program reads, in the forms that it reads them in."""
 
+import copy
 import numbers
 import re
 import types
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,6 +105,12 @@ class Table:
         if isinstance(picked, pd.Series) and self.index is not None:
             return picked.set_axis(self.index)
         return picked
+
+    def completed(self, donors: Mapping[str, np.ndarray]) -> "Table":
+        """With some columns' values taken from other rows."""
+        table = copy.copy(self)
+        table._columns = self._columns | {k: self._columns[k].taken(v) for k, v in donors.items()}
+        return table
 
     def rearranged(self, names: Collection[str], rows: np.ndarray, others: np.ndarray) -> "Table":
         """With the columns that it `names` at some `rows`, and the rest at some `others`."""

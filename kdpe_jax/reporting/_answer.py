@@ -6,7 +6,16 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from ..estimation import Estimate, Wording
-from ..inference import ATE, AbstractContrast, ArmMean, DoseEffect, Estimand, Risk, RiskDifference
+from ..inference import (
+    ATE,
+    AbstractContrast,
+    ArmMean,
+    DoseEffect,
+    Estimand,
+    Risk,
+    RiskDifference,
+    WinOdds,
+)
 
 # A sentence goes through at most this many levels, or causes.
 _FEW = 3
@@ -97,6 +106,8 @@ def changes(several: Sequence[Finding]) -> str:
 def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
     """What the first finding says, with any others of its kind, and any competing causes."""
     first, effect = findings[0]
+    if isinstance(first, WinOdds):
+        return _of_order(findings, wording)
     if wording.measure and wording.of_policies and isinstance(first, ArmMean | Risk):
         measure = wording.measure(first)
         value = with_interval(effect, sign="")
@@ -121,6 +132,15 @@ def answer_of(findings: Sequence[Finding], wording: Wording, who: str) -> str:
     if len(competing) >= _FEW:
         return f"{sentences[0]} {len(competing)} other causes compete with it."
     return " ".join(sentences + [f"Competing with it, {change(other)}" for other in competing])
+
+
+def _of_order(findings: Sequence[Finding], wording: Wording) -> str:
+    several = [finding.estimate for finding in alike(findings[0].estimand, findings)][:_FEW]
+    odds = (f"{with_interval(one, sign='')} for {one._entries[0].contrast}" for one in several)
+    return (
+        f"Of two people who are given different levels of {wording.exposure}, the odds that the "
+        f"first has the higher outcome, with ties split, are {'; '.join(odds)}."
+    )
 
 
 def _other_causes(first: Estimand, findings: Sequence[Finding]) -> list[Estimand]:

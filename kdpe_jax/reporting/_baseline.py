@@ -1,13 +1,14 @@
 """The table of a study's baseline characteristics."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..tables import Covariates, Subjects
+from ..tables import Column, Covariates, Labels, Subjects
 from ._discretion import LEAST_SHOWN, hidden_rows, is_small
-from ._page import cell
+from ._page import Table, cell
 
 _MOST_LEVELS = 12
 _HIDDEN = "not shown"
@@ -17,52 +18,97 @@ class Baseline(NamedTuple):
     """Means with standard deviations, or counts with shares. All but the counts are weighted.
 
     Attributes:
-        withheld: The names of the encoded columns whose means by arm would give a hidden count.
+        withheld: The encoded columns whose means by arm would give a hidden count, by their labels.
     """
 
-    table: pd.DataFrame
+    table: Table
     withheld: set[str]
 
 
-def baseline_of(data: Subjects, by_arm: bool) -> Baseline:
-    groups = {"All": data.weights}
+def baseline_of(tables: Sequence[Subjects], labels: Labels, *, by_arm: bool) -> Baseline:
+    """Imputed `tables` are stacked, and so averaged."""
+    data = tables[0]
+    copies = len(tables)
+    everyone = np.concatenate([one.weights for one in tables])
+    arms = np.concatenate([one.treatment for one in tables])
+    groups = {"All": everyone}
     if by_arm:
-        for arm, level in enumerate(data.levels):
-            groups[f"{data.arm_name} = {level}"] = data.weights * (data.treatment == arm)
+        shown = data.relabelled(labels)
+        for arm, level in enumerate(shown.levels):
+            groups[f"{shown.arm_name} = {level}"] = everyone * (arms == arm)
     weights = np.array(list(groups.values()))
-    covariates = data.baseline
-    rows = [("Rows", [cell(int(np.count_nonzero(own))) for own in weights])]
+    covariates = _stacked([one.baseline for one in tables])
+    rows = [["Number", *(cell(int(size)) for size in _sizes(weights, copies))]]
+    indented = set()
     withheld = set()
     for name in covariates.sources:
-        parts = _parts(covariates, name, data.weights > 0)
+        parts = _parts(covariates, name, everyone > 0, labels, copies)
         if None in parts:
             values = covariates.decoded(name).to_numpy()
-            rows.append((f"{name}, mean (SD)", _means(values, weights * parts[None])))
-        counts = np.array([np.count_nonzero(weights[:, own], axis=1) for own in parts.values()])
+            means = _means(values, weights * parts[None], copies)
+            rows.append([f"{labels.name(name)}, mean (SD)", *means])
+        else:
+            rows.append([f"{labels.name(name)}, n (%)", *[""] * len(groups)])
+        counts = np.array([_sizes(weights[:, own], copies) for own in parts.values()])
         in_all = hidden_rows(counts[:, :1])
         in_arms = hidden_rows(counts[:, 1:], already=in_all)
         for k, (words, members) in enumerate(parts.items()):
             hidden = [in_all[k], *[in_arms[k]] * (len(groups) - 1)]
-            shown = [_count(members, own) for own in weights]
+            shares = weights[:, members].sum(axis=1) / weights.sum(axis=1)
+            cells = [f"{n:,} ({share:.1%})" for n, share in zip(counts[k], shares, strict=True)]
             if words is not None:
-                rows.append((f"{name} {words}", np.where(hidden, _HIDDEN, shown).tolist()))
+                indented.add(len(rows))
+                rows.append([words.removeprefix("= "), *np.where(hidden, _HIDDEN, cells).tolist()])
         secret = [own for own, flag in zip(parts.values(), in_arms, strict=True) if flag]
-        withheld |= _revealing(covariates, name, secret, parts.get("other"), weights)
-    names, cells = zip(*rows, strict=True)
-    index = pd.Index(names, name="")
-    return Baseline(pd.DataFrame(list(cells), index, pd.Index(list(groups))), withheld)
+        withheld |= _revealing(covariates, name, secret, parts.get("other"), weights, copies)
+    notes = ["Means and shares are weighted, and counts are not."] * ("weights" in data.roles)
+    notes += [f"All are averages over {copies} imputed tables."] * (copies > 1)
+    if any(_HIDDEN in row for row in rows):
+        notes.append(
+            f"Counts under {LEAST_SHOWN} are not shown, nor are those that would give one back."
+        )
+    table = Table(
+        head=["", *groups],
+        body=rows,
+        caption="Baseline characteristics",
+        notes=[" ".join([*notes, "SD: standard deviation."])],
+        indented=indented,
+    )
+    return Baseline(table, {column.relabelled(labels).name for column in withheld})
 
 
-def _parts(covariates: Covariates, name: str, counted: np.ndarray) -> dict[str | None, np.ndarray]:
+def _stacked(tables: Sequence[Covariates]) -> Covariates:
+    """A level that was imputed in only some of them has a column too."""
+    columns = list({column.name: column for one in tables for column in one.columns}.values())
+    if not tables[1:] or not columns:
+        return tables[0]
+    frames = [
+        pd.DataFrame(one.values, columns=pd.Index([c.name for c in one.columns])) for one in tables
+    ]
+    return Covariates(pd.concat(frames).fillna(0).to_numpy(), tuple(columns))
+
+
+def _sizes(weights: np.ndarray, copies: int) -> np.ndarray:
+    """Of each group, in one table."""
+    return np.rint(np.count_nonzero(weights, axis=1) / copies).astype(int)
+
+
+def _parts(
+    covariates: Covariates, name: str, counted: np.ndarray, labels: Labels, copies: int
+) -> dict[str | None, np.ndarray]:
     """The `counted` rows, by what they are shown as. Those under None are shown by their mean."""
     column = covariates.decoded(name)
     missing = covariates.missing(name)
     values = column[~missing & counted]
     parts: dict[str | None, np.ndarray] = {None: ~missing}
-    if isinstance(column.dtype, pd.CategoricalDtype) or values.nunique() <= 2:
+    is_coded = labels.has_levels(name) and values.nunique() <= _MOST_LEVELS
+    if isinstance(column.dtype, pd.CategoricalDtype) or values.nunique() <= 2 or is_coded:
         counts = values.value_counts(sort=False).sort_index()
-        shown = counts[counts >= LEAST_SHOWN].nlargest(_MOST_LEVELS).sort_index().index
-        parts = {f"= {_label(level)}": np.asarray(column == level) & ~missing for level in shown}
+        shown = counts[counts >= LEAST_SHOWN * copies].nlargest(_MOST_LEVELS).sort_index().index
+        parts = {
+            f"= {_label(labels.level(name, level))}": np.asarray(column == level) & ~missing
+            for level in shown
+        }
         parts["other"] = ~np.asarray(column.isin(shown)) & ~missing
     parts["missing"] = missing
     return {words: own & counted for words, own in parts.items() if np.any(own & counted)}
@@ -78,23 +124,24 @@ def _revealing(
     secret: list[np.ndarray],
     other: np.ndarray | None,
     weights: np.ndarray,
-) -> set[str]:
+    copies: int,
+) -> set[Column]:
     """A covariate's indicators that mark `secret` rows, or that would single out a few `other`."""
     indicators = {
-        column.name: values == values.max()
+        column: values == values.max()
         for column, values in zip(covariates.columns, covariates.values.T, strict=True)
         if column.source == name and np.isin(values, (values.min(), values.max())).all()
     }
-    has_few = (is_small(np.count_nonzero(weights[:, own], axis=1)) for own in indicators.values())
+    has_few = (is_small(_sizes(weights[:, own], copies)) for own in indicators.values())
     if other is not None and any(map(np.any, has_few)):
         secret = [*secret, other]
     rows = np.any(secret, axis=0)
-    return {label for label, own in indicators.items() if np.any(own & rows)}
+    return {column for column, own in indicators.items() if np.any(own & rows)}
 
 
-def _means(values: np.ndarray, weights: np.ndarray) -> list[str]:
+def _means(values: np.ndarray, weights: np.ndarray, copies: int) -> list[str]:
     """If one group has too few, everyone's mean would give theirs back."""
-    counts = np.count_nonzero(weights, axis=1)
+    counts = _sizes(weights, copies)
     hidden = counts < LEAST_SHOWN
     hidden[0] |= is_small(counts).any()
     return [
@@ -110,7 +157,3 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> str:
     if abs(mean) <= 1e-9 * spread:
         mean = 0.0
     return f"{cell(float(mean))} ({cell(float(spread))})"
-
-
-def _count(members: np.ndarray, weights: np.ndarray) -> str:
-    return f"{np.count_nonzero(weights[members]):,} ({weights[members].sum() / weights.sum():.1%})"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..estimation import Estimate
 from ._curve_plots import arm_style
-from ._plots import plain
+from ._figure import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._plots import plain
+from ._figure import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..tables import Subjects
+from ..tables import IMPUTED, Subjects
 
 # Of people, in a count or a mean.
 LEAST_SHOWN = 5
@@ -16,13 +16,12 @@ _PERSONAL = {
     r" is outside \S+ to \S+, but in no row of the study": " is outside the study's range",
     r"In the worst of them (.*) is \S+\. Check that": r"Check \1",
 }
-_IMPUTED = "Missing covariate values were imputed"
 
 
 def anonymous(text: str) -> str:
     for pattern, replacement in _PERSONAL.items():
         text = re.sub(pattern, replacement, text)
-    return re.sub(r" \([\d,]+\)(?=[,.])", "", text) if text.startswith(_IMPUTED) else text
+    return re.sub(r" \([\d,]+\)(?=[,.])", "", text) if text.startswith(IMPUTED) else text
 
 
 def is_small(counts: np.ndarray) -> np.ndarray:

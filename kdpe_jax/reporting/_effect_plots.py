@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..estimation import Estimate
-from ._plots import _BLUE, _GREY, _MOST_COVARIATES, _ORANGE, _rows, plain
+from ._figure import plain
+from ._plots import _BLUE, _GREY, _MOST_COVARIATES, _ORANGE, _rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,8 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
 
-from ..estimation import CrossFitEstimator, Settings, Wording
+from ..estimation import CrossFitEstimator, Settings, Wording, by_imputation, sampling_lines
+from ..tables import BY_MATCHING, LONELY_RULES, Subjects, Survey
 
 _PACKAGES = "kdpe_jax", "jax", "diffrax", "numpy", "scikit-learn", "lightgbm"
 
@@ -36,11 +37,36 @@ def _learners(repeat: CrossFitEstimator) -> Iterator[str]:
         yield f"{how or 'values that we supplied'} for the {listed}"
 
 
+def _imputation(data: Subjects, count: int) -> str:
+    made = f"We analysed {count} imputed tables"
+    if any(BY_MATCHING in note for note in data.notes):
+        made = (
+            f"Missing covariates were imputed {count} times {BY_MATCHING}, from the other "
+            "covariates, the treatment and the outcome"
+        )
+    return (
+        f"{made}. Estimates were pooled by Rubin's rules, with ratios on the log scale and Barnard "
+        "and Rubin's degrees of freedom."
+    )
+
+
+def _survey(survey: Survey, data: Subjects, *, is_domain: bool) -> str:
+    freedom = survey.freedom(data.weights)
+    text = (
+        f"They allow for the survey's design ({survey.description}; {freedom:,} degrees of freedom)"
+    )
+    text += ", with the subgroup as a domain." if is_domain else "."
+    if survey.is_lonely.any():
+        text += f" The only unit of a stratum {LONELY_RULES[survey.lonely]}."
+    return text
+
+
 def methods_paragraph(
     repeats: Sequence[CrossFitEstimator], settings: Settings, wording: Wording, level: float
 ) -> str:
     first = repeats[0]
     data = repeats[0].data
+    tables = by_imputation(repeats)
     folds = settings.folds
     sentences = [
         wording.method,
@@ -51,8 +77,8 @@ def methods_paragraph(
     if first.predictions.scores:
         crossed = f"cross-fitted in {folds} folds" if folds > 1 else "not cross-fitted"
         again = ""
-        if len(repeats) > 1:
-            again = f", and estimates were averaged over {len(repeats)} splits"
+        if len(tables[0]) > 1:
+            again = f", and estimates were averaged over {len(tables[0])} splits"
         sentences.append(f"They were {crossed}{again}.")
     if any(repeat.predictions.rivals for repeat in repeats):
         sentences.append(
@@ -61,6 +87,8 @@ def methods_paragraph(
         )
     if first.recipe.tuned:
         sentences.append("The kernel was tuned on a held-out loss.")
+    if tables[1:]:
+        sentences.append(_imputation(data, len(tables)))
     if wording.imputed or any(data.covariates.missing(v).any() for v in data.covariates.sources):
         sentences.append(
             "Missing covariates were imputed by the median or as a level, and flagged."
@@ -73,6 +101,8 @@ def methods_paragraph(
     sentences.append(
         f"The {100 * level:g}% intervals use influence-based standard errors{clustered}."
     )
+    if data.survey is not None and sampling_lines(data):
+        sentences.append(_survey(data.survey, data, is_domain=bool(settings.subgroup)))
     if not all(repeat.flows.all_converged() for repeat in repeats):
         sentences.append("THE DEBIASING DID NOT CONVERGE, so these estimates should not be used.")
     return " ".join(sentences)

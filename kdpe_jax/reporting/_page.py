@@ -1,55 +1,57 @@
-"""One HTML file that needs nothing else. Every text is escaped here, and nowhere before."""
+"""A document as a list of blocks. Its text is plain, and each format escapes it."""
 
-import base64
-import html
 import io
 import math
 import numbers
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from .._support import printable, require_extra
+from .._support import require_extra
 from ._discretion import anonymous
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 54rem;
-  margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h1 { font-size: 1.6rem; line-height: 1.25 }
-h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #ccc; break-after: avoid }
-.answer, .warning { padding: .6rem .9rem; border-left: 4px solid #0072b2; background: #eef6fb }
-.warning { border-color: #d55e00; background: #fdf1e7 }
-.table { overflow-x: auto; margin: 1rem 0 }
-table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap }
-th:first-child, .words { text-align: left }
-thead th { border-bottom: 1.5px solid #333; white-space: normal; vertical-align: bottom }
-tbody th { font-weight: normal }
-tbody tr { border-bottom: 1px solid #e5e5e5 }
-img { display: block; max-width: 100%; margin: 1rem 0 }
-img, tr, .warning { break-inside: avoid }
-@media (max-width: 40rem) {
-  table { font-size: .72rem }
-  th, td { padding: .2rem .3rem }
-  tbody th { white-space: normal; overflow-wrap: anywhere; min-width: 6rem }
-}
-@media print {
-  body { font-size: 10.5pt; margin: 0; max-width: none }
-  .table { overflow: visible }
-  table { font-size: 8pt }
-  tbody th, .words { white-space: normal }
-  img { max-width: 80%; max-height: 22cm }
-}
-"""
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+class Heading(NamedTuple):
+    text: str
 
 
-def _text(text: object) -> str:
-    return html.escape(printable(text))
+class Paragraph(NamedTuple):
+    """Its `kind` is "answer", "warning" or empty."""
+
+    text: str
+    kind: str
+
+
+class Table(NamedTuple):
+    """Each row begins with its name.
+
+    Attributes:
+        words: Whether the last column has text, and not numbers.
+        indented: The rows that are levels of the one above them.
+    """
+
+    head: Sequence[str]
+    body: Sequence[Sequence[str]]
+    words: bool = False
+    caption: str = ""
+    notes: Sequence[str] = ()
+    indented: Collection[int] = ()
+
+
+class Picture(NamedTuple):
+    """`png` stands in for the `svg` where a reader cannot draw that, and is made only for Word."""
+
+    description: str
+    inches: tuple[float, float]
+    svg: bytes
+    png: bytes
+
+
+Block = Heading | Paragraph | Table | Picture
 
 
 def cell(value: object) -> str:
@@ -63,26 +65,22 @@ def cell(value: object) -> str:
 
 
 class Page:
-    def __init__(self, title: str) -> None:
-        self._title = title
-        self._parts = [f"<h1>{_text(title)}</h1>"]
+    def __init__(self, title: str, *, for_word: bool = False) -> None:
+        self.title = title
+        self.for_word = for_word
+        self.blocks: list[Block] = []
 
     def heading(self, text: str) -> None:
-        self._parts.append(f"<h2>{_text(text)}</h2>")
+        self.blocks.append(Heading(text))
 
     def say(self, lines: Iterable[str], kind: str = "") -> None:
-        self._parts += [f'<p class="{kind}">{_text(anonymous(line))}</p>' for line in lines]
+        self.blocks += [Paragraph(anonymous(line), kind) for line in lines]
+
+    def add(self, table: Table) -> None:
+        self.blocks.append(table._replace(notes=list(map(anonymous, table.notes))))
 
     def rows(self, head: Sequence[str], *body: Sequence[str], words: bool = False) -> None:
-        """Each row begins with its name. With `words`, it ends with text."""
-
-        def row(cells: Sequence[str], tag: str) -> str:
-            kinds = [""] * (len(cells) - 2) + [' class="words"' if words else ""]
-            rest = (f"<{tag}{k}>{_text(v)}</{tag}>" for k, v in zip(kinds, cells[1:], strict=True))
-            return f"<tr><th>{_text(cells[0])}</th>{''.join(rest)}</tr>"
-
-        inside = f"<thead>{row(head, 'th')}</thead><tbody>{''.join(row(r, 'td') for r in body)}"
-        self._parts.append(f'<div class="table"><table>{inside}</tbody></table></div>')
+        self.add(Table(head, body, words))
 
     def table(self, table: pd.DataFrame) -> None:
         def name(key: object) -> str:
@@ -95,22 +93,13 @@ class Page:
     def figure(self, figure: "Figure", description: str) -> None:
         """It is closed. As an image, its text can never be taken for part of the page."""
         pyplot = require_extra("matplotlib.pyplot", "plot")
-        drawn = io.BytesIO()
+        svg = io.BytesIO()
+        png = io.BytesIO()
         try:
-            figure.savefig(drawn, format="svg", metadata={"Date": None})
+            figure.savefig(svg, format="svg", metadata={"Date": None})
+            if self.for_word:
+                figure.savefig(png, format="png", dpi=200)
         finally:
             pyplot.close(figure)
-        source = f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
-        self._parts.append(f'<img alt="{_text(description)}" src="{source}">')
-
-    def html(self) -> str:
-        head = (
-            f'<meta charset="utf-8"><title>{_text(self._title)}</title>'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            f"<style>{_STYLE}</style>"
-        )
-        body = "\n".join(self._parts)
-        return (
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        )
+        width, height = map(float, figure.get_size_inches())
+        self.blocks.append(Picture(description, (width, height), svg.getvalue(), png.getvalue()))

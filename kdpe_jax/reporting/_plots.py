@@ -1,18 +1,19 @@
-"""Figures of a fit. matplotlib is imported only when one is drawn."""
+"""Figures of a fit."""
 
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._support import printable, require_extra
 from ..estimation import Estimate
-from ..inference import AbstractContrast, Estimand, on_log_scale
+from ..inference import AbstractContrast, Estimand, null_of, on_log_scale
 from ..nuisance import Score
 from ..tables import Subjects
+from ._figure import plain
+from ._names import METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,29 +24,6 @@ _ORANGE = "#D55E00"
 _GREY = "#777777"
 _MOST_COVARIATES = 40
 _DOUBLY_ROBUST = "sdr", "tmle", "aipw"
-
-
-def titled_figure(draw: Callable[["Figure"], None], title: str, converged: bool) -> "Figure":
-    pyplot = require_extra("matplotlib.pyplot", "plot")
-    figure = pyplot.figure(layout="constrained")
-    try:
-        draw(figure)
-    except Exception:
-        pyplot.close(figure)
-        raise
-    figure.suptitle(
-        plain(title) + ("" if converged else "\nThe flow did not converge"), fontsize=11
-    )
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    if pyplot.get_backend().endswith("inline"):
-        pyplot.close(figure)  # A notebook shows the returned figure, and would show it twice.
-    return figure
-
-
-def plain(text: object) -> str:
-    """A user's label, kept from being read as mathematics."""
-    return printable(text).replace("$", r"\$")
 
 
 def _rows(axes: "Axes", labels: Iterable[object]) -> np.ndarray:
@@ -63,8 +41,7 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         entry = estimate._entries[0]
         scales.setdefault((entry.log_scale, entry.bounds), []).append(estimate)
     panels = list(scales.values())
-    width = max(7, 5 + 0.08 * max(len(e.name) for e in contrasts))
-    figure.set_size_inches(width, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
+    figure.set_size_inches(7, 0.7 + 0.7 * len(panels) + 0.35 * len(contrasts))
     grid = figure.subplots(
         len(panels), squeeze=False, height_ratios=[len(panel) for panel in panels]
     )
@@ -72,12 +49,28 @@ def draw_effects(figure: "Figure", estimates: list[Estimate]) -> None:
         table = pd.DataFrame([row for e in panel for row in e._rows()]).set_index("estimand")
         ratio = bool(panel[0]._log_scale[0])
         _forest(axes, table, [_ORANGE if text else _BLUE for text in table["warnings"]])
-        axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
-        name = "Ratio" if ratio else "Difference" if panel[0]._entries[0].levels else "Estimate"
+        entry = panel[0]._entries[0]
+        axes.axvline(np.nan_to_num(entry.null), color=_GREY, linewidth=0.8)
+        name = "Ratio" if ratio else "Difference" if entry.levels and not entry.null else "Estimate"
         pairs = table["contrast"].unique()
         if len(pairs) == 1 and pairs[0]:
             name += plain(f", {pairs[0]}")
         _label_scale(axes, ratio=ratio, name=name, level=panel[0].level)
+
+
+def draw_outcomes(figure: "Figure", family: Estimate, spreads: np.ndarray | None) -> None:
+    """With `spreads`, each row is drawn in its outcome's standard deviations."""
+    table = pd.DataFrame(family._rows()).set_index("estimand").assign(warnings="")
+    units = np.ones(len(table)) if spreads is None else spreads
+    figure.set_size_inches(7, 1.7 + 0.27 * len(table))
+    axes = figure.subplots()
+    low, high = (np.ravel(end) / units for end in family.simultaneous_ci)
+    axes.hlines(np.arange(len(table)), low, high, _BLUE, linewidth=0.6)
+    _forest(axes, table, [_BLUE] * len(table), units)
+    axes.axvline(np.nan_to_num(family._entries[0].null), color=_GREY, linewidth=0.8)
+    name = "Estimate" if spreads is None else "In the outcome's standard deviations"
+    _label_scale(axes, ratio=bool(family._log_scale.all()), name=name, level=family.level)
+    axes.set_title("Thin lines cover all outcomes at once", fontsize=9)
 
 
 def draw_comparison(
@@ -87,18 +80,20 @@ def draw_comparison(
     figure.set_size_inches(7, 3.1)
     axes = figure.subplots()
     colours = [_BLUE, *("black" if name in _DOUBLY_ROBUST else _GREY for name in table.index[1:])]
-    _forest(axes, table, list(np.where(table["converged"], colours, _ORANGE)))
+    _forest(axes, table.rename(index=METHODS), list(np.where(table["converged"], colours, _ORANGE)))
     if isinstance(estimand, AbstractContrast):
-        axes.axvline(float(ratio), color=_GREY, linewidth=0.8)
+        axes.axvline(np.nan_to_num(null_of(estimand)), color=_GREY, linewidth=0.8)
     _label_scale(axes, ratio=ratio, name=plain(name), level=level)
 
 
-def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str]) -> None:
+def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str], units: Any = 1) -> None:
+    """Each row is drawn in its `units`, and written out in its own."""
     flags = np.where(table["warnings"] != "", " (see warnings)", "")
     rows = _rows(axes, [f"{name}{flag}" for name, flag in zip(table.index, flags, strict=True)])
     numbers = table[["value", "low", "high"]].to_numpy()
+    drawn = numbers / np.reshape(units, (-1, 1))
     for row, (value, *ends), colour in zip(rows, numbers, colours, strict=True):
-        axes.plot(ends, [row, row], value, row, "o", color=colour)
+        axes.plot(drawn[row, 1:], [row, row], drawn[row, 0], row, "o", color=colour)
         text = "{:.4g} ({:.4g} to {:.4g})" if abs(value) >= 100 else "{:.3g} ({:.3g} to {:.3g})"
         place = axes.get_yaxis_transform()
         axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
@@ -116,7 +111,7 @@ def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
     else:
-        axes.locator_params("x", nbins=5)
+        axes.locator_params("x", nbins=4)
     axes.set_xlabel(f"{name}, with {100 * level:g}% interval")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._curve_plots import arm_style
-from ._plots import plain
+from ._figure import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,18 @@ import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from .._support import printable
-from ..estimation import OVERLAP_REMEDY, CrossFitEstimator, Estimate, Settings, Wording
+from ..estimation import (
+    OVERLAP_REMEDY,
+    CrossFitEstimator,
+    Estimate,
+    Settings,
+    Wording,
+    by_imputation,
+    sampling_lines,
+)
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number
 
@@ -26,6 +36,8 @@ _MEANINGS = {
     "TimeLostDifference": "time lost to it",
     "MedianDifference": "in median survival",
     "RMST": "mean time with no event",
+    "WinOdds": "odds of a higher outcome",
+    "MannWhitney": "chance of a higher outcome",
     "LATE": "effect in the compliers",
     "IntentionToTreat": "the instrument's effect",
     "FirstStage": "its effect on uptake",
@@ -92,7 +104,7 @@ class Report(NamedTuple):
                 se = row["se"]
                 value = number(row["value"], se)
                 interval = f"{number(row['low'], se)} to {number(row['high'], se)}"
-                p_value = _p_value_text(row["p_value"])
+                p_value = p_value_text(row["p_value"])
                 name, meaning = self._words(finding, row["estimand"])
                 if row["warnings"]:
                     meaning += " (see warnings)"
@@ -174,7 +186,7 @@ def warning_lines(warnings: Sequence[str]) -> list[str]:
     return lines
 
 
-def _p_value_text(p: float) -> str:
+def p_value_text(p: float) -> str:
     if math.isnan(p):
         return ""
     return "<0.001" if p < 0.001 else f"{p:.3f}"
@@ -201,6 +213,8 @@ def build_report(
     warnings: Sequence[str],
 ) -> Report:
     wording = repeats[0].design.wording(repeats[0])
+    rows, *others = wording.study
+    wording = wording._replace(study=[rows, *sampling_lines(repeats[0].data), *others])
     title = title_of(wording, settings)
     converged = all(repeat.flows.all_converged() for repeat in repeats)
     said = "" if converged else "The flow DID NOT CONVERGE, so do not use these numbers. "
@@ -208,6 +222,7 @@ def build_report(
     notes = [
         *wording.assumptions,
         *repeats[0].data.notes,
+        *_pooling(repeats, findings[0].estimate),
         *wording.notes,
         _initial_fit(repeats, settings),
         f"Flow: {ending}{_solver(repeats[0], wording)}",
@@ -225,6 +240,17 @@ def build_report(
     )
 
 
+def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> list[str]:
+    if (count := len(by_imputation(repeats))) == 1:
+        return []
+    share = np.max(first.missing_information)
+    more = " More imputations would steady it." * bool(100 * share > 2 * count)
+    return [
+        f"Pooled over {count} imputed tables by Rubin's rules. For the first estimate, {share:.0%} "
+        f"of the information is missing.{more}"
+    ]
+
+
 def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> str:
     scores = repeats[0].predictions.scores
     sources = {
@@ -239,7 +265,8 @@ def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> st
     if scores:
         folds = settings.folds
         text += f"; {folds} folds" if folds > 1 else "; not cross-fitted"
-        text += f", repeated {len(repeats)} times" if len(repeats) > 1 else ""
+        splits = len(by_imputation(repeats)[0])
+        text += f", repeated {splits} times" if splits > 1 else ""
         text += f"; seed {settings.seed}"
     return f"Initial fit: {text}."
 

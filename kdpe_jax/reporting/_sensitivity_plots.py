@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ._plots import _BLUE, _GREY, _ORANGE, plain
+from ._figure import plain
+from ._plots import _BLUE, _GREY, _ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,19 +1,24 @@
-"""What a fit's HTML report holds, in order."""
+"""What a fit's report holds, in order. Each `fit` here is a `Result`'s copy for its readers."""
 
 import functools
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from .._support import KDPEWarning
 from ..effects import ConditionalEffect, Policy, write_section
-from ..estimation import computing
+from ..estimation import by_imputation, computing
 from ..inference import DoseEffect
 from ..reporting import (
-    LEAST_SHOWN,
+    METHODS,
+    Baseline,
     Page,
+    Report,
+    Table,
     baseline_of,
+    effects_table,
     methods_paragraph,
     number,
     versions,
@@ -32,32 +37,19 @@ _BALANCE = (
 )
 
 
-def document(fit: Any, level: float, cate: ConditionalEffect | None, policy: Policy | None) -> str:
-    """`fit` is a `Result`, which adds its own `_curves` and `_robustness`."""
+def document(
+    fit: Any, level: float, cate: ConditionalEffect | None, policy: Policy | None, *, for_word: bool
+) -> Page:
+    """A design's result adds its own `_curves` and `_robustness`."""
     report = fit._report(level)
-    data = fit._data
-    with computing():
-        methods = methods_paragraph(fit._repeats, fit._settings, report.wording, level)
     wording = report.wording
     first, effect = report.findings[0]
-    page = Page(report.title)
-    head, *rows = report.table()
-    page.say([wording.question])
-    page.say([report.answer], "answer")
-    page.say(warning_lines(report.warnings), "warning")
-    if not report.warnings:
-        page.say(["The estimates have no warnings."])
-
-    page.heading("The study")
-    page.say(wording.study)
-    baseline = baseline_of(data, by_arm=len(data.levels) > 1 and not wording.of_policies)
-    page.table(baseline.table)
-    weighted = " Means and shares are weighted." if "weights" in data.roles else ""
-    hidden = f"Counts under {LEAST_SHOWN} are not shown, nor are those that would give one back."
-    page.say([f"Baseline characteristics. {hidden}{weighted}"])
+    page = Page(report.title, for_word=for_word)
+    write_opening(page, wording.question, report.answer, report.warnings)
+    baseline = write_study(page, fit, wording.study)
 
     page.heading("Effects")
-    page.rows(head, *rows, words=True)
+    page.add(effects_of(fit, report, with_warnings=False))
     page.say(wording.assumptions)
     page.figure(fit._plot("effects", None, level), "The effects in the table, with their intervals")
     for kind in fit._curves():
@@ -66,19 +58,69 @@ def document(fit: Any, level: float, cate: ConditionalEffect | None, policy: Pol
             page.figure(fit._plot(kind, None, level), f"The {kind}, with intervals and a band")
         texts = dict.fromkeys(str(one.message) for one in raised or ())
         page.say([f"Warning: {text}" for text in texts if text not in report.warnings], "warning")
-    write_section(page, cate, policy, said=report.warnings)
+    treatment = fit._original._data.arm_name
+    write_section(page, cate, policy, said=report.warnings, labels=fit._labels, treatment=treatment)
     page.heading("Other methods")
     page.say([f"{effect.name} from the same predictions. The first row is this report's method."])
-    _comparison(page, head[:4], fit.compare(first, level=level), report.warnings)
+    _comparison(page, fit.compare(first, level=level), level, report.warnings)
 
+    write_checks(page, fit, baseline, has_policies=not isinstance(first, DoseEffect))
+    page.heading("Sensitivity")
+    fit._robustness(page, report)
+    write_ending(page, fit, report, wording.method)
+    return page
+
+
+def write_opening(page: Page, question: str, answer: str, warnings: list[str]) -> None:
+    page.say([question])
+    page.say([answer], "answer")
+    page.say(warning_lines(warnings), "warning")
+    if not warnings:
+        page.say(["The estimates have no warnings."])
+
+
+def baseline_table(fit: Any) -> Baseline:
+    tables = [own[0].data for own in by_imputation(fit._original._repeats)]
+    by_arm = len(tables[0].levels) > 1 and not fit._wording.of_policies
+    return baseline_of(tables, fit._labels, by_arm=by_arm)
+
+
+def effects_of(fit: Any, report: Report, *, with_warnings: bool = True) -> Table:
+    """On its own, it says what was compared and adjusted for, and has the report's warnings."""
+    pairs = {entry.contrast for one in report.estimates for entry in one._entries if entry.levels}
+    compared = f", {pairs.pop()}" if len(pairs) == 1 else ""
+    notes = [line for line in report.wording.study if with_warnings]
+    return effects_table(
+        report.estimates,
+        caption=report.title + compared,
+        notes=[*notes, *(note for note in report.notes if note.startswith("Pooled") and notes)],
+        warnings=report.warnings if with_warnings else [],
+    )
+
+
+def chosen_tables(makers: Mapping[str, Callable[[], list[Table]]], which: Any) -> list[Table]:
+    if which not in (None, *makers):
+        raise ValueError(f"which must be one of {list(makers)}, or left out; got {which!r}.")
+    return [table for name, make in makers.items() if which in (None, name) for table in make()]
+
+
+def write_study(page: Page, fit: Any, lines: list[str]) -> Baseline:
+    page.heading("The study")
+    page.say(lines)
+    baseline = baseline_table(fit)
+    page.add(baseline.table)
+    return baseline
+
+
+def write_checks(page: Page, fit: Any, baseline: Baseline, *, has_policies: bool) -> None:
     if hasattr(fit, "overlap"):
         page.heading("Overlap and balance" if hasattr(fit, "balance") else "Overlap")
+        page.say(["These are of the first imputed table."] * (len(by_imputation(fit._repeats)) > 1))
     # With no policy for a dose, the table would only be of the doses as they were.
-    checks = {} if isinstance(first, DoseEffect) else _CHECKS
-    if not checks:
+    if not has_policies:
         page.say(["The curve needs every kind of row at every dose, and warns otherwise."])
-    for check, reading in checks.items():
-        if hasattr(fit, check):
+    for check, reading in _CHECKS.items():
+        if has_policies and hasattr(fit, check):
             page.say([reading])
             page.table(getattr(fit, check)())
             if check in fit._plots():
@@ -86,23 +128,26 @@ def document(fit: Any, level: float, cate: ConditionalEffect | None, policy: Pol
     if hasattr(fit, "balance"):
         _balance(page, fit, baseline.withheld)
 
-    page.heading("Sensitivity")
-    fit._robustness(page, report)
 
+def write_ending(page: Page, fit: Any, report: Report, method: str) -> None:
+    wording = report.wording._replace(method=method)
     page.heading("Methods, to adapt")
-    page.say([methods])
+    with computing():
+        page.say(
+            [methods_paragraph(fit._repeats, fit._settings, wording, report.estimates[0].level)]
+        )
     page.heading("Details")
     notes = [note for note in report.notes if note not in wording.assumptions]
     page.say([*notes, versions(fit._settings.seed)])
-    return page.html()
 
 
-def _comparison(page: Page, head: list[str], table: pd.DataFrame, said: list[str]) -> None:
+def _comparison(page: Page, table: pd.DataFrame, level: float, said: list[str]) -> None:
     rows = []
+    table = table.rename(index=METHODS)
     for method, value, se, low, high in table[["value", "se", "low", "high"]].itertuples():
         interval = f"{number(low, se)} to {number(high, se)}"
-        rows.append([str(method), number(value, se), number(se, se), interval])
-    page.rows(head, *rows)
+        rows.append([str(method), number(value, se), interval, number(se, se)])
+    page.rows(["", "Estimate", f"{100 * level:g}% CI", "SE"], *rows)
     further: dict[str, list[str]] = {}
     for method, text in table["warnings"].items():
         for known in said:

@@ -3,44 +3,37 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ..estimation import (
-    CrossFitEstimator,
     Estimands,
     Estimate,
     Null,
-    Settings,
     computing,
     one_number,
 )
-from ..inference import AbstractContrast, Estimand, label
+from ..inference import AbstractContrast, Estimand
 from ..reporting import (
     Report,
     draw_comparison,
     draw_effects,
     draw_flow,
     draw_learners,
+    in_words,
+    inches_of,
     title_of,
     titled_figure,
 )
+from ._readers import AbstractLabelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class AbstractPlotted(abc.ABC):
-    @property
-    @abc.abstractmethod
-    def _repeats(self) -> Sequence[CrossFitEstimator]: ...
-
-    @property
-    @abc.abstractmethod
-    def _settings(self) -> Settings: ...
-
+class AbstractPlotted(AbstractLabelled):
     @property
     @abc.abstractmethod
     def converged(self) -> bool: ...
@@ -58,12 +51,34 @@ class AbstractPlotted(abc.ABC):
     def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate: ...
 
     def plot(
-        self, kind: Any = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: Any = "effects",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure."""
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
-    def _plot(self, kind: str, estimand: Estimand | None, level: float) -> "Figure":
+    def _plot(
+        self,
+        kind: str,
+        estimand: Estimand | None,
+        level: float,
+        labels: Any = None,
+        width: Any = None,
+    ) -> "Figure":
+        inches = inches_of(width)
+        shown = self._for_readers(labels)
+        if estimand is not None and shown is not self:
+            estimand = shown._translated(estimand)
+        return shown._figure(shown._drawing(kind, estimand, level), inches=inches)
+
+    def _drawing(
+        self, kind: str, estimand: Estimand | None, level: float
+    ) -> Callable[["Figure"], None]:
         @functools.cache
         def checked() -> Estimand:
             with computing():
@@ -80,7 +95,7 @@ class AbstractPlotted(abc.ABC):
             raise ValueError(f"Only the plots {list(of_estimand)} take an estimand. Leave it out.")
         if kind not in banded and level != 0.95:
             raise ValueError(f"Only the plots {list(banded)} take a level. Leave it out.")
-        return self._figure(plots[kind])
+        return plots[kind]
 
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
         """Those that take a confidence level and no estimand."""
@@ -89,9 +104,16 @@ class AbstractPlotted(abc.ABC):
     def _plotted(self, level: float) -> list[Estimate]:
         return self._report(level).estimates
 
-    def _figure(self, draw: Callable[["Figure"], None], converged: bool = True) -> "Figure":
-        title = title_of(self._repeats[0].design.wording(self._repeats[0]), self._settings)
-        return titled_figure(draw, title, converged and self.converged)
+    def _figure(
+        self, draw: Callable[["Figure"], None], converged: bool = True, inches: float | None = None
+    ) -> "Figure":
+        """An analysis that was made from the table's own names gets the labels once it is drawn."""
+        shown = self._for_readers()
+        title = title_of(shown._wording, shown._settings)
+        relabel = str if shown is self else shown._labels.term
+        return titled_figure(
+            draw, title, converged and self.converged, inches=inches, relabel=relabel
+        )
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return {
@@ -113,6 +135,7 @@ class AbstractPlotted(abc.ABC):
 
     def _describe(self, estimand: Estimand) -> str:
         if not isinstance(estimand, AbstractContrast):
-            return label(estimand)
-        kind = label(dataclasses.replace(estimand, treated=None, control=None))
-        return "{}, {} against {}".format(kind, *estimand.arms(self._repeats[0].view))
+            return in_words(estimand, self._wording)
+        treated, control = estimand.arms(self._repeats[0].view)
+        kind = in_words(dataclasses.replace(estimand, treated=None, control=None), self._wording)
+        return f"{kind}, {treated} against {control}"

@@ -2,19 +2,32 @@
 
 import abc
 import contextlib
+import dataclasses
 import functools
 import os
 import warnings
+from typing import Any, Literal
 
-from .._support import KDPEWarning, announce, atomically, misnamed, require_writable
+from .._support import KDPEWarning, announce, misnamed
 from ..analyses import has_risk_ratio, risk_ratio_of
 from ..effects import ConditionalEffect, Policy, require_own
 from ..estimation import Wording, computing
 from ..inference import Estimand, is_built_in, on_log_scale
-from ..reporting import Finding, Page, Report, answer_of, build_report, revealing
+from ..reporting import (
+    Finding,
+    Page,
+    Report,
+    answer_of,
+    build_report,
+    format_of,
+    is_for_word,
+    revealing,
+    write_page,
+    written_tables,
+)
 from ..tables import NotEstimable
 from ._analysed import AbstractAnalysed
-from ._document import document
+from ._document import baseline_table, chosen_tables, document, effects_of
 
 
 class AbstractReported(AbstractAnalysed):
@@ -24,7 +37,7 @@ class AbstractReported(AbstractAnalysed):
 
     def details(self, *, level: float = 0.95) -> str:
         """The printed summary in full, with every usual estimate and the solver's figures."""
-        return self._report(level).text()
+        return self._printed(level).text()
 
     def report(
         self,
@@ -33,21 +46,58 @@ class AbstractReported(AbstractAnalysed):
         level: float = 0.95,
         cate: ConditionalEffect | None = None,
         policy: Policy | None = None,
+        labels: Any = None,
     ) -> None:
-        """Write one HTML file for a reader: the question, baseline characteristics, effects, other
+        """Write one file for a reader: the question, baseline characteristics, effects, other
         methods, overlap, sensitivity, and a methods paragraph to adapt. It holds nobody's row.
 
-        With this fit's `cate` or `policy`, it has a section on whom to treat.
+        It is for Word if the `path` ends in .docx, and otherwise HTML. With this fit's `cate` or
+        `policy`, it has a section on whom to treat. `labels` add to those given to `kdpe.fit`.
         """
         require_own(self._repeats[0].data, cate=cate, policy=policy)
-        require_writable(path)
+        for_word = is_for_word(path)
+        shown = self._for_readers(labels)
         # They are all in the file.
         with warnings.catch_warnings(action="ignore", category=KDPEWarning):
-            text = document(self, level, cate, policy)
-        with atomically(path) as file:
-            file.write(text.encode())
+            page = document(shown, level, cate, policy, for_word=for_word)
+        write_page(page, path)
         announce(revealing(self._repeats[0].data, is_subgroup=bool(self._settings.subgroup)))
-        announce(misnamed(path, "a web page, which Word can open too", ".html", ".htm"))
+        announce(misnamed(path, "a web page", ".html", ".htm", ".docx"))
+
+    def table(
+        self,
+        format: str | os.PathLike[str] = "markdown",
+        which: Literal["baseline", "effects"] | None = None,
+        *,
+        level: float = 0.95,
+        labels: Any = None,
+    ) -> Any:
+        """The tables of baseline characteristics and of effects, for a paper.
+
+        Args:
+            format: "markdown" or "latex" returns their text, and "word" a .docx file's bytes. A
+                path that ends in .md, .tex or .docx is written to instead.
+            which: One of the two tables. Default: both.
+            level: The confidence level.
+            labels: As in `kdpe.fit`, to add to the fit's own.
+        """
+        form, path = format_of(format)
+        shown = self._for_readers(labels)
+        makers = {
+            "baseline": lambda: [baseline_table(shown).table],
+            "effects": lambda: [effects_of(shown, shown._report(level))],
+        }
+        return written_tables(chosen_tables(makers, which), form, path)
+
+    def _printed(self, level: float) -> Report:
+        """Its sentences have any labels. Its rows keep the names that `estimate` takes."""
+        report = self._report(level)
+        if not self._repeats[0].data.column_labels:
+            return report
+        worded = self._for_readers()._report(level)
+        return worded._replace(
+            findings=report.findings, shown=report.shown, fit_warnings=report.fit_warnings
+        )
 
     def __repr__(self) -> str:
         return self._summary(0.95, "fit.details()").text()
@@ -56,7 +106,7 @@ class AbstractReported(AbstractAnalysed):
         return self._summary(0.95, "fit.details()").html()
 
     def _summary(self, level: float, more: str) -> Report:
-        report = self._report(level)
+        report = self._printed(level)
         return report.summary(functools.partial(self._is_main, report.findings[0].estimand), more)
 
     @functools.cached_property
@@ -106,6 +156,7 @@ class AbstractReported(AbstractAnalysed):
         except NotEstimable as error:
             page.say([str(error)])
             return
+        bounds = dataclasses.replace(bounds, _estimate=self._named(estimand, bounds._estimate))
         page.say([f"For {estimate.name}:", *bounds._lines()])
         page.say([text for text in bounds.warnings if text not in report.warnings], "warning")
         page.figure(bounds.plot(), "The bound on the effect, by a confounder's two strengths")

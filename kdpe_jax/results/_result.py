@@ -3,14 +3,14 @@
 import functools
 import inspect
 import os
-from collections.abc import Hashable, Sequence
+import types
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Generic, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from .._support import announce, misnamed, require_count
-from ..effects import is_saved_here, read_saved
 from ..estimation import (
     OVERLAP_RULE,
     WITH_OVERLAP,
@@ -24,6 +24,7 @@ from ..estimation import (
     Summary,
     Variance,
     as_list,
+    by_imputation,
     computing,
     failures,
     one_number,
@@ -33,13 +34,14 @@ from ..estimation import (
     require_overlap,
     resample,
     trace_table,
+    within_subgroup,
 )
 from ..inference import Estimand, KernelWeights
 from ..tables import Subjects, chosen_rows, warnings_about_subgroup
 from ._reported import AbstractReported
-from ._saved_fit import from_pickle, read_fit, to_pickle, write_fit
+from ._saved_fit import from_pickle, to_pickle, write_fit
 
-_DESIGNS: dict[str, type["Result"]] = {}
+DESIGNS: dict[str, type["Result"]] = {}
 
 
 class Result(AbstractReported, Generic[DesignT]):
@@ -51,11 +53,11 @@ class Result(AbstractReported, Generic[DesignT]):
         super().__init_subclass__(**options)
         if "_design_type" in vars(cls):
             name = cls._design_type.name
-            if _DESIGNS.get(name, cls).__qualname__ != cls.__qualname__:
+            if DESIGNS.get(name, cls).__qualname__ != cls.__qualname__:
                 raise TypeError(
                     f"A design is already saved as {name!r}. Give this one another name."
                 )
-            _DESIGNS[name] = cls
+            DESIGNS[name] = cls
 
     def __init__(self, repeats: Sequence[CrossFitEstimator[DesignT]], settings: Settings) -> None:
         self._parts = list(repeats), settings
@@ -101,12 +103,14 @@ class Result(AbstractReported, Generic[DesignT]):
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit as a whole. Each `Estimate` adds its own."""
-        first = self._repeats[0]
         with computing():
             failed = [text for repeat in self._repeats for text in failures(repeat.flows)]
-            warnings = [*self._data.warnings, *first.design.thin_data()]
-            warnings += first.design.poor_overlap(first)
-        return tuple(dict.fromkeys([*failed, *warnings]))
+            by_table = [
+                [*first.data.warnings, *first.design.thin_data(), *first.design.poor_overlap(first)]
+                for first, *_ in by_imputation(self._repeats)
+            ]
+        # Imputed tables differ in their figures, so one speaks for all.
+        return tuple(dict.fromkeys([*failed, *max(by_table, key=len)]))
 
     @property
     def bandwidth(self) -> dict[str, float] | None:
@@ -166,7 +170,7 @@ class Result(AbstractReported, Generic[DesignT]):
 
     def _estimate(self, estimand: Estimands, level: float, null: Null = None) -> Estimate:
         with computing():
-            return pooled_estimate(self._repeats, estimand, level, null)
+            return self._named(estimand, pooled_estimate(self._repeats, estimand, level, null))
 
     def summary(
         self,
@@ -199,8 +203,8 @@ class Result(AbstractReported, Generic[DesignT]):
         The estimate's error is about their mean, so its standard error is the root of their sum
         of squares, over the number of rows. They include any weights, and average over repeats.
         With clusters, sum within each first. The reported error is larger where an arm has few
-        events, under poor overlap, and with repeats. `variance` and `population` are as in
-        `estimate`.
+        events, under poor overlap, and with repeats or imputations. `variance` and `population` are
+        as in `estimate`.
         """
         chosen = Variance(variance, population)
         with computing():
@@ -214,7 +218,8 @@ class Result(AbstractReported, Generic[DesignT]):
     def _shown_rows(self) -> tuple[np.ndarray, pd.Index]:
         """The positions and labels of the table's rows, or of a subgroup's."""
         labels = self._data.originals.index
-        rows = np.flatnonzero((self._data.weights > 0) | (not self._settings.subgroup))
+        counted = np.any([repeat.data.weights > 0 for repeat in self._repeats], axis=0)
+        rows = np.flatnonzero(counted | (not self._settings.subgroup))
         return rows, pd.Index(rows) if labels is None else labels.take(rows)
 
     def subgroup(self, where: str | np.ndarray | pd.Series | Sequence[bool]) -> Self:
@@ -226,34 +231,39 @@ class Result(AbstractReported, Generic[DesignT]):
                 It must not depend on the treatment or on anything that follows it.
                 `"with overlap"` picks the rows that have a fair chance of being in every arm.
         """
-        if isinstance(where, str) and where.strip().lower() == WITH_OVERLAP:
-            result = self._with_overlap()
-            announce(result.warnings)
-            return result
         here = inspect.currentframe()
-        members = chosen_rows(self._data, where, here and here.f_back)
-        name = where if isinstance(where, str) else "of chosen rows"
-        result = self._subgroup(members, name, warnings_about_subgroup(self._data, where, members))
+        result = self._within(where, here and here.f_back)
         announce(result.warnings)
         return result
 
+    def _within(self, where: Any, caller: types.FrameType | None) -> Self:
+        """`@name` in a condition is looked up in the `caller`."""
+        if isinstance(where, str) and where.strip().lower() == WITH_OVERLAP:
+            return self._with_overlap()
+        name = where if isinstance(where, str) else "of chosen rows"
+
+        def restricted(data: Subjects) -> Subjects:
+            members = chosen_rows(data, where, caller)
+            doubts = warnings_about_subgroup(data, where, members)
+            return data.within(members, name).annotated(warnings=doubts)
+
+        return self._subgroup(restricted, name)
+
     def _with_overlap(self) -> Self:
-        design = self._repeats[0].design
-        members = overlapping_rows(self._data, design.empty_cells, design.baseline_probability)
-        result = self._subgroup(members, WITH_OVERLAP, notes=[OVERLAP_RULE])
+        designs = {own[0].data.imputation: own[0].design for own in by_imputation(self._repeats)}
+
+        def restricted(data: Subjects) -> Subjects:
+            design = designs[data.imputation]
+            members = overlapping_rows(data, design.empty_cells, design.baseline_probability)
+            return data.within(members, WITH_OVERLAP).annotated(notes=[OVERLAP_RULE])
+
+        result = self._subgroup(restricted, WITH_OVERLAP)
         require_overlap(result.warnings)
         return result
 
-    def _subgroup(
-        self,
-        members: np.ndarray,
-        name: str,
-        warnings: Sequence[str] = (),
-        notes: Sequence[str] = (),
-    ) -> Self:
-        data = self._data.within(members, name).annotated(notes, warnings)
+    def _subgroup(self, restricted: Callable[[Subjects], Subjects], name: str) -> Self:
         with computing():
-            repeats = [repeat.within(data) for repeat in self._repeats]
+            repeats = within_subgroup(self._repeats, restricted)
         name = " and ".join(filter(None, [self._settings.subgroup, name]))
         return type(self)(repeats, self._settings._replace(subgroup=name))
 
@@ -269,6 +279,9 @@ class Result(AbstractReported, Generic[DesignT]):
         progress: bool = True,
     ) -> Estimate:
         """`estimate`, with its spread and percentile interval from resampling rows or clusters.
+
+        A survey's units are drawn within their strata. Over imputed tables it is Rubin's interval,
+        with the bootstrap's variance within each.
 
         Each replicate runs the flows again. With `refit` it trains the learners again too,
         which takes as long as that many fits but takes in all of their noise. Without
@@ -321,27 +334,10 @@ class Result(AbstractReported, Generic[DesignT]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, rows included, to one file that `kdpe.load` reads."""
         with computing():
-            write_fit(path, self._repeats, self._settings)
+            write_fit(path, self._parts)
         announce(misnamed(path, "an archive that only kdpe.load reads", ".kdpe"))
 
 
 def _announce(estimate: Estimate) -> Estimate:
     announce(estimate.warnings, depth=2)
     return estimate
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what the `save` of a fit, a conditional effect or a policy wrote. No file holds code.
-
-    A fit answers new estimands, and the others predict for new rows.
-
-    Examples:
-        >>> fit.save("study.kdpe")
-        >>> kdpe.load("study.kdpe").summary().shape == fit.summary().shape
-        True
-    """
-    if is_saved_here(path):
-        return read_saved(path)
-    with computing():
-        repeats, settings = read_fit(path, {k: v._design_type for k, v in _DESIGNS.items()})
-    return _DESIGNS[repeats[0].design.name](repeats, settings)

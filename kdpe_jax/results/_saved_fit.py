@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import os
 import pickle
-from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._defaults import Defaults
 from .._support import NewerFormatError, read_archive, write_archive
-from ..estimation import AbstractDesign, CrossFitEstimator, Recipe, Settings
+from ..estimation import AbstractDesign, CrossFitEstimator, Recipe, Settings, by_imputation
 from ..flow import (
     RESULTS,
     AbstractRule,
@@ -31,12 +31,12 @@ from ..flow import (
 from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
 from ..problems import Kernel, pad
-from ..tables import MOST_CELLS, Column, Covariates, Originals, Subjects, require_within
+from ..tables import MOST_CELLS, Column, Covariates, Originals, Subjects, Survey, require_within
 from ._earlier_formats import EARLIER_DEFAULTS, EarlierRelease, converted
 from ._saved_problem import describe_problem, restore_problem
 
 _KIND = "kdpe_jax fit"
-_VERSION = 5
+_VERSION = 6
 _RESULTS = ("converged", "already_converged", "max_steps_reached", "max_time_reached", "not_finite")
 _RULES = {
     rule.__name__: rule
@@ -48,22 +48,57 @@ _OTHER_RULE = (
 )
 
 Parts = tuple[list[CrossFitEstimator], Settings]
+# A header, and the arrays by name.
+_Described = tuple[dict[str, Any], dict[str, Any]]
 
 
-def write_fit(
-    path: str | os.PathLike[str], repeats: Sequence[CrossFitEstimator], settings: Settings
-) -> None:
-    write_archive(path, _KIND, _VERSION, *_describe(repeats, settings))
+class Saved(NamedTuple):
+    """One fit, or one for each of some `outcomes`, which may be an ordered one's thresholds."""
+
+    fits: list[Parts]
+    outcomes: list[Any] | None
+    thresholds: Any
 
 
-def read_fit(path: str | os.PathLike[str], designs: Mapping[str, type[AbstractDesign]]) -> Parts:
+def write_fit(path: str | os.PathLike[str], parts: Parts) -> None:
+    write_archive(path, _KIND, _VERSION, *_describe(*parts))
+
+
+def write_fits(path: str | os.PathLike[str], fits: Mapping[Any, Parts], thresholds: Any) -> None:
+    header, arrays = _nested([_describe(*parts) for parts in fits.values()], "outcome")
+    names = [name if isinstance(name, str | int) else str(name) for name in fits]
+    write_archive(
+        path, _KIND, _VERSION, header | {"names": names, "thresholds": thresholds}, arrays
+    )
+
+
+def read_fits(path: str | os.PathLike[str], designs: Mapping[str, type[AbstractDesign]]) -> Saved:
     with read_archive(path, _KIND, _VERSION) as saved:
         header, arrays = _current(*saved)
         if (design := header["design"]) not in designs:
             raise NewerFormatError(
                 f"{os.fspath(path)!r} holds a {design} fit. Import that design, or upgrade."
             )
-        return _restore(designs[design], header, arrays)
+        fits = [_restore(designs[design], *one) for one in _unnested(header, arrays, "outcome")]
+        return Saved(fits, header.get("names"), header.get("thresholds"))
+
+
+def _nested(parts: Sequence[_Described], kind: str) -> _Described:
+    """The first, with the others inside it."""
+    (header, arrays), *others = parts
+    for k, (_, own) in enumerate(others, start=1):
+        arrays = arrays | {f"{kind}{k}/{name}": array for name, array in own.items()}
+    return header | {f"other_{kind}s": [own for own, _ in others]}, arrays
+
+
+def _unnested(header: dict[str, Any], arrays: dict[str, Any], kind: str) -> Iterator[_Described]:
+    yield header, arrays
+    for k, own in enumerate(header.get(f"other_{kind}s", ()), start=1):
+        prefix = f"{kind}{k}/"
+        yield (
+            own,
+            {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)},
+        )
 
 
 def to_pickle(repeats: Sequence[CrossFitEstimator], settings: Settings) -> dict[str, Any]:
@@ -97,9 +132,11 @@ def _current(
 # Writing.
 
 
-def _describe(
-    repeats: Sequence[CrossFitEstimator], settings: Settings
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def _describe(repeats: Sequence[CrossFitEstimator], settings: Settings) -> _Described:
+    return _nested([_describe_table(own, settings) for own in by_imputation(repeats)], "imputation")
+
+
+def _describe_table(repeats: Sequence[CrossFitEstimator], settings: Settings) -> _Described:
     data = repeats[0].data
     recipe = repeats[0].recipe
     weights = recipe.kernel.weights
@@ -110,7 +147,9 @@ def _describe(
         arrays[_key("trace_error", name)] = features.trace_error
     header = {
         "design": repeats[0].design.name,
-        "first_format": settings.first_format or _VERSION,
+        "first_format": recipe.release.format
+        if recipe.release
+        else max(settings.first_format or _VERSION, 4),
         **_describe_data(data, arrays),
         "folds": settings.folds,
         "seed": settings.seed,
@@ -139,6 +178,10 @@ def _describe_data(data: Subjects, arrays: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, Covariates):
             arrays[name] = value.values
             header[_key("columns", name)] = [column._asdict() for column in value.columns]
+        elif isinstance(value, Survey):
+            fields = value._asdict().items()
+            arrays |= {f"{name}/{k}": one for k, one in fields if isinstance(one, np.ndarray)}
+            header[name] = {k: one for k, one in fields if not isinstance(one, np.ndarray)}
         elif isinstance(value, np.ndarray):
             arrays[name] = value
         else:
@@ -192,6 +235,18 @@ def _restore(
     stop: AbstractRule | None = None,
 ) -> Parts:
     """A pickle may give a rule to `stop` by that a file could not hold."""
+    each = _unnested(header, arrays, "imputation")
+    tables = [_restore_table(design_type, *one, stop=stop) for one in each]
+    return [repeat for repeats, _ in tables for repeat in repeats], tables[0][1]
+
+
+def _restore_table(
+    design_type: type[AbstractDesign],
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    *,
+    stop: AbstractRule | None,
+) -> Parts:
     saved = EARLIER_DEFAULTS | header["defaults"]
     defaults = Defaults(**{name: _hashable(value) for name, value in saved.items()})
     data = _restore_data(design_type.data_type, header, arrays)
@@ -257,6 +312,11 @@ def _restore_data(
         else:
             fields[name] = _hashable(arrays.get(name, header.get(name)))
     fields["originals"] = Originals.restore(header["originals"], arrays)
+    if described := fields["survey"]:
+        held: Any = {
+            name: arrays[f"survey/{name}"] for name in Survey._fields if name not in described
+        }
+        fields["survey"] = Survey(**described, **held)
     return kind(**fields)
 
 

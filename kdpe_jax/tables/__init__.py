@@ -1,9 +1,11 @@
 """From a user's table to checked arrays. No JAX."""
 
-from ._covariates import Column, Covariates, encode
+from ._covariates import BY_MATCHING, IMPUTED, Column, Covariates, encode
 from ._dates import days_of, holds_dates
 from ._events import read_events, read_times, refuse_copied_flag, with_ties
 from ._frames import Columns, Derived, require_same_rows
+from ._grades import place_of_grade, read_grades, scores_of
+from ._labels import OF_COLUMNS, Labels, doubts_about_labels, is_of_stata, of_pyreadstat, reader_for
 from ._limits import (
     MOST_ARMS,
     MOST_CELLS,
@@ -17,6 +19,14 @@ from ._limits import (
 from ._new_rows import Encoding, any_numbers, new_table
 from ._originals import Originals
 from ._outcomes import Outcomes, read_outcomes
+from ._read_subjects import (
+    as_names,
+    covariate_names,
+    groupings,
+    read_subjects,
+    with_labels,
+    with_survey,
+)
 from ._roles import (
     read_groups,
     read_labels,
@@ -25,6 +35,7 @@ from ._roles import (
     read_treatment,
     two_values_of,
 )
+from ._sampling import REPLICATE_ROLE, Sampling, read_clusters, read_survey
 from ._screening import (
     coded_outcome,
     codes_as_quantities,
@@ -39,17 +50,16 @@ from ._subjects import (
     NotEstimable,
     Subjects,
     SubjectsT,
-    as_names,
-    covariate_names,
-    read_subjects,
     reference_first,
     require_every_arm,
 )
+from ._survey import LONELY_RULES, Survey
 from ._values import (
     Levels,
     as_categorical,
     as_levels,
     as_numbers,
+    by_number,
     first_row,
     merged_codes,
     renamed_rows,

@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .._support import array_module, totals
+from ._labels import Labels
 from ._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS, require_within
 from ._values import Levels, as_levels, as_numbers, merged_codes, near_twins, tidy
 
 _IDENTIFIER = re.compile(
     r"(^|[\W_])(id|uid|seqn|index|row|mrn|unnamed)($|[\W_\d])|(?-i:[a-z]I[Dd]$)", re.I
 )
+
+# How the note on gaps begins, how it goes on under `imputations`, and how the warning begins.
+IMPUTED = "Missing covariate values were imputed"
+BY_MATCHING = "by chained equations with predictive mean matching"
+MANY_GAPS = "Many values are missing in"
 
 
 class Column(NamedTuple):
@@ -34,6 +40,10 @@ class Column(NamedTuple):
     def name(self) -> str:
         suffix = {"number": "", "level": f"={self.level}", "missing": " (missing)"}
         return self.source + suffix[self.kind]
+
+    def relabelled(self, labels: Labels) -> "Column":
+        level = labels.level(self.source, self.level) if self.kind == "level" else None
+        return self._replace(source=labels.name(self.source), level=level)
 
 
 @dataclass(frozen=True)
@@ -115,6 +125,36 @@ class Covariates:
         codes: Any = self.codes(source)
         return pd.Series(pd.Categorical.from_codes(codes, labels), name=source)
 
+    def with_gaps(self, source: str) -> pd.Series:
+        """`decoded`, with NaN where it was not given."""
+        return self.decoded(source).mask(self.missing(source))
+
+    def gaps(self) -> dict[str, pd.Series]:
+        """Those that are missing in some rows, but not in all."""
+        flagged = dict.fromkeys(c.source for c in self.columns if c.kind == "missing")
+        return {name: self.with_gaps(name) for name in flagged if not self.missing(name).all()}
+
+    def completed(self, donors: Mapping[str, np.ndarray]) -> "Covariates":
+        """With each row's value of these covariates taken from another's, and no flags of gaps."""
+        values = self.values.copy()
+        columns = list(self.columns)
+        for name, rows in donors.items():
+            levels = self._positions(name, "level")
+            own = levels + self._positions(name, "number")
+            values[:, own] = values[np.ix_(rows, np.array(own, int))]
+            if len(levels) == 2:
+                columns[levels[0]] = columns[levels[0]]._replace(used=False)
+        kept = self.unflagged(donors)
+        return Covariates(values[:, kept], tuple(columns[j] for j in kept))
+
+    def relabelled(self, labels: Labels) -> "Covariates":
+        return Covariates(self.values, tuple(column.relabelled(labels) for column in self.columns))
+
+    def unflagged(self, sources: Collection[str]) -> list[int]:
+        """The positions of all columns but those that flag the gaps of these covariates."""
+        is_flag = (c.kind == "missing" and c.source in sources for c in self.columns)
+        return [j for j, flag in enumerate(is_flag) if not flag]
+
 
 def encode(
     given: Mapping[str, pd.Series],
@@ -168,7 +208,7 @@ def encode(
             imputed.append(f"{name} ({missing.sum():,})")
     if imputed:
         notes.append(
-            "Missing covariate values were imputed (by the median, or as a level of their own) "
+            f"{IMPUTED} (by the median, or as a level of their own) "
             f"and given an indicator: {', '.join(imputed)}."
         )
     values = np.empty((rows, len(parts)))

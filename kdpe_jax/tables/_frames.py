@@ -2,6 +2,7 @@
 
 import difflib
 import sys
+import types
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -22,10 +23,12 @@ class Columns:
     Attributes:
         index: The row labels of a pandas table, or of a mapping's Series.
         labels: The columns of an Arrow table that were a pandas table's index.
+        attrs: What a pandas table says of itself, such as its columns' labels.
         called: The argument that it was given as, for messages.
     """
 
     called = "table"
+    attrs: Mapping[Any, Any] = types.MappingProxyType({})
 
     def __init__(self, table: Any, called: str = "table") -> None:
         self.called = called
@@ -36,6 +39,7 @@ class Columns:
             self.names = list(table.columns)
             self.rows = len(table)
             self.index = table.index
+            self.attrs = table.attrs
         elif isinstance(table, Mapping):
             self.names = list(table)
             self.rows = _common_length(table)
@@ -118,6 +122,7 @@ class Derived(Columns):
         self.rows = table.rows if rows is None else len(rows)
         self.index = table.index if rows is None else None
         self.labels = [*table.labels, *spent]
+        self.called = table.called
         self._table = table
         self._changed = changed
         self._kept = slice(None) if rows is None else rows

@@ -9,6 +9,7 @@ import pandas as pd
 from .._support import OverlapWarning, WarningText
 from ._covariates import Column, Covariates
 from ._frames import Columns
+from ._labels import Labels
 from ._values import as_levels, as_numbers, first_row, tidy
 
 # A number is far outside the study's if it passes their range by this share of that range.
@@ -74,6 +75,9 @@ class Encoding(NamedTuple):
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(column.source for column in self.columns))
+
+    def relabelled(self, labels: Labels) -> Self:
+        return self._replace(columns=tuple(column.relabelled(labels) for column in self.columns))
 
     def positions(self, name: str, kind: str | None = None) -> list[int]:
         own = [(j, column) for j, column in enumerate(self.columns) if column.source == name]

@@ -93,7 +93,8 @@ def read_outcome(given: pd.Series) -> tuple[np.ndarray, tuple[Hashable, ...] | N
     if len(levels.labels) > 2:
         raise ValueError(
             f"The outcome {name!r} has {len(levels.labels):,} labels, such as "
-            f"{list(levels.labels[:4])}. Make it a number, or reduce it to two labels."
+            f"{list(levels.labels[:4])}. Make it a number or an ordered categorical, or reduce it "
+            "to two labels."
         )
     return np.where(levels.codes < 0, np.nan, levels.codes), levels.labels
 

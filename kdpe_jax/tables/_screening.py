@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.stats import contingency
 
 from .._support import BiasWarning, WarningText, folded
-from ._covariates import Covariates, fingerprint
+from ._covariates import MANY_GAPS, Covariates, fingerprint
 from ._limits import MOST_ARMS
 from ._roles import two_values_of
 from ._subjects import SubjectsT
@@ -137,10 +137,9 @@ def incomplete_confounders(
     if found:
         more = f" and {len(found) - 4} more" if found[4:] else ""
         text = (
-            f"Many values are missing in {', '.join(found[:4])}{more}, on which {name!r} depends. "
+            f"{MANY_GAPS} {', '.join(found[:4])}{more}, on which {name!r} depends. "
             "An indicator does not adjust those rows for it, so the estimates may be biased by "
-            "more than their intervals allow. Impute it from the other columns, with the treatment "
-            "and the outcome, and compare."
+            "more than their intervals allow. Impute them: ask for imputations, such as 20."
         )
         yield WarningText(text, BiasWarning)
 

@@ -1,25 +1,21 @@
-"""The subjects of a study, from a table and the roles of its columns."""
+"""The subjects of a study, as checked arrays."""
 
 import dataclasses
-import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._support import array_module, as_level
-from ._covariates import Covariates, encode, require_room
-from ._frames import Columns
+from ._covariates import BY_MATCHING, IMPUTED, MANY_GAPS, Covariates
+from ._labels import Labels
 from ._originals import Originals
-from ._roles import read_groups, read_sampling_weights, read_treatment
-from ._values import Levels, as_categorical
+from ._survey import Survey
 
-# Columns that describe the design may also be covariates, and a cluster may also be a fold.
-_DESIGN_ROLES = ("weights", "cluster", "propensity", "folds", "entry")
-_SHARED = [{"a covariate", role} for role in _DESIGN_ROLES]
-_SHARED += [{"cluster", "folds"}]
-_PERSON = re.compile(r"(?i)(p|pat|patient|person|participant|u?subj(ect)?)?[ _.]?id|seqn")
+# With fewer rows a stratum, the strata do not help to impute.
+_ROWS_A_STRATUM = 30
 
 SubjectsT = TypeVar("SubjectsT", bound="Subjects")
 
@@ -67,6 +63,9 @@ class Subjects:
         notes: What was done to the table.
         warnings: What the user should check.
         given_levels: The `levels` in the column's own order, if a reference was asked for.
+        survey: How they were sampled, if that was stated.
+        imputation: Which of several imputed tables this is, if it is one.
+        column_labels: What readers call the columns, as `Labels.described` gives it.
         people_order: If the table had several rows a person, how the subjects are ordered: by
             "appearance", or "sorted". None if that was not needed, or if the two are the same.
     """
@@ -85,10 +84,17 @@ class Subjects:
     warnings: tuple[str, ...]
     given_levels: tuple[Hashable, ...] | None = None
     people_order: str | None = None
+    survey: Survey | None = None
+    imputation: int | None = None
+    column_labels: dict[str, Any] | None = None
 
     @property
     def arm_name(self) -> str:
         return self.roles[self.arm_role]
+
+    @property
+    def cluster_name(self) -> str:
+        return self.roles.get("cluster", "replicate_weights")
 
     @property
     def observed(self) -> np.ndarray:
@@ -148,6 +154,97 @@ class Subjects:
         unwanted = self.covariates.named(names, argument)
         return dataclasses.replace(self, covariates=self.covariates.without(unwanted))
 
+    def gaps(self) -> dict[str, pd.Series]:
+        """The covariates that could be imputed, each with NaN where it is missing."""
+        return self.covariates.gaps()
+
+    def count_gaps(self, name: str) -> int:
+        return int(self.baseline.missing(name).sum())
+
+    def informants(self) -> list[np.ndarray]:
+        """All else that imputes them, but for the arm. A design adds its outcomes, gaps and all."""
+        columns = [*self.covariates.without(self.gaps()).matrix().T, np.log(self.weights + 1e-9)]
+        if self.survey is not None and len(self.survey.sizes) <= self.rows // _ROWS_A_STRATUM:
+            strata = self.survey.strata[self.survey.units]
+            columns += [1.0 * (strata == stratum) for stratum in range(1, strata.max() + 1)]
+        return columns
+
+    def completed(self, donors: Mapping[str, np.ndarray]) -> Self:
+        """Each row takes each of these covariates from its donor, who is itself if it has one."""
+        columns = {
+            name: column.iloc[donors[name]].reset_index(drop=True) if name in donors else column
+            for name, column in self.originals.columns.items()
+        }
+        counts = ", ".join(f"{name} ({self.count_gaps(name):,})" for name in donors)
+        notes = [text for text in self.notes if not text.startswith(IMPUTED)]
+        notes.append(f"{IMPUTED} {BY_MATCHING}: {counts}.")
+        return dataclasses.replace(
+            self,
+            covariates=self.covariates.completed(donors),
+            originals=Originals(columns, self.originals.index),
+            notes=tuple(notes),
+            warnings=tuple(text for text in self.warnings if not text.startswith(MANY_GAPS)),
+        )
+
+    @property
+    def column_names(self) -> set[str]:
+        """All that a label could be of."""
+        encoded = [one for one in vars(self).values() if isinstance(one, Covariates)]
+        return {
+            *self.roles.values(),
+            *self.originals.columns,
+            *(n for one in encoded for n in one.sources),
+        }
+
+    def labels_with(self, given: Labels) -> Labels:
+        """Its own, and over them those `given`."""
+        return Labels(self.column_labels or {}).updated(given).distinct(self.column_names)
+
+    def relabelled(self, labels: Labels) -> Self:
+        """For readers. A design replaces the names and the levels in any fields of its own."""
+        arm = self.roles.get(self.arm_role, "")
+        encoded = {
+            k: v.relabelled(labels) for k, v in vars(self).items() if isinstance(v, Covariates)
+        }
+        columns = {labels.name(name): column for name, column in self.originals.columns.items()}
+        return dataclasses.replace(
+            self,
+            **encoded,
+            roles={role: labels.name(name) for role, name in self.roles.items()},
+            originals=Originals(columns, self.originals.index),
+            levels=labels.levels(arm, self.levels),
+            given_levels=self.given_levels and labels.levels(arm, self.given_levels),
+            notes=tuple(map(labels.in_sentence, self.notes)),
+            warnings=tuple(map(labels.in_sentence, self.warnings)),
+            column_labels=labels.renamed(),
+        )
+
+    def labelled_events(self, labels: Labels, events: Any) -> tuple[Hashable, ...] | None:
+        """What the outcome's 0 and 1 stand for."""
+        name = self.roles["outcome"]
+        return labels.levels(name, events or (0, 1)) if labels.has_levels(name) else events
+
+    def has_subjects_of(self, other: "Subjects") -> bool:
+        """Whether another study is of the same rows, sampled alike."""
+        pairs = [
+            (self.treatment, other.treatment),
+            (self.weights, other.weights),
+            (self.units, other.units),
+        ]
+        indexes = self.originals.index, other.originals.index
+        is_aligned = indexes[0] is None or indexes[1] is None or indexes[0].equals(indexes[1])
+        surveys = {one.survey and one.survey.description for one in (self, other)}
+        return is_aligned and len(surveys) == 1 and all(np.array_equal(*pair) for pair in pairs)
+
+    @property
+    def outcome_spread(self) -> float:
+        """The standard deviation of its outcome, if it has one."""
+        values = vars(self).get("outcome", vars(self).get("outcomes"))
+        return 1.0 if values is None else float(np.nanstd(values[self.observed])) or 1.0
+
+    def as_imputation(self, index: int) -> Self:
+        return dataclasses.replace(self, imputation=index)
+
     @property
     def rows(self) -> int:
         return len(self.weights)
@@ -166,6 +263,11 @@ class Subjects:
     def units(self) -> np.ndarray:
         """The independent unit that each row belongs to."""
         return np.arange(self.rows) if self.clusters is None else self.clusters
+
+    @property
+    def mean_groups(self) -> np.ndarray:
+        """Each row's, by its arm and by whether its outcome is known."""
+        return 2 * self.treatment + self.observed
 
     @property
     def unit_count(self) -> int:
@@ -228,101 +330,11 @@ def reference_first(levels: Sequence[Hashable], reference: Any, what: str) -> np
     return np.argsort(np.arange(len(levels)) != levels.index(level), kind="stable")
 
 
-def read_subjects(
-    table: Columns,
-    roles: Mapping[str, Hashable],
-    covariates: Iterable[Hashable] | None,
-    arms: Levels | None = None,
-) -> Subjects:
-    """`roles` maps "treatment", and every other role that is not None, to its column.
-
-    A design that reads the treatment itself gives the `arms` that the folds should share evenly.
-    """
-    roles = {k: name for k, name in roles.items() if name is not None or k not in _DESIGN_ROLES}
-    names = covariate_names(table, roles, covariates)
-    table.require_rows()
-    notes: list[str] = []
-    warnings: list[str] = []
-    require_room(table.rows, len(names))
-    others = [name for role, name in roles.items() if role in _DESIGN_ROLES]
-    # In a condition, such a column would hide the index of the same name.
-    indexes = ["index", *(() if table.index is None else table.index.names)]
-    hiding = [name for name in indexes if name is not None and table.names.count(name) == 1]
-    others += [name for name in hiding if name not in roles.values()]
-    originals = {str(name): table[name] for name in [*names, *others]}
-    given = {str(name): originals[str(name)] for name in names}
-    if "cluster" in roles and (name := str(roles["cluster"])) in given:
-        given[name] = as_categorical(given[name])  # Even if numbers name the clusters.
-    treatment = arms or read_treatment(table[roles["treatment"]], warnings)
-    weights = np.ones(table.rows)
-    if "weights" in roles:
-        weights = read_sampling_weights(table[roles["weights"]])
-    if not weights.all():
-        notes.append(f"{np.sum(weights == 0):,} rows have weight 0 and count for nothing.")
-    if "cluster" not in roles:
-        warnings += _repeated_people(table)
-    encoded = encode(given, table.rows, notes, warnings)
-    return Subjects(
-        roles={role: str(name) for role, name in roles.items()},
-        covariates=encoded,
-        originals=Originals(originals, table.index),
-        treatment=treatment.codes,
-        levels=treatment.labels,
-        weights=weights,
-        clusters=read_groups(table[roles["cluster"]], "cluster") if "cluster" in roles else None,
-        notes=tuple(notes),
-        warnings=tuple(warnings),
-    )
-
-
-def _repeated_people(table: Columns) -> Iterator[str]:
-    for name in table.names:
-        if _PERSON.fullmatch(str(name)) and table.names.count(name) == 1:
-            people = table[name].dropna()
-            if 1 < (count := people.nunique()) < len(people):
-                yield (
-                    f"Column {name!r} seems to name {count:,} people, but their {len(people):,} "
-                    "rows were taken as independent. Name it as the cluster or, if the rows are "
-                    "of times, as the person. If it is something else, rename it."
-                )
-
-
-def as_names(given: Any) -> list[Hashable]:
-    """One column's name, or any collection of them."""
-    if isinstance(given, set | frozenset):
-        return sorted(given, key=str)  # A set's order changes from run to run.
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
-def covariate_names(
-    table: Columns, roles: dict[str, Hashable], covariates: Iterable[Hashable] | str | None
-) -> list[Hashable]:
-    """By default, every column that has no role. No column may have two."""
-    for role, name in roles.items():
-        table.require(name, role)
-    if covariates is None:
-        covariates = [name for name in table.names if name not in [*roles.values(), *table.labels]]
-    names = as_names(covariates)
-    for name in names:
-        table.require(name, "a covariate")
-    names = list(dict.fromkeys(names))
-    taken: dict[str, list[str]] = {}
-    for role, name in [*roles.items(), *(("a covariate", name) for name in names)]:
-        for other in taken.setdefault(str(name), []):
-            if {role, other} not in _SHARED:
-                raise ValueError(
-                    f"Column {name!r} is given both as {other} and as {role}. Give it one of "
-                    "those roles."
-                )
-        taken[str(name)].append(role)
-    return names
-
-
 def require_every_arm(data: Subjects, where: str = "") -> None:
     """Each arm needs two independent outcomes: one to learn from while the other is held out."""
     for level, count in zip(data.levels, data.arm_units(), strict=True):
         if count < 2:
-            unit = "row" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
+            unit = "row" if data.clusters is None else f"cluster of {data.cluster_name!r}"
             weighed = " of weight above 0" * (not where and not data.weights.all())
             remedy = (
                 "Merge it with another level or drop its rows; for a continuous treatment use "

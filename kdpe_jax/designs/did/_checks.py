@@ -33,7 +33,7 @@ def counts_of(data: Adoptions, cell: Cell, predictions: Predictions) -> Counts:
 
 def few_units(data: Adoptions, cells: Iterable[Cell], counts: Mapping[Cell, Counts]) -> list[str]:
     cells = [cell for cell in cells if not cell.is_reference]
-    units = data.noun if data.clusters is None else f"clusters of {data.roles['cluster']!r}"
+    units = data.noun if data.clusters is None else f"clusters of {data.cluster_name!r}"
     few = f"{'the weight of ' * ('weights' in data.roles)}under {_FEW} {units}"
     small = {data.levels[cell.cohort]: None for cell in cells if round(counts[cell][0], 6) < _FEW}
     texts = []

@@ -3,6 +3,7 @@
 A subject is a unit of a panel, or a row of repeated cross-sections. Its arm is its cohort.
 """
 
+import dataclasses
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
@@ -10,7 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ...inference import CohortCell
-from ...tables import Frame, NotEstimable, Subjects
+from ...tables import Frame, Labels, NotEstimable, Subjects
 from ._calendar import plain_number
 
 NEVER = "never"
@@ -84,6 +85,18 @@ class Adoptions(Subjects):
     @property
     def arm_name(self) -> str:
         return "cohort"
+
+    def relabelled(self, labels: Labels) -> Self:
+        """Cohorts and periods are times, and keep their values."""
+        events = self.labelled_events(labels, self.events) if self.events else None
+        return dataclasses.replace(super().relabelled(labels), levels=self.levels, events=events)
+
+    def informants(self) -> list[np.ndarray]:
+        """In cross-sections a row has one outcome, and its period."""
+        if self.is_panel:
+            return [*super().informants(), *self.outcomes.T]
+        periods = np.argmax(~np.isnan(self.outcomes), axis=1)
+        return [*super().informants(), np.nansum(self.outcomes, axis=1), self.times[periods]]
 
     @property
     def is_panel(self) -> bool:
@@ -171,7 +184,7 @@ def _why_lacking(data: Adoptions, cell: Cell) -> str | None:
     if not own:
         return "it was not seen both then and in its base period"
     if own + others < _LEAST_UNITS:
-        unit = "unit" if data.clusters is None else f"cluster of {data.roles['cluster']!r}"
+        unit = "unit" if data.clusters is None else f"cluster of {data.cluster_name!r}"
         return f"it and its comparison have one {unit} each, which gives no standard error"
     return None
 

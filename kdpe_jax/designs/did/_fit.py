@@ -6,11 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._support import announce
-from ...estimation import Options, fit_design
+from ...estimation import Options, Prepared
 from ...flow import AbstractKernel, AbstractRule
+from ...results import fitted
 from ...tables import Columns
-from ._design import DiDDesign
 from ._learners import Learners
 from ._read import Comparisons, read_data
 from ._result import DiDFit
@@ -20,7 +19,7 @@ def fit_did(
     table: object,
     *,
     period: Hashable,
-    outcome: Hashable,
+    outcome: Hashable | list[Hashable],
     unit: Hashable = None,
     first_treated: Hashable = None,
     treatment: Hashable = None,
@@ -30,6 +29,15 @@ def fit_did(
     base: Literal["varying", "universal"] = "varying",
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     folds: Any = 5,
@@ -79,25 +87,31 @@ def fit_did(
     """
     options = Options.among(locals())
     comparisons = Comparisons(comparison=comparison, base=base, anticipation=anticipation)
-    roles = {"unit": unit, "period": period, "outcome": outcome}
-    roles |= {"first_treated": first_treated, "treatment": treatment}
-    roles |= {"weights": weights, "cluster": cluster}
-    subjects, data = read_data(Columns(table), roles | options.roles, covariates, comparisons)
-    given: dict[str, Any] = {
-        "outcome_learner": outcome_learner,
-        "treatment_learner": treatment_learner,
-    }
-    for argument, learner in given.items():
-        if learner is not None and not data.covariates.sources:
-            raise ValueError(f"{argument} has nothing to learn from. Give covariates too.")
-    if (
-        unit is not None
-        and isinstance(folds, np.ndarray | pd.Series | list)
-        and np.isscalar(next(iter(folds), None))
-    ):
-        raise ValueError("In a panel, put the fold labels in a column, and give folds its name.")
-    if not data.covariates.sources and (bandwidth is not None or kernel or repeats > 1):
-        data = data.annotated(["With no covariates, the kernel and repeats change no estimate."])
-    result = DiDFit(*fit_design(DiDDesign, subjects, data, Learners(**given), options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, outcome: Any) -> Prepared:
+        roles = {"unit": unit, "period": period, "outcome": outcome}
+        roles |= {"first_treated": first_treated, "treatment": treatment}
+        roles |= {"weights": weights, "cluster": cluster}
+        subjects, data = read_data(columns, roles | options.roles, covariates, comparisons)
+        given: dict[str, Any] = {
+            "outcome_learner": outcome_learner,
+            "treatment_learner": treatment_learner,
+        }
+        for argument, learner in given.items():
+            if learner is not None and not data.covariates.sources:
+                raise ValueError(f"{argument} has nothing to learn from. Give covariates too.")
+        if (
+            unit is not None
+            and isinstance(folds, np.ndarray | pd.Series | list)
+            and np.isscalar(next(iter(folds), None))
+        ):
+            raise ValueError(
+                "In a panel, put the fold labels in a column, and give folds its name."
+            )
+        if not data.covariates.sources and (bandwidth is not None or kernel or repeats > 1):
+            data = data.annotated(
+                ["With no covariates, the kernel and repeats change no estimate."]
+            )
+        return Prepared(subjects, data, Learners(**given))
+
+    return fitted(DiDFit, read, Columns(table), options, outcome=outcome)

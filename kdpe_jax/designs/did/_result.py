@@ -17,6 +17,7 @@ from ...reporting import (
     draw_aggregate,
     draw_balance,
     draw_cells,
+    inches_of,
     p_value_words,
     with_interval,
 )
@@ -200,6 +201,8 @@ class DiDFit(Result[DiDDesign]):
         estimand: Estimand | None = None,
         level: float = 0.95,
         balance: int | None = None,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: the event study, another `aggregate`, or one of the diagnostics.
 
@@ -207,10 +210,12 @@ class DiDFit(Result[DiDDesign]):
         aggregates take a confidence `level`, and those take `balance` as `aggregate` does.
         """
         if balance is None:
-            return self._plot(kind, estimand, level)
+            return self._plot(kind, estimand, level, labels, width)
         if estimand is not None:
             raise ValueError("balance is for the aggregates. Give it inside the estimand instead.")
-        return self._figure(functools.partial(self._draw, kind, balance, level))
+        shown = self._for_readers(labels)
+        draw = functools.partial(shown._draw, kind, balance, level)
+        return shown._figure(draw, inches=inches_of(width))
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return super()._plots() | {"balance": self._draw_balance}

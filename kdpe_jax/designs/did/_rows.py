@@ -69,7 +69,8 @@ class LongRows:
 
     @property
     def of_design(self) -> dict[str, Hashable]:
-        return {k: name for k, name in self.roles.items() if k in ("weights", "cluster", "folds")}
+        own = "unit", "period", "outcome", "first_treated", "treatment"
+        return {role: name for role, name in self.roles.items() if role not in own}
 
     def _left_out(self, flags: np.ndarray, reason: str) -> None:
         """`flags` are by row."""
@@ -149,9 +150,10 @@ class LongRows:
         if "first_treated" in roles:
             remedy = "Give every row of a unit its first treated period, even before that comes."
             units.require_fixed(self.adoptions, roles["first_treated"], remedy)
-        for role in ("cluster", "folds"):
+        for role in ("cluster", "folds", "strata", "fpc"):
             if role in roles:
-                remedy = f"Give each unit one {role.removesuffix('s')}, such as its first."
+                one = {"folds": "fold", "strata": "stratum"}.get(role, role)
+                remedy = f"Give each unit one {one}, such as its first."
                 units.require_fixed(self.table[roles[role]], roles[role], remedy)
         if "weights" in roles and (changing := units.changing(self.table[roles["weights"]])).any():
             self.warnings.append(

@@ -11,6 +11,7 @@ from ...tables import (
     Column,
     Columns,
     Frame,
+    Labels,
     Levels,
     NotEstimable,
     Outcomes,
@@ -43,6 +44,13 @@ class Offers(Outcomes):
         if not self.is_complete:
             frames["treatment"] = Frame(self.covariates.extended({column: self.received}), one, 1)
         return frames
+
+    def relabelled(self, labels: Labels) -> Self:
+        choices = labels.levels(self.roles["treatment"], self.choices)
+        return dataclasses.replace(super().relabelled(labels), choices=choices)
+
+    def informants(self) -> list[np.ndarray]:
+        return [*super().informants(), 1.0 * self.received]
 
     @property
     def cells(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -142,6 +142,9 @@ class InstrumentDesign(AbstractOutcomeDesign[Offers]):
             f"Report the LATE's robust set, which at 95% holds {ratio.in_words()}."
         )
         return [WarningText(text, IntervalWarning)]
+
+    def level_means(self, fit: Fitted) -> dict[Hashable, Estimand]:
+        return {level: ComplierMean(level) for level in self.data.choices}
 
     def wording(self, fit: Fitted) -> Wording:
         data = self.data

@@ -3,13 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from ..._support import announce
-from ...estimation import Options, fit_design, refuse_both
+from ...estimation import Options, Prepared, refuse_both
 from ...flow import AbstractKernel, AbstractRule
 from ...nuisance import check_propensity
+from ...results import fitted
 from ...tables import Columns
 from ._data import read_data
-from ._design import InstrumentDesign
 from ._learners import Learners
 from ._result import InstrumentFit
 
@@ -19,11 +18,20 @@ def fit_instrument(
     *,
     instrument: Hashable,
     treatment: Hashable,
-    outcome: Hashable,
+    outcome: Hashable | list[Hashable],
     covariates: Iterable[Hashable] | None = None,
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     instrument_learner: object = None,
@@ -66,19 +74,20 @@ def fit_instrument(
     """
     options = Options.among(locals())
     refuse_both("instrument_learner", instrument_learner, "propensity", propensity)
-    columns = Columns(table)
-    roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}
-    roles |= {"weights": weights, "cluster": cluster}
-    roles["propensity"] = propensity if isinstance(propensity, str) else None
-    data = read_data(columns, roles | options.roles, covariates)
-    known = None if propensity is None else check_propensity(propensity, columns, data)
-    learners = Learners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        instrument_learner=instrument_learner,
-        propensity=known,
-    )
-    data = data.with_reference(reference)
-    result = InstrumentFit(*fit_design(InstrumentDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, outcome: Any) -> Prepared:
+        roles = {"instrument": instrument, "treatment": treatment, "outcome": outcome}
+        roles |= {"weights": weights, "cluster": cluster}
+        roles["propensity"] = propensity if isinstance(propensity, str) else None
+        data = read_data(columns, roles | options.roles, covariates)
+        known = None if propensity is None else check_propensity(propensity, columns, data)
+        learners = Learners(
+            outcome_learner=outcome_learner,
+            treatment_learner=treatment_learner,
+            instrument_learner=instrument_learner,
+            propensity=known,
+        )
+        data = data.with_reference(reference)
+        return Prepared(columns, data, learners)
+
+    return fitted(InstrumentFit, read, Columns(table), options, outcome=outcome)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from ..._support import announce
 from ...estimation import Ratio, Wording, computing, unstable
@@ -78,14 +78,20 @@ class InstrumentFit(ArmedResult[InstrumentDesign]):
         return report._replace(notes=[self._robust_line(level), *report.notes])
 
     def plot(
-        self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: _Kind = "effects",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
         "robust" shows the `robust_set`. "compare" and "flow" take an `estimand`. All three and
         "effects" take a confidence `level`.
         """
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     def _plots_at(self, level: float) -> dict[str, Callable[["Figure"], None]]:
         def robust(figure: "Figure") -> None:
@@ -96,7 +102,7 @@ class InstrumentFit(ArmedResult[InstrumentDesign]):
     def _robustness(self, page: Page, report: Report) -> None:
         level = report.estimates[0].level
         page.say([self._robust_line(level)])
-        page.figure(self.plot("robust", level=level), "The p-value of each value of the LATE")
+        page.figure(self._plot("robust", None, level), "The p-value of each value of the LATE")
         super()._robustness(page, report)
 
     _E_VALUE = (

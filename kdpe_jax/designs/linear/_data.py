@@ -1,14 +1,15 @@
 """A partially linear model's table, and its program."""
 
+import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._support import array_module
 from ...programs import Law, ReadyMade
-from ...tables import NotEstimable, two_values_of
+from ...tables import Labels, NotEstimable, two_values_of
 
 
 def residual_products(law: Law, *, variables: Sequence[str], on: Sequence[Hashable]) -> Any:
@@ -39,6 +40,23 @@ class Linear(ReadyMade):
     @property
     def instruments(self) -> list[str]:
         return list(self.variable_names[1 + len(self.terms) :])
+
+    def relabelled(self, labels: Labels) -> Self:
+        def contrast(term: str, words: str) -> str:
+            name = next(
+                one
+                for one in self.named("treatment")
+                if term.partition("=")[0] == one.partition("=")[0]
+            )
+            return " against ".join(
+                str(labels.level(name, one)) for one in words.split(" against ")
+            )
+
+        return dataclasses.replace(
+            super().relabelled(labels),
+            terms=list(map(labels.term, self.terms)),
+            contrasts=list(map(contrast, self.terms, self.contrasts)),
+        )
 
     @property
     def places(self) -> dict[str, np.ndarray]:

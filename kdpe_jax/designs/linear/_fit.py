@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from ..._support import announce
-from ...estimation import Options, fit_design
+from ...estimation import Options, Prepared
 from ...flow import AbstractKernel, AbstractRule
+from ...results import fitted
 from ...tables import Columns
-from ._design import LinearDesign, LinearLearners
+from ._design import LinearLearners
 from ._read import read_data
 from ._result import LinearFit
 
@@ -16,12 +16,21 @@ def fit_linear(
     table: object,
     *,
     treatment: Hashable | Iterable[Hashable],
-    outcome: Hashable,
+    outcome: Hashable | list[Hashable],
     instrument: Hashable | Iterable[Hashable] = None,
     covariates: Iterable[Hashable] | None = None,
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     instrument_learner: object = None,
@@ -62,20 +71,21 @@ def fit_linear(
     options = Options.among(locals())
     if instrument is None and instrument_learner is not None:
         raise ValueError("instrument_learner would be ignored, for there is no instrument.")
-    columns = Columns(table)
-    data = read_data(
-        columns,
-        {"outcome": outcome, "weights": weights, "cluster": cluster} | options.roles,
-        treatment=treatment,
-        instrument=instrument,
-        covariates=covariates,
-        reference=reference,
-    )
-    learners = LinearLearners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        instrument_learner=instrument_learner,
-    )
-    result = LinearFit(*fit_design(LinearDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, outcome: Any) -> Prepared:
+        data = read_data(
+            columns,
+            {"outcome": outcome, "weights": weights, "cluster": cluster} | options.roles,
+            treatment=treatment,
+            instrument=instrument,
+            covariates=covariates,
+            reference=reference,
+        )
+        learners = LinearLearners(
+            outcome_learner=outcome_learner,
+            treatment_learner=treatment_learner,
+            instrument_learner=instrument_learner,
+        )
+        return Prepared(columns, data, learners)
+
+    return fitted(LinearFit, read, Columns(table), options, outcome=outcome)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from ..._support import announce
 from ...estimation import Wording, computing, unstable
@@ -91,14 +91,20 @@ class LinearFit(Result[LinearDesign]):
         return report._replace(notes=[*self._robust_lines(level), *report.notes])
 
     def plot(
-        self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: _Kind = "effects",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
         "robust" shows the `robust_set`. It, "compare" and "flow" take an `estimand`. They and
         "effects" take a confidence `level`.
         """
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     def _plots_of(
         self, estimand: Callable[[], Estimand], level: float

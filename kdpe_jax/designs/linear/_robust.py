@@ -61,7 +61,7 @@ class AndersonRubin(NamedTuple):
 
     def _p_value(self, statistic: float, fitted: int = 0) -> float:
         count = self._instruments - fitted
-        freedom = self.reduced._freedom
+        freedom = self.reduced._least_freedom
         if math.isinf(freedom):
             return float(stats.chi2.sf(statistic, count))
         # Hotelling's law, since the covariance comes from few clusters. Too few can reject nothing.

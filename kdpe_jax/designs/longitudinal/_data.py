@@ -1,14 +1,15 @@
 """A study's people, with their histories and what each policy would give them."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ..._support import is_traced
-from ...tables import Column, Covariates, Frame, NotEstimable, Subjects, two_values_of
+from ...tables import Column, Covariates, Frame, Labels, NotEstimable, Subjects, two_values_of
 from ._doses import dose_weights, marks_of
 
 
@@ -104,6 +105,71 @@ class History(Subjects):
     def baseline(self) -> Covariates:
         return self.history(0, np.arange(self.rows))
 
+    def gaps(self) -> dict[str, pd.Series]:
+        """Those who have left are no donors."""
+        later = self.later.gaps().items()
+        return super().gaps() | {name: one.where(self._present_for(name)) for name, one in later}
+
+    @property
+    def _stems(self) -> dict[str, tuple[str, int | float]]:
+        """For each column such as x_3, which a long table's x was spread into: x and 3."""
+        names = super().column_names
+        ends = [
+            (name, label) for name in names for label in self.labels if name.endswith(f"_{label}")
+        ]
+        found = {name: (name.removesuffix(f"_{label}"), label) for name, label in ends}
+        return {name: one for name, one in found.items() if one[0] not in names}
+
+    @property
+    def column_names(self) -> set[str]:
+        return super().column_names | {stem for stem, _ in self._stems.values()}
+
+    def labels_with(self, given: Labels) -> Labels:
+        known = Labels(self.column_labels or {}).updated(given).described
+        by_period = {
+            name: known[stem] | {"label": f"{known[stem].get('label', stem)} in period {period}"}
+            for name, (stem, period) in self._stems.items()
+            if stem in known and name not in known
+        }
+        return super().labels_with(Labels(by_period).updated(given))
+
+    def relabelled(self, labels: Labels) -> Self:
+        pairs = zip(self.treatments, self.choices, strict=True)
+        is_binary = self.two_values == (0, 1)
+        return dataclasses.replace(
+            super().relabelled(labels),
+            treatments=tuple(map(labels.name, self.treatments)),
+            choices=tuple(own and list(labels.levels(name, own)) for name, own in pairs),
+            events=self.labelled_events(labels, self.events) if is_binary else self.events,
+        )
+
+    def _present_for(self, name: str) -> np.ndarray:
+        """Who was still there when one of the `later` columns was measured."""
+        first = [column.source for column in self.later.columns].index(name)
+        return self.at_risk(self.stages[first] // 2)
+
+    def count_gaps(self, name: str) -> int:
+        if name not in self.later.sources:
+            return super().count_gaps(name)
+        return int(np.sum(self.later.missing(name) & self._present_for(name)))
+
+    def informants(self) -> list[np.ndarray]:
+        """Whoever has left has the mean of those who have not."""
+        complete = self.later.without(self.later.gaps())
+        columns = [*super().informants(), self.outcome, 1.0 * self.last, 1.0 * self.lost]
+        for j in complete.used:
+            values = complete.values[:, j]
+            present = self._present_for(complete.columns[j].source)
+            columns.append(np.where(present, values, values[present].mean()))
+        return columns
+
+    def completed(self, donors: Mapping[str, np.ndarray]) -> Self:
+        return dataclasses.replace(
+            super().completed(donors),
+            later=self.later.completed(donors),
+            stages=self.stages[self.later.unflagged(donors)],
+        )
+
     @property
     def curve_doses(self) -> np.ndarray:
         """Those that the dose-response curve is projected over. Any that only pad are NaN."""
@@ -134,7 +200,7 @@ class History(Subjects):
 
     def require_units(self, where: str = "") -> None:
         """With one independent unit, a policy's mean would have no standard error."""
-        unit = "people" if self.clusters is None else f"clusters of {self.roles['cluster']!r}"
+        unit = "people" if self.clusters is None else f"clusters of {self.cluster_name!r}"
         for policy, count in zip(self.policies, self.arm_units(), strict=False):
             if count < 2:
                 raise NotEstimable(

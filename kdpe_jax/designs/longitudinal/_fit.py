@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from ..._support import announce
-from ...estimation import Options, fit_design, refuse_both
+from ...estimation import Options, Prepared, refuse_both
 from ...flow import AbstractKernel, AbstractRule
+from ...results import fitted
 from ...tables import Columns, reference_first
 from ._data import History
-from ._design import DoseDesign, LongitudinalDesign
-from ._layout import Roles
+from ._layout import Roles, is_list
 from ._learners import Learners
 from ._read import Request, read_doses, read_history
 from ._result import DoseFit, LongitudinalFit
@@ -40,6 +39,15 @@ def fit_longitudinal(
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     censoring_learner: object = None,
@@ -107,42 +115,55 @@ def fit_longitudinal(
     refuse_both("covariates", covariates, "baseline", baseline)
     if treatment is None and treatments is None:
         raise TypeError("fit_longitudinal needs treatment: a column, or a list with one a period.")
-    roles = Roles(
-        treatments=treatments if treatment is None else treatment,
-        outcome=outcome,
-        event=event,
-        baseline=baseline if covariates is None else covariates,
-        time_varying=time_varying,
-        censored=censored,
-        observed=observed,
-        competing=competing,
-    )
-    named = {"weights": weights, "cluster": cluster} | options.roles
-    calendar = Calendar(person, period, period_length=period_length, max_periods=max_periods)
-    request = Request(policies, named, calendar, memory=memory, at=at)
-    columns, data = read_history(Columns(table), roles, request)
-    learners = Learners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        censoring_learner=censoring_learner,
-    )
-    data = learners.noted(_with_reference(data, reference))
-    result = LongitudinalFit(*fit_design(LongitudinalDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, single: Any) -> Prepared:
+        roles = Roles(
+            treatments=treatments if treatment is None else treatment,
+            outcome=outcome if single is None else single,
+            event=event,
+            baseline=baseline if covariates is None else covariates,
+            time_varying=time_varying,
+            censored=censored,
+            observed=observed,
+            competing=competing,
+        )
+        named = {"weights": weights, "cluster": cluster} | options.roles
+        calendar = Calendar(person, period, period_length=period_length, max_periods=max_periods)
+        request = Request(policies, named, calendar, memory=memory, at=at)
+        columns, data = read_history(columns, roles, request)
+        learners = Learners(
+            outcome_learner=outcome_learner,
+            treatment_learner=treatment_learner,
+            censoring_learner=censoring_learner,
+        )
+        data = learners.noted(_with_reference(data, reference))
+        return Prepared(columns, data, learners)
+
+    # Here a list in outcome is of one event's columns, a period each.
+    single = None if is_list(outcome) else outcome
+    return fitted(LongitudinalFit, read, Columns(table), options, outcome=single)
 
 
 def fit_dose(
     table: object,
     *,
     treatment: Hashable,
-    outcome: Hashable,
+    outcome: Hashable | list[Hashable],
     covariates: Iterable[Hashable] | None = None,
     policies: Mapping[Any, Any] | None = None,
     curve: bool = True,
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     folds: Any = 5,
@@ -180,21 +201,22 @@ def fit_dose(
         ['ATE', 'ArmMean(observed)', 'ArmMean(up)']
     """
     options = Options.among(locals())
-    columns = Columns(table)
-    for role, name in (("treatment", treatment), ("outcome", outcome)):
-        columns.require(name, role)
-    named = {"weights": weights, "cluster": cluster} | options.roles
-    roles = Roles([treatment], outcome, baseline=covariates)
-    columns, data = read_doses(columns, roles, policies, named, curve=curve, seed=seed)
-    learners = Learners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        censoring_learner=treatment_learner,
-    )
-    data = _with_reference(data, reference)
-    result = DoseFit(*fit_design(DoseDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, outcome: Any) -> Prepared:
+        for role, name in (("treatment", treatment), ("outcome", outcome)):
+            columns.require(name, role)
+        named = {"weights": weights, "cluster": cluster} | options.roles
+        roles = Roles([treatment], outcome, baseline=covariates)
+        columns, data = read_doses(columns, roles, policies, named, curve=curve, seed=seed)
+        learners = Learners(
+            outcome_learner=outcome_learner,
+            treatment_learner=treatment_learner,
+            censoring_learner=treatment_learner,
+        )
+        data = _with_reference(data, reference)
+        return Prepared(columns, data, learners)
+
+    return fitted(DoseFit, read, Columns(table), options, outcome=outcome)
 
 
 def _with_reference(data: History, reference: Hashable) -> History:

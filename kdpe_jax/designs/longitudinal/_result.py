@@ -108,6 +108,8 @@ class LongitudinalFit(_PolicyFit):
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: the `curves`, a plot of `summary` or `compare`, or a diagnostic.
 
@@ -115,7 +117,7 @@ class LongitudinalFit(_PolicyFit):
         `estimand`. All four take a confidence `level`.
         """
         kind = kind or ("curves" if self._data.horizons else "effects")
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     def _curves(self) -> list[str]:
         return ["curves"] if self._data.horizons else []
@@ -191,6 +193,8 @@ class DoseFit(_PolicyFit):
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: the `curves`, a plot of `summary` or `compare`, or a diagnostic.
 
@@ -198,7 +202,11 @@ class DoseFit(_PolicyFit):
         Those three and "effects" take a confidence `level`.
         """
         return self._plot(
-            kind or ("effects" if self._data.pairs is None else "curves"), estimand, level
+            kind or ("effects" if self._data.pairs is None else "curves"),
+            estimand,
+            level,
+            labels,
+            width,
         )
 
     def _curves(self) -> list[str]:

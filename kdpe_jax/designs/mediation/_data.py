@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from ...tables import (
     Columns,
     Covariates,
     Frame,
+    Labels,
     Outcomes,
     as_levels,
     as_names,
@@ -53,6 +54,14 @@ class Pathway(Outcomes):
             "covariates": Frame(self.covariates, group, groups=1),
             "mediators": Frame(self.covariates.joined(self.mediators), group, groups=1),
         }
+
+    def relabelled(self, labels: Labels) -> Self:
+        names = self.mediators.sources
+        controlled = tuple(tuple(map(labels.level, names, values)) for values in self.controlled)
+        return dataclasses.replace(super().relabelled(labels), controlled=controlled)
+
+    def informants(self) -> list[np.ndarray]:
+        return [*super().informants(), *self.mediators.matrix().T]
 
     @property
     def cells(self) -> np.ndarray | None:

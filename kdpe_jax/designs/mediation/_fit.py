@@ -3,13 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from ..._support import announce
-from ...estimation import Options, fit_design
+from ...estimation import Options, Prepared
 from ...flow import AbstractKernel, AbstractRule
 from ...nuisance import check_propensity
+from ...results import fitted
 from ...tables import Columns
 from ._data import read_data
-from ._design import MediationDesign
 from ._learners import Learners
 from ._result import MediationFit
 
@@ -19,12 +18,21 @@ def fit_mediation(
     *,
     treatment: Hashable,
     mediators: Hashable | Iterable[Hashable],
-    outcome: Hashable,
+    outcome: Hashable | list[Hashable],
     covariates: Iterable[Hashable] | None = None,
     controlled: Any = None,
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     propensity: object = None,
@@ -66,17 +74,18 @@ def fit_mediation(
         ['IndirectEffect', 'DirectEffect', 'ATE']
     """
     options = Options.among(locals())
-    columns = Columns(table)
-    roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
-    roles["propensity"] = propensity if isinstance(propensity, str) else None
-    data = read_data(columns, roles | options.roles, mediators, covariates, controlled)
-    known = None if propensity is None else check_propensity(propensity, columns, data)
-    data = data.with_reference(reference)
-    learners = Learners(
-        outcome_learner=outcome_learner,
-        treatment_learner=treatment_learner,
-        propensity=data.by_level(known),
-    )
-    result = MediationFit(*fit_design(MediationDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+
+    def read(columns: Columns, outcome: Any) -> Prepared:
+        roles = {"treatment": treatment, "outcome": outcome, "weights": weights, "cluster": cluster}
+        roles["propensity"] = propensity if isinstance(propensity, str) else None
+        data = read_data(columns, roles | options.roles, mediators, covariates, controlled)
+        known = None if propensity is None else check_propensity(propensity, columns, data)
+        data = data.with_reference(reference)
+        learners = Learners(
+            outcome_learner=outcome_learner,
+            treatment_learner=treatment_learner,
+            propensity=data.by_level(known),
+        )
+        return Prepared(columns, data, learners)
+
+    return fitted(MediationFit, read, Columns(table), options, outcome=outcome)

@@ -1,12 +1,19 @@
 """The object that `fit_mediation` returns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
 from ...estimation import Estimate, Wording, some_names
-from ...inference import ATE, ControlledDirectEffect, DirectEffect, Estimand, IndirectEffect
+from ...inference import (
+    ATE,
+    ControlledDirectEffect,
+    DirectEffect,
+    Estimand,
+    IndirectEffect,
+    ShareMediated,
+)
 from ...reporting import Finding, alike, changes, draw_overlap, premise, with_interval
 from ...results import ArmedResult
 from ._design import MediationDesign
@@ -48,14 +55,20 @@ class MediationFit(ArmedResult[MediationDesign]):
         return pd.DataFrame(list(rows.values()), index, pd.Index(["effective_size", "unsupported"]))
 
     def plot(
-        self, kind: _Kind = "effects", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: _Kind = "effects",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
         "mediators" is the overlap given the mediators too. "compare" and "flow" take an `estimand`.
         They and "effects" take a confidence `level`.
         """
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     def _answer(self, findings: list[Finding], wording: Wording) -> str:
         kinds = ATE(), IndirectEffect(), DirectEffect()
@@ -84,7 +97,8 @@ class MediationFit(ArmedResult[MediationDesign]):
 
     def _plotted(self, level: float) -> list[Estimate]:
         """A share is in other units."""
-        return [e for e in super()._plotted(level) if not e.name.startswith("ShareMediated")]
+        findings = self._report(level).findings
+        return [one.estimate for one in findings if not isinstance(one.estimand, ShareMediated)]
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         given = self._repeats[0].predictions["given_mediators"]

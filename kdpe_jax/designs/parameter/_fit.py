@@ -1,16 +1,16 @@
 """The entry point for a parameter of one's own."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..._support import announce
-from ...estimation import Options, fit_design
+from ...estimation import Options, Prepared
 from ...flow import AbstractKernel, AbstractRule
 from ...programs import Law, Learners, Programmed, read_program
+from ...results import fitted
 from ...tables import Columns, coded_outcome
-from ._design import ParameterDesign
 from ._result import ParameterFit
 
 
@@ -20,6 +20,15 @@ def fit_parameter(
     *,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
     folds: Any = 5,
@@ -60,8 +69,8 @@ def fit_parameter(
     data = read_program(columns, parameter, roles)
     data = data.annotated(_responses(data), _codes(data))
     learners = Learners(outcome_learner=outcome_learner, treatment_learner=treatment_learner)
-    result = ParameterFit(*fit_design(ParameterDesign, columns, data, learners, options))
-    announce([*result.warnings, *_unused(learners, result)])
+    result = fitted(ParameterFit, lambda *_: Prepared(columns, data, learners), columns, options)
+    announce(_unused(learners, result))
     return result
 
 

@@ -6,7 +6,7 @@ The plain model debiases functions of means. The detailed one debiases the outco
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ from ...flow import Density, Sample
 from ...inference import (
     ArmMeans,
     Estimand,
+    OfOrder,
+    OutcomeProbability,
     bounds_of,
     by_position,
     differentiate,
@@ -52,7 +54,7 @@ from ._density import (
     with_shape,
 )
 from ._estimands import undefined, usual_estimands
-from ._learners import Learners
+from ._learners import Learners, at_arm_means
 from ._outcome_law import tied_values
 from ._warnings import bias_warnings, point_warnings, poor_overlap
 from ._wording import point_wording
@@ -103,6 +105,12 @@ class PointDesign(AbstractDesign[Outcomes]):
     def _design_effect(self) -> float:
         return self.data.design_effect
 
+    def within(self, subgroup: Outcomes) -> Self:
+        """With no covariates the flows would only approach a survey's own means in the domain."""
+        if subgroup.covariates.used or subgroup.survey is None:
+            return super().within(subgroup)
+        return type(self)(subgroup, at_arm_means(subgroup, self.predictions), self.recipe)
+
     def needs_detail(self, estimand: Estimand, fit: Fitted) -> bool:
         if (known := needs_shape(estimand, bool(self.data.two_values))) is not None:
             return known
@@ -147,6 +155,8 @@ class PointDesign(AbstractDesign[Outcomes]):
         if is_built_in(estimand):
             # Ours need no labels or covariates, and give the padding's rows no weight. So one
             # program serves many tables, where each operation would be compiled for each size.
+            if isinstance(estimand, OutcomeProbability):
+                estimand = dataclasses.replace(estimand, value=self.data.score_of(estimand.value))
             labels = ArmMeans(self.data.levels, np.zeros(len(self.data.levels)))
             value, gradient = differentiate_built_in(by_position(estimand, labels), summary)
             return Reading(np.asarray(value), lambda: [gradient])
@@ -173,6 +183,8 @@ class PointDesign(AbstractDesign[Outcomes]):
         return undefined(estimand, self.data, fit.view)
 
     def bounds(self, estimand: Estimand) -> tuple[float, float]:
+        if isinstance(estimand, OfOrder):
+            return bounds_of(estimand, 0.0, 1.0)
         # A fit saved by 0.1 keeps that release's intervals.
         known = self.data.two_values if self.recipe.kernel.weights is not None else None
         return bounds_of(estimand, *known) if known else super().bounds(estimand)

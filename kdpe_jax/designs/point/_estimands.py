@@ -9,9 +9,12 @@ from ...inference import (
     ATT,
     ArmMean,
     Estimand,
+    MannWhitney,
     OddsRatio,
+    OutcomeProbability,
     QuantileEffect,
     RiskRatio,
+    WinOdds,
     label,
     mismatch,
 )
@@ -30,6 +33,13 @@ def undefined(estimand: Estimand, data: Outcomes, density: Density) -> str | Non
             return (
                 f"{name} needs a continuous outcome, and {outcome!r} has only {count} values. "
                 "Estimate the ATE, or the probability of each value."
+            )
+    if isinstance(estimand, OutcomeProbability):
+        count = len(np.unique(data.outcome[data.observed]))
+        if count > MOST_VALUES:
+            return (
+                f"{name} needs an outcome with at most {MOST_VALUES} values, and {outcome!r} has "
+                f"{count:,}. Group them, or estimate lambda density: density.cdf(level, value)."
             )
     if isinstance(estimand, RiskRatio | OddsRatio):
         odds = isinstance(estimand, OddsRatio)
@@ -51,9 +61,13 @@ def undefined(estimand: Estimand, data: Outcomes, density: Density) -> str | Non
 
 
 def usual_estimands(data: Outcomes, density: Density) -> list[Estimand]:
-    """Each level against the reference, then each arm's mean."""
+    """Each level against the reference, then each arm's mean, or its chance of each grade."""
     levels = data.levels
     kinds = [ATE, RiskRatio, OddsRatio, ATT, ATC] if data.binary else [ATE, ATT, ATC]
+    of_arms: list[Estimand] = [ArmMean(level) for level in levels]
+    if data.grades:
+        kinds = [WinOdds, MannWhitney, ATE]
+        of_arms = [OutcomeProbability(level, grade) for level in levels for grade in data.grades]
     if len(levels) > 2:
         contrasts = [
             kind(treated=level, control=levels[0]) for level in levels[1:] for kind in kinds
@@ -61,4 +75,4 @@ def usual_estimands(data: Outcomes, density: Density) -> list[Estimand]:
     else:
         contrasts = [kind() for kind in kinds]
     defined = [contrast for contrast in contrasts if not undefined(contrast, data, density)]
-    return defined + [ArmMean(level) for level in levels]
+    return defined + of_arms

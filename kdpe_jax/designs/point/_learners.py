@@ -1,5 +1,6 @@
 """The initial fit: the outcome's mean, the propensity and P(observed), each as rows by arms."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ...nuisance import (
     AbstractOutcomeLearners,
+    Predictions,
     Task,
     initial_propensity,
     inside_values,
@@ -59,3 +61,17 @@ class Learners(AbstractOutcomeLearners[Outcomes]):
     def warnings(self, data: Outcomes) -> Iterator[str]:
         yield from super().warnings(data)
         yield from warnings_about_outcome(self.outcome_predictions, data)
+
+
+def at_arm_means(data: Outcomes, predictions: Predictions) -> Predictions:
+    """With each arm's weighted means and shares in place of the learners' predictions."""
+    in_arms = np.bincount(data.treatment, data.weights)
+    seen = np.bincount(data.treatment, data.weights * data.observed)
+    totals = np.bincount(data.treatment, data.weights * np.nan_to_num(data.outcome))
+    found = {
+        "outcome": inside_values(data, totals / seen),
+        "propensity": in_arms / in_arms.sum(),
+        "observed": np.minimum(seen / in_arms, 1 - 1e-9),
+    }
+    arrays = {name: np.tile(found[name], (data.rows, 1)) for name in predictions.arrays}
+    return dataclasses.replace(predictions, arrays=arrays, starts=())

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._support import announce
 from ...estimation import OVERLAP_REMEDY, Wording, computing, one_number
 from ...flow import Density, Outcome, compiled_quickly
-from ...inference import ATO, ArmMean, Estimand, record_weights
+from ...inference import ATE, ATO, ArmMean, Estimand, record_weights
 from ...reporting import Finding, Page, Report, answer_of, with_interval
 from ...results import ArmedResult
 from ...tables import Outcomes
@@ -120,12 +120,19 @@ class Fit(ArmedResult[PointDesign]):
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: a forest plot of `summary` or `compare`, or one of the diagnostics.
 
         "compare" and "flow" take an `estimand`. They and "effects" take a confidence `level`.
+
+        Args:
+            labels: As in `kdpe.fit`, to add to the fit's own.
+            width: For a journal: "single" (85 mm), "double" (175 mm), or millimetres. The type is
+                then of 7 or 8 points, and there is no title. Save it as PDF or SVG, for vectors.
         """
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     @property
     def _overlap_effects(self) -> list[Estimand]:
@@ -152,7 +159,7 @@ class Fit(ArmedResult[PointDesign]):
         report = report._replace(findings=findings)
         super()._robustness(page, report)
         if not self._data.observed[self._data.weights > 0].all():
-            estimand, estimate = report.findings[0]
+            estimand, estimate = next(one for one in findings if isinstance(one.estimand, ATE))
             tipping = self.tipping_point(estimand, level=estimate.level)
             page.say(tipping._lines())
             page.figure(tipping.plot(), "The effect, by the shifts of the missing outcomes")

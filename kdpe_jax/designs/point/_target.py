@@ -1,9 +1,10 @@
 """A study carried to another population: a program on the two tables, one above the other."""
 
+import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,15 @@ from ...estimation import POOR_SHARE, Options
 from ...programs import Law, ReadyMade, read_program
 from ...tables import (
     Columns,
+    Labels,
     Originals,
     Outcomes,
+    Survey,
     as_categorical,
     as_numbers,
-    read_groups,
+    read_clusters,
     read_sampling_weights,
+    read_survey,
     tidy,
     two_values_of,
 )
@@ -58,6 +62,10 @@ class Transported(ReadyMade):
     def two_values(self) -> tuple[float, float] | None:
         return two_values_of(self.variables[0])
 
+    def relabelled(self, labels: Labels) -> Self:
+        choices = labels.levels(self.roles["treatment"], self.choices)
+        return dataclasses.replace(super().relabelled(labels), levels=self.levels, choices=choices)
+
     def describe(self, regression: int, arm: int | None = None) -> str:
         outcome, treatment = self.variable_names
         return outcome if arm is None else f"{outcome} where {treatment} = {self.choices[arm]}"
@@ -66,8 +74,9 @@ class Transported(ReadyMade):
 def of_target_alone(
     table: Columns, population: Columns, roles: Mapping[str, Hashable]
 ) -> dict[str, str]:
-    """Weights and clusters that only the target has, as when a trial is carried to a survey."""
-    named = {role: roles[role] for role in ("weights", "cluster") if isinstance(roles[role], str)}
+    """The columns of a design that only the target has, as when a trial is carried to a survey."""
+    others = "treatment", "outcome", "propensity", "folds"
+    named = {k: v for k, v in roles.items() if k not in others and isinstance(v, str)}
     return {k: str(v) for k, v in named.items() if v in population.names and v not in table.names}
 
 
@@ -114,6 +123,8 @@ def transported(
         events=study.events,
         choices=study.levels,
     )
+    if options.declares_survey(roles):
+        data = _surveyed(data, study, {"study": table, "target": population}, options)
     unseen = [text for column in columns.values() for text in _unseen(column, study.rows, weights)]
     return data.annotated(notes, [*study.warnings, *unseen])
 
@@ -176,12 +187,65 @@ def _sampling(
     if name in names and study.clusters is not None:
         own = next(own for own in table.names if str(own) == name)
         labels = pd.concat([table[own], population[names[name]]], ignore_index=True)
-        return weights, read_groups(labels, "cluster"), notes
+        stacked = {"cluster": labels}
+        if (strata := roles.get("strata")) in names and "strata" in study.roles:
+            stacked["strata"] = pd.concat([table[strata], population[strata]], ignore_index=True)
+        return weights, read_clusters(Columns(stacked), {role: role for role in stacked}), notes
     of_study = np.arange(study.rows) if study.clusters is None else study.clusters
     of_target = np.arange(population.rows)
     if name in names:
-        of_target = read_groups(population[names[name]], "cluster")
+        own = {
+            role: names[roles[role]] for role in ("cluster", "strata") if roles.get(role) in names
+        }
+        of_target = np.asarray(read_clusters(population, own))
     return weights, np.append(of_study, study.rows + of_target), notes
+
+
+def _surveyed(
+    data: Transported, study: Outcomes, tables: Mapping[str, Columns], options: Options
+) -> Transported:
+    """Each table is a sample of its own, with as much of the design as it has columns for.
+
+    If both have the clusters, one of those may lie in both, and so they are one sample.
+    """
+    notes: list[str] = []
+    warnings: list[str] = []
+    weights = data.roles.get("weights")
+    if "cluster" in study.roles and study.roles["cluster"] in map(str, tables["target"].names):
+        if not options.survey_roles and options.fpc is None:
+            return data
+        columns = {}
+        for role, name in (options.survey_roles | {"weights": weights}).items():
+            for table in tables.values() if name is not None else ():
+                table.require(name, f"{role}, which tables that share clusters both need")
+                columns[name] = pd.concat([columns.get(name), table[name]], ignore_index=True)
+        both = Columns(columns or {"cluster": data.clusters})
+        survey = read_survey(
+            both, options, weights=weights, clusters=data.clusters, notes=notes, warnings=warnings
+        )
+        return dataclasses.replace(data, survey=survey).annotated(notes, warnings)
+
+    samples: list[Survey] = []
+    for (called, table), rows in zip(
+        tables.items(), (data.treatment == 0, data.treatment == 1), strict=True
+    ):
+        own = options.in_table(table, takes_number=called == "study")
+        clusters = None if data.clusters is None else pd.factorize(data.clusters[rows])[0]
+        named = weights if weights in table.names else None
+        samples.append(
+            read_survey(
+                table, own, weights=named, clusters=clusters, notes=notes, warnings=warnings
+            )
+        )
+    description = "; ".join(
+        f"the {called} has {one.description}" for called, one in zip(tables, samples, strict=True)
+    )
+    survey = (
+        samples[0]
+        .above(samples[1])
+        ._replace(description=description, lonely=options.lonely_psu or "adjust")
+    )
+    return dataclasses.replace(data, survey=survey).annotated(notes, warnings)
 
 
 def known_everywhere(

@@ -88,7 +88,13 @@ class TargetDesign(AbstractProgramDesign[Transported]):
 
     def learned_parts(self) -> dict[str, str]:
         tasks = {"outcome": "regression 1", "participation": "regression 1, rows"}
-        return tasks | {"propensity": f"regression 1, {self.data.variable_names[1]}"}
+        # The treatment's task has its column's name, which a copy for readers no longer knows.
+        others = (
+            name
+            for name in self.predictions.scores
+            if name not in tasks.values() and ", loading " not in name
+        )
+        return tasks | {"propensity": next(others, "")}
 
     def wording(self, fit: Fitted) -> Wording:
         data = self.data

@@ -1,7 +1,7 @@
 """The object that `fit` returns when it is given a target."""
 
 from collections.abc import Callable, Collection, Hashable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,8 @@ class TargetFit(Result[TargetDesign]):
         *,
         estimand: Estimand | None = None,
         level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """As `Fit.plot`. "overlap" and "balance" are of the study against the target."""
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)

@@ -22,11 +22,13 @@ def point_wording(data: Outcomes, recipe: Recipe) -> Wording:
         )
     outcome = data.roles["outcome"]
     effect = f"{data.arm_name} on {outcome}"
+    question = f"How would {outcome} change{' on average' * (not data.grades)}"
+    measures = "win odds and Mann-Whitney probability for the" if data.grades else "average"
     return Wording(
         f"Effect of {effect}",
         study_lines(data, [outcome_line(data)]),
         notes,
-        question=f"How would {outcome} change on average if {compared_levels(data)}?",
-        method=f"We estimated the average effect of {effect}, {adjustment(data)}",
+        question=f"{question} if {compared_levels(data)}?",
+        method=f"We estimated the {measures} effect of {effect}, {adjustment(data)}",
         **outcome_wording(data),
     )

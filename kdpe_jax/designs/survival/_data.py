@@ -1,14 +1,15 @@
 """A study's table, with each person's time and how it ended."""
 
+import dataclasses
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..._support import ROUND_OFF, totals
-from ...tables import Subjects
+from ...tables import Labels, Subjects
 
 _FEW_AT_RISK = 10
 
@@ -57,6 +58,26 @@ class SurvivalData(Subjects):
     @property
     def rare(self) -> np.ndarray:
         return self.event > 0
+
+    def relabelled(self, labels: Labels) -> Self:
+        causes = labels.levels(self.roles["event"], self.causes)
+        return dataclasses.replace(super().relabelled(labels), causes=causes)
+
+    def informants(self) -> list[np.ndarray]:
+        """Each cause's indicator, and its Nelson-Aalen hazard while at risk (White and Royston,
+        2009). Censoring counts as one more cause.
+        """
+        entry = np.zeros(self.rows) if self.entry is None else self.entry
+        times, place = np.unique(self.time, return_inverse=True)
+        left = np.searchsorted(np.sort(self.time), times)
+        at_risk = np.maximum(np.searchsorted(np.sort(entry), times, side="right") - left, 1)
+        entered = np.searchsorted(times, entry)
+        columns = super().informants()
+        for cause in range(len(self.causes) + 1):
+            has_it = 1.0 * (self.event == cause)
+            hazard = np.append(0, np.cumsum(np.bincount(place, has_it) / at_risk))
+            columns += [has_it, hazard[place + 1] - hazard[entered]]
+        return columns
 
     @property
     def kind(self) -> np.ndarray:

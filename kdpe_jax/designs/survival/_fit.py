@@ -3,13 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from ..._support import announce
-from ...estimation import Options, fit_design, refuse_both
+from ...estimation import Options, Prepared, refuse_both
 from ...flow import AbstractKernel, AbstractRule
 from ...nuisance import check_propensity
+from ...results import fitted
 from ...tables import Columns
 from ._clock import Timing
-from ._design import SurvivalDesign
 from ._learners import Learners
 from ._read import read_data
 from ._result import SurvivalFit
@@ -31,6 +30,15 @@ def fit_survival(
     reference: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
+    strata: Hashable = None,
+    fpc: Any = None,
+    lonely_psu: str | None = None,
+    replicate_weights: Iterable[Hashable] | None = None,
+    replicate_method: str | None = None,
+    replicate_scale: Any = None,
+    fay_rho: float | None = None,
+    imputations: int | None = None,
+    labels: Any = None,
     outcome_learner: object = None,
     censoring_learner: object = None,
     treatment_learner: object = None,
@@ -98,7 +106,8 @@ def fit_survival(
     timing = Timing(time, events, entry=entry, start=start, person=person, censored=censored)
     roles = {"treatment": treatment, "weights": weights, "cluster": cluster} | options.roles
     roles["propensity"] = propensity if isinstance(propensity, str) else None
-    columns, data = read_data(Columns(table), roles, timing, covariates, intervals, at)
+    whole = Columns(table)
+    columns, data = read_data(whole, roles, timing, covariates, intervals, at)
     if propensity is not None:
         propensity = check_propensity(propensity, columns, data)
     data = data.with_reference(reference)
@@ -114,6 +123,4 @@ def fit_survival(
         censoring_predictions=censoring_predictions,
         propensity=data.by_level(propensity),
     )
-    result = SurvivalFit(*fit_design(SurvivalDesign, columns, data, learners, options))
-    announce(result.warnings)
-    return result
+    return fitted(SurvivalFit, lambda *_: Prepared(columns, data, learners), whole, options)

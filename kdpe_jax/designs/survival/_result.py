@@ -144,7 +144,13 @@ class SurvivalFit(ArmedResult[SurvivalDesign]):
         return pd.DataFrame([rows[key] for key in keys], index)
 
     def plot(
-        self, kind: _Plot = "curves", *, estimand: Estimand | None = None, level: float = 0.95
+        self,
+        kind: _Plot = "curves",
+        *,
+        estimand: Estimand | None = None,
+        level: float = 0.95,
+        labels: Any = None,
+        width: Any = None,
     ) -> "Figure":
         """A matplotlib figure: the adjusted curves with their bands and the numbers at risk, a
         forest plot of `summary` or `compare`, or one of the diagnostics.
@@ -152,7 +158,7 @@ class SurvivalFit(ArmedResult[SurvivalDesign]):
         "curves" is "survival" under one cause, and each cause's "risk" under several. "compare" and
         "flow" take an `estimand`. All of those and "effects" take a confidence `level`.
         """
-        return self._plot(kind, estimand, level)
+        return self._plot(kind, estimand, level, labels, width)
 
     def _curves(self) -> list[str]:
         return ["curves"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support import days_in_words
 from ...estimation import Recipe, Wording, adjustment, compared_levels, kernel_notes, study_lines
+from ...tables import Labels
 from ._data import SurvivalData
 
 
@@ -44,9 +45,12 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         exposure=data.arm_name,
         measure=measure,
         of_risks=True,
+        when=lambda time: _when(data, time),
         grid=f"; {len(data.ends)} intervals of time",
     )
 
 
 def _when(data: SurvivalData, time: float) -> str:
+    if not data.in_days and (unit := Labels(data.column_labels or {}).unit(data.roles["time"])):
+        return f"{time:g} {unit}"
     return days_in_words(time) if data.in_days else f"{data.roles['time']} = {time:g}"

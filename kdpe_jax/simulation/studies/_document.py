@@ -18,9 +18,15 @@ _PAIRED = {
 
 
 def document(
-    title: str, cells: list[Cell], panels: list[Panel], warnings: list[str], seed: int
-) -> str:
-    page = Page(f"Simulation study of {title}")
+    title: str,
+    cells: list[Cell],
+    panels: list[Panel],
+    warnings: list[str],
+    seed: int,
+    *,
+    for_word: bool,
+) -> Page:
+    page = Page(f"Simulation study of {title}", for_word=for_word)
     page.say(warnings, kind="warning")
     page.heading("What was simulated")
     processes = {cell.name: cell for cell in cells}
@@ -45,7 +51,7 @@ def document(
         _add_estimand(page, [panel for panel in panels if panel.estimand == name])
     page.heading("Software")
     page.say([versions(seed)])
-    return page.html()
+    return page
 
 
 def _against(cell: Cell, name: str) -> str:

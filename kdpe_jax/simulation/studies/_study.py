@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from ..._support import announce, atomically, misnamed, printable, require_writable
+from ..._support import announce, misnamed, printable
 from ...inference import on_log_scale
+from ...reporting import is_for_word, write_page
 from ._cell import Cell
 from ._document import document
 from ._measures import contrast, lacks_interval, summarise
@@ -172,14 +173,16 @@ class Study:
     def report(self, path: str | os.PathLike[str], *, null: _Null = None) -> None:
         """Write one HTML file: what was simulated, each estimand's tables and plots, and failures.
 
-        It needs the extra `plot`.
+        It needs the extra `plot`. A `path` that ends in .docx gets a Word file, with `word`.
         """
-        require_writable(path)
+        for_word = is_for_word(path)
         panels = list(self._panels(null))
-        text = document(self._title, self._cells, panels, self._warnings(), self._seed)
-        with atomically(path) as file:
-            file.write(text.encode())
-        announce(misnamed(path, "a web page, which Word can open too", ".html", ".htm"))
+        warnings = self._warnings()
+        write_page(
+            document(self._title, self._cells, panels, warnings, self._seed, for_word=for_word),
+            path,
+        )
+        announce(misnamed(path, "a web page", ".html", ".htm", ".docx"))
 
     @property
     def _title(self) -> str:

@@ -1,0 +1,97 @@
+"""Tables as a journal takes them, and the formats that they are written in."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._support import atomically, require_writable
+from ..estimation import Estimate
+from ._answer import number
+from ._html import as_html
+from ._markup import as_latex, as_markdown
+from ._page import Page, Table
+from ._report import p_value_text, warning_lines
+from ._word import as_word, require_word
+
+_FORMATS = {"markdown": "markdown", "latex": "latex", "word": "word", "docx": "word"}
+_ENDINGS = {".md": "markdown", ".tex": "latex", ".docx": "word"}
+NOT_CONVERGED = "The flow DID NOT CONVERGE, so do not use these numbers."
+
+
+def effects_table(
+    estimates: Sequence[Estimate],
+    *,
+    caption: str,
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    is_family: bool = False,
+) -> Table:
+    """If it `is_family`, the entries of each estimate get a band and adjusted p-values."""
+    level = f"{100 * estimates[0].level:g}%"
+    head = ["", "Estimate", f"{level} CI", "SE", "P value"]
+    head += [f"Simultaneous {level} CI", "Adjusted P value"] * is_family
+    is_imputed = estimates[0]._missing_information is not None
+    body = []
+    for estimate in estimates:
+        family = [*estimate.simultaneous_ci, estimate.adjusted_p_value] if is_family else []
+        for k, row in enumerate(estimate._rows()):
+            se = row["se"]
+            interval = f"{number(row['low'], se)} to {number(row['high'], se)}"
+            cells = [row["estimand"], number(row["value"], se), interval, number(se, se)]
+            cells.append(p_value_text(row["p_value"]))
+            if is_family:
+                low, high, adjusted = (np.ravel(values)[k] for values in family)
+                cells += [f"{number(low, se)} to {number(high, se)}", p_value_text(adjusted)]
+            body.append(cells + [f"{row.get('missing_information', 0):.0%}"] * is_imputed)
+    failed = [NOT_CONVERGED] * (not all(estimate.converged for estimate in estimates))
+    said = [*failed, " ".join([*notes, "CI: confidence interval. SE: standard error."])]
+    head += ["Missing information"] * is_imputed
+    return Table(head, body, caption=caption, notes=[*said, *warning_lines(warnings)])
+
+
+def format_of(given: Any) -> tuple[str, Path | None]:
+    """From a format's name, or a file whose ending gives it."""
+    if isinstance(given, str) and given.lower() in _FORMATS:
+        form, path = _FORMATS[given.lower()], None
+    elif isinstance(given, str | os.PathLike) and Path(given).suffix.lower() in _ENDINGS:
+        form, path = _ENDINGS[Path(given).suffix.lower()], require_writable(given)
+    else:
+        raise ValueError(
+            'A table needs a format, "markdown", "latex" or "word", or a file that ends in '
+            f"{', '.join(_ENDINGS)}; got {given!r}."
+        )
+    if form == "word":
+        require_word()
+    return form, path
+
+
+def written_tables(tables: Sequence[Table], form: str, path: Path | None) -> Any:
+    """Their text, or a Word file's bytes. With a `path` they go there instead."""
+    page = Page("")
+    for table in tables:
+        page.add(table)
+    if form == "word":
+        content = as_word(page)
+    else:
+        blocks: Any = page.blocks
+        content = "\n".join(map(as_latex if form == "latex" else as_markdown, blocks))
+    if path is None:
+        return content
+    with atomically(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+    return None
+
+
+def is_for_word(path: str | os.PathLike[str]) -> bool:
+    """Before the work begins, this also checks that the file can be written."""
+    require_writable(path)
+    return Path(path).suffix.lower() == ".docx" and bool(require_word())
+
+
+def write_page(page: Page, path: str | os.PathLike[str]) -> None:
+    content = as_word(page) if page.for_word else as_html(page).encode()
+    with atomically(path) as file:
+        file.write(content)

@@ -1,0 +1,247 @@
+"""What a `JointFit` prints, draws and writes."""
+
+import dataclasses
+import functools
+import os
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._support import KDPEWarning, announce, misnamed, printable
+from ..estimation import Estimate, computing, some_names
+from ..reporting import (
+    NOT_CONVERGED,
+    Page,
+    Table,
+    draw_outcomes,
+    effects_table,
+    format_of,
+    inches_of,
+    is_for_word,
+    revealing,
+    titled_figure,
+    warning_lines,
+    with_interval,
+    wrapped,
+    write_page,
+    written_tables,
+)
+from ..tables import Labels, doubts_about_labels
+from ._document import (
+    baseline_table,
+    chosen_tables,
+    write_checks,
+    write_ending,
+    write_opening,
+    write_study,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_JOINT = (
+    "The simultaneous intervals cover all rows at once, and the p-values are adjusted for all of "
+    "their tests, by the step-down max-t method."
+)
+
+
+class JointReport:
+    """Its `joint` is made of the fits' copies for readers, each under its outcome's label."""
+
+    def __init__(self, original: Any, level: float, labels: Any = None) -> None:
+        self.level = level
+        fits = original._fits
+        given = Labels.read(labels)
+        thresholds = original._thresholds
+        known = {name for fit in fits.values() for name in fit._data.column_names}
+        known |= {*map(str, fits), *([thresholds.outcome] if thresholds else [])}
+        announce(doubts_about_labels(given, known), depth=2)
+        every = Labels(original._first._data.column_labels or {}).updated(given).distinct(known)
+        if thresholds is not None:
+            names = zip(thresholds.columns, thresholds.relabelled(every).columns, strict=True)
+            every = every.updated(Labels.read(dict(names)))
+        self.joint = type(original)(
+            {every.name(str(k)): one._copy(every) for k, one in fits.items()}
+        )
+        self.joint._thresholds = thresholds and thresholds.relabelled(every)
+        self.first = self.joint._first
+        self.report = self.first._report(level)
+
+    @functools.cached_property
+    def family(self) -> Estimate:
+        """Of the main effects. If those are of one estimand, each goes by its outcome alone."""
+        found, keys = self.joint._estimate(None, self.level)
+        if len({estimand for _, estimand in keys}) > 1:
+            return found
+        entries = (
+            e._replace(name=str(key[0])) for e, key in zip(found._entries, keys, strict=True)
+        )
+        return dataclasses.replace(found, _entries=tuple(entries))
+
+    @functools.cached_property
+    def of_order(self) -> list[Estimate]:
+        thresholds = self.joint._thresholds
+        with computing():
+            estimands = thresholds.usual_estimands(self.first) if thresholds else []
+        return [self.joint._estimate(one, self.level)[0] for one in estimands]
+
+    def _of_all(self, text: str) -> str:
+        """The first outcome's words, for all of them."""
+        thresholds = self.joint._thresholds
+        name = thresholds.outcome if thresholds else f"each of {len(self.joint)} outcomes"
+        own = self.first._data.roles.get("outcome", self.first._data.roles.get("event"))
+        # The outcome is named after "on", "of" or "would", and its name may be any word.
+        for word in ("on", "of", "would", "does", "change") if own else ():
+            text = re.sub(
+                rf"\b{word} {re.escape(own)}(?!\w)", lambda _, w=word: f"{w} {name}", text
+            )
+        return text
+
+    @property
+    def title(self) -> str:
+        return self._of_all(self.report.title)
+
+    @property
+    def study(self) -> list[str]:
+        """Without the lines that differ by outcome."""
+        others = [fit._wording.study for fit in self.joint._fits.values()]
+        own = self.first._wording.study
+        lines = [
+            line
+            for line in self.report.wording.study
+            if (line not in own or all(line in lines for lines in others))
+            and not line.startswith("Outcome:")
+        ]
+        missing = [
+            str(name) for name, fit in self.joint._fits.items() if not fit._data.observed.all()
+        ]
+        if missing:
+            lines.append(
+                f"Some outcomes are missing, and taken as missing at random: {some_names(missing)}."
+            )
+        return lines
+
+    @property
+    def warnings(self) -> list[str]:
+        own = (text for one in [self.family, *self.of_order] for text in one.warnings)
+        return list(dict.fromkeys([*self.joint.warnings, *own]))
+
+    @property
+    def answer(self) -> str:
+        failed = f"{NOT_CONVERGED} " * (not self.joint.converged)
+        if self.of_order and (first := self.of_order[0])._entries[0].levels:
+            found = with_interval(first, sign="")
+            pair = first._entries[0].contrast
+            return f"{failed}The odds of a higher outcome are {found} for {pair}."
+        clear = np.sum(self.family.adjusted_p_value < 1 - self.level)
+        return (
+            f"{failed}Allowing for all {len(self.family._entries)} tests, {clear} "
+            f"{'shows' if clear == 1 else 'show'} an effect at the {100 * (1 - self.level):g}% "
+            "level."
+        )
+
+    def effects(self, *, is_alone: bool) -> list[Table]:
+        """On their own, they say what was adjusted for, and have the warnings."""
+        notes = self.study * is_alone
+        warnings = self.warnings * is_alone
+        family = self.family
+        pairs = {entry.contrast for entry in family._entries}
+        compared = f", {pair}" if len(pairs) == 1 and (pair := pairs.pop()) else ""
+        is_plain = (
+            len(family._entries) == len(self.joint) and family._entries[0].name in self.joint._fits
+        )
+        caption = self.title + compared + f": {family.name}" * is_plain
+        tables = [
+            effects_table(
+                [family], caption=caption, notes=[*notes, _JOINT], warnings=warnings, is_family=True
+            )
+        ]
+        if self.of_order:
+            tables.insert(
+                0,
+                effects_table(
+                    self.of_order, caption=self.title + compared, notes=notes, warnings=warnings
+                ),
+            )
+        return tables
+
+    def text(self) -> str:
+        lines = list(map(wrapped, [self.title, self.answer, *warning_lines(self.warnings)]))
+        for table in self.effects(is_alone=False):
+            short = [
+                h.replace("Simultaneous", "Joint")
+                .replace("P value", "p")
+                .replace(" information", "")
+                for h in table.head
+            ]
+            rows = [list(map(printable, row)) for row in [short, *table.body]]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["", wrapped(table.caption.removeprefix(self.title).lstrip(",: "))]
+            lines += [
+                "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+                for name, *rest in rows
+            ]
+        ending = "converged" if self.joint.converged else "DID NOT CONVERGE"
+        last = f"Flows: {ending}. Each outcome's own fit has the rest."
+        return "\n".join([*lines, "", *map(wrapped, [*self.study, *self.notes, last])])
+
+    @property
+    def notes(self) -> list[str]:
+        """But for those on the first outcome's own estimates and solver."""
+        fits = self.joint._fits.values()
+        data = dict.fromkeys(note for fit in fits for note in fit._data.notes)
+        pooled = [
+            note.partition(" For ")[0] for note in self.report.notes if note.startswith("Pooled")
+        ]
+        assumed = map(self._of_all, self.report.wording.assumptions)
+        return [*assumed, *data, *pooled, self.report.notes[-2]]
+
+    def figure(self, width: Any = None) -> "Figure":
+        family = self.family
+        fits = list(self.joint._fits.values())
+        spreads = None
+        if not (
+            family._log_scale.all()
+            or all(fit._wording.of_risks for fit in fits)
+            or self.joint._thresholds
+        ):
+            spreads = np.repeat(
+                [fit._data.outcome_spread for fit in fits], len(family._entries) // len(fits)
+            )
+        draw = functools.partial(draw_outcomes, family=family, spreads=spreads)
+        return titled_figure(draw, self.title, self.joint.converged, inches=inches_of(width))
+
+    def tables(self, format: Any, which: Any) -> Any:
+        form, path = format_of(format)
+        makers = {
+            "baseline": lambda: [baseline_table(self.first).table],
+            "effects": lambda: self.effects(is_alone=True),
+        }
+        return written_tables(chosen_tables(makers, which), form, path)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        page = Page(self.title, for_word=is_for_word(path))
+        with warnings.catch_warnings(action="ignore", category=KDPEWarning):
+            write_opening(
+                page, self._of_all(self.report.wording.question), self.answer, self.warnings
+            )
+            baseline = write_study(page, self.first, self.study)
+            page.heading("Effects")
+            for table in self.effects(is_alone=False):
+                page.add(table)
+            page.figure(self.figure(), "Each outcome's effect, with its intervals")
+            write_checks(page, self.first, baseline, has_policies=True)
+            method = f"{self._of_all(self.report.wording.method)} {_JOINT}"
+            ending = self.report._replace(
+                notes=self.notes, wording=self.report.wording._replace(assumptions=())
+            )
+            write_ending(
+                page, self.first, ending, method + f" {NOT_CONVERGED}" * (not self.joint.converged)
+            )
+        write_page(page, path)
+        announce(
+            revealing(self.first._data, is_subgroup=bool(self.first._settings.subgroup)), depth=2
+        )
+        announce(misnamed(path, "a web page", ".html", ".htm", ".docx"), depth=2)
