@@ -18,7 +18,7 @@ from ._progress import COMPILING, explain, progress_bar
 from ._sizes import LARGE_ROWS, ROUND_OFF, SMALL_ROWS, kish, require_count
 from ._splines import cubic_spline
 from ._text import as_cell, as_level, composed, folded, position, printable
-from ._threads import one_blas_thread, one_openmp_thread
+from ._threads import one_ahead, one_blas_thread, one_openmp_thread
 from ._warnings import (
     BiasWarning,
     ConvergenceWarning,

@@ -1,6 +1,7 @@
 """The estimator on one cross-fit of any design. Call everything here inside `computing()`."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, final
@@ -25,6 +26,9 @@ class CrossFitEstimator(Generic[DesignT]):
     """A design's problem, flowed at once. A fit has one of these for each of its `repeats`.
 
     A saved fit gives its own `problem`, and the `solutions` of its flows.
+
+    One that is `beside` another outcome's takes from that the flows which the design lends. Until
+    it is `alone`, it serves only what does not depend on those.
     """
 
     def __init__(
@@ -33,9 +37,16 @@ class CrossFitEstimator(Generic[DesignT]):
         *,
         problem: Problem | None = None,
         solutions: Mapping[str, Solution] | None = None,
+        beside: "CrossFitEstimator | None" = None,
     ) -> None:
         self.design = design
-        self._plain = self.flowed(problem or design.problem(), solutions=solutions)
+        problem = problem or design.problem()
+        self.lent = design.lendable if beside is not None and design.recipe.compact else ()
+        if beside is not None and self.lent:
+            theirs = {name: beside._plain.problem.regressions[name] for name in self.lent}
+            problem = dataclasses.replace(problem, regressions={**problem.regressions, **theirs})
+            solutions = {name: beside.flows.solutions[name] for name in self.lent}
+        self._plain = self.flowed(problem, solutions=solutions)
         while solutions is None and (again := self.design.posed_again(self._plain)):
             self.design, unchanged = again
             self._plain = self.flowed(self.design.problem(), solutions=unchanged)
@@ -92,6 +103,13 @@ class CrossFitEstimator(Generic[DesignT]):
     def view(self) -> Any:
         """Of the debiased fit, in NumPy's arrays, which need no JAX setting."""
         return self.design.view(jax.tree.map(np.asarray, self._plain.summary))
+
+    def alone(self) -> "CrossFitEstimator[DesignT]":
+        """With flows of its own in place of any that it was lent."""
+        if not self.lent:
+            return self
+        own = {name: one for name, one in self.flows.solutions.items() if name not in self.lent}
+        return CrossFitEstimator(self.design, solutions=own)
 
     def within(self, subgroup: Subjects) -> "CrossFitEstimator[DesignT]":
         """The same predictions, with flows that solve a subgroup's scores."""

@@ -105,6 +105,8 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         averages_summaries: Whether repeats are averaged before an estimand is taken, so that sums
             and ratios of the reported estimates stay exact. Otherwise the estimates are averaged.
         bound_assumes: What a bound on an omitted confounder assumes in this design, if anything.
+        lendable: The regressions whose flows do not move a function of the arms' means, and so may
+            come from another outcome's fit.
     """
 
     name: ClassVar[str]
@@ -112,6 +114,7 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
     learners_type: ClassVar[type[AbstractLearners]]
     averages_summaries: ClassVar[bool] = False
     bound_assumes: ClassVar[str] = ""
+    lendable: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, data: SubjectsT, predictions: Predictions, recipe: Recipe) -> None:
         self.data = data

@@ -1,18 +1,21 @@
 """The path of every fit: folds, learners, the kernel's features, then each repeat's flows."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
-from .._support import COMPILING, explain, progress_bar
+from .._support import COMPILING, explain, one_ahead, one_blas_thread, progress_bar
 from ..inference import read_weights
 from ..nuisance import (
     AbstractLearners,
     Predictions,
     Shared,
+    core_count,
     folds_made,
     read_folds,
     small_levels,
@@ -77,14 +80,36 @@ def fit_together(
         require_within(rank * first.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
     studies = [study._replace(learners=_with_folds(study, options)) for study in studies]
     tables = completed_tables([study.data for study in studies], options)
-    fitters = [_Fitter(design, study.learners, options) for study in studies]
+    fitters = [_Fitter(design, study, options) for study in studies]
     steps = sum(one.steps(study.data) for one, study in zip(fitters, studies, strict=True))
     with progress_bar("Fitting", steps * (options.imputations or 1), options.progress) as bar:
-        for of_studies in tables:
-            shared = Shared() if studies[1:] else None
-            for fitter, data in zip(fitters, of_studies, strict=True):
-                fitter.add(data, shared, bar)
-    return [fitter.finished() for fitter in fitters]
+        jobs = _learned(tables, fitters, bar)
+        # The default learners are safe in a thread, where they can work while the last flows do.
+        are_default = all(study.learners.are_default for study in studies)
+        are_several = len(studies) > 1 or options.imputations is not None
+        works_ahead = are_default and are_several and core_count(options.n_jobs) > 1
+        with one_blas_thread() if works_ahead else contextlib.nullcontext():
+            for fitter, learned in one_ahead(jobs) if works_ahead else jobs:
+                fitter.add(learned, bar, beside=None if fitter is fitters[0] else fitters[0])
+    return [(fitter.repeats, fitter.settings) for fitter in fitters]
+
+
+class _Learned(NamedTuple):
+    """One outcome on one table, with a prediction for each split."""
+
+    data: Subjects
+    predictions: list[Predictions]
+    rng: np.random.Generator
+    shared: Shared | None
+
+
+def _learned(
+    tables: Iterable[list[Subjects]], fitters: Sequence["_Fitter"], bar: Any
+) -> Iterator[tuple["_Fitter", _Learned]]:
+    for of_studies in tables:
+        shared = Shared() if fitters[1:] else None
+        for fitter, data in zip(fitters, of_studies, strict=True):
+            yield fitter, fitter.learn(data, shared, bar)
 
 
 def _with_design(study: Prepared, options: Options) -> Prepared:
@@ -104,38 +129,40 @@ def _with_folds(study: Prepared, options: Options) -> AbstractLearners:
 class _Fitter(Generic[DesignT]):
     """Fits one outcome, on one imputed table after another. The first table settles the kernel."""
 
-    def __init__(self, design: type[DesignT], learners: AbstractLearners, options: Options) -> None:
+    def __init__(self, design: type[DesignT], study: Prepared, options: Options) -> None:
         self.design = design
-        self.learners = learners
+        self.learners = learners = study.learners
         self.options = options
         self.splits = options.repeats if options.deals_folds else len(np.asarray(learners.folds))
         self.repeats: list[CrossFitEstimator[DesignT]] = []
-        self.settings: Settings | None = None
+        self.settings = self._first_settings(study.data)
 
     def steps(self, data: Subjects) -> int:
         folds = self.learners.fold_count
         return self.splits * (len(self.learners.tasks(data)) * (folds if folds > 1 else 6) + 1)
 
-    def add(self, data: Subjects, shared: Shared | None, bar: Any) -> None:
-        options = self.options
-        settings = self.settings or self._first_settings(data)
-        rng = np.random.default_rng(options.seed)
+    def learn(self, data: Subjects, shared: Shared | None, bar: Any) -> _Learned:
+        rng = np.random.default_rng(self.options.seed)
         explain(bar, "learners")
         predictions = [
             self.learners.predict(data, rng, repeat=k, tick=bar.update, shared=shared)
             for k in range(self.splits)
         ]
+        return _Learned(_annotated(data, self.learners, predictions), predictions, rng, shared)
+
+    def add(self, learned: _Learned, bar: Any, *, beside: "_Fitter | None") -> None:
         explain(bar, f"flows; {COMPILING}")
         repeats, self.settings = fit_predictions(
             self.design,
-            _annotated(data, self.learners, predictions),
-            predictions,
-            options=options,
-            settings=settings,
-            rng=rng,
+            learned.data,
+            learned.predictions,
+            options=self.options,
+            settings=self.settings,
+            rng=learned.rng,
             tick=bar.update,
             like=self.repeats[0].recipe if self.repeats else None,
-            shared=shared,
+            shared=learned.shared,
+            beside=beside.repeats[-self.splits :] if beside else (),
         )
         self.repeats += repeats
 
@@ -154,10 +181,6 @@ class _Fitter(Generic[DesignT]):
             tuning=None,
         )
 
-    def finished(self) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
-        assert self.settings is not None
-        return self.repeats, self.settings
-
 
 def fit_predictions(
     design: type[DesignT],
@@ -170,11 +193,12 @@ def fit_predictions(
     tick: Callable[[], object] = lambda: None,
     like: Recipe | None = None,
     shared: Shared | None = None,
+    beside: Sequence[CrossFitEstimator] = (),
 ) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
     """Everything that follows the learners. The kernel is tuned on the first cross-fit.
 
     A later imputed table takes its kernel's weights and ranks from the first's recipe, `like`, and
-    so its compiled programs too.
+    so its compiled programs too. A later outcome has the first's repeats `beside` it.
     """
     with computing():
         weights = read_weights(options.kernel_weights)
@@ -205,8 +229,8 @@ def fit_predictions(
             else:
                 data = data.annotated(notes=[_NOT_TUNED])
         repeats = []
-        for one in predictions:
-            repeats.append(CrossFitEstimator(design(data, one, recipe)))
+        for one, other in itertools.zip_longest(predictions, beside):
+            repeats.append(CrossFitEstimator(design(data, one, recipe), beside=other))
             jax.block_until_ready(repeats[-1].flows)
             tick()
     return repeats, settings

@@ -26,7 +26,7 @@ from ..estimation import (
     require_level,
     with_own_terms,
 )
-from ..inference import AbstractContrast, Estimand, OfOrder, label
+from ..inference import AbstractContrast, Estimand, OfOrder, is_built_in, label, needs_density
 from ..tables import NotEstimable
 from ._joint_report import JointReport
 from ._ordered import Thresholds
@@ -67,6 +67,8 @@ class JointFit:
                 'JointFit needs fits by name, such as {"death": one, "relapse": other}.'
             )
         self._fits = dict(fits)
+        # A fit that was lent a flow gets its own when it is first needed.
+        self._alone: dict[Hashable, Result] = {}
         for name, fit in fits.items():
             _require_joinable(self._first, fit, f"{self.outcomes[0]!r} and {name!r}")
 
@@ -87,7 +89,18 @@ class JointFit:
     def __getitem__(self, outcome: Hashable) -> Any:
         if outcome not in self._fits:
             raise KeyError(f"There is no outcome {outcome!r}. Use one of {self.outcomes}.")
-        return self._fits[outcome]
+        fit = self._fits[outcome]
+        if not any(repeat.lent for repeat in fit._repeats):
+            return fit
+        if outcome not in self._alone:
+            with computing():
+                repeats = [repeat.alone() for repeat in fit._repeats]
+            self._alone[outcome] = fit._like(repeats, fit._settings)
+        return self._alone[outcome]
+
+    def __getstate__(self) -> dict[str, Any]:
+        fits = {name: self[name] for name in self}
+        return {"_fits": fits, "_alone": {}, "_thresholds": self._thresholds}
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._fits)
@@ -105,7 +118,7 @@ class JointFit:
     @property
     def converged(self) -> bool:
         """Whether every outcome's flows met their stopping rule."""
-        return all(fit.converged for fit in self._fits.values())
+        return all(fit.converged for fit in [*self._fits.values(), *self._alone.values()])
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -165,6 +178,8 @@ class JointFit:
     ) -> list[Part]:
         fit = self._fits[name]
         estimands = _main_effects(fit) if estimands is None else estimands
+        if variance.is_textbook or not all(map(_is_of_means, as_list(estimands))):
+            fit = self[name]
         parts = []
         for estimand, tested in zip(as_list(estimands), nulls_for(estimands, null), strict=True):
             try:
@@ -262,10 +277,12 @@ class JointFit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of the fits to one file that `kdpe.load` reads."""
         with computing():
-            write_fits(
-                path, {name: fit._parts for name, fit in self._fits.items()}, self._thresholds
-            )
+            write_fits(path, {name: self[name]._parts for name in self}, self._thresholds)
         announce(misnamed(path, "an archive that only kdpe.load reads", ".kdpe"))
+
+
+def _is_of_means(estimand: Estimand) -> bool:
+    return is_built_in(estimand) and not needs_density(estimand)
 
 
 def _main_effects(fit: Result) -> list[Estimand]:

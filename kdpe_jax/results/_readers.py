@@ -68,11 +68,17 @@ class AbstractLabelled(abc.ABC):
                 repeats += [repeat.relabelled(relabelled) for repeat in own]
             subgroup = settings.subgroup and labels.in_condition(settings.subgroup)
             settings = settings._replace(subgroup=subgroup)
-        shown = object.__new__(type(self))
-        # Any choice of what to show carries over. What was worked out and kept does not.
-        kept = {name: one for name, one in vars(self).items() if isinstance(one, bool)}
-        vars(shown).update(kept, _parts=(repeats, settings), _original=self, _labels=labels)
+        shown = self._like(repeats, settings)
+        vars(shown).update(_original=self, _labels=labels)
         return shown
+
+    def _like(self, repeats: Sequence[CrossFitEstimator], settings: Settings) -> Self:
+        """Any choice of what to show carries over. What was worked out and kept does not."""
+        other = object.__new__(type(self))
+        choices = {name: one for name, one in vars(self).items() if isinstance(one, bool)}
+        vars(other).update(choices, _original=self._original, _labels=self._labels)
+        other._parts = list(repeats), settings
+        return other
 
     def _translated(self, estimand: Any) -> Estimand:
         """An estimand that was written for the original, as one of this copy."""

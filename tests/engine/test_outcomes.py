@@ -38,6 +38,8 @@ def test_each_is_its_own_fit_and_their_errors_are_joint():
     )
     influence = np.array([fit.influence() for fit in alone]) / 400
     np.testing.assert_allclose(found.covariance, influence @ influence.T, atol=1e-9)
+    treated = joint().estimate(kdpe.ATT())
+    np.testing.assert_allclose(treated.value, [fit.estimate(kdpe.ATT()).value for fit in alone])
     table = joint().summary()
     assert list(table.index) == [(name, "ATE") for name in NAMES]
     assert (table["band_low"] < table["low"]).all() and (

@@ -65,6 +65,7 @@ class PointDesign(AbstractDesign[Outcomes]):
     name = "point"
     data_type = Outcomes
     learners_type = Learners
+    lendable = ("propensity",)
     _shown: Density | None = None
 
     @functools.cached_property
