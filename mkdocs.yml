@@ -18,6 +18,9 @@ nav:
       - target.md
       - parameter.md
       - gallery.md
+      - survey.md
+      - imputation.md
+      - outcomes.md
       - whom.md
       - sensitivity.md
       - report.md

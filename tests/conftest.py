@@ -67,7 +67,7 @@ GROUPS = {
     ],
     "flow": ["flow/"],
     "formats": ["results/test_saved_fit"],
-    "newer_formats": [f"results/test_saved_fit.py::{EVERY_VERSION}[v{k}" for k in (3, 4, 5)],
+    "newer_formats": [f"results/test_saved_fit.py::{EVERY_VERSION}[v{k}" for k in (3, 4, 5, 6)],
     "results": ["results/", "simulation/test_longitudinal", "test_docs"],
 }
 

@@ -3,9 +3,10 @@
 import dataclasses
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from ..estimation import Estimate, some_names
-from ..reporting import Page, number, with_interval
+from ..reporting import Page, number, relabelled, with_interval
 from ..tables import Labels, Subjects
 from ._cate import ConditionalEffect
 from ._policy import Policy
@@ -52,23 +53,26 @@ def write_section(
     further = dict.fromkeys(text for one in results for text in one.warnings if text not in said)
     page.say([f"Warning: {labels.in_sentence(text)}" for text in further], "warning")
     if cate is not None:
-        _effects(page, cate, labels)
+        _effects(page, cate, labels, treatment)
     if policy is not None:
         _rule(page, policy, labels, treatment)
     signs = dict.fromkeys(one._sign for one in results)
     page.say([direction_text(sign, has_remedy=False) for sign in signs])
 
 
-def _effects(page: Page, cate: ConditionalEffect, labels: Labels) -> None:
+def _effects(page: Page, cate: ConditionalEffect, labels: Labels, treatment: str) -> None:
+    def plot(kind: Any) -> Any:
+        return relabelled(cate.plot(kind), labels, treatment)
+
     cate = dataclasses.replace(cate, _encoding=cate._encoding.relabelled(labels), _title=page.title)
     spread, verdict, *checks = cate._lines()
     page.say([f"{cate.average.name}: {with_interval(cate.average)}. {spread} {verdict}"], "answer")
     page.say([" ".join(checks), _OF_EFFECTS])
-    page.figure(cate.plot(), "Predicted against observed effects, and the gain from ranking")
+    page.figure(plot("checks"), "Predicted against observed effects, and the gain from ranking")
     page.say([_OF_IMPORTANCE])
     table = cate.importance()[["share", "value", "low", "high"]].head(_MOST_COVARIATES)
     page.table(table.rename(columns={"value": "confirmed variance"}))
-    page.figure(cate.plot("covariates"), "The effect along the most important covariates")
+    page.figure(plot("covariates"), "The effect along the most important covariates")
 
 
 def _rule(page: Page, policy: Policy, labels: Labels, treatment: str) -> None:

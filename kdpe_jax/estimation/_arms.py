@@ -52,7 +52,7 @@ def thin_arm(data: Outcomes, arm: int) -> list[str]:
 
 def thin_outcomes(data: Outcomes) -> list[str]:
     warnings = [text for arm in range(len(data.levels)) for text in thin_arm(data, arm)]
-    codes = coded_outcome(data.outcome, data.roles["outcome"], data.events)
+    codes = () if data.grades else coded_outcome(data.outcome, data.roles["outcome"], data.events)
     return [*warnings, *few_clusters(data), *codes]
 
 

@@ -89,7 +89,9 @@ def compare(
     for method in first.design.comparators(models[0], clip):
         found = answers(method, estimand, designs, models, clip=clip)
         within = [
-            covariance_of(one.terms.influence, one.terms.small_counts, design.data)
+            covariance_of(
+                one.terms.influence, one.terms.small_counts, design.data, is_textbook=True
+            )
             for one, design in zip(found, designs, strict=True)
         ]
         pooled = pool(repeats, np.array([[one.value] for one in found]), within, flow._log_scale)

@@ -33,6 +33,10 @@ def number(value: float, se: float, sign: str = "") -> str:
     return f"{value:{sign},.{max(0, 1 - math.floor(math.log10(se / 3)))}f}"
 
 
+def percent(share: float) -> str:
+    return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
+
+
 def with_interval(estimate: Estimate, sign: str = "+") -> str:
     low = number(estimate.ci[0], estimate.se)
     high = number(estimate.ci[1], estimate.se)

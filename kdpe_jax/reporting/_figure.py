@@ -2,11 +2,13 @@
 
 import functools
 import numbers
+import re
 import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from .._support import printable, require_extra
+from ..tables import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 _WIDTHS = {"single": 85, "double": 175}
 _MM_AN_INCH = 25.4
 _USUAL_POINTS = 10
+# Marks the numbers that stand to the right of a forest plot's rows.
+BESIDE = "beside"
 # A character is about this wide, as a share of its size.
 _ASPECT = 0.56
 
@@ -42,7 +46,6 @@ def titled_figure(
     converged: bool,
     *,
     inches: float | None = None,
-    relabel: Callable[[str], str] = str,
 ) -> "Figure":
     """At a journal's width in `inches` it has no title, since its caption will say that."""
     pyplot = require_extra("matplotlib.pyplot", "plot")
@@ -57,7 +60,6 @@ def titled_figure(
         figure.suptitle("\n".join(lines), fontsize=11)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-    relabelled(figure, relabel)
     if inches is not None:
         _resize(figure, inches)
     _wrap(figure)
@@ -92,17 +94,35 @@ def _texts(figure: "Figure") -> list[Any]:
     return figure.findobj(require_extra("matplotlib.text", "plot").Text)
 
 
-def relabelled(figure: "Figure", relabel: Callable[[str], str]) -> "Figure":
-    """`relabel` takes the whole of a text, as the user wrote it."""
+def relabelled(figure: "Figure", labels: Labels, treatment: str) -> "Figure":
+    """For one that was drawn from the table's own names: its texts that are a column's name or two
+    levels of the `treatment`, and its ticks along a column that has labels for its levels.
+    """
 
-    def changed(text: str) -> str:
+    def changed(text: str, change: Callable[[str], Any]) -> str:
         given = text.replace(r"\$", "$")
-        return text if relabel(given) == given else plain(relabel(given))
+        return text if str(change(given)) == given else plain(change(given))
 
+    def said(text: str) -> str:
+        level = functools.partial(labels.level, treatment)
+        pair = r"([^\n,]+) against ([^\n,]+)$"
+        text = re.sub(
+            rf"(?:(?<=\n)|(?<=, )){pair}", lambda m: f"{level(m[1])} against {level(m[2])}", text
+        )
+        return labels.term(text)
+
+    columns = {
+        plain(shown): name for name in labels.described for shown in (name, labels.name(name))
+    }
     for axis in _named_ticks(figure):
-        axis.set_ticklabels([changed(tick.get_text()) for tick in axis.get_ticklabels()])
-    for text in _texts(figure):
-        text.set_text(changed(text.get_text()))
+        column = columns.get(axis.label.get_text())
+        change = functools.partial(labels.level, column) if column else labels.term
+        axis.set_ticklabels([changed(tick.get_text(), change) for tick in axis.get_ticklabels()])
+    named = [
+        text for axes in figure.axes for text in (axes.xaxis.label, axes.yaxis.label, *axes.texts)
+    ]
+    for text in named:
+        text.set_text(changed(text.get_text(), said))
     return figure
 
 
@@ -113,6 +133,13 @@ def _resize(figure: "Figure", inches: float) -> None:
     for text in _texts(figure):
         text.set_fontsize(max(text.get_fontsize() * scale, 6))
     for axes in figure.axes:
+        beside = [text for text in axes.texts if text.get_gid() == BESIDE and inches < 6]
+        for (
+            text
+        ) in beside:  # A narrow figure has no room for them there, so they go above their lines.
+            text.set(x=0.5, y=text.get_position()[1] - 0.32, ha="center", fontsize=6)
+            text.set_bbox({"facecolor": "white", "linewidth": 0, "pad": 0.5})
+        figure.set_figheight(figure.get_figheight() + 0.06 * len(beside))
         axes.tick_params(labelsize=_USUAL_POINTS * scale)
         for line in axes.get_lines():
             line.set(

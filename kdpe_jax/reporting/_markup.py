@@ -1,6 +1,7 @@
 """Tables as LaTeX and as Markdown, in which no text of a user's can act as a command."""
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 
@@ -31,9 +32,8 @@ _CAPITALS = "GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|PHI|PSI|OMEGA"
 _GREEK = re.compile(rf"GREEK (?:SMALL LETTER (?!OMICRON)(\w+)|CAPITAL LETTER ({_CAPITALS}))")
 # A float with more rows would run off the page.
 _ROWS_A_PAGE = 36
-# Of characters: a longer first column is wrapped, and a longer line is set smaller.
-_NARROW = 28
-_LINE = 72
+# The characters of numbers that a line has room for, beside the rows' names.
+_ROOM = 48
 
 
 def _letter(character: str) -> str:
@@ -50,39 +50,36 @@ def _latex(text: str) -> str:
 
 
 def as_latex(table: Table) -> str:
-    def line(cells: Sequence[str], is_level: bool = False) -> str:
+    def line(cells: Sequence[str], is_level: bool) -> str:
         numbers = (re.sub(r"(?<!\w)-(?=\d)", "$-$", _latex(cell)) for cell in cells[1:])
         return r"\quad " * is_level + " & ".join([_latex(cells[0]), *numbers]) + r" \\"
 
-    columns = list(zip(*table.body, strict=True))
-    names, *others = (max(map(len, column)) for column in columns)
-    others = [
-        max(size, *map(len, head.split() or [""]))
-        for size, head in zip(others, table.head[1:], strict=True)
-    ]
-    room = max(_LINE, sum(others) + 3 * len(others) + _NARROW // 2)
-    shares = [(size + 2) / room for size in others]
-    first = min((names + 4) / room, 1 - sum(shares) - 0.035 * len(table.head))
-    kinds = [rf">{{\raggedright\arraybackslash}}p{{{max(first, 0.12):.2f}\linewidth}}"]
-    kinds += [rf">{{\raggedleft\arraybackslash}}p{{{share:.2f}\linewidth}}" for share in shares]
-    size = r"\small" if room == _LINE else r"\scriptsize"
-    head = [r"\toprule", line(table.head), r"\midrule"]
-    body = [
-        *(line(cells, k in table.indented) for k, cells in enumerate(table.body)),
-        r"\bottomrule",
-    ]
+    def stacked(name: str, width: int) -> str:
+        lines = textwrap.wrap(printable(name), max(width, 14), break_long_words=False)
+        joined = r"\\".join(map(_latex, lines))
+        return rf"\shortstack[r]{{{joined}}}" if lines[1:] else joined
+
+    widths = [max(map(len, column)) for column in zip(*table.body, strict=True)]
+    is_wide = sum(max(width, 8) for width in widths[1:]) > _ROOM
+    size = r"\scriptsize\setlength{\tabcolsep}{3pt}" if is_wide else r"\small"
+    head = [r"\toprule", " & ".join(map(stacked, table.head, widths)) + r" \\", r"\midrule"]
+    body = [line(cells, k in table.indented) for k, cells in enumerate(table.body)]
     caption = rf"\caption{{{_latex(table.caption)}}}"
     notes = [
         rf"\par\smallskip\noindent{{\footnotesize {_latex(note)}\par}}" for note in table.notes
     ]
+    ragged = r">{\raggedright\arraybackslash}"
+    numbers = "r" * len(widths[1:])
     if len(table.body) <= _ROWS_A_PAGE:
-        lines = [r"% \usepackage{array, booktabs}", r"\begin{table}[htbp]", caption, size]
-        lines += [rf"\begin{{tabular}}{{{''.join(kinds)}}}", *head, *body, r"\end{tabular}"]
-        return "\n".join([*lines, *notes, r"\end{table}", ""])
-    lines = [r"% \usepackage{array, booktabs, longtable}", "{" + size]
-    lines += [rf"\begin{{longtable}}{{{''.join(kinds)}}}", caption + r" \\"]
-    lines += [*head, r"\endfirsthead", *head, r"\endhead", *body, r"\end{longtable}"]
-    return "\n".join([*lines, *notes, "}", ""])
+        lines = [r"% \usepackage{booktabs, tabularx}", r"\begin{table}[htbp]", caption, size]
+        lines.append(rf"\begin{{tabularx}}{{\linewidth}}{{@{{}}{ragged}X{numbers}@{{}}}}")
+        lines += [*head, *body, r"\bottomrule", r"\end{tabularx}", *notes, r"\end{table}"]
+    else:
+        lines = [r"% \usepackage{array, booktabs, longtable}", "{" + size]
+        lines.append(rf"\begin{{longtable}}{{@{{}}{ragged}p{{0.28\linewidth}}{numbers}@{{}}}}")
+        lines += [caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead", *body]
+        lines += [r"\bottomrule", r"\end{longtable}", *notes, "}"]
+    return "\n".join(lines) + "\n"
 
 
 def _markdown(text: str) -> str:

@@ -69,9 +69,12 @@ def in_words(estimand: Estimand, wording: Wording, entry: Entry | None = None) -
     split = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind).capitalize()
     words = (_NOUNS | (_OF_RISKS if wording.of_risks else {})).get(kind, split)
     given: dict[str, Any] = {k: v for k, v in vars(estimand).items() if v is not None}
+    if "level" in given and kind != "InstrumentMean":
+        level = given["level"]
+        given["level"] = f'"{level}"' if wording.of_policies else f"{wording.exposure} = {level}"
     if (value := given.get("value")) is not None:
         shown = ", ".join(map(str, value)) if isinstance(value, tuple) else value
-        words += f" of {shown}" if "level" in given else f", with the mediator at {shown}"
+        words += f' of "{shown}"' if "level" in given else f", with the mediator at {shown}"
     if "at" in given:
         words += f" by {wording.when(given['at'])}"
     words += "".join(phrase.format(given[key]) for key, phrase in _PHRASES.items() if key in given)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import atomically, require_writable
 from ..estimation import Estimate
-from ._answer import number
+from ._answer import number, percent
 from ._html import as_html
 from ._markup import as_latex, as_markdown
 from ._page import Page, Table
@@ -45,7 +45,7 @@ def effects_table(
             if is_family:
                 low, high, adjusted = (np.ravel(values)[k] for values in family)
                 cells += [f"{number(low, se)} to {number(high, se)}", p_value_text(adjusted)]
-            body.append(cells + [f"{row.get('missing_information', 0):.0%}"] * is_imputed)
+            body.append(cells + [percent(row.get("missing_information", 0))] * is_imputed)
     failed = [NOT_CONVERGED] * (not all(estimate.converged for estimate in estimates))
     said = [*failed, " ".join([*notes, "CI: confidence interval. SE: standard error."])]
     head += ["Missing information"] * is_imputed

@@ -12,7 +12,8 @@ from ..estimation import Estimate
 from ..inference import AbstractContrast, Estimand, null_of, on_log_scale
 from ..nuisance import Score
 from ..tables import Subjects
-from ._figure import plain
+from ._answer import number
+from ._figure import BESIDE, plain
 from ._names import METHODS
 
 if TYPE_CHECKING:
@@ -91,28 +92,39 @@ def _forest(axes: "Axes", table: pd.DataFrame, colours: list[str], units: Any = 
     flags = np.where(table["warnings"] != "", " (see warnings)", "")
     rows = _rows(axes, [f"{name}{flag}" for name, flag in zip(table.index, flags, strict=True)])
     numbers = table[["value", "low", "high"]].to_numpy()
+    errors = table["se"].to_numpy()
     drawn = numbers / np.reshape(units, (-1, 1))
     for row, (value, *ends), colour in zip(rows, numbers, colours, strict=True):
         axes.plot(drawn[row, 1:], [row, row], drawn[row, 0], row, "o", color=colour)
-        text = "{:.4g} ({:.4g} to {:.4g})" if abs(value) >= 100 else "{:.3g} ({:.3g} to {:.3g})"
+        shown = [number(one, errors[row]) for one in (value, *ends)]
         place = axes.get_yaxis_transform()
-        axes.text(1.02, row, text.format(value, *ends), va="center", transform=place)
+        text = "{} ({} to {})".format(*shown).replace("-", "\u2212")
+        axes.text(1.02, row, text, va="center", transform=place, gid=BESIDE)
 
 
 def _label_scale(axes: "Axes", ratio: bool, name: str, level: float) -> None:
     if ratio:
         axes.set_xscale("log")
-        low, high = axes.get_xlim()
-        # Evenly spaced on the axis, and one of them at 1.
-        gap = np.log(high / low) / 5
-        steps = np.arange(np.ceil(np.log(low) / gap), np.log(high) / gap)
-        digits = 2 if gap > 0.15 else 3
-        ticks = sorted({float(f"{tick:.{digits}g}") for tick in np.exp(gap * steps)})
+        ticks = _ratio_ticks(*axes.get_xlim())
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
     else:
         axes.locator_params("x", nbins=4)
     axes.set_xlabel(f"{name}, with {100 * level:g}% interval")
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """Round numbers, of which 1 is one. They double over a wide range, and else rise by steps."""
+    if high / low > 4:
+        base = 10.0 if high / low > 300 else 2.0
+        step = np.ceil(np.log(high / low) / np.log(base) / 5)
+        powers = step * np.arange(-5, 6)
+        ticks = [float(f"{base**power:.3g}") for power in powers]
+    else:
+        steps = (factor * 10.0**power for power in range(-9, 9) for factor in (1, 2, 5))
+        step = next(one for one in steps if (high - low) / one <= 5)
+        ticks = [round(step * k, 10) for k in range(int(low / step), int(high / step) + 1)]
+    return [tick for tick in ticks if low <= tick <= high]
 
 
 def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given: str = "") -> None:

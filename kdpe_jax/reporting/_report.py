@@ -20,7 +20,7 @@ from ..estimation import (
     sampling_lines,
 )
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
-from ._answer import Finding, from_and_to, number
+from ._answer import Finding, from_and_to, number, percent
 
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
 _SCREEN = 24
@@ -246,8 +246,8 @@ def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> list[str]
     share = np.max(first.missing_information)
     more = " More imputations would steady it." * bool(100 * share > 2 * count)
     return [
-        f"Pooled over {count} imputed tables by Rubin's rules. For the first estimate, {share:.0%} "
-        f"of the information is missing.{more}"
+        f"Pooled over {count} imputed tables by Rubin's rules. For the first estimate, "
+        f"{percent(share)} of the information is missing.{more}"
     ]
 
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from .._support import printable, require_extra
@@ -19,6 +20,11 @@ _SVG = (
     'xmlns:r="http://schemas.openxmlformats.org/officeDocument/2006/relationships" '
     'r:embed="{}"/></a:ext></a:extLst>'
 )
+_AT_FOOT = 3
+_RIGHT = 2
+# In inches: a cell's two margins, and the least that is left for the rows' names.
+_MARGINS = 0.18
+_LEAST_NAMES = 1.4
 _SHADES = {"answer": "EEF6FB", "warning": "FDF1E7"}
 
 
@@ -33,6 +39,29 @@ def _text(text: str) -> str:
 
 def as_word(page: Page) -> bytes:
     return _Writer(page.title).written(page)
+
+
+def _sizes(rows: Sequence[Sequence[str]]) -> tuple[float, list[float]]:
+    """The largest type at which no number and no word of the head is broken, and the widths."""
+    _, *columns = zip(*rows, strict=True)
+    # A digit is half as wide as its type, and a bold letter a little more.
+    lengths = [
+        min(
+            max(
+                *(0.5 * len(cell) for cell in body), *(0.56 * len(word) for word in head.split()), 0
+            ),
+            16,
+        )
+        for head, *body in columns
+    ]
+    by_size = {size: [_MARGINS + one * size / 72 for one in lengths] for size in (10, 9, 8, 7)}
+    fitting = (size for size, own in by_size.items() if sum(own) <= _TEXT_INCHES - _LEAST_NAMES)
+    points = next(fitting, 7)
+    widths = by_size[points]
+    left = _TEXT_INCHES - sum(widths)
+    names = _MARGINS + 0.5 * points / 72 * max(len(row[0]) for row in rows)
+    first = max(min(names + 0.2, left), 0.8)
+    return points, [first, *(width * (_TEXT_INCHES - first) / sum(widths) for width in widths)]
 
 
 class _Writer:
@@ -50,6 +79,11 @@ class _Writer:
         for name, size in {"Normal": 11, "Title": 16, "Heading 1": 13, "Caption": 10}.items():
             font = self.document.styles[name].font
             font.size = self.points(size)
+            font.name = "Times New Roman"
+            # A theme's font would take the place of that one.
+            fonts = font.element.rPr.rFonts.attrib
+            for theme in [key for key in fonts if key.endswith("Theme")]:
+                del fonts[theme]
             font.color.rgb = self.docx.shared.RGBColor(0, 0, 0)
 
     def written(self, page: Page) -> bytes:
@@ -88,12 +122,9 @@ class _Writer:
         if table.caption:
             self._caption("Table", table.caption).paragraph_format.keep_with_next = True
         rows = [table.head, *table.body]
-        sizes = [
-            min(max(*map(len, column[1:]), *map(len, column[0].split()), 1), 42) + 3
-            for column in zip(*rows, strict=True)
-        ]
-        widths = [self.inches(_TEXT_INCHES * size / sum(sizes)) for size in sizes]
-        grid = self.document.add_table(rows=0, cols=len(sizes))
+        points, inches = _sizes(rows)
+        widths = list(map(self.inches, inches))
+        grid = self.document.add_table(rows=0, cols=len(widths))
         grid.autofit = False
         for column, width in zip(grid.columns, widths, strict=True):
             column.width = width
@@ -108,15 +139,17 @@ class _Writer:
             )
             for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
                 cell._tc.get_or_add_tcPr().append(self._element("tcBorders", rules))
+                cell.vertical_alignment = _AT_FOOT if k == 0 else None
                 is_number = j > 0 and not (table.words and j == len(texts) - 1)
                 shown = re.sub(r"(?<!\w)-(?=\d)", "\u2212", text) if is_number and k else text
                 run = cell.paragraphs[0].add_run(_text(shown))
-                run.font.size = self.points(9.5 if sum(sizes) < 100 else 8)
+                run.font.size = self.points(points)
                 run.bold = k == 0
                 form = cell.paragraphs[0].paragraph_format
-                form.space_after = self.points(2)
-                form.alignment = 2 if is_number else 0
-                form.keep_with_next = k == 0 or len(rows) < 20 and k < len(rows) - 1
+                form.space_before = form.space_after = self.points(1.5)
+                form.line_spacing = 1
+                form.alignment = _RIGHT if is_number else None
+                form.keep_with_next = k == 0 or len(rows) < 25
                 form.left_indent = self.points(12 * (j == 0 and k - 1 in table.indented))
         for note in table.notes or [""]:
             self.document.add_paragraph().add_run(_text(note)).font.size = self.points(9)

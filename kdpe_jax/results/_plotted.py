@@ -24,6 +24,7 @@ from ..reporting import (
     draw_learners,
     in_words,
     inches_of,
+    relabelled,
     title_of,
     titled_figure,
 )
@@ -110,10 +111,13 @@ class AbstractPlotted(AbstractLabelled):
         """An analysis that was made from the table's own names gets the labels once it is drawn."""
         shown = self._for_readers()
         title = title_of(shown._wording, shown._settings)
-        relabel = str if shown is self else shown._labels.term
-        return titled_figure(
-            draw, title, converged and self.converged, inches=inches, relabel=relabel
-        )
+
+        def labelled(figure: "Figure") -> None:
+            draw(figure)
+            if shown is not self and shown._labels.described:
+                relabelled(figure, shown._labels, self._repeats[0].data.arm_name)
+
+        return titled_figure(labelled, title, converged and self.converged, inches=inches)
 
     def _plots(self) -> dict[str, Callable[["Figure"], None]]:
         return {

@@ -193,8 +193,9 @@ def coded_outcome(
     elif len(values := _few_whole_numbers(outcome, _MOST_OUTCOME_CODES)) > 2:
         yield (
             f"The outcome {name!r} takes only the values {', '.join(f'{v:g}' for v in values)}, "
-            "which were analysed as a quantity. If they are codes, make it 1 for the category of "
-            "interest and 0 for the others, and leave it blank where it is not known."
+            "which were analysed as a quantity. If they are grades, make it an ordered "
+            "categorical. If they are codes, make it 1 for the category of interest and 0 for the "
+            "others, and leave it blank where it is not known."
         )
 
 

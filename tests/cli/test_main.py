@@ -73,8 +73,7 @@ def test_names_in_another_case_and_codes_that_look_like_numbers(tmp_path, monkey
     table.assign(Code=table["Site"]).rename(columns=str.title).to_csv(tmp_path / "t", index=False)
     calls = []
     monkeypatch.setattr(_commands, "fit", lambda *table, **options: calls.append((*table, options)))
-    monkeypatch.setattr(_commands, "_show", lambda *arguments: 0)
-    monkeypatch.setattr(_commands, "_event", lambda result: {})
+    monkeypatch.setattr(_commands, "finished", lambda *arguments: 0)
     flags = "--cluster site --covariates X1,code --categorical CODE --folds PART --reference 1.0"
     assert main(["fit", str(tmp_path / "t"), *ROLES, *flags.split(), "--n-jobs", "-2"]) == 0
     ((read, options),) = calls
@@ -285,3 +284,40 @@ def test_did_prints_its_aggregates_and_writes_its_files(tmp_path, monkeypatch, c
     table.query("first > 0").to_csv("panel.csv", index=False)
     assert main([*line[:-2], "--treatment", "on"]) != 0
     assert "Use --comparison not-yet" in capsys.readouterr().err
+
+
+def test_from_a_labelled_survey_to_a_paper(tmp_path, capsys):
+    table = study().assign(w=2.0, z=lambda t: t["y"] ** 2, x2=lambda t: t["x2"].mask(t.index < 40))
+    factors = np.random.default_rng(0).choice([0, 4.0], (25, 8)).repeat(10, axis=0)
+    table = table.join(pd.DataFrame(factors).add_prefix("rep"))
+    file = tmp_path / "survey.dta"
+    table.to_stata(file, write_index=False, variable_labels={"a": "Drug", "y": "Weight"})
+    flags = ["--treatment", "a", "--outcome", "y,z", "--covariates", "x1,x2", "--weights", "w"]
+    flags += ["--replicate-weights", "rep*", "--replicate-method", "brr", "--imputations", "2"]
+    flags += ["--label", "z=Its square", "--tables", str(tmp_path / "t.md"), "--json"]
+    flags += ["--plot", str(tmp_path / "p.svg"), "--plot-width", "single"]
+    assert main(["fit", str(file), *flags, "--report", str(tmp_path / "r.docx")]) == 0
+    printed = pd.DataFrame(json.loads(capsys.readouterr().out)["outcomes"])
+    design = {"weights": "w", "replicate_weights": list(table)[6:], "replicate_method": "brr"}
+    expected = kdpe.fit(table, treatment="a", outcome=["y", "z"], imputations=2, **design).summary()
+    numbers = ["value", "se", "adjusted_p_value", "missing_information"]
+    np.testing.assert_allclose(printed[numbers], expected[numbers], rtol=1e-6)
+    written = (tmp_path / "t.md").read_text()
+    assert all(words in written for words in ("Drug = 1", "| Weight |", "| Its square |"))
+    assert 'width="240.9' in (tmp_path / "p.svg").read_text()
+    assert (tmp_path / "r.docx").read_bytes().startswith(b"PK")
+
+
+def test_strata_and_an_ordered_outcome(tmp_path, capsys):
+    table = study().assign(stratum=np.arange(250) // 25, psu=np.arange(250) % 2)
+    table["y"] = pd.qcut(table["y"], 3, labels=["low", "middle", "high"])
+    table.to_csv(file := tmp_path / "t.csv", index=False)
+    command = ["fit", str(file), *ROLES, "--strata", "stratum", "--cluster", "psu", "--fpc", "9"]
+    assert main([*command, "--ordered", "low,middle,high", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["estimates"]["WinOdds"]
+    fit = kdpe.fit(table, treatment="a", outcome="y", strata="stratum", cluster="psu", fpc=9)
+    expected = fit.estimate(kdpe.WinOdds())
+    assert [found["value"], found["se"]] == pytest.approx([expected.value, expected.se])
+    assert found["degrees_of_freedom"] == 10
+    for flags, message in ((["--ordered"], "are text"), (["--ordered", "low,high"], "'middle'")):
+        assert main([*command, *flags]) == 1 and message in capsys.readouterr().err

@@ -83,7 +83,33 @@ def nested(law):
     return {"squares": law.mean(raised.at()), "means": law.mean([outcome.at(a=0), outcome.at()])}
 
 
+def surveyed():
+    """Imputed, and with a lonely unit."""
+    table = thinned(study(5, n=120)).assign(psu=np.arange(120) // 4)
+    table = table.assign(x1=table["x1"].mask(table.index % 4 == 1), stratum=table["psu"] // 3)
+    table.loc[table["psu"] == 29, "stratum"] = 10
+    design = {"weights": "w", "cluster": "psu", "strata": "stratum", "fpc": 12}
+    return quick_fit(table, **design, imputations=2, labels={"a": "Drug"})
+
+
+def replicated():
+    table = study(5, n=120).assign(z=lambda t: t["y"] ** 2, w=2.0)
+    factors = np.random.default_rng(0).choice([0, 4.0], (20, 8)).repeat(6, axis=0)
+    weights = pd.DataFrame(factors).add_prefix("r")
+    design = {"weights": "w", "replicate_weights": list(weights), "replicate_method": "brr"}
+    return quick_fit(table.join(weights), outcome=["y", "z"], **design)
+
+
+def graded():
+    table = study(5, n=120)
+    return table.assign(y=pd.qcut(table["y"], 3, labels=["low", "middle", "high"]))
+
+
 FITS = {
+    "survey": surveyed,
+    "outcomes": replicated,
+    "ordered": lambda: quick_fit(graded()),
+    "thresholds": lambda: quick_fit(graded(), binary=True, target=study(1, n=60)),
     "point": lambda: quick_fit(rare(study(n=150)), binary=True, repeats=2),
     "quantile": lambda: quick_fit(thinned(study(5, n=120)), weights="w"),
     "tuned": lambda: quick_fit(study(7), bandwidth="tune", outcome_learner=DummyRegressor()),
@@ -112,7 +138,8 @@ def write_study(folder):
 
 
 def write_predictions(folder):
-    fit = effects.fit_of(effects.study()[:60].assign(w=1 + np.arange(60) % 3), weights="w")
+    table = effects.study()[:60].assign(w=1 + np.arange(60) % 3, ward=np.arange(60) // 30)
+    fit = effects.fit_of(table, weights="w", strata="ward")
     results = {
         "cate": fit.cate(),
         "tree": fit.policy(budget=0.4),

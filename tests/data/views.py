@@ -13,6 +13,8 @@ def views(fit, name):
         chosen = [kdpe.Risk(0, at=2, cause="heart"), kdpe.RMSTDifference(at=2, treated=2)]
     if name == "dose":
         chosen = [kdpe.ATE(), lambda means: means.curve([-1, 1])]
+    if name == "thresholds":
+        chosen = [kdpe.WinOdds(), kdpe.OutcomeProbability(1, "middle")]
     tables = {"whole": fit.summary(chosen)}
     if name == "parameter":  # A subgroup would need its function.
         tables["compared"] = fit.compare().rename_axis("estimand")
@@ -23,4 +25,9 @@ def views(fit, name):
     if name == "typed":
         condition = "grade >= 'mid' and digits != '10' and count != 1 or person < 50"
         tables["typed"] = fit.subgroup(condition).summary()
+    if isinstance(fit, kdpe.JointFit):
+        tables = {
+            view: one.set_axis(one.index.map(": ".join).rename("estimand"))
+            for view, one in tables.items()
+        }
     return pd.concat(tables, names=["view"])[COLUMNS]

@@ -218,9 +218,10 @@ def test_it_is_saved_with_no_pickle(tmp_path):
         assert repr(other) == repr(cate)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["cate", "tree", "threshold"])
-def test_the_first_format_keeps_its_numbers(name):
-    folder = DATA / "prediction-v1"
+def test_every_format_keeps_its_numbers(name, version):
+    folder = DATA / f"prediction-v{version}"
     loaded = kdpe.load(folder / f"{name}.kdpe")
     found = pd.DataFrame(loaded.predict(people(1, 40)))
     pd.testing.assert_frame_equal(found, pd.read_csv(folder / f"{name}.csv"), atol=1e-5)

@@ -170,7 +170,10 @@ def test_poor_overlap_offers_them(tmp_path, capsys):
     fit = quick_fit(table, quiet=True)
     assert "kdpe.ATO()" in "".join(fit.warnings) and not fit.estimate(kdpe.ATO()).warnings
     fit.report(tmp_path / "report.html")
-    assert "Under them, ATO is" in (tmp_path / "report.html").read_text()
+    assert (
+        "Under them, Effect where the arms overlap (ATO) is"
+        in (tmp_path / "report.html").read_text()
+    )
     table.to_csv(tmp_path / "t.csv", index=False)
     flags = ["--treatment=a", "--outcome=y", "--folds=2", f"--report={tmp_path / 'report.html'}"]
     assert main(["fit", str(tmp_path / "t.csv"), *flags, "--ato"]) == 0

@@ -36,9 +36,9 @@ def test_a_small_count_is_in_no_part_of_the_report(tmp_path):
     table.loc[[*table.index[table["a"] == 0][:14], *table.index[table["a"] == 1][:2]], "x2"] = None
     table.loc[:1, "job"] = "mayor"
     text = Reading(quick_fit(table), tmp_path / "r.html").text
-    assert "x2 missing 16 (6.4%) not shown not shown" in text and "indicator: x2." in text
+    assert "missing 16 (6.4%) not shown not shown" in text and "indicator: x2." in text
     assert "x2 (missing)" not in text and "mayor" not in text
-    assert text.count("job = ") == 3 and text.count("job=") == 2
+    assert all(f" {job} " in text for job in ("clerk", "nurse", "cook")) and text.count("job=") == 2
 
 
 def test_a_stray_value_names_its_person_to_the_analyst_and_not_to_the_reader(tmp_path):
@@ -49,7 +49,7 @@ def test_a_stray_value_names_its_person_to_the_analyst_and_not_to_the_reader(tmp
     text = Reading(fit, tmp_path / "r.html").text
     assert "NHS-117" in fit.warnings[0] and "'W' has a few values far from its others" in text
     assert "NHS-" not in text and "98765" not in text
-    assert "L_1 = 1" in text, "The first visit's covariates are in the baseline table."
+    assert "L_1, n (%)" in text, "The first visit's covariates are in the baseline table."
 
 
 def test_nor_does_a_wild_prediction_give_a_rows_value(tmp_path):
@@ -77,8 +77,8 @@ def test_a_cell_is_no_formula_and_has_no_escape_code(value, cell):
 
 def test_a_name_that_promises_another_format_warns(tmp_path):
     fit = quick_fit(study())
-    with pytest.warns(kdpe.InputWarning, match="table2.DOCX' holds a web page"):
-        fit.report(tmp_path / "table2.DOCX")
+    with pytest.warns(kdpe.InputWarning, match="table2.PDF' holds a web page"):
+        fit.report(tmp_path / "table2.PDF")
     with pytest.warns(kdpe.InputWarning, match="only kdpe.load reads"):
         fit.save(tmp_path / "fit.rds")
 

@@ -59,6 +59,7 @@ def test_every_version_keeps_its_numbers_even_when_saved_again(path, tmp_path):
     # A number that the first reading lost cannot come back, so the second answers for both.
     pd.testing.assert_frame_equal(views(again, name), expected, rtol=1e-6)
     for fit in (first, again):
+        fit = fit[fit.outcomes[0]] if isinstance(fit, kdpe.JointFit) else fit
         with computing():
             notes = fit._repeats[0].design.wording(fit._repeats[0]).notes
         assert ("made by kdpe_jax 0.1" in str(notes)) == (version == "v1")
@@ -74,8 +75,8 @@ def test_a_damaged_or_newer_file_is_named_as_such(tmp_path):
         with pytest.raises(ValueError, match="damaged or is not a kdpe_jax fit"):
             kdpe.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 6}))
-    with pytest.raises(ValueError, match="version 6.*Upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "kdpe_jax fit", "version": 7}))
+    with pytest.raises(ValueError, match="version 7.*Upgrade"):
         kdpe.load(path)
 
 

@@ -191,7 +191,7 @@ def test_the_report_and_the_plots(tmp_path):
     fit = usual()
     fit.report(tmp_path / "did.html")
     page = (tmp_path / "did.html").read_text()
-    for words in ("earlier trends", "breakdown value", "callaway-santanna", "effective controls"):
+    for words in ("earlier trends", "breakdown value", "Callaway and", "effective controls"):
         assert words in page
     (axes,) = fit.plot().axes
     drawn = np.hstack([line.get_ydata() for line in axes.lines[1:]])

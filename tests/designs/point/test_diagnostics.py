@@ -75,7 +75,7 @@ def test_plots_keep_labels_as_text(fit, kind):
     figure = fit.plot(kind)
     figure.canvas.draw()  # Raises if a label is taken for mathematics.
     texts = [text.get_text() for text in figure.findobj(plt.Text)]
-    expected = {"effects": "RiskRatio", "balance": "cost", "learners": "LogisticRegression"}
+    expected = {"effects": "Risk ratio", "balance": "cost", "learners": "LogisticRegression"}
     assert any(expected.get(kind, r"_\$5^{") in text for text in texts)
 
 
