@@ -158,11 +158,13 @@ def _with_gaps(
 
 
 def imputation(name: str, replicate: int) -> Rows:
-    """The default learners for the curved outcome, and otherwise GLMs, which are right."""
+    """The default learners for the curved outcome, and otherwise GLMs, which are right, and few
+    features.
+    """
     truth = _with_gaps(name, np.random.default_rng(0), 10**6)[2].mean()
     whole, is_missing, _ = _with_gaps(name, np.random.default_rng([1, replicate]), 1000)
     gappy = whole.assign(x1=whole["x1"].mask(is_missing))
-    learners = {} if name == "curved" else _GLMS
+    learners = {} if name == "curved" else _GLMS | {"rank": 16}
     if name == "binary outcome":
         learners = learners | {"outcome_learner": LogisticRegression()}
     fit = functools.partial(
@@ -171,7 +173,7 @@ def imputation(name: str, replicate: int) -> Rows:
     fits = {
         "nothing missing": fit(whole),
         "indicator": fit(gappy),
-        "imputed": fit(gappy, imputations=5 if name == "curved" else 20),
+        "imputed": fit(gappy, imputations=5 if name == "curved" else 10),
     }
     return [
         _row(method, one.estimate(kdpe.ATE()), truth) | {"missing": is_missing.mean()}

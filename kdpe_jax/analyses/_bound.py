@@ -94,16 +94,18 @@ def joint_estimate(
         model = repeat.design.model(clip=clip)
         value = np.array([0.0, 0.0, 1.0, 0.0])
         influence = np.zeros((4, data.rows))
+        assigned = np.zeros((4, data.rows))
         independent = np.zeros((4, by_part[0][k].terms.independent.shape[1]))
         for row, part, found in zip((0, 2), parts, by_part, strict=False):
             value[row] = found[k].value
             influence[row] = found[k].terms.influence[0]
+            assigned[row] = repeat.assigned(part, found[k].terms)[0]
             independent[row] = found[k].terms.independent[0]
             squares = Squares.of(repeat, model, part, flows=repeat.flows)
             value[row + 1], influence[row + 1] = squares.scale()
             stages = max(stages, len(squares.value))
         values.append(value)
-        within.append(covariance_of(influence, independent, repeat.data))
+        within.append(covariance_of(influence, independent, repeat.data, assigned=assigned))
     value, covariance, *_ = pool(repeats, np.array(values), within)
     if not value[1] > 0:
         raise NotEstimable(

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..estimation import CrossFitEstimator, Estimate, pooled_estimate
 from ..inference import Estimand, gram_inverse, label
@@ -49,14 +48,8 @@ class Heterogeneity:
         """Of Wald's test that every coefficient but the constant is 0."""
         found = self._projection
         slopes = found.value[1:]
-        freedom = found._least_freedom
         statistic = slopes @ gram_inverse(found.covariance[1:, 1:]) @ slopes
-        count = len(slopes)
-        if np.isinf(freedom):
-            return float(stats.chi2.sf(statistic, count))
-        # Hotelling's law, since the covariance comes from few clusters.
-        spare = freedom - count + 1
-        return float(stats.f.sf(statistic * spare / (count * freedom), count, spare))
+        return float(found._wald_tail(statistic, len(slopes)))
 
     def coefficients(self) -> pd.DataFrame:
         """As in a linear regression of each person's effect on the covariates."""

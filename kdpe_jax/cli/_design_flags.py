@@ -75,6 +75,7 @@ def _labels(arguments: argparse.Namespace, names: Sequence[Any]) -> dict[str, An
             raise ValueError(
                 f'--label needs a column and its text, as in "qsmk=Quit smoking"; got {text!r}.'
             )
+        Columns(dict.fromkeys(names, ())).require(spelling(name, names), "--label")
         given[spelling(name, names)] = label
     return Labels.read(arguments.labels).updated(Labels.read(given)).described
 

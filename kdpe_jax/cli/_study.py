@@ -78,7 +78,8 @@ def read_study(
     roles = {role: name for role, name in roles.items() if name is not None}
     wanted, patterns = design_columns(arguments, flattened(list(roles.values())))
     uses_every_column = getattr(arguments, "covariates", ()) is None
-    needed = None if uses_every_column else wanted + arguments.categorical
+    labelled = [text.partition("=")[0] for text in arguments.label]
+    needed = None if uses_every_column else wanted + arguments.categorical + labelled
     numbers = (*numbers, "weights", "propensity")
     named = flattened([name for role, name in roles.items() if role not in numbers])
     groupings = [

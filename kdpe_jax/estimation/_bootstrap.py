@@ -30,6 +30,7 @@ from ._design import Evaluation
 from ._estimate import Estimate
 from ._pooling import pooled_estimate
 from ._rubin import Pooled, by_imputation, rubin
+from ._variance import counterfactual_terms
 
 # A batch has at most so many replicates, and so many rows in all.
 _BATCH = 10
@@ -71,7 +72,12 @@ class _Resampler:
         self.seed = seed
         found = [list(map(repeat.evaluate, estimands)) for repeat in repeats]
         self.is_detailed = any(one.is_detailed for one in found[0])
-        self.independent = [self._independent(found[0], own) for own in found]
+        self.independent = []
+        for repeat, own in zip(repeats, found, strict=True):
+            pairs = zip(estimands, own, strict=True)
+            assigned = np.vstack([repeat.assigned(estimand, one.terms) for estimand, one in pairs])
+            restored = counterfactual_terms(assigned, repeat.data)
+            self.independent.append(np.hstack([self._independent(found[0], own), restored]))
         self.unseen = [] if learners else list(map(self._unseen, repeats, found))
         # One basis serves all repeats and estimands, so that every resample has one shape.
         bases = [one.basis for own in found for one in own if one.basis is not None]

@@ -16,7 +16,7 @@ from ._cross_fit import CrossFitEstimator, least_mean, readings
 from ._design import AbstractDesign
 from ._estimate import Estimate
 from ._rubin import pool
-from ._variance import covariance_of
+from ._variance import counterfactual_terms, covariance_of
 
 # Their values divide by no probability.
 _UNWEIGHTED = "plug-in", "unadjusted"
@@ -89,10 +89,8 @@ def compare(
     for method in first.design.comparators(models[0], clip):
         found = answers(method, estimand, designs, models, clip=clip)
         within = [
-            covariance_of(
-                one.terms.influence, one.terms.small_counts, design.data, is_textbook=True
-            )
-            for one, design in zip(found, designs, strict=True)
+            _covariance(one.terms, repeat, estimand)
+            for one, repeat in zip(found, repeats, strict=True)
         ]
         pooled = pool(repeats, np.array([[one.value] for one in found]), within, flow._log_scale)
         converged = all(one.converged for one in found)
@@ -115,3 +113,10 @@ def compare(
     if names := first.design.estimator_names():
         table["estimator"] = [({"ulfs-kdpe": "ULFS-KDPE"} | names)[method] for method in estimates]
     return table.drop(columns="score_solved")
+
+
+def _covariance(terms: Terms, repeat: CrossFitEstimator, estimand: Estimand) -> np.ndarray:
+    """The textbook's, but for a finite population: that does not make an effect certain."""
+    restored = counterfactual_terms(repeat.assigned(estimand, terms), repeat.data)
+    independent = np.hstack([terms.small_counts, restored])
+    return covariance_of(terms.influence, independent, repeat.data, is_textbook=True)

@@ -18,7 +18,7 @@ from ..tables import NotEstimable, Subjects
 from ._design import AbstractDesign, DesignT, Evaluation, Reading
 from ._rubin import OfTable, by_imputation, imputation_slices
 from ._settings import Recipe
-from ._variance import score_ratio, with_counterfactuals
+from ._variance import score_ratio
 
 
 @final
@@ -160,8 +160,7 @@ class CrossFitEstimator(Generic[DesignT]):
         return self.evaluate(estimand).estimation
 
     def _terms(self, estimation: Estimation, reading: Reading) -> Terms:
-        terms = estimation.influences(reading.gradients()).unpadded(self.data.rows)
-        return with_counterfactuals(terms, self.data)
+        return estimation.influences(reading.gradients()).unpadded(self.data.rows)
 
     def _missing_basis(
         self, estimand: Estimand, estimation: Estimation, reading: Reading, terms: Terms
@@ -186,6 +185,11 @@ class CrossFitEstimator(Generic[DesignT]):
                 for rival in self.predictions.rivals
             ]
         return self._from_rivals[is_detailed]
+
+    def assigned(self, estimand: Estimand, terms: Terms) -> np.ndarray:
+        """The part of an error that would remain with the subjects fixed, or else all of it."""
+        is_mixed = self.data.survey is not None and self.design.why_population_only(estimand, self)
+        return terms.influence if is_mixed else terms.regressions
 
     def textbook_terms(self, found: Evaluation) -> Terms:
         """Those of the efficient influence function alone."""

@@ -92,6 +92,28 @@ class Estimate:
         """For a test of several entries at once."""
         return float(np.min(self._freedom))
 
+    def _wald_tail(self, statistic: Any, count: int) -> Any:
+        """The p-value of Wald's statistic for `count` of its entries, or of their combinations.
+
+        A covariance from few clusters gives Hotelling's law, and from too few can reject nothing.
+        Imputations then lower the F's own degrees of freedom to the least of any entry.
+        """
+        complete = self._complete_freedom
+        freedom = float(np.min(self._freedom if complete is None else complete))
+        if freedom < count:
+            return np.ones_like(statistic)
+        shrunk = statistic * (1 - (count - 1) / freedom)
+        left = (
+            freedom - count + 1
+            if complete is None
+            else min(freedom - count + 1, self._least_freedom)
+        )
+        return (
+            stats.chi2.sf(shrunk, count)
+            if np.isinf(left)
+            else stats.f.sf(shrunk / count, count, left)
+        )
+
     @property
     def _log_scale(self) -> np.ndarray:
         return np.array([entry.log_scale for entry in self._entries])

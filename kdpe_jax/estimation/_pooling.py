@@ -159,8 +159,15 @@ def joined(repeats: Sequence[CrossFitEstimator], parts: Sequence[Part], level: f
         values.append(np.concatenate([one.value.ravel() for one in errors]))
         influence = np.vstack([one.influence for one in errors])
         independent = np.vstack([one.independent for one in errors])
+        assigned = repeat.data.survey and np.vstack([one.assigned for one in errors])
         within.append(
-            covariance_of(influence, independent, repeat.data, is_textbook=parts[0].is_textbook)
+            covariance_of(
+                influence,
+                independent,
+                repeat.data,
+                is_textbook=parts[0].is_textbook,
+                assigned=assigned,
+            )
         )
     freedom = min(part.freedom for part in parts)
     by_entry = [one for part in parts for one in part.by_entry]
@@ -208,6 +215,7 @@ class Errors(NamedTuple):
     influence: np.ndarray
     independent: np.ndarray
     converged: bool
+    assigned: np.ndarray
 
 
 def _errors_of(
@@ -225,7 +233,8 @@ def _errors_of(
     for repeat, one in zip(repeats, found, strict=True):
         terms = repeat.textbook_terms(one) if variance.is_textbook else one.terms
         influence = terms.influence if variance.population else terms.regressions
-        errors.append(Errors(one.value, influence, terms.independent, one.converged))
+        assigned = repeat.assigned(estimand, terms)
+        errors.append(Errors(one.value, influence, terms.independent, one.converged, assigned))
     return found, errors
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -47,41 +47,42 @@ class Clustered(Protocol):
     def mean_groups(self) -> np.ndarray: ...
 
 
-def sum_squares(influence: np.ndarray, data: Clustered, *, is_textbook: bool = False) -> np.ndarray:
+def sum_squares(
+    influence: np.ndarray,
+    data: Clustered,
+    *,
+    is_textbook: bool = False,
+    assigned: np.ndarray | None = None,
+) -> np.ndarray:
     """The covariance that these terms add up to.
 
     With G clusters, each one's rows are summed first, and the result is scaled by G / (G - 1)
-    (Liang and Zeger, 1986). A survey has a formula of its own.
+    (Liang and Zeger, 1986). A survey has a formula of its own. Unless that `is_textbook`, a finite
+    population does not shrink the part that comes of who was `assigned` what: by default, all.
     """
     if data.survey is not None:
-        return data.survey.covariance(
+        own = data.survey.covariance(
             influence, data.weights, data.mean_groups, is_textbook=is_textbook
         )
+        if is_textbook:
+            return own
+        restored = counterfactual_terms(influence if assigned is None else assigned, data)
+        return own + restored @ restored.T
     if data.clusters is None:
         return influence @ influence.T
     sums = np.array([np.bincount(data.clusters, row) for row in influence])
     return sums @ sums.T * data.unit_count / (data.unit_count - 1)
 
 
+def counterfactual_terms(assigned: np.ndarray, data: Clustered) -> np.ndarray:
+    return assigned[:, :0] if data.survey is None else data.survey.counterfactual(assigned)
+
+
 def covariance_of(
-    influence: np.ndarray, independent: np.ndarray, data: Subjects, *, is_textbook: bool = False
+    influence: np.ndarray, independent: np.ndarray, data: Subjects, **options: Any
 ) -> np.ndarray:
-    """From the subjects' terms, and those that belong to no subject."""
-    return sum_squares(influence, data, is_textbook=is_textbook) + independent @ independent.T
-
-
-def with_counterfactuals(terms: Terms, data: Subjects) -> Terms:
-    """Even a census sees only one of each subject's outcomes. So the share of the regressions'
-    variance that a finite population would remove is put back (Abadie et al., 2020).
-
-    Its units are those that were assigned: clusters if each is in one arm, and otherwise subjects.
-    """
-    if data.survey is None or not (shares := data.survey.sampled_share).any():
-        return terms
-    restored = terms.regressions * np.sqrt(shares)
-    if sum(Subjects.arm_units(data)) <= data.unit_count and len(data.levels) > 1:
-        restored = np.array([np.bincount(data.units, row) for row in restored])
-    return terms._replace(counterfactual=restored)
+    """From the subjects' terms, and those that belong to no subject. See `sum_squares`."""
+    return sum_squares(influence, data, **options) + independent @ independent.T
 
 
 def score_ratio(terms: Sequence[Terms], data: Subjects) -> float:

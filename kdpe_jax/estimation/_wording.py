@@ -25,6 +25,7 @@ class Wording(NamedTuple):
         measure: What a contrast changes, such as "the mean of y".
         of_risks: Whether those means are risks.
         imputed: Whether covariates other than those of the baseline were.
+        has_causes: Whether several events compete.
         when: A time of an estimand's, in words.
         grid: Its part of the line on the solver.
     """
@@ -41,6 +42,7 @@ class Wording(NamedTuple):
     measure: Callable[[Any], str] | None = None
     of_risks: bool = False
     imputed: bool = False
+    has_causes: bool = False
     when: Callable[[Any], str] = "period {:g}".format
     grid: str = ""
 

@@ -39,6 +39,9 @@ class Matching(BaseEstimator):
     A number is matched on its predicted mean and square, so that it may act on the outcome by
     either. Categories are matched on their predicted shares. Gaps are predicted under a Bayesian
     bootstrap of the regression, so that the imputations differ by its error too.
+
+    Where gaps are common the nearest donors lie to one side. So a number moves by the difference in
+    the predicted means (Schenker and Taylor, 1996), and then to the nearest value that occurs.
     """
 
     def __init__(self, most_levels: int, stream: Any) -> None:
@@ -55,15 +58,19 @@ class Matching(BaseEstimator):
         responses = self._responses(self.values_)
         fitted: Any = RidgeCV(_PENALTIES).fit(terms, responses)
         self.model_ = Ridge(fitted.alpha_).fit(terms, responses, rng.exponential(size=len(rows)))
-        self.tree_ = KDTree(self._apart(fitted.predict(terms)))
+        self.predicted_ = self._apart(fitted.predict(terms))
+        self.tree_ = KDTree(self.predicted_)
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         wanted = self._apart(self.model_.predict(self._terms(x)))
         nearest: Any = self.tree_.query(wanted, _DONORS, return_distance=False)
-        return self.values_[
-            nearest[np.arange(len(x)), self.stream.rng.integers(_DONORS, size=len(x))]
-        ]
+        donors = nearest[np.arange(len(x)), self.stream.rng.integers(_DONORS, size=len(x))]
+        if self._levels(self.values_) is not None:
+            return self.values_[donors]
+        shifts = (wanted - self.predicted_[donors])[:, 0] * self.values_.std()
+        known = np.unique(self.values_)
+        return known[np.searchsorted((known[1:] + known[:-1]) / 2, self.values_[donors] + shifts)]
 
     def _apart(self, predictions: np.ndarray) -> np.ndarray:
         """Or every gap with the same predictions would draw on the same few donors."""

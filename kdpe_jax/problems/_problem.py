@@ -33,7 +33,6 @@ class Terms(NamedTuple):
         scores: By subject: their part of a score that the flows should have solved.
         diagnostics: What else this family of model can tell of the number's support in the data.
         unsettled: Under poor overlap, how far it moves from each rival start.
-        counterfactual: In a finite population, terms for the outcomes that nobody could have seen.
     """
 
     covariates: Any
@@ -42,13 +41,13 @@ class Terms(NamedTuple):
     scores: Any = None
     diagnostics: Any = None
     unsettled: Any = None
-    counterfactual: Any = None
 
     @property
     def independent(self) -> Any:
         """All of the terms that belong to no subject."""
-        further = [one for one in (self.unsettled, self.counterfactual) if one is not None]
-        return np.concatenate([self.small_counts, *further], -1) if further else self.small_counts
+        if self.unsettled is None:
+            return self.small_counts
+        return np.concatenate([self.small_counts, self.unsettled], axis=-1)
 
     @property
     def influence(self) -> Any:

@@ -1,7 +1,7 @@
 """A table, with the regressions that a program asks of it."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables import (
+    Columns,
     Covariates,
     Frame,
     Labels,
@@ -26,6 +27,7 @@ class Programmed(Subjects):
     Its arms, which only spread the folds, are those of the first regression that has some.
 
     Attributes:
+        read_again: Gives the same for another copy of the table.
         name: The function's.
         shapes: Of what it returns.
         inputs: Every column that a regression is on, but those that give it arms.
@@ -37,8 +39,9 @@ class Programmed(Subjects):
         doubts: The warnings about the function itself, which every estimate repeats.
     """
 
-    unsaved: ClassVar[tuple[str, ...]] = ("program",)
+    unsaved: ClassVar[tuple[str, ...]] = ("program", "read_again")
     program: Program | None
+    read_again: Callable[[Columns], "Programmed"] | None = None
     name: str
     shapes: Sequence[Any]
     inputs: Covariates
@@ -165,9 +168,16 @@ class Programmed(Subjects):
         return [*super().informants(), *inputs.T, *responses, *(1.0 * self.arms)]
 
     def completed(self, donors: Mapping[str, np.ndarray]) -> Self:
-        program = self.program and self.program._replace(table=self.program.table.completed(donors))
-        inputs = self.inputs.completed(donors)
-        return dataclasses.replace(super().completed(donors), inputs=inputs, program=program)
+        """A user's function is recorded again, for its conditions may read what was imputed."""
+        done = dataclasses.replace(super().completed(donors), inputs=self.inputs.completed(donors))
+        if self.program is None or self.read_again is None:
+            return done
+        again = self.read_again(self.program.table.completed(donors))
+        own = {field.name for field in dataclasses.fields(Programmed)}
+        own -= {field.name for field in dataclasses.fields(Subjects)} - {"covariates"}
+        warnings = [text for text in done.warnings if text not in self.doubts]
+        fields = {name: getattr(again, name) for name in own}
+        return dataclasses.replace(done, **fields, warnings=(*warnings, *again.doubts))
 
     @property
     def column_names(self) -> set[str]:

@@ -1,5 +1,6 @@
 """From a table and a user's function to the data of a program."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -33,6 +34,10 @@ def read_program(
     """`roles` has any columns of weights, clusters and folds."""
     columns.require_rows()
     base = read_subjects(columns, roles, [], arms=Levels(np.zeros(columns.rows, int), ("all",)))
+    return _programmed(columns, function=function, base=base)
+
+
+def _programmed(columns: Columns, *, function: Callable[[Law], Any], base: Subjects) -> Programmed:
     program, run, doubts = record(function, columns)
     table = program.table
     layouts = [
@@ -64,6 +69,7 @@ def read_program(
     data = Programmed(
         **fields,
         program=program,
+        read_again=functools.partial(_programmed, function=function, base=base),
         doubts=doubts,
         name=name_of(function),
         shapes=run.shapes,

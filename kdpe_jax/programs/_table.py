@@ -1,6 +1,5 @@
 """The columns that a program reads, in the forms that it reads them in."""
 
-import copy
 import numbers
 import re
 import types
@@ -41,6 +40,7 @@ class Table:
         self.index = source.index if source else None
         self.events: dict[str, tuple[Hashable, ...]] = {}
         self._columns: dict[str, _Column] = {}
+        self._keys = {str(name): name for name in source.names} if source else {}
 
     @property
     def names(self) -> list[str]:
@@ -106,11 +106,12 @@ class Table:
             return picked.set_axis(self.index)
         return picked
 
-    def completed(self, donors: Mapping[str, np.ndarray]) -> "Table":
-        """With some columns' values taken from other rows."""
-        table = copy.copy(self)
-        table._columns = self._columns | {k: self._columns[k].taken(v) for k, v in donors.items()}
-        return table
+    def completed(self, donors: Mapping[str, np.ndarray]) -> Columns:
+        """The columns that have been read, with some of their values taken from other rows."""
+        given = {name: column.given.array for name, column in self._columns.items()}
+        taken = {name: given[name].take(rows) for name, rows in donors.items()}
+        named = {self._keys.get(name, name): values for name, values in (given | taken).items()}
+        return Columns(pd.DataFrame(named, self.index))
 
     def rearranged(self, names: Collection[str], rows: np.ndarray, others: np.ndarray) -> "Table":
         """With the columns that it `names` at some `rows`, and the rest at some `others`."""

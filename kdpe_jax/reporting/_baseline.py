@@ -1,12 +1,13 @@
 """The table of a study's baseline characteristics."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..tables import Column, Covariates, Labels, Subjects
+from ..tables import BY_MATCHING, Column, Covariates, Labels, Subjects
 from ._discretion import LEAST_SHOWN, hidden_rows, is_small
 from ._page import Table, cell
 
@@ -63,6 +64,7 @@ def baseline_of(tables: Sequence[Subjects], labels: Labels, *, by_arm: bool) -> 
         withheld |= _revealing(covariates, name, secret, parts.get("other"), weights, copies)
     notes = ["Means and shares are weighted, and counts are not."] * ("weights" in data.roles)
     notes += [f"All are averages over {copies} imputed tables."] * (copies > 1)
+    notes += _imputed(data, labels)
     if any(_HIDDEN in row for row in rows):
         notes.append(
             f"Counts under {LEAST_SHOWN} are not shown, nor are those that would give one back."
@@ -144,16 +146,31 @@ def _means(values: np.ndarray, weights: np.ndarray, copies: int) -> list[str]:
     counts = _sizes(weights, copies)
     hidden = counts < LEAST_SHOWN
     hidden[0] |= is_small(counts).any()
-    return [
-        _HIDDEN if flag else _mean(values, own) for flag, own in zip(hidden, weights, strict=True)
-    ]
+    # A row has one number of decimals: those of three digits of everyone's deviation.
+    spread = _moments(values, weights[0])[1] if counts[0] > 1 else 0
+    decimals = int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 12))
+
+    def shown(own: np.ndarray) -> str:
+        mean, deviation = (round(one, decimals) + 0.0 for one in _moments(values, own))
+        return f"{mean:,.{decimals}f} ({deviation:,.{decimals}f})"
+
+    return [_HIDDEN if flag else shown(own) for flag, own in zip(hidden, weights, strict=True)]
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> str:
+def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation."""
     count = np.count_nonzero(weights)
     mean = np.average(values, weights=weights)
-    spread = np.sqrt(np.average((values - mean) ** 2, weights=weights) * count / (count - 1))
-    # A centred column's mean is rounding error.
-    if abs(mean) <= 1e-9 * spread:
-        mean = 0.0
-    return f"{cell(float(mean))} ({cell(float(spread))})"
+    variance = np.average((values - mean) ** 2, weights=weights) * count / (count - 1)
+    return float(mean), float(np.sqrt(variance))
+
+
+def _imputed(data: Subjects, labels: Labels) -> list[str]:
+    """How many values of each covariate were imputed here, which is in the data's own note."""
+    said = next((note for note in data.notes if BY_MATCHING in note), "")
+    listed = []
+    for name in data.baseline.sources:
+        if found := re.search(rf"[:,] {re.escape(name)} \(([\d,]+)\)[,.]", said):
+            is_few = int(found[1].replace(",", "")) < LEAST_SHOWN
+            listed.append(f"{labels.name(name)}, {f'under {LEAST_SHOWN}' if is_few else found[1]}")
+    return [f"Values that were missing: {'; '.join(listed)}."] * bool(listed)

@@ -168,7 +168,7 @@ def _wrap(figure: "Figure") -> None:
             lines = max(name.count("\n") for name in names) + 1
             extra += len(names) * size * max(1.25 * lines - 2, 0) / columns
             beside = size * _ASPECT * max(len(line) for name in names for line in name.split("\n"))
-        across = 0.85 * width / columns - beside * 0.7
+        across = 0.75 * width / columns - beside * 0.8
         for text, inches in (
             (axes.title, across),
             (axes.xaxis.label, across),

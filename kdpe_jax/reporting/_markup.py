@@ -1,5 +1,6 @@
 """Tables as LaTeX and as Markdown, in which no text of a user's can act as a command."""
 
+import math
 import re
 import textwrap
 import unicodedata
@@ -30,10 +31,9 @@ _IN_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
 }
 _CAPITALS = "GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|PHI|PSI|OMEGA"
 _GREEK = re.compile(rf"GREEK (?:SMALL LETTER (?!OMICRON)(\w+)|CAPITAL LETTER ({_CAPITALS}))")
-# A float with more rows would run off the page.
-_ROWS_A_PAGE = 36
-# The characters of numbers that a line has room for, beside the rows' names.
-_ROOM = 48
+# In LaTeX's own article: the lines of a float that fits a page, and a line's characters by size.
+_LINES_A_PAGE = 40
+_LINES = {"small": 74, "footnotesize": 81, "scriptsize": 87}
 
 
 def _letter(character: str) -> str:
@@ -60,8 +60,17 @@ def as_latex(table: Table) -> str:
         return rf"\shortstack[r]{{{joined}}}" if lines[1:] else joined
 
     widths = [max(map(len, column)) for column in zip(*table.body, strict=True)]
-    is_wide = sum(max(width, 8) for width in widths[1:]) > _ROOM
-    size = r"\scriptsize\setlength{\tabcolsep}{3pt}" if is_wide else r"\small"
+    heads = (
+        len(name) if len(name) <= 14 else max(map(len, name.split())) for name in table.head[1:]
+    )
+    taken = sum(max(pair) + 2 for pair in zip(widths[1:], heads, strict=True))
+    size = next(
+        (size for size, room in _LINES.items() if room - taken >= min(widths[0], 28)), "scriptsize"
+    )
+    left = max(_LINES[size] - taken, 12)
+    height = sum(math.ceil(1.1 * len(cells[0]) / left) for cells in table.body)
+    height += sum(len(text) / _LINES["footnotesize"] + 1 for text in (table.caption, *table.notes))
+    type_size = rf"\{size}\setlength{{\tabcolsep}}{{4pt}}"
     head = [r"\toprule", " & ".join(map(stacked, table.head, widths)) + r" \\", r"\midrule"]
     body = [line(cells, k in table.indented) for k, cells in enumerate(table.body)]
     caption = rf"\caption{{{_latex(table.caption)}}}"
@@ -70,13 +79,14 @@ def as_latex(table: Table) -> str:
     ]
     ragged = r">{\raggedright\arraybackslash}"
     numbers = "r" * len(widths[1:])
-    if len(table.body) <= _ROWS_A_PAGE:
-        lines = [r"% \usepackage{booktabs, tabularx}", r"\begin{table}[htbp]", caption, size]
+    if height <= _LINES_A_PAGE:
+        lines = [r"% \usepackage{booktabs, tabularx}", r"\begin{table}[htbp]", caption, type_size]
         lines.append(rf"\begin{{tabularx}}{{\linewidth}}{{@{{}}{ragged}X{numbers}@{{}}}}")
         lines += [*head, *body, r"\bottomrule", r"\end{tabularx}", *notes, r"\end{table}"]
     else:
-        lines = [r"% \usepackage{array, booktabs, longtable}", "{" + size]
-        lines.append(rf"\begin{{longtable}}{{@{{}}{ragged}p{{0.28\linewidth}}{numbers}@{{}}}}")
+        first = rf"p{{{0.95 * left / _LINES[size]:.2f}\linewidth}}"
+        lines = [r"% \usepackage{array, booktabs, longtable}", "{" + type_size]
+        lines.append(rf"\begin{{longtable}}{{@{{}}{ragged}{first}{numbers}@{{}}}}")
         lines += [caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead", *body]
         lines += [r"\bottomrule", r"\end{longtable}", *notes, "}"]
     return "\n".join(lines) + "\n"

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._support import reworded
 from ..estimation import Entry, Wording
-from ..inference import AbstractContrast, Estimand, is_built_in, label
+from ..inference import AbstractContrast, Estimand, Slope, is_built_in, label
 
 METHODS = {
     "ulfs-kdpe": "Kernel debiased plug-in (ULFS-KDPE)",
@@ -78,6 +78,10 @@ def in_words(estimand: Estimand, wording: Wording, entry: Entry | None = None) -
     if "at" in given:
         words += f" by {wording.when(given['at'])}"
     words += "".join(phrase.format(given[key]) for key, phrase in _PHRASES.items() if key in given)
+    if wording.has_causes and "cause" in vars(estimand) and "cause" not in given:
+        words += ", of any cause"
+    if isinstance(estimand, Slope) and entry and " against " in entry.formula:
+        words = f"{str(given.get('term', 'Effect')).partition('=')[0]}: {entry.formula}"
     words += _SCALES.get(given.get("scale", ""), "")
     if entry and isinstance(estimand, AbstractContrast) and given.keys() & {"treated", "control"}:
         words += ", {} against {}".format(*entry.levels or ("", ""))

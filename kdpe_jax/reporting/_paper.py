@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import atomically, require_writable
+from .._support import atomically, require_count, require_writable
 from ..estimation import Estimate
 from ._answer import number, percent
 from ._html import as_html
@@ -28,23 +28,30 @@ def effects_table(
     notes: Sequence[str],
     warnings: Sequence[str],
     is_family: bool = False,
+    digits: int | None = None,
 ) -> Table:
     """If it `is_family`, the entries of each estimate get a band and adjusted p-values."""
+    if digits is not None:
+        require_count("digits", digits, 0)
     level = f"{100 * estimates[0].level:g}%"
     head = ["", "Estimate", f"{level} CI", "SE", "P value"]
     head += [f"Simultaneous {level} CI", "Adjusted P value"] * is_family
     is_imputed = estimates[0]._missing_information is not None
+
+    def shown(*values: float, se: float) -> str:
+        return " to ".join(number(v, se) if digits is None else f"{v:,.{digits}f}" for v in values)
+
     body = []
     for estimate in estimates:
         family = [*estimate.simultaneous_ci, estimate.adjusted_p_value] if is_family else []
         for k, row in enumerate(estimate._rows()):
             se = row["se"]
-            interval = f"{number(row['low'], se)} to {number(row['high'], se)}"
-            cells = [row["estimand"], number(row["value"], se), interval, number(se, se)]
+            cells = [row["estimand"], shown(row["value"], se=se)]
+            cells += [shown(row["low"], row["high"], se=se), shown(se, se=se)]
             cells.append(p_value_text(row["p_value"]))
             if is_family:
                 low, high, adjusted = (np.ravel(values)[k] for values in family)
-                cells += [f"{number(low, se)} to {number(high, se)}", p_value_text(adjusted)]
+                cells += [shown(low, high, se=se), p_value_text(adjusted)]
             body.append(cells + [percent(row.get("missing_information", 0))] * is_imputed)
     failed = [NOT_CONVERGED] * (not all(estimate.converged for estimate in estimates))
     said = [*failed, " ".join([*notes, "CI: confidence interval. SE: standard error."])]
@@ -61,7 +68,7 @@ def format_of(given: Any) -> tuple[str, Path | None]:
     else:
         raise ValueError(
             'A table needs a format, "markdown", "latex" or "word", or a file that ends in '
-            f"{', '.join(_ENDINGS)}; got {given!r}."
+            f"{', '.join(_ENDINGS)}; got {str(given)!r}."
         )
     if form == "word":
         require_word()

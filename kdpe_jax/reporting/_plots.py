@@ -142,7 +142,8 @@ def draw_overlap(figure: "Figure", data: Subjects, propensity: np.ndarray, given
                 probability, bins=40, range=(0, 1), weights=weights / weights.sum()
             )
             handles.append(axes.stairs(shares, edges, fill=True, alpha=0.5))
-        axes.legend(handles, map(plain, levels), title=title, frameon=False)
+        axes.legend(handles, map(plain, levels), title=title, frameon=False, loc="upper right")
+        axes.set_ylim(top=(1.3 + 0.14 * len(levels)) * axes.get_ylim()[1])  # Room for the legend.
         axes.set_xlabel(plain(f"Propensity for {data.arm_name} = {levels[arm]}{given}"))
         axes.set_ylabel("Share of the arm")
 

@@ -25,6 +25,8 @@ from ._answer import Finding, from_and_to, number, percent
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
 _SCREEN = 24
 _MOST_ROWS = 20
+# How the note on imputed tables begins.
+POOLED = "Pooled over"
 _MEANINGS = {
     "ATT": "effect in the treated",
     "ATC": "effect in the controls",
@@ -246,7 +248,7 @@ def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> list[str]
     share = np.max(first.missing_information)
     more = " More imputations would steady it." * bool(100 * share > 2 * count)
     return [
-        f"Pooled over {count} imputed tables by Rubin's rules. For the first estimate, "
+        f"{POOLED} {count} imputed tables by Rubin's rules. For the first estimate, "
         f"{percent(share)} of the information is missing.{more}"
     ]
 

@@ -41,14 +41,21 @@ def as_word(page: Page) -> bytes:
     return _Writer(page.title).written(page)
 
 
+def _longest_part(cell: str) -> str:
+    """A long interval may be broken at its "to"."""
+    return cell if len(cell) < 15 else max(cell.replace(" to ", " to\n").split("\n"), key=len)
+
+
 def _sizes(rows: Sequence[Sequence[str]]) -> tuple[float, list[float]]:
     """The largest type at which no number and no word of the head is broken, and the widths."""
     _, *columns = zip(*rows, strict=True)
-    # A digit is half as wide as its type, and a bold letter a little more.
+    # As shares of the type's size, with room for any wider font that may stand in for ours.
     lengths = [
         min(
             max(
-                *(0.5 * len(cell) for cell in body), *(0.56 * len(word) for word in head.split()), 0
+                *(0.64 * len(cell) for cell in map(_longest_part, body)),
+                *(0.68 * len(word) for word in head.split()),
+                0,
             ),
             16,
         )

@@ -2,17 +2,18 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from .._support import KDPEWarning
 from ..effects import ConditionalEffect, Policy, write_section
-from ..estimation import by_imputation, computing
+from ..estimation import Estimate, by_imputation, computing
 from ..inference import DoseEffect
 from ..reporting import (
     METHODS,
+    POOLED,
     Baseline,
     Page,
     Report,
@@ -49,7 +50,7 @@ def document(
     baseline = write_study(page, fit, wording.study)
 
     page.heading("Effects")
-    page.add(effects_of(fit, report, with_warnings=False))
+    page.add(effects_of(report, is_alone=False))
     page.say(wording.assumptions)
     page.figure(fit._plot("effects", None, level), "The effects in the table, with their intervals")
     for kind in fit._curves():
@@ -85,17 +86,24 @@ def baseline_table(fit: Any) -> Baseline:
     return baseline_of(tables, fit._labels, by_arm=by_arm)
 
 
-def effects_of(fit: Any, report: Report, *, with_warnings: bool = True) -> Table:
-    """On its own, it says what was compared and adjusted for, and has the report's warnings."""
-    pairs = {entry.contrast for one in report.estimates for entry in one._entries if entry.levels}
-    compared = f", {pairs.pop()}" if len(pairs) == 1 else ""
-    notes = [line for line in report.wording.study if with_warnings]
+def effects_of(report: Report, *, is_alone: bool = True, digits: int | None = None) -> Table:
+    """On its own, it says what was adjusted for and pooled, and has the report's warnings."""
+    notes = [*report.wording.study, *(note for note in report.notes if note.startswith(POOLED))]
     return effects_table(
         report.estimates,
-        caption=report.title + compared,
-        notes=[*notes, *(note for note in report.notes if note.startswith("Pooled") and notes)],
-        warnings=report.warnings if with_warnings else [],
+        caption=report.title + compared(report.estimates),
+        notes=notes * is_alone,
+        warnings=report.warnings * is_alone,
+        digits=digits,
     )
+
+
+def compared(estimates: Sequence[Estimate]) -> str:
+    """For a caption: the two levels of every contrast, unless they differ or its rows say them."""
+    entries = [entry for estimate in estimates for entry in estimate._entries if entry.levels]
+    pairs = {"{} against {}".format(*entry.levels or ()) for entry in entries}
+    is_said = all(pair in estimate.name for pair in pairs for estimate in estimates[:1])
+    return "" if len(pairs) != 1 or is_said else f", {pairs.pop()}"
 
 
 def chosen_tables(makers: Mapping[str, Callable[[], list[Table]]], which: Any) -> list[Table]:

@@ -14,6 +14,7 @@ from ..tables import (
     Derived,
     Labels,
     as_names,
+    doubts_about_grades,
     doubts_about_labels,
     of_pyreadstat,
     read_grades,
@@ -46,15 +47,22 @@ def fitted(
     options = dataclasses.replace(options, labels=labels.described)
 
     names = _several(outcome, table)
+    columns = [name for name in names or [outcome] if _is_column(name, table)]
+    unranked = [text for name in columns for text in doubts_about_grades(table[name])]
+
+    def prepared(table: Columns, outcome: Any) -> Prepared:
+        study = read(table, outcome)
+        return study._replace(data=study.data.annotated(warnings=unranked))
+
     thresholds = None
     if names is None and not keeps_grades and _is_column(outcome, table):
         thresholds, table = _at_thresholds(table, outcome)
         names = thresholds and thresholds.columns
     if names is None:
-        (parts,) = fit_together(result._design_type, [read(table, outcome)], options)
+        (parts,) = fit_together(result._design_type, [prepared(table, outcome)], options)
         found: Any = result(*parts)
     else:
-        studies = [read(Derived(table, {}, spent=names), name) for name in names]
+        studies = [prepared(Derived(table, {}, spent=names), name) for name in names]
         _require_same_subjects(names, studies)
         fits = [result(*parts) for parts in fit_together(result._design_type, studies, options)]
         found = JointFit(dict(zip(names, fits, strict=True)))
@@ -89,10 +97,11 @@ def _at_thresholds(table: Columns, outcome: Hashable) -> tuple[Thresholds | None
     """If the outcome is ordered, the table gains a column for each grade above the lowest."""
     if (grades := read_grades(table[outcome])) is None:
         return None, table
-    thresholds = Thresholds(str(outcome), grades.labels)
+    seen = np.unique(grades.codes[grades.codes >= 0])
+    thresholds = Thresholds(str(outcome), tuple(grades.labels[code] for code in seen))
     reached = {
         name: np.where(grades.codes < 0, np.nan, grades.codes >= k)
-        for k, name in enumerate(thresholds.columns, start=1)
+        for k, name in zip(seen[1:], thresholds.columns, strict=True)
     }
     return thresholds, Derived(table, reached, spent=[outcome])
 

@@ -26,7 +26,7 @@ from ..estimation import (
     require_level,
     with_own_terms,
 )
-from ..inference import AbstractContrast, Estimand, OfOrder, is_built_in, label, needs_density
+from ..inference import Estimand, OfOrder, is_built_in, needs_density
 from ..tables import NotEstimable
 from ._joint_report import JointReport
 from ._ordered import Thresholds
@@ -264,9 +264,10 @@ class JointFit:
         *,
         level: float = 0.95,
         labels: Any = None,
+        digits: int | None = None,
     ) -> Any:
         """As `Fit.table`, with the joint intervals and the adjusted p-values."""
-        return JointReport(self, level, labels).tables(format, which)
+        return JointReport(self, level, labels).tables(format, which, digits)
 
     def report(
         self, path: str | os.PathLike[str], *, level: float = 0.95, labels: Any = None
@@ -286,17 +287,15 @@ def _is_of_means(estimand: Estimand) -> bool:
 
 
 def _main_effects(fit: Result) -> list[Estimand]:
-    """The report's first estimand, and any that differ from it only in their levels."""
+    """The report's main effects, at the time and of the cause of its first."""
     first, *others = fit._reported_estimands()
-    if not isinstance(first, AbstractContrast):
-        return [first, *(one for one in others if type(one) is type(first))]
 
-    def kind(estimand: Any) -> str:
-        return label(dataclasses.replace(estimand, treated=None, control=None))
+    def when(estimand: Estimand) -> list[Any]:
+        return [getattr(estimand, name, None) for name in ("at", "cause")]
 
     return [
         first,
-        *(one for one in others if type(one) is type(first) and kind(one) == kind(first)),
+        *(one for one in others if fit._is_main(first, one) and when(one) == when(first)),
     ]
 
 

@@ -13,6 +13,7 @@ from .._support import KDPEWarning, announce, misnamed, printable
 from ..estimation import Estimate, computing, some_names
 from ..reporting import (
     NOT_CONVERGED,
+    POOLED,
     Page,
     Table,
     draw_outcomes,
@@ -32,6 +33,7 @@ from ..tables import Labels, doubts_about_labels
 from ._document import (
     baseline_table,
     chosen_tables,
+    compared,
     write_checks,
     write_ending,
     write_opening,
@@ -41,6 +43,18 @@ from ._document import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# An outcome's name may be any word, so it is replaced only after one of these.
+_BEFORE_AN_OUTCOME = (
+    "on",
+    "of",
+    "would",
+    "does",
+    "change",
+    "affects",
+    "cohort's",
+    "Assumed:",
+    "mean",
+)
 _JOINT = (
     "The simultaneous intervals cover all rows at once, and the p-values are adjusted for all of "
     "their tests, by the step-down max-t method."
@@ -70,9 +84,13 @@ class JointReport:
         self.report = self.first._report(level)
 
     @functools.cached_property
+    def _keyed(self) -> tuple[Estimate, list[tuple[Any, str]]]:
+        return self.joint._estimate(None, self.level)
+
+    @functools.cached_property
     def family(self) -> Estimate:
         """Of the main effects. If those are of one estimand, each goes by its outcome alone."""
-        found, keys = self.joint._estimate(None, self.level)
+        found, keys = self._keyed
         if len({estimand for _, estimand in keys}) > 1:
             return found
         entries = (
@@ -92,8 +110,7 @@ class JointReport:
         thresholds = self.joint._thresholds
         name = thresholds.outcome if thresholds else f"each of {len(self.joint)} outcomes"
         own = self.first._data.roles.get("outcome", self.first._data.roles.get("event"))
-        # The outcome is named after "on", "of" or "would", and its name may be any word.
-        for word in ("on", "of", "would", "does", "change") if own else ():
+        for word in _BEFORE_AN_OUTCOME if own else ():
             text = re.sub(
                 rf"\b{word} {re.escape(own)}(?!\w)", lambda _, w=word: f"{w} {name}", text
             )
@@ -134,7 +151,7 @@ class JointReport:
         if self.of_order and (first := self.of_order[0])._entries[0].levels:
             found = with_interval(first, sign="")
             pair = first._entries[0].contrast
-            return f"{failed}The odds of a higher outcome are {found} for {pair}."
+            return f"{failed}The odds of a higher outcome are {found} for {pair}{self._among}."
         clear = np.sum(self.family.adjusted_p_value < 1 - self.level)
         return (
             f"{failed}Allowing for all {len(self.family._entries)} tests, {clear} "
@@ -142,30 +159,22 @@ class JointReport:
             "level."
         )
 
-    def effects(self, *, is_alone: bool) -> list[Table]:
-        """On their own, they say what was adjusted for, and have the warnings."""
-        notes = self.study * is_alone
-        warnings = self.warnings * is_alone
+    def effects(self, *, is_alone: bool, digits: int | None = None) -> list[Table]:
+        """On their own, they say what was adjusted for and pooled, and have the warnings."""
+        notes = [*self.study, *(note for note in self.notes if note.startswith(POOLED))] * is_alone
+        table = functools.partial(effects_table, warnings=self.warnings * is_alone, digits=digits)
         family = self.family
-        pairs = {entry.contrast for entry in family._entries}
-        compared = f", {pair}" if len(pairs) == 1 and (pair := pairs.pop()) else ""
-        is_plain = (
-            len(family._entries) == len(self.joint) and family._entries[0].name in self.joint._fits
-        )
-        caption = self.title + compared + f": {family.name}" * is_plain
-        tables = [
-            effects_table(
-                [family], caption=caption, notes=[*notes, _JOINT], warnings=warnings, is_family=True
-            )
-        ]
+        caption = self.title + compared([family])
+        caption += f": {family.name}" * (family._entries[0].name in self.joint._fits)
+        tables = [table([family], caption=caption, notes=[*notes, _JOINT], is_family=True)]
         if self.of_order:
-            tables.insert(
-                0,
-                effects_table(
-                    self.of_order, caption=self.title + compared, notes=notes, warnings=warnings
-                ),
-            )
+            caption = self.title + compared(self.of_order) + self._among
+            tables.insert(0, table(self.of_order, caption=caption, notes=notes))
         return tables
+
+    @property
+    def _among(self) -> str:
+        return ", among the compliers" * ("instrument" in self.first._data.roles)
 
     def text(self) -> str:
         lines = list(map(wrapped, [self.title, self.answer, *warning_lines(self.warnings)]))
@@ -193,10 +202,15 @@ class JointReport:
         fits = self.joint._fits.values()
         data = dict.fromkeys(note for fit in fits for note in fit._data.notes)
         pooled = [
-            note.partition(" For ")[0] for note in self.report.notes if note.startswith("Pooled")
+            note.partition(" For ")[0] for note in self.report.notes if note.startswith(POOLED)
         ]
         assumed = map(self._of_all, self.report.wording.assumptions)
-        return [*assumed, *data, *pooled, self.report.notes[-2]]
+        checks = [
+            f"For {name}: {line}"
+            for name, fit in self.joint._fits.items()
+            for line in fit._checks(self.level)
+        ]
+        return [*checks, *assumed, *data, *pooled, self.report.notes[-2]]
 
     def figure(self, width: Any = None) -> "Figure":
         family = self.family
@@ -207,17 +221,17 @@ class JointReport:
             or all(fit._wording.of_risks for fit in fits)
             or self.joint._thresholds
         ):
-            spreads = np.repeat(
-                [fit._data.outcome_spread for fit in fits], len(family._entries) // len(fits)
+            spreads = np.array(
+                [self.joint._fits[name]._data.outcome_spread for name, _ in self._keyed[1]]
             )
         draw = functools.partial(draw_outcomes, family=family, spreads=spreads)
         return titled_figure(draw, self.title, self.joint.converged, inches=inches_of(width))
 
-    def tables(self, format: Any, which: Any) -> Any:
+    def tables(self, format: Any, which: Any, digits: int | None) -> Any:
         form, path = format_of(format)
         makers = {
             "baseline": lambda: [baseline_table(self.first).table],
-            "effects": lambda: self.effects(is_alone=True),
+            "effects": lambda: self.effects(is_alone=True, digits=digits),
         }
         return written_tables(chosen_tables(makers, which), form, path)
 

@@ -85,8 +85,12 @@ class Thresholds(NamedTuple):
                 np.pad(one.independent[0], (0, width - one.independent.shape[1])) for one in own
             ]
             converged = all(one.converged for one in own)
+            assigned = gradient @ np.vstack([one.assigned for one in own])
+            independent = gradient @ np.array(further)
             errors.append(
-                Errors(np.asarray(value), influence[None], (gradient @ further)[None], converged)
+                Errors(
+                    np.asarray(value), influence[None], independent[None], converged, assigned[None]
+                )
             )
         return Part(
             name=label(estimand),

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 from .._support import IntervalWarning, WarningText, announce
 from ..estimation import by_imputation
@@ -15,6 +16,8 @@ from ._result import Result
 _Fit = TypeVar("_Fit", bound=Result | JointFit)
 # Fields of a study's data in which two imputed tables may differ.
 _FREE = "notes", "warnings", "doubts", "imputation", "column_labels", "regressions", "program"
+# Copies of one table correlate by about the share that was observed, and other tables by about 0.
+_LEAST_AGREEMENT = 0.2
 _ALIKE = WarningText(
     "The pooled tables are all the same, so nothing is added for the missing values. Impute them "
     "at "
@@ -96,6 +99,12 @@ def _difference(first: Result, other: Result) -> str | None:
         return "the order of its rows"
     if not first._settings.subgroup and not np.allclose(one.weights, two.weights):
         return "its weights"
+    if not np.array_equal(one.units, two.units):
+        return "its clusters"
+    if unlike := one.gaps().keys() ^ two.gaps().keys():
+        return f"whether {min(unlike)!r} has gaps, as the table before imputation does"
+    if _agreement(one, two) < _LEAST_AGREEMENT:
+        return "nearly all of its values, as a table of other people would"
     if (one.survey and one.survey.description) != (two.survey and two.survey.description):
         return "its survey's design"
     for name, value in vars(one).items():
@@ -103,6 +112,19 @@ def _difference(first: Result, other: Result) -> str | None:
         if is_plain and name not in _FREE and _as_text(value) != _as_text(vars(two)[name]):
             return f"its {name} ({vars(two)[name]!r:.80} against {value!r:.80})"
     return None
+
+
+def _agreement(one: Subjects, other: Subjects) -> float:
+    """The median correlation between the two tables' treatments and covariates."""
+
+    def columns(data: Subjects) -> pd.DataFrame:
+        names = pd.Index([column.name for column in data.baseline.columns])
+        table = pd.DataFrame(data.baseline.values, columns=names)
+        table[data.arm_name] = data.treatment
+        return table.loc[:, table.nunique() > 1]
+
+    correlations = columns(one).corrwith(columns(other)).dropna()
+    return float(correlations.median()) if len(correlations) else 1.0
 
 
 def _is_shuffled(one: Any, other: Any) -> bool:

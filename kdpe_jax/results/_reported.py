@@ -11,12 +11,13 @@ from typing import Any, Literal
 from .._support import KDPEWarning, announce, misnamed
 from ..analyses import has_risk_ratio, risk_ratio_of
 from ..effects import ConditionalEffect, Policy, require_own
-from ..estimation import Wording, computing
+from ..estimation import Estimands, Wording, as_list, computing
 from ..inference import Estimand, is_built_in, on_log_scale
 from ..reporting import (
     Finding,
     Page,
     Report,
+    Table,
     answer_of,
     build_report,
     format_of,
@@ -71,6 +72,8 @@ class AbstractReported(AbstractAnalysed):
         *,
         level: float = 0.95,
         labels: Any = None,
+        estimands: Estimands | None = None,
+        digits: int | None = None,
     ) -> Any:
         """The tables of baseline characteristics and of effects, for a paper.
 
@@ -80,12 +83,22 @@ class AbstractReported(AbstractAnalysed):
             which: One of the two tables. Default: both.
             level: The confidence level.
             labels: As in `kdpe.fit`, to add to the fit's own.
+            estimands: The effects' rows. Default: those of `summary`.
+            digits: Their decimals. Default: in each row, what shows two digits of its error.
         """
         form, path = format_of(format)
         shown = self._for_readers(labels)
+
+        def effects() -> list[Table]:
+            report = shown._report(level)
+            if estimands is not None:
+                own = map(shown._translated, as_list(estimands))
+                report = report._replace(shown=[Finding(e, shown._estimate(e, level)) for e in own])
+            return [effects_of(report, digits=digits)]
+
         makers = {
             "baseline": lambda: [baseline_table(shown).table],
-            "effects": lambda: [effects_of(shown, shown._report(level))],
+            "effects": effects,
         }
         return written_tables(chosen_tables(makers, which), form, path)
 
@@ -122,7 +135,12 @@ class AbstractReported(AbstractAnalysed):
         with computing():
             estimands = self._reported_estimands()
             found = [Finding(estimand, self._estimate(estimand, level)) for estimand in estimands]
-            return build_report(self._repeats, self._settings, found, self._answer, self.warnings)
+            report = build_report(self._repeats, self._settings, found, self._answer, self.warnings)
+        return report._replace(notes=[*self._checks(level), *report.notes])
+
+    def _checks(self, level: float) -> list[str]:
+        """The design's own, which lead the notes."""
+        return []
 
     def _reported_estimands(self) -> list[Estimand]:
         return self._repeats[0].design.default_estimands(self._repeats[0])

@@ -4,7 +4,7 @@ from ._covariates import BY_MATCHING, IMPUTED, Column, Covariates, encode
 from ._dates import days_of, holds_dates
 from ._events import read_events, read_times, refuse_copied_flag, with_ties
 from ._frames import Columns, Derived, require_same_rows
-from ._grades import place_of_grade, read_grades, scores_of
+from ._grades import doubts_about_grades, place_of_grade, read_grades, scores_of
 from ._labels import OF_COLUMNS, Labels, doubts_about_labels, is_of_stata, of_pyreadstat, reader_for
 from ._limits import (
     MOST_ARMS,

@@ -1,29 +1,42 @@
 """An outcome of ordered categories."""
 
 import numbers
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._support import as_level
+from .._support import as_level, folded
 from ._values import Levels, as_levels, tidy
 
 # As many as a density keeps on nodes of their own.
 _MOST_GRADES = 12
+_NO_ANSWER = re.compile(r"(n.t|not) (know|sure|applicable|stated)|unknown|refus|missing|no answer")
 
 
 def read_grades(given: pd.Series) -> Levels | None:
-    """Those of an ordered categorical, if it has more than two."""
+    """Those of an ordered categorical, if more than two occur. Any that do not are kept."""
     if not (isinstance(given.dtype, pd.CategoricalDtype) and given.cat.ordered):
         return None
-    levels = as_levels(tidy(given))
-    if len(levels.labels) > _MOST_GRADES:
+    if (count := given.nunique()) > _MOST_GRADES:
         raise ValueError(
-            f"The outcome {given.name!r} has {len(levels.labels):,} ordered levels. Merge them "
-            f"into at most {_MOST_GRADES}, or make it a number."
+            f"The outcome {given.name!r} has {count:,} ordered levels. Merge them into at most "
+            f"{_MOST_GRADES}, or make it a number."
         )
-    return levels if len(levels.labels) > 2 else None
+    declared = as_levels(tidy(pd.Series(given.cat.categories, dtype=given.dtype)))
+    codes = np.append(declared.codes, -1)[given.cat.codes]
+    return Levels(codes, declared.labels) if len(np.unique(codes[codes >= 0])) > 2 else None
+
+
+def doubts_about_grades(given: pd.Series) -> list[str]:
+    is_ordered = isinstance(given.dtype, pd.CategoricalDtype) and given.cat.ordered
+    return [
+        f"The outcome {given.name!r} ranks {grade!r} among its levels. If that means no answer, "
+        "mark it as missing."
+        for grade in (given.dropna().unique() if is_ordered else ())
+        if _NO_ANSWER.search(folded(grade))
+    ]
 
 
 def scores_of(grades: Sequence[Hashable]) -> np.ndarray:

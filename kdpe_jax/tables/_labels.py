@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from .._support import require_extra, reworded
+from .._support import folded, require_extra, reworded
 
 # Where pyreadstat keeps the columns' labels, and so where a table's `attrs` have them.
 OF_COLUMNS = "column_names_to_labels"
@@ -90,7 +90,10 @@ class Labels(NamedTuple):
         level = r"""(?:"[^"]*"|'[^']*'|[\w.-]+)"""
         # As in "race is 1 or 2", where no comparison follows the 2.
         levels = rf"{level}(?: or {level}(?![\w.-]|\s*[<>=!]| is ))*"
-        compared = rf"(?:(?P<sign>\s*[=!]?=\s*| is )(?P<levels>{levels}))?"
+        listed = rf"[\[(]{level}(?:,\s*{level})*[\])]"
+        compared = (
+            rf"(?:(?P<sign>\s*[=!]?=\s*| is | (?:not )?in (?=[\[(]))(?P<levels>{levels}|{listed}))?"
+        )
 
         def replaced(found: re.Match[str]) -> str:
             name = found["name"]
@@ -104,14 +107,18 @@ class Labels(NamedTuple):
 
     def in_sentence(self, text: str) -> str:
         """For our own notes and warnings. A name that may be one of their words is replaced only
-        where it is in quotes, or listed with a count.
+        where it is in quotes, or in a list of columns.
         """
+
+        list_ends = text.rfind(". If codes") if text.startswith("Taken as quantities: ") else 0
 
         def replaced(found: re.Match[str]) -> str:
             name = found["name"]
             if found["quote"]:
                 return f"'{self.name(name)}'"
-            is_listed = re.match(r" \([\d,]+\)[,.]", text[found.end() :])
+            is_listed = (
+                re.match(r" \([\d,]+\)[,.]", text[found.end() :]) or found.end() <= list_ends
+            )
             is_code = re.search(r"[^\W\d][\d_]|[a-z][A-Z]|[a-z]\.[a-z]", name)
             return self.name(name) if is_listed or is_code else name
 
@@ -169,13 +176,10 @@ def is_of_stata(path: Path, start: bytes) -> bool:
 
 
 def labels_in(path: Path) -> Any:
-    """Those of a Stata, SPSS or SAS file's columns, or a JSON file's mapping."""
+    """Those of a Stata, SPSS or SAS file, or a JSON file's mapping."""
     with path.open("rb") as file:
         start = file.read(16)
-    if is_of_stata(path, start):
-        with pd.read_stata(path, iterator=True) as reader:
-            return reader.variable_labels()
-    if name := reader_for(start):
+    if name := "read_dta" if is_of_stata(path, start) else reader_for(start):
         _, header = getattr(require_extra("pyreadstat", "files"), name)(path, metadataonly=True)
         return of_pyreadstat(vars(header))
     try:
@@ -203,9 +207,9 @@ def doubts_about_labels(labels: Labels, names: Iterable[Any]) -> list[str]:
     strays = [name for name in labels.described if name not in names]
     if strays and len(strays) == len(labels.described):
         return [f"labels has no effect, for the fit uses no column among {strays[:5]}."]
-    unlabelled = sorted(names - {*labels.described})
+    unlabelled = {folded(name): name for name in sorted(names - {*labels.described})}
     return [
-        f"labels names {name!r}, which the fit does not use. Did you mean {close!r}?"
+        f"labels names {name!r}, which the fit does not use. Did you mean {unlabelled[close]!r}?"
         for name in strays
-        for close in difflib.get_close_matches(name, unlabelled, n=1, cutoff=0.85)
+        for close in difflib.get_close_matches(folded(name), list(unlabelled), n=1, cutoff=0.85)
     ]

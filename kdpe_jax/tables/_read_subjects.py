@@ -89,7 +89,20 @@ def with_survey(data: SubjectsT, table: Columns, sampling: Sampling) -> Subjects
     clusters = data.clusters
     if clusters is None and survey.has_replicates:
         clusters = units_behind(survey.factors)
+    survey = survey._replace(together=_together(data))
     return dataclasses.replace(data, survey=survey, clusters=clusters).annotated(notes, warnings)
+
+
+def _together(data: Subjects) -> float:
+    """One less the arms' variance within clusters over that among all rows."""
+    spare = data.rows - data.units.max() - 1
+    if len(data.levels) == 1 or not spare:
+        return 1.0
+    counts = np.zeros((data.units.max() + 1, len(data.levels)))
+    np.add.at(counts, (data.units, data.treatment), 1)
+    within = data.rows - np.sum(counts**2 / counts.sum(axis=1, keepdims=True))
+    total = data.rows - np.sum(counts.sum(axis=0) ** 2) / data.rows
+    return float(np.clip(1 - within / spare / (total / (data.rows - 1)), 0, 1))
 
 
 def with_labels(data: SubjectsT, given: Labels) -> SubjectsT:

@@ -30,6 +30,7 @@ class Survey(NamedTuple):
         factors: Rows by replicates, of which there may be none: each weight over the row's own.
         scales: Each replicate's multiplier in the variance.
         description: How the sample was drawn, in words.
+        together: How far a unit's rows are treated alike: their arms' correlation, from 0 to 1.
     """
 
     units: np.ndarray
@@ -39,6 +40,7 @@ class Survey(NamedTuple):
     factors: np.ndarray
     scales: np.ndarray
     description: str
+    together: float = 1.0
 
     @property
     def sizes(self) -> np.ndarray:
@@ -98,8 +100,7 @@ class Survey(NamedTuple):
         """
         sizes = self.sizes
         is_lonely = self.is_lonely
-        totals = np.array([np.bincount(self.units, row, len(self.strata)) for row in terms])
-        means = np.array([np.bincount(self.strata, row) for row in totals]) / sizes
+        totals, means = self._totals(terms)
         scales = (1 - self.fractions) * sizes / np.maximum(sizes - 1, 1)
         inflation = 1
         if is_lonely.any() and self.lonely != "certainty":
@@ -147,14 +148,30 @@ class Survey(NamedTuple):
         units = np.unique(self.units[counted])
         return max(len(units) - len(np.unique(self.strata[units])), 1)
 
-    @property
-    def sampled_share(self) -> np.ndarray:
-        """By row: the share of its variance that the correction for a finite population removes."""
-        strata = self.strata[self.units]
-        is_replicated = (
-            np.bincount(strata, (self.factors != 1).any(axis=1), len(self.fractions)) > 0
+    def counterfactual(self, terms: np.ndarray) -> np.ndarray:
+        """Independent terms for the variance that a finite population removes from these.
+
+        Even a census sees only one of each person's outcomes (Abadie et al., 2020). That noise is
+        by unit as far as treatment is, and otherwise by row (Abadie et al., 2023).
+        """
+        of_row = self.strata[self.units]
+        is_replicated = np.bincount(of_row, (self.factors != 1).any(axis=1), len(self.sizes)) > 0
+        removed = np.where(is_replicated, 0, self.fractions)
+        if not removed.any():
+            return terms[:, :0]
+        sizes = self.sizes
+        totals, means = self._totals(terms)
+        deviations = totals - (means * (sizes > 1))[:, self.strata]
+        of_units = self.together * removed * sizes / np.maximum(sizes - 1, 1)
+        of_rows = (1 - self.together) * removed
+        return np.hstack(
+            [deviations * np.sqrt(of_units)[self.strata], terms * np.sqrt(of_rows)[of_row]]
         )
-        return np.where(is_replicated, 0, self.fractions)[strata]
+
+    def _totals(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By unit, and their means by stratum."""
+        totals = np.array([np.bincount(self.units, row, len(self.strata)) for row in terms])
+        return totals, np.array([np.bincount(self.strata, row) for row in totals]) / self.sizes
 
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
         """Each row's factor in one draw of the rescaled bootstrap (Rao, Wu and Yue, 1992).

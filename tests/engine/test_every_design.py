@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
 LABELS = {
     "c_a": {"label": "Drug", "levels": {0: "Placebo", 1: "Active"}},
     "c_y": {"label": "Weight", "unit": "kg"},
-    "c_event": {"label": "Death", "levels": {1: "Died"}},
+    "c_event": {"label": "Death", "levels": {1: "Died", 2: "Moved"}},
     "c_x1": "Age",
     "c_x2": "Height",
     "c_x3": "Income",
@@ -50,7 +50,7 @@ def people():
     time = rng.exponential(3 * np.exp(-a / 2 - x3 / 2))
     columns = {"x1": x1, "x2": x2, "x3": x3, "z": z, "a": a, "d": d, "m": m, "y": y}
     columns |= {"y2": y + rng.normal(size=N), "a2": coin(rng, 2 * a - 1), "time": time.clip(max=5)}
-    columns |= {"event": 1 * (time < 5), "stratum": stratum, "psu": np.arange(N) % 3}
+    columns |= {"event": (time < 5) * (1 + (x1 > 0.5)), "stratum": stratum, "psu": np.arange(N) % 3}
     return pd.DataFrame(columns | {"w": 1 + rng.random(N)}).add_prefix("c_")
 
 
@@ -177,7 +177,8 @@ def test_several_outcomes(design):
     alone = fit_of(design, people(), **SURVEY).summary().iloc[0]
     found = joint.estimate()
     assert (found.value[0], found.se[0]) == pytest.approx((alone["value"], alone["se"]))
-    assert found.covariance[0, 1] > 0.3 * found.se.prod()
+    twin = len(found.value) // 2
+    assert found.covariance[0, twin] > 0.3 * found.se[0] * found.se[twin]
     assert "Waist" in repr(joint) and "c_y" not in repr(joint)
 
 

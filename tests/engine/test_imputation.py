@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax.estimation._rubin import Pooled, barnard_rubin, rubin
@@ -98,6 +99,8 @@ def test_what_cannot_be_pooled():
         (table[::-1], "the order of its rows"),
         (table.drop(columns="x2"), "its covariates"),
         (table.assign(a=table["a"] + 1), "its levels"),
+        (table.assign(x1=table["x1"].mask(table.index < 9)), "whether 'x1' has gaps"),
+        (study(1, n=400, binary=True), "nearly all of its values"),
     ):
         with pytest.raises(ValueError, match=f"number 2 differs from the first in {fault}"):
             kdpe.pool([first, quick_fit(other, binary=True)])
@@ -149,6 +152,31 @@ def test_gaps_take_values_that_occur_and_nothing_else_changes():
             assert list(repeat.data.covariates.decoded(name)) == list(columns[name])
         assert (columns["band"] == bands)[gappy["band"].isna()].mean() > 0.8
         np.testing.assert_array_equal(repeat.data.outcome, gappy["y"])
+
+
+def test_a_parameter_s_rule_reads_the_imputed_values():
+    def value(law):
+        outcome = law.regress("y", on=["a", "x1", "x2"])
+        return law.mean(outcome.at(a=law["x1"] > 0) - outcome.at(a=0))
+
+    glms = {"outcome_learner": LinearRegression(), "treatment_learner": LogisticRegression()}
+    whole, gappy = with_gaps()
+    fit = kdpe.fit_parameter(gappy, value, imputations=3, **glms)
+    assert fit.estimate().value == pytest.approx(
+        kdpe.fit_parameter(whole, value, **glms).estimate().value, abs=0.12
+    )
+    for repeat in fit._repeats:
+        np.testing.assert_array_equal(
+            repeat.data.query_arms[0], repeat.data.inputs.decoded("x1") > 0
+        )
+    assert "is missing" not in " ".join(fit.warnings)
+
+
+def test_a_joint_test_survives_few_imputations():
+    """Its terms outnumber the degrees of freedom of the slope that was imputed."""
+    like = kdpe.pool(copies()).estimate([kdpe.ATE()] * 7)
+    few = type(like)(**vars(like) | {"_freedom": np.full(7, 3.0)})
+    assert few._wald_tail(7 * 20.0, 7) == pytest.approx(stats.f.sf(20, 7, 3))
 
 
 def test_more_imputations_compile_nothing():

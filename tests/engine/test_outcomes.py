@@ -164,3 +164,12 @@ def test_numbers_and_two_labels_have_an_order_too():
     assert abs(smooth.value - stats.norm.cdf(1 / np.sqrt(5))) < 2.5 * smooth.se
     with pytest.raises(ValueError, match="ordered categorical"):
         quick_fit(table.assign(y=table["y"].astype(str)))
+
+
+def test_a_level_that_nobody_has_keeps_its_score_and_no_answer_is_doubted():
+    table = graded()
+    table["y"] = table["y"].mask(table["y"] == "bad", "worst")
+    scored = quick_fit(table.assign(y=table["y"].cat.codes)).estimate(kdpe.ATE())
+    assert quick_fit(table).estimate(kdpe.ATE()).value == pytest.approx(scored.value)
+    with pytest.warns(kdpe.InputWarning, match="ranks .Don't know. among its levels"):
+        quick_fit(table.assign(y=table["y"].cat.rename_categories({"worst": "Don't know"})))

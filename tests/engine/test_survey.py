@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
 import kdpe_jax as kdpe
 from tests.helpers import DATA, quick_fit, study
@@ -19,6 +20,7 @@ REPLICATES = {
 FACTORS = SAMPLE.filter(like="_")
 SAMPLE = SAMPLE.drop(columns=FACTORS.columns).join(FACTORS.mul(SAMPLE["w"], axis=0)).copy()
 ANSWERS = pd.read_csv(DATA / "survey" / "answers.csv").set_index(["design", "outcome", "rows"])
+LINES = dict.fromkeys(["outcome_learner", "treatment_learner"], LinearRegression())
 NESTED = {"cluster": "psu", "strata": "stratum"}
 DESIGNS = {
     "clusters": {"cluster": "district"},
@@ -109,6 +111,34 @@ def test_a_census_still_leaves_the_effect_uncertain():
     assert census.estimate(kdpe.ATE(), variance="influence").se < 1e-9
     neyman = np.sqrt(table.groupby("a")["y"].agg(lambda y: y.var() / len(y)).sum())
     assert census.estimate(kdpe.ATE()).se == pytest.approx(neyman, rel=0.02)
+
+
+def test_a_census_makes_no_analysis_certain():
+    table = study(n=400).assign(twin=lambda t: t["y"] + 0.01 * t["x2"], site=np.arange(400) // 10)
+
+    def errors(**design):
+        joint = quick_fit(table, outcome=["y", "twin"], covariates=["x1", "x2"], **design)
+        slope = joint["y"].heterogeneity("x2").coefficients().loc["x2", "se"]
+        linear = kdpe.fit_linear(
+            table, treatment="a", outcome="y", covariates=["x1"], **LINES, **design
+        )
+        both = joint.estimate()
+        correlation = both.covariance[0, 1] / both.se.prod()
+        return (
+            slope,
+            joint["y"].compare().loc["aipw", "se"],
+            linear.summary()["se"].item(),
+            correlation,
+        )
+
+    np.testing.assert_allclose(errors(fpc=1), errors(), rtol=0.15)
+    # If whole sites are treated the noise is theirs, even when one person crosses over.
+    table["a"] = (table["site"] % 2).mask(table.index == 0, 1)
+    table["y"] += np.random.default_rng(0).normal(0, 2, 40).repeat(10)
+    sample, census = (
+        unadjusted({"cluster": "site", "weights": None, "fpc": f}, table) for f in (0, 1)
+    )
+    assert census.estimate(kdpe.ATE()).se == pytest.approx(sample.estimate(kdpe.ATE()).se, rel=0.02)
 
 
 def test_the_bootstrap_draws_units_within_strata():

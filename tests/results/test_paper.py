@@ -56,7 +56,7 @@ def test_the_word_tables_have_the_fit_s_numbers():
     table = people()
     age = table["x1"][table["a"] == 1]
     assert baseline[0] == ["", "All", "Drug = Placebo", "Drug = Active"]
-    assert baseline[2][::3] == ["Age (years), mean (SD)", f"{age.mean():.3g} ({age.std():.3g})"]
+    assert baseline[2][::3] == ["Age (years), mean (SD)", f"{age.mean():.2f} ({age.std():.2f})"]
     assert baseline[3][0] == f"{SPITEFUL}, mean (SD)"
     assert [row[:2] for row in baseline[4:6]] == [["time, n (%)", ""], ["Morning", "84 (33.6%)"]]
     ratio = fit().estimate(kdpe.RiskRatio(), level=0.9)
@@ -64,6 +64,16 @@ def test_the_word_tables_have_the_fit_s_numbers():
     assert effects[2][0] == "Risk ratio" and effects[-1][0] == "Risk under Drug = Active"
     shown = [float(effects[2][1]), *map(float, effects[2][2].split(" to "))]
     assert shown == pytest.approx([ratio.value, *ratio.ci], abs=0.005)
+
+
+def test_rows_and_decimals_can_be_chosen():
+    wanted = [kdpe.OddsRatio(treated=0), kdpe.ArmMean(1)]
+    (rows,) = word_rows(fit().table("word", "effects", estimands=wanted, digits=1, labels=LABELS))
+    assert [row[0] for row in rows[1:]] == [
+        "Odds ratio, Placebo against Active",
+        "Risk under Drug = Active",
+    ]
+    assert [row[1] for row in rows[1:]] == [f"{fit().estimate(one).value:.1f}" for one in wanted]
 
 
 def test_a_user_s_text_stays_text():

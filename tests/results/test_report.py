@@ -53,7 +53,7 @@ def test_it_stands_alone_keeps_labels_as_text_and_says_what_was_run(tmp_path):
     assert len(page.images) == 5 and all(b"<svg" in i and b"<script" not in i for i in page.images)
     assert f"(90% interval {effect.ci[0]:.3f} to {effect.ci[1]:.3f})" in page.text
     mean = np.average(table["x1"], weights=table["w"])
-    assert f"x1, mean (SD) {mean:.3g} (" in page.text and " other not shown" in page.text
+    assert f"x1, mean (SD) {mean:.2f} (" in page.text and " other not shown" in page.text
     said = (
         "weighted by w",
         "clustered by site",
@@ -93,4 +93,4 @@ def test_e_values_are_those_of_the_risk_ratio_or_of_the_standardised_difference(
     fit = pathways.mediation_fit(table := pathways.mediated())
     effect = fit.estimate(kdpe.IndirectEffect())
     ratios = np.exp(0.91 * np.array([effect.value, *effect.ci]) / table["y"].std())
-    assert shown("IndirectEffect", *ratios) in Reading(fit, tmp_path / "r.html").text
+    assert shown("Natural indirect effect", *ratios) in Reading(fit, tmp_path / "r.html").text

@@ -136,7 +136,8 @@ class DiDFit(Result[DiDDesign]):
             raise ValueError(f'kind must be "largest" or "wald"; got {kind!r}.')
         cells, placebos = placebo_cells(design.data, design.cells)
         found = self._pooled(placebos, 0.95, "influence")
-        return wald_test(found), (*found.warnings, *too_few_for_wald(cells, design.counts))
+        test = wald_test(found, is_survey=design.data.survey is not None)
+        return test, (*found.warnings, *too_few_for_wald(cells, design.counts))
 
     def trend_bounds(
         self, estimand: Estimand | None = None, *, level: float = 0.95, null: float = 0.0
@@ -258,9 +259,8 @@ class DiDFit(Result[DiDDesign]):
         verdict = " They were not parallel: see the event study." * (test.p_value < 0.05)
         return f"Test of earlier trends: {p_value_words(test.p_value)}.{verdict}"
 
-    def _new_report(self, level: float) -> Report:
-        report = super()._new_report(level)
-        return report._replace(notes=[self._pretest_line, *report.notes])
+    def _checks(self, level: float) -> list[str]:
+        return [self._pretest_line]
 
     def _robustness(self, page: Page, report: Report) -> None:
         page.say([self._pretest_line])

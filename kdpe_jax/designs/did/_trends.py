@@ -62,12 +62,15 @@ def largest_test(placebos: Estimate) -> Pretest:
     return Pretest("largest", statistic, len(ratios), float(p_value), placebos.converged)
 
 
-def wald_test(placebos: Estimate) -> Pretest:
+def wald_test(placebos: Estimate, *, is_survey: bool) -> Pretest:
+    """By chi-squared, as in R's did, but by the adjusted F in a survey or over imputations."""
     se = np.where(_varying(placebos), placebos.se, np.inf)
     values, vectors = np.linalg.eigh(placebos.covariance / np.outer(se, se))
     kept = values > 1e-10
     statistic = float(np.sum((placebos.value / se @ vectors[:, kept]) ** 2 / values[kept]))
     p_value = float(stats.chi2.sf(statistic, kept.sum()))
+    if is_survey or placebos._complete_freedom is not None:
+        p_value = float(placebos._wald_tail(statistic, int(kept.sum())))
     return Pretest("wald", statistic, int(kept.sum()), p_value, placebos.converged)
 
 

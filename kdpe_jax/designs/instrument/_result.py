@@ -73,9 +73,8 @@ class InstrumentFit(ArmedResult[InstrumentDesign]):
             f"{wording.measure(LATE())} among them would change by {change}."
         )
 
-    def _new_report(self, level: float) -> Report:
-        report = super()._new_report(level)
-        return report._replace(notes=[self._robust_line(level), *report.notes])
+    def _checks(self, level: float) -> list[str]:
+        return [self._robust_line(level)]
 
     def plot(
         self,

@@ -86,9 +86,8 @@ class LinearFit(Result[LinearDesign]):
         more = f" There are {len(findings) - _FEW} more slopes." * (len(findings) > _FEW)
         return f"The mean of {data.variable_names[0]} changes by {'; '.join(changes)}.{more}"
 
-    def _new_report(self, level: float) -> Report:
-        report = super()._new_report(level)
-        return report._replace(notes=[*self._robust_lines(level), *report.notes])
+    def _checks(self, level: float) -> list[str]:
+        return self._robust_lines(level)
 
     def plot(
         self,

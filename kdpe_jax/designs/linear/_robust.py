@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from ...estimation import Estimate, set_in_words
 from ...inference import gram_inverse
@@ -60,14 +60,7 @@ class AndersonRubin(NamedTuple):
         return self._least(cosine, -self.centre * cosine - self.scale * math.sin(angle))
 
     def _p_value(self, statistic: float, fitted: int = 0) -> float:
-        count = self._instruments - fitted
-        freedom = self.reduced._least_freedom
-        if math.isinf(freedom):
-            return float(stats.chi2.sf(statistic, count))
-        # Hotelling's law, since the covariance comes from few clusters. Too few can reject nothing.
-        if (spare := freedom - count + 1) < 1:
-            return 1.0
-        return float(stats.f.sf(statistic * spare / (count * freedom), count, spare))
+        return float(self.reduced._wald_tail(statistic, self._instruments - fitted))
 
     @property
     def first_stage_f(self) -> float:

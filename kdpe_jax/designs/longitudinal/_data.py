@@ -148,6 +148,12 @@ class History(Subjects):
         first = [column.source for column in self.later.columns].index(name)
         return self.at_risk(self.stages[first] // 2)
 
+    def _is_dynamic(self, t: int, policy: int) -> bool:
+        """Whether people who would have had one level are given different ones."""
+        return bool(
+            self.choices[t] and np.ptp(self.rules[t, policy, self.at_risk(t)], axis=0).any()
+        )
+
     def count_gaps(self, name: str) -> int:
         if name not in self.later.sources:
             return super().count_gaps(name)
@@ -164,8 +170,15 @@ class History(Subjects):
         return columns
 
     def completed(self, donors: Mapping[str, np.ndarray]) -> Self:
+        doubts = [
+            f"The policy {policy!r} differs between people, and was shown {list(donors)} with "
+            "their gaps. If it reads those, make it say what a gap gets, or impute elsewhere and "
+            "use kdpe.pool."
+            for k, policy in enumerate(self.policies)
+            if any(self._is_dynamic(t, k) for t in self.treated)
+        ]
         return dataclasses.replace(
-            super().completed(donors),
+            super().completed(donors).annotated(warnings=doubts),
             later=self.later.completed(donors),
             stages=self.stages[self.later.unflagged(donors)],
         )

@@ -1,5 +1,7 @@
 """The lines of the report that describe a study of policies."""
 
+import re
+
 import numpy as np
 
 from ...estimation import Recipe, Wording, kernel_notes, rows_line, some_names
@@ -24,6 +26,8 @@ def wording_of(data: History, recipe: Recipe, support: Support, is_dose: bool) -
     lines.append(f"Adjusted for: {_adjusted(data)}.")
 
     span = ", ".join(names) if len(names) <= 3 else f"{names[0]} to {names[-1]}"
+    if len(stems := {re.sub(r" in period [\d.]+", "", name) for name in names}) == 1:
+        (span,) = stems  # A long table's one column, under its label.
     title = f"Effect of the dose {span}" if is_dose else f"Effect of policies for {span}"
     mean = "risk of the event" if data.horizons else f"mean of {outcome}"
     done = f"had another dose of {span}" if is_dose else f"followed a policy for {span}"

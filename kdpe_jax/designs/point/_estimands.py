@@ -67,7 +67,8 @@ def usual_estimands(data: Outcomes, density: Density) -> list[Estimand]:
     of_arms: list[Estimand] = [ArmMean(level) for level in levels]
     if data.grades:
         kinds = [WinOdds, MannWhitney, ATE]
-        of_arms = [OutcomeProbability(level, grade) for level in levels for grade in data.grades]
+        seen = [grade for grade in data.grades if np.any(data.outcome == data.score_of(grade))]
+        of_arms = [OutcomeProbability(level, grade) for level in levels for grade in seen]
     if len(levels) > 2:
         contrasts = [
             kind(treated=level, control=levels[0]) for level in levels[1:] for kind in kinds

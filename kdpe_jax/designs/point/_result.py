@@ -9,7 +9,7 @@ import pandas as pd
 from ..._support import announce
 from ...estimation import OVERLAP_REMEDY, Wording, computing, one_number
 from ...flow import Density, Outcome, compiled_quickly
-from ...inference import ATE, ATO, ArmMean, Estimand, record_weights
+from ...inference import ATO, ArmMean, Estimand, OfOrder, record_weights
 from ...reporting import Finding, Page, Report, answer_of, with_interval
 from ...results import ArmedResult
 from ...tables import Outcomes
@@ -154,12 +154,12 @@ class Fit(ArmedResult[PointDesign]):
             effects = (self._estimate(one, level) for one in self._overlap_effects)
             listed = "; ".join(f"{one.name} is {with_interval(one)}" for one in effects)
             page.say([f"Overlap weights need no extrapolation. Under them, {listed}."])
-        # The analyses are of the average effect, which follows any under overlap weights.
-        findings = [one for one in report.findings if not isinstance(one.estimand, ATO)]
+        # The analyses are of the average effect, which follows any by overlap weights or by order.
+        findings = [one for one in report.findings if not isinstance(one.estimand, ATO | OfOrder)]
         report = report._replace(findings=findings)
         super()._robustness(page, report)
         if not self._data.observed[self._data.weights > 0].all():
-            estimand, estimate = next(one for one in findings if isinstance(one.estimand, ATE))
+            estimand, estimate = findings[0]
             tipping = self.tipping_point(estimand, level=estimate.level)
             page.say(tipping._lines())
             page.figure(tipping.plot(), "The effect, by the shifts of the missing outcomes")

@@ -189,7 +189,11 @@ class SurvivalDesign(AbstractDesign[SurvivalData]):
         names = [*self.data.hazard_names, *["censoring"] * self.data.is_censored, "propensity"]
         if "entered" in self.predictions.arrays:
             names.append("entry")
-        return {name: name for name in names}
+        # A task has its cause's own name, which a copy for readers no longer knows.
+        tasks = [name for name in self.predictions.scores if name.startswith("hazard")]
+        return {name: name for name in names} | dict(
+            zip(self.data.hazard_names, tasks, strict=False)
+        )
 
     def wording(self, fit: Fitted) -> Wording:
         return survival_wording(self.data, self.recipe)

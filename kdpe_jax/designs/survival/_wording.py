@@ -45,6 +45,7 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
         exposure=data.arm_name,
         measure=measure,
         of_risks=True,
+        has_causes=len(data.causes) > 1,
         when=lambda time: _when(data, time),
         grid=f"; {len(data.ends)} intervals of time",
     )
