@@ -13,6 +13,7 @@ from ._arms import (
     thin_arm,
     thin_outcomes,
 )
+from ._asked import Estimands, Null, as_list, entries_of, nulls_for, require_level
 from ._bandwidth import TUNE_EXACT, TableKernel, asks_for_tuning, check_bandwidth
 from ._batched_tuning import TunedKernel, tuned_in_batch
 from ._bootstrap import resample
@@ -44,19 +45,13 @@ from ._patterns import WeightError, weight_error
 from ._pipeline import Prepared, fit_design, fit_predictions, fit_together
 from ._pooling import (
     Errors,
-    Estimands,
-    Null,
     Part,
-    as_list,
-    entries_of,
     failures,
     joined,
-    nulls_for,
     one_number,
     part_of,
     pooled,
     pooled_estimate,
-    require_level,
     unstable,
     with_own_terms,
 )

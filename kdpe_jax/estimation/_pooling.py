@@ -2,42 +2,27 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support import ConvergenceWarning, IntervalWarning, WarningText, kish
 from ..flow import RESULTS, has_converged
 from ..inference import (
-    AbstractContrast,
     Estimand,
     Flows,
     is_built_in,
     label,
-    null_of,
-    on_log_scale,
     require_estimand,
 )
 from ..tables import NotEstimable, Subjects
+from ._asked import Estimands, Null, as_list, entries_of, nulls_for, require_level
 from ._cross_fit import CrossFitEstimator, evaluations
 from ._design import Evaluation
 from ._estimate import Entry, Estimate
 from ._rubin import by_imputation, pool
 from ._variance import Variance, covariance_of, score_ratio
-
-Estimands = Estimand | Sequence[Estimand]
-Null = float | Sequence[Any] | np.ndarray | None
-
-
-def as_list(estimands: Any) -> list[Estimand]:
-    listed = list(estimands) if isinstance(estimands, list | tuple) else [estimands]
-    if not listed:
-        raise ValueError("Give at least one estimand, such as kdpe.ATE().")
-    for estimand in listed:
-        require_estimand(estimand)
-    return listed
 
 
 def pooled_estimate(
@@ -69,11 +54,6 @@ def pooled(
         value = estimate.value.reshape(shape) if shape else float(estimate.value[0])
         estimate = dataclasses.replace(estimate, value=value)
     return estimate, [part.errors for part in parts]
-
-
-def require_level(level: object) -> None:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
 
 
 class Part(NamedTuple):
@@ -303,40 +283,3 @@ def one_number(estimand: Estimand | None, repeat: CrossFitEstimator, purpose: st
             f"{purpose} needs an estimand that is one number; {label(estimand)} is not."
         )
     return estimand
-
-
-def nulls_for(estimands: Estimands, null: Null) -> list[Null]:
-    """One `null` for each estimand: a list of estimands may have a list of them."""
-    count = len(as_list(estimands))
-    if not (isinstance(estimands, list | tuple) and isinstance(null, list | tuple | np.ndarray)):
-        return [null] * count
-    if len(null) != count:
-        raise ValueError(f"null must be one number, or one for each of the {count} estimands.")
-    return list(null)
-
-
-def entries_of(
-    estimand: Estimand,
-    shape: tuple[int, ...],
-    null: Null,
-    *,
-    view: Any,
-    bounds: tuple[float, float],
-    formula: str = "",
-) -> list[Entry]:
-    name = label(estimand)
-    ratio = on_log_scale(estimand)
-    try:
-        nulls = np.broadcast_to(
-            np.asarray(null_of(estimand) if null is None else null, float), shape
-        )
-        if null is not None and not np.all(np.isfinite(nulls) & ((nulls > 0) | (not ratio))):
-            raise ValueError
-    except (TypeError, ValueError):
-        kind = "a positive number" if ratio else "a number" + ", or one an entry" * bool(shape)
-        raise ValueError(f"null for {name} must be {kind}; got {null!r}.") from None
-    levels = estimand.arms(view) if isinstance(estimand, AbstractContrast) else None
-    return [
-        Entry(f"{name}[{k}]" if shape else name, ratio, float(value), bounds, levels, formula)
-        for k, value in enumerate(nulls.flat)
-    ]

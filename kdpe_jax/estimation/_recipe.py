@@ -47,7 +47,7 @@ def recipe_for(
                 points = np.pad(points, ((0, 0), (0, width - points.shape[1])))
             kernel = TableKernel(frame.covariates, names, width=points.shape[1])(bandwidth)
         assert kernel is not None
-        rank = options.rank if like is None else like.kernel.features[name].rank
+        rank = like and like.kernel.features[name].rank
         make = functools.partial(_features, frame, points, masses, kernel, options, weights, rank)
         features[name] = once(shared, (name, points, masses, frame.group, rank), make)
     return Recipe(
@@ -66,10 +66,11 @@ def _features(
     kernel: AbstractKernel,
     options: Options,
     weights: KernelWeights,
-    rank: int | None,
+    earlier_rank: int | None,
 ) -> FeatureBlocks:
     rows = jax.device_put(points)
     shares = padded_weights(masses)
+    rank = options.rank
     pivots = None
     if rank is None:
         stop = options.for_solve["stop"]
@@ -80,5 +81,11 @@ def _features(
             rank *= 2  # A small table's rank is not worth choosing finely.
     group = jax.device_put(pad(frame.group))
     return kernel_features(
-        kernel, rows, shares, group, groups=frame.groups, rank=int(rank), pivots=pivots
+        kernel,
+        rows,
+        shares,
+        group,
+        groups=frame.groups,
+        rank=int(earlier_rank or rank),
+        pivots=pivots,
     )

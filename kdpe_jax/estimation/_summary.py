@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..inference import Estimand
 from ..tables import NotEstimable, groups_by
+from ._asked import Estimands, Null, as_list, nulls_for
 from ._cross_fit import CrossFitEstimator, within_subgroup
-from ._pooling import Estimands, Null, as_list, nulls_for, pooled_estimate
+from ._pooling import pooled_estimate
 from ._rubin import by_imputation
 from ._variance import Variance
 

@@ -59,7 +59,10 @@ def draw_curves(
     panels[-1].set_xlabel(plain(roles["time"]))
 
     start, end = panels[-1].get_xlim()
+    panels[-1].locator_params("x", nbins=6)
     ticks = np.array([tick for tick in panels[-1].get_xticks() if start <= tick <= end])
+    for axes in panels:  # Or they would move from their numbers if the figure were resized.
+        axes.set_xticks(ticks)
     for arm, numbers in enumerate(at_risk(ticks)):
         for tick, number in zip(ticks, numbers, strict=True):
             colour = arm_style(arm)["color"]

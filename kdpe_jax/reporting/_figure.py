@@ -101,7 +101,8 @@ def relabelled(figure: "Figure", labels: Labels, treatment: str) -> "Figure":
 
     def changed(text: str, change: Callable[[str], Any]) -> str:
         given = text.replace(r"\$", "$")
-        return text if str(change(given)) == given else plain(change(given))
+        lines = str(change(given)).split("\n")
+        return text if lines == given.split("\n") else "\n".join(map(plain, lines))
 
     def said(text: str) -> str:
         level = functools.partial(labels.level, treatment)
@@ -156,19 +157,23 @@ def _wrap(figure: "Figure") -> None:
         lines = text.get_text().split("\n")
         return "\n".join(textwrap.fill(line, room, break_long_words=False) for line in lines)
 
+    def geometry(axes: Any) -> tuple[int, int]:
+        grid = axes.get_subplotspec()
+        return grid.get_gridspec().get_geometry() if grid else (1, 1)
+
     extra = 0.0
+    margin = 0.0
     for axes in figure.axes:
-        grid: Any = axes.get_subplotspec()
-        rows, columns = grid.get_gridspec().get_geometry() if grid else (1, 1)
-        beside = 0.0
         if axes.yaxis in _named_ticks(figure) and (ticks := axes.get_yticklabels()):
-            names = [wrapped(tick, 0.36 * width) for tick in ticks]
-            axes.set_yticklabels(names)
+            names = [wrapped(tick, 0.36 * width).split("\n") for tick in ticks]
+            axes.set_yticklabels(list(map("\n".join, names)))
             size = float(ticks[0].get_fontsize()) / 72
-            lines = max(name.count("\n") for name in names) + 1
-            extra += len(names) * size * max(1.25 * lines - 2, 0) / columns
-            beside = size * _ASPECT * max(len(line) for name in names for line in name.split("\n"))
-        across = 0.75 * width / columns - beside * 0.8
+            spare = max(1.25 * max(map(len, names)) - 2, 0)
+            extra += len(names) * size * spare / geometry(axes)[1]
+            margin = max(margin, *(size * _ASPECT * len(line) for name in names for line in name))
+    for axes in figure.axes:
+        rows, columns = geometry(axes)
+        across = (0.8 * width - margin) / columns
         for text, inches in (
             (axes.title, across),
             (axes.xaxis.label, across),

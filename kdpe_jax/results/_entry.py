@@ -64,6 +64,8 @@ def fitted(
     else:
         studies = [prepared(Derived(table, {}, spent=names), name) for name in names]
         _require_same_subjects(names, studies)
+        if thresholds and thresholds.outcome in studies[0].data.column_names:
+            raise ValueError(f"Column {outcome!r} is the outcome, so give it no other role.")
         fits = [result(*parts) for parts in fit_together(result._design_type, studies, options)]
         found = JointFit(dict(zip(names, fits, strict=True)))
         found._thresholds = thresholds

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from .._support import announce, as_level
 from ..estimation import (
@@ -18,7 +19,7 @@ from ..estimation import (
     by_imputation,
     computing,
 )
-from ..inference import Estimand, is_built_in
+from ..inference import ControlledDirectEffect, Estimand, OutcomeProbability, is_built_in
 from ..reporting import in_words, renamed
 from ..tables import Labels, doubts_about_labels
 
@@ -97,6 +98,15 @@ class AbstractLabelled(abc.ABC):
                 given = as_level(vars(estimand).get(field), known)
                 if given is not None and given in known:
                     changes[field] = getattr(own.view, names)[known.index(given)]
+            if isinstance(estimand, OutcomeProbability):
+                changes["value"] = self._labels.level(
+                    original.data.roles["outcome"], estimand.value
+                )
+            if isinstance(estimand, ControlledDirectEffect):
+                values = np.atleast_1d(np.array(estimand.value, object))
+                changes["value"] = tuple(
+                    map(self._labels.level, original.data.mediators.sources, values)
+                )
         return dataclasses.replace(estimand, **changes)
 
     @functools.cached_property

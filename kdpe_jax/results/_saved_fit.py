@@ -31,8 +31,9 @@ from ..flow import (
 from ..inference import KernelWeights
 from ..nuisance import Predictions, Score
 from ..problems import Kernel, pad
-from ..tables import MOST_CELLS, Column, Covariates, Originals, Subjects, Survey, require_within
+from ..tables import MOST_CELLS, Subjects, require_within
 from ._earlier_formats import EARLIER_DEFAULTS, EarlierRelease, converted
+from ._saved_data import describe_data, hashable, member_of, restore_data
 from ._saved_problem import describe_problem, restore_problem
 
 _KIND = "kdpe_jax fit"
@@ -143,14 +144,14 @@ def _describe_table(repeats: Sequence[CrossFitEstimator], settings: Settings) ->
     arrays: dict[str, Any] = {"bandwidth": settings.bandwidth, "tuning": settings.tuning}
     for name, frame in data.frames().items():
         features = recipe.kernel.features[name]
-        arrays[_key("features", name)] = np.asarray(features.by_row())[: len(frame.group)]
-        arrays[_key("trace_error", name)] = features.trace_error
+        arrays[member_of("features", name)] = np.asarray(features.by_row())[: len(frame.group)]
+        arrays[member_of("trace_error", name)] = features.trace_error
     header = {
         "design": repeats[0].design.name,
         "first_format": recipe.release.format
         if recipe.release
         else max(settings.first_format or _VERSION, 4),
-        **_describe_data(data, arrays),
+        **describe_data(data, arrays),
         "folds": settings.folds,
         "seed": settings.seed,
         "subgroup": settings.subgroup,
@@ -164,29 +165,6 @@ def _describe_table(repeats: Sequence[CrossFitEstimator], settings: Settings) ->
         "splits": [_describe_repeat(one, f"split{k}/", arrays) for k, one in enumerate(repeats)],
     }
     return header, arrays
-
-
-def _key(part: str, frame: str) -> str:
-    return part if frame == "covariates" else f"{part}/{frame}"
-
-
-def _describe_data(data: Subjects, arrays: dict[str, Any]) -> dict[str, Any]:
-    header = {}
-    for name, value in vars(data).items():
-        if name in data.unsaved:
-            continue
-        if isinstance(value, Covariates):
-            arrays[name] = value.values
-            header[_key("columns", name)] = [column._asdict() for column in value.columns]
-        elif isinstance(value, Survey):
-            fields = value._asdict().items()
-            arrays |= {f"{name}/{k}": one for k, one in fields if isinstance(one, np.ndarray)}
-            header[name] = {k: one for k, one in fields if not isinstance(one, np.ndarray)}
-        elif isinstance(value, np.ndarray):
-            arrays[name] = value
-        else:
-            header[name] = value.describe(arrays) if isinstance(value, Originals) else value
-    return header
 
 
 def _describe_repeat(
@@ -248,8 +226,8 @@ def _restore_table(
     stop: AbstractRule | None,
 ) -> Parts:
     saved = EARLIER_DEFAULTS | header["defaults"]
-    defaults = Defaults(**{name: _hashable(value) for name, value in saved.items()})
-    data = _restore_data(design_type.data_type, header, arrays)
+    defaults = Defaults(**{name: hashable(value) for name, value in saved.items()})
+    data = restore_data(design_type.data_type, header, arrays)
     stop = _restore_rule(header["stop"], defaults) or stop
     if stop is None:
         stop = ScoreBelow(_numerator=defaults.score_threshold)
@@ -298,38 +276,16 @@ def _restore_table(
     return repeats, settings
 
 
-def _hashable(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
-
-
-def _restore_data(
-    kind: type[Subjects], header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> Subjects:
-    fields: dict[str, Any] = {}
-    for name in (field.name for field in dataclasses.fields(kind)):
-        if (key := _key("columns", name)) in header:
-            fields[name] = Covariates(arrays[name], tuple(Column(**c) for c in header[key]))
-        else:
-            fields[name] = _hashable(arrays.get(name, header.get(name)))
-    fields["originals"] = Originals.restore(header["originals"], arrays)
-    if described := fields["survey"]:
-        held: Any = {
-            name: arrays[f"survey/{name}"] for name in Survey._fields if name not in described
-        }
-        fields["survey"] = Survey(**described, **held)
-    return kind(**fields)
-
-
 def _restore_kernel(
     data: Subjects, header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> Kernel:
     features = {}
     for name, frame in data.frames().items():
         features[name] = _blocks(
-            pad(arrays[_key("features", name)]),
+            pad(arrays[member_of("features", name)]),
             pad(frame.group),
             frame.groups,
-            arrays[_key("trace_error", name)],
+            arrays[member_of("trace_error", name)],
         )
     weights = header["kernel_weights"]
     return Kernel(features, weights and KernelWeights(**weights))

@@ -179,9 +179,9 @@ def test_a_joint_test_survives_few_imputations():
     assert few._wald_tail(7 * 20.0, 7) == pytest.approx(stats.f.sf(20, 7, 3))
 
 
-def test_more_imputations_compile_nothing():
-    _, gappy = with_gaps()
-    quick_fit(gappy, imputations=2, rank=None).summary()
+def test_imputations_compile_nothing_more_than_one_fit():
+    whole, gappy = with_gaps()
+    quick_fit(whole, rank=None).summary()
     compiled = []
     listener = lambda name, *_, **__: compiled.append(name)  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listener)

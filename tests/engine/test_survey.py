@@ -5,9 +5,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
 import kdpe_jax as kdpe
+from kdpe_jax.tables import Survey
 from tests.helpers import DATA, quick_fit, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
@@ -42,8 +45,8 @@ DESIGNS = {
 
 
 def unadjusted(design, table=SAMPLE, **options):
-    given = DESIGNS[design] if isinstance(design, str) else design
-    return quick_fit(table, **{"covariates": [], "weights": "w"} | given | options)
+    stated = DESIGNS[design] if isinstance(design, str) else design
+    return quick_fit(table, **{"covariates": [], "weights": "w"} | stated | options)
 
 
 @pytest.mark.parametrize("outcome", ["y", "gappy"])
@@ -158,8 +161,8 @@ def test_the_bootstrap_draws_units_within_strata():
 
 def test_given_multipliers_replace_the_method_s():
     usual = unadjusted("brr").estimate(kdpe.ATE(), variance="influence")
-    given = unadjusted("brr", replicate_method=None, replicate_scale=1.21 / len(REPLICATES["brr"]))
-    assert given.estimate(kdpe.ATE(), variance="influence").se == pytest.approx(1.1 * usual.se)
+    other = unadjusted("brr", replicate_method=None, replicate_scale=1.21 / len(REPLICATES["brr"]))
+    assert other.estimate(kdpe.ATE(), variance="influence").se == pytest.approx(1.1 * usual.se)
     stated = unadjusted("fay", fay_rho=0.3).estimate(kdpe.ATE())
     assert stated.se == pytest.approx(unadjusted("fay").estimate(kdpe.ATE()).se)
 
@@ -215,3 +218,22 @@ def test_a_trial_is_carried_to_a_survey(design):
 def test_a_faulty_design_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         unadjusted(options)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.lists(st.integers(2, 5), min_size=1, max_size=4), st.integers(0, 2**16))
+def test_the_jackknife_of_a_total_is_its_linearisation(sizes, seed):
+    rng = np.random.default_rng(seed)
+    strata = np.repeat(np.arange(len(sizes)), sizes)
+    units = rng.permutation(np.arange(len(strata)).repeat(2))
+    own = np.array(sizes)[strata]
+    factors = np.where(strata[units, None] == strata, own / (own - 1), 1) * (
+        units[:, None] != np.arange(len(strata))
+    )
+    terms = rng.normal(size=(2, len(units)))
+    terms -= terms.mean(axis=1, keepdims=True)
+    plain = Survey(units, strata, np.zeros(len(sizes)), "adjust", factors[:, :0], np.zeros(0), "")
+    replicated = plain._replace(fractions=np.ones(len(sizes)), factors=factors, scales=1 - 1 / own)
+    rows = np.ones(len(units)), np.zeros(len(units), int)
+    found = (one.covariance(terms, *rows, is_textbook=True) for one in (plain, replicated))
+    np.testing.assert_allclose(*found, atol=1e-9)
