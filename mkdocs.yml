@@ -3,45 +3,49 @@ theme:
   name: material
   font: false
 extra_css: [site.css]
+hooks: [docs/mathml.py]
+exclude_docs: |
+  mathml.py
+  __pycache__/
+validation:
+  anchors: warn
 nav:
   - index.md
-  - choosing.md
+  - Tutorial: tutorial.md
   - Guides:
-      - treatment.md
-      - survival.md
-      - longitudinal.md
-      - dose.md
-      - mediation.md
-      - instrument.md
-      - did.md
-      - linear.md
-      - target.md
-      - parameter.md
-      - gallery.md
-      - survey.md
-      - imputation.md
-      - outcomes.md
-      - whom.md
-      - sensitivity.md
-      - report.md
+      - choosing.md
+      - Designs:
+          - treatment.md
+          - survival.md
+          - longitudinal.md
+          - dose.md
+          - mediation.md
+          - instrument.md
+          - did.md
+          - linear.md
+          - target.md
+          - parameter.md
+          - gallery.md
+      - In any design:
+          - survey.md
+          - imputation.md
+          - outcomes.md
+          - whom.md
+          - sensitivity.md
+          - report.md
+      - Research:
+          - simulation.md
+          - tuning.md
+          - extending.md
   - Notebooks:
       - notebooks/nhefs.ipynb
       - notebooks/estimand.ipynb
       - notebooks/tuning.ipynb
       - notebooks/study.ipynb
       - notebooks/paper.ipynb
-  - Reference:
-      - glossary.md
-      - analysis.md
-      - files.md
-      - formats.md
-      - migrating.md
-      - extending.md
-      - tuning.md
-      - simulation.md
-      - api.md
-  - Methods and evidence:
+  - Explanation:
       - method.md
+      - learners.md
       - survival-method.md
       - longitudinal-method.md
       - pathway-method.md
@@ -51,7 +55,19 @@ nav:
       - benchmarks.md
       - paper.md
       - architecture.md
+  - Reference:
+      - options.md
+      - warnings.md
+      - input.md
+      - speed.md
+      - files.md
+      - formats.md
+      - glossary.md
+      - migrating.md
+      - api.md
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.superfences
   - tables
 plugins:
