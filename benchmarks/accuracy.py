@@ -52,6 +52,10 @@ def default(drawn: Replicate, seed: int) -> Rows:
     return fit.compare().drop(index="unadjusted").reset_index().to_dict("records")
 
 
+def quick(drawn: Replicate, seed: int) -> Rows:
+    return [_row("quick", fit_of(drawn, seed, effort="quick"), drawn)]
+
+
 def tuned(drawn: Replicate, seed: int) -> Rows:
     return [_row("tuned", fit_of(drawn, seed, bandwidth="tune"), drawn)]
 
@@ -89,9 +93,10 @@ def rivals(drawn: Replicate, seed: int) -> Rows:
     return rows
 
 
-_PEERS = peers.doubleml, peers.forest, peers.bart
+_PEERS = peers.doubleml, peers.light, peers.forest, peers.bart
 METHODS: dict[str, _Method] = {
-    method.__name__: method for method in (default, tuned, bootstrap, rivals, peers.oracle, *_PEERS)
+    method.__name__: method
+    for method in (default, quick, tuned, bootstrap, rivals, peers.oracle, *_PEERS)
 }
 
 

@@ -4,6 +4,7 @@ The peers share one recipe for LightGBM: a slow rate, with the trees' size and n
 cross-validation on the table at hand. None of them takes missing outcomes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import lightgbm
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import cross_val_predict
 
+from ._first import small_lightgbm
 from .problems import Replicate
 
 Rows = list[dict[str, Any]]
@@ -80,7 +82,16 @@ def tuned_lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Any:
 
 
 def doubleml(drawn: Replicate, seed: int) -> Rows:
-    """The interactive model, with five folds, normalised weights and its own clipping at 0.01."""
+    return _interactive("doubleml", drawn, seed, tuned_lightgbm)
+
+
+def light(drawn: Replicate, seed: int) -> Rows:
+    """DoubleML as `benchmarks.speed` times it."""
+    return _interactive("light", drawn, seed, lambda x, y, seed: small_lightgbm(is_binary(y)))
+
+
+def _interactive(method: str, drawn: Replicate, seed: int, learner: Callable[..., Any]) -> Rows:
+    """DoubleML's, with five folds, normalised weights and its own clipping at 0.01."""
     from doubleml import DoubleMLData, DoubleMLIRM
 
     x, a, y = _arrays(drawn)
@@ -88,12 +99,12 @@ def doubleml(drawn: Replicate, seed: int) -> Rows:
     model = DoubleMLIRM(
         DoubleMLData.from_arrays(x, y, a),
         # One learner serves each arm in turn, so it is tuned on the larger.
-        ml_g=tuned_lightgbm(x[a == round(a.mean())], y[a == round(a.mean())], seed),
-        ml_m=tuned_lightgbm(x, a, seed),
+        ml_g=learner(x[a == round(a.mean())], y[a == round(a.mean())], seed),
+        ml_m=learner(x, a, seed),
         score="ATTE" if drawn.is_contest_att else "ATE",
         normalize_ipw=True,
     ).fit()
-    return [wald_row("doubleml", model.coef[0], model.se[0])]
+    return [wald_row(method, model.coef[0], model.se[0])]
 
 
 def forest(drawn: Replicate, seed: int) -> Rows:

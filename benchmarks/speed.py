@@ -1,6 +1,6 @@
-"""Whole jobs against the same with DoubleML: first fits, everyday tables, and large ones.
+"""Whole jobs against DoubleML with a small LightGBM: first fits, everyday tables, and large ones.
 
-The two tools take turns, each in a new process, and a ratio is the median over the rounds. Every
+The tools take turns, each in a new process, and a ratio is the median over the rounds. Every
 timing is kept in the output folder, so a run that is stopped resumes. Pass --again to start afresh.
 """
 
@@ -16,13 +16,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import kdpe_jax as kdpe
+
 from . import _first, problems
 from ._common import apart, arguments, report, timed, uncached
-from .scale import given_predictions, large_table
+from .scale import ROLES, large_table
 from .studies import NHEFS, PENSION
 
-# Each job's name, our seconds and DoubleML's.
-Timings = Iterator[tuple[str, float, float]]
+_TOOLS = "default", "quick", "peer"
+# A job's name, the tool, and its seconds by the clock and of CPU.
+Timings = Iterator[tuple[str, str, float, float]]
 
 
 def write_tables(data: Path, folder: Path) -> dict[str, str]:
@@ -32,63 +35,63 @@ def write_tables(data: Path, folder: Path) -> dict[str, str]:
     # The file has no weights of its own.
     weights = np.random.default_rng(0).lognormal(0, 0.5, len(pension))
     tables = {
-        "nhefs": nhefs,
-        "fewer": nhefs.sample(1200, random_state=0),
-        "fewest": nhefs.sample(500, random_state=0),
-        "acic": problems.replicate("acic2016-first", 0, data).table,
-        "pension": pension[PENSION].assign(a=pension["e401"], y=pension["net_tfa"], w=weights),
+        "NHEFS": nhefs,
+        "2,000 rows": large_table(2000, continuous=True)[0],
+        "ACIC": problems.replicate("acic2016-first", 0, data).table,
+        "401(k)": pension[PENSION].assign(a=pension["e401"], y=pension["net_tfa"], w=weights),
     }
+    files = {name: str(folder / f"{k}.csv") for k, name in enumerate(tables)}
     for name, table in tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False)
-    return {name: str(folder / f"{name}.csv") for name in tables}
+        table.to_csv(files[name], index=False)
+    return files
 
 
 def new_process(tool: str, files: list[str], cache: str = "") -> np.ndarray:
-    """The seconds to each table's report. The first counts from before Python starts."""
+    """Each table's seconds, by the clock and of CPU. The first counts from before Python starts."""
     line = [sys.executable, "-m", _first.__name__, tool, cache, *files]
     start = time.time()
     done = subprocess.run(line, stdout=subprocess.PIPE, check=True, env=uncached())
-    return np.diff(json.loads(done.stdout.splitlines()[-1]), prepend=start)
+    return np.diff([[start, 0], *json.loads(done.stdout.splitlines()[-1])], axis=0)
 
 
 def first(files: dict[str, str]) -> Timings:
-    order = [files[name] for name in ("nhefs", "fewer", "fewest")]
-    ours = new_process("ours", order)
-    theirs = new_process("theirs", order)
-    names = "new process, NHEFS", "next table, 1,200 rows", "next table, 500 rows: compiles again"
-    yield from zip(names, ours, theirs, strict=True)
-    with tempfile.TemporaryDirectory() as cache:
-        new_process("ours", order[:1], cache)
-        ours, theirs = (new_process(tool, order[:1], cache)[0] for tool in ("ours", "theirs"))
-    yield "new process, warm disk cache", ours, theirs
+    for tool in _TOOLS:
+        with tempfile.TemporaryDirectory() as cache:
+            for job in ("new process", "new process, with the disk cache"):
+                yield job, tool, *new_process(tool, [files["NHEFS"]], cache)[0]
 
 
 def everyday(files: dict[str, str]) -> Timings:
-    order = [files[name] for name in ("acic", "pension")] * 2
-    ours = new_process("ours", order)[2:]
-    theirs = new_process("theirs", order)[2:]
-    yield from zip(("warm fit, ACIC", "warm fit, 401(k) with weights"), ours, theirs, strict=True)
+    names = [name for name in files if name != "NHEFS"]
+    for tool in _TOOLS:
+        seconds = new_process(tool, [files[name] for name in names] * 2)
+        for name, (clock, cpu) in zip(names, seconds[len(names) :], strict=True):
+            yield f"warm fit, {name}", tool, clock, cpu
 
 
-def _whole(tool: str, rows: int, continuous: bool) -> dict[str, float]:
-    table = large_table(rows, continuous)[0]
-    if tool == "theirs":
+def _warm(tool: str, rows: int, is_given: bool) -> dict[str, float]:
+    """If predictions are given they are poor ones, and our job is the flows and the ATE's error."""
+    table, given = large_table(rows, continuous=True, fitted=0.3)
+
+    def run() -> object:
+        if is_given:
+            return kdpe.fit(table, **ROLES, **given, effort=tool).estimate(kdpe.ATE())
+        return _first.report(tool, table)
+
+    if tool == "peer":
         _first.report(tool, table[:200])
-        return {"whole": timed(lambda: _first.report(tool, table))[1]}
-    flows = given_predictions(rows, continuous)["seconds"]
-    if rows > 100_000:
-        return {"flows": flows}
-    return {"flows": flows, "whole": timed(lambda: _first.report(tool, table))[1]}
+    else:
+        run()
+    start = time.process_time()
+    return {"clock": timed(run)[1], "CPU": time.process_time() - start}
 
 
 def _large(rows: int) -> Timings:
-    for kind in ("binary", "continuous"):
-        ours, theirs = (
-            apart(_whole, who, rows, kind == "continuous") for who in ("ours", "theirs")
-        )
-        for part, name in (("whole", "whole fit"), ("flows", "flows and SE")):
-            if part in ours:
-                yield f"{name}, {rows:,} rows, {kind}", ours[part], theirs["whole"]
+    for tool in _TOOLS:
+        whole = apart(_warm, tool, rows, False)
+        flows = whole if tool == "peer" else apart(_warm, tool, rows, True)
+        for job, found in (("warm fit", whole), ("flows from a poor start", flows)):
+            yield f"{job}, {rows:,} rows", tool, found["clock"], found["CPU"]
 
 
 PARTS: dict[str, Callable[[dict[str, str]], Timings]] = {
@@ -99,13 +102,22 @@ PARTS: dict[str, Callable[[dict[str, str]], Timings]] = {
 }
 
 
+def _ratios(timings: pd.DataFrame) -> pd.DataFrame:
+    """The peer's median seconds, and each effort's median share of them."""
+    seconds = timings.set_index(["tool", "job", "round"])
+    peer = seconds.loc["peer"]
+    columns = {"peer's seconds": peer} | {tool: seconds.loc[tool] / peer for tool in _TOOLS[:2]}
+    table = pd.concat(columns, axis=1).groupby("job", sort=False).median()
+    return table.set_axis([", ".join(names) for names in table], axis=1).reset_index()
+
+
 def main() -> None:
     parser = arguments(__doc__, data=True)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS)[:3])
     parser.add_argument("--rounds", type=int, default=3, help="a million rows get one")
     parser.add_argument("--again", action="store_true", help="discard the kept timings")
     a = parser.parse_args()
-    (kept := a.out / "timings").mkdir(parents=True, exist_ok=True)
+    (kept := a.out / "speed").mkdir(parents=True, exist_ok=True)
     tables = []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         files = write_tables(a.data, Path(folder))
@@ -113,12 +125,12 @@ def main() -> None:
             for turn in range(1 if part == "million" else a.rounds):
                 path = kept / f"{part}-{turn}.csv"
                 if a.again or not path.exists():
-                    found = pd.DataFrame(PARTS[part](files), columns=["job", "ours", "DoubleML"])
-                    found.to_csv(path, index=False)
+                    found = pd.DataFrame(
+                        PARTS[part](files), columns=["job", "tool", "clock", "CPU"]
+                    )
+                    found.assign(round=turn).to_csv(path, index=False)
                 tables.append(pd.read_csv(path))
-    by_job = pd.concat(tables).eval("ratio = ours / DoubleML").groupby("job", sort=False)
-    table = by_job.median().join(by_job["ratio"].agg(["min", "max"])).reset_index()
-    report("Seconds, and our share of DoubleML's", table, a.out / "speed.csv")
+    report("Our share of DoubleML's time", _ratios(pd.concat(tables)), a.out / "speed.csv")
     for flag in ("--help", "--no-such-flag"):
         line = [sys.executable, "-m", "kdpe_jax", flag]
         print(

@@ -1,4 +1,4 @@
-"""A hook for mkdocs: typeset each formula as MathML, so that the site needs no script or network."""
+"""A hook for mkdocs: typeset formulas as MathML, so that the site needs no script or network."""
 
 import html
 import re

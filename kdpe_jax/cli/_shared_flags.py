@@ -57,6 +57,12 @@ def add_study(command: argparse.ArgumentParser, bandwidths: str) -> None:
         default=5,
         help="how many (default 5), or a column of fold labels",
     )
+    add(
+        "--effort",
+        choices=("quick", "default"),
+        default="default",
+        help="quick has fewer learners and features, and is less accurate",
+    )
     add("--repeats", type=int, default=1, help="splits into folds to average over (default 1)")
     add("--bandwidth", type=parse_bandwidth, help=f"{bandwidths} (default 1.4)")
     add("--level", type=parse_level, default=0.95, help="of the intervals (default 0.95)")

@@ -120,9 +120,8 @@ def read_study(
             say(f"--categorical {name} was not used, for that column has no role.")
         if not isinstance(table[name].dtype, pd.CategoricalDtype):
             table[name] = as_categorical(pd.Series(table[name]))
-    options = {
-        name: getattr(arguments, name) for name in ("repeats", "bandwidth", "seed", "n_jobs")
-    }
+    as_given = "effort", "repeats", "bandwidth", "seed", "n_jobs"
+    options = {name: getattr(arguments, name) for name in as_given}
     options |= {name: value for name, value in either.items() if value is not None}
     options |= {role: column(name) for role, name in roles.items()}
     options |= design_options(arguments, list(table.columns))

@@ -16,6 +16,7 @@ from ..tables import MOST_RANK, Sampling, require_within
 from ._bandwidth import asks_for_tuning
 
 _MOST_IMPUTATIONS = 1000
+_EFFORTS = "quick", "default"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,7 @@ class Options(Sampling):
 
     imputations: int | None = None
     labels: Any = None
+    effort: str = "default"
     folds: Any = 5
     repeats: int = 1
     bandwidth: object = None
@@ -50,6 +52,8 @@ class Options(Sampling):
         if self.imputations is not None:
             require_count("imputations", self.imputations, 2)
             require_within(self.imputations, _MOST_IMPUTATIONS, "imputations", "Ask for fewer.")
+        if not isinstance(self.effort, str) or self.effort not in _EFFORTS:
+            raise ValueError(f"effort must be 'quick' or 'default'; got {self.effort!r}.")
         require_count("folds", self.folds if self.deals_folds else 1, 1)
         require_count("repeats", self.repeats, 1)
         require_count("seed", self.seed, 0)
@@ -65,6 +69,10 @@ class Options(Sampling):
             require_within(self.rank, MOST_RANK, "features", "Lower rank.")
         read_weights(self.kernel_weights)
         _rule(self.stop, self.defaults)
+
+    @property
+    def is_quick(self) -> bool:
+        return self.effort == "quick"
 
     @property
     def tunes(self) -> bool:

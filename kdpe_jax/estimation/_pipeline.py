@@ -44,6 +44,9 @@ _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
 )
 
+# At this rank the flows cost about as much as the quick learners.
+_QUICK_RANK = 16
+
 
 class Prepared(NamedTuple):
     """A table that a design has read: its columns with a row a subject, its data and learners."""
@@ -74,7 +77,7 @@ def fit_together(
     """
     studies = [_with_design(study, options) for study in studies]
     first = studies[0].data
-    rank = options.rank or design.default_rank(first, options.defaults)
+    rank = _rank(design, studies[0], options)
     options = dataclasses.replace(options, rank=rank)
     if rank is not None:
         require_within(rank * first.rows, MOST_FEATURE_CELLS, "feature cells", "Lower rank.")
@@ -112,6 +115,18 @@ def _learned(
             yield fitter, fitter.learn(data, shared, bar)
 
 
+def _rank(design: type[DesignT], study: Prepared, options: Options) -> int | None:
+    if not options.is_quick:
+        return options.rank or design.default_rank(study.data, options.defaults)
+    if options.rank is None:
+        return _QUICK_RANK
+    if all(task.learner is not None for task in study.learners.tasks(study.data).values()):
+        raise ValueError(
+            "effort would be ignored, for the rank and every learner are given. Leave it out."
+        )
+    return options.rank
+
+
 def _with_design(study: Prepared, options: Options) -> Prepared:
     data = with_survey(study.data, study.table, options)
     return study._replace(data=with_labels(data, Labels.read(options.labels)))
@@ -123,7 +138,9 @@ def _with_folds(study: Prepared, options: Options) -> AbstractLearners:
         if not study.learners.tasks(study.data):
             raise ValueError("folds would be ignored, for every prediction is given. Leave it out.")
         folds = read_folds(folds, study.table, study.data, options.repeats, options.seed)
-    return dataclasses.replace(study.learners, folds=folds, n_jobs=options.n_jobs)
+    return dataclasses.replace(
+        study.learners, folds=folds, n_jobs=options.n_jobs, is_quick=options.is_quick
+    )
 
 
 class _Fitter(Generic[DesignT]):

@@ -133,4 +133,4 @@ def kernel_notes(recipe: Recipe) -> list[str]:
     listed = ", ".join(f"{part} {float(w):.3g}" for part, w in weights._asdict().items())
     robust = "" if weights.inverse_probability else " With the last at 0 it is not doubly robust."
     kernel = "Kernel, tuned" if tuned else "Kernel"
-    return [f"{kernel}: {listed}.{robust}"]
+    return [f"{kernel}: its parts weigh {listed}.{robust}"]

@@ -57,7 +57,7 @@ from ._ridge import ridge
 from ._shared import Shared, once
 from ._starts import Starts
 from ._stepwise import Atoms, FoundTerms
-from ._super_learner import default_library, short_library
+from ._super_learner import default_library, quick_library, short_library
 from ._supplied import (
     check_propensity,
     column_order,

@@ -16,7 +16,7 @@ from ._crossfit import CrossFit, Score, as_library, cross_fit
 from ._estimators import is_frozen, takes_weights
 from ._folds import deal
 from ._shared import Shared, once
-from ._super_learner import default_library, earlier_library
+from ._super_learner import default_library, earlier_library, quick_library
 from ._task import Estimator, Names, Task
 
 # Without cross-fitting, residuals this far below the held-out ones shorten intervals by 8%.
@@ -77,11 +77,13 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
     `folds` is their number, or each subject's fold in each repeat. `is_earlier` asks for release
     0.2's default libraries and for no borrowing, to go on with what that release began.
+    `is_quick` asks for the quickest candidates of each default library.
     """
 
     folds: int | np.ndarray = field(default=5, kw_only=True)
     n_jobs: int | None = field(default=None, kw_only=True)
     is_earlier: bool = field(default=False, kw_only=True)
+    is_quick: bool = field(default=False, kw_only=True)
 
     @abc.abstractmethod
     def tasks(self, data: SubjectsT) -> dict[str, Task]:
@@ -129,7 +131,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
 
     @property
     def are_default(self) -> bool:
-        settings = "folds", "n_jobs", "is_earlier"
+        settings = "folds", "n_jobs", "is_earlier", "is_quick"
         given = (value for name, value in vars(self).items() if name not in settings)
         return all(value is None for value in given) and not isinstance(self.folds, np.ndarray)
 
@@ -215,7 +217,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
         def learn(name: str, task: Task) -> np.ndarray:
             records = slice(None) if task.subjects is None else task.subjects
             task = task._replace(copies=copies[records])
-            library = _library(task, self.is_earlier)
+            library = self._library(task)
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
             train = functools.partial(
@@ -236,10 +238,19 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             return fitted.values if np.ptp(task.x, axis=0).any() else _arm_means(task, fitted)
 
         for task in tasks.values():  # A wrong learner is refused before any is trained.
-            _library(task, self.is_earlier)
+            self._library(task)
         learned = self.learned(data, tasks, learn)
         predictions = self.finished(data, tasks, learned, data.weights * copies, warnings)
         return dataclasses.replace(predictions, scores=scores, folds=None if refit else fold)
+
+    def _library(self, task: Task) -> dict[str, Estimator]:
+        if task.learner is not None:
+            return as_library(task.learner, task)
+        indicators = task.levels - 1
+        library = task.library or default_library(len(task.x), task.classes, indicators=indicators)
+        if self.is_quick:
+            return quick_library(library)
+        return earlier_library(library) if self.is_earlier else library
 
     def finished(
         self,
@@ -288,13 +299,6 @@ def _arm_means(task: Task, fitted: CrossFit) -> np.ndarray:
         if own.any():
             values[:, arm] = own @ shares / own.sum()
     return values
-
-
-def _library(task: Task, is_earlier: bool) -> dict[str, Estimator]:
-    if task.learner is not None:
-        return as_library(task.learner, task)
-    library = task.library or default_library(len(task.x), task.classes, indicators=task.levels - 1)
-    return earlier_library(library) if is_earlier else library
 
 
 def _warnings_about_learners(

@@ -182,6 +182,12 @@ def short_library(rows: int, classes: int, *, indicators: int) -> dict[str, Esti
     return {name: model for name, model in library.items() if name in kept}
 
 
+def quick_library(library: dict[str, Estimator]) -> dict[str, Estimator]:
+    """Of any default `library`, the main terms and the stepwise search."""
+    kept = next(iter(library)), "stepwise"
+    return {name: model for name, model in library.items() if name in kept}
+
+
 def earlier_library(library: dict[str, Any]) -> dict[str, Estimator]:
     """Any default `library` as release 0.2 had it, for the study folders that it began."""
     earlier: dict[str, Any] = {}

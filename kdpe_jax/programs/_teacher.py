@@ -12,6 +12,7 @@ from ..nuisance import (
     Task,
     default_library,
     probability_margin,
+    quick_library,
 )
 from ..tables import Frame
 from ._data import Programmed
@@ -75,8 +76,7 @@ class Teacher(AbstractTeacher):
     def _minor(self, task: Task) -> Task:
         """A part of a weight that matters less gets the quickest of the default learners."""
         library = default_library(len(task.x), task.classes, indicators=task.levels - 1)
-        quick = {name: library[name] for name in ("linear", "stepwise")}
-        return task._replace(learner=None, library=quick)
+        return task._replace(learner=None, library=quick_library(library))
 
     def probabilities(self, regression: int, relevant: np.ndarray) -> np.ndarray:
         data = self.data

@@ -264,6 +264,8 @@ def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> st
     else:
         text = ", ".join(f"{factor} {source}" for factor, source in sources.items())
     text = text or "sample means"
+    if settings.learners is not None and settings.learners.is_quick:
+        text += "; quick effort"
     if scores:
         folds = settings.folds
         text += f"; {folds} folds" if folds > 1 else "; not cross-fitted"

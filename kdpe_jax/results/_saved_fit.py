@@ -156,6 +156,7 @@ def _describe_table(repeats: Sequence[CrossFitEstimator], settings: Settings) ->
         "seed": settings.seed,
         "subgroup": settings.subgroup,
         "default_learners": settings.learners is not None and settings.learners.are_default,
+        "quick": settings.learners is not None and settings.learners.is_quick,
         "defaults": dataclasses.asdict(recipe.defaults),
         "stop": [_describe_rule(rule) for rule in recipe.options["stop"].alternatives()],
         "kernel_weights": weights and {k: float(v) for k, v in weights._asdict().items()},
@@ -263,7 +264,9 @@ def _restore_table(
         repeats.append(CrossFitEstimator(design, problem=problem, solutions=solutions))
 
     folds = header["folds"]
-    learners = design_type.learners_type(folds=folds, is_earlier=first_format < 5)
+    learners = design_type.learners_type(
+        folds=folds, is_earlier=first_format < 5, is_quick=header.get("quick") is True
+    )
     settings = Settings(
         learners=learners if header["default_learners"] else None,
         folds=folds,

@@ -133,5 +133,7 @@ def test_mistakes_in_a_process_are_named():
         dgps.DGP(**parts, outcome_mean=lambda x, a: 0.6 if a else 0.4).truth(kdpe.ATE())
     with pytest.raises(ValueError, match="give `noise`"):
         dgps.DGP(**parts, outcome_mean=lambda x, a: a + x).truth(kdpe.ATE())
+    with pytest.raises(ValueError, match="give `noise`"):
+        dgps.DGP(**parts, outcome_mean=lambda x, a: a + x).table(10)
     with pytest.raises(ValueError, match="outcome is binary"):
         dgps.DGP1().truth(kdpe.QuantileEffect(0.5))

@@ -40,6 +40,7 @@ def fit_did(
     labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

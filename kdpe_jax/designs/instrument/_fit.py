@@ -36,6 +36,7 @@ def fit_instrument(
     treatment_learner: object = None,
     instrument_learner: object = None,
     propensity: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

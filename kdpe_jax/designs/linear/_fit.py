@@ -34,6 +34,7 @@ def fit_linear(
     outcome_learner: object = None,
     treatment_learner: object = None,
     instrument_learner: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

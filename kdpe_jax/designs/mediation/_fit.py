@@ -36,6 +36,7 @@ def fit_mediation(
     outcome_learner: object = None,
     treatment_learner: object = None,
     propensity: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

@@ -31,6 +31,7 @@ def fit_parameter(
     labels: Any = None,
     outcome_learner: object = None,
     treatment_learner: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

@@ -39,6 +39,7 @@ def fit(
     treatment_learner: object = None,
     outcome_predictions: object = None,
     propensity: object = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,
@@ -89,6 +90,8 @@ def fit(
         propensity: In place of a learner, probabilities as rows by levels. With two levels, the
             second's will do, as an array or a column's name. For a randomised trial, one number,
             or one for each level in a list or a mapping.
+        effort: "quick" stacks only two of the default learners, and lowers the default `rank` to
+            16. It is for a first look or a very large table, and is less accurate.
         folds: The number of cross-fitting folds, a scikit-learn splitter, or each row's fold as
             a column's name or an array. With 1, learners predict their own rows.
         repeats: How many random splits into folds to average over.

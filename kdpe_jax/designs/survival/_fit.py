@@ -46,6 +46,7 @@ def fit_survival(
     censoring_predictions: object = None,
     propensity: object = None,
     intervals: int | None = None,
+    effort: str = "default",
     folds: Any = 5,
     repeats: int = 1,
     bandwidth: object = None,

@@ -86,6 +86,22 @@ class DGP(AbstractRowProcess):
         columns = dict(zip(column_names(x.shape[1]), x.T, strict=True))
         return pd.DataFrame(columns | {"a": sample.treatment, "y": sample.outcome})
 
+    def _check(self) -> None:
+        super()._check()
+        if self.noise is not None and not self.noise > 0:
+            raise ValueError(f"noise must be positive, or None; got {self.noise}.")
+        with jax.enable_x64(True):
+            self._rows_at(np.random.default_rng(0).random((256, self.dimension)))
+
+    def _rows_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x, probability, means = super()._rows_at(points)
+        if self.noise is None and not np.all((means >= 0) & (means <= 1)):
+            raise ValueError(
+                f"The outcome_mean of {self.name} leaves [0, 1], so it is no risk. For a "
+                "continuous outcome give `noise`."
+            )
+        return x, probability, means
+
     def _truth(self, estimands: dict[str, Estimand] | None) -> Truth:
         law = true_density(self)
         outline = self._outline(0)
@@ -111,16 +127,9 @@ def true_density(dgp: DGP) -> Density:
     points, weights = quadrature(dgp.dimension, log2_points=20 if dgp.noise is None else 16)
     x, probability, means = dgp._rows_at(points)
     if dgp.noise is None:
-        if not np.all((means >= 0) & (means <= 1)):
-            raise ValueError(
-                f"The outcome_mean of {dgp.name} leaves [0, 1], so it is no risk. For a continuous "
-                "outcome give `noise`."
-            )
         nodes = np.array([0.0, 1.0])
         masses = np.stack([1 - means, means], axis=-1)
     else:
-        if not dgp.noise > 0:
-            raise ValueError(f"noise must be positive, or None; got {dgp.noise}.")
         nodes, masses = _normal_law(means, dgp.noise)
     # A density may hold NumPy's arrays, though its annotations name only JAX's.
     return Density(
