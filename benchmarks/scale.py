@@ -58,6 +58,15 @@ def given_predictions(n: int, continuous: bool, whole_report: bool = False) -> d
     return {"seconds": seconds, "converged": converged, "ATE": value}
 
 
+def quick(n: int) -> dict[str, float]:
+    """A whole fit with `effort="quick"`, and its printed report. The true effect is 0.5."""
+    table = large_table(n, continuous=True)[0]
+    fit, fitting = timed(lambda: kdpe.fit(table, **ROLES, effort="quick"))
+    reporting = timed(lambda: str(fit))[1]
+    effect = fit.estimate(kdpe.ATE())
+    return {"seconds": fitting + reporting, "ATE": effect.value, "SE": effect.se}
+
+
 def hard_table(n: int, case: str) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     fitted = {"poor": 0.3, "reversed": -1.0}.get(case, 0.9)
     table, given = large_table(n, case in ("poor", "heavy tails"), fitted)
@@ -104,7 +113,12 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
     parser.add_argument("--outcomes", nargs="*", choices=KINDS, default=KINDS)
     parser.add_argument("--cases", nargs="*", choices=HARD, default=HARD, help="at the first size")
+    parser.add_argument("--quick", action="store_true", help="whole quick fits, and nothing else")
     a = parser.parse_args()
+    if a.quick:
+        table = pd.DataFrame({"n": n} | apart(quick, n) for n in a.rows)
+        report("Whole quick fits", table, a.out / "scale-quick.csv")
+        return
     if a.outcomes:
         table = pd.DataFrame(
             {"outcome": kind, "n": n} | apart(given_predictions, n, kind == "continuous", True)
