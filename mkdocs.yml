@@ -40,6 +40,7 @@ nav:
   - Notebooks:
       - notebooks/nhefs.ipynb
       - notebooks/estimand.ipynb
+      - notebooks/parameter.ipynb
       - notebooks/tuning.ipynb
       - notebooks/study.ipynb
       - notebooks/paper.ipynb
