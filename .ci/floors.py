@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = (project["optional-dependencies"][name] for name in ("plot", "files", "paper", "dask"))
+names = "plot", "word", "files", "paper", "dask"
+extras = (project["optional-dependencies"][name] for name in names)
 for requirement in sum(extras, project["dependencies"]):
     print(requirement.replace("[distributed]", "").replace(">=", "=="))
