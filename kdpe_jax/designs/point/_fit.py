@@ -91,7 +91,7 @@ def fit(
             second's will do, as an array or a column's name. For a randomised trial, one number,
             or one for each level in a list or a mapping.
         effort: "quick" stacks only two of the default learners, and lowers the default `rank` to
-            16. It is for a first look or a very large table, and is less accurate.
+            16. It is for a first look or a very large table. Its intervals can be too short.
         folds: The number of cross-fitting folds, a scikit-learn splitter, or each row's fold as
             a column's name or an array. With 1, learners predict their own rows.
         repeats: How many random splits into folds to average over.
