@@ -48,7 +48,7 @@ class JointFit:
             name. They must be of one design, and of the same rows in the same order.
 
     Examples:
-        >>> both = table.assign(z=table["x2"] * table["y"])
+        >>> both = table.assign(z=table["x1"] * table["y"])
         >>> joint = kdpe.fit(both, treatment="a", outcome=["y", "z"], rank=16)
         >>> joint.estimate(kdpe.ATE()).adjusted_p_value.shape
         (2,)

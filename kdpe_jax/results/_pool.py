@@ -36,7 +36,7 @@ def pool(fits: Iterable[_Fit]) -> _Fit:
         fits: At least two, made with the same arguments on the same rows in the same order.
 
     Examples:
-        >>> tables = [table.assign(x2=table["x2"].round(digits)) for digits in (0, 1)]
+        >>> tables = [table.assign(x1=table["x1"].round(digits)) for digits in (1, 2)]
         >>> fits = [kdpe.fit(one, treatment="a", outcome="y", rank=16, **glm) for one in tables]
         >>> kdpe.pool(fits).estimate(kdpe.ATE()).missing_information < 0.05
         True
