@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import kdpe_jax as kdpe
-from kdpe_jax.nuisance import _crossfit, _initial_fit
+from kdpe_jax.nuisance import _crossfit, _initial_fit, _stack
 from kdpe_jax.nuisance._task import Task
 
 from . import problems
@@ -41,7 +41,7 @@ def replicate(name: str, index: int) -> list[dict[str, Any]]:
             values = np.empty(held_out.shape[1:])
             for k in np.unique(fold):
                 used = np.flatnonzero((fold != k) | (way == OURS))
-                mixes = _crossfit.stack_weights(held_out, task, used)
+                mixes = _stack.stack_weights(held_out, task, used)
                 values[fold == k] = np.einsum("am,mrac->rac", mixes, held_out[:, fold == k])
             return _crossfit.CrossFit(values, [], 1.0)
 

@@ -1,24 +1,19 @@
-"""Out-of-fold predictions from one learner, or from a Super Learner's stack of several.
+"""Out-of-fold predictions from one learner, or from a Super Learner's stack of several."""
 
-The Super Learner (van der Laan, Polley and Hubbard, 2007) is the convex combination of a library's
-learners with the least cross-validated risk. Here the loss is squared error, which for classes is
-the Brier score.
-"""
-
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, is_classifier
 
 from ._estimators import Trainer
 from ._network_learner import AbstractAdaptable
+from ._stack import stack_weights, still_needed
 from ._task import Estimator, Task
 from ._twicing import twiced
 from ._workers import Job, run_jobs
 
-_POOLED_ROWS = 50
 # Which rows to train on, and which to predict.
 _Split = tuple[np.ndarray, np.ndarray]
 
@@ -86,6 +81,7 @@ def cross_fit(
     *,
     refit: bool = False,
     twice: bool = False,
+    races: bool = False,
     n_jobs: int | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> CrossFit:
@@ -93,27 +89,30 @@ def cross_fit(
 
     With `refit`, the folds only weigh and score them, and the predictions come from learners
     trained on every row. Otherwise, with `twice`, they are `twiced` away from the first learner's.
+    If it `races` them, those that are not `still_needed` after a fold are trained no further.
     """
     known = ~np.isnan(task.target) & (task.weights * task.copies > 0)
     trainers = [Trainer(name, model, task, seed) for name, model in library.items()]
 
-    def predict(splits: list[_Split]) -> list[np.ndarray]:
-        jobs = [Job(trainer, train & known, test) for train, test in splits for trainer in trainers]
+    def predict(splits: Sequence[_Split], learners: Sequence[int]) -> list[np.ndarray]:
+        jobs = [Job(trainers[m], train & known, test) for train, test in splits for m in learners]
         values = []
         for count, predictions in enumerate(run_jobs(jobs, n_jobs), start=1):
             values.append(predictions)
-            if count % len(trainers) == 0:
+            if count % len(learners) == 0:
                 tick()
-        return [np.stack(values[k : k + len(trainers)]) for k in range(0, len(jobs), len(trainers))]
+        return [np.stack(values[k : k + len(learners)]) for k in range(0, len(jobs), len(learners))]
 
     names = list(library)
     rows = np.flatnonzero(known)
-    everyone = np.ones(len(fold), bool)
+    by_fold = functools.partial(_by_fold, predict, task, rows, fold, len(names), races=races)
     if not refit:
-        held_out, trained_on = _by_fold(predict, fold, twice=twice)
-        stack = _stacked(names, task, rows, held_out=held_out, final=held_out)
+        folded = by_fold(twice=twice)
+        held_out = folded.held_out[folded.finishers]
+        stack = _stacked(names, task, rows, folded, final=held_out)
         if not twice:
             return stack
+        trained_on = folded.trained_on[folded.finishers]
         fitted = _mixed(stack_weights(held_out, task, rows), trained_on)
         values = twiced(
             task,
@@ -122,35 +121,62 @@ def cross_fit(
             trained_on=np.stack([fitted, trained_on[0]]),
         )
         return stack._replace(values=values)
-    in_sample = predict([(everyone, everyone)])[0]
+    everyone = np.ones(len(fold), bool)
     try:
-        held_out, _ = _by_fold(predict, fold, twice=False)
+        folded = by_fold(twice=False)
     except ValueError:
         if len(library) > 1:
             raise
         # Its own folds, say, are lists of the table's rows. One learner needs no weighing.
-        unchecked = _stacked(names, task, rows, held_out=in_sample, final=in_sample)
+        in_sample = predict([(everyone, everyone)], [0])[0]
+        unchecked = _stacked(names, task, rows, _Folded(in_sample, in_sample, [0]), final=in_sample)
         return unchecked._replace(optimism=np.nan)
-    return _stacked(names, task, rows, held_out=held_out, final=in_sample)
+    in_sample = predict([(everyone, everyone)], folded.finishers)[0]
+    return _stacked(names, task, rows, folded, final=in_sample)
+
+
+class _Folded(NamedTuple):
+    """Predictions as learners by rows by arms by classes, with NaN where none were made.
+
+    Attributes:
+        held_out: Each row's, from the other folds.
+        trained_on: From learners that saw the row. They are made for every other fold, if at all.
+        finishers: The learners that were trained for every fold.
+    """
+
+    held_out: np.ndarray
+    trained_on: np.ndarray
+    finishers: list[int]
 
 
 def _by_fold(
-    predict: Callable[[list[_Split]], list[np.ndarray]], fold: np.ndarray, *, twice: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's predictions from the other folds, as learners by rows by arms by classes.
-
-    Then the same from learners that were trained on the row. Those are made only if `twice`, and
-    for every other fold, and are otherwise NaN.
-    """
+    predict: Callable[[Sequence[_Split], Sequence[int]], list[np.ndarray]],
+    task: Task,
+    rows: np.ndarray,
+    fold: np.ndarray,
+    learners: int,
+    *,
+    twice: bool,
+    races: bool,
+) -> _Folded:
     labels = np.unique(fold)
     again = dict(zip(labels[::2], np.roll(labels, 1)[::2], strict=True)) if twice else {}
     splits = [(fold != k, np.isin(fold, [k, again.get(k, k)])) for k in labels]
-    parts = predict(splits)
-    both = np.full((2, len(parts[0]), len(fold), *parts[0].shape[2:]), np.nan)
-    for (train, test), part in zip(splits, parts, strict=True):
-        both[0][:, test & ~train] = part[:, ~train[test]]
-        both[1][:, test & train] = part[:, train[test]]
-    return both[0], both[1]
+    shape = learners, len(fold), task.levels, max(task.classes, 1)
+    held_out = np.full(shape, np.nan)
+    trained_on = np.full(shape, np.nan) if twice else np.empty(0)
+    running = list(range(learners))
+    is_seen = np.zeros(len(fold), bool)
+    for heat in [[split] for split in splits] if races else [splits]:
+        if is_seen.any():
+            needed = still_needed(held_out[running], task, seen=rows[is_seen[rows]], rows=rows)
+            running = [running[place] for place in needed]
+        for (train, test), part in zip(heat, predict(heat, running), strict=True):
+            held_out[np.ix_(running, test & ~train)] = part[:, ~train[test]]
+            if twice:
+                trained_on[np.ix_(running, test & train)] = part[:, train[test]]
+            is_seen |= ~train
+    return _Folded(held_out, trained_on, running)
 
 
 def _mixed(mixtures: np.ndarray, predictions: np.ndarray) -> np.ndarray:
@@ -159,60 +185,33 @@ def _mixed(mixtures: np.ndarray, predictions: np.ndarray) -> np.ndarray:
 
 
 def _stacked(
-    names: list[str], task: Task, rows: np.ndarray, held_out: np.ndarray, final: np.ndarray
+    names: list[str], task: Task, rows: np.ndarray, folded: _Folded, final: np.ndarray
 ) -> CrossFit:
-    """Weigh and score the learners by `held_out`, and mix their `final` predictions.
+    """Weigh and score the learners by their held-out errors, and mix the finishers' `final` ones.
 
-    If G holds the products of their errors, a mixture w has the squared error w' G w.
+    A dropped learner's loss is the stack's, times their ratio on the rows that both predicted.
     """
-    products = error_products(held_out, task, rows)
+
+    def squares(predictions: np.ndarray) -> np.ndarray:
+        return np.sum(task.errors(predictions, rows) ** 2, axis=-1)
+
+    held_out = folded.held_out[folded.finishers]
     mixtures = stack_weights(held_out, task, rows)
-    # The indices are arms (a) and learners (m, n).
-    loss = np.einsum("am,amn,an", mixtures, products, mixtures)
-    final_loss = np.einsum("am,amn,an", mixtures, error_products(final, task, rows), mixtures)
+    values = _mixed(mixtures, final)
+    of_stack = squares(_mixed(mixtures, held_out))
+    loss = of_stack.sum()
+    shares = np.zeros(len(names))
+    shares[folded.finishers] = np.bincount(task.arms_of(rows), minlength=task.levels) @ mixtures
     # Each of a class's errors is counted again in the other classes.
     total_weight = (task.weights * task.copies)[rows].sum() * (2 if task.classes else 1)
-    shares = np.bincount(task.arms_of(rows), minlength=task.levels) @ mixtures / len(rows)
-    scores = [
-        Score(name, float(squares / total_weight), float(share))
-        for name, squares, share in zip(names, np.diag(products.sum(axis=0)), shares, strict=True)
-    ]
+    scores = []
+    for name, predictions, share in zip(names, folded.held_out, shares, strict=True):
+        own = squares(predictions)
+        ran = ~np.isnan(own)
+        beside = of_stack[ran].sum()
+        whole = own[ran].sum() * (loss / beside if beside > 0 else 1)
+        scores.append(Score(name, float(whole / total_weight), float(share / len(rows))))
     if len(names) > 1:
         scores.append(Score("Super Learner", float(loss / total_weight), 1.0))
-    optimism = float(final_loss / loss) if loss > 0 else 1.0
-    return CrossFit(_mixed(mixtures, final), scores, optimism)
-
-
-def error_products(predictions: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:
-    """Arms by learners by learners: the weighted sums of products of their errors on `rows`."""
-    arm = task.arms_of(rows)
-    errors = task.errors(predictions, rows)
-    parts = [errors[:, arm == level].reshape(len(errors), -1) for level in range(task.levels)]
-    return np.array([part @ part.T for part in parts])
-
-
-def stack_weights(held_out: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:
-    """Arms by learners. Each arm's stack is drawn towards the pooled one as if by a few rows.
-
-    Arm a minimises w' (G_a + k G / n) w over the simplex, where G_a holds its `error_products`, G
-    their sum over the arms, and k is `_POOLED_ROWS`.
-    """
-    grams = error_products(held_out, task, rows)
-    pooled = _POOLED_ROWS * grams.sum(axis=0) / len(rows)
-    return np.array([_convex_weights(gram + pooled) for gram in grams])
-
-
-def _convex_weights(gram: np.ndarray) -> np.ndarray:
-    """Minimise w' gram w over the simplex.
-
-    The non-negative minimiser of w' gram w + (sum w - 1)^2 is a multiple of the answer. With
-    gram = R' R, that is non-negative least squares (Lawson and Hanson, 1974) of (0, ..., 0, 1) on
-    R above a row of ones.
-    """
-    least_loss = max(np.diag(gram).min(), 1e-12 * np.trace(gram), 1e-300)
-    values, vectors = np.linalg.eigh(gram / least_loss)
-    root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T
-    design = np.vstack([root, np.ones(len(gram))])
-    response = np.append(np.zeros(len(gram)), 1)
-    weights = nnls(design, response)[0]
-    return weights / weights.sum()
+    optimism = float(squares(values).sum() / loss) if loss > 0 else 1.0
+    return CrossFit(values, scores, optimism)

@@ -220,6 +220,7 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
             library = self._library(task)
             # A stand-in for a default learner is not worth a process.
             stand_in = task.learner is not None and getattr(self, task.argument) is None
+            is_ours = task.learner is None and not self.is_earlier
             train = functools.partial(
                 cross_fit,
                 library,
@@ -227,7 +228,8 @@ class AbstractLearners(abc.ABC, Generic[SubjectsT]):
                 fold[records],
                 seed,
                 refit=refit,
-                twice=task.is_response and task.learner is None and not self.is_earlier,
+                twice=task.is_response and is_ours,
+                races=is_ours,
                 n_jobs=1 if stand_in else self.n_jobs,
                 tick=tick,
             )

@@ -132,10 +132,10 @@ class ByArm(BaseEstimator):
 
 def default_boosting(rows: int, classify: bool) -> Boosting:
     if rows > LARGE_ROWS:
-        return Boosting(classify, rounds=300, rate=0.15, leaves=31, bins=255, stops=True)
+        return Boosting(classify, rounds=300, rate=0.15, leaves=31, bins=63, stops=True)
     if rows < 2000:
         return Boosting(classify, rounds=40, rate=0.12, leaves=5, bins=63)
-    return Boosting(classify, rounds=150, rate=0.08, leaves=12, bins=255)
+    return Boosting(classify, rounds=60, rate=0.15, leaves=8, bins=63)
 
 
 def default_networks(classify: bool, indicators: int) -> dict[str, Estimator]:
@@ -195,13 +195,24 @@ def earlier_library(library: dict[str, Any]) -> dict[str, Estimator]:
         if name == "sparse by arm":
             for shared in ("linear", "radial"):
                 earlier[f"{shared} by arm"] = _changed(model, estimator=earlier[shared])
-        if name not in _NETWORKS:
+        if isinstance(model, Boosting):
+            earlier[name] = _earlier_boosting(model)
+        elif name not in _NETWORKS:
             earlier[name] = _on_grid(model)
         if name == "sparse" and "splines" in earlier:
             earlier["radial"] = _changed(earlier["linear"], basis=_bases.radial)
     if not earlier.keys() & {"splines", "sparse"}:  # A large table's had no main-terms model.
         del earlier[next(iter(earlier))]
     return earlier
+
+
+def _earlier_boosting(model: Boosting) -> Boosting:
+    """Above the smallest tables it had finer bins, and on the middling ones more trees."""
+    if model.stops:
+        return _changed(model, bins=255)
+    if model.rounds == default_boosting(0, model.classify).rounds:
+        return model
+    return _changed(model, rounds=150, rate=0.08, leaves=12, bins=255)
 
 
 def _on_grid(model: Any) -> Any:
