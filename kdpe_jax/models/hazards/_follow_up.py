@@ -48,6 +48,12 @@ class FollowUp(eqx.Module):
     causes: int = eqx.field(static=True)
     defaults: Defaults = eqx.field(static=True)
 
+    @property
+    def ends(self) -> Int[Array, "ends people"]:
+        """The interval of each person's exit, and then that of any entry."""
+        times = [self.exit] if self.entry is None else [self.exit, self.entry]
+        return self.interval[jnp.stack(times)]
+
     def counts(self, weights: Array) -> Float[Array, "arms kinds times"]:
         """The weight of those who leave at each time, by each `kind`."""
         empty = jnp.zeros((self.arms, self.causes + 2, len(self.times)))
@@ -86,6 +92,8 @@ class Baseline(NamedTuple):
         events: 1 in the interval where a person had that kind.
         exposure: The trials that a person counts for, so that the `hazards` are the ratio of the
             weighted events to these. An event counts to the end of its interval.
+        fractions: The part of the `exposure` that depends on the weights: the trials in the
+            interval of each of a person's `ends`, which at entry are taken away.
         passed: The share of each interval's hazard that came before a person's entry.
         earlier: The probability that one kind comes before a given cause, if both would come
             within the interval.
@@ -95,6 +103,7 @@ class Baseline(NamedTuple):
     hazards: Float[Array, "kinds arms intervals"]
     events: Float[Array, "kinds people intervals"]
     exposure: Float[Array, "kinds people intervals"]
+    fractions: Float[Array, "ends kinds people"]
     passed: Float[Array, "kinds people intervals"] | None
     earlier: Float[Array, "kinds causes arms intervals"]
     shares: Float[Array, "arms causes times"]
@@ -128,17 +137,20 @@ class _ProductLimit(NamedTuple):
 def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
     """The arms' hazards with no covariates, and each person's events and exposure under them."""
     curve = _product_limit(follow, weights)
-    exposure = _exposure_until_exit(follow, curve)
+    fractions = [_last_trials(follow, curve)]
+    exposure = _up_to(follow, follow.exit, fractions[0])
     passed = None
     if follow.entry is not None:
         # Delayed entry takes away the exposure of someone who had left just before that time.
         missed = curve.share_before[:, follow.arm, follow.entry]
         passed = _up_to(follow, follow.entry, missed)
-        exposure -= _up_to(follow, follow.entry, _trials(follow, curve, follow.entry, missed))
+        fractions.append(-_trials(follow, curve, follow.entry, missed))
+        exposure -= _up_to(follow, follow.entry, -fractions[1])
     return Baseline(
         hazards=curve.hazards,
         events=_events(follow),
         exposure=exposure,
+        fractions=jnp.stack(fractions),
         passed=passed,
         earlier=_comes_earlier(follow, curve),
         shares=_incidence_shares(follow, curve),
@@ -182,10 +194,8 @@ def _events(follow: FollowUp) -> Float[Array, "kinds people intervals"]:
     return is_own_kind[..., None] * in_interval[None]
 
 
-def _exposure_until_exit(
-    follow: FollowUp, curve: _ProductLimit
-) -> Float[Array, "kinds people intervals"]:
-    """One trial for each interval that a person completed, and some of one for the last.
+def _last_trials(follow: FollowUp, curve: _ProductLimit) -> Float[Array, "kinds people"]:
+    """A person has one trial for each interval that they completed, and these for the last.
 
     The kind that they left by gets a whole trial. Any other gets the `_trials` of F(exit) if it
     comes before theirs at a tie, and of F(exit-) if it comes after.
@@ -196,8 +206,7 @@ def _exposure_until_exit(
         curve.share_through[:, follow.arm, follow.exit],
         curve.share_before[:, follow.arm, follow.exit],
     )
-    in_last = jnp.where(kinds == follow.kind[None], 1, _trials(follow, curve, follow.exit, share))
-    return _up_to(follow, follow.exit, in_last)
+    return jnp.where(kinds == follow.kind[None], 1, _trials(follow, curve, follow.exit, share))
 
 
 def _trials(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._defaults import Defaults
-from ..._support import on_host
+from ..._support import SMALL_ROWS, on_host
 from ...inference import Flows, KernelWeights, Laws
 from ...problems import (
     AbstractModel,
@@ -36,15 +36,12 @@ from ._comparators import (
     unadjusted,
     weighted,
 )
-from ._influence import (
-    Debiased,
-    conditional_effects,
-    debiased,
-    increment_terms,
-    reweighted,
-    share_terms,
-)
+from ._debiased import Debiased, debiased, reweighted
+from ._influence import conditional_effects, error_terms
 from ._start import Start, hazard_regressions
+
+# So many numbers are taken at once: half of a curve's usual times. More would need more memory.
+_TOGETHER = 26
 
 
 @final
@@ -83,29 +80,20 @@ class HazardModel(AbstractModel):
         return End(summary=end.jumps, state=end.hazards, shared=end)
 
     def influence(self, flows: Flows, end: End, gradient: Array) -> Terms:
-        in_increments, of_shares, support = share_terms(self.start, end.shared.risks, gradient)
-        covariates, regressions, scores = increment_terms(
-            self.start, flows, end.shared, in_increments
-        )
-        return Terms(covariates, regressions + of_shares, support.small_counts, scores, support)
+        terms = error_terms(self.start, flows, end.shared, gradient[None])
+        return jax.tree.map(lambda part: on_host(part)[0], terms)
 
     def influences(self, flows: Flows, end: End, gradients: Iterable[Array]) -> Terms:
-        """Errors are linear in the gradients, so a long curve takes only one pass an interval."""
-        entries = [share_terms(self.start, end.shared.risks, gradient) for gradient in gradients]
-        in_increments, of_shares, support = jax.tree.map(lambda *parts: np.stack(parts), *entries)
-        flat = in_increments.reshape(len(in_increments), -1)
-        used = np.flatnonzero(flat.any(axis=0))
-        if 0 < len(used) < len(flat):
-            mix = flat[:, used]
-            passes = np.eye(flat.shape[1])[used]
-        else:
-            mix = np.eye(len(flat))
-            passes = flat
-        passes = passes.reshape(len(passes), *in_increments.shape[1:])
-        found = [increment_terms(self.start, flows, end.shared, one) for one in passes]
-        covariates, regressions, scores = (mix @ np.stack(one) for one in zip(*found, strict=True))
-        regressions += of_shares
-        return Terms(covariates, regressions, support.small_counts, scores, support)
+        """On a large table, the numbers of a curve share their passes over the people."""
+        listed = list(gradients)
+        if len(self.start.weights) <= SMALL_ROWS or len(listed) < _TOGETHER // 4:
+            return super().influences(flows, end, listed)
+        found = []
+        for first in range(0, len(listed), _TOGETHER):
+            some = np.stack(listed[first : first + _TOGETHER])
+            padded = np.pad(some, [(0, _TOGETHER - len(some))] + [(0, 0)] * 3)
+            found.append(jax.device_get(error_terms(self.start, flows, end.shared, padded)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(listed)], *found)
 
     def initial_state(self) -> Array:
         return self.start.hazards
@@ -146,14 +134,12 @@ class HazardModel(AbstractModel):
 
     def conditional(self, flows: Flows, gradient: Array) -> Conditional:
         end = self._debiased(flows.laws)
-        in_increments = share_terms(self.start, end.risks, gradient)[0]
 
         def influence(loadings: np.ndarray, covariates: np.ndarray) -> np.ndarray:
             loaded = reweighted(end, jnp.asarray(pad(loadings)))
-            of_shares = share_terms(self.start, loaded.risks, gradient)[1]
-            covariates = pad(covariates, zeros=True)
-            terms = increment_terms(self.start, flows, loaded, in_increments, covariates)
-            return np.asarray(terms[1]) + np.asarray(of_shares)
+            given = pad(covariates, zeros=True)[:, None]
+            terms = error_terms(self.start, flows, loaded, gradient[None], given)
+            return np.asarray(terms.regressions)[0]
 
-        effects = conditional_effects(end, in_increments)
+        effects = conditional_effects(self.start.follow, end, gradient)
         return Conditional(np.asarray(end.masses), np.asarray(effects), influence)

@@ -204,3 +204,11 @@ def test_no_events_among_the_few_who_are_left_leave_a_wide_interval():
     fit = quick_fit(table.assign(time=table["time"].mask(lost, 0)), covariates=[], quiet=True)
     left = np.sum(table["a"] == 1) - lost.sum()
     assert fit.summary(kdpe.Risk(1, at=3))["high"].item() == pytest.approx(3.7 / left, rel=0.05)
+
+
+def test_a_large_table_takes_a_curve_s_errors_together_and_finds_the_same(monkeypatch):
+    fit = quick_fit(tangled(), entry="entry", quiet=True)
+    times = np.linspace(0.5, 2.5, 15)
+    one_by_one = fit.curves(at=times)
+    monkeypatch.setattr("kdpe_jax.models.hazards._model.SMALL_ROWS", 0)
+    pd.testing.assert_frame_equal(fit.curves(at=times), one_by_one, rtol=1e-8)
