@@ -18,6 +18,7 @@ from ..estimation import (
     CrossFitEstimator,
     Estimate,
     Settings,
+    between_tables,
     by_imputation,
     imputation_slices,
     pooled_estimate,
@@ -154,7 +155,8 @@ class Question(NamedTuple):
         shares = self._inverse_probability(levels)
         shares /= weights @ shares
         moves = np.reshape(unsettled, (-1, len(values))) / math.sqrt(len(own))
-        moves = np.vstack([moves, _between_imputations(self.repeats, np.array(own)[:, 0])])
+        by_table = [np.mean(own[place], axis=0)[0] for place in imputation_slices(self.repeats)]
+        moves = np.vstack([moves, between_tables(np.array(by_table))])
         values = values + shares * (average.value - weights @ values)
         variance = self.sample.covariance(weights * (values - average.value)).item()
         variance += np.sum((moves @ weights) ** 2)
@@ -260,12 +262,3 @@ def _require_observed(repeats: Sequence[CrossFitEstimator], names: Sequence[str]
             f"The covariates {imputed} were imputed, so some people have no one value to predict "
             "from. Name only complete covariates in by, or use heterogeneity."
         )
-
-
-def _between_imputations(repeats: Sequence[CrossFitEstimator], scores: np.ndarray) -> np.ndarray:
-    """Moves of the scores whose squares add up to Rubin's (1 + 1/m) B."""
-    tables = np.array([scores[place].mean(axis=0) for place in imputation_slices(repeats)])
-    count = len(tables)
-    if count == 1:
-        return tables[:0]
-    return (tables - tables.mean(axis=0)) * math.sqrt((1 + 1 / count) / (count - 1))

@@ -57,7 +57,7 @@ from ._pooling import (
 )
 from ._ratio import STRONG_F, Ratio, set_in_words
 from ._recipe import recipe_for
-from ._rubin import by_imputation, imputation_slices, pool
+from ._rubin import between_tables, by_imputation, imputation_slices, pool
 from ._runtime import computing
 from ._settings import EarlierFormulas, Recipe, Settings
 from ._summary import Summary

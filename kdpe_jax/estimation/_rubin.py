@@ -86,11 +86,20 @@ def rubin(tables: Sequence[Pooled], log_scale: Any) -> Pooled:
         values = np.where(log_scale, np.log(ratios), given)
         scaled = [one.covariance / np.outer(r, r) for one, r in zip(tables, ratios, strict=True)]
     centre = values.mean(axis=0)
-    between = (1 + 1 / count) * (values - centre).T @ (values - centre) / (count - 1)
+    moves = between_tables(values)
+    between = moves.T @ moves
     total = np.mean(scaled, axis=0) + between
     share = np.diag(between) / np.maximum(np.diag(total), 1e-300)
     ratio = np.exp(np.where(log_scale, centre, 0))
     return Pooled(np.where(log_scale, ratio, centre), total * np.outer(ratio, ratio), share, count)
+
+
+def between_tables(values: np.ndarray) -> np.ndarray:
+    """From a row for each imputed table: moves whose squares add up to Rubin's (1 + 1/m) B."""
+    count = len(values)
+    if count == 1:
+        return values[:0]
+    return (values - values.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1))
 
 
 def barnard_rubin(share: np.ndarray, count: int, complete: Any) -> np.ndarray:
