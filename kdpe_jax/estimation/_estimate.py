@@ -34,11 +34,13 @@ class Entry(NamedTuple):
     formula: str = ""
 
     @property
+    def pair(self) -> str:
+        """Its two levels in words, if it has them."""
+        return printable("{} against {}".format(*self.levels)) if self.levels else ""
+
+    @property
     def contrast(self) -> str:
-        if self.formula or self.levels is None:
-            return self.formula
-        treated, control = self.levels
-        return printable(f"{treated} against {control}")
+        return self.formula or self.pair
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

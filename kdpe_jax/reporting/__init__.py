@@ -27,6 +27,7 @@ from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_ris
 from ._report import (
     POOLED,
     Report,
+    aligned,
     build_report,
     p_value_text,
     p_value_words,

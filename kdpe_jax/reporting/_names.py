@@ -84,7 +84,7 @@ def in_words(estimand: Estimand, wording: Wording, entry: Entry | None = None) -
         words = f"{str(given.get('term', 'Effect')).partition('=')[0]}: {entry.formula}"
     words += _SCALES.get(given.get("scale", ""), "")
     if entry and isinstance(estimand, AbstractContrast) and given.keys() & {"treated", "control"}:
-        words += ", {} against {}".format(*entry.levels or ("", ""))
+        words += f", {entry.pair}"
     return words
 
 

@@ -146,13 +146,8 @@ class Report(NamedTuple):
 
     def _text(self, warnings: list[str]) -> str:
         rows = self.table()
-        widths = [max(len(row[j]) for row in rows) for j in range(5)]
-        table = [
-            "  ".join(
-                [row[0].ljust(widths[0]), *map(str.rjust, row[1:5], widths[1:]), row[5]]
-            ).rstrip()
-            for row in rows
-        ]
+        numbers = aligned([row[:-1] for row in rows])
+        table = [f"{line}  {row[-1]}".rstrip() for line, row in zip(numbers, rows, strict=True)]
         head = filter(None, [self.title, self.answer, *warning_lines(warnings)])
         foot = [*self.wording.study, *self.notes]
         return "\n".join([*map(wrapped, head), "", *table, "", *map(wrapped, foot)])
@@ -176,6 +171,13 @@ class Report(NamedTuple):
                 "</div>",
             ]
         )
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A table as lines of text, with its names to the left and its numbers to the right."""
+    cells = [list(map(printable, row)) for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:

@@ -100,8 +100,7 @@ def effects_of(report: Report, *, is_alone: bool = True, digits: int | None = No
 
 def compared(estimates: Sequence[Estimate]) -> str:
     """For a caption: the two levels of every contrast, unless they differ or its rows say them."""
-    entries = [entry for estimate in estimates for entry in estimate._entries if entry.levels]
-    pairs = {"{} against {}".format(*entry.levels or ()) for entry in entries}
+    pairs = {entry.pair for estimate in estimates for entry in estimate._entries if entry.levels}
     is_said = all(pair in estimate.name for pair in pairs for estimate in estimates[:1])
     return "" if len(pairs) != 1 or is_said else f", {pairs.pop()}"
 

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._support import KDPEWarning, announce, misnamed, printable
+from .._support import KDPEWarning, announce, misnamed
 from ..estimation import Estimate, computing, some_names
 from ..reporting import (
     NOT_CONVERGED,
     POOLED,
     Page,
     Table,
+    aligned,
     draw_outcomes,
     effects_table,
     format_of,
@@ -72,7 +73,7 @@ class JointReport:
         known = {name for fit in fits.values() for name in fit._data.column_names}
         known |= {*map(str, fits), *([thresholds.outcome] if thresholds else [])}
         announce(doubts_about_labels(given, known), depth=2)
-        every = Labels(original._first._data.column_labels or {}).updated(given).distinct(known)
+        every = original._first._data.own_labels.updated(given).distinct(known)
         if thresholds is not None:
             names = zip(thresholds.columns, thresholds.relabelled(every).columns, strict=True)
             every = every.updated(Labels.read(dict(names)))
@@ -185,13 +186,8 @@ class JointReport:
                 .replace(" information", "")
                 for h in table.head
             ]
-            rows = [list(map(printable, row)) for row in [short, *table.body]]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             lines += ["", wrapped(table.caption.removeprefix(self.title).lstrip(",: "))]
-            lines += [
-                "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
-                for name, *rest in rows
-            ]
+            lines += aligned([short, *table.body])
         ending = "converged" if self.joint.converged else "DID NOT CONVERGE"
         last = f"Flows: {ending}. Each outcome's own fit has the rest."
         return "\n".join([*lines, "", *map(wrapped, [*self.study, *self.notes, last])])

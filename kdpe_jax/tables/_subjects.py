@@ -196,9 +196,13 @@ class Subjects:
             *(n for one in encoded for n in one.sources),
         }
 
+    @property
+    def own_labels(self) -> Labels:
+        return Labels(self.column_labels or {})
+
     def labels_with(self, given: Labels) -> Labels:
         """Its own, and over them those `given`."""
-        return Labels(self.column_labels or {}).updated(given).distinct(self.column_names)
+        return self.own_labels.updated(given).distinct(self.column_names)
 
     def relabelled(self, labels: Labels) -> Self:
         """For readers. A design replaces the names and the levels in any fields of its own."""

@@ -125,7 +125,7 @@ class History(Subjects):
         return super().column_names | {stem for stem, _ in self._stems.values()}
 
     def labels_with(self, given: Labels) -> Labels:
-        known = Labels(self.column_labels or {}).updated(given).described
+        known = self.own_labels.updated(given).described
         by_period = {
             name: known[stem] | {"label": f"{known[stem].get('label', stem)} in period {period}"}
             for name, (stem, period) in self._stems.items()

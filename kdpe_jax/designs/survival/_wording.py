@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._support import days_in_words
 from ...estimation import Recipe, Wording, adjustment, compared_levels, kernel_notes, study_lines
-from ...tables import Labels
 from ._data import SurvivalData
 
 
@@ -52,6 +51,6 @@ def survival_wording(data: SurvivalData, recipe: Recipe) -> Wording:
 
 
 def _when(data: SurvivalData, time: float) -> str:
-    if not data.in_days and (unit := Labels(data.column_labels or {}).unit(data.roles["time"])):
+    if not data.in_days and (unit := data.own_labels.unit(data.roles["time"])):
         return f"{time:g} {unit}"
     return days_in_words(time) if data.in_days else f"{data.roles['time']} = {time:g}"
