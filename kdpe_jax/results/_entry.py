@@ -67,8 +67,7 @@ def fitted(
         if thresholds and thresholds.outcome in studies[0].data.column_names:
             raise ValueError(f"Column {outcome!r} is the outcome, so give it no other role.")
         fits = [result(*parts) for parts in fit_together(result._design_type, studies, options)]
-        found = JointFit(dict(zip(names, fits, strict=True)))
-        found._thresholds = thresholds
+        found = JointFit._of(dict(zip(names, fits, strict=True)), thresholds)
     announce([*doubts, *found.warnings], depth=2)
     return cast(ResultT, found)  # A union would make every caller check which it has.
 

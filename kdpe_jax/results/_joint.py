@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -72,14 +72,18 @@ class JointFit:
         for name, fit in fits.items():
             _require_joinable(self._first, fit, f"{self.outcomes[0]!r} and {name!r}")
 
+    @classmethod
+    def _of(cls, fits: Mapping[Any, Result], thresholds: Thresholds | None) -> Self:
+        joint = cls(fits)
+        joint._thresholds = thresholds
+        return joint
+
     @property
     def _first(self) -> Result:
         return next(iter(self._fits.values()))
 
     def _with(self, fits: Sequence[Result]) -> "JointFit":
-        other = JointFit(dict(zip(self._fits, fits, strict=True)))
-        other._thresholds = self._thresholds
-        return other
+        return self._of(dict(zip(self._fits, fits, strict=True)), self._thresholds)
 
     @property
     def outcomes(self) -> list[Hashable]:

@@ -77,10 +77,8 @@ class JointReport:
         if thresholds is not None:
             names = zip(thresholds.columns, thresholds.relabelled(every).columns, strict=True)
             every = every.updated(Labels.read(dict(names)))
-        self.joint = type(original)(
-            {every.name(str(k)): one._copy(every) for k, one in fits.items()}
-        )
-        self.joint._thresholds = thresholds and thresholds.relabelled(every)
+        copies = {every.name(str(name)): fit._copy(every) for name, fit in fits.items()}
+        self.joint = original._of(copies, thresholds and thresholds.relabelled(every))
         self.first = self.joint._first
         self.report = self.first._report(level)
 

@@ -28,6 +28,5 @@ def load(path: str | os.PathLike[str]) -> Any:
     fits = [DESIGNS[repeats[0].design.name](repeats, settings) for repeats, settings in saved.fits]
     if saved.outcomes is None:
         return fits[0]
-    joint = JointFit(dict(zip(saved.outcomes, fits, strict=True)))
-    joint._thresholds = saved.thresholds and Thresholds(*saved.thresholds)
-    return joint
+    thresholds = saved.thresholds and Thresholds(*saved.thresholds)
+    return JointFit._of(dict(zip(saved.outcomes, fits, strict=True)), thresholds)
