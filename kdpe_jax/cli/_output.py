@@ -38,14 +38,14 @@ def as_json(estimate: Any) -> dict[str, Any]:
 def joint_json(joint: Any, level: float, notes: list[str]) -> dict[str, Any]:
     """Its "outcomes" are the rows of its summary. An ordered one has "estimates" too."""
     report = JointReport(joint, level)
-    ordered = joint._thresholds.usual_estimands(joint._first) if joint._thresholds else []
-    estimates = (joint._estimate(estimand, level)[0] for estimand in ordered)
+    family, keys = joint._estimate(None, level)
+    estimates = joint._usual_of_order(level)
     return {
         "estimates": {estimate.name: as_json(estimate) for estimate in estimates},
-        "outcomes": joint.summary(level=level).reset_index().to_dict("records"),
+        "outcomes": joint._table(family, keys).reset_index().to_dict("records"),
         "level": level,
         "converged": joint.converged,
         "rows": joint._first._data.rows,
         "notes": [*report.study, *report.notes, *notes],
-        "warnings": report.warnings,
+        "warnings": joint._warnings_with([family, *estimates]),
     }

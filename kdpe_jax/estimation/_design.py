@@ -121,6 +121,12 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
         self.predictions = predictions
         self.recipe = recipe
 
+    @functools.cached_property
+    def survey_freedom(self) -> float:
+        """Any survey's degrees of freedom. With replicate weights they take a decomposition."""
+        survey = self.data.survey
+        return np.inf if survey is None else survey.freedom(self.data.weights)
+
     @abc.abstractmethod
     def model_of(self, predictions: Predictions, weights: np.ndarray, clip: float) -> AbstractModel:
         """A bootstrap passes other predictions and weights than the design's own. The classical

@@ -175,7 +175,7 @@ def _freedom(
     own shrink in that proportion.
     """
     data = repeat.data
-    of_survey = np.inf if data.survey is None else data.survey.freedom(data.weights)
+    of_survey = repeat.design.survey_freedom
     if data.clusters is None:
         return of_survey
     if data.survey is not None and not variance.is_textbook:

@@ -27,10 +27,11 @@ def effects_table(
     caption: str,
     notes: Sequence[str],
     warnings: Sequence[str],
-    is_family: bool = False,
+    adjusted: np.ndarray | None = None,
     digits: int | None = None,
 ) -> Table:
-    """If it `is_family`, the entries of each estimate get a band and adjusted p-values."""
+    """With its `adjusted` p-values, the one estimate is a family, and gets a band too."""
+    is_family = adjusted is not None
     if digits is not None:
         require_count("digits", digits, 0)
     level = f"{100 * estimates[0].level:g}%"
@@ -43,15 +44,15 @@ def effects_table(
 
     body = []
     for estimate in estimates:
-        family = [*estimate.simultaneous_ci, estimate.adjusted_p_value] if is_family else []
+        family = [*estimate.simultaneous_ci, adjusted] if is_family else []
         for k, row in enumerate(estimate._rows()):
             se = row["se"]
             cells = [row["estimand"], shown(row["value"], se=se)]
             cells += [shown(row["low"], row["high"], se=se), shown(se, se=se)]
             cells.append(p_value_text(row["p_value"]))
             if is_family:
-                low, high, adjusted = (np.ravel(values)[k] for values in family)
-                cells += [shown(low, high, se=se), p_value_text(adjusted)]
+                low, high, p_value = (np.ravel(values)[k] for values in family)
+                cells += [shown(low, high, se=se), p_value_text(p_value)]
             body.append(cells + [percent(row.get("missing_information", 0))] * is_imputed)
     failed = [NOT_CONVERGED] * (not all(estimate.converged for estimate in estimates))
     said = [*failed, " ".join([*notes, "CI: confidence interval. SE: standard error."])]

@@ -129,6 +129,10 @@ class JointFit:
         """Reasons to doubt the fits. One that is not of all outcomes names its own."""
         return _attributed({name: fit.warnings for name, fit in self._fits.items()})
 
+    def _warnings_with(self, estimates: Sequence[Estimate]) -> list[str]:
+        own = (text for estimate in estimates for text in estimate.warnings)
+        return list(dict.fromkeys([*self.warnings, *own]))
+
     def estimate(
         self,
         estimand: Estimands | None = None,
@@ -219,6 +223,11 @@ class JointFit:
             found = dataclasses.replace(found, value=float(found.value[0]))
         return found, [(thresholds.outcome, part.name) for part in parts]
 
+    def _usual_of_order(self, level: float) -> list[Estimate]:
+        with computing():
+            estimands = self._thresholds.usual_estimands(self._first) if self._thresholds else []
+        return [self._estimate(estimand, level)[0] for estimand in estimands]
+
     def summary(
         self,
         estimands: Estimands | None = None,
@@ -233,7 +242,10 @@ class JointFit:
         `band_low` to `band_high` covers all rows at once, and `adjusted_p_value` allows for all of
         their tests.
         """
-        found, keys = self._estimate(estimands, level, null, Variance(variance, population))
+        return self._table(*self._estimate(estimands, level, null, Variance(variance, population)))
+
+    @staticmethod
+    def _table(found: Estimate, keys: list[tuple[Hashable, str]]) -> pd.DataFrame:
         index = pd.MultiIndex.from_tuples(keys, names=["outcome", "estimand"])
         table = pd.DataFrame(found._rows(), index).drop(columns="estimand")
         family = *found.simultaneous_ci, found.adjusted_p_value

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support import KDPEWarning, announce, misnamed
-from ..estimation import Estimate, computing, some_names
+from ..estimation import Estimate, some_names
 from ..reporting import (
     NOT_CONVERGED,
     POOLED,
@@ -98,11 +98,12 @@ class JointReport:
         return dataclasses.replace(found, _entries=tuple(entries))
 
     @functools.cached_property
+    def _adjusted(self) -> np.ndarray:
+        return self.family.adjusted_p_value
+
+    @functools.cached_property
     def of_order(self) -> list[Estimate]:
-        thresholds = self.joint._thresholds
-        with computing():
-            estimands = thresholds.usual_estimands(self.first) if thresholds else []
-        return [self.joint._estimate(one, self.level)[0] for one in estimands]
+        return self.joint._usual_of_order(self.level)
 
     def _of_all(self, text: str) -> str:
         """The first outcome's words, for all of them."""
@@ -141,8 +142,7 @@ class JointReport:
 
     @property
     def warnings(self) -> list[str]:
-        own = (text for one in [self.family, *self.of_order] for text in one.warnings)
-        return list(dict.fromkeys([*self.joint.warnings, *own]))
+        return self.joint._warnings_with([self.family, *self.of_order])
 
     @property
     def answer(self) -> str:
@@ -151,7 +151,7 @@ class JointReport:
             found = with_interval(first, sign="")
             pair = first._entries[0].contrast
             return f"{failed}The odds of a higher outcome are {found} for {pair}{self._among}."
-        clear = np.sum(self.family.adjusted_p_value < 1 - self.level)
+        clear = np.sum(self._adjusted < 1 - self.level)
         return (
             f"{failed}Allowing for all {len(self.family._entries)} tests, {clear} "
             f"{'shows' if clear == 1 else 'show'} an effect at the {100 * (1 - self.level):g}% "
@@ -165,7 +165,7 @@ class JointReport:
         family = self.family
         caption = self.title + compared([family])
         caption += f": {family.name}" * (family._entries[0].name in self.joint._fits)
-        tables = [table([family], caption=caption, notes=[*notes, _JOINT], is_family=True)]
+        tables = [table([family], caption=caption, notes=[*notes, _JOINT], adjusted=self._adjusted)]
         if self.of_order:
             caption = self.title + compared(self.of_order) + self._among
             tables.insert(0, table(self.of_order, caption=caption, notes=notes))
