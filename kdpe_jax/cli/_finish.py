@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from .._support import KDPEWarning, announce, as_cell, atomically, misnamed
@@ -42,48 +42,53 @@ def _finish(
         status = show(result, arguments, notes, more | whom.json() if arguments.json else more)
         for text in () if arguments.json else whom.texts():
             print(f"\n{text}")
-        _write(result, whom, arguments)
+        _write(
+            result,
+            arguments,
+            said=result._report(arguments.level).warnings,
+            whom=whom,
+            curves=lambda: result.curves(level=arguments.level),
+        )
     return status
 
 
 def _write(
     result: Any,
-    whom: Whom,
     arguments: argparse.Namespace,
     *,
+    said: Collection[str],
+    whom: Whom | None = None,
     curves: Callable[[], Any] | None = None,
     plot: str | None = None,
 ) -> None:
-    """The fit, its curves, its report, its effects and its plot, wherever they were asked for."""
+    """The fit, its curves, its report, its effects and its plot, wherever they were asked for.
+
+    Warnings that were `said` are not repeated.
+    """
+    whom = whom or Whom()
     with warnings.catch_warnings(record=True, action="always", category=KDPEWarning) as raised:
         if arguments.save is not None:
             result.save(arguments.save)
-        if (path := getattr(arguments, "curves", None)) is not None:
-            table = result.curves(level=arguments.level) if curves is None else curves()
+        if curves is not None and (path := getattr(arguments, "curves", None)) is not None:
+            table = curves()
             with atomically(path) as file:
                 table.map(as_cell).to_csv(file, index=False)
             announce(misnamed(path, "text with commas", ".csv"))
         if arguments.report is not None:
-            result.report(
-                arguments.report, level=arguments.level, cate=whom.cate, policy=whom.policy
-            )
+            result.report(arguments.report, level=arguments.level, **whom.results())
         if arguments.tables is not None:
             result.table(arguments.tables, level=arguments.level)
         write_effects(whom, arguments)
     # A curve reaches further than the printed table, so it may have warnings of its own.
     for text in dict.fromkeys(str(one.message) for one in raised or ()):
-        if text not in result._report(arguments.level).warnings:
+        if text not in said:
             say(f"warning: {text}")
     if arguments.plot is not None:
-        _write_plot(result, arguments, plot)
-
-
-def _write_plot(result: Any, arguments: argparse.Namespace, kind: str | None = None) -> None:
-    with atomically(arguments.plot) as file:
-        figure = result.plot(
-            *filter(None, [kind]), level=arguments.level, width=arguments.plot_width
-        )
-        figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=200)
+        with atomically(arguments.plot) as file:
+            figure = result.plot(
+                *filter(None, [plot]), level=arguments.level, width=arguments.plot_width
+            )
+            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=200)
 
 
 def _finish_joint(joint: JointFit, arguments: argparse.Namespace, notes: list[str]) -> int:
@@ -92,14 +97,7 @@ def _finish_joint(joint: JointFit, arguments: argparse.Namespace, notes: list[st
         print_json(joint_json(joint, level, notes))
     else:
         print(joint.details(level=level))
-    if arguments.save is not None:
-        joint.save(arguments.save)
-    if arguments.report is not None:
-        joint.report(arguments.report, level=level)
-    if arguments.tables is not None:
-        joint.table(arguments.tables, level=level)
-    if arguments.plot is not None:
-        _write_plot(joint, arguments)
+    _write(joint, arguments, said=joint.warnings)
     return 0 if joint.converged else _NOT_CONVERGED
 
 
@@ -110,7 +108,8 @@ def _finish_did(result: Any, arguments: argparse.Namespace, notes: list[str]) ->
     status = show(result, arguments, notes, more)
     if not arguments.json:
         print(did_text(result, arguments.level, aggregate if arguments.aggregate else None), end="")
-    _write(result, Whom(), arguments, curves=aggregate.reset_index, plot=by)
+    said = result._report(arguments.level).warnings
+    _write(result, arguments, said=said, curves=aggregate.reset_index, plot=by)
     return status
 
 

@@ -36,6 +36,11 @@ class Whom(NamedTuple):
     effects: pd.DataFrame | None = None
     doubts: Sequence[str] = ()
 
+    def results(self) -> dict[str, ConditionalEffect | Policy]:
+        """Those that were asked for, as `Fit.report` takes them."""
+        both = {"cate": self.cate, "policy": self.policy}
+        return {name: result for name, result in both.items() if result is not None}
+
     def json(self) -> dict[str, Any]:
         found: dict[str, Any] = {}
         if (cate := self.cate) is not None:
@@ -59,7 +64,7 @@ class Whom(NamedTuple):
         return found
 
     def texts(self) -> Iterable[str]:
-        for result in (one for one in (self.cate, self.policy) if one is not None):
+        for result in self.results().values():
             yield (
                 repr(result)
                 .replace('better="lower"', "--better lower")

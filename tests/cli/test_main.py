@@ -308,6 +308,13 @@ def test_from_a_labelled_survey_to_a_paper(tmp_path, capsys):
     assert (tmp_path / "r.docx").read_bytes().startswith(b"PK")
 
 
+def test_the_files_of_several_outcomes_have_their_warnings(tmp_path, capsys):
+    study().assign(z=lambda t: t["y"] ** 2).to_csv(file := tmp_path / "t.csv", index=False)
+    flags = ["--treatment", "a", "--outcome", "y,z", "--effort", "quick"]
+    assert main(["fit", str(file), *flags, "--save", str(tmp_path / "fit.csv")]) == 0
+    assert "only kdpe.load reads" in capsys.readouterr().err
+
+
 def test_strata_and_an_ordered_outcome(tmp_path, capsys):
     table = study().assign(stratum=np.arange(250) // 25, psu=np.arange(250) % 2)
     table["y"] = pd.qcut(table["y"], 3, labels=["low", "middle", "high"])
