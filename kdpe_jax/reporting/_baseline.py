@@ -1,13 +1,12 @@
 """The table of a study's baseline characteristics."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..tables import BY_MATCHING, Column, Covariates, Labels, Subjects
+from ..tables import Column, Covariates, Labels, Subjects
 from ._discretion import LEAST_SHOWN, hidden_rows, is_small
 from ._page import Table, cell
 
@@ -166,11 +165,11 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def _imputed(data: Subjects, labels: Labels) -> list[str]:
-    """How many values of each covariate were imputed here, which is in the data's own note."""
-    said = next((note for note in data.notes if BY_MATCHING in note), "")
+    """How many values of each covariate were imputed here."""
+    counts = data.imputed or {}
     listed = []
     for name in data.baseline.sources:
-        if found := re.search(rf"[:,] {re.escape(name)} \(([\d,]+)\)[,.]", said):
-            is_few = int(found[1].replace(",", "")) < LEAST_SHOWN
-            listed.append(f"{labels.name(name)}, {f'under {LEAST_SHOWN}' if is_few else found[1]}")
+        if count := counts.get(name):
+            shown = f"under {LEAST_SHOWN}" if count < LEAST_SHOWN else f"{count:,}"
+            listed.append(f"{labels.name(name)}, {shown}")
     return [f"Values that were missing: {'; '.join(listed)}."] * bool(listed)

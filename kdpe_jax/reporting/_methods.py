@@ -39,7 +39,7 @@ def _learners(repeat: CrossFitEstimator) -> Iterator[str]:
 
 def _imputation(data: Subjects, count: int) -> str:
     made = f"We analysed {count} imputed tables"
-    if any(BY_MATCHING in note for note in data.notes):
+    if data.imputed:
         made = (
             f"Missing covariates were imputed {count} times {BY_MATCHING}, from the other "
             "covariates, the treatment and the outcome"

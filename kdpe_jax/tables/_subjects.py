@@ -65,6 +65,7 @@ class Subjects:
         given_levels: The `levels` in the column's own order, if a reference was asked for.
         survey: How they were sampled, if that was stated.
         imputation: Which of several imputed tables this is, if it is one.
+        imputed: If `imputations` filled its gaps, how many each of those covariates had.
         column_labels: What readers call the columns, as `Labels.described` gives it.
         people_order: If the table had several rows a person, how the subjects are ordered: by
             "appearance", or "sorted". None if that was not needed, or if the two are the same.
@@ -86,6 +87,7 @@ class Subjects:
     people_order: str | None = None
     survey: Survey | None = None
     imputation: int | None = None
+    imputed: dict[str, int] | None = None
     column_labels: dict[str, Any] | None = None
 
     @property
@@ -175,13 +177,15 @@ class Subjects:
             name: column.iloc[donors[name]].reset_index(drop=True) if name in donors else column
             for name, column in self.originals.columns.items()
         }
-        counts = ", ".join(f"{name} ({self.count_gaps(name):,})" for name in donors)
+        imputed = {name: self.count_gaps(name) for name in donors}
+        counts = ", ".join(f"{name} ({count:,})" for name, count in imputed.items())
         notes = [text for text in self.notes if not text.startswith(IMPUTED)]
         notes.append(f"{IMPUTED} {BY_MATCHING}: {counts}.")
         return dataclasses.replace(
             self,
             covariates=self.covariates.completed(donors),
             originals=Originals(columns, self.originals.index),
+            imputed=imputed,
             notes=tuple(notes),
             warnings=tuple(text for text in self.warnings if not text.startswith(MANY_GAPS)),
         )
@@ -218,6 +222,7 @@ class Subjects:
             originals=Originals(columns, self.originals.index),
             levels=labels.levels(arm, self.levels),
             given_levels=self.given_levels and labels.levels(arm, self.given_levels),
+            imputed=self.imputed and {labels.name(name): n for name, n in self.imputed.items()},
             notes=tuple(map(labels.in_sentence, self.notes)),
             warnings=tuple(map(labels.in_sentence, self.warnings)),
             column_labels=labels.renamed(),
