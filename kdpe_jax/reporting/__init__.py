@@ -25,7 +25,6 @@ from ._plots import (
 )
 from ._policy_plots import draw_dose_curve, draw_doses, draw_followers, draw_risks
 from ._report import (
-    POOLED,
     Report,
     aligned,
     build_report,

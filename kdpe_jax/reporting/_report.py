@@ -25,8 +25,6 @@ from ._answer import Finding, from_and_to, number, percent
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
 _SCREEN = 24
 _MOST_ROWS = 20
-# How the note on imputed tables begins.
-POOLED = "Pooled over"
 _MEANINGS = {
     "ATT": "effect in the treated",
     "ATC": "effect in the controls",
@@ -52,6 +50,9 @@ class Report(NamedTuple):
 
     Attributes:
         shown: The findings in its table, which in a summary are not all of them.
+        pooled: Its note that imputed tables were pooled, if they were.
+        missing: The rest of that note: how much information the first estimate lacks.
+        initial_fit: Its note on the learners.
         ending: Whether the flows converged, in words.
     """
 
@@ -62,6 +63,9 @@ class Report(NamedTuple):
     shown: list[Finding]
     notes: list[str]
     fit_warnings: list[str]
+    pooled: list[str]
+    missing: list[str]
+    initial_fit: str
     ending: str
     is_summary: bool = False
 
@@ -223,12 +227,14 @@ def build_report(
     converged = all(repeat.flows.all_converged() for repeat in repeats)
     said = "" if converged else "The flow DID NOT CONVERGE, so do not use these numbers. "
     ending = "converged" if converged else "DID NOT CONVERGE"
+    pooled, missing = _pooling(repeats, findings[0].estimate)
+    initial_fit = _initial_fit(repeats, settings)
     notes = [
         *wording.assumptions,
         *repeats[0].data.notes,
-        *_pooling(repeats, findings[0].estimate),
+        *filter(None, [" ".join(pooled + missing)]),
         *wording.notes,
-        _initial_fit(repeats, settings),
+        initial_fit,
         f"Flow: {ending}{_solver(repeats[0], wording)}",
     ]
     said += answer(findings, wording)
@@ -240,19 +246,21 @@ def build_report(
         shown=findings,
         notes=notes,
         fit_warnings=list(warnings),
+        pooled=pooled,
+        missing=missing,
+        initial_fit=initial_fit,
         ending=ending,
     )
 
 
-def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> list[str]:
+def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> tuple[list[str], list[str]]:
     if (count := len(by_imputation(repeats))) == 1:
-        return []
+        return [], []
     share = np.max(first.missing_information)
     more = " More imputations would steady it." * bool(100 * share > 2 * count)
-    return [
-        f"{POOLED} {count} imputed tables by Rubin's rules. For the first estimate, "
-        f"{percent(share)} of the information is missing.{more}"
-    ]
+    pooled = f"Pooled over {count} imputed tables by Rubin's rules."
+    missing = f"For the first estimate, {percent(share)} of the information is missing.{more}"
+    return [pooled], [missing]
 
 
 def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> str:

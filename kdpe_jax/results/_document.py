@@ -13,7 +13,6 @@ from ..estimation import Estimate, by_imputation, computing
 from ..inference import DoseEffect
 from ..reporting import (
     METHODS,
-    POOLED,
     Baseline,
     Page,
     Report,
@@ -88,7 +87,7 @@ def baseline_table(fit: Any) -> Baseline:
 
 def effects_of(report: Report, *, is_alone: bool = True, digits: int | None = None) -> Table:
     """On its own, it says what was adjusted for and pooled, and has the report's warnings."""
-    notes = [*report.wording.study, *(note for note in report.notes if note.startswith(POOLED))]
+    notes = [*report.wording.study, *report.pooled, *report.missing]
     return effects_table(
         report.estimates,
         caption=report.title + compared(report.estimates),

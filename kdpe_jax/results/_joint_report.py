@@ -3,17 +3,15 @@
 import dataclasses
 import functools
 import os
-import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._support import KDPEWarning, announce, misnamed
-from ..estimation import Estimate, some_names
+from ..estimation import Estimate, Wording, computing, some_names
 from ..reporting import (
     NOT_CONVERGED,
-    POOLED,
     Page,
     Table,
     aligned,
@@ -23,6 +21,7 @@ from ..reporting import (
     inches_of,
     is_for_word,
     revealing,
+    title_of,
     titled_figure,
     warning_lines,
     with_interval,
@@ -44,18 +43,6 @@ from ._document import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# An outcome's name may be any word, so it is replaced only after one of these.
-_BEFORE_AN_OUTCOME = (
-    "on",
-    "of",
-    "would",
-    "does",
-    "change",
-    "affects",
-    "cohort's",
-    "Assumed:",
-    "mean",
-)
 _JOINT = (
     "The simultaneous intervals cover all rows at once, and the p-values are adjusted for all of "
     "their tests, by the step-down max-t method."
@@ -105,20 +92,22 @@ class JointReport:
     def of_order(self) -> list[Estimate]:
         return self.joint._usual_of_order(self.level)
 
-    def _of_all(self, text: str) -> str:
-        """The first outcome's words, for all of them."""
+    @functools.cached_property
+    def _of_all(self) -> Wording:
+        """The first outcome's words, with a name for all of them in place of its own."""
         thresholds = self.joint._thresholds
         name = thresholds.outcome if thresholds else f"each of {len(self.joint)} outcomes"
-        own = self.first._data.roles.get("outcome", self.first._data.roles.get("event"))
-        for word in _BEFORE_AN_OUTCOME if own else ():
-            text = re.sub(
-                rf"\b{word} {re.escape(own)}(?!\w)", lambda _, w=word: f"{w} {name}", text
-            )
-        return text
+        data = self.first._data
+        own = data.roles.get("outcome", data.roles.get("event"))
+        if own is None:
+            return self.report.wording
+        repeat = self.first._repeats[0].relabelled(data.relabelled(Labels.read({own: name})))
+        with computing():
+            return repeat.design.wording(repeat)
 
     @property
     def title(self) -> str:
-        return self._of_all(self.report.title)
+        return title_of(self._of_all, self.first._settings)
 
     @property
     def study(self) -> list[str]:
@@ -160,7 +149,7 @@ class JointReport:
 
     def effects(self, *, is_alone: bool, digits: int | None = None) -> list[Table]:
         """On their own, they say what was adjusted for and pooled, and have the warnings."""
-        notes = [*self.study, *(note for note in self.notes if note.startswith(POOLED))] * is_alone
+        notes = [*self.study, *self.report.pooled] * is_alone
         table = functools.partial(effects_table, warnings=self.warnings * is_alone, digits=digits)
         family = self.family
         caption = self.title + compared([family])
@@ -195,16 +184,13 @@ class JointReport:
         """But for those on the first outcome's own estimates and solver."""
         fits = self.joint._fits.values()
         data = dict.fromkeys(note for fit in fits for note in fit._data.notes)
-        pooled = [
-            note.partition(" For ")[0] for note in self.report.notes if note.startswith(POOLED)
-        ]
-        assumed = map(self._of_all, self.report.wording.assumptions)
         checks = [
             f"For {name}: {line}"
             for name, fit in self.joint._fits.items()
             for line in fit._checks(self.level)
         ]
-        return [*checks, *assumed, *data, *pooled, self.report.notes[-2]]
+        assumed = self._of_all.assumptions
+        return [*checks, *assumed, *data, *self.report.pooled, self.report.initial_fit]
 
     def figure(self, width: Any = None) -> "Figure":
         family = self.family
@@ -232,16 +218,14 @@ class JointReport:
     def write(self, path: str | os.PathLike[str]) -> None:
         page = Page(self.title, for_word=is_for_word(path))
         with warnings.catch_warnings(action="ignore", category=KDPEWarning):
-            write_opening(
-                page, self._of_all(self.report.wording.question), self.answer, self.warnings
-            )
+            write_opening(page, self._of_all.question, self.answer, self.warnings)
             baseline = write_study(page, self.first, self.study)
             page.heading("Effects")
             for table in self.effects(is_alone=False):
                 page.add(table)
             page.figure(self.figure(), "Each outcome's effect, with its intervals")
             write_checks(page, self.first, baseline, has_policies=True)
-            method = f"{self._of_all(self.report.wording.method)} {_JOINT}"
+            method = f"{self._of_all.method} {_JOINT}"
             ending = self.report._replace(
                 notes=self.notes, wording=self.report.wording._replace(assumptions=())
             )
