@@ -12,8 +12,9 @@ from ..._defaults import Defaults
 from ...inference import dose_basis
 from ...models import Cell, MeanRegression, MeansModel, Spanned, Target, TwoPointSupport
 from ...nuisance import Predictions
-from ._data import History, frame_name
+from ._data import History
 from ._doses import knots_of
+from ._frames import frame_name
 from ._steps import Step, means_key, steps_of
 
 

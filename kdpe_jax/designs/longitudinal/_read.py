@@ -23,9 +23,10 @@ from ...tables import (
     require_within,
     stray_values,
 )
-from ._data import History, earliest_seen
+from ._data import History
 from ._doses import paired_doses
 from ._follow_up import cells, read_follow_up
+from ._frames import earliest_seen
 from ._layout import Layout, Roles, listed, out_of_order, wide_layout
 from ._long import LongTable
 from ._policies import (
