@@ -20,6 +20,7 @@ from ._splines import cubic_spline
 from ._text import as_cell, as_level, composed, folded, position, printable
 from ._threads import one_ahead, one_blas_thread, one_openmp_thread
 from ._warnings import (
+    Bias,
     BiasWarning,
     ConvergenceWarning,
     InputWarning,

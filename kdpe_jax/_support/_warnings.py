@@ -1,8 +1,8 @@
 """The kinds of warning, and the sentences that carry them."""
 
 import warnings
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Self
 
 from ._text import printable
 
@@ -62,9 +62,14 @@ class InputWarning(KDPEWarning):
 
 
 class WarningText(str):
-    """A warning's text, which results keep as a string, with the class to raise it as."""
+    """A warning's text, which results keep as a string, with the class to raise it as.
+
+    One that was made from a `bias` has that too, and its `size` in standard errors.
+    """
 
     category: type[KDPEWarning]
+    bias: "Bias | None" = None
+    size = 0.0
 
     def __new__(cls, text: str, category: type[KDPEWarning] = InputWarning) -> Self:
         self = super().__new__(cls, printable(text))
@@ -72,9 +77,32 @@ class WarningText(str):
         return self
 
 
+class Bias(NamedTuple):
+    """One cause of bias, as the words around some estimands' names and then its size."""
+
+    before: str
+    between: str
+    after: str
+
+    def warning(self, sizes: Mapping[str, float]) -> WarningText:
+        """Of the estimands that `sizes` names."""
+        *others, last = sizes
+        names = " and ".join(filter(None, [", ".join(others), last]))
+        ends = min(sizes.values()), max(sizes.values())
+        span = " to ".join(dict.fromkeys(f"{end:.1f}" for end in ends))
+        text = WarningText(f"{self.before}{names}{self.between}{span}{self.after}", BiasWarning)
+        text.bias = self
+        text.size = ends[1]
+        return text
+
+
 def reworded(warning: str, text: str) -> str:
-    """Other `text` for a warning, of the same class."""
-    return WarningText(text, warning.category) if isinstance(warning, WarningText) else text
+    """Other `text` for a warning, of the same class and cause."""
+    if not isinstance(warning, WarningText):
+        return text
+    other = WarningText(text)
+    vars(other).update(vars(warning))
+    return other
 
 
 def announce(texts: Iterable[str], depth: int = 1) -> None:

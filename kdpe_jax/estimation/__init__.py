@@ -26,7 +26,7 @@ from ._design import (
     Fitted,
     Reading,
     differentiating,
-    unsolved_text,
+    unsolved_warning,
 )
 from ._estimate import Entry, Estimate, wald_interval, wald_p_value
 from ._means_design import AbstractMeansDesign, AbstractOutcomeDesign, Plan, undefined_of_means

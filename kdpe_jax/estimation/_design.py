@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._defaults import Defaults
-from .._support import BiasWarning, WarningText
+from .._support import Bias
 from ..flow import Solution
 from ..inference import (
     ATC,
@@ -334,7 +334,7 @@ class AbstractDesign(abc.ABC, Generic[SubjectsT]):
 
         `unsolved` is how many standard errors its score is from 0, or 0 if that is near enough.
         """
-        return [WarningText(unsolved_text(estimand, unsolved), BiasWarning)] if unsolved else []
+        return [unsolved_warning(estimand, unsolved)] if unsolved else []
 
     def unstable(
         self, estimand: Estimand, fit: Fitted, estimate: Callable[[list[Estimand]], Estimate]
@@ -362,8 +362,7 @@ def differentiating(estimand: Estimand) -> Iterator[None]:
         ) from error
 
 
-def unsolved_text(estimand: Estimand, unsolved: float) -> str:
-    return (
-        f"The flow left the score of {label(estimand)} unsolved ({unsolved:.1f} standard errors "
-        "from zero), so it may be biased."
-    )
+def unsolved_warning(estimand: Estimand, unsolved: float, *, remedy: str = "") -> str:
+    after = f" standard errors from zero), so the estimate may be biased. {remedy}".rstrip()
+    bias = Bias("The flow left the score of ", " unsolved (", after)
+    return bias.warning({label(estimand): unsolved})

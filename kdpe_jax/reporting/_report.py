@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._support import printable
+from .._support import Bias, WarningText, printable
 from ..estimation import (
     OVERLAP_REMEDY,
     CrossFitEstimator,
@@ -77,6 +77,21 @@ class Report(NamedTuple):
     def warnings(self) -> list[str]:
         own = (text for estimate in self.estimates for text in estimate.warnings)
         return list(dict.fromkeys([*self.fit_warnings, *own]))
+
+    @property
+    def merged_warnings(self) -> list[str]:
+        """The `warnings` for a reader, with each cause of bias once, for all of its estimands."""
+        sizes: dict[Bias, dict[str, float]] = {}
+        for estimate in self.estimates:
+            for text in estimate.warnings:
+                if isinstance(text, WarningText) and text.bias:
+                    sizes.setdefault(text.bias, {})[estimate.name] = text.size
+
+        def merged(text: str) -> str:
+            bias = getattr(text, "bias", None)
+            return bias.warning(sizes[bias]) if bias and bias in sizes else text
+
+        return list(dict.fromkeys(map(merged, self.warnings)))
 
     def summary(self, is_main: Callable[[Estimand], bool], more: str) -> "Report":
         """As much as fits a screen: every finding, or the contrasts, or the main ones.
@@ -146,7 +161,7 @@ class Report(NamedTuple):
         return _MEANINGS.get(kind, "")
 
     def text(self) -> str:
-        return self._text(self.warnings)
+        return self._text(self.merged_warnings)
 
     def _text(self, warnings: list[str]) -> str:
         rows = self.table()
@@ -169,7 +184,7 @@ class Report(NamedTuple):
                 '<div class="tex2jax_ignore mathjax_ignore">',
                 f"<p>{tag('strong', self.title)}</p>",
                 tag("p", self.answer),
-                *(f"<p>{tag('strong', line)}</p>" for line in warning_lines(self.warnings)),
+                *(f"<p>{tag('strong', line)}</p>" for line in warning_lines(self.merged_warnings)),
                 "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>",
                 f"<p>{'<br>'.join(tag('span', n) for n in [*self.wording.study, *self.notes])}</p>",
                 "</div>",

@@ -45,7 +45,7 @@ def document(
     wording = report.wording
     first, effect = report.findings[0]
     page = Page(report.title, for_word=for_word)
-    write_opening(page, wording.question, report.answer, report.warnings)
+    write_opening(page, wording.question, report.answer, report.merged_warnings)
     baseline = write_study(page, fit, wording.study)
 
     page.heading("Effects")
@@ -92,7 +92,7 @@ def effects_of(report: Report, *, is_alone: bool = True, digits: int | None = No
         report.estimates,
         caption=report.title + compared(report.estimates),
         notes=notes * is_alone,
-        warnings=report.warnings * is_alone,
+        warnings=report.merged_warnings * is_alone,
         digits=digits,
     )
 

@@ -39,6 +39,18 @@ def test_warnings_stand_between_the_answer_and_the_table():
     assert any(line.startswith("Warning: The outcome flow did not") for line in head)
 
 
+def test_a_cause_of_bias_is_said_once_for_all_of_its_estimands():
+    wrong = {"outcome_predictions": np.zeros((250, 2)), "propensity": 0.5}
+    fit = quick_fit(study(), stop=1e3, quiet=True, **wrong)
+    rows = fit.summary()
+    names = rows.index[~rows["score_solved"]]
+    assert len(names) > 1
+    for text in (fit.details(), fit._repr_html_(), fit.table("markdown", "effects")):
+        assert " ".join(text.split()).count("The flow left the score") == 1
+    listed = f"score of {', '.join(names[:-1])} and {names[-1]} unsolved"
+    assert listed in " ".join(fit.details().split())
+
+
 def test_many_arms_fit_a_screen_and_the_rest_comes_on_request():
     table = study(n=600).assign(a=np.tile(list("ABCD"), 150))
     table["y"] += 1.5 * (table["a"] == "C") - 1.5 * (table["a"] == "D")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._support import BiasWarning, OverlapWarning, WarningText
+from ..._support import Bias, BiasWarning, OverlapWarning, WarningText
 from ...estimation import (
     OVERLAP_REMEDY,
     POOR_SHARE,
@@ -15,7 +15,7 @@ from ...estimation import (
     overlap_warnings,
     sum_squares,
     thin_arm,
-    unsolved_text,
+    unsolved_warning,
 )
 from ...flow import Outcome
 from ...inference import ATE, Estimand, bounds_of, is_function_of_means, label
@@ -70,26 +70,26 @@ def bias_warnings(
     score: float,
 ) -> list[str]:
     """`score` is where the outcome's flow stopped, or its default threshold if that is lower."""
-    name = label(estimand)
-    sentences = []
-    if (bias := _shared_bias(found, errors, data)) > _MATERIAL:
+    warnings: list[str] = []
+    if (size := _shared_bias(found, errors, data)) > _MATERIAL:
         names = dict.fromkeys(name for error in errors for name in error.covariates)
-        sentences.append(
-            f"{name} may be biased by {bias:.1f} standard errors or more: the outcome's fit and "
-            f"the treatment's both miss a pattern in {', '.join(list(names)[:4])}. Use more "
-            "flexible learners, or add products or steps of those covariates to the table."
+        after = (
+            " standard errors or more: the outcome's fit and the treatment's both miss a pattern "
+            f"in {', '.join(list(names)[:4])}. Use more flexible learners, or add products or "
+            "steps of those covariates to the table."
         )
         if not tuned:
-            sentences.append('A strong pattern is also mended by bandwidth="tune".')
+            after += ' A strong pattern is also mended by bandwidth="tune".'
+        warnings.append(Bias("", " may be biased by ", after).warning({label(estimand): size}))
     if unsolved:
         # Where the learners are known to be at fault, a longer flow would mostly hide the fault.
         stop = 1e-3 * score
         remedy = (
-            f" Run the flow further with stop={stop:.0e}, or use better learners; for part of the "
+            f"Run the flow further with stop={stop:.0e}, or use better learners; for part of the "
             "rows use fit.subgroup."
         )
-        sentences.append(unsolved_text(estimand, unsolved) + ("" if sentences else remedy))
-    return [WarningText(" ".join(sentences), BiasWarning)] if sentences else []
+        warnings.append(unsolved_warning(estimand, unsolved, remedy="" if warnings else remedy))
+    return warnings
 
 
 def _out_of_range(estimand: Estimand, found: Sequence[Evaluation], data: Outcomes) -> list[str]:

@@ -11,7 +11,7 @@ from ...estimation import (
     overlap_warnings,
     rough_arm,
     small_arm,
-    unsolved_text,
+    unsolved_warning,
 )
 from ...inference import Estimand
 from ...models import Start
@@ -120,8 +120,8 @@ def estimate_warnings(
     """
     warnings = []
     if unsolved:
-        text = f"{unsolved_text(estimand, unsolved)} Use better learners, or a smaller stop."
-        warnings.append(WarningText(text, BiasWarning))
+        remedy = "Use better learners, or a smaller stop."
+        warnings.append(unsolved_warning(estimand, unsolved, remedy=remedy))
     for arm, horizon in enumerate(horizons):
         if horizon < 0:
             continue
