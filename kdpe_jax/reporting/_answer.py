@@ -5,6 +5,8 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..estimation import Estimate, Wording
 from ..inference import (
     ATE,
@@ -19,6 +21,8 @@ from ..inference import (
 
 # A sentence goes through at most this many levels, or causes.
 _FEW = 3
+# Standard errors within this factor may share their decimals.
+_ALIKE = 100
 
 
 class Finding(NamedTuple):
@@ -31,6 +35,22 @@ def number(value: float, se: float, sign: str = "") -> str:
     if not (math.isfinite(value) and 1e-7 < se < 1e10 and abs(value) < 1e15):
         return f"{value:{sign}.4g}"
     return f"{value:{sign},.{max(0, 1 - math.floor(math.log10(se / 3)))}f}"
+
+
+def rounding_errors(estimates: Sequence[Estimate]) -> list[float]:
+    """For each entry of a table, the standard error that sets its decimals.
+
+    Entries with the same bounds, such as two risks, share the least of theirs. One that is far
+    smaller than the rest keeps its own.
+    """
+    errors = np.concatenate([np.ravel(estimate.se) for estimate in estimates])
+    bounds = np.array([entry.bounds for estimate in estimates for entry in estimate._entries])
+    shared = errors.copy()
+    for own in np.unique(bounds[np.isfinite(bounds).all(axis=1)], axis=0):
+        rows = (bounds == own).all(axis=1) & np.isfinite(errors)
+        rows &= errors > errors[rows].max(initial=0) / _ALIKE
+        shared[rows] = errors[rows].min(initial=np.inf)
+    return shared.tolist()
 
 
 def percent(share: float) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import atomically, require_count, require_writable
 from ..estimation import Estimate
-from ._answer import number, percent
+from ._answer import number, percent, rounding_errors
 from ._html import as_html
 from ._markup import as_latex, as_markdown
 from ._page import Page, Table
@@ -43,12 +43,13 @@ def effects_table(
         return " to ".join(number(v, se) if digits is None else f"{v:,.{digits}f}" for v in values)
 
     body = []
+    errors = iter(rounding_errors(estimates))
     for estimate in estimates:
         family = [*estimate.simultaneous_ci, adjusted] if is_family else []
         for k, row in enumerate(estimate._rows()):
-            se = row["se"]
+            se = next(errors)
             cells = [row["estimand"], shown(row["value"], se=se)]
-            cells += [shown(row["low"], row["high"], se=se), shown(se, se=se)]
+            cells += [shown(row["low"], row["high"], se=se), shown(row["se"], se=se)]
             cells.append(p_value_text(row["p_value"]))
             if is_family:
                 low, high, p_value = (np.ravel(values)[k] for values in family)

@@ -20,7 +20,7 @@ from ..estimation import (
     sampling_lines,
 )
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
-from ._answer import Finding, from_and_to, number, percent
+from ._answer import Finding, from_and_to, number, percent, rounding_errors
 
 # A terminal's usual lines, and the most rows that a summary has when it cannot fit them.
 _SCREEN = 24
@@ -120,16 +120,19 @@ class Report(NamedTuple):
 
     def table(self) -> list[list[str]]:
         rows = [["", "Estimate", "SE", f"{100 * self.estimates[0].level:g}% interval", "p", ""]]
+        errors = iter(rounding_errors(self.estimates))
         for finding in self.shown:
             for row in finding.estimate._rows():
-                se = row["se"]
+                se = next(errors)
                 value = number(row["value"], se)
                 interval = f"{number(row['low'], se)} to {number(row['high'], se)}"
                 p_value = p_value_text(row["p_value"])
                 name, meaning = self._words(finding, row["estimand"])
                 if row["warnings"]:
                     meaning += " (see warnings)"
-                rows.append([name, value, number(se, se), interval, p_value, meaning.strip()])
+                rows.append(
+                    [name, value, number(row["se"], se), interval, p_value, meaning.strip()]
+                )
         return rows
 
     def _words(self, finding: Finding, name: str) -> tuple[str, str]:

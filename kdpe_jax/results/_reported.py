@@ -84,7 +84,8 @@ class AbstractReported(AbstractAnalysed):
             level: The confidence level.
             labels: As in `kdpe.fit`, to add to the fit's own.
             estimands: The effects' rows. Default: those of `summary`.
-            digits: Their decimals. Default: in each row, what shows two digits of its error.
+            digits: Their decimals. Default: what shows two digits of each error, alike for all
+                risks.
         """
         form, path = format_of(format)
         shown = self._for_readers(labels)

@@ -6,6 +6,7 @@ import pytest
 
 import kdpe_jax as kdpe
 from kdpe_jax.reporting import Finding, changes
+from kdpe_jax.results._document import effects_of
 from tests.designs import pathways
 from tests.designs.longitudinal import studies as policies
 from tests.designs.survival import studies as survival
@@ -49,6 +50,19 @@ def test_a_cause_of_bias_is_said_once_for_all_of_its_estimands():
         assert " ".join(text.split()).count("The flow left the score") == 1
     listed = f"score of {', '.join(names[:-1])} and {names[-1]} unsolved"
     assert listed in " ".join(fit.details().split())
+
+
+def test_two_risks_have_the_same_decimals():
+    fit = quick_fit(study(binary=True), binary=True)
+    report = fit._report(0.95)
+    risks = [one for one in report.findings if isinstance(one.estimand, kdpe.ArmMean)]
+    shown = [
+        Finding(estimand, dataclasses.replace(estimate, covariance=np.array([[se**2]])))
+        for (estimand, estimate), se in zip(risks, (0.028, 0.032), strict=True)
+    ]
+    report = report._replace(shown=shown)
+    assert [row[2] for row in report.table()[1:]] == ["0.0280", "0.0320"]
+    assert [row[3] for row in effects_of(report).body] == ["0.0280", "0.0320"]
 
 
 def test_many_arms_fit_a_screen_and_the_rest_comes_on_request():
