@@ -4,7 +4,16 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
 
-from ..estimation import CrossFitEstimator, Settings, Wording, by_imputation, sampling_lines
+import numpy as np
+
+from ..estimation import (
+    CrossFitEstimator,
+    Estimate,
+    Settings,
+    Wording,
+    by_imputation,
+    sampling_lines,
+)
 from ..tables import BY_MATCHING, LONELY_RULES, Subjects, Survey
 
 _PACKAGES = "kdpe_jax", "jax", "diffrax", "numpy", "scikit-learn", "lightgbm"
@@ -61,13 +70,26 @@ def _survey(survey: Survey, data: Subjects, *, is_domain: bool) -> str:
     return text
 
 
+def _freedom(estimates: Sequence[Estimate]) -> list[str]:
+    """Estimands may rest on different numbers of clusters."""
+    each = np.concatenate([np.ravel(estimate.degrees_of_freedom) for estimate in estimates])
+    if not len(finite := each[np.isfinite(each)]):
+        return []
+    span = " to ".join(dict.fromkeys(f"{end:,.0f}" for end in (finite.min(), finite.max())))
+    return [f"They are from Student's t, with {span} degrees of freedom."]
+
+
 def methods_paragraph(
-    repeats: Sequence[CrossFitEstimator], settings: Settings, wording: Wording, level: float
+    repeats: Sequence[CrossFitEstimator],
+    settings: Settings,
+    wording: Wording,
+    estimates: Sequence[Estimate],
 ) -> str:
     first = repeats[0]
     data = repeats[0].data
     tables = by_imputation(repeats)
     folds = settings.folds
+    level = estimates[0].level
     sentences = [
         wording.method,
         "We used kernel debiased plug-in estimation along a universal least favourable submodel "
@@ -103,6 +125,8 @@ def methods_paragraph(
     )
     if data.survey is not None and sampling_lines(data):
         sentences.append(_survey(data.survey, data, is_domain=bool(settings.subgroup)))
+    elif clustered:
+        sentences += _freedom(estimates)
     if not all(repeat.flows.all_converged() for repeat in repeats):
         sentences.append("THE DEBIASING DID NOT CONVERGE, so these estimates should not be used.")
     return " ".join(sentences)

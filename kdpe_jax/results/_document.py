@@ -31,6 +31,7 @@ _CHECKS = {
     '"Unsupported" is the share that has not, and the effective size is what the weights leave.',
     "mediator_overlap": "The same for the mediators: those of one arm should be seen in the other.",
 }
+_IGNORE_BIAS = "plug-in", "ipw", "unadjusted"
 _BALANCE = (
     "The arms' standardised differences, which weighting should bring below about 0.1. What it "
     "leaves is adjusted for by the outcome's model alone, so the estimate leans on that."
@@ -139,9 +140,7 @@ def write_ending(page: Page, fit: Any, report: Report, method: str) -> None:
     wording = report.wording._replace(method=method)
     page.heading("Methods, to adapt")
     with computing():
-        page.say(
-            [methods_paragraph(fit._repeats, fit._settings, wording, report.estimates[0].level)]
-        )
+        page.say([methods_paragraph(fit._repeats, fit._settings, wording, report.estimates)])
     page.heading("Details")
     notes = [note for note in report.notes if note not in wording.assumptions]
     page.say([*notes, versions(fit._settings.seed)])
@@ -149,11 +148,14 @@ def write_ending(page: Page, fit: Any, report: Report, method: str) -> None:
 
 def _comparison(page: Page, table: pd.DataFrame, level: float, said: list[str]) -> None:
     rows = []
+    biased = [METHODS[method] for method in _IGNORE_BIAS if method in table.index]
     table = table.rename(index=METHODS)
     for method, value, se, low, high in table[["value", "se", "low", "high"]].itertuples():
         interval = f"{number(low, se)} to {number(high, se)}"
         rows.append([str(method), number(value, se), interval, number(se, se)])
     page.rows(["", "Estimate", f"{100 * level:g}% CI", "SE"], *rows)
+    if biased:
+        page.say([f"These methods' intervals ignore their bias: {'; '.join(biased)}."])
     further: dict[str, list[str]] = {}
     for method, text in table["warnings"].items():
         for known in said:

@@ -63,6 +63,9 @@ def test_it_stands_alone_keeps_labels_as_text_and_says_what_was_run(tmp_path):
         "E-value",
     )
     assert all(words in page.text for words in (*said, "missing at random", "Unadjusted"))
+    assert "intervals ignore their bias: Plug-in (g-formula); Unadjusted." in page.text
+    span = re.search(r"Student's t, with (\d+)(?: to (\d+))? degrees of freedom", page.text)
+    assert int(span[1]) <= effect.degrees_of_freedom <= int(span[2] or span[1]) < 125
 
 
 @pytest.mark.filterwarnings("ignore::kdpe_jax.KDPEWarning")
