@@ -18,6 +18,7 @@ from ..estimation import (
     Wording,
     by_imputation,
     sampling_lines,
+    some_names,
 )
 from ..inference import AbstractContrast, DoseEffect, Estimand, label
 from ._answer import Finding, from_and_to, number, percent, rounding_errors
@@ -252,6 +253,7 @@ def build_report(
         *repeats[0].data.notes,
         *filter(None, [" ".join(pooled + missing)]),
         *wording.notes,
+        *_bandwidths(repeats[0], settings),
         initial_fit,
         f"Flow: {ending}{_solver(repeats[0], wording)}",
     ]
@@ -269,6 +271,14 @@ def build_report(
         initial_fit=initial_fit,
         ending=ending,
     )
+
+
+def _bandwidths(repeat: CrossFitEstimator, settings: Settings) -> list[str]:
+    if not repeat.recipe.tuned or settings.bandwidth is None:
+        return []
+    pairs = sorted(zip(settings.bandwidth.tolist(), repeat.data.kernel_columns, strict=False))
+    listed = some_names([f"{name} {width:.3g}" for width, name in pairs])
+    return [f"Bandwidths, tuned, from the narrowest: {listed}."]
 
 
 def _pooling(repeats: Sequence[CrossFitEstimator], first: Estimate) -> tuple[list[str], list[str]]:

@@ -17,6 +17,8 @@ def wavy(size=2.0):
 def test_tuning_finds_the_one_relevant_covariate(tmp_path):
     plain, tuned = (quick_fit(wavy(), bandwidth=b, quiet=True) for b in (None, "tune"))
     widths = tuned.bandwidth
+    assert f"from the narrowest: 2 {widths['2']:.3g}, " in str(tuned)
+    assert "Bandwidths" not in str(plain)
     assert 3 * widths.pop("2") < min(widths.values())
     assert tuned.tuning["loss"].min() < tuned.tuning["loss"].iloc[0]
     assert abs(ate(tuned).value - 1) < 0.5 * abs(ate(plain).value - 1)
