@@ -22,12 +22,13 @@ from ._finish import finished, show
 from ._policies import read_policies
 from ._simulate import run_simulate
 from ._study import as_value, flattened, read_beside, read_study, require_outputs
-from ._whom import require_together
+from ._whom import require_together, require_treated
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
     _require_flags(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "covariates"])
+    require_treated(arguments, table[options["treatment"]], "treatment")
     if arguments.target is not None:
         options["target"] = read_beside(arguments, "target", "the target", study=table, notes=notes)
 
@@ -58,6 +59,7 @@ def run_survival(arguments: argparse.Namespace) -> int:
         numbers=["time", "entry", "start", "covariates"],
         labels=["treatment", "event", "person"],
     )
+    require_treated(arguments, table[options["treatment"]], "treatment")
     if arguments.censored is not None:
         values = Columns(table)[options["event"][0]].dropna().unique()
         options["censored"] = [as_value(text, list(values)) for text in arguments.censored]
@@ -132,6 +134,7 @@ def run_dose(arguments: argparse.Namespace) -> int:
 def run_mediation(arguments: argparse.Namespace) -> int:
     _require_flags(arguments, "plot")
     table, options, notes = read_study(arguments, numbers=["outcome", "mediators", "covariates"])
+    require_treated(arguments, table[options["treatment"]], "treatment")
     if arguments.controlled is not None:
         for name in options["mediators"]:
             Columns(table).require(name, "a mediator")
@@ -154,6 +157,7 @@ def run_instrument(arguments: argparse.Namespace) -> int:
     table, options, notes = read_study(
         arguments, numbers=["outcome", "covariates"], labels=["treatment", "instrument"]
     )
+    require_treated(arguments, table[options["instrument"]], "instrument")
 
     def more(result: Any) -> dict[str, Any]:
         ratio = result._ratio(arguments.level)

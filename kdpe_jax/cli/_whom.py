@@ -12,6 +12,7 @@ from .._support import KDPEWarning, announce, as_cell, atomically, misnamed
 from ..effects import ConditionalEffect, Policy
 from ..estimation import computing
 from ..inference import RMSTDifference, levels_among
+from ..tables import read_treatment
 from ._hints import spelling
 from ._output import as_json
 from ._study import as_value
@@ -87,6 +88,25 @@ def require_together(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--keep {name} would clash with a column of --effects. Rename it.")
 
 
+def require_treated(arguments: argparse.Namespace, arms: pd.Series, role: str) -> None:
+    """Before the work begins, from the column whose levels are compared."""
+    if any(getattr(arguments, flag) for flag in _NEEDS["treated"]):
+        treated_among(list(read_treatment(arms.dropna(), [], role).labels), arguments)
+
+
+def treated_among(levels: list[Any], arguments: argparse.Namespace) -> Any:
+    """The level that --treated names, or None if it need name none."""
+    if arguments.treated is None:
+        if (arguments.cate or arguments.effects) and len(levels) > 2:
+            raise ValueError(
+                f"Say which level's effect is wanted: --treated, and one of {levels[1:]}."
+            )
+        return None
+    if (treated := as_value(arguments.treated, levels)) not in levels:
+        raise ValueError(f"--treated {arguments.treated} is not a level. Use one of {levels[1:]}.")
+    return treated
+
+
 def whom_to_treat(result: Any, arguments: argparse.Namespace) -> Whom:
     given = vars(arguments)
     wants_effects = given.get("cate") or given.get("effects")
@@ -97,10 +117,8 @@ def whom_to_treat(result: Any, arguments: argparse.Namespace) -> Whom:
     if given.get("rmst"):
         estimand = RMSTDifference(at=estimand.at)
     levels = list(levels_among(estimand, result._repeats[0].view))
-    if arguments.treated is not None:
-        estimand = dataclasses.replace(estimand, treated=as_value(arguments.treated, levels))
-    elif wants_effects and len(levels) > 2:
-        raise ValueError(f"Say which level's effect is wanted: --treated, and one of {levels[1:]}.")
+    if (treated := treated_among(levels, arguments)) is not None:
+        estimand = dataclasses.replace(estimand, treated=treated)
     names = result._data.covariates.sources
     by = arguments.by and [spelling(name, names) for name in arguments.by]
     shared = {"better": arguments.better, "level": arguments.level}

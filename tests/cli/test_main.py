@@ -92,6 +92,7 @@ def test_errors_are_one_line(file, capsys):
         (["nowhere.csv", *ROLES], "Cannot open nowhere.csv"),
         ([file, *ROLES, "--covariates", "x1,x3"], "no column 'x3'"),
         ([file, *ROLES, "--reference", "none"], "not a level of 'a'"),
+        ([file, *ROLES, "--cate", "--treated", "none"], "--treated none is not a level"),
         ([file, *ROLES, "--save", file], "would overwrite the data"),
     ]:
         assert main(["fit", *arguments]) == 1
