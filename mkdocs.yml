@@ -35,6 +35,7 @@ nav:
           - report.md
       - Research:
           - simulation.md
+          - large-studies.md
           - tuning.md
           - extending.md
   - Notebooks:
@@ -53,6 +54,9 @@ nav:
       - did-method.md
       - parameter-method.md
       - whom-method.md
+      - sensitivity-method.md
+      - survey-method.md
+      - tuning-method.md
       - benchmarks.md
       - paper.md
       - architecture.md

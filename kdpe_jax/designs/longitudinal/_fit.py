@@ -99,7 +99,8 @@ def fit_longitudinal(
         reference: The policy that the others are compared with. Default: one that changes nothing,
             else the one that always gives the lowest level, else the first.
         outcome_learner: A scikit-learn estimator, or a list of them to stack, for every period's
-            regression. A classifier must take `sample_weight`. Default: a Super Learner.
+            regression. It sees the encoded history, then an indicator of each level but the first.
+            A classifier must take `sample_weight`. Default: a Super Learner.
         treatment_learner: A classifier for a treatment's levels, or for a dose's density ratio.
         censoring_learner: A classifier for who stays in the study.
         rank: The number of features of each period's history. Default: 32.
@@ -194,7 +195,11 @@ def fit_dose(
         outcome_learner: A scikit-learn estimator, or a list of them to stack. It sees the
             covariates, the dose, then an indicator of each of its atoms and bounds.
         treatment_learner: A classifier, which learns each density ratio by telling the doses that a
-            policy gives from those received. It also learns whether the outcome is missing.
+            policy gives from those received. It also learns whether the outcome is missing. It sees
+            the covariates, the dose and its indicators, the dose's residual from a regression on
+            the covariates, and the squares of that residual, the dose and the regression. So for a
+            normal dose `LogisticRegression()` suits the curve, and a policy that adds or multiplies
+            by a constant. A shift that differs between people needs interactions.
 
     Examples:
         >>> up = {"up": lambda table, column: table[column] + 0.1}

@@ -82,11 +82,13 @@ def fit_survival(
             With dates it is in days, or a length of time such as "5 years" or a `Timedelta`.
         outcome_learner: A scikit-learn classifier for each cause's hazard, or a list of them to
             stack. It sees a row for each of up to five periods in which a person was at risk: the
-            covariates, whether each later period has begun, then the arm. Default: a Super Learner.
+            covariates, whether each later period has begun, then the arm. So `LogisticRegression()`
+            is pooled logistic regression. Default: a Super Learner.
         censoring_learner: The same for the hazard of censoring, and for who enters when.
-        outcome_predictions: In place of a learner, cumulative hazards: a mapping from each level
-            to a table of people by times, whose columns are named by those times. Under several
-            causes, a mapping from each cause to such a mapping.
+        outcome_predictions: In place of a learner, held-out cumulative hazards, such as those of a
+            scikit-survival model: a mapping from each level to a table of people by times, whose
+            columns are named by those times. Under several causes, a mapping from each cause to
+            such a mapping. Only how people differ matters, since the baseline is fitted again.
         censoring_predictions: The same for censoring.
         intervals: In how many spans of time the covariates may act differently. Default: 20, or
             40 above 30,000 people where memory allows.
