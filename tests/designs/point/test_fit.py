@@ -112,7 +112,10 @@ def test_a_flow_that_did_not_converge_says_so_everywhere():
 def test_an_unsolved_score_warns():
     table = study()
     wrong = {"outcome_predictions": np.zeros((250, 2)), "propensity": 0.5}
-    with pytest.warns(UserWarning, match="score of ATE unsolved"):
+    with (
+        pytest.warns(kdpe.BiasWarning, match="both miss a pattern"),
+        pytest.warns(kdpe.BiasWarning, match="score of ATE unsolved"),
+    ):
         assert not quick_fit(table, stop=1e3, **wrong).estimate(kdpe.ATE()).score_solved
     assert quick_fit(table, **wrong).estimate(kdpe.ATE()).score_solved
 
