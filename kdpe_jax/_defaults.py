@@ -24,6 +24,9 @@ class Defaults:
         inverse_probability_weight: The inverses give double robustness, but are noisy under poor
             overlap. At this weight they are solved in a large sample, and hardly in a small one.
         rank: The most features of the covariates. The solver's time grows as its square.
+        learned_rank: The rank of the default kernel after the default learners. They leave so
+            little of a smooth pattern that further features hardly move an estimate.
+        quick_rank: At this rank the flows cost about as much as the quick learners.
         regression_rank: The rank where there are many regressions, each of which pays for it.
         hazard_rank: The rank of a hazard on up to 8 columns. It doubles above 8, and again above
             24. It is lower because each feature counts once for each feature of time.
@@ -100,6 +103,8 @@ class Defaults:
     log_odds_weight: float = 0.25
     inverse_probability_weight: float = 0.015
     rank: int = 128
+    learned_rank: int = 32
+    quick_rank: int = 16
     regression_rank: int = 32
     hazard_rank: int = 16
     eigenvalue_cut: float = 0.03

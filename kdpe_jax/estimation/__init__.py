@@ -42,7 +42,7 @@ from ._overlap import (
     require_overlap,
 )
 from ._patterns import WeightError, weight_error
-from ._pipeline import Prepared, fit_design, fit_predictions, fit_together
+from ._pipeline import Prepared, fit_predictions, fit_together
 from ._pooling import (
     Errors,
     Part,

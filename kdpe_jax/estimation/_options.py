@@ -75,6 +75,11 @@ class Options(Sampling):
         return self.effort == "quick"
 
     @property
+    def has_default_flow(self) -> bool:
+        given = self.bandwidth, self.kernel, self.kernel_weights, self.stop
+        return all(option is None for option in given)
+
+    @property
     def tunes(self) -> bool:
         return asks_for_tuning(self.bandwidth)
 

@@ -44,9 +44,6 @@ _NOT_TUNED = (
     "Tuning found no pattern that the learners had missed, so the kernel was kept as it was."
 )
 
-# At this rank the flows cost about as much as the quick learners.
-_QUICK_RANK = 16
-
 
 class Prepared(NamedTuple):
     """A table that a design has read: its columns with a row a subject, its data and learners."""
@@ -56,21 +53,10 @@ class Prepared(NamedTuple):
     learners: AbstractLearners
 
 
-def fit_design(
-    design: type[DesignT],
-    table: Columns,
-    data: Subjects,
-    learners: AbstractLearners,
-    options: Options,
-) -> tuple[list[CrossFitEstimator[DesignT]], Settings]:
-    """What a `Result` is made of."""
-    return fit_together(design, [Prepared(table, data, learners)], options)[0]
-
-
 def fit_together(
     design: type[DesignT], studies: Sequence[Prepared], options: Options
 ) -> list[tuple[list[CrossFitEstimator[DesignT]], Settings]]:
-    """The same for `studies` that differ only in their outcomes.
+    """What a `Result` is made of, for each of some `studies` that differ only in their outcomes.
 
     They share their imputations, their folds, their features, and whatever else they would each
     learn alike, such as the propensity.
@@ -116,15 +102,21 @@ def _learned(
 
 
 def _rank(design: type[DesignT], study: Prepared, options: Options) -> int | None:
-    if not options.is_quick:
-        return options.rank or design.default_rank(study.data, options.defaults)
-    if options.rank is None:
-        return _QUICK_RANK
-    if all(task.learner is not None for task in study.learners.tasks(study.data).values()):
-        raise ValueError(
-            "effort would be ignored, for the rank and every learner are given. Leave it out."
-        )
-    return options.rank
+    """None is as many features as the flow can use."""
+    defaults = options.defaults
+    tasks = study.learners.tasks(study.data).values()
+    if options.rank is not None:
+        if options.is_quick and all(task.learner is not None for task in tasks):
+            raise ValueError(
+                "effort would be ignored, for the rank and every learner are given. Leave it out."
+            )
+        return options.rank
+    if options.is_quick:
+        return defaults.quick_rank
+    responses = [task for task in tasks if task.is_response]
+    is_learned = responses and all(task.learner is None for task in responses)
+    usual = defaults.learned_rank if is_learned and options.has_default_flow else None
+    return design.default_rank(study.data, defaults) or usual
 
 
 def _with_design(study: Prepared, options: Options) -> Prepared:
@@ -196,6 +188,7 @@ class _Fitter(Generic[DesignT]):
             seed=int(options.seed),
             bandwidth=bandwidth,
             tuning=None,
+            is_quick=options.is_quick,
         )
 
 

@@ -70,7 +70,7 @@ def _features(
 ) -> FeatureBlocks:
     rows = jax.device_put(points)
     shares = padded_weights(masses)
-    rank = options.rank
+    rank = earlier_rank or options.rank
     pivots = None
     if rank is None:
         stop = options.for_solve["stop"]
@@ -86,6 +86,6 @@ def _features(
         shares,
         group,
         groups=frame.groups,
-        rank=int(earlier_rank or rank),
+        rank=int(rank),
         pivots=pivots,
     )

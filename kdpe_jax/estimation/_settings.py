@@ -20,6 +20,7 @@ class Settings(NamedTuple):
             weights (which 0.1 did not have).
         subgroup: The condition that picked the rows, if one did.
         first_format: Of the file that first held this fit, if it was loaded.
+        is_quick: Whether its effort was.
     """
 
     learners: AbstractLearners | None
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
     tuning: np.ndarray | None
     subgroup: str | None = None
     first_format: int | None = None
+    is_quick: bool = False
 
 
 class EarlierFormulas(Protocol):

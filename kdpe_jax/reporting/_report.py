@@ -302,7 +302,7 @@ def _initial_fit(repeats: Sequence[CrossFitEstimator], settings: Settings) -> st
     else:
         text = ", ".join(f"{factor} {source}" for factor, source in sources.items())
     text = text or "sample means"
-    if settings.learners is not None and settings.learners.is_quick:
+    if settings.is_quick:
         text += "; quick effort"
     if scores:
         folds = settings.folds

@@ -23,6 +23,8 @@ EARLIER_DEFAULTS = {
     "log_odds_weight": 0.25,
     "inverse_probability_weight": 0.015,
     "rank": 128,
+    "learned_rank": 128,
+    "quick_rank": 16,
     "regression_rank": 32,
     "hazard_rank": 16,
     "eigenvalue_cut": 0.03,

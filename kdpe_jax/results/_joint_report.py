@@ -121,7 +121,7 @@ class JointReport:
             and not line.startswith("Outcome:")
         ]
         missing = [
-            str(name) for name, fit in self.joint._fits.items() if not fit._data.observed.all()
+            str(name) for name, fit in self.joint._fits.items() if fit._data.has_lost_outcomes
         ]
         if missing:
             lines.append(

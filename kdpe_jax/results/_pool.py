@@ -15,7 +15,16 @@ from ._result import Result
 
 _Fit = TypeVar("_Fit", bound=Result | JointFit)
 # Fields of a study's data in which two imputed tables may differ.
-_FREE = "notes", "warnings", "doubts", "imputation", "column_labels", "regressions", "program"
+_FREE = (
+    "notes",
+    "warnings",
+    "doubts",
+    "imputation",
+    "imputed",
+    "column_labels",
+    "regressions",
+    "program",
+)
 # Copies of one table correlate by about the share that was observed, and other tables by about 0.
 _LEAST_AGREEMENT = 0.2
 _ALIKE = WarningText(
@@ -93,6 +102,8 @@ def _difference(first: Result, other: Result) -> str | None:
         return f"its rows ({two.rows:,} against {one.rows:,})"
     if first._settings.subgroup != other._settings.subgroup:
         return "its subgroup"
+    if first._settings.is_quick != other._settings.is_quick:
+        return "its effort"
     if one.baseline.sources != two.baseline.sources:
         return "its covariates"
     if _is_shuffled(one.originals.index, two.originals.index):

@@ -156,7 +156,7 @@ def _describe_table(repeats: Sequence[CrossFitEstimator], settings: Settings) ->
         "seed": settings.seed,
         "subgroup": settings.subgroup,
         "default_learners": settings.learners is not None and settings.learners.are_default,
-        "quick": settings.learners is not None and settings.learners.is_quick,
+        "quick": settings.is_quick,
         "defaults": dataclasses.asdict(recipe.defaults),
         "stop": [_describe_rule(rule) for rule in recipe.options["stop"].alternatives()],
         "kernel_weights": weights and {k: float(v) for k, v in weights._asdict().items()},
@@ -264,8 +264,9 @@ def _restore_table(
         repeats.append(CrossFitEstimator(design, problem=problem, solutions=solutions))
 
     folds = header["folds"]
+    is_quick = header.get("quick") is True
     learners = design_type.learners_type(
-        folds=folds, is_earlier=first_format < 5, is_quick=header.get("quick") is True
+        folds=folds, is_earlier=first_format < 5, is_quick=is_quick
     )
     settings = Settings(
         learners=learners if header["default_learners"] else None,
@@ -275,6 +276,7 @@ def _restore_table(
         tuning=arrays.get("tuning"),
         subgroup=header["subgroup"],
         first_format=first_format,
+        is_quick=is_quick,
     )
     return repeats, settings
 

@@ -99,6 +99,11 @@ class Subjects:
         return self.roles.get("cluster", "replicate_weights")
 
     @property
+    def has_lost_outcomes(self) -> bool:
+        """Whether any are taken as missing at random."""
+        return not self.observed[self.weights > 0].all()
+
+    @property
     def observed(self) -> np.ndarray:
         """Whose outcome is known."""
         return np.ones(self.rows, bool)

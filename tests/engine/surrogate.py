@@ -13,8 +13,8 @@ import kdpe_jax as kdpe
 from kdpe_jax.estimation import (
     AbstractOutcomeDesign,
     Options,
+    Prepared,
     Wording,
-    fit_design,
     outcome_line,
     outcome_wording,
     study_lines,
@@ -22,7 +22,7 @@ from kdpe_jax.estimation import (
 from kdpe_jax.inference import ArmMeans
 from kdpe_jax.models import MeanRegression, Target
 from kdpe_jax.nuisance import AbstractOutcomeLearners, initial_propensity, outcome_means
-from kdpe_jax.results import ArmedResult
+from kdpe_jax.results import ArmedResult, fitted
 from kdpe_jax.tables import Columns, Covariates, Frame, Outcomes, encode, read_outcomes
 
 
@@ -127,11 +127,14 @@ def fit_surrogate(
     **options,
 ):
     options = Options(**options)
-    columns = Columns(table)
-    roles = {"treatment": treatment, "surrogate": surrogate, "outcome": outcome}
-    roles |= {"weights": weights, "cluster": cluster} | options.roles
-    base = read_outcomes(columns, roles, covariates).screened()
-    encoded = encode({surrogate: columns[surrogate]}, columns.rows, [], [])
-    data = Study(**vars(base), surrogate=encoded).with_reference(reference)
     learners = Learners(outcome_learner=outcome_learner, treatment_learner=treatment_learner)
-    return SurrogateFit(*fit_design(SurrogateDesign, columns, data, learners, options))
+
+    def read(columns, outcome):
+        roles = {"treatment": treatment, "surrogate": surrogate, "outcome": outcome}
+        roles |= {"weights": weights, "cluster": cluster} | options.roles
+        base = read_outcomes(columns, roles, covariates).screened()
+        encoded = encode({surrogate: columns[surrogate]}, columns.rows, [], [])
+        data = Study(**vars(base), surrogate=encoded).with_reference(reference)
+        return Prepared(columns, data, learners)
+
+    return fitted(SurrogateFit, read, Columns(table), options, outcome=outcome)

@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import kdpe_jax as kdpe
-from kdpe_jax.estimation._pipeline import _QUICK_RANK
+from kdpe_jax._defaults import Defaults
 from tests.engine.studies import STUDIES
 from tests.helpers import quick_fit, study
 
@@ -37,7 +37,16 @@ def test_it_keeps_two_learners_and_finds_the_effect(design):
 def test_with_learners_of_ones_own_it_lowers_the_rank():
     table = study(n=400)
     quick = quick_fit(table, effort="quick", rank=None).estimate(kdpe.ATE())
-    assert quick.value == quick_fit(table, rank=_QUICK_RANK).estimate(kdpe.ATE()).value
+    assert quick.value == quick_fit(table, rank=Defaults.quick_rank).estimate(kdpe.ATE()).value
+
+
+def test_a_loaded_fit_with_ones_own_learners_still_says_so_and_pools_with_its_like(tmp_path):
+    table = study(n=400)
+    quick_fit(table, effort="quick", rank=None).save(tmp_path / "fit")
+    loaded = kdpe.load(tmp_path / "fit")
+    assert "quick effort" in " ".join(str(loaded).split())
+    with pytest.raises(ValueError, match="its effort"):
+        kdpe.pool([loaded, quick_fit(table)])
 
 
 def test_a_loaded_fit_trains_the_same_learners_again(tmp_path):

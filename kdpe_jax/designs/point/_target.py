@@ -53,6 +53,10 @@ class Transported(ReadyMade):
         return "table"
 
     @property
+    def has_lost_outcomes(self) -> bool:
+        return not self.observed[(self.weights > 0) & (self.treatment == 0)].all()
+
+    @property
     def two_values(self) -> tuple[float, float] | None:
         return two_values_of(self.variables[0])
 
