@@ -149,14 +149,15 @@ def trained(member: Member, examples: Examples, steps: ArrayLike) -> Perceptron:
         misfit = jnp.where(examples.classify, multinomial, normal)
         return misfit + network.penalty(precision) / size
 
-    adam = optax.scale_by_adam(b2=0.99)
+    # On one vector of all the weights, it compiles sooner.
+    adam = optax.flatten(optax.scale_by_adam(b2=0.99))
     cumulative = jnp.cumsum(shares)
 
     def step(k: Array, state: tuple[Perceptron, optax.OptState]) -> tuple:
         network, moments = state
         places = (k.astype(jnp.uint32) * _BATCH + np.arange(_BATCH, dtype=np.uint32)) * _GOLDEN
         uniforms = ((places >> 9).astype(jnp.float32) + 0.5) / 2**23
-        rows = jnp.searchsorted(cumulative, uniforms * cumulative[-1], method="scan_unrolled")
+        rows = jnp.searchsorted(cumulative, uniforms * cumulative[-1])
         direction, moments = adam.update(jax.grad(loss)(network, rows), moments)
         # The rate rises for a tenth of the steps, and falls to 0 over the last two thirds.
         done = k.astype(jnp.float32) / jnp.asarray(steps, jnp.float32)
