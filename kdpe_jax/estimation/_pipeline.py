@@ -1,6 +1,5 @@
 """The path of every fit: folds, learners, the kernel's features, then each repeat's flows."""
 
-import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +8,7 @@ from typing import Any, Generic, NamedTuple
 import jax
 import numpy as np
 
-from .._support import COMPILING, explain, one_ahead, one_blas_thread, progress_bar
+from .._support import COMPILING, explain, one_ahead, progress_bar
 from ..inference import read_weights
 from ..nuisance import (
     AbstractLearners,
@@ -77,9 +76,8 @@ def fit_together(
         are_default = all(study.learners.are_default for study in studies)
         are_several = len(studies) > 1 or options.imputations is not None
         works_ahead = are_default and are_several and core_count(options.n_jobs) > 1
-        with one_blas_thread() if works_ahead else contextlib.nullcontext():
-            for fitter, learned in one_ahead(jobs) if works_ahead else jobs:
-                fitter.add(learned, bar, beside=None if fitter is fitters[0] else fitters[0])
+        for fitter, learned in one_ahead(jobs) if works_ahead else jobs:
+            fitter.add(learned, bar, beside=None if fitter is fitters[0] else fitters[0])
     return [(fitter.repeats, fitter.settings) for fitter in fitters]
 
 

@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -18,7 +19,12 @@ _Result = TypeVar("_Result")
 # Our programs are hundreds of small fusions around matrix products. The products run in library
 # kernels, so these options do not slow them.
 _LEVEL = "xla_backend_optimization_level"
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    # XLA's own order of work holds up to twice the memory.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    _LEVEL: 1,
+}
 # Up to here an unoptimised fit runs a third of a second longer, and compiles some seconds sooner.
 _QUICK_ROWS = 2_560
 
@@ -47,7 +53,7 @@ def _jitted(
     @functools.cache
     def outermost(level: int) -> Callable[..., _Result]:
         options: Any = {"compiler_options": options_at(level)}
-        return eqx.filter_jit(function, **options)
+        return eqx.filter_jit(_naming_arguments(function), **options)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -55,9 +61,36 @@ def _jitted(
         if get_opaque_trace_state() != _untraced():
             return nested(*args, **kwargs)
         with collector_paused():
-            return outermost(level((args, kwargs)))(*args, **kwargs)
+            result = outermost(level((args, kwargs)))(*args, **kwargs)
+        return _with_arguments(result, (args, kwargs))
 
     return call
+
+
+@dataclass(frozen=True)
+class _Argument:
+    """Stands for an array that a function hands back as it came, which `jit` would copy."""
+
+    place: int
+
+
+def _naming_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        leaves = enumerate(jax.tree.leaves((args, kwargs)))
+        names = {id(leaf): _Argument(place) for place, leaf in leaves if eqx.is_array(leaf)}
+        return jax.tree.map(lambda leaf: names.get(id(leaf), leaf), function(*args, **kwargs))
+
+    return call
+
+
+def _with_arguments(result: Any, arguments: Any) -> Any:
+    leaves = jax.tree.leaves(arguments)
+
+    def restored(leaf: Any) -> Any:
+        return jax.device_put(leaves[leaf.place]) if isinstance(leaf, _Argument) else leaf
+
+    return jax.tree.map(restored, result)
 
 
 @functools.cache

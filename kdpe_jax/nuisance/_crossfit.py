@@ -167,15 +167,21 @@ def _by_fold(
     trained_on = np.full(shape, np.nan) if twice else np.empty(0)
     running = list(range(learners))
     is_seen = np.zeros(len(fold), bool)
-    for heat in [[split] for split in splits] if races else [splits]:
-        if is_seen.any():
-            needed = still_needed(held_out[running], task, seen=rows[is_seen[rows]], rows=rows)
-            running = [running[place] for place in needed]
+    # The first heats have the most learners, so they get the fewest rows to predict.
+    waiting = sorted(splits, key=lambda split: np.any(split[0] & split[1])) if races else splits
+    while waiting:
+        # Once only one could be dropped, it is worth more to share the rest among the cores.
+        is_racing = races and (len(running) > 2 or not is_seen.any())
+        heat = waiting[:1] if is_racing else waiting
+        waiting = waiting[len(heat) :]
         for (train, test), part in zip(heat, predict(heat, running), strict=True):
             held_out[np.ix_(running, test & ~train)] = part[:, ~train[test]]
             if twice:
                 trained_on[np.ix_(running, test & train)] = part[:, train[test]]
             is_seen |= ~train
+        if waiting:
+            needed = still_needed(held_out[running], task, seen=rows[is_seen[rows]], rows=rows)
+            running = [running[place] for place in needed]
     return _Folded(held_out, trained_on, running)
 
 

@@ -70,8 +70,12 @@ class Terms(NamedTuple):
 
     @classmethod
     def stacked(cls, entries: Iterable["Terms"]) -> Self:
-        """On the host."""
-        return jax.tree.map(lambda *parts: np.stack(parts), *map(jax.device_get, entries))
+        """On the host. One entry is not copied."""
+
+        def stack(*parts: Any) -> np.ndarray:
+            return np.stack(parts) if parts[1:] else np.asarray(parts[0])[None]
+
+        return jax.tree.map(stack, *map(jax.device_get, entries))
 
 
 class End(NamedTuple):

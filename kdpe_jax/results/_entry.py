@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from .._support import announce
+from .._support import announce, one_blas_thread
 from ..estimation import Options, Prepared, fit_together
 from ..tables import (
     Columns,
@@ -58,17 +58,19 @@ def fitted(
     if names is None and not keeps_grades and _is_column(outcome, table):
         thresholds, table = _at_thresholds(table, outcome)
         names = thresholds and thresholds.columns
-    if names is None:
-        (parts,) = fit_together(result._design_type, [prepared(table, outcome)], options)
-        found: Any = result(*parts)
-    else:
-        studies = [prepared(Derived(table, {}, spent=names), name) for name in names]
-        _require_same_subjects(names, studies)
-        if thresholds and thresholds.outcome in studies[0].data.column_names:
-            raise ValueError(f"Column {outcome!r} is the outcome, so give it no other role.")
-        fits = [result(*parts) for parts in fit_together(result._design_type, studies, options)]
-        found = JointFit._of(dict(zip(names, fits, strict=True)), thresholds)
-    announce([*doubts, *found.warnings], depth=2)
+    # Between small products the other threads of the BLAS would spin, and hold up the learners.
+    with one_blas_thread():
+        if names is None:
+            (parts,) = fit_together(result._design_type, [prepared(table, outcome)], options)
+            found: Any = result(*parts)
+        else:
+            studies = [prepared(Derived(table, {}, spent=names), name) for name in names]
+            _require_same_subjects(names, studies)
+            if thresholds and thresholds.outcome in studies[0].data.column_names:
+                raise ValueError(f"Column {outcome!r} is the outcome, so give it no other role.")
+            fits = [result(*parts) for parts in fit_together(result._design_type, studies, options)]
+            found = JointFit._of(dict(zip(names, fits, strict=True)), thresholds)
+        announce([*doubts, *found.warnings], depth=2)
     return cast(ResultT, found)  # A union would make every caller check which it has.
 
 
