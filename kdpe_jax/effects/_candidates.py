@@ -107,7 +107,7 @@ class Sparse(NamedTuple):
 def sparse(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Sparse:
     prepare = preparation(x)
     z = prepare(x)
-    terms = searched(z, y[:, None], 0, weights, free_main_terms=False, moves_steps=True)
+    terms = searched(z, y[:, None], 0, weights, free_main_terms=False, is_earlier=False)
     fitted = ridge(in_pieces(terms, z), y[:, None], weights / weights.mean(), _PENALTIES)
     return Sparse(prepare, terms, fitted.slopes[:, 0])
 

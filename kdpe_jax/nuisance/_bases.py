@@ -184,21 +184,21 @@ def index(x: np.ndarray, y: np.ndarray) -> Expansion:
 
 
 def stepwise(
-    x: np.ndarray, y: np.ndarray, indicators: int = 0, moves_steps: bool = True
+    x: np.ndarray, y: np.ndarray, indicators: int = 0, is_earlier: bool = False
 ) -> Expansion:
     """Main terms, and the curves, steps and products that a stepwise search finds.
 
     The last `indicators` columns code the arm.
     """
-    found = searched(x, y, indicators, free_main_terms=True, moves_steps=moves_steps)
+    found = searched(x, y, indicators, free_main_terms=True, is_earlier=is_earlier)
     return lambda z: np.hstack([z, found(z)])
 
 
 def sparse(
-    x: np.ndarray, y: np.ndarray, indicators: int = 0, moves_steps: bool = True
+    x: np.ndarray, y: np.ndarray, indicators: int = 0, is_earlier: bool = False
 ) -> Expansion:
     """As `stepwise`, but a main term has to earn its place too."""
-    return searched(x, y, indicators, free_main_terms=False, moves_steps=moves_steps)
+    return searched(x, y, indicators, free_main_terms=False, is_earlier=is_earlier)
 
 
 class Searched(NamedTuple):

@@ -90,6 +90,7 @@ class _Table:
         self.values = self.atoms(x)
         self.centre = self.values.mean(axis=1, keepdims=True)
         self.values -= self.centre
+        self.order = functools.cache(lambda column: np.argsort(x[:, column], kind="stable"))
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
         return values if self.roots is None else values * self.roots
@@ -116,7 +117,7 @@ class _Table:
             was_above = column > self.atoms.knot[atom]
             # What a row's squared error gains by being put above the knot, and not below.
             gain = (jump * (2 * residual + (2 * was_above - 1) * jump)).sum(axis=0)
-            order = np.argsort(column, kind="stable")
+            order = self.order(self.atoms.column[atom])
             ordered = column[order]
             cuts = np.flatnonzero(np.diff(ordered) > 0)
             gains = gain[~was_above].sum() - np.cumsum(gain[order])[cuts]
@@ -139,14 +140,15 @@ def search(
     *,
     indicators: int,
     free_main_terms: bool,
-    moves_steps: bool,
+    is_earlier: bool,
     weights: np.ndarray | None = None,
 ) -> FoundTerms:
     """The terms that predict the columns of `y`, as a function of standardised rows like `x`.
 
     The last `indicators` columns of `x` code the arm. With `free_main_terms` all its columns are
-    adjusted for throughout, and left out of the result. Without `moves_steps`, no knot moves.
-    With `weights`, the targets' variances need not be equal, nor known.
+    adjusted for throughout, and left out of the result. The targets' variances need not be
+    equal, nor known. If it `is_earlier` it is release 0.2's search, in which no knot moves and only
+    a rare class is taken to have unequal variances.
     """
     width = x.shape[1]
     main: list[Term] = [(j,) for j in range(width)] if free_main_terms else []
@@ -154,7 +156,7 @@ def search(
 
     def grown(precision: type) -> tuple[_Table, list[Term], float]:
         table = _Table(x.astype(precision), continuous, weights)
-        return table, *_grow(table, arms, y.T, main, moves_steps)
+        return table, *_grow(table, arms, y.T, main, is_earlier)
 
     # Single precision halves the time, unless it explains so much that it is blind to the rest.
     table, terms, unexplained = grown(np.float32)
@@ -219,7 +221,7 @@ def _products(table: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
 
 
 def _grow(
-    table: _Table, arms: range, targets: np.ndarray, main: list[Term], moves_steps: bool
+    table: _Table, arms: range, targets: np.ndarray, main: list[Term], is_earlier: bool
 ) -> tuple[list[Term], float]:
     """Each round shortlists relatives of the terms found so far, and selects among them.
 
@@ -228,7 +230,7 @@ def _grow(
     atoms = table.atoms
     shortlist = _Shortlist(table)
     price_of = functools.cache(lambda term: 0 if term in main else _price(term, atoms, arms))
-    is_uneven = table.roots is not None or _has_rare_class(targets)
+    is_uneven = not is_earlier or _has_rare_class(targets)
     targets = table.centred(targets)
     targets = (targets / max(np.linalg.norm(targets), 1e-300)).astype(table.x.dtype)
     terms = []
@@ -247,7 +249,7 @@ def _grow(
         lengths = np.maximum(np.sqrt(np.vecdot(values, values)), _FLAT)
         values /= lengths[:, None]
         if is_uneven:
-            # A term that sits on one or two events has a huge F statistic by chance. Its price
+            # A term on one or two events or outliers has a huge F statistic by chance. Its price
             # rises by the ratio of its sandwich variance to the one that the statistic assumes.
             squares = (residual**2).sum(axis=0)
             price = price * np.maximum(values**2 @ squares / max(squares.mean(), 1e-30), 1)
@@ -255,7 +257,7 @@ def _grow(
         residual = targets - slopes @ values
         before = terms
         terms = [term for term, kept in zip(pool, chosen, strict=True) if kept]
-        if moves_steps:
+        if not is_earlier:
             moved = table.move_steps(terms, (slopes / lengths)[:, chosen], residual)
         if terms == before and not moved:
             break

@@ -198,7 +198,7 @@ def earlier_library(library: dict[str, Any]) -> dict[str, Estimator]:
         if isinstance(model, Boosting):
             earlier[name] = _earlier_boosting(model)
         elif name not in _NETWORKS:
-            earlier[name] = _on_grid(model)
+            earlier[name] = _earlier_search(model)
         if name == "sparse" and "splines" in earlier:
             earlier["radial"] = _changed(earlier["linear"], basis=_bases.radial)
     if not earlier.keys() & {"splines", "sparse"}:  # A large table's had no main-terms model.
@@ -215,11 +215,11 @@ def _earlier_boosting(model: Boosting) -> Boosting:
     return _changed(model, rounds=150, rate=0.08, leaves=12, bins=255)
 
 
-def _on_grid(model: Any) -> Any:
-    """A copy in which any stepwise search leaves its steps where it first put them."""
+def _earlier_search(model: Any) -> Any:
+    """A copy in which any stepwise search is release 0.2's."""
     searches = _bases.stepwise, _bases.sparse
     changes = {
-        name: functools.partial(value, moves_steps=False)
+        name: functools.partial(value, is_earlier=True)
         for name, value in model.get_params().items()
         if getattr(value, "func", value) in searches
     }

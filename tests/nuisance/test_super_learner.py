@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.tree import DecisionTreeClassifier
@@ -226,3 +227,63 @@ def test_neither_many_main_terms_nor_an_outlier_pass_for_a_missed_signal(columns
     line = cross_fit({"linear": library["linear"]}, learned, fold, 0).values
     once, twice = (cross_fit(library, learned, fold, 0, twice=t).values for t in (False, True))
     assert np.linalg.norm(twice - once) < 0.15 * np.linalg.norm(once - line)
+
+
+class Counted(BaseEstimator):
+    """Least squares on some columns. It notes each time that it is trained."""
+
+    trained = []
+
+    def __init__(self, columns):
+        self.columns = columns
+
+    def fit(self, x, y):
+        self.trained.append(self.columns)
+        self.model_ = LinearRegression().fit(x[:, self.columns], y)
+        return self
+
+    def predict(self, x):
+        return self.model_.predict(x[:, self.columns])
+
+
+def raced(rows, **options):
+    """The first two columns each explain a part of the target, and the third none."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, 3))
+    y = x[:, 0] + 0.5 * x[:, 1] + rng.normal(size=rows)
+    columns = {"idle first": [2], "strong": [0], "weak": [1], "idle": [2, 2]}
+    library = {name: Counted(some) for name, some in columns.items()}
+    Counted.trained.clear()
+    found = cross_fit(library, task(x, y, np.arange(rows) % 2), np.arange(rows) % 5, 0, **options)
+    return found, [Counted.trained.count(some) for some in columns.values()]
+
+
+@pytest.mark.parametrize("options", [{}, {"twice": True}, {"refit": True}])
+def test_a_race_drops_what_adds_nothing_and_keeps_a_weak_learner_that_does(options):
+    whole, _ = raced(5000, **options)
+    found, counts = raced(5000, races=True, **options)
+    assert counts == [5 + ("refit" in options)] * 3 + [1]
+    np.testing.assert_allclose(found.values, whole.values, atol=1e-3)
+    assert found.scores[3].weight == 0
+    losses = [[score.loss for score in one.scores] for one in (found, whole)]
+    np.testing.assert_allclose(*losses, rtol=0.1)
+
+
+def test_a_race_drops_nothing_on_a_few_rows():
+    assert raced(20, races=True)[1] == [5] * 4
+
+
+def test_a_search_spends_few_terms_on_outliers_except_in_an_earlier_study():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 5))
+    y = (x[:, 0] + np.exp(x[:, 0]) * rng.standard_t(3, size=3000))[:, None]
+    now, earlier = (_bases.sparse(x, y, is_earlier=flag)(x).shape[1] for flag in (False, True))
+    assert now <= 5 < earlier / 2
+
+
+@pytest.mark.parametrize(
+    ("rows", "settings"), [(500, (40, 5, 63)), (5000, (150, 12, 255)), (10**5, (300, 31, 255))]
+)
+def test_an_earlier_study_gets_its_own_boosting(rows, settings):
+    boosting = earlier_library(default_library(rows, 0, indicators=0))["boosting"]
+    assert (boosting.rounds, boosting.leaves, boosting.bins) == settings
