@@ -102,7 +102,11 @@ def main() -> None:
         found = [
             {"entry": entry, "rows": rows} | apart(first_fit, entry, rows) for entry, rows in jobs
         ]
-        report("Seconds of a first fit", pd.DataFrame(found), a.out / "compiling.csv")
+        report(
+            "Seconds of a first fit",
+            pd.DataFrame(found).drop(columns="peak GB"),
+            a.out / "compiling.csv",
+        )
 
 
 if __name__ == "__main__":

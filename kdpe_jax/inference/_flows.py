@@ -224,7 +224,8 @@ def _solve(regression: Regression, options: SolveOptions) -> Solution:
         return _followed(regression, options, None)
     # As two numbers, the default threshold and a given one share a compiled program.
     others = {name: value for name, value in options.items() if name != "stop"}
-    return _followed(regression, others, stop._terms())
+    # So do regressions that differ only in their queries, which this rule never reads.
+    return _followed(dataclasses.replace(regression, queries=None), others, stop._terms())
 
 
 @compiled_quickly
