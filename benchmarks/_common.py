@@ -36,6 +36,12 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def spent(function: Callable[[], Any]) -> tuple[float, float]:
+    """Seconds by the clock, and of CPU."""
+    start = time.process_time()
+    return timed(function)[1], time.process_time() - start
+
+
 def warm(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
     """The result, the median seconds of a warm call, and what the first call took beyond that."""
     result, first = timed(function)

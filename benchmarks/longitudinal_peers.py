@@ -20,7 +20,7 @@ from sklearn.ensemble import (
 
 import kdpe_jax as kdpe
 
-from ._common import apart, arguments, report, timed
+from ._common import apart, arguments, report, spent, timed
 from .longitudinal_problems import MAIN_TERMS, periods_of
 from .studies import NHEFS
 
@@ -118,17 +118,17 @@ def speed(rounds: int) -> pd.DataFrame:
         jobs = [
             functools.partial(tool, table, process.roles, learners) for tool in (_ours, _cleverly)
         ]
-        runs = np.array([[timed(job) for job in jobs] for _ in range(rounds + 1)])
-        seconds = np.median(runs[1:, :, 1], axis=0)
-        rows.append([name, *runs[0, :, 0], runs[0, 0, 1], *seconds, seconds[0] / seconds[1]])
+        effects = [job() for job in jobs]
+        seconds = np.median([[spent(job) for job in jobs] for _ in range(rounds)], axis=0)
+        rows.append([name, *effects, *seconds[:, 0], *(seconds[0] / seconds[1])])
     columns = [
         "learners",
         "our effect",
         "theirs",
-        "our first",
         "our seconds",
         "their seconds",
         "ratio",
+        "of CPU",
     ]
     return pd.DataFrame(rows, columns=columns)
 

@@ -14,7 +14,8 @@ from sklearn.preprocessing import StandardScaler
 
 import kdpe_jax as kdpe
 
-from ._common import arguments, report, timed
+from ._common import arguments, report, spent
+from ._first import small_lightgbm
 from .studies import PENSION
 
 _JOBS = ["depress1", "econ_hard", "sex", "age", "occp", "marital", "nonwhite", "educ", "income"]
@@ -35,10 +36,10 @@ _OFFERED = {
     "angrist_evans": ("samesex", "morekids", "worked", None, -0.21, 0.19),
 }
 _FOREST = {"n_estimators": 100, "min_samples_leaf": 10, "max_features": 3}
-_BOOSTING = ensemble.HistGradientBoostingRegressor(), ensemble.HistGradientBoostingClassifier()
+_BOOSTING = small_lightgbm(classify=False), small_lightgbm(classify=True)
 _LEARNERS = {
-    "our default, against histogram boosting": _BOOSTING,
-    "histogram boosting": _BOOSTING,
+    "our default, against a small LightGBM": _BOOSTING,
+    "a small LightGBM": _BOOSTING,
     "random forests": (
         ensemble.RandomForestRegressor(**_FOREST),
         ensemble.RandomForestClassifier(**_FOREST),
@@ -95,11 +96,10 @@ def speed(data: Path, rounds: int) -> Iterator[dict[str, Any]]:
 
     for name, learners in _LEARNERS.items():
         pair = jobs(name, *learners)
-        seconds = np.array([[timed(job)[1] for job in pair] for _ in range(1 + rounds)])[1:]
-        (ours, theirs) = np.median(seconds, axis=0)
-        ratios = seconds[:, 0] / seconds[:, 1]
-        found = {"learners": name, "ours": ours, "DoubleML": theirs, "ratio": np.median(ratios)}
-        yield found | {"least": ratios.min(), "most": ratios.max()}
+        seconds = np.array([[spent(job) for job in pair] for _ in range(1 + rounds)])[1:]
+        ours, theirs = np.median(seconds[..., 0], axis=0)
+        clock, cpu = np.median(seconds[:, 0] / seconds[:, 1], axis=0)
+        yield {"learners": name, "ours": ours, "DoubleML": theirs, "ratio": clock, "of CPU": cpu}
 
 
 def main() -> None:

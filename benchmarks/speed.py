@@ -19,7 +19,7 @@ import pandas as pd
 import kdpe_jax as kdpe
 
 from . import _first, problems
-from ._common import apart, arguments, report, timed, uncached
+from ._common import apart, arguments, report, spent, timed, uncached
 from .scale import ROLES, large_table
 from .studies import NHEFS, PENSION
 
@@ -82,8 +82,7 @@ def _warm(tool: str, rows: int, is_given: bool) -> dict[str, float]:
         _first.report(tool, table[:200])
     else:
         run()
-    start = time.process_time()
-    return {"clock": timed(run)[1], "CPU": time.process_time() - start}
+    return dict(zip(("clock", "CPU"), spent(run), strict=True))
 
 
 def _large(rows: int) -> Timings:

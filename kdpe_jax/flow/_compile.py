@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .._support import collector_paused, require_unforked
@@ -88,7 +89,11 @@ def _with_arguments(result: Any, arguments: Any) -> Any:
     leaves = jax.tree.leaves(arguments)
 
     def restored(leaf: Any) -> Any:
-        return jax.device_put(leaves[leaf.place]) if isinstance(leaf, _Argument) else leaf
+        if not isinstance(leaf, _Argument):
+            return leaf
+        given = leaves[leaf.place]
+        # One of NumPy's could be changed later, so that is copied.
+        return given if isinstance(given, jax.Array) else jax.device_put(np.array(given))
 
     return jax.tree.map(restored, result)
 

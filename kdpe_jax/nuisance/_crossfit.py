@@ -19,11 +19,15 @@ _Split = tuple[np.ndarray, np.ndarray]
 
 
 class Score(NamedTuple):
-    """A learner's held-out mean squared error, and its weight in the stack."""
+    """A learner's held-out mean squared error, and its weight in the stack.
+
+    If it was `dropped` from a race, its loss is a guess from the first folds.
+    """
 
     learner: str
     loss: float
     weight: float
+    dropped: bool = False
 
 
 def as_library(learner: Any, task: Task) -> dict[str, Estimator]:
@@ -216,7 +220,8 @@ def _stacked(
         ran = ~np.isnan(own)
         beside = of_stack[ran].sum()
         whole = own[ran].sum() * (loss / beside if beside > 0 else 1)
-        scores.append(Score(name, float(whole / total_weight), float(share / len(rows))))
+        weight = float(share / len(rows))
+        scores.append(Score(name, float(whole / total_weight), weight, dropped=not ran.all()))
     if len(names) > 1:
         scores.append(Score("Super Learner", float(loss / total_weight), 1.0))
     optimism = float(squares(values).sum() / loss) if loss > 0 else 1.0

@@ -17,6 +17,10 @@ _POOLED_ROWS = 50
 _NEGLIGIBLE = 0.3
 # The benefit of the doubt that a learner gets, in standard errors of what it adds.
 _DOUBT = 1.0
+# Kish's count of squared errors is a third of the rows if they are normal, and for a rare class it
+# is
+# about the events.
+_ROWS_AN_EVENT = 3
 
 
 def still_needed(
@@ -29,15 +33,11 @@ def still_needed(
 
         sqrt(L' / L - 1) + doubt / sqrt(m) < sqrt(negligible / sqrt(n)).
 
-    L is the whole stack's loss, and L' that without this learner and those already dropped. The
-    first root is the distance between the two stacks, in residual standard deviations. Its standard
-    error is 1 / sqrt(m), when m of the arm's n `rows` have been seen. So few rows drop nothing.
+    L is the whole stack's loss, as `stack_weights` pools it, and L' that without this learner and
+    those already dropped. The first root is at least the distance between the two stacks, in
+    residual standard deviations. If m of the arm's n `rows` have been seen, and they are
+    independent and alike, its standard error is about 1 / sqrt(m). So few rows drop nothing.
     """
-
-    def sizes(some: np.ndarray) -> np.ndarray:
-        weights = (task.weights * task.copies)[some]
-        arms = task.arms_of(some)
-        return np.array([kish(weights * (arms == arm)) for arm in range(task.levels)])
 
     def losses(kept: list[int]) -> np.ndarray:
         grams = products[:, kept][:, :, kept]
@@ -45,9 +45,11 @@ def still_needed(
         return np.einsum("am,amn,an->a", weights, grams, weights)
 
     kept = list(range(len(held_out)))
-    if not sizes(seen).all():
+    so_far = _sizes(task, seen)
+    if not so_far.all():
         return kept
-    allowed = np.sqrt(_NEGLIGIBLE / np.sqrt(sizes(rows))) - _DOUBT / np.sqrt(sizes(seen))
+    in_all = np.maximum(_sizes(task, rows), so_far)
+    allowed = np.sqrt(_NEGLIGIBLE / np.sqrt(in_all)) - _DOUBT / np.sqrt(so_far)
     if allowed.min() <= 0:
         return kept
     products = _pooled(error_products(held_out, task, seen), len(seen))
@@ -57,6 +59,20 @@ def still_needed(
         if np.all(losses(others) <= most):
             kept = others
     return kept
+
+
+def _sizes(task: Task, rows: np.ndarray) -> np.ndarray:
+    """Kish's number of each arm's `rows`. With a rare class, the loss rests on that class alone."""
+    sizes = np.zeros(task.levels)
+    arms = task.arms_of(rows)
+    for arm in np.unique(arms):
+        own = rows[arms == arm]
+        weights = task.weights[own] * task.copies[own]
+        sizes[arm] = kish(weights)
+        if task.classes:
+            rarest = np.average(task.shares(task.target[own]), axis=0, weights=weights).min()
+            sizes[arm] *= min(1, _ROWS_AN_EVENT * rarest)
+    return sizes
 
 
 def error_products(predictions: np.ndarray, task: Task, rows: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ def relabelled(figure: "Figure", labels: Labels, treatment: str) -> "Figure":
 
 
 def _resize(figure: "Figure", inches: float) -> None:
-    """Type goes to 7 or 8 points, and the height shrinks with it."""
+    """Type goes to between 6 and 8 points, and the height shrinks with it."""
     scale = (7 if inches < 5 else 8) / _USUAL_POINTS
     figure.set_size_inches(inches, figure.get_figheight() * scale)
     for text in _texts(figure):

@@ -193,8 +193,9 @@ def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
     figure.set_size_inches(7, 0.6 + 0.6 * len(sizes) + 0.25 * sum(sizes))
     grid = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
     for axes, (factor, panel) in zip(grid, scores.items(), strict=True):
-        names = [f"{score.learner} ({score.weight:.0%})" for score in panel[:-1]]
-        rows = _rows(axes, [*names, panel[-1].learner])
+        weights = ["dropped" if score.dropped else f"{score.weight:.0%}" for score in panel]
+        names = [f"{one.learner} ({weight})" for one, weight in zip(panel, weights, strict=True)]
+        rows = _rows(axes, [*names[:-1], panel[-1].learner])
         axes.scatter([s.loss for s in panel], rows, c=[_GREY] * (len(panel) - 1) + [_BLUE])
         axes.set_xlabel(f"Held-out mean squared error: {plain(factor)}")
         axes.locator_params("x", nbins=4)

@@ -2,7 +2,9 @@
 
 import inspect
 
+import numpy as np
 import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import kdpe_jax as kdpe
 from kdpe_jax._defaults import Defaults
@@ -64,3 +66,20 @@ def test_a_loaded_fit_trains_the_same_learners_again(tmp_path):
 def test_refusals(effort, message):
     with pytest.raises(ValueError, match=message):
         quick_fit(study(n=400), effort=effort, rank=8)
+
+
+@pytest.mark.parametrize(
+    ("options", "rank"),
+    [
+        ({}, Defaults.learned_rank),
+        ({"treatment_learner": LogisticRegression()}, Defaults.learned_rank),
+        ({"outcome_learner": LinearRegression()}, Defaults.rank),
+        ({"bandwidth": 1.0}, Defaults.rank),
+        ({"rank": 8}, 8),
+    ],
+)
+def test_the_default_learners_need_fewer_features_than_others(options, rank):
+    table = kdpe.dgps.KangSchafer().table(300)
+    table = table.assign(**{f"z{k}": np.sin(k * table.index) for k in range(1, 7)})
+    fit = kdpe.fit(table, treatment="a", outcome="y", folds=2, **options)
+    assert fit._repeats[0].recipe.kernel.features["covariates"].rank == rank

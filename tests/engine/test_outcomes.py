@@ -141,6 +141,7 @@ def test_adjusted_it_is_near_the_truth_by_either_route():
     table = graded()
     whole = quick_fit(table)
     split = quick_fit(table, target=table, outcome_learner=LogisticRegression())
+    assert "missing" not in str(split)  # The target's rows have no outcomes to lose.
     one, other = (fit.estimate(kdpe.MannWhitney()) for fit in (whole, split))
     assert abs(one.value - truth) < 2.5 * one.se and one.score_solved
     assert abs(other.value - one.value) < one.se / 2 and other.se == pytest.approx(one.se, rel=0.25)

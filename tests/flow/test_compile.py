@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from kdpe_jax.flow import _compile
@@ -24,3 +25,12 @@ def test_options_that_xla_lacks_or_the_user_has_set_are_left_out(monkeypatch):
     assert _compile._options.__wrapped__() == {level: 1}
     monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
     assert _compile._options.__wrapped__() == {}
+
+
+def test_an_argument_that_is_handed_back_is_copied_only_if_it_could_change():
+    program = _compile.compiled(lambda x, y: (x, y, x + y))
+    fixed = jnp.arange(4.0)
+    loose = np.ones(4)
+    same, copied, total = program(fixed, loose)
+    loose[0] = 7
+    assert same is fixed and copied.tolist() == [1] * 4 and total.tolist() == [1, 2, 3, 4]

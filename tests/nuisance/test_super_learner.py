@@ -246,7 +246,7 @@ class Counted(BaseEstimator):
         return self.model_.predict(x[:, self.columns])
 
 
-def raced(rows, **options):
+def raced(rows, *, changed=lambda y: y, classes=0, **options):
     """The first two columns each explain a part of the target, and the third none."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(rows, 3))
@@ -254,7 +254,13 @@ def raced(rows, **options):
     columns = {"idle first": [2], "strong": [0], "weak": [1], "idle": [2, 2]}
     library = {name: Counted(some) for name, some in columns.items()}
     Counted.trained.clear()
-    found = cross_fit(library, task(x, y, np.arange(rows) % 2), np.arange(rows) % 5, 0, **options)
+    found = cross_fit(
+        library,
+        task(x, changed(y), np.arange(rows) % 2, classes),
+        np.arange(rows) % 5,
+        0,
+        **options,
+    )
     return found, [Counted.trained.count(some) for some in columns.values()]
 
 
@@ -264,13 +270,22 @@ def test_a_race_drops_what_adds_nothing_and_keeps_a_weak_learner_that_does(optio
     found, counts = raced(5000, races=True, **options)
     assert counts == [5 + ("refit" in options)] * 3 + [1]
     np.testing.assert_allclose(found.values, whole.values, atol=1e-3)
-    assert found.scores[3].weight == 0
+    assert [score.dropped for score in found.scores] == [False, False, False, True, False]
     losses = [[score.loss for score in one.scores] for one in (found, whole)]
     np.testing.assert_allclose(*losses, rtol=0.1)
 
 
-def test_a_race_drops_nothing_on_a_few_rows():
+def test_a_race_drops_nothing_on_a_few_rows_or_a_few_events():
     assert raced(20, races=True)[1] == [5] * 4
+    assert raced(5000, changed=lambda y: (y > 4.6) * 1.0, classes=2, races=True)[1] == [5] * 4
+
+
+def test_a_race_goes_on_past_a_fold_with_nothing_to_judge_by():
+    def lost(y):
+        return np.where(np.arange(len(y)) % 5 == 0, np.nan, y)
+
+    found, counts = raced(5000, changed=lost, races=True)
+    assert counts == [5, 5, 5, 2] and np.isfinite(found.values).all()
 
 
 def test_a_search_spends_few_terms_on_outliers_except_in_an_earlier_study():

@@ -102,7 +102,8 @@ def fit(
         kernel_weights: The weights of the outcome kernel's parts, by name: "constant" (default
             1), "covariates" (0.16), "log_odds" (0.25) and "inverse_probability" (0.015). With the
             last at 0, the estimate is not doubly robust.
-        rank: The number of covariate features. Default: as many as the flow can use, up to 128.
+        rank: The number of covariate features. Default: as many as the flow can use, up to 128,
+            or 32 if the outcome's learner, the kernel and `stop` are all the default ones.
         stop: The score at which each flow stops (default 0.01 / n^2), or a `kdpe.flow` rule.
         max_steps: The most solver steps for each flow.
         seed: Fixes the folds and every learner that has no seed of its own.

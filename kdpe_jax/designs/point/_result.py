@@ -130,7 +130,7 @@ class Fit(ArmedResult[PointDesign]):
         Args:
             labels: As in `kdpe.fit`, to add to the fit's own.
             width: For a journal: "single" (85 mm), "double" (175 mm), or millimetres. The type is
-                then of 7 or 8 points, and there is no title. Save it as PDF or SVG, for vectors.
+                then of 6 to 8 points, and there is no title. Save it as PDF or SVG, for vectors.
         """
         return self._plot(kind, estimand, level, labels, width)
 
