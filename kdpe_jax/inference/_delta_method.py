@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._support import array_module
 from ..flow import Source, compiled_quickly
 from ._flows import Flows, Laws, RegressionFit
 
@@ -120,7 +121,8 @@ def _backwards(
     carriers = [fit.regression.carrier for fit in fits.values()]
     carried = {source.regression for source in carriers if source is not None}
     gradients = dict(gradients)
-    zeros = jax.device_put(np.zeros(flows.weights.shape))
+    # In a program, an array of NumPy's would be a constant that is kept for good.
+    zeros = jax.device_put(array_module(flows.weights).zeros(flows.weights.shape))
     terms = RegressionTerms(zeros, zeros)
     in_responses = {}
     for name, fit in reversed(fits.items()):
