@@ -225,7 +225,8 @@ def _solve(regression: Regression, options: SolveOptions) -> Solution:
     # As two numbers, the default threshold and a given one share a compiled program.
     others = {name: value for name, value in options.items() if name != "stop"}
     # So do regressions that differ only in their queries, which this rule never reads.
-    return _followed(dataclasses.replace(regression, queries=None), others, stop._terms())
+    at_records = dataclasses.replace(regression, queries=None, query_subjects=None)
+    return _followed(at_records, others, stop._terms())
 
 
 @compiled_quickly

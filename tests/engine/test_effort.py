@@ -79,7 +79,7 @@ def test_refusals(effort, message):
     ],
 )
 def test_the_default_learners_need_fewer_features_than_others(options, rank):
-    table = kdpe.dgps.KangSchafer().table(300)
-    table = table.assign(**{f"z{k}": np.sin(k * table.index) for k in range(1, 7)})
+    table = study(n=400)
+    table = table.assign(**{f"z{k}": np.sin(k * np.arange(400)) for k in range(1, 9)})
     fit = kdpe.fit(table, treatment="a", outcome="y", folds=2, **options)
     assert fit._repeats[0].recipe.kernel.features["covariates"].rank == rank
