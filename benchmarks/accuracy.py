@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ import pandas as pd
 
 import kdpe_jax as kdpe
 from kdpe_jax._support import atomically
+from kdpe_jax.nuisance import _stack
 from kdpe_jax.simulation.studies import summarise
 
 from . import peers, problems
@@ -54,6 +56,12 @@ def default(drawn: Replicate, seed: int) -> Rows:
 
 def quick(drawn: Replicate, seed: int) -> Rows:
     return [_row("quick", fit_of(drawn, seed, effort="quick"), drawn)]
+
+
+def unraced(drawn: Replicate, seed: int) -> Rows:
+    """Every candidate is trained for every fold."""
+    with mock.patch.object(_stack, "_NEGLIGIBLE", 0):
+        return [_row("unraced", fit_of(drawn, seed), drawn)]
 
 
 def tuned(drawn: Replicate, seed: int) -> Rows:
@@ -96,7 +104,7 @@ def rivals(drawn: Replicate, seed: int) -> Rows:
 _PEERS = peers.doubleml, peers.light, peers.forest, peers.bart
 METHODS: dict[str, _Method] = {
     method.__name__: method
-    for method in (default, quick, tuned, bootstrap, rivals, peers.oracle, *_PEERS)
+    for method in (default, quick, unraced, tuned, bootstrap, rivals, peers.oracle, *_PEERS)
 }
 
 

@@ -21,13 +21,13 @@ _Split = tuple[np.ndarray, np.ndarray]
 class Score(NamedTuple):
     """A learner's held-out mean squared error, and its weight in the stack.
 
-    If it was `dropped` from a race, its loss is a guess from the first folds.
+    One that was dropped from a race was `scored` on a share of the rows, and its loss is a guess.
     """
 
     learner: str
     loss: float
     weight: float
-    dropped: bool = False
+    scored: float = 1.0
 
 
 def as_library(learner: Any, task: Task) -> dict[str, Estimator]:
@@ -221,7 +221,7 @@ def _stacked(
         beside = of_stack[ran].sum()
         whole = own[ran].sum() * (loss / beside if beside > 0 else 1)
         weight = float(share / len(rows))
-        scores.append(Score(name, float(whole / total_weight), weight, dropped=not ran.all()))
+        scores.append(Score(name, float(whole / total_weight), weight, scored=float(ran.mean())))
     if len(names) > 1:
         scores.append(Score("Super Learner", float(loss / total_weight), 1.0))
     optimism = float(squares(values).sum() / loss) if loss > 0 else 1.0

@@ -17,9 +17,7 @@ _POOLED_ROWS = 50
 _NEGLIGIBLE = 0.3
 # The benefit of the doubt that a learner gets, in standard errors of what it adds.
 _DOUBT = 1.0
-# Kish's count of squared errors is a third of the rows if they are normal, and for a rare class it
-# is
-# about the events.
+# Kish's count of normal errors' squares is a third of the rows. A rare class's is its events.
 _ROWS_AN_EVENT = 3
 
 

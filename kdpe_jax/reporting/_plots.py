@@ -193,7 +193,7 @@ def draw_learners(figure: "Figure", scores: dict[str, list[Score]]) -> None:
     figure.set_size_inches(7, 0.6 + 0.6 * len(sizes) + 0.25 * sum(sizes))
     grid = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
     for axes, (factor, panel) in zip(grid, scores.items(), strict=True):
-        weights = ["dropped" if score.dropped else f"{score.weight:.0%}" for score in panel]
+        weights = ["dropped" if one.scored < 1 else f"{one.weight:.0%}" for one in panel]
         names = [f"{one.learner} ({weight})" for one, weight in zip(panel, weights, strict=True)]
         rows = _rows(axes, [*names[:-1], panel[-1].learner])
         axes.scatter([s.loss for s in panel], rows, c=[_GREY] * (len(panel) - 1) + [_BLUE])

@@ -319,12 +319,12 @@ class Result(AbstractReported, Generic[DesignT]):
     def learners(self) -> pd.DataFrame:
         """Each learner's held-out mean squared error and its weight in the stack.
 
-        A default learner that added nothing on the first folds was `dropped`, and its loss is a
-        guess from those.
+        A default learner that added nothing on the first folds was dropped. It was `scored` on
+        that share of the rows, so its loss is rough.
         """
         scores = self._repeats[0].predictions.scores
         rows = [(factor, *score) for factor, listed in scores.items() for score in listed]
-        columns = pd.Index(["factor", "learner", "loss", "weight", "dropped"])
+        columns = pd.Index(["factor", "learner", "loss", "weight", "scored"])
         return pd.DataFrame(rows, columns=columns).set_index(["factor", "learner"])
 
     def trace(self, estimand: Estimand | None = None) -> pd.DataFrame:

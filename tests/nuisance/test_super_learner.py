@@ -270,7 +270,7 @@ def test_a_race_drops_what_adds_nothing_and_keeps_a_weak_learner_that_does(optio
     found, counts = raced(5000, races=True, **options)
     assert counts == [5 + ("refit" in options)] * 3 + [1]
     np.testing.assert_allclose(found.values, whole.values, atol=1e-3)
-    assert [score.dropped for score in found.scores] == [False, False, False, True, False]
+    assert [score.scored for score in found.scores] == [1, 1, 1, 0.2, 1]
     losses = [[score.loss for score in one.scores] for one in (found, whole)]
     np.testing.assert_allclose(*losses, rtol=0.1)
 
