@@ -201,9 +201,11 @@ class Study:
         shown = [*self._keys(self._cells[0]), "method", "estimand", *_PRINTED]
         table = summary[shown].to_string(index=False, float_format=_printed)
         most = summary[["bias_mcse", "coverage_mcse"]].max()
+        # If every interval covered, the formula gives 0, however few they were.
+        of_coverage = f" and {most.iloc[1]:.2g} for coverage" * bool(most.iloc[1] > 0)
         precision = (
-            f"Monte Carlo errors are at most {most.iloc[0]:.2g} for bias and {most.iloc[1]:.2g} "
-            "for coverage. summary() has them all."
+            f"Monte Carlo errors are at most {most.iloc[0]:.2g} for bias{of_coverage}. "
+            "summary() has them all."
         )
         pairs = (f"{name} is {a} against {b}" for (_, name), (a, b) in self._levels.items())
         errors = [precision] if most.notna().all() else []
