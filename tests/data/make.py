@@ -100,6 +100,13 @@ def replicated():
     return quick_fit(table.join(weights), outcome=["y", "z"], **design)
 
 
+def raced():
+    """Quick and imputed, and the race dropped a learner."""
+    table = study(5, n=300)
+    table = table.assign(x1=table["x1"].mask(table.index % 9 == 1))
+    return kdpe.fit(table, treatment="a", outcome="y", effort="quick", folds=2, imputations=2)
+
+
 def graded():
     table = study(5, n=120)
     return table.assign(y=pd.qcut(table["y"], 3, labels=["low", "middle", "high"]))
@@ -107,6 +114,7 @@ def graded():
 
 FITS = {
     "survey": surveyed,
+    "raced": raced,
     "outcomes": replicated,
     "ordered": lambda: quick_fit(graded()),
     "thresholds": lambda: quick_fit(graded(), binary=True, target=study(1, n=60)),

@@ -93,3 +93,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         quick_fit(study(1)).save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert ate(kdpe.load(path)).value == pytest.approx(ate(fit).value)
+
+
+def test_a_stored_fit_keeps_its_effort_its_race_and_its_counts_of_gaps():
+    fit = kdpe.load(DATA / "v6" / "raced.kdpe")
+    assert "quick effort" in " ".join(str(fit).split())
+    assert set(fit.learners()["scored"].round(1)) == {0.5, 1}
+    assert fit._data.imputed == {"x1": 34}
