@@ -1,7 +1,6 @@
 """What the machine allows: the flow's share of its rates, and each design's time compiling."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ import kdpe_jax as kdpe
 from kdpe_jax.estimation import computing
 from kdpe_jax.flow import RegressionFlow, compiled
 
-from ._common import apart, arguments, report, timed, warm
+from ._common import apart, arguments, report, spent, timed, warm
 from .scale import ROLES, large_table
 
 _SIDE = 4096
@@ -82,9 +81,7 @@ def first_fit(entry: str, rows: int) -> dict[str, float]:
     table = process.table(rows)
     fit = functools.partial(getattr(kdpe, entry), table, **(roles or process.roles), progress=False)
     jax.clear_caches()  # Drawing the table compiled some programs too.
-    start = time.process_time()
-    first = timed(lambda: str(fit()))[1]
-    cpu = time.process_time() - start
+    first, cpu = spent(lambda: str(fit()))
     second = timed(lambda: str(fit()))[1]
     return {"first": first, "its CPU": cpu, "second": second, "compiling": first - second}
 

@@ -102,19 +102,23 @@ def _learned(
 def _rank(design: type[DesignT], study: Prepared, options: Options) -> int | None:
     """None is as many features as the flow can use."""
     defaults = options.defaults
-    tasks = study.learners.tasks(study.data).values()
+    learners = study.learners
     if options.rank is not None:
-        if options.is_quick and all(task.learner is not None for task in tasks):
+        if options.is_quick and all(
+            task.learner is not None for task in learners.tasks(study.data).values()
+        ):
             raise ValueError(
                 "effort would be ignored, for the rank and every learner are given. Leave it out."
             )
         return options.rank
     if options.is_quick:
         return defaults.quick_rank
-    responses = [task for task in tasks if task.is_response]
+    own = design.default_rank(study.data, defaults)
+    if own is not None or not options.has_default_flow:
+        return own
+    responses = [task for task in learners.tasks(study.data).values() if task.is_response]
     is_learned = responses and all(task.learner is None for task in responses)
-    usual = defaults.learned_rank if is_learned and options.has_default_flow else None
-    return design.default_rank(study.data, defaults) or usual
+    return defaults.learned_rank if is_learned else None
 
 
 def _with_design(study: Prepared, options: Options) -> Prepared:

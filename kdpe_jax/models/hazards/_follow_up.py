@@ -144,8 +144,9 @@ def baseline(follow: FollowUp, weights: Float[Array, " people"]) -> Baseline:
         # Delayed entry takes away the exposure of someone who had left just before that time.
         missed = curve.share_before[:, follow.arm, follow.entry]
         passed = _up_to(follow, follow.entry, missed)
-        fractions.append(-_trials(follow, curve, follow.entry, missed))
-        exposure -= _up_to(follow, follow.entry, -fractions[1])
+        before_entry = _trials(follow, curve, follow.entry, missed)
+        exposure -= _up_to(follow, follow.entry, before_entry)
+        fractions.append(-before_entry)
     return Baseline(
         hazards=curve.hazards,
         events=_events(follow),
